@@ -1,0 +1,27 @@
+"""Array types and helpers that every layer uses."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Flags = NDArray[np.bool_]
+
+
+def blocks(count: int, size: int) -> Iterator[slice]:
+    """Consecutive slices of at most `size` that cover range(count)."""
+    size = max(size, 1)
+    for start in range(0, count, size):
+        yield slice(start, min(start + size, count))
+
+
+def power_of_two(at_least: float) -> int:
+    return 1 << max(0, int(np.ceil(np.log2(at_least))))
+
+
+def row_sums(values: Floats) -> Floats:
+    """Sum over the last axis. Several times faster than `sum` when that axis is short."""
+    return values @ np.ones(values.shape[-1])

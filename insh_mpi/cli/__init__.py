@@ -1,0 +1,3 @@
+"""Arguments, progress and messages. Private: nothing here is promised across releases."""
+
+__all__: list[str] = []

@@ -1,0 +1,114 @@
+"""The commands that need one process and no MPI. Each imports only what it uses."""
+
+import json
+import math
+import shlex
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+from ..result import GOAL_LABELS, with_error
+
+
+def _print_json(value: Any) -> None:
+    def plain(item: Any) -> Any:
+        item = item.tolist() if hasattr(item, "tolist") else item
+        if isinstance(item, dict):
+            return {key: plain(entry) for key, entry in item.items()}
+        if isinstance(item, list | tuple):
+            return [plain(entry) for entry in item]
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    print(json.dumps(plain(value), indent=1, default=str))
+
+
+def _evaluate(arguments: Namespace) -> None:
+    from ..evaluation import estimator_settings, evaluate_designs, read_design
+    from ..plan import read_recipe
+    from ..study.study import CheckedStudy
+
+    settings = {**dict(arguments.set), **estimator_settings(arguments.estimator, arguments.samples)}
+    study = CheckedStudy(read_recipe(arguments.study).changed(None, settings))
+    designs = [read_design(study, path) for path in arguments.designs]
+    estimates = evaluate_designs(study, designs, arguments.repeats, arguments.seed)
+    rows = list(zip(arguments.designs, designs, estimates, strict=True))
+    for path, design, value in rows:
+        if len(design) != study.space.points:
+            print(f"insh: note: {path} has {len(design)} points, and the study {study.space.points}.", file=sys.stderr)
+        for warning in value.warnings:
+            print(f"insh: warning: {path}: {warning}", file=sys.stderr)
+        if not arguments.json:
+            utility = f"{with_error(value.utility, value.standard_error)} {GOAL_LABELS[study.goal.kind][1]}".strip()
+            print(f"{path}: {utility} ({value.estimator}; {arguments.repeats} repeats of {value.seconds:.3g} s)")
+    if arguments.json:
+        _print_json([{"design": path, "points": len(design), **vars(value)} for path, design, value in rows])
+
+
+def _show(arguments: Namespace) -> None:
+    from ..history import History
+    from ..study.columns import csv_text
+
+    with History(arguments.run) as history:
+        result = history.result()
+    if arguments.json:
+        _print_json(vars(result))
+    elif arguments.csv:
+        print(csv_text([result.factors, *result.design.tolist()]), end="")
+    else:
+        print(result)
+
+
+def _print_analysis(arguments: Namespace, analysis: Any, as_json: Any) -> None:
+    if arguments.json:
+        _print_json(as_json)
+    else:
+        print(analysis.csv() if arguments.csv else f"{analysis}\n", end="")
+
+
+def _windows(arguments: Namespace) -> None:
+    from ..report import windows
+
+    options = {name: getattr(arguments, name) for name in ("efficiency", "top", "within", "given", "study", "seed")}
+    found = windows(arguments.run, **options)
+    _print_analysis(arguments, found, found.summary())
+
+
+def _compare(arguments: Namespace) -> None:
+    from ..report import compare
+
+    comparison = compare(arguments.run, *arguments.others, study=arguments.study, seed=arguments.seed)
+    _print_analysis(arguments, comparison, comparison.summary())
+
+
+def _report(arguments: Namespace) -> None:
+    from ..report import write_report
+
+    options = {"study": arguments.study, "seed": arguments.seed, "figure_format": arguments.format}
+    print(write_report(arguments.run, *arguments.others, out=arguments.out, **options))
+
+
+def _list(arguments: Namespace) -> None:
+    from ..study.catalogue import built_in_studies
+    from ..study.text import parse_toml, read_text
+
+    for name, path in built_in_studies().items():
+        print(f"{name:<12} {parse_toml(read_text(path), name)['description']}")
+
+
+def _init(arguments: Namespace) -> None:
+    from ..study.catalogue import copy_built_in
+
+    path = copy_built_in(arguments.study, arguments.folder)
+    print(f"Edit {path} and {path.with_name('model.py')}, then: insh run {shlex.quote(str(path))}")
+
+
+COMMANDS: dict[str, Callable[[Namespace], None]] = {
+    "evaluate": _evaluate,
+    "show": _show,
+    "windows": _windows,
+    "compare": _compare,
+    "report": _report,
+    "list": _list,
+    "init": _init,
+}

@@ -1,0 +1,54 @@
+"""The entry point: from arguments to an exit status."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from ..errors import InputError, RunError
+from ..launcher import launched_as
+from ..stopping import Stop
+from .arguments import parse
+
+DONE, FAILURE, BAD_INPUT, RESUMABLE = 0, 1, 2, 75
+_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+def _speaks() -> bool:
+    """Of many processes with the same message, only the first prints it."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return (mpi.COMM_WORLD.rank if mpi and mpi.COMM_WORLD.size > 1 else launched_as()[0]) == 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    stop = Stop()
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        arguments = parse(sys.argv[1:] if argv is None else argv, quiet=not _speaks())
+        if arguments.command == "run":
+            with stop.on_signals():
+                from .running import run_command
+
+                finished = run_command(arguments, stop, _speaks)
+                return DONE if finished else RESUMABLE
+        if _speaks():  # the other commands need one process
+            from .commands import COMMANDS
+
+            COMMANDS[arguments.command](arguments)
+            sys.stdout.flush()
+        return DONE
+    except (InputError, RunError, MemoryError) as error:
+        message = (
+            "out of memory. Lower utility.samples or the number of ranks." if isinstance(error, MemoryError) else error
+        )
+        if _speaks():
+            print(f"insh: error: {message}", file=sys.stderr, flush=True)
+        return BAD_INPUT if isinstance(error, InputError) else FAILURE
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    except BrokenPipeError:  # the reader, such as head, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return DONE

@@ -1,0 +1,76 @@
+"""Progress on stderr: a bar on a terminal, plain lines in a log."""
+
+import os
+import shutil
+import sys
+import time
+from pathlib import Path
+
+from ..plan import Plan
+from ..run import Observer
+from ..utility.work import Batch
+
+_BAR_WIDTH = 20
+_LOG_SECONDS = 5.0
+
+
+def _clock(seconds: float) -> str:
+    minutes, seconds = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+
+
+class Progress(Observer):
+    def __init__(self) -> None:
+        # mpirun hides the terminal from its ranks, so launch/local.sh vouches for it.
+        self._bar = os.environ.get("INSH_PROGRESS", "bar" if sys.stderr.isatty() else "lines") == "bar"
+        self._drawn = False
+        self._started, self._logged, self._stage = time.monotonic(), 0.0, ""
+        self._first: tuple[float, float] | None = None  # time and progress after this process's first generation
+
+    def say(self, text: str) -> None:
+        self.clear()
+        print(text, file=sys.stderr, flush=True)
+
+    def clear(self) -> None:
+        if self._drawn:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+        self._drawn = False
+
+    def _draw(self, line: str) -> None:
+        print(f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K", end="", file=sys.stderr, flush=True)
+        self._drawn = True
+
+    def note(self, text: str) -> None:
+        self.say(f"insh: {text}")
+
+    def began(self, plan: Plan, path: Path, ranks: int, resumed: int) -> None:
+        study = plan.study
+        self.say(
+            f"{study.name}: {study.space.points} points by {plan.label} on {ranks} rank{'s' * (ranks > 1)}, into {path}"
+        )
+        for line in study.prior.describe() if study.model else ():
+            self.say(f"  prior {line}")
+        if resumed:
+            self.say(f"resuming after {resumed:,} designs")
+
+    def generation(self, number: int, evaluations: int, best: float, batch: Batch) -> None:
+        now, share = time.monotonic(), batch.progress
+        self._first = self._first or (now, share)
+        left = ""
+        if share > self._first[1]:
+            left = f", about {_clock((now - self._first[0]) * (1 - share) / (share - self._first[1]))} left"
+        if self._bar:
+            filled = round(_BAR_WIDTH * share)
+            self._draw(f"[{'#' * filled}{'.' * (_BAR_WIDTH - filled)}] generation {number + 1}, best {best:.5g}{left}")
+        elif now - self._logged > _LOG_SECONDS or (batch.stage != self._stage and batch.stage in ("check", "refine")):
+            self._logged, self._stage = now, batch.stage
+            self.say(
+                f"{_clock(now - self._started)} generation {number + 1}: {evaluations:,} designs, best {best:.5g}{left}"
+            )
+
+    def rescoring(self, finalists: int) -> None:
+        text = f"rescoring {finalists} finalists on fresh draws"
+        if self._bar:
+            self._draw(f"[{'#' * _BAR_WIDTH}] {text}")
+        else:
+            self.say(f"{_clock(time.monotonic() - self._started)} {text}")

@@ -1,0 +1,44 @@
+"""The run command."""
+
+import hashlib
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+
+from ..defaults import DEFAULT_SEED
+from ..plan import Plan, read_recipe
+from ..run import Job, run
+from ..stopping import Stop, parse_duration
+from .progress import Progress
+
+
+def _default_out(arguments: Namespace, plan: Plan) -> Path:
+    """Different commands get different files, and the same command finds its own again."""
+    parts = [plan.study.name, arguments.preset, arguments.method, plan.seed != DEFAULT_SEED and f"seed{plan.seed}"]
+    if arguments.set:
+        parts.append(hashlib.sha256(repr(sorted(dict(arguments.set).items())).encode()).hexdigest()[:6])
+    return Path(Path("-".join(part for part in parts if part and part != "insh")).name + ".nc")
+
+
+def run_command(arguments: Namespace, stop: Stop, speaks: Callable[[], bool]) -> bool:
+    """True if the run finished."""
+    progress = Progress()
+    walltime = None if arguments.walltime is None else parse_duration(arguments.walltime)
+
+    def make_plan() -> Plan:
+        if arguments.bare and speaks():
+            progress.say(
+                "Running the built-in study death-4. For another: insh run STUDY (see insh list, insh --help)."
+            )
+        return Plan(
+            read_recipe(arguments.study), arguments.preset, arguments.method, dict(arguments.set), arguments.seed
+        )
+
+    job = Job(lambda plan: arguments.out or _default_out(arguments, plan), arguments.overwrite, walltime)
+    try:
+        result = run(make_plan, job, progress, stop)
+    finally:
+        progress.clear()
+    if result is not None and speaks():
+        print(result, flush=True)
+    return result is not None and result.finished

@@ -1,0 +1,47 @@
+"""A run's whole definition: the study, the search and the seed."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from .defaults import DEFAULT_SEED
+from .history import History, is_history
+from .search.settings import read_settings
+from .seeds import checked_seed
+from .study.sources import Sources
+from .study.study import CheckedStudy, Recipe
+
+
+def recipe_from_history(history: History) -> Recipe:
+    """Building a study from this runs the Python that the history holds."""
+    tables = {key: value for key, value in history.settings.items() if key != "seed"}
+    name, text = str(history.attributes["study"]), str(history.attributes["study_text"])
+    return Recipe(name, str(history.path), tables, Sources(None, history.files), text, history.settings["seed"])
+
+
+def read_recipe(study: str | Path) -> Recipe:
+    """From a built-in name, a study file or a history."""
+    if is_history(Path(study)):
+        with History(study) as history:
+            return recipe_from_history(history)
+    return Recipe.read(study)
+
+
+class Plan:
+    def __init__(
+        self, recipe: Recipe, preset: str | None, method: str | None, settings: Mapping[str, Any], seed: int | None
+    ) -> None:
+        self.seed = checked_seed(next(x for x in (seed, recipe.seed, DEFAULT_SEED) if x is not None))
+        changed = recipe.changed(preset, {**settings, **({"search.method": method} if method else {})})
+        self.study = CheckedStudy(changed)
+        self.algorithm, self.settings, unused = read_settings(self.study.table.table("search", {}))
+        # A preset's keys were not the user's choice, so there is no need to mention them.
+        self.unused_keys = [key for key in unused if preset is None or f"search.{key}" in settings]
+        tables, self.files = self.study.portable()
+        insh = self.algorithm in ("adaptive", "paper")
+        search = {"method": "insh", "strategy": self.algorithm} if insh else {"method": self.algorithm}
+        search |= {key: value for key, value in asdict(self.settings).items() if value or key in ("sweeps", "rounds")}
+        self.resolved: dict[str, Any] = json.loads(json.dumps(tables | {"search": search, "seed": self.seed}))
+        self.label = {"adaptive": "insh", "paper": "insh as published"}.get(self.algorithm, self.algorithm)

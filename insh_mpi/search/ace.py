@@ -1,0 +1,124 @@
+"""Approximate coordinate exchange (Overstall and Woods 2017), with all restarts advancing in step."""
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Floats, Ints
+from ..study.study import CheckedStudy
+from ..utility.choose import plain_scoring
+from ..utility.work import Batch, Scored, Work
+from .gaussian_process import predicted_means
+from .pool import Outcome, Pool
+from .settings import AceSettings
+
+_PROPOSAL_VALUES = 1000
+
+
+def ace_search(study: CheckedStudy, settings: AceSettings, rng: np.random.Generator) -> Work[Outcome]:
+    ace, space = _Ace(study, settings, rng), study.space
+    yield from ace.begin()
+    for _ in range(settings.sweeps):  # phase I
+        for point in range(space.free_points):
+            for factor in range(len(space.factors)):
+                yield from ace.exchange_coordinate(point, factor)
+    for _ in range(ace.rounds):  # phase II
+        yield from ace.exchange_point()
+    pool = ace.current()
+    return Outcome(pool.distinct(settings.finalists), pool.evaluations)
+
+
+def probability_better(new: Floats, old: Floats, errors: Floats, samples: int) -> Floats:
+    """The posterior probability, in a two-sample t model, that the new design's expected utility is higher."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.nan_to_num(special.stdtr(max(2 * samples - 2, 1), (new - old) / errors))
+
+
+class _Ace:
+    def __init__(self, study: CheckedStudy, settings: AceSettings, rng: np.random.Generator) -> None:
+        self._space, self._settings, self._rng = study.space, settings, rng
+        self._rough = plain_scoring(study, settings.emulator_samples)
+        self._precise = plain_scoring(study, settings.test_samples)
+        starts = np.concatenate([study.starts, study.space.random(settings.restarts, rng, study.starts)])
+        self._free = study.space.free(starts[: settings.restarts])
+        self._evaluations: Ints = np.full(len(self._free), -1)
+        self._utility = np.full(len(self._free), np.nan)
+        self._rows = np.arange(len(self._free))
+        self.rounds = 0 if study.space.has_gap else settings.rounds
+        self._draws = self._tests = 0
+        self._total_tests = 1 + settings.sweeps * self._free[0].size + self.rounds
+
+    def current(self) -> Pool:
+        return Pool(self._evaluations, self._space.complete(self._free), self._utility)[
+            ~np.isnan(self._utility)
+        ].ranked()
+
+    def _score(self, free: Floats, parents: Ints, stage: str) -> Work[Scored]:
+        """Every evaluation has draws of its own, as the published method assumes."""
+        draws, self._draws = self._draws + np.arange(len(free)), self._draws + len(free)
+        scoring = self._precise if stage == "test" else self._rough
+        survivors, progress = self.current().evaluations, self._tests / self._total_tests
+        designs = self._space.complete(free)
+        return (yield Batch(designs, scoring, stage, draws, parents=parents, survivors=survivors, progress=progress))
+
+    def begin(self) -> Work[None]:
+        scored = yield from self._score(self._free, self._evaluations, "test")
+        Pool.founded(scored)
+        self._evaluations, self._utility, self._tests = scored.evaluations.copy(), scored.utility.copy(), 1
+
+    def _score_options(self, options: Floats) -> Work[Floats]:
+        """Rough scores of (restart, option, point, factor)."""
+        flat = options.reshape(-1, *options.shape[2:])
+        scored = yield from self._score(flat, self._evaluations.repeat(options.shape[1]), "search")
+        return scored.utility.reshape(options.shape[:2])
+
+    def _test(self, proposals: Floats) -> Work[None]:
+        scored = yield from self._score(np.concatenate([self._free, proposals]), np.tile(self._evaluations, 2), "test")
+        utility, errors = scored.utility.reshape(2, -1), np.hypot(*scored.standard_error.reshape(2, -1))
+        chance = probability_better(utility[1], utility[0], errors, self._precise.samples)
+        accepted = (self._rng.random(len(chance)) < chance) | (np.isnan(utility[0]) & ~np.isnan(utility[1]))
+        self._free[accepted] = proposals[accepted]
+        self._evaluations = scored.evaluations.reshape(2, -1)[accepted.astype(int), self._rows]
+        self._utility = utility[accepted.astype(int), self._rows]
+        self._tests += 1
+
+    def _first_permitted(self, restart: int, point: int, k: int, values: Floats) -> Floats:
+        """The restart's design with the first of `values` that the user's function permits, if any."""
+        for value in values:
+            design = self._free[restart].copy()
+            design[point, k] = value
+            if self._space.permits(design):
+                return design
+        return self._free[restart]
+
+    def exchange_coordinate(self, point: int, k: int) -> Work[None]:
+        count, rng = self._settings.candidates, self._rng
+        options = np.empty((len(self._free), count, *self._free.shape[1:]))
+        factors = [self._space.free_factors[k].clear_of(np.delete(free[:, k], point)) for free in self._free]
+        for restart, factor in enumerate(factors):
+            # A Latin hypercube over the values that this coordinate can take.
+            for option, value in enumerate(factor.spread((np.arange(count) + rng.random(count)) / count)):
+                options[restart, option] = self._first_permitted(restart, point, k, np.array([value]))
+        utilities = yield from self._score_options(options)
+        proposals = self._free.copy()
+        lower, extent = self._space.lower[k], self._space.ranges[k]
+        for restart, factor in enumerate(factors):
+            values = np.r_[factor.lower, factor.spread(rng.random(_PROPOSAL_VALUES)), factor.upper]
+            usable = ~np.isnan(utilities[restart])
+            if usable.any():
+                tried = options[restart, usable, point, k]
+                means = predicted_means((tried - lower) / extent, utilities[restart, usable], (values - lower) / extent)
+                proposals[restart] = self._first_permitted(restart, point, k, values[np.argsort(-means)])
+        yield from self._test(proposals)
+
+    def exchange_point(self) -> Work[None]:
+        points = self._space.free_points
+        every = np.arange(points)
+        grown = self._free[:, np.column_stack([np.tile(every, (points, 1)), every])]
+        utilities = yield from self._score_options(grown)
+        best = grown[self._rows, np.nan_to_num(utilities, nan=-np.inf).argmax(axis=1)]
+        shrunk = best[:, np.array([np.delete(np.arange(points + 1), drop) for drop in range(points + 1)])]
+        for restart, option in np.ndindex(shrunk.shape[:2]):
+            if not self._space.permits(shrunk[restart, option]):
+                shrunk[restart, option] = self._free[restart]
+        utilities = yield from self._score_options(shrunk)
+        yield from self._test(shrunk[self._rows, np.nan_to_num(utilities, nan=-np.inf).argmax(axis=1)])

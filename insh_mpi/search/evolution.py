@@ -1,0 +1,148 @@
+"""One stage of the default search: select, perturb and score, until the best stops improving."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..study.space import Space
+from ..utility.scoring import Scoring
+from ..utility.work import Batch, Work
+from . import moves
+from .pool import Pool
+
+_STEP_RANGE = (np.log(3e-4), np.log(0.3))
+_NICHE = 0.04  # root mean square distance, in ranges, within which two designs compete for one place
+_DIRECTIONS = 8
+_REMEMBERED = 100_000
+RESTART_RATE, MOVE_RATE, POLISH_RATE = 0.1, 0.03, 0.008
+
+
+def _fingerprint(design: Floats) -> int:
+    return hash(tuple(design.ravel().tolist()))  # unlike the hash of bytes, the same in every process
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    scoring: Scoring
+    draws: int
+    survivors: int
+    plain: int  # offspring a generation that are scored as proposed
+    refined: int  # and that take gradient steps first
+    steps: int
+    patience: int  # generations in which the best must gain `tolerance`
+    tolerance: float
+
+
+class Evolution:
+    def __init__(self, space: Space, rng: np.random.Generator, generations: int) -> None:
+        self._space, self._rng, self.generations_left = space, rng, generations
+        size = len(space.factors)
+        slanted = np.random.default_rng(0).standard_normal((size, _DIRECTIONS if size > 1 else 0))
+        self._directions = np.hstack([np.eye(size), slanted / np.linalg.norm(slanted, axis=0)]) / space.ranges[:, None]
+        self._log_step = float(np.log(0.03))
+        self._progress = 0.0
+        self._seen: set[int] = set()
+        self.survivors: Ints = np.empty(0, int)
+
+    def score(
+        self,
+        stage: Stage,
+        designs: Floats,
+        parents: Ints | int = -1,
+        steps: Ints | int = 0,
+        rates: Floats | float = 0.0,
+    ) -> Batch:
+        self.generations_left -= 1
+        # Nobody knows when a search will converge, so the guess closes a fixed share of the gap to the stage's end.
+        self._progress += 0.12 * ((0.95 if stage.draws else 0.5) - self._progress)
+        return Batch(
+            designs,
+            stage.scoring,
+            stage.name,
+            stage.draws,
+            steps,
+            rates,
+            parents,
+            survivors=self.survivors,
+            progress=self._progress,
+        )
+
+    def select(self, pool: Pool, count: int) -> Pool:
+        """The best few, then the best of other niches. Sorted projections ignore the order of the points."""
+        pool = pool.distinct(8 * count)
+        signatures = np.sort(pool.designs @ self._directions, axis=1).reshape(len(pool), -1)
+        chosen = list(range(min(len(pool), max(1, count // 4))))
+        for radius in (_NICHE, _NICHE / 8, 0):
+            far = np.ones(len(pool), dtype=bool)
+            for row in range(len(pool)):
+                if row not in chosen and far[row] and len(chosen) < count:
+                    chosen.append(row)
+                if row in chosen:
+                    far &= np.mean((signatures - signatures[row]) ** 2, axis=1) >= radius**2
+        pool = pool[sorted(chosen)]
+        self.survivors = pool.evaluations
+        return pool
+
+    def run(self, stage: Stage, pool: Pool) -> Work[Pool]:
+        pool, self._seen = self.select(pool, stage.survivors), set()
+        bests, polished = [pool.utility[0]], set()
+        while self.generations_left > 0:
+            if len(bests) > stage.patience and bests[-1] - bests[-1 - stage.patience] <= stage.tolerance:
+                break
+            plain, plain_parents, log_steps = self._offspring(pool, stage.plain, moves.LOCAL | moves.STRUCTURAL, 1)
+            # Survivors not yet polished are refined as they are; the other places go to bolder offspring.
+            fresh = [row for row, number in enumerate(pool.evaluations) if number not in polished][
+                : -(-stage.refined // 4)
+            ]
+            polished.update(pool.evaluations[fresh])
+            bold, bold_parents, _ = self._offspring(
+                pool, stage.refined - len(fresh), moves.STRUCTURAL, 1 + self._space.free_points / 24
+            )
+            parents = np.concatenate([plain_parents, fresh, bold_parents]).astype(int)
+            if not len(parents):
+                break  # a small space has run out of new designs
+            rates = np.repeat([0.0, POLISH_RATE, MOVE_RATE], [len(plain), len(fresh), len(bold)])
+            designs = np.concatenate([plain, pool.designs[fresh], bold])
+            scored = yield self.score(stage, designs, pool.evaluations[parents], stage.steps * (rates > 0), rates)
+            polished.update(scored.evaluations[rates == POLISH_RATE])
+            self._adapt(log_steps, scored.utility[: len(plain)] - pool.utility[plain_parents])
+            pool = self.select(pool | Pool.of(scored), stage.survivors)
+            bests.append(pool.utility[0])
+        return pool
+
+    def _adapt(self, log_steps: Floats, gains: Floats) -> None:
+        """Drift towards the step sizes that paid."""
+        paid = (gains > 0) & ~np.isnan(log_steps)
+        if paid.any():
+            self._log_step += 0.5 * (float(np.average(log_steps[paid], weights=gains[paid] ** 0.5)) - self._log_step)
+
+    def _offspring(
+        self, pool: Pool, count: int, choices: dict[moves.Move, float], mean_moves: float
+    ) -> tuple[Floats, Ints, Floats]:
+        """Up to `count` designs not seen before, their parents' rows, and the log step of those that used one."""
+        rng, space, free = self._rng, self._space, self._space.free(pool.designs)
+        tries = 2 * count if all(factor.discrete for factor in space.factors) else count
+        parents = (len(pool) * rng.random(tries) ** 2).astype(int)
+        log_steps = np.where(
+            rng.random(tries) < 0.5, rng.uniform(*_STEP_RANGE, tries), rng.normal(self._log_step, 1, tries)
+        )
+        proposals = free[parents]
+        for child, proposal in enumerate(proposals):
+            context = moves.Context(space, rng, float(np.exp(log_steps[child])), free[rng.integers(len(pool))])
+            for _ in range(rng.geometric(1 / mean_moves)):
+                move = moves.pick(choices, rng)
+                move(proposal, context)
+                if move not in moves.LOCAL:
+                    log_steps[child] = np.nan
+        designs = space.repair(free[parents], proposals) if tries else pool.designs[:0]
+        if len(self._seen) > _REMEMBERED:
+            self._seen.clear()
+        self._seen.update(_fingerprint(design) for design in pool.designs)
+        new: list[int] = []
+        for child, design in enumerate(designs):
+            if len(new) < count and (key := _fingerprint(design)) not in self._seen:
+                self._seen.add(key)
+                new.append(child)
+        return designs[new], parents[new], log_steps[new]

@@ -1,0 +1,32 @@
+"""The exhaustive search of ABCdE (Algorithm 3 of the paper), with any estimator."""
+
+import math
+
+import numpy as np
+
+from ..study.study import CheckedStudy
+from ..utility.choose import choose_scoring
+from ..utility.work import Batch, Work
+from .lattice import grid_designs, grid_levels, grid_size
+from .pool import Outcome, Pool
+from .settings import GridSettings
+
+
+def grid_search(study: CheckedStudy, settings: GridSettings, rng: np.random.Generator) -> Work[Outcome]:
+    table, levels = study.table.table("search", {}), grid_levels(study.space, settings.levels)
+    total = grid_size(study.space, levels)
+    if total > settings.max_designs:
+        size = f"{total:,}" if total < 10**12 else f"about 10^{math.log10(total):.0f}"
+        table.fail(
+            "max_designs",
+            f"is {settings.max_designs:,}, and the grid holds {size} designs. "
+            "Lower search.levels or design.points, raise the limit, or use the default method.",
+        )
+    scoring, done = choose_scoring(study, study.probes[0]), 0
+    top = Pool(np.empty(0, int), study.probes[:0], np.empty(0))
+    for designs in grid_designs(study.space, levels):
+        scored = yield Batch(designs, scoring, "search", survivors=top.evaluations, progress=done / total)
+        top, done = (top | Pool.of(scored)).distinct(settings.finalists), done + len(designs)
+    if not len(top):
+        table.fail("levels", "gives a grid with no design that is allowed and can be scored. Raise it.")
+    return Outcome(top, top.evaluations, converged=True)

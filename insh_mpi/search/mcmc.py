@@ -1,0 +1,89 @@
+"""Müller's (1999) sampler, Algorithm 4 of the paper, run as parallel chains.
+
+Its target is proportional to the utility, which must therefore be positive. Each score is a fresh, noisy estimate
+and is made positive in two steps: the lowest starting score is subtracted, and what is left is floored just above
+zero. The shift moves no mode; the floor touches only scores below every start.
+"""
+
+import numpy as np
+
+from ..arrays import Floats, blocks
+from ..study.space import Space
+from ..study.study import CheckedStudy
+from ..utility.choose import choose_scoring
+from ..utility.scoring import Scoring
+from ..utility.work import Batch, Work
+from .pool import Outcome, Pool
+from .settings import McmcSettings
+
+_DEFAULT_WIDTH = 0.1  # of each range, for one coordinate; divided by the root of their number
+_FLOOR = 1e-3
+_KEPT_STATES = 4000
+
+
+def mcmc_search(study: CheckedStudy, settings: McmcSettings, rng: np.random.Generator) -> Work[Outcome]:
+    space, chains = study.space, settings.chains
+    scoring = _noisy_scoring(study, settings.replicates)
+    designs = np.concatenate([study.starts, space.random(chains, rng, study.starts)])[:chains]
+    state = Pool.founded((yield Batch(designs, scoring, "search", np.arange(chains), progress=0)))
+    lowest, floor = state.utility.min(), _FLOOR * (np.ptp(state.utility) or 1.0)
+    width = settings.width[0] if settings.width else _DEFAULT_WIDTH * space.ranges / np.sqrt(designs[0].size)
+    thinning = max(1, settings.iterations * len(state) // (2 * _KEPT_STATES))
+    visited = []
+    for iteration in range(1, settings.iterations):
+        proposals, moved = _propose(space, state.designs, width, rng)
+        draws, progress = iteration * chains + np.arange(len(state)), iteration / settings.iterations
+        survivors = state.ranked().evaluations
+        scored = yield Batch(
+            proposals, scoring, "search", draws, parents=state.evaluations, survivors=survivors, progress=progress
+        )
+        ratio = np.maximum(scored.utility - lowest, floor) / np.maximum(state.utility - lowest, floor)
+        accepted = moved & (rng.random(len(state)) < ratio)  # false for a failed design's NaN
+        state = Pool(
+            np.where(accepted, scored.evaluations, state.evaluations),
+            np.where(accepted[:, None, None], proposals, state.designs),
+            np.where(accepted, scored.utility, state.utility),
+        )
+        if iteration >= settings.iterations // 2 and (settings.iterations - 1 - iteration) % thinning == 0:
+            visited.append(state)
+    sample = Pool(*(np.concatenate(field) for field in zip(*(vars(pool).values() for pool in visited), strict=True)))
+    modes = sample[np.argsort(-densities(sample.designs), kind="stable")]
+    return Outcome(modes.distinct(settings.finalists), state.ranked().evaluations)
+
+
+def _noisy_scoring(study: CheckedStudy, replicates: int) -> Scoring:
+    """A few simulated datasets a design. The paper's Algorithm 4 has one."""
+    scoring = choose_scoring(study, study.probes[0])
+    if scoring.estimator == "abc":
+        return scoring  # its posteriors need all the simulations
+    if scoring.estimator == "exact":
+        return Scoring("quadrature" if study.prior.size == 1 else "quasi", replicates, min(scoring.inner, 2048))
+    return Scoring(scoring.estimator, replicates, min(scoring.inner, 2048))
+
+
+def _propose(space: Space, designs: Floats, width: Floats | float, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """A symmetric random walk. A chain whose proposal is not allowed stays where it is."""
+    free = space.free(designs)
+    level_gaps = np.array([factor.level_gap for factor in space.factors])
+    proposals = free + np.maximum(width, level_gaps / 2) * rng.standard_normal(free.shape)
+    # Reflection keeps the walk symmetric, and lets it move at all in many dimensions.
+    lower, extent = space.lower - level_gaps / 2, space.ranges + level_gaps
+    proposals = lower + extent - np.abs((proposals - lower) % (2 * extent) - extent)
+    for k, factor in enumerate(space.factors):
+        if factor.discrete:
+            proposals[..., k] = factor.snap(proposals[..., k])
+    allowed = np.isclose(space.project(proposals), proposals, rtol=0, atol=1e-12 * space.ranges).all(axis=(1, 2))
+    proposals = space.project(proposals)
+    allowed &= np.array([ok and space.permits(proposal) for ok, proposal in zip(allowed, proposals, strict=True)])
+    return space.complete(np.where(allowed[:, None, None], proposals, free)), allowed
+
+
+def densities(designs: Floats) -> Floats:
+    """A Gaussian kernel density at each design, with Scott's bandwidth. The highest estimates the mode."""
+    flat = designs.reshape(len(designs), -1)
+    sds = flat.std(axis=0)
+    flat = (flat - flat.mean(axis=0)) / np.where(sds > 0, sds, 1) * len(flat) ** (1 / (flat.shape[1] + 4))
+    halves = 0.5 * (flat**2).sum(axis=1)
+    return np.concatenate(
+        [np.exp(flat[part] @ flat.T - halves[part, None] - halves).sum(axis=1) for part in blocks(len(flat), 256)]
+    )

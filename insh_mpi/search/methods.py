@@ -1,0 +1,72 @@
+"""The searches by name, and the rescoring that ends each of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import UnusableOutputError
+from ..seeds import Purpose, stream
+from ..study.study import CheckedStudy
+from ..utility.choose import accurate_scoring, choose_scoring, plain_scoring
+from ..utility.estimate import Estimate, estimate
+from ..utility.estimators import distrust
+from ..utility.scoring import Scoring
+from ..utility.work import Batch, Work, repeated
+from .ace import ace_search
+from .adaptive import adaptive_search
+from .grid import grid_search
+from .mcmc import mcmc_search
+from .paper import paper_search
+from .pool import Outcome, Pool
+from .settings import AceSettings, Settings
+
+_SEARCHES: dict[str, Callable[[CheckedStudy, Any, np.random.Generator], Work[Outcome]]] = {
+    "adaptive": adaptive_search,
+    "paper": paper_search,
+    "ace": ace_search,
+    "mcmc": mcmc_search,
+    "grid": grid_search,
+}
+_FINAL_NESTED_SAMPLES = 20_000
+
+
+@dataclass(frozen=True)
+class Verdict:
+    finalists: Pool
+    scoring: Scoring
+    utilities: Floats  # (finalist, repeat)
+    winner: int
+    estimate: Estimate
+
+
+def start_search(study: CheckedStudy, algorithm: str, settings: Settings, seed: int) -> Work[Outcome]:
+    return _SEARCHES[algorithm](study, settings, stream(seed, Purpose.PROPOSE))
+
+
+def _final_scoring(study: CheckedStudy, settings: Settings, design: Floats) -> Scoring:
+    if isinstance(settings, AceSettings):
+        return plain_scoring(study, settings.final_samples or _FINAL_NESTED_SAMPLES)
+    scoring = choose_scoring(study, design)
+    usual = max(scoring.samples, _FINAL_NESTED_SAMPLES) if scoring.estimator == "nested" else scoring.samples
+    return scoring.with_samples(settings.final_samples or usual)
+
+
+def judge(study: CheckedStudy, settings: Settings, finalists: Pool) -> Work[Verdict]:
+    """Choose among the finalists on fresh draws. Then value the winner on yet others, with the best estimator."""
+    scoring = _final_scoring(study, settings, finalists.designs[0])
+    batch = Batch(finalists.designs, scoring, "finalists", purpose=Purpose.FINALISTS)
+    scored = yield repeated(batch, settings.final_repeats)
+    utilities = scored.utility.reshape(settings.final_repeats, -1).T
+    means = utilities.mean(axis=1)
+    if np.isnan(means).all():
+        raise UnusableOutputError(f"every finalist failed on fresh draws. {scored.failure}")
+    winner = int(np.nanargmax(means))
+    design = finalists.designs[winner]
+    best = choose_scoring(study, design) if study.goal.estimator == "auto" else accurate_scoring(study, design)
+    value = yield from estimate(study, design, best)
+    if best.estimator != scoring.estimator and (doubt := distrust(study, scoring, float(np.median(scored.effective)))):
+        value = replace(value, warnings=(*value.warnings, f"In choosing the design, {doubt}"))
+    return Verdict(finalists, scoring, utilities, winner, value)

@@ -1,0 +1,128 @@
+"""A study built in Python, rewritten as plain values and source text that a history can hold."""
+
+import ast
+import dis
+import hashlib
+import inspect
+import textwrap
+import types
+from collections.abc import Iterator, Mapping
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+
+from .table import is_list
+
+
+def plain(value: Any, files: dict[str, str], key: str = "") -> Any:
+    """`value` in JSON's types. A function becomes a reference to a module that is added to `files`."""
+    if isinstance(value, Mapping):
+        return {str(name): plain(item, files, str(name)) for name, item in value.items()}
+    if is_list(value):
+        return [plain(item, files, key) for item in value]
+    if is_scipy_distribution(value):
+        return plain(scipy_table(value), files)
+    if callable(value):
+        files[f"captured_{key}.py"] = _module_source(value, f"_{key}")
+        return f"captured_{key}.py:_{key}"
+    if isinstance(value, np.generic | np.ndarray):
+        return value.item()
+    if isinstance(value, PurePath):
+        return str(value)
+    if hasattr(value, "to_dict"):  # a data frame
+        return plain(value.to_dict("list"), files, key)
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def is_scipy_distribution(value: Any) -> bool:
+    return all(hasattr(value, name) for name in ("dist", "args", "kwds"))
+
+
+def scipy_table(frozen: Any) -> dict[str, Any]:
+    shapes = [shape.strip() for shape in (frozen.dist.shapes or "").split(",") if shape]
+    arguments = dict(zip([*shapes, "loc", "scale"], frozen.args, strict=False))
+    return {"distribution": "scipy", "name": frozen.dist.name, "arguments": arguments | frozen.kwds}
+
+
+def _module_source(function: Any, name: str) -> str:
+    """A module that defines `name` as the function, after everything it uses."""
+    return "\n".join(_definitions(name, function, set())) + "\n"
+
+
+def _definitions(name: str, value: Any, seen: set[str]) -> Iterator[str]:
+    if name in seen:
+        return
+    seen.add(name)
+    home, label = getattr(value, "__module__", None), getattr(value, "__name__", "")
+    if isinstance(value, types.ModuleType):
+        yield f"import {value.__name__} as {name}"
+    elif isinstance(value, np.ufunc):
+        yield f"from {'numpy' if hasattr(np, label) else 'scipy.special'} import {label} as {name}"
+    elif callable(value) and label.isidentifier() and str(home).split(".")[0] in ("numpy", "scipy", "math"):
+        yield f"from {home} import {label} as {name}"
+    elif isinstance(value, np.ndarray | np.generic):
+        yield f"import numpy\n{name} = numpy.array({value.tolist()!r})[()]"
+    elif inspect.isfunction(value) and (node := _syntax(value)):
+        for used, item in _names_used(value).items():
+            yield from _definitions(used, item, seen)
+        yield (
+            f"{name} = {ast.unparse(node)}"
+            if isinstance(node, ast.Lambda)
+            else f"{ast.unparse(node)}\n{name} = {label}"
+        )
+        for kind in ("__defaults__", "__kwdefaults__"):
+            if defaults := getattr(value, kind):
+                yield from _definitions(f"{name}{kind}", defaults, seen)
+                yield f"{name}.{kind} = {name}{kind}"
+    elif _is_literal(value):
+        yield f"{name} = {value!r}"
+    else:
+        # No source to keep, but a fingerprint still shows when a resumed run has changed.
+        code = getattr(value, "__code__", None)
+        constants = [item for item in code.co_consts if not inspect.iscode(item)] if code else []
+        mark = hashlib.sha256(repr((code.co_code, constants)).encode()).hexdigest()[:16] if code else ""
+        yield f"raise ImportError('{name} ({type(value).__name__}) has no source: pass the study itself')  # {mark}"
+
+
+def _is_literal(value: Any) -> bool:
+    try:
+        return bool(ast.literal_eval(repr(value)) == value)
+    except (ValueError, SyntaxError):
+        return False
+
+
+def _syntax(function: types.FunctionType) -> ast.FunctionDef | ast.Lambda | None:
+    """The function's definition, without annotations and defaults: those name things it does not use."""
+    try:
+        tree = ast.parse(textwrap.dedent("".join(inspect.findsource(function)[0])))
+    except (OSError, SyntaxError):
+        return None
+    code = function.__code__
+    nodes = [
+        node
+        for node in ast.walk(tree)
+        if isinstance(node, ast.FunctionDef | ast.Lambda)
+        and node.lineno == code.co_firstlineno
+        and [argument.arg for argument in node.args.args] == list(code.co_varnames[: code.co_argcount])
+    ]
+    if len(nodes) != 1:
+        return None
+    node = nodes[0]
+    node.args.defaults, node.args.kw_defaults = [], [None] * len(node.args.kwonlyargs)
+    for argument in (*node.args.args, *node.args.kwonlyargs):
+        argument.annotation = None
+    if isinstance(node, ast.FunctionDef):
+        node.returns = None
+    return node
+
+
+def _names_used(function: types.FunctionType) -> dict[str, Any]:
+    def loaded(code: types.CodeType) -> Iterator[str]:
+        yield from (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
+        for inner in filter(inspect.iscode, code.co_consts):
+            yield from loaded(inner)
+
+    used = {name: function.__globals__[name] for name in loaded(function.__code__) if name in function.__globals__}
+    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+    return used | {name: cell.cell_contents for name, cell in cells}

@@ -1,0 +1,161 @@
+"""Named columns of numbers from a CSV file, however a spreadsheet or R saved it."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError
+from .table import match_name
+from .text import visible
+
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_HEADER_SEARCH_LINES = 100
+_WITH_UNIT = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
+_COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class _Header:
+    line: int
+    delimiter: str
+    cells: list[str]
+    columns: dict[str, int]
+
+
+def read_columns(
+    text: str, origin: str, names: Sequence[str], *, units: Mapping[str, str] | None = None, require_all: bool = True
+) -> dict[str, Floats]:
+    """The columns called `names`. Other columns, title lines, comments and blank rows are passed over."""
+    lines = ["" if line.lstrip().startswith("#") else line for line in visible(text).split("\n")]
+    header = _find_header(lines, origin, names, units or {})
+    missing = [name for name in names if name not in header.columns]
+    if missing and require_all:
+        raise InputError(
+            f"{origin}: line {header.line} has no column '{missing[0]}'. The header must name {', '.join(names)}."
+        )
+    rows = _aligned(_data_rows(lines, origin, header), origin, header)
+    cells = [(line, name, row[column]) for line, row in rows for name, column in header.columns.items()]
+    values = np.array(_numbers(cells, origin, header.delimiter)).reshape(len(rows), -1)
+    return dict(zip(header.columns, values.T, strict=True))
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    line = line.strip() if delimiter == " " else line
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+    except csv.Error:
+        return [line]
+
+
+def _find_header(lines: list[str], origin: str, names: Sequence[str], units: Mapping[str, str]) -> _Header:
+    found = []
+    filled = [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
+    for number, line in filled[:_HEADER_SEARCH_LINES]:
+        for delimiter in _DELIMITERS:
+            cells = _split(line, delimiter)
+            labels = [_label(cell, units, f"{origin}: line {number}") for cell in cells]
+            matched = {name: label for name in names if (label := match_name(name, dict.fromkeys(labels)))}
+            if matched:
+                columns = {name: labels.index(label) for name, label in matched.items()}
+                twice = [label for label in matched.values() if labels.count(label) > 1]
+                found.append((_Header(number, delimiter, cells, columns), twice))
+                break
+    if not found:
+        raise InputError(f"{origin}: has no header row. Put a line that names {', '.join(names)} above the numbers.")
+    # A title may mention a name too: prefer the most names, then a real delimiter, then the first line.
+    header, twice = max(found, key=lambda item: (len(item[0].columns), item[0].delimiter != " ", -item[0].line))
+    if twice:
+        raise InputError(f"{origin}: line {header.line} has two columns called '{twice[0]}'. Keep one.")
+    return header
+
+
+def _label(cell: str, units: Mapping[str, str], where: str) -> str:
+    """A header cell without its unit, as in 'time (h)'."""
+    parts = _WITH_UNIT.fullmatch(cell)
+    name = match_name(parts[1], units) if parts else None
+    if parts is None or name is None:
+        return cell
+    if units[name] and parts[2].strip().lower() != units[name].lower():
+        raise InputError(f"{where} gives {name} in '{parts[2]}', but the study uses '{units[name]}'. Convert it.")
+    return name
+
+
+def _data_rows(lines: list[str], origin: str, header: _Header) -> list[Row]:
+    body = [(n, line) for n, line in enumerate(lines, 1) if n > header.line and line.strip(' \t,;|"')]
+    body = [(number, line) for number, line in body if _split(line, header.delimiter) != header.cells]
+    if not body:
+        raise InputError(f"{origin}: has a header but no rows. Add one row of numbers a point.")
+    if len(header.cells) > 1:
+        return [(number, _split(line, header.delimiter)) for number, line in body]
+    # One column shows no delimiter, so '1,5' is a decimal comma unless the rows are numbered.
+    numbered = all(line.strip().startswith(f"{row},") for row, (_, line) in enumerate(body, 1))
+    if numbered and len(body) > 1 and not any("." in line for _, line in body):
+        raise InputError(
+            f"{origin}: line {body[0][0]}: '{body[0][1]}' could be a decimal comma or a row number and a value. "
+            "Write decimals with a point, and give every column a name."
+        )
+    rows = []
+    for number, line in body:
+        named = re.fullmatch(r'\s*"[^"]*"[,;\t ](.+)|\d+,(-?\d*\.\d+)\s*', line)
+        rows.append((number, [(named[1] or named[2] if named else line).strip(' \t,;"')]))
+    return rows
+
+
+def _aligned(rows: list[Row], origin: str, header: _Header) -> list[Row]:
+    width = len(header.cells)
+    # R's write.table numbers the rows and leaves that column out of the header.
+    if all(len(row) == width + 1 and row[0] == str(count) and row[-1] for count, (_, row) in enumerate(rows, 1)):
+        return [(line, row[1:]) for line, row in rows]
+    needed = max(header.columns.values()) + 1
+    for line, row in rows:
+        if len(row) < needed or any(row[width:]):
+            raise InputError(
+                f"{origin}: line {line} has {len(row)} cells and the header has {width}. "
+                "Remove the line if it is a note; with decimal commas, separate the cells by semicolons."
+            )
+    return rows
+
+
+def _numbers(cells: list[tuple[int, str, str]], origin: str, delimiter: str) -> list[float]:
+    with_comma = [cell for cell in cells if "," in cell[2]]
+    if with_comma:
+        line, name, cell = with_comma[0]
+        mixed = any("." in text for _, _, text in cells)
+        if mixed or (delimiter != ";" and all(_COULD_BE_THOUSANDS.fullmatch(text) for _, _, text in with_comma)):
+            raise InputError(
+                f"{origin}: line {line}, column {name}: the comma in '{cell}' could mark decimals or thousands. "
+                "Write every number with a decimal point and no separators."
+            )
+    numbers = []
+    for line, name, cell in cells:
+        try:
+            number = float(cell.replace(",", ".").replace("−", "-").replace("_", "?").lstrip("'"))
+        except ValueError:
+            number = math.nan
+        if not math.isfinite(number):
+            raise InputError(
+                f"{origin}: line {line}, column {name}: {cell[:40]!r} is not a number. Correct it or remove the row."
+            )
+        numbers.append(number)
+    return numbers
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    """Rows as CSV, in which no text can be taken for a spreadsheet formula."""
+    out = io.StringIO()
+    writer = csv.writer(out, lineterminator="\n")
+    for row in rows:
+        writer.writerow(
+            f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+            for cell in row
+        )
+    return out.getvalue()

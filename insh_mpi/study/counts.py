@@ -1,0 +1,50 @@
+"""Binomial and Poisson quantiles, many times faster than scipy.stats.
+
+Simulating by quantiles lets every design share the same uniform numbers.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Floats, Ints
+
+_NORMAL_VARIANCE = 1e4  # above this, the skew-corrected normal quantile is off by one count in under 0.1% of draws
+
+CountFunction = Callable[[Floats, Ints], Floats]
+
+
+def binomial_quantile(uniform: Floats, trials: Floats, probability: Floats) -> Floats:
+    n, p = trials.ravel(), probability.ravel()
+    return _quantile(
+        uniform,
+        (n * p, n * p * (1 - p), 1 - 2 * p, n),
+        lambda k, at: special.bdtr(k, n[at].astype(np.int64), p[at]),
+    )
+
+
+def poisson_quantile(uniform: Floats, mean: Floats) -> Floats:
+    rate = mean.ravel()
+    return _quantile(uniform, (rate, rate, 1.0, np.inf), lambda k, at: special.pdtr(k, rate[at]))
+
+
+def _quantile(
+    uniform: Floats, shape: tuple[Floats, Floats, Floats | float, Floats | float], cdf: CountFunction
+) -> Floats:
+    """Start from the Cornish–Fisher approximation, then step until the distribution function agrees."""
+    mean, variance, skew, most = shape
+    level = uniform.ravel()
+    score = special.ndtri(level)
+    count = np.clip(np.rint(mean + np.sqrt(variance) * score + skew * (score**2 - 1) / 6), 0, most)
+    small = variance < _NORMAL_VARIANCE
+    rising = np.flatnonzero(small)
+    falling = small.copy()
+    while len(rising := rising[cdf(count[rising], rising) < level[rising]]):
+        count[rising] += 1
+        falling[rising] = False
+    at = np.flatnonzero(falling & (count > 0))
+    while len(at := at[cdf(count[at] - 1, at) >= level[at]]):
+        count[at] -= 1
+        at = at[count[at] > 0]
+    return count.reshape(uniform.shape)

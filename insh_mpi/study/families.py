@@ -1,0 +1,265 @@
+"""Likelihood families. Each is an exponential family, so one pair kernel serves them all.
+
+A family's `state` is an array (channel, ..., point): the mean, and for normal data the sd. Data are (..., point).
+"""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Floats, row_sums
+from .counts import binomial_quantile, poisson_quantile
+
+_TINY = 1e-30
+_BELOW_ONE = 1 - 2**-53
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_MAX_ODDS = 1e6  # keeps the products of weights and odds inside float32
+
+
+class Family(ABC):
+    channels: ClassVar[int] = 1
+    discrete: ClassVar[bool] = True
+    separable: ClassVar[bool] = True  # a point's data depend on that point alone
+    mean_range: ClassVar[tuple[float, float]] = (0.0, 1.0)
+    mean_rule: ClassVar[str] = "a probability must lie in [0, 1]"
+
+    @abstractmethod
+    def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None: ...
+
+    @abstractmethod
+    def simulate(self, state: Floats, uniform: Floats) -> Floats: ...
+
+    @abstractmethod
+    def statistics(self, data: Floats) -> Floats:
+        """With `natural`: log-likelihood = statistics · coefficients + offset + log_base."""
+
+    @abstractmethod
+    def natural(self, state: Floats) -> tuple[Floats, Floats]:
+        """Coefficients and offset."""
+
+    @abstractmethod
+    def log_base(self, data: Floats) -> Floats: ...
+
+    @abstractmethod
+    def root_information(self, state: Floats) -> Floats:
+        """The square root of the Fisher information in each channel."""
+
+    @abstractmethod
+    def residuals(self, data: Floats, state: Floats) -> Floats:
+        """The score in each channel, divided by its root information."""
+
+    def log_likelihood(self, data: Floats, state: Floats) -> Floats:
+        coefficients, offset = self.natural(state)
+        return np.einsum("...k,...k->...", self.statistics(data), coefficients) + offset + self.log_base(data)
+
+    def probes(self, state: Floats) -> Floats:
+        """The quantities whose posterior means `sensitivity` needs."""
+        raise NotImplementedError
+
+    def sensitivity(self, data: Floats, state: Floats, means: Floats) -> Floats:
+        """An estimate of d(information gain) / d(state), from data simulated at that state."""
+        raise NotImplementedError
+
+    def outcome_count(self, points: int) -> float:
+        return math.inf
+
+    def outcomes(self, points: int) -> Floats:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Normal(Family):
+    """Variance additive_sd² + (proportional_sd × mean)². Each sd is a number or a parameter's name."""
+
+    additive_sd: float | str
+    proportional_sd: float | str
+
+    channels = 2
+    discrete = False
+    mean_range = (-1e150, 1e150)
+    mean_rule = "a mean must be finite"
+
+    def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None:
+        additive, proportional = (
+            values[x] if isinstance(x, str) else x for x in (self.additive_sd, self.proportional_sd)
+        )
+        state[0] = mean
+        state[1] = np.abs(additive) if self.proportional_sd == 0 else np.sqrt(additive**2 + (proportional * mean) ** 2)
+
+    def simulate(self, state: Floats, uniform: Floats) -> Floats:
+        return state[0] + state[1] * special.ndtri(uniform)
+
+    def statistics(self, data: Floats) -> Floats:
+        return np.concatenate([data, -0.5 * data**2], axis=-1)
+
+    def natural(self, state: Floats) -> tuple[Floats, Floats]:
+        coefficients = self.probes(state)
+        return coefficients, -row_sums(0.5 * state[0] * coefficients[..., : state.shape[-1]] + np.log(state[1]))
+
+    def log_base(self, data: Floats) -> Floats:
+        return np.full(data.shape[:-1], -_LOG_ROOT_TWO_PI * data.shape[-1])
+
+    def log_likelihood(self, data: Floats, state: Floats) -> Floats:
+        terms = (data - state[0]) / state[1]
+        terms *= terms
+        return -0.5 * row_sums(terms) - row_sums(np.log(state[1])) + self.log_base(data)
+
+    def root_information(self, state: Floats) -> Floats:
+        return np.stack([1 / state[1], math.sqrt(2) / state[1]])
+
+    def residuals(self, data: Floats, state: Floats) -> Floats:
+        error = (data - state[0]) / state[1]
+        return np.stack([error, (error**2 - 1) / math.sqrt(2)])
+
+    def probes(self, state: Floats) -> Floats:
+        precision = 1 / (state[1] * state[1])
+        return np.concatenate([state[0] * precision, precision], axis=-1)
+
+    def sensitivity(self, data: Floats, state: Floats, means: Floats) -> Floats:
+        # The path derivative through data = mean + sd × error, less a term of zero mean that carries most noise.
+        weighted_mean, precision = np.split(means, 2, axis=-1)
+        error = (data - state[0]) / state[1]
+        slope = data * precision - weighted_mean - error / state[1]
+        return np.stack([slope, slope * error])
+
+
+@dataclass(frozen=True)
+class Binomial(Family):
+    """The mean function gives the probability of success. Bernoulli data have one trial."""
+
+    trials: int
+
+    def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None:
+        np.clip(mean, _TINY, _BELOW_ONE, out=state[0])
+
+    def simulate(self, state: Floats, uniform: Floats) -> Floats:
+        if self.trials == 1:
+            return (uniform < state[0]).astype(float)
+        return binomial_quantile(uniform, np.full(uniform.shape, float(self.trials)), state[0])
+
+    def statistics(self, data: Floats) -> Floats:
+        return data
+
+    def natural(self, state: Floats) -> tuple[Floats, Floats]:
+        log_failure = np.log(1 - state[0])
+        return np.log(state[0]) - log_failure, self.trials * row_sums(log_failure)
+
+    def log_base(self, data: Floats) -> Floats:
+        return np.zeros(data.shape[:-1]) if self.trials == 1 else row_sums(_log_choose(self.trials, data))
+
+    def root_information(self, state: Floats) -> Floats:
+        return np.sqrt(self.trials / (state * (1 - state)))
+
+    def residuals(self, data: Floats, state: Floats) -> Floats:
+        return (data - self.trials * state) / np.sqrt(self.trials * state * (1 - state))
+
+    def probes(self, state: Floats) -> Floats:
+        odds = _odds(state[0]).astype(np.float32)
+        return np.concatenate([odds, 1 / odds], axis=-1)
+
+    def sensitivity(self, data: Floats, state: Floats, means: Floats) -> Floats:
+        # Sums over both results of one trial, given all the others.
+        log_odds = np.log(_odds(state[0]))
+        up, down = np.split(np.log(means), 2, axis=-1)
+        return ((self.trials - data) * (log_odds - up) + data * (log_odds + down))[None]
+
+    def outcome_count(self, points: int) -> float:
+        return (self.trials + 1) ** points
+
+    def outcomes(self, points: int) -> Floats:
+        return np.indices((self.trials + 1,) * points, dtype=float).reshape(points, -1).T
+
+
+class Poisson(Family):
+    mean_range = (0.0, 1e15)
+    mean_rule = "a Poisson mean must lie between 0 and 1e15"
+
+    def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None:
+        np.maximum(mean, _TINY, out=state[0])
+
+    def simulate(self, state: Floats, uniform: Floats) -> Floats:
+        return poisson_quantile(uniform, state[0])
+
+    def statistics(self, data: Floats) -> Floats:
+        return data
+
+    def natural(self, state: Floats) -> tuple[Floats, Floats]:
+        return np.log(state[0]), -row_sums(state[0])
+
+    def log_base(self, data: Floats) -> Floats:
+        return -row_sums(special.gammaln(data + 1))
+
+    def root_information(self, state: Floats) -> Floats:
+        return 1 / np.sqrt(state)
+
+    def residuals(self, data: Floats, state: Floats) -> Floats:
+        return (data - state) / np.sqrt(state)
+
+    def probes(self, state: Floats) -> Floats:
+        return np.maximum(state[0], 1 / _MAX_ODDS)
+
+    def sensitivity(self, data: Floats, state: Floats, means: Floats) -> Floats:
+        return np.log(self.probes(state) / means)[None]
+
+
+@dataclass(frozen=True)
+class EventCounts(Family):
+    """How many of one population have had an event by each time: multinomial over the intervals.
+
+    The mean function gives the probability of the event by each time. The state is the hazard of each interval.
+    """
+
+    population: int
+
+    separable = False
+
+    def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None:
+        before = np.zeros(state.shape[1:])
+        before[..., 1:] = mean[..., :-1]
+        np.clip((mean - before) / np.maximum(1 - before, _TINY), _TINY, _BELOW_ONE, out=state[0])
+
+    def simulate(self, state: Floats, uniform: Floats) -> Floats:
+        counts, so_far = np.empty(uniform.shape), np.zeros(len(uniform))
+        for point in range(uniform.shape[-1]):
+            so_far += binomial_quantile(uniform[:, point], self.population - so_far, state[0, :, point])
+            counts[:, point] = so_far
+        return counts
+
+    def statistics(self, data: Floats) -> Floats:
+        return np.concatenate([np.diff(data, prepend=0), self.population - data], axis=-1)
+
+    def natural(self, state: Floats) -> tuple[Floats, Floats]:
+        return np.concatenate([np.log(state[0]), np.log1p(-state[0])], axis=-1), np.zeros(state.shape[1:-1])
+
+    def log_base(self, data: Floats) -> Floats:
+        events = np.diff(data, prepend=0)
+        return row_sums(_log_choose(self.population - data + events, events))
+
+    def root_information(self, state: Floats) -> Floats:
+        at_risk = self.population * np.cumprod(1 - state, axis=-1) / (1 - state)
+        return np.sqrt(np.maximum(at_risk, _TINY) / (state * (1 - state)))
+
+    def residuals(self, data: Floats, state: Floats) -> Floats:
+        events = np.diff(data, prepend=0)
+        score = (events - (self.population - data + events) * state) / (state * (1 - state))
+        return score / self.root_information(state)
+
+    def outcome_count(self, points: int) -> float:
+        return math.comb(self.population + points, points)
+
+    def outcomes(self, points: int) -> Floats:
+        return np.array(list(itertools.combinations_with_replacement(range(self.population + 1), points)), float)
+
+
+def _odds(probability: Floats) -> Floats:
+    return np.clip(probability / (1 - probability), 1 / _MAX_ODDS, _MAX_ODDS)
+
+
+def _log_choose(trials: Floats | int, successes: Floats) -> Floats:
+    return special.gammaln(trials + 1) - special.gammaln(successes + 1) - special.gammaln(trials - successes + 1)

@@ -1,0 +1,105 @@
+"""A user's function: arguments matched by name, and failures traced to the inputs that caused them."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError, RunError, suggestion
+from .sources import Sources, describe_exception
+from .table import Table, match_name
+
+
+def describe_inputs(inputs: Mapping[str, Any]) -> str:
+    def shown(value: Any) -> str:
+        numbers = [f"{number:.6g}" for number in np.ravel(value)]
+        text = ", ".join(numbers[:60]) + (", ..." if len(numbers) > 60 else "")
+        return text if len(numbers) == 1 else f"[{text}]"
+
+    return "; ".join(f"{name} = {shown(value)}" for name, value in inputs.items())
+
+
+def draw_at(values: Mapping[str, Floats], row: int | slice) -> dict[str, Floats]:
+    return {name: value[row] for name, value in values.items()}
+
+
+class UserFunction:
+    def __init__(self, table: Table, key: str, sources: Sources) -> None:
+        self.where = table.where(key)
+        self.function: Callable[..., Any] = sources.function(table, key)
+        try:
+            arguments = list(inspect.signature(self.function).parameters.values())
+        except ValueError:
+            table.fail(key, "has no named arguments. Wrap it in a Python function.")
+        self._takes_all = any(argument.kind is argument.VAR_KEYWORD for argument in arguments)
+        self._arguments = [x for x in arguments if x.kind not in (x.VAR_KEYWORD, x.VAR_POSITIONAL)]
+        self._source_of: dict[str, str] = {}
+
+    @property
+    def argument_names(self) -> list[str]:
+        return [argument.name for argument in self._arguments]
+
+    @property
+    def used_names(self) -> set[str]:
+        return set(self._source_of.values())
+
+    def bind(self, names: Sequence[str]) -> "UserFunction":
+        """Settle which of `names` each argument receives."""
+        for argument in self._arguments:
+            if name := match_name(argument.name, names):
+                self._source_of[argument.name] = name
+            elif argument.default is argument.empty:
+                raise InputError(
+                    f"{self.where} has the argument '{argument.name}', which matches nothing in the study. "
+                    f"Rename it, or add it to [prior] or [design.factors]. {suggestion(argument.name, names)}"
+                )
+        if self._takes_all:
+            self._source_of |= {name: name for name in names if name not in self.used_names}
+        return self
+
+    def _call(self, inputs: Mapping[str, Any]) -> Any:
+        with np.errstate(all="ignore"):  # the results are checked instead
+            return self.function(**{argument: inputs[name] for argument, name in self._source_of.items()})
+
+    def __call__(self, factors: Mapping[str, Floats], values: Mapping[str, Any], **extras: Any) -> Any:
+        try:
+            return self._call({**factors, **values, **extras})
+        except MemoryError:
+            raise
+        except (Exception, SystemExit) as error:
+            inputs = describe_inputs({**self._culprit(factors, values, extras), **factors})
+            array_trouble = any(sign in str(error) for sign in ("truth value", "scalars", "inhomogeneous"))
+            remedy = " Arguments are arrays: use NumPy's functions, or set model.vectorized = false." * array_trouble
+            raise RunError(f"{self.where} raised {describe_exception(error)}.{remedy}\n  at {inputs}") from error
+
+    def _culprit(self, factors: Mapping[str, Floats], values: Mapping[str, Any], extras: Mapping[str, Any]) -> Any:
+        """One draw that raises, found by halving."""
+        first = next(iter(values.values()), 0.0)
+        if np.ndim(first) == 0:
+            return values
+        if np.ndim(first) > 2:
+            return {name: value.flat[0] for name, value in values.items()}
+        start, stop = 0, len(first)
+        while stop - start > 1:
+            middle = (start + stop) // 2
+            try:
+                self._call({**factors, **draw_at(values, slice(start, middle)), **extras})
+                start = middle
+            except (Exception, SystemExit):
+                stop = middle
+        return draw_at(values, start)
+
+    def numbers(self, result: Any) -> Floats:
+        try:
+            if result is None or np.iscomplexobj(result):
+                raise TypeError
+            return np.asarray(result, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"{self.where} returned {str(result)[:60]!r}. Return an array of real numbers.") from None
+
+    def each_draw(self, factors: Mapping[str, Floats], values: Mapping[str, Floats], **extras: Any) -> list[Any]:
+        """Call once a draw, with plain numbers for the parameters."""
+        rows = zip(*(value.ravel().tolist() for value in values.values()), strict=True)
+        return [self(factors, dict(zip(values, row, strict=True)), **extras) for row in rows]

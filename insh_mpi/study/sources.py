@@ -1,0 +1,121 @@
+"""The files a study refers to: read once, remembered for the history, and run if they are Python."""
+
+import importlib
+import inspect
+import linecache
+import sys
+import tempfile
+import traceback
+import types
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, suggestion
+from .table import Table
+from .text import read_text
+
+_IMPORTED = "import:"
+
+
+class Sources:
+    """Files from `folder` or, where that is None, the `files` kept in a history."""
+
+    def __init__(self, folder: Path | None, files: Mapping[str, str] | None = None) -> None:
+        self.folder = folder
+        self.files = dict(files or {})
+        self._modules: dict[str, types.ModuleType] = {}
+
+    def shown(self, name: str) -> str:
+        return str(self.folder / name) if self.folder else name
+
+    def text(self, name: str, where: str) -> str:
+        if name not in self.files:
+            if self.folder is None:
+                raise InputError(f"{where} needs '{name}', which the history does not hold. Use the original study.")
+            try:
+                self.files[name] = read_text(self.folder / name)
+            except InputError as error:
+                raise InputError(f"{where}: {error}") from None
+        return self.files[name]
+
+    def function(self, table: Table, key: str) -> Callable[..., Any]:
+        reference = table.get(key, example='"model.py:function_name"')
+        if callable(reference):
+            return reference
+        place, _, name = str(reference).strip().rpartition(":")
+        if not place:
+            table.fail(key, f'is {reference!r}. Write "file.py:function" or "package.module:function".')
+        try:
+            module = self._module(place, table.where(key))
+        except InputError:
+            raise
+        except (Exception, SystemExit) as error:
+            table.fail(key, f"could not load {place}: {describe_exception(error)}. Correct that and run again.")
+        function = getattr(module, name, None)
+        if not callable(function):
+            defined = [found for found, value in vars(module).items() if inspect.isfunction(value)]
+            table.fail(key, f"names '{name}', but {place} has no such function. {suggestion(name, defined)}")
+        return function
+
+    def _module(self, place: str, where: str) -> types.ModuleType:
+        if place not in self._modules:
+            with self._neighbours_importable():
+                self._modules[place] = self._run(place, where) if place.endswith(".py") else self._import(place)
+        return self._modules[place]
+
+    def _import(self, name: str) -> types.ModuleType:
+        module = importlib.import_module(name)
+        if self.folder is not None:
+            with suppress(OSError, TypeError):  # compiled modules have no source
+                self.files[_IMPORTED + name] = inspect.getsource(module)
+        return module
+
+    def _run(self, name: str, where: str) -> types.ModuleType:
+        source, filename = self.text(name, where), self.shown(name)
+        module = types.ModuleType(f"insh_study_{id(self)}_{len(self._modules)}")
+        module.__file__ = filename
+        sys.modules[module.__name__] = module  # dataclasses and numba look their module up
+        linecache.cache[filename] = (len(source), None, source.splitlines(keepends=True), filename)
+        exec(compile(source, filename, "exec"), vars(module))
+        return module
+
+    @contextmanager
+    def _neighbours_importable(self) -> Iterator[None]:
+        """Let a model import the Python files beside it, and remember those it does."""
+        with self._folder_on_disk() as folder:
+            before = set(sys.modules)
+            sys.path.insert(0, str(folder))
+            try:
+                yield
+            finally:
+                sys.path.remove(str(folder))
+            for name in set(sys.modules) - before:
+                path = folder / f"{name}.py"
+                if getattr(sys.modules[name], "__file__", None) == str(path):
+                    self.files.setdefault(path.name, read_text(path))
+                    del sys.modules[name]  # another study may have a different file of this name
+
+    @contextmanager
+    def _folder_on_disk(self) -> Iterator[Path]:
+        if self.folder is not None:
+            yield self.folder.resolve()
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            for name, text in self.files.items():
+                if name.endswith(".py") and name.removesuffix(".py").isidentifier():
+                    Path(folder, name).write_text(text, encoding="utf-8")
+            yield Path(folder)
+
+
+def describe_exception(error: BaseException) -> str:
+    """The exception and the last line of the user's code that it passed through."""
+    package = str(Path(__file__).parents[1])
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not frame.filename.startswith((package, "<frozen", sys.prefix, sys.base_prefix))
+    ]
+    place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{place}"

@@ -1,0 +1,181 @@
+"""A study: its tables, checked and built into a prior, a model, a goal and a design space."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError, RunError, suggestion
+from ..seeds import Purpose, stream
+from .capture import plain
+from .catalogue import locate
+from .columns import read_columns
+from .functions import UserFunction
+from .goal import UTILITY_KEYS, read_goal
+from .likelihood import FAMILY_KEYS, noise_parameters
+from .models import MeanModel, Simulator
+from .prior import Prior
+from .sources import Sources
+from .space import Space
+from .table import Table, fold, match_name, merged
+from .text import parse_toml, read_text
+
+_TABLES = ("description", "model", "prior", "design", "utility", "search", "presets")
+_MEAN_KEYS = ("mean", *FAMILY_KEYS, "interpolate", "breaks", "vectorized")
+_SIMULATOR_KEYS = ("simulate", "log_likelihood", "vectorized")
+_PAPER_PRESET = {"search": {"strategy": "paper"}}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything from which a study is built."""
+
+    name: str
+    origin: str  # how messages refer to it
+    tables: Mapping[str, Any]
+    sources: Sources
+    text: str = ""
+    seed: int | None = None  # of the run it was taken from
+
+    @staticmethod
+    def read(study: str | Path) -> "Recipe":
+        path = locate(study)
+        text = read_text(path)
+        origin = str(study) if str(study) == path.stem else str(path)
+        name = (path.resolve().parent.name or "study") if path.stem == "study" else path.stem
+        return Recipe(name, origin, parse_toml(text, origin), Sources(path.parent), text)
+
+    def changed(self, preset: str | None = None, settings: Mapping[str, Any] | None = None) -> "Recipe":
+        """With a preset, and then single settings, laid over the tables."""
+        tables = self.tables
+        if preset is not None:
+            presets = Table(tables, self.origin).table("presets", {})
+            if fold(preset) == "paper":
+                tables = merged(tables, _PAPER_PRESET)
+            elif preset not in presets:
+                raise InputError(
+                    f"{self.origin}: has no preset '{preset}'. {suggestion(preset, {'paper', *presets.values})}"
+                )
+            tables = merged(tables, presets.table(preset, {}).values)
+        origin = (
+            f"{self.origin} (with changed settings)" if settings and set(settings) - {"search.method"} else self.origin
+        )
+        return Recipe(self.name, origin, merged(tables, settings or {}), self.sources, self.text, self.seed)
+
+
+class CheckedStudy:
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe, self.name = recipe, recipe.name
+        self.table = Table(recipe.tables, recipe.origin).allow(*_TABLES)
+        self.description = self.table.text("description", "")
+        self.functions: list[UserFunction] = []
+        try:
+            self._build(recipe.sources)
+        except RunError as error:  # nothing has run yet, so the input is at fault
+            raise InputError(str(error)) from error.__cause__
+
+    def _build(self, sources: Sources) -> None:
+        utility = self.table.table("utility", {}).allow(*UTILITY_KEYS)
+        self.space = Space(self.table.table("design"), sources)
+        self.starts = self._read_starts(self.table.table("design"), sources)
+        quantity = self._function(utility, "quantity")
+        self.goal = read_goal(utility, quantity, self._function(utility, "function"))
+        self.model: MeanModel | Simulator | None = None
+        if self.goal.function is not None:
+            self._bind_custom(self.goal.function)
+            return
+        table = self.table.table("model").allow(*_MEAN_KEYS, *_SIMULATOR_KEYS)
+        if ("mean" in table) == ("simulate" in table):
+            table.fail("", 'needs one function. Give either mean = "model.py:name" or simulate = "model.py:name".')
+        for key in table.values:
+            if fold(key) not in (_MEAN_KEYS if "mean" in table else _SIMULATOR_KEYS):
+                table.fail(key, f"does not go with model.{'mean' if 'mean' in table else 'simulate'}. Remove it.")
+        mean, simulate, log_likelihood = (self._function(table, key) for key in ("mean", *_SIMULATOR_KEYS[:2]))
+        self.noise_parameters = noise_parameters(table)
+        self.prior = self._read_prior(sources, utility)
+        names = [*self.space.names, *self.prior.all_names]
+        if quantity:
+            quantity.bind(self.prior.all_names)
+        if mean:
+            self.model = MeanModel(table, mean.bind(names), self.prior, self.space, self.probes[0])
+        elif simulate:
+            scorer = log_likelihood and log_likelihood.bind([*names, "data"])
+            self.model = Simulator(table, simulate.bind([*names, "rng"]), scorer, self.space)
+
+    def _function(self, table: Table, key: str) -> UserFunction | None:
+        if key not in table:
+            return None
+        self.functions.append(UserFunction(table, key, self.recipe.sources))
+        return self.functions[-1]
+
+    def _bind_custom(self, function: UserFunction) -> None:
+        for key in ("model", "prior"):
+            if key in self.table:
+                self.table.fail(key, "is not used when utility.function is given. Remove one of them.")
+        function.bind(["design", "rng", *self.space.names])
+
+    def _read_prior(self, sources: Sources, utility: Table) -> Prior:
+        arguments = [name for function in self.functions for name in function.argument_names] + self.noise_parameters
+        wanted = [name for name in dict.fromkeys(arguments) if not match_name(name, [*self.space.names, "rng", "data"])]
+        table = self.table.table("prior")
+        for name in table.values:
+            if name in (*self.space.names, "rng", "data"):
+                table.fail(name, "has the name of a factor, or a reserved one (rng, data). Rename it.")
+        return Prior(table, sources, wanted, utility)
+
+    def _read_starts(self, table: Table, sources: Sources) -> Floats:
+        starts = []
+        for entry in table.items("starts"):
+            origin = table.where("starts")
+            if isinstance(entry, str | Path):
+                origin = sources.shown(str(entry))
+                design = self.design_from_csv(sources.text(str(entry), table.where("starts")), origin)
+            else:
+                design = self.design_from_values(entry, origin)
+            if len(design) != self.space.points:
+                raise InputError(f"{origin}: a start has {len(design)} points. Give it {self.space.points}.")
+            starts.append(self.space.complete(self.space.project(self.space.free(design)[None]))[0])
+        return np.array(starts).reshape(-1, self.space.points, len(self.space.factors))
+
+    @property
+    def parameter_count(self) -> int:
+        return len(self.prior.interest) if self.model else 0
+
+    @property
+    def has_nuisance(self) -> bool:
+        return self.model is not None and len(self.prior.interest) < self.prior.size
+
+    @cached_property
+    def probes(self) -> Floats:
+        """A few allowed designs, to try the model on."""
+        return self.space.random(4, stream(0, Purpose.CHECK), self.starts)
+
+    def design_from_csv(self, text: str, origin: str) -> Floats:
+        units = {factor.name: factor.unit for factor in self.space.factors}
+        columns = read_columns(text, origin, self.space.names, units=units)
+        return self.space.checked(np.column_stack([columns[name] for name in self.space.names]), origin)
+
+    def design_from_values(self, values: Any, origin: str) -> Floats:
+        """From rows of numbers, a flat list for one factor, or columns by name."""
+        names = self.space.names
+        try:
+            columns = hasattr(values, "keys")
+            design = (
+                np.column_stack([values[name] for name in names]).astype(float) if columns else np.array(values, float)
+            )
+        except (KeyError, TypeError, ValueError):
+            design = np.empty(())
+        design = design[:, None] if design.ndim == 1 else design
+        if design.ndim != 2 or design.shape[1] != len(names) or not np.isfinite(design).all():
+            raise InputError(f"{origin}: is not a design. Give one row a point, with finite {', '.join(names)}.")
+        return self.space.checked(design, origin)
+
+    def portable(self) -> tuple[dict[str, Any], dict[str, str]]:
+        """The tables in JSON's types, and the text of every file they refer to."""
+        files = dict(self.recipe.sources.files)
+        tables = {fold(key): value for key, value in self.recipe.tables.items() if fold(key) != "presets"}
+        return plain(tables, files), files

@@ -1,0 +1,3 @@
+"""Estimators that turn a design into a number. Private: nothing here is promised across releases."""
+
+__all__: list[str] = []

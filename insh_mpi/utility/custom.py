@@ -1,0 +1,30 @@
+"""The user's own `utility(design, rng)`, averaged over several calls."""
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError, UnusableOutputError
+from ..study.functions import describe_inputs
+from ..study.study import CheckedStudy
+from .scoring import Score, Scoring
+
+
+class Custom:
+    def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
+        assert study.goal.function is not None
+        self._function, self._space = study.goal.function, study.space
+        self._calls, self._seed = scoring.samples, int(rng.integers(2**63))
+
+    def score(self, design: Floats) -> Score:
+        function, rng = self._function, np.random.default_rng(self._seed)
+        values = function.numbers(
+            [function(self._space.columns(design), {}, design=design.copy(), rng=rng) for _ in range(self._calls)]
+        )
+        if values.size != self._calls:
+            raise InputError(f"{function.where} returned the shape {values.shape[1:]}. Return one number.")
+        if not np.isfinite(values).all():
+            inputs = describe_inputs(self._space.columns(design))
+            raise UnusableOutputError(
+                f"{function.where} returned NaN, infinity or None. Return a number.\n  at {inputs}"
+            )
+        return Score.mean_of(values.ravel())

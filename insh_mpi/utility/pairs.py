@@ -1,0 +1,122 @@
+"""Weights w_ij ∝ exp(row_i · column_j + offset_j), summarised for each row i without ever holding them all."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, blocks
+
+_CHUNK = 1024  # columns whose tiles and logits stay in the fastest caches
+_KEPT_WEIGHTS = 2**18
+_PLAIN_PAIRS = 2**16
+_SMALLEST_COMPILED = 2**14
+_FLOAT32_REACH = 2000.0  # terms this large are rounded by about 1e-4
+_DROPPED_TERM = 1e-4
+_LOG2_E = 1 / math.log(2)
+
+
+@dataclass
+class Summary:
+    """One entry a row."""
+
+    log_total: Floats  # log of the sum before normalising
+    sharpness: Floats  # sum of w (log w + mark)
+    effective: Floats  # 1 / sum of w²
+    means: Floats  # (row, feature): sum of w × feature
+
+    @staticmethod
+    def joined(parts: list["Summary"]) -> "Summary":
+        return Summary(*(np.concatenate(field) for field in zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+def summarise_logits(logits: Floats, marks: Floats, features: Floats | None) -> Summary:
+    """In float64. `marks` and `features` serve all rows, or have a leading axis of rows."""
+    peak = logits.max(axis=1, keepdims=True)
+    shifted = np.maximum(logits - peak, -300)
+    weights = np.exp(shifted)
+    totals = weights.sum(axis=1)
+    shifted += marks
+    if features is None:
+        means = np.empty((len(logits), 0))
+    else:
+        means = weights @ features if features.ndim == 2 else (weights[:, None] @ features)[:, 0]
+    return Summary(
+        peak[:, 0] + np.log(totals),
+        np.einsum("ij,ij->i", weights, shifted) / totals - np.log(totals),
+        totals**2 / np.einsum("ij,ij->i", weights, weights),
+        means / totals[:, None],
+    )
+
+
+def summarise_blocks(count: int, logits: Callable[[slice], Floats], marks: Floats, features: Floats | None) -> Summary:
+    rows_a_block = max(8, _PLAIN_PAIRS // len(marks))
+    return Summary.joined([summarise_logits(logits(part), marks, features) for part in blocks(count, rows_a_block)])
+
+
+def summarise_pairs(rows: Floats, columns: Floats, offsets: Floats, marks: Floats, features: Floats | None) -> Summary:
+    """Overwrites `columns`."""
+    # Centring moves the large terms out of the product, into float64.
+    row_centre, column_centre = rows[:: -(-len(rows) // 512)].mean(0), columns[:: -(-len(columns) // 512)].mean(0)
+    row_shifts = rows @ column_centre
+    rows = rows - row_centre
+    columns -= column_centre
+    offsets = offsets + columns @ row_centre
+    row_sizes, column_sizes = (np.sqrt(np.einsum("ij,ij->j", x, x) / len(x)) for x in (rows, columns))
+    if len(rows) * len(columns) < _SMALLEST_COMPILED or row_sizes @ column_sizes > _FLOAT32_REACH:
+        summary = summarise_blocks(len(rows), lambda part: rows[part] @ columns.T + offsets, marks, features)
+    else:
+        if len(rows) > 16 * rows.shape[1] > 128:
+            rows, columns = _low_rank(rows, columns, row_sizes)
+        summary = _summarise_compiled(rows, columns, offsets, marks, features)
+    summary.log_total += row_shifts
+    return summary
+
+
+def _low_rank(rows: Floats, columns: Floats, row_sizes: Floats) -> tuple[Floats, Floats]:
+    """The same products from fewer features: a model with few parameters fills only a few directions.
+
+    By Cauchy–Schwarz, what is dropped from a product is at most the two dropped lengths multiplied, and the root
+    mean square of that bound is kept below _DROPPED_TERM.
+    """
+    scale = np.where(row_sizes > 0, row_sizes, 1e-100)
+    spreads, directions = np.linalg.eigh(columns.T @ columns * np.outer(row_sizes, row_sizes) / len(columns))
+    dropped = np.sqrt(np.cumsum(np.abs(spreads)) * len(spreads)) < _DROPPED_TERM
+    dropped[-1] = False
+    kept = directions[:, ~dropped]
+    return rows / scale @ kept, columns @ (row_sizes[:, None] * kept)
+
+
+def _summarise_compiled(
+    rows: Floats, columns: Floats, offsets: Floats, marks: Floats, features: Floats | None
+) -> Summary:
+    from .pair_kernel import ROWS, WIDTH, sum_pairs
+    from .simd import aligned, tiled
+
+    count, top = len(rows), offsets.max()
+    padded = np.zeros((-(-count // ROWS) * ROWS, rows.shape[1]), np.float32)
+    padded[:count] = rows * _LOG2_E
+    tiles = (
+        tiled(columns, WIDTH, 0.0),
+        tiled(np.maximum(offsets - top, -1e29)[:, None] * _LOG2_E, WIDTH, -1e30),
+        tiled(marks[:, None] * _LOG2_E, WIDTH, 0.0),
+    )
+    width = len(tiles[1])
+    sums = np.zeros((len(padded), 4))
+    means = np.empty((len(padded), 0 if features is None else features.shape[1]))
+    if features is None:
+        sum_pairs(padded, *tiles, width, _CHUNK, False, aligned(ROWS * _CHUNK), sums)
+    else:
+        rows_a_block = ROWS * max(16, _KEPT_WEIGHTS // (ROWS * width))
+        weights, single = aligned(rows_a_block * width), features.astype(np.float32, copy=False)
+        for part in blocks(len(padded), rows_a_block):
+            sum_pairs(padded[part], *tiles, width, width, True, weights, sums[part])
+            means[part] = weights.reshape(-1, width)[: part.stop - part.start, : len(columns)] @ single
+    peak, totals, marked, squares = sums[:count].T
+    return Summary(
+        top + peak / _LOG2_E + np.log(totals),
+        marked / totals / _LOG2_E - np.log(totals),
+        totals**2 / squares,
+        means[:count] / totals[:, None],
+    )

@@ -1,0 +1,75 @@
+"""Trying the model on a few designs before any long work, so that mistakes show at once."""
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError, OutOfRangeError, RunError, UnusableOutputError
+from ..seeds import Purpose, stream
+from ..study.models import MeanModel
+from ..study.study import CheckedStudy
+from .custom import Custom
+from .draws import Datasets
+from .linearise import Stencil
+from .scoring import Scoring
+
+_DRAWS = 256
+_UNINFORMED = 1e-8
+
+
+def preflight(study: CheckedStudy, designs: Floats) -> list[str]:
+    """Notes for the user. NaN at some of the designs is left for the search to count; at all of them it is an error."""
+    usable, failure = [], ""
+    try:
+        for design in designs:
+            try:
+                _try_design(study, design)
+                usable.append(design)
+            except UnusableOutputError as error:
+                if isinstance(error, OutOfRangeError):
+                    raise
+                failure = str(error)
+        if not usable:
+            raise InputError(failure)
+        return _notes(study, usable[:4])
+    except RunError as error:
+        raise InputError(str(error)) from error.__cause__
+
+
+def _try_design(study: CheckedStudy, design: Floats) -> None:
+    rng = stream(0, Purpose.CHECK, 3)
+    if study.model is None:
+        Custom(study, Scoring("custom", 1), len(design), rng).score(design)
+        return
+    datasets = Datasets(study, _DRAWS, len(design), rng, quasi=False, smooth=False)
+    data = datasets.simulate(design)[0]
+    study.goal.targets(study.prior, datasets.draws)
+    if not isinstance(study.model, MeanModel) and study.model.has_likelihood:
+        study.model.log_likelihood(design, data[:3], datasets.draws[:7], shared=True)
+
+
+def _notes(study: CheckedStudy, designs: list[Floats]) -> list[str]:
+    model, notes = study.model, []
+    if model is None:
+        return notes
+    prior = study.prior
+    used = {name for function in study.functions for name in function.used_names} | set(study.noise_parameters)
+    uninformed = [name for name in prior.names if name not in used]
+    if isinstance(model, MeanModel):
+        stencil = Stencil(prior, prior.sample(16, stream(0, Purpose.CHECK, 4)).latent)
+        information = np.max(
+            [np.abs(stencil.linearise(model, design)[1]).max(axis=(0, 2)) for design in designs], axis=0
+        )
+        uninformed = [
+            name
+            for name, value in zip(prior.names, information, strict=True)
+            if value < _UNINFORMED or name in uninformed
+        ]
+        observations = len(designs[0]) * len(model.likelihood.families)
+        if observations < prior.size:
+            notes.append(
+                f"There are fewer observations ({observations}) than parameters ({prior.size}), "
+                "so the data alone cannot identify them all and the design leans on the prior."
+            )
+    if uninformed:
+        notes.append(f"The data cannot inform {', '.join(uninformed)}: the model's output does not depend on it.")
+    return notes
