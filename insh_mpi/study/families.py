@@ -32,8 +32,12 @@ class Family(ABC):
     @abstractmethod
     def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None: ...
 
+    def noise(self, uniform: Floats) -> Floats:
+        """The part of simulating that no design changes."""
+        return uniform
+
     @abstractmethod
-    def simulate(self, state: Floats, uniform: Floats) -> Floats: ...
+    def simulate(self, state: Floats, noise: Floats) -> Floats: ...
 
     @abstractmethod
     def statistics(self, data: Floats) -> Floats:
@@ -92,8 +96,11 @@ class Normal(Family):
         state[0] = mean
         state[1] = np.abs(additive) if self.proportional_sd == 0 else np.sqrt(additive**2 + (proportional * mean) ** 2)
 
-    def simulate(self, state: Floats, uniform: Floats) -> Floats:
-        return state[0] + state[1] * special.ndtri(uniform)
+    def noise(self, uniform: Floats) -> Floats:
+        return special.ndtri(uniform)
+
+    def simulate(self, state: Floats, noise: Floats) -> Floats:
+        return state[0] + state[1] * noise
 
     def statistics(self, data: Floats) -> Floats:
         return np.concatenate([data, -0.5 * data**2], axis=-1)
@@ -138,10 +145,10 @@ class Binomial(Family):
     def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None:
         np.clip(mean, _TINY, _BELOW_ONE, out=state[0])
 
-    def simulate(self, state: Floats, uniform: Floats) -> Floats:
+    def simulate(self, state: Floats, noise: Floats) -> Floats:
         if self.trials == 1:
-            return (uniform < state[0]).astype(float)
-        return binomial_quantile(uniform, np.full(uniform.shape, float(self.trials)), state[0])
+            return (noise < state[0]).astype(float)
+        return binomial_quantile(noise, np.full(noise.shape, float(self.trials)), state[0])
 
     def statistics(self, data: Floats) -> Floats:
         return data
@@ -183,8 +190,8 @@ class Poisson(Family):
     def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None:
         np.maximum(mean, _TINY, out=state[0])
 
-    def simulate(self, state: Floats, uniform: Floats) -> Floats:
-        return poisson_quantile(uniform, state[0])
+    def simulate(self, state: Floats, noise: Floats) -> Floats:
+        return poisson_quantile(noise, state[0])
 
     def statistics(self, data: Floats) -> Floats:
         return data
@@ -224,10 +231,10 @@ class EventCounts(Family):
         before[..., 1:] = mean[..., :-1]
         np.clip((mean - before) / np.maximum(1 - before, _TINY), _TINY, _BELOW_ONE, out=state[0])
 
-    def simulate(self, state: Floats, uniform: Floats) -> Floats:
-        counts, so_far = np.empty(uniform.shape), np.zeros(len(uniform))
-        for point in range(uniform.shape[-1]):
-            so_far += binomial_quantile(uniform[:, point], self.population - so_far, state[0, :, point])
+    def simulate(self, state: Floats, noise: Floats) -> Floats:
+        counts, so_far = np.empty(noise.shape), np.zeros(len(noise))
+        for point in range(noise.shape[-1]):
+            so_far += binomial_quantile(noise[:, point], self.population - so_far, state[0, :, point])
             counts[:, point] = so_far
         return counts
 

@@ -43,8 +43,8 @@ class Likelihood:
         for family, part, mean in self._with(state, means):
             family.fill(part, mean, values)
 
-    def simulate(self, state: Floats, uniform: Floats) -> Floats:
-        return np.stack([family.simulate(part, numbers) for family, part, numbers in self._with(state, uniform)])
+    def simulate(self, state: Floats, noise: Sequence[Floats]) -> Floats:
+        return np.stack([family.simulate(part, numbers) for family, part, numbers in self._with(state, noise)])
 
     def statistics(self, data: Floats) -> Floats:
         return _joined([family.statistics(y) for family, y in zip(self.families, data, strict=True)], -1)

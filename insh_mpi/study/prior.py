@@ -6,11 +6,12 @@ sample the nuisance parameters given those of interest.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats
+from ..arrays import Flags, Floats
 from .columns import read_columns
 from .distributions import Marginal, from_sample, read_marginal
 from .sources import Sources
@@ -73,6 +74,13 @@ class Prior:
     def row_count(self) -> int:
         """How many rows a file of draws gave; 0 for a prior with a density."""
         return len(self._rows)
+
+    @cached_property
+    def bounded(self) -> Flags:
+        """For each latent coordinate: whether it alone sets a parameter, and one that levels off at both ends."""
+        ends = np.array([self._marginals[name](np.array([-4.0, -3.0, 3.0, 4.0])) for name in self.names])
+        level = np.maximum(ends[:, 1] - ends[:, 0], ends[:, 3] - ends[:, 2]) < 0.02 * (ends[:, 2] - ends[:, 1])
+        return level & (np.diag(self._mixing) == 1) & ((self._mixing != 0).sum(axis=0) == 1)
 
     def _read_mixing(self, table: Table, row_scores: Floats) -> Floats:
         correlation = np.eye(self.size)

@@ -71,32 +71,47 @@ def abc_divergences(data: Floats, cells: Ints, tolerance: float) -> tuple[Floats
     data, sds = (data[:, varies], sds[varies]) if varies.any() else (data[:, :1], np.ones(1))
     every = np.arange(len(data))
     examples, inverse = distinct_rows(data) if (data == np.rint(data)).all() else (every, every)
-    scaled = ((data[examples] - data[0]) / sds).astype(np.float32)
-    order = _neighbouring_order(scaled, LANES)
-    dataset = np.argsort(order)[inverse]
-    scaled, prior = scaled[order], np.bincount(cells)
-    entries, counts = np.unique(dataset * len(prior) + cells, return_counts=True)
-    edges = np.arange(0, len(order), LANES)
-    out = np.empty((len(order), 2))
+    data, prior = np.ascontiguousarray(data[examples]), np.bincount(cells)
+    scaled = ((data - data[0]) / sds).astype(np.float32)
+    keys, counts = np.unique(inverse * len(prior) + cells, return_counts=True)
+    order = _neighbouring_order(scaled[keys // len(prior)], LANES)
+    groups = np.column_stack([*np.divmod(keys[order], len(prior)), counts[order]]).astype(np.uint32)
+    members = scaled[groups[:, 0]]
+    out = np.zeros((len(data), 2))
     sum_divergences(
-        tiled(scaled, LANES, _FAR),
-        tiled(np.minimum.reduceat(scaled, edges), LANES, _FAR),
-        tiled(np.maximum.reduceat(scaled, edges), LANES, _FAR),
-        np.ascontiguousarray(data[examples[order]]),
+        scaled,
+        tiled(members, LANES, _FAR),
+        *_boxes(members),
+        data,
         sds,
         tolerance,
         1e-6 * len(sds) * (float(np.abs(scaled).max()) + tolerance),
-        np.searchsorted(entries, np.arange(len(order) + 1) * len(prior)).astype(np.int32),
-        (entries % len(prior)).astype(np.int32),
-        counts.astype(np.int32),
+        groups,
         np.log(np.maximum(prior, 1) / len(cells)),
         special.xlogy(np.arange(prior.max() + 1), np.arange(prior.max() + 1)),
-        np.zeros(len(prior), np.int32),
-        np.empty(len(edges), np.int32),
+        np.zeros(len(prior), np.uint32),
+        np.empty(len(groups) + 2 * LANES, np.float32),
+        np.empty(len(groups) + 2 * LANES, np.float32),
         out,
     )
-    accepted, totals = out[dataset].T
+    accepted, totals = out[inverse].T
     return totals / accepted - np.log(accepted), accepted
+
+
+def _boxes(points: Floats) -> tuple[Floats, Floats, Ints]:
+    """Bounding boxes of runs of points, and of runs of those boxes, and so on: corners, and where each level starts."""
+    from .simd import LANES, tiled
+
+    def runs(corners: Floats) -> Floats:
+        return corners[np.minimum(np.arange(-(-len(corners) // LANES) * LANES), len(corners) - 1).reshape(-1, LANES).T]
+
+    levels, lows, highs = [], points, points
+    while not levels or len(lows) > LANES:
+        lows, highs = runs(lows).min(axis=0), runs(highs).max(axis=0)
+        levels.append(np.stack([tiled(lows, LANES, _FAR), tiled(highs, LANES, _FAR)]))
+    sizes = [level.shape[1] for level in reversed(levels)]
+    lows, highs = np.hstack(levels[::-1])
+    return lows, highs, np.cumsum([0, *sizes[:-1]])
 
 
 def _neighbouring_order(points: Floats, leaf: int) -> Ints:

@@ -1,77 +1,97 @@
-"""ABC posteriors of all distinct datasets: a range search over tiles of neighbouring datasets."""
+"""ABC posteriors of all distinct datasets: a range search over tiles of neighbouring simulations."""
 
 from typing import Any
 
+import numba
+import numpy as np
+
 from .compiled import kernel
-from .simd import LANES, absolute, add, below, load, lowest_bit, maximum, splat, subtract
+from .simd import LANES, absolute, add, below, bit_count, load, maximum, splat, store, subtract
+
+# Row b lists the positions of the bits set in the byte b.
+_SET_BITS = np.array(
+    [sorted(range(LANES), key=lambda bit: not byte >> bit & 1) for byte in range(256)], dtype=np.float32
+).ravel()
+
+
+@numba.njit(inline="always")
+def _append_lanes(found: Any, count: int, mask: int, first: int) -> int:
+    """Append first + lane for each bit set. Without branches, because these would be unpredictable."""
+    for shift in range(0, LANES, 8):
+        byte = mask >> shift & 255
+        store(found, count, add(load(_SET_BITS, byte * LANES), splat(first + shift)))
+        count += bit_count(byte)
+    return count
 
 
 @kernel(
-    "void(f4[::1], f4[::1], f4[::1], f8[:, ::1], f8[::1], f8, f8, i4[::1], i4[::1], i4[::1], f8[::1], f8[::1],"
-    " i4[::1], i4[::1], f8[:, ::1])"
+    "void(f4[:, ::1], f4[::1], f4[::1], f4[::1], i8[::1], f8[:, ::1], f8[::1], f8, f8, u4[:, ::1], f8[::1], f8[::1],"
+    " u4[::1], f4[::1], f4[::1], f8[:, ::1])"
 )
 def sum_divergences(
+    scaled: Any,
     tiles: Any,
     lows: Any,
     highs: Any,
+    level_starts: Any,
     data: Any,
     sds: Any,
     tolerance: float,
     rounding: float,
-    starts: Any,
-    cells: Any,
-    counts: Any,
+    groups: Any,
     log_prior: Any,
     count_logs: Any,
     histogram: Any,
     near: Any,
+    accepted: Any,
     out: Any,
 ) -> None:
     """Write each dataset's accepted count, and the sum over cells of count × log(count / prior share).
 
-    `tiles` hold the scaled data in float32, and `lows` and `highs` each tile's bounding box. Dataset j stands for
-    counts[starts[j]:starts[j + 1]] simulations in those `cells`. Distances within `rounding` of the tolerance are
-    settled in float64, so the answer is exactly that of the direct double loop.
+    A row of `groups` is (dataset, cell, count): simulations that agree in both data and histogram cell. `tiles` hold
+    the groups' scaled data, and `lows` and `highs` the corners of the boxes. Distances within `rounding` of the
+    tolerance are settled in float64, so the answer is exactly that of the direct double loop.
     """
     size = data.shape[1]
     surely, maybe, zero = splat(tolerance - rounding), splat(tolerance + rounding), splat(0.0)
-    for i in range(data.shape[0]):
-        own = i // LANES * LANES * size + i % LANES
-        found = 0
-        for group in range(0, len(lows) // size, LANES):
+    for i in groups[:, 0]:  # in this order, one dataset's neighbours are still in cache for the next
+        if out[i, 0]:
+            continue
+        # Down the tree of boxes, each of which holds LANES boxes of the next level or, at the last, LANES groups.
+        near[0], start, end = 0, 0, 1
+        for level in range(len(level_starts)):
+            parents, start = range(start, end), end
+            for index in parents:
+                first = int(near[index]) * LANES
+                distance = zero
+                for k in range(size):
+                    x, at = splat(scaled[i, k]), level_starts[level] + first * size + k * LANES
+                    outside = maximum(subtract(load(lows, at), x), subtract(x, load(highs, at)))
+                    distance = add(distance, maximum(outside, zero))
+                end = _append_lanes(near, end, below(distance, maybe), first)
+        accepted_count = 0
+        for index in range(start, end):
+            first = int(near[index]) * LANES
             distance = zero
             for k in range(size):
-                x, at = splat(tiles[own + k * LANES]), group * size + k * LANES
-                outside = maximum(subtract(load(lows, at), x), subtract(x, load(highs, at)))
-                distance = add(distance, maximum(outside, zero))
-            mask = below(distance, maybe)
-            while mask:
-                near[found] = group + lowest_bit(mask)
-                found += 1
-                mask &= mask - 1
-        for index in range(found):
-            first = near[index] * LANES
-            distance = zero
-            for k in range(size):
-                difference = subtract(load(tiles, first * size + k * LANES), splat(tiles[own + k * LANES]))
+                difference = subtract(load(tiles, first * size + k * LANES), splat(scaled[i, k]))
                 distance = add(distance, absolute(difference))
-            mask, sure = below(distance, maybe), below(distance, surely)
-            while mask:
-                lane = lowest_bit(mask)
-                mask &= mask - 1
-                j = first + lane
-                if not sure >> lane & 1:
+            mask = below(distance, surely)
+            doubtful = below(distance, maybe) ^ mask
+            for lane in range(LANES if doubtful else 0):
+                if doubtful >> lane & 1:
                     exact = 0.0
                     for k in range(size):
-                        exact += abs(data[i, k] - data[j, k]) / sds[k]
-                    if exact >= tolerance:
-                        continue
-                for entry in range(starts[j], starts[j + 1]):
-                    histogram[cells[entry]] += counts[entry]
-        accepted, total = 0, 0.0
+                        exact += abs(data[i, k] - data[groups[first + lane, 0], k]) / sds[k]
+                    mask |= (exact < tolerance) << lane
+            accepted_count = _append_lanes(accepted, accepted_count, mask, first)
+        for index in range(accepted_count):
+            group = np.uint32(accepted[index])
+            histogram[groups[group, 1]] += groups[group, 2]
+        simulations, total = 0, 0.0
         for cell in range(len(histogram)):
             count = histogram[cell]
-            accepted += count
+            simulations += count
             total += count_logs[count] - count * log_prior[cell]
             histogram[cell] = 0
-        out[i, 0], out[i, 1] = accepted, total
+        out[i, 0], out[i, 1] = simulations, total

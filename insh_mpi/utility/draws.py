@@ -46,14 +46,15 @@ class Datasets:
         """With `smooth`, a prior from a file of draws gives way to the density fitted to them."""
         assert study.model is not None
         self._model, size = study.model, study.prior.size
-        responses = len(study.model.likelihood.families) if isinstance(study.model, MeanModel) else 0
+        families = study.model.likelihood.families if isinstance(study.model, MeanModel) else []
+        responses = len(families)
         if quasi:
             numbers = sobol(count, size + responses * points, rng)
             normal, noise = special.ndtri(numbers[:, :size]), numbers[:, size:]
         else:
             normal, noise = rng.standard_normal((count, size)), uniforms((count, responses * points), rng)
         self.draws = study.prior.at(normal) if smooth else study.prior.draws(normal)
-        self._noise = noise.reshape(count, responses, points).swapaxes(0, 1)
+        self._noise = [family.noise(noise[:, k * points : (k + 1) * points]) for k, family in enumerate(families)]
         self._simulator_seed = int(rng.integers(2**63))
 
     def simulate(self, design: Floats) -> tuple[Floats, Floats]:

@@ -8,6 +8,7 @@ from ..arrays import Floats
 from ..study.models import MeanModel
 from ..study.prior import Draws, Prior
 from ..study.space import Space
+from .chart import Chart
 
 _LATENT_STEP = 1e-3  # large enough to stand clear of an ODE solver's own error
 _DESIGN_STEP = 1e-5
@@ -16,7 +17,7 @@ _DESIGN_STEP = 1e-5
 class Stencil:
     """Latent points, each with a small step along every coordinate from `first` on."""
 
-    def __init__(self, prior: Prior, latent: Floats, first: int = 0) -> None:
+    def __init__(self, prior: Prior | Chart, latent: Floats, first: int = 0) -> None:
         steps = np.vstack([np.zeros(prior.size), _LATENT_STEP * np.eye(prior.size)[first:]])
         self._shape = (len(steps), len(latent))
         self.draws: Draws = prior.at((latent + steps[:, None]).reshape(-1, prior.size))

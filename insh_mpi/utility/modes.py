@@ -1,18 +1,19 @@
-"""Posterior modes of many datasets at once, by Fisher scoring in the latent coordinates."""
+"""Posterior modes of many datasets at once, by Fisher scoring in a chart's coordinates, with a standard normal prior."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, blocks, row_sums
+from ..arrays import Floats, Ints, blocks, row_sums
 from ..study.models import MeanModel
-from ..study.prior import Draws, Prior
+from ..study.prior import Draws
+from .chart import Chart
 from .linearise import Stencil
 
-LATENT_REACH = 6.0  # the prior holds 2e-9 beyond this, and models often fail out there
 _MAX_STEPS = 25
 _CONVERGED = 0.02  # squared length of a step, in posterior sds
 _SHORTLIST = 8
+_WIDENING = 1.25  # a proposal that is too narrow does far more harm than one too wide
 _SAME_MODE = 4.0  # squared distance, in posterior sds
 _BLOCK_VALUES = 2**17
 
@@ -24,6 +25,26 @@ class Modes:
     latent: Floats
     root: Floats  # the Cholesky factor of the precision of the coordinates that vary
     shares: Floats
+
+    def __getitem__(self, part: slice) -> "Modes":
+        alive = int((self.shares[part] > 0).sum(axis=1).max())
+        return Modes(self.latent[part, :alive], self.root[part, :alive], self.shares[part, :alive])
+
+    def refitted(self, sample: Floats, weights: Floats, owners: Ints) -> "Modes":
+        """Each normal moved to the moments of its own weighted draws, as far as their effective number justifies."""
+        size = sample.shape[-1]
+        weights = weights[:, None] * (owners[:, None] == np.arange(self.shares.shape[1])[:, None]) + 1e-100
+        weights /= row_sums(weights)[..., None]
+        trust = 1 / (1 + size * row_sums(weights**2))[..., None]
+        offsets = sample[:, None] - self.latent[:, :, None, -size:]
+        shift = trust * (weights[:, :, None] @ offsets)[:, :, 0]
+        offsets -= shift[:, :, None]
+        seen = (offsets * weights[..., None]).swapaxes(-1, -2) @ offsets
+        assumed = np.linalg.inv(self.root @ self.root.swapaxes(-1, -2))
+        covariance = _WIDENING * (assumed + trust[..., None] * (seen - assumed))
+        latent = self.latent.copy()
+        latent[..., -size:] += shift
+        return Modes(latent, np.linalg.cholesky(np.linalg.inv(covariance)), self.shares)
 
 
 def rival_starts(model: MeanModel, design: Floats, data: Floats, truth: Floats, pool: Draws, count: int) -> Floats:
@@ -38,12 +59,12 @@ def rival_starts(model: MeanModel, design: Floats, data: Floats, truth: Floats, 
     return np.stack(starts, axis=1)
 
 
-def find_modes(model: MeanModel, prior: Prior, design: Floats, data: Floats, starts: Floats, first: int) -> Modes:
+def find_modes(model: MeanModel, chart: Chart, design: Floats, data: Floats, starts: Floats, first: int) -> Modes:
     """Climb from each start, moving only the coordinates from `first` on."""
     count, tries, size = starts.shape
     flat, repeated = starts.reshape(-1, size), np.repeat(data, tries, axis=1)
     parts = [
-        _climb(model, prior, design, repeated[:, part], flat[part], first)
+        _climb(model, chart, design, repeated[:, part], flat[part], first)
         for part in blocks(len(flat), max(64, _BLOCK_VALUES // (len(design) * size)))
     ]
     latent, precision, height = (
@@ -62,16 +83,16 @@ def find_modes(model: MeanModel, prior: Prior, design: Floats, data: Floats, sta
 
 
 def _climb(
-    model: MeanModel, prior: Prior, design: Floats, data: Floats, starts: Floats, first: int
+    model: MeanModel, chart: Chart, design: Floats, data: Floats, starts: Floats, first: int
 ) -> tuple[Floats, Floats, Floats]:
-    free = prior.size - first
+    free = chart.size - first
     best, heights = starts.copy(), np.full(len(starts), -np.inf)
     precisions, steps = np.tile(np.eye(free), (len(starts), 1, 1)), np.zeros((len(starts), free))
-    active = np.arange(len(starts))
+    active, reach = np.arange(len(starts)), chart.search_reach[first:]
     for _ in range(_MAX_STEPS):
         trial = best[active]
-        trial[:, first:] = np.clip(trial[:, first:] + steps[active], -LATENT_REACH, LATENT_REACH)
-        state, roots = Stencil(prior, trial, first).linearise(model, design)
+        trial[:, first:] = np.clip(trial[:, first:] + steps[active], -reach, reach)
+        state, roots = Stencil(chart, trial, first).linearise(model, design)
         height = model.likelihood.log_likelihood(data[:, active], state) - 0.5 * row_sums(trial**2)
         residuals = model.likelihood.residuals(data[:, active], state).swapaxes(0, 1).reshape(len(active), -1, 1)
         rose = height > heights[active]
@@ -81,6 +102,7 @@ def _climb(
         precisions[moved] = with_unit_prior(roots)
         slope = roots @ residuals[rose] - trial[rose, first:, None]
         steps[moved] = np.linalg.solve(precisions[moved], slope)[..., 0]
+        steps[moved] = np.clip(best[moved, first:] + steps[moved], -reach, reach) - best[moved, first:]
         active = active[np.einsum("ip,ipq,iq->i", steps[active], precisions[active], steps[active]) > _CONVERGED]
         if not len(active):
             break

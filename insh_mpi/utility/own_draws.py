@@ -7,17 +7,22 @@ those of interest. A simulator has no derivatives to find modes with, so its dra
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats, blocks, row_sums
+from ..arrays import Floats, Ints, blocks, row_sums
 from ..study.models import MeanModel, Simulator
 from ..study.prior import Draws, Prior
+from .chart import Chart
 from .draws import normals, sobol
-from .modes import LATENT_REACH, Modes, find_modes, rival_starts
+from .linearise import Stencil
+from .modes import Modes, find_modes, rival_starts, with_unit_prior
 from .pairs import Summary, summarise_logits
 from .shared_draws import Features, Posteriors
 
 _TAIL = 0.3  # proposals are sinh(_TAIL × normal) / _TAIL: near normal in the middle, heavier outside
 _DISTINCT_SETS = 256
 _POOL = 512
+_PINNED_DOWN = 0.3  # posterior variance as a share of the prior's
+_REFITS = 2
+_GOOD_FIT = 0.8  # effective draws as a share of all
 _BLOCK_VALUES = 2**16
 
 
@@ -39,6 +44,7 @@ class OwnDraws:
     ) -> None:
         """`rivals` is the number of extra starts in the search for other modes."""
         self._model, self._prior, self._first, self._rivals = model, prior, first, rivals
+        self._refits = inner >= 16 * (prior.size - first) and (rivals > 0 or isinstance(model, Simulator))
         self._pool = prior.at(normals(_POOL, prior.size, rng, quasi=True)) if rivals else None
         sets = min(sets, _DISTINCT_SETS)
         numbers = sobol(sets * inner, prior.size - first + 1, rng).reshape(sets, inner, -1)
@@ -48,24 +54,44 @@ class OwnDraws:
 
     def posteriors(self, design: Floats, data: Floats, truth: Draws | None, features: Features | None) -> Posteriors:
         assert truth is not None
-        modes, inner = self.modes(design, data, truth.latent), self._offsets.shape[1]
-        parts = []
-        for part in blocks(len(truth), _BLOCK_VALUES // (inner * len(design))):
-            latent, log_proposal = self._propose(modes, part)
+        chart = self._chart(design, truth)
+        modes, inner = self._modes(chart, design, data, truth.latent), self._offsets.shape[1]
+        parts = blocks(len(truth), max(8, _BLOCK_VALUES // (inner * len(design))))
+        summaries = [self._sample(chart, design, data, part, modes[part], features) for part in parts]
+        return Posteriors(*vars(Summary.joined(summaries)).values())
+
+    def _chart(self, design: Floats, truth: Draws) -> Chart:
+        flat = self._prior.bounded & (np.arange(self._prior.size) >= self._first) & isinstance(self._model, MeanModel)
+        if flat.any() and isinstance(self._model, MeanModel):
+            roots = Stencil(self._prior, truth.latent[:32], self._first).linearise(self._model, design)[1]
+            variances = np.diagonal(np.linalg.inv(with_unit_prior(roots)), axis1=1, axis2=2)
+            flat[self._first :] &= np.median(variances, axis=0) < _PINNED_DOWN
+        return Chart(self._prior, flat)
+
+    def _sample(
+        self, chart: Chart, design: Floats, data: Floats, part: slice, modes: Modes, features: Features | None
+    ) -> Summary:
+        """Skewed posteriors, as near a prior's bound, fit the normals badly: then refit to the sample and redraw."""
+        for attempt in range(1 + _REFITS):
+            sets = (np.arange(part.start, part.stop) + attempt) % len(self._offsets)
+            latent, log_proposal, chosen = self._propose(modes, sets)
             varied = latent[..., self._first :]
-            log_prior = -0.5 * row_sums(varied**2)
-            inside = np.clip(varied, -LATENT_REACH, LATENT_REACH)
+            log_prior, mean_log_prior = chart.log_density(varied)
+            inside = np.clip(varied, -chart.reach[self._first :], chart.reach[self._first :])
             excluded = 1e30 * row_sums(np.abs(varied - inside))
             varied[:] = inside
-            draws = self._prior.at(latent.reshape(-1, self._prior.size))
+            draws = chart.at(latent.reshape(-1, self._prior.size))
             log_likelihood, state = self._log_likelihood(design, data, part, draws)
             values = features(draws, state).reshape(*latent.shape[:2], -1) if features else None
-            log_weights = log_prior - log_proposal - np.log(inner)
-            marks = log_prior + 0.5 * varied.shape[-1] - log_weights
-            parts.append(summarise_logits(log_likelihood + log_weights - excluded, marks, values))
-        return Posteriors(*vars(Summary.joined(parts)).values())
+            log_weights = log_prior - log_proposal - np.log(latent.shape[1])
+            logits = log_likelihood + log_weights - excluded
+            summary = summarise_logits(logits, log_prior - mean_log_prior - log_weights, values)
+            if attempt == _REFITS or not self._refits or summary.effective.mean() > _GOOD_FIT * latent.shape[1]:
+                break
+            modes = modes.refitted(varied, np.exp(logits - summary.log_total[:, None]), chosen)
+        return summary
 
-    def modes(self, design: Floats, data: Floats, truth: Floats) -> Modes:
+    def _modes(self, chart: Chart, design: Floats, data: Floats, truth: Floats) -> Modes:
         if isinstance(self._model, Simulator):
             free = self._prior.size - self._first
             centres = truth * (np.arange(self._prior.size) < self._first)
@@ -79,24 +105,22 @@ class OwnDraws:
                 ]
             )
             starts[..., : self._first] = truth[:, None, : self._first]
-        return find_modes(self._model, self._prior, design, data, starts, self._first)
+        return find_modes(self._model, chart, design, data, chart.from_latent(starts), self._first)
 
-    def _propose(self, modes: Modes, part: slice) -> tuple[Floats, Floats]:
-        """(dataset, draw, coordinate) from the mixture over modes, and its log density."""
-        first, sets = self._first, np.arange(part.start, part.stop) % len(self._offsets)
-        offsets, shares = self._offsets[sets], modes.shares[part]
-        alive = int((shares > 0).sum(axis=1).max())
-        centres, roots = modes.latent[part, :alive], modes.root[part, :alive]
+    def _propose(self, modes: Modes, sets: Ints) -> tuple[Floats, Floats, Ints]:
+        """(dataset, draw, coordinate) from the mixture over modes, its log density, and each draw's mode."""
+        first, offsets, shares = self._first, self._offsets[sets], modes.shares
+        centres, roots, alive = modes.latent, modes.root, shares.shape[1]
         log_scales = row_sums(np.log(np.diagonal(roots, axis1=-2, axis2=-1)))
         around = np.repeat(centres[:, :, None], offsets.shape[1], axis=2)
         around[..., first:] += offsets[:, None] @ np.linalg.inv(roots)
         if alive == 1:
-            return around[:, 0], self._log_proposal[sets] + log_scales
+            return around[:, 0], self._log_proposal[sets] + log_scales, np.zeros(offsets.shape[:2], int)
         chosen = (self._choices[sets][:, None] > shares.cumsum(axis=1)[:, : alive - 1, None]).sum(axis=1)
         latent = np.take_along_axis(around, chosen[:, None, :, None], axis=1)
         densities = _log_proposal((latent - centres[:, :, None])[..., first:] @ roots) + log_scales[..., None]
         with np.errstate(divide="ignore"):
-            return latent[:, 0], np.logaddexp.reduce(densities + np.log(shares[:, :alive, None]), axis=1)
+            return latent[:, 0], np.logaddexp.reduce(densities + np.log(shares[..., None]), axis=1), chosen
 
     def _log_likelihood(self, design: Floats, data: Floats, part: slice, draws: Draws) -> tuple[Floats, Floats]:
         if isinstance(self._model, Simulator):

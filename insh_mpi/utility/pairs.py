@@ -55,37 +55,49 @@ def summarise_blocks(count: int, logits: Callable[[slice], Floats], marks: Float
     return Summary.joined([summarise_logits(logits(part), marks, features) for part in blocks(count, rows_a_block)])
 
 
+def _sample(values: Floats) -> Floats:
+    return values[:: len(values) // 256 | 1]  # an odd stride, since Sobol points repeat in powers of two
+
+
 def summarise_pairs(rows: Floats, columns: Floats, offsets: Floats, marks: Floats, features: Floats | None) -> Summary:
     """Overwrites `columns`."""
     # Centring moves the large terms out of the product, into float64.
-    row_centre, column_centre = rows[:: -(-len(rows) // 512)].mean(0), columns[:: -(-len(columns) // 512)].mean(0)
+    row_centre, column_centre = _sample(rows).mean(axis=0), _sample(columns).mean(axis=0)
     row_shifts = rows @ column_centre
     rows = rows - row_centre
     columns -= column_centre
     offsets = offsets + columns @ row_centre
-    row_sizes, column_sizes = (np.sqrt(np.einsum("ij,ij->j", x, x) / len(x)) for x in (rows, columns))
+    row_sizes, column_sizes = (np.sqrt(np.mean(_sample(x) ** 2, axis=0)) for x in (rows, columns))
     if len(rows) * len(columns) < _SMALLEST_COMPILED or row_sizes @ column_sizes > _FLOAT32_REACH:
         summary = summarise_blocks(len(rows), lambda part: rows[part] @ columns.T + offsets, marks, features)
     else:
         if len(rows) > 16 * rows.shape[1] > 128:
-            rows, columns = _low_rank(rows, columns, row_sizes)
+            rows, columns = _low_rank(rows, columns)
         summary = _summarise_compiled(rows, columns, offsets, marks, features)
     summary.log_total += row_shifts
     return summary
 
 
-def _low_rank(rows: Floats, columns: Floats, row_sizes: Floats) -> tuple[Floats, Floats]:
+def _low_rank(rows: Floats, columns: Floats) -> tuple[Floats, Floats]:
     """The same products from fewer features: a model with few parameters fills only a few directions.
 
-    By Cauchy–Schwarz, what is dropped from a product is at most the two dropped lengths multiplied, and the root
-    mean square of that bound is kept below _DROPPED_TERM.
+    This is the truncated SVD of rows @ columns.T. By Cauchy–Schwarz, the mean size of what is dropped from a product
+    is at most the sum of the dropped singular values, however rows and columns are paired.
     """
-    scale = np.where(row_sizes > 0, row_sizes, 1e-100)
-    spreads, directions = np.linalg.eigh(columns.T @ columns * np.outer(row_sizes, row_sizes) / len(columns))
-    dropped = np.sqrt(np.cumsum(np.abs(spreads)) * len(spreads)) < _DROPPED_TERM
-    dropped[-1] = False
-    kept = directions[:, ~dropped]
-    return rows / scale @ kept, columns @ (row_sizes[:, None] * kept)
+    (row_basis, row_root), (column_basis, column_root) = _whitening(rows), _whitening(columns)
+    left, values, right = np.linalg.svd(row_root @ column_root.T)
+    kept = max(1, int(np.sum(np.cumsum(values[::-1]) > _DROPPED_TERM)))
+    scale = np.sqrt(values[:kept])
+    return rows @ (row_basis @ left[:, :kept] * scale), columns @ (column_basis @ right[:kept].T * scale)
+
+
+def _whitening(values: Floats) -> tuple[Floats, Floats]:
+    """A matrix that gives `values` uncorrelated columns of unit size, and its inverse."""
+    gram = values.T @ values / len(values)
+    sizes = np.sqrt(np.diag(gram)) + 1e-100
+    spreads, directions = np.linalg.eigh(gram / np.outer(sizes, sizes))
+    roots = np.sqrt(np.maximum(spreads, 1e-15))
+    return directions / roots / sizes[:, None], (directions * roots).T * sizes
 
 
 def _summarise_compiled(

@@ -127,8 +127,8 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
-def lowest_bit(_: Any, mask: Any) -> Any:
-    return types.int64(types.int64), lambda context, builder, signature, x: builder.cttz(x[0], cgutils.true_bit)
+def bit_count(_: Any, mask: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, signature, x: builder.ctpop(x[0])
 
 
 def _exp2(builder: Any, x: Any) -> Any:

@@ -73,6 +73,9 @@ Work = Generator[Batch, Scored, T]  # yields batches to score, is sent their sco
 class Scorer:
     def __init__(self, study: CheckedStudy, seed: int) -> None:
         self._study, self._seed = study, seed
+        # Freeing one large block raises glibc's thresholds, so that it reuses memory for the arrays of each score
+        # instead of mapping, and faulting in, new pages every time.
+        np.empty(30 * 2**20, np.uint8)
         self._held: tuple[object, Estimator] | None = None
 
     def warm_up(self) -> None:

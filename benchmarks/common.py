@@ -1,0 +1,62 @@
+"""What the benchmarks share. Import it first: it limits BLAS to one thread before NumPy loads."""
+
+import json
+import os
+import platform
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+os.environ.update(dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
+os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+
+ROOT = Path(__file__).resolve().parents[1]
+PAPER_DESIGNS = ROOT / "analysis" / "published"
+ACE_DESIGNS = ROOT.parent / "shared" / "designs"
+
+
+def ace_design(study: str) -> Path | None:
+    """acebayes' own design, which this project does not ship."""
+    path = ACE_DESIGNS / f"{study}.ace.csv"
+    return path if path.exists() else None
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return f"{name[1] if name else platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
+def insh(*arguments: object, ranks: int = 1) -> tuple[str, float, float]:
+    """The command's output, its seconds, and the peak memory of its largest process in MB."""
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, "-m", "insh_mpi", *map(str, arguments)]
+    started = time.perf_counter()
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if os.waitstatus_to_exitcode(status) not in (0, 75):
+        raise SystemExit(f"failed: {' '.join(command)}")
+    return output, time.perf_counter() - started, usage.ru_maxrss / 1024
+
+
+def insh_json(*arguments: object) -> object:
+    return json.loads(insh(*arguments, "--json")[0])
+
+
+def print_row(*cells: object) -> None:
+    print(
+        "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
+    )
+
+
+def print_header(*names: str) -> None:
+    print()
+    print_row(*names)
+    print_row(*("---" for _ in names))
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "MISSED"
