@@ -3,59 +3,22 @@
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from .defaults import DEFAULT_SEED, REPEATS
 from .errors import InputError
 from .evaluation import estimator_settings, evaluate_designs, read_design
 from .history import History
+from .loading import Study, read_recipe
 from .parallel import world_rank
-from .plan import Plan, read_recipe
+from .plan import Plan
 from .result import Result
 from .run import Job, Observer, run
 from .stopping import Stop, parse_duration
-from .study.sources import Sources
-from .study.study import CheckedStudy, Recipe
+from .study.study import CheckedStudy
 from .utility.estimate import Estimate
 
-Tables = Mapping[str, Any]
-
-
-class Study:
-    """An experiment to design. The arguments are the tables of a study file, as dictionaries.
-
-    A function may stand where the file names one, and a frozen scipy.stats distribution where it gives a prior.
-    """
-
-    def __init__(
-        self,
-        *,
-        design: Tables,
-        model: Tables | None = None,
-        prior: Tables | None = None,
-        utility: Tables | None = None,
-        search: Tables | None = None,
-        name: str = "study",
-    ) -> None:
-        given = {"model": model, "prior": prior, "design": design, "utility": utility, "search": search}
-        tables = {key: table for key, table in given.items() if table is not None}
-        self._recipe = Recipe(name, name, tables, Sources(Path.cwd()))
-        CheckedStudy(self._recipe)
-
-    @classmethod
-    def load(cls, study: str | Path) -> Self:
-        """From a built-in name, a study file, or the history of a run. This runs the study's Python."""
-        self = cls.__new__(cls)
-        self._recipe = read_recipe(study)
-        CheckedStudy(self._recipe)
-        return self
-
-    def __repr__(self) -> str:
-        return f"<Study {self._recipe.name}>"
-
-
-def recipe_of(study: Study | str | Path) -> Recipe:
-    return study._recipe if isinstance(study, Study) else read_recipe(study)
+__all__ = ["Estimate", "Result", "Study", "evaluate", "find_design", "is_root", "read_result"]
 
 
 class _Warner(Observer):
@@ -81,7 +44,7 @@ def find_design(
     """
     seconds = parse_duration(walltime) if isinstance(walltime, str) else walltime
     job = Job(lambda _: None if out is None else Path(out), overwrite, seconds)
-    result = run(lambda: Plan(recipe_of(study), preset, method, settings or {}, seed), job, _Warner(), Stop())
+    result = run(lambda: Plan(read_recipe(study), preset, method, settings or {}, seed), job, _Warner(), Stop())
     if result is None:
         raise KeyboardInterrupt("stopped before the first generation was complete")
     return result
@@ -97,7 +60,7 @@ def evaluate(
     seed: int = DEFAULT_SEED,
 ) -> Estimate:
     """One design's utility. It is rows of numbers, columns by name, a Result, or the path of a CSV or a history."""
-    checked = CheckedStudy(recipe_of(study).changed(None, estimator_settings(estimator, samples)))
+    checked = CheckedStudy(read_recipe(study).changed(None, estimator_settings(estimator, samples)))
     return evaluate_designs(checked, [read_design(checked, design)], repeats, seed)[0]
 
 

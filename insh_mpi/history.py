@@ -3,6 +3,7 @@
 Reading runs none of the study's code.
 """
 
+import itertools
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -145,7 +146,7 @@ class History:
 
     def generations(self) -> list[slice]:
         edges = np.r_[np.flatnonzero(np.diff(self["generation"], prepend=-1)), self.count].tolist()
-        return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+        return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
     def generation_seconds(self) -> Floats:
         """(generation, phase), in the order of TIMINGS."""

@@ -72,9 +72,9 @@ class Team:
         self._mpi, self.rank, self.size = MPI, MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size
         if self.size == 1 and launched > 1:
             raise InputError(
-                f"the launcher started {launched} processes, but each is rank 0 of 1, so it does not match the MPI library "
-                f"({MPI.Get_library_version().splitlines()[0].strip(chr(0))[:40]}). Use that library's own mpirun, or srun "
-                "--mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI). The mpich wheel hides a site's MPI: pip uninstall mpich."
+                f"the launcher started {launched} processes, but each is rank 0 of 1, so it does not match the MPI "
+                f"library ({MPI.get_vendor()[0]}). Use that library's own mpirun, or srun --mpi=pmi2 (MPICH) or "
+                "--mpi=pmix (Open MPI). The mpich wheel hides a site's MPI: to use that, pip uninstall mpich."
             )
 
     @property

@@ -3,30 +3,12 @@
 import json
 from collections.abc import Mapping
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 from .defaults import DEFAULT_SEED
-from .history import History, is_history
 from .search.settings import read_settings
 from .seeds import checked_seed
-from .study.sources import Sources
 from .study.study import CheckedStudy, Recipe
-
-
-def recipe_from_history(history: History) -> Recipe:
-    """Building a study from this runs the Python that the history holds."""
-    tables = {key: value for key, value in history.settings.items() if key != "seed"}
-    name, text = str(history.attributes["study"]), str(history.attributes["study_text"])
-    return Recipe(name, str(history.path), tables, Sources(None, history.files), text, history.settings["seed"])
-
-
-def read_recipe(study: str | Path) -> Recipe:
-    """From a built-in name, a study file or a history."""
-    if is_history(Path(study)):
-        with History(study) as history:
-            return recipe_from_history(history)
-    return Recipe.read(study)
 
 
 class Plan:

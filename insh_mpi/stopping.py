@@ -37,10 +37,10 @@ def slurm_seconds_left() -> float:
     if os.environ.get("SLURM_JOB_END_TIME", "").isdigit():
         return int(os.environ["SLURM_JOB_END_TIME"]) - time.time()
     if job := os.environ.get("SLURM_JOB_ID"):  # SLURM before 23.02 has to be asked
-        with suppress(OSError, subprocess.SubprocessError, InputError, IndexError):
+        with suppress(OSError, subprocess.SubprocessError, ValueError, KeyError):
             command = ["squeue", "--noheader", "--jobs", job, "--format", "%A %L"]
             rows = subprocess.run(command, capture_output=True, text=True, timeout=5, check=True).stdout.splitlines()
-            return parse_duration([left for number, left in map(str.split, rows) if number == job][0])
+            return parse_duration(dict(map(str.split, rows))[job])
     return math.inf
 
 

@@ -25,7 +25,7 @@ def _print_json(value: Any) -> None:
 
 def _evaluate(arguments: Namespace) -> None:
     from ..evaluation import estimator_settings, evaluate_designs, read_design
-    from ..plan import read_recipe
+    from ..loading import read_recipe
     from ..study.study import CheckedStudy
 
     settings = {**dict(arguments.set), **estimator_settings(arguments.estimator, arguments.samples)}

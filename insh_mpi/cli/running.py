@@ -6,7 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..defaults import DEFAULT_SEED
-from ..plan import Plan, read_recipe
+from ..loading import read_recipe
+from ..plan import Plan
 from ..run import Job, run
 from ..stopping import Stop, parse_duration
 from .progress import Progress

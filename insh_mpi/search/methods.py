@@ -10,7 +10,7 @@ from ..arrays import Floats
 from ..errors import UnusableOutputError
 from ..seeds import Purpose, stream
 from ..study.study import CheckedStudy
-from ..utility.choose import accurate_scoring, choose_scoring, plain_scoring
+from ..utility.choose import choose_scoring, plain_scoring, trusted_scoring
 from ..utility.estimate import Estimate, estimate
 from ..utility.estimators import distrust
 from ..utility.scoring import Scoring
@@ -46,7 +46,7 @@ def start_search(study: CheckedStudy, algorithm: str, settings: Settings, seed: 
     return _SEARCHES[algorithm](study, settings, stream(seed, Purpose.PROPOSE))
 
 
-def _final_scoring(study: CheckedStudy, settings: Settings, design: Floats) -> Scoring:
+def final_scoring(study: CheckedStudy, settings: Settings, design: Floats) -> Scoring:
     if isinstance(settings, AceSettings):
         return plain_scoring(study, settings.final_samples or _FINAL_NESTED_SAMPLES)
     scoring = choose_scoring(study, design)
@@ -56,7 +56,7 @@ def _final_scoring(study: CheckedStudy, settings: Settings, design: Floats) -> S
 
 def judge(study: CheckedStudy, settings: Settings, finalists: Pool) -> Work[Verdict]:
     """Choose among the finalists on fresh draws. Then value the winner on yet others, with the best estimator."""
-    scoring = _final_scoring(study, settings, finalists.designs[0])
+    scoring = final_scoring(study, settings, finalists.designs[0])
     batch = Batch(finalists.designs, scoring, "finalists", purpose=Purpose.FINALISTS)
     scored = yield repeated(batch, settings.final_repeats)
     utilities = scored.utility.reshape(settings.final_repeats, -1).T
@@ -65,7 +65,7 @@ def judge(study: CheckedStudy, settings: Settings, finalists: Pool) -> Work[Verd
         raise UnusableOutputError(f"every finalist failed on fresh draws. {scored.failure}")
     winner = int(np.nanargmax(means))
     design = finalists.designs[winner]
-    best = choose_scoring(study, design) if study.goal.estimator == "auto" else accurate_scoring(study, design)
+    best = trusted_scoring(study, design)
     value = yield from estimate(study, design, best)
     if best.estimator != scoring.estimator and (doubt := distrust(study, scoring, float(np.median(scored.effective)))):
         value = replace(value, warnings=(*value.warnings, f"In choosing the design, {doubt}"))

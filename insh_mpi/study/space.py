@@ -103,11 +103,15 @@ class Space:
 
     def permits(self, free: Floats) -> bool:
         """What the user's function says of one free part."""
-        return self.rule is None or self._rule_holds(self.complete(free))
+        return self.rule is None or self.rule_holds(self.complete(free))
 
-    def _rule_holds(self, design: Floats) -> bool:
-        assert self.rule is not None
-        return bool((self.rule.numbers(self.rule(self.columns(design), {})) > 0).all())
+    def rule_holds(self, design: Floats) -> bool:
+        return self.rule is None or bool((self.rule.numbers(self.rule(self.columns(design), {})) > 0).all())
+
+    def allows(self, design: Floats) -> bool:
+        """Whether a whole design of allowed values, its rows in any order, keeps the gaps and the user's rule."""
+        gaps_hold = all(factor.keeps_gap(np.sort(design[:, k])) for k, factor in enumerate(self.factors) if factor.gap)
+        return gaps_hold and self.rule_holds(in_order(design))
 
     def towards(self, start: Floats, goal: Floats) -> Floats:
         """The furthest permitted step from one permitted free part towards a projected one."""
@@ -199,7 +203,7 @@ class Space:
                 problem = problem or f"it lacks the fixed point {point.tolist()}"
                 break
             design[same[0]], unmatched[same[0]] = point, False
-        if not problem and self.rule is not None and not self._rule_holds(design):
+        if not problem and not self.rule_holds(design):
             problem = "design.feasible refuses it"
         if problem:
             raise InputError(f"{origin}: breaks the study's constraints: {problem}. Change the design or the study.")

@@ -19,6 +19,7 @@ _LISTED_OUTCOMES = 4096
 _PILOT_DATASETS = 256
 _PILOT_DRAWS = 16384
 _WANTED_EFFECTIVE = 100
+_NEAR_NORMAL = 0.85  # share of importance draws that are effective when a posterior is close to normal
 _WANTED_NODES = 8
 _MAX_NODES = 8192
 _MAX_INNER = 2**17
@@ -30,7 +31,7 @@ def choose_scoring(study: CheckedStudy, design: Floats) -> Scoring:
     """The study's own estimator and sizes where it gives them, and ours where it does not."""
     goal = study.goal
     if goal.estimator == "auto" or goal.kind == "custom":
-        scoring = accurate_scoring(study, design)
+        scoring = _accurate_scoring(study, design)
     elif problem := obstacle(study, goal.estimator, len(design)):
         raise InputError(f"{study.table.where('utility.estimator')} '{goal.estimator}' {problem}. Use auto.")
     else:
@@ -49,7 +50,12 @@ def plain_scoring(study: CheckedStudy, samples: int) -> Scoring:
     return scoring.with_samples(max(2, samples // 500) if scoring.estimator == "custom" else samples)
 
 
-def accurate_scoring(study: CheckedStudy, design: Floats) -> Scoring:
+def trusted_scoring(study: CheckedStudy, design: Floats) -> Scoring:
+    """For every figure we report, whatever estimator the search was told to use."""
+    return choose_scoring(study, design) if study.goal.estimator == "auto" else _accurate_scoring(study, design)
+
+
+def _accurate_scoring(study: CheckedStudy, design: Floats) -> Scoring:
     """One repeat of the best estimator we have."""
     model, prior, points = study.model, getattr(study, "prior", None), len(design)
     if model is None or prior is None:
@@ -102,7 +108,7 @@ def _needs_importance(study: CheckedStudy, model: MeanModel, design: Floats) -> 
     own, own_effective = _pilot(study, "importance", 128, design)
     well_resolved = shared.effective > 10
     missed = np.mean((shared.log_evidence - own.log_evidence)[well_resolved]) if well_resolved.any() else 0
-    return bool(own_effective > 50 and missed < 0.02)
+    return bool(own_effective > _NEAR_NORMAL * 128 and missed < 0.02)
 
 
 def _sized(study: CheckedStudy, estimator: str, design: Floats) -> Scoring:

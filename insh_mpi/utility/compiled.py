@@ -27,7 +27,7 @@ def cache_folder() -> Path | None:
     here = Path(__file__)
     target = (numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name(), numba.config.CPU_FEATURES)
     digest = hashlib.sha256(repr((here, sys.version, numba.__version__, target)).encode())
-    for path in sorted(here.parent.glob("*_kernel.py")) + [here.with_name("simd.py")]:
+    for path in [*sorted(here.parent.glob("*_kernel.py")), here.with_name("simd.py"), here]:
         digest.update(path.read_bytes() + str(path.stat().st_mtime).encode())
     for base in _candidates():
         folder = base / digest.hexdigest()[:16]

@@ -1,4 +1,4 @@
-"""Posterior modes of many datasets at once, by Fisher scoring in a chart's coordinates, with a standard normal prior."""
+"""Posterior modes of many datasets at once, by Fisher scoring in a chart's coordinates."""
 
 from dataclasses import dataclass
 

@@ -12,7 +12,7 @@ _CHUNK = 1024  # columns whose tiles and logits stay in the fastest caches
 _KEPT_WEIGHTS = 2**18
 _PLAIN_PAIRS = 2**16
 _SMALLEST_COMPILED = 2**14
-_FLOAT32_REACH = 2000.0  # terms this large are rounded by about 1e-4
+_FLOAT32_REACH = 5e4  # terms this large are rounded by about 1e-3, which averages out over the rows
 _DROPPED_TERM = 1e-4
 _LOG2_E = 1 / math.log(2)
 

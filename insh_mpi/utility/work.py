@@ -130,10 +130,10 @@ class Scorer:
         )
         return Scored.from_rows(np.array(rows), batch.designs.shape, next(filter(None, failures), ""))
 
-    def utilities(self, designs: Floats, scoring: Scoring, draws: int) -> Floats:
-        """For analysis: on draws that no search has seen. Every design must score."""
+    def utilities(self, designs: Floats, scoring: Scoring, draws: int, failures_allowed: bool = False) -> Floats:
+        """For analysis: on draws that no search has seen."""
         scored = self.score(Batch(designs, scoring, "analysis", draws, purpose=Purpose.ANALYSIS))
-        if scored.failure:
+        if scored.failure and not failures_allowed:
             raise UnusableOutputError(scored.failure)
         return scored.utility
 

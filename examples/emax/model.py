@@ -1,0 +1,2 @@
+def response(dose, placebo, emax, ed50):
+    return placebo + emax * dose / (ed50 + dose)

@@ -1,0 +1,127 @@
+"""Runs and designs, scored on the same fresh draws."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Floats
+from ..defaults import DEFAULT_SEED, REPEATS
+from ..errors import UnusableOutputError
+from ..history import History, is_history
+from ..result import GOAL_LABELS, Result, text_table, with_error, with_unit
+from ..seeds import Purpose
+from ..study.columns import csv_text
+from ..utility.choose import trusted_scoring
+from ..utility.estimators import distrust
+from ..utility.work import Batch, repeated
+from .session import Session, StudyLike, open_session
+
+
+@dataclass(frozen=True)
+class Entry:
+    """`difference` and `efficiency` are relative to the first entry. A design CSV has no costs."""
+
+    design: str
+    points: int
+    utility: float
+    standard_error: float
+    difference: float
+    difference_lower: float  # a 95% interval from the paired repeats
+    difference_upper: float
+    efficiency: float
+    evaluations: int | None
+    seconds: float | None
+    core_seconds: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    entries: tuple[Entry, ...]
+    goal: str
+    warnings: tuple[str, ...]
+
+    def summary(self) -> list[dict[str, Any]]:
+        """What `insh compare --json` prints."""
+        return [dict(vars(entry)) for entry in self.entries]
+
+    def csv(self) -> str:
+        return csv_text([vars(self.entries[0]), *(vars(entry).values() for entry in self.entries)])
+
+    def _rows(self) -> list[list[str]]:
+        utility = with_unit("utility", GOAL_LABELS[self.goal][1])
+        rows = [
+            [
+                "design",
+                "points",
+                utility,
+                "difference (95% interval)",
+                "efficiency",
+                "evaluations",
+                "seconds",
+                "core-seconds",
+            ]
+        ]
+        for entry in self.entries:
+            interval = f"{entry.difference:+.3g} ({entry.difference_lower:+.3g} to {entry.difference_upper:+.3g})"
+            costs = [(entry.evaluations, ","), (entry.seconds, ",.1f"), (entry.core_seconds, ",.1f")]
+            rows.append(
+                [
+                    entry.design,
+                    str(entry.points),
+                    with_error(entry.utility, entry.standard_error),
+                    "reference" if entry is self.entries[0] else interval,
+                    f"{entry.efficiency:.2%}",
+                    *("-" if value is None else format(value, form) for value, form in costs),
+                ]
+            )
+        return rows
+
+    def __str__(self) -> str:
+        return "\n".join([text_table(self._rows()), *(f"warning: {warning}" for warning in self.warnings)])
+
+
+def compare(run: str | Path, *others: str | Path, study: StudyLike = None, seed: int = DEFAULT_SEED) -> Comparison:
+    """Score a run's design and `others` (histories or design CSVs, of any size) under the run's study."""
+    with open_session(run, study, seed) as session:
+        return compare_designs(session, others)
+
+
+def _result_of(path: str | Path) -> Result | None:
+    if not is_history(Path(path)):
+        return None
+    with History(path) as history:
+        return history.result()
+
+
+def _repeats(session: Session, design: Floats) -> tuple[Floats, str | None]:
+    scoring = session.scoring if len(design) == len(session.design) else trusted_scoring(session.study, design)
+    scored = session.scorer.score(repeated(Batch(design[None], scoring, "compare", purpose=Purpose.ANALYSIS), REPEATS))
+    if scored.failure:
+        raise UnusableOutputError(scored.failure)
+    return scored.utility, distrust(session.study, scoring, float(np.median(scored.effective)))
+
+
+def compare_designs(session: Session, others: Sequence[str | Path]) -> Comparison:
+    scores = {name: (*_repeats(session, design), len(design)) for name, design in session.named_designs(others).items()}
+    reference = next(iter(scores.values()))[0]
+    entries, warnings = [], []
+    for (name, (utilities, warning, points)), path in zip(scores.items(), [session.history.path, *others], strict=True):
+        result, differences = _result_of(path), utilities - reference
+        margin = special.stdtrit(REPEATS - 1, 0.975) * differences.std(ddof=1) / REPEATS**0.5
+        entries.append(
+            Entry(
+                name,
+                points,
+                float(utilities.mean()),
+                float(utilities.std(ddof=1) / REPEATS**0.5),
+                *(float(differences.mean() + side * margin) for side in (0, -1, 1)),
+                float(session.efficiency(np.array(utilities.mean()), float(reference.mean()))),
+                *((result.evaluations, result.seconds, result.core_seconds) if result else (None, None, None)),
+            )
+        )
+        warnings += [f"{name}: {warning}"] if warning else []
+    return Comparison(tuple(entries), session.study.goal.kind, tuple(warnings))

@@ -1,0 +1,139 @@
+"""Designs side by side, the finalists against their rivals, and utility against core-seconds."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..defaults import DEFAULT_SEED
+from ..history import History, is_history
+from ..result import with_unit
+from ..search.methods import final_scoring
+from ..search.settings import read_settings
+from ..seeds import Purpose
+from ..utility.choose import trusted_scoring
+from ..utility.work import Batch, Scorer, repeated
+from .session import Session, StudyLike, open_session, scoring_groups, utility_label
+from .style import GREY, Figures, boxes, canvas, colour, literal
+
+_CHECKPOINTS = 14
+
+
+def comparison_figures(
+    run: str | Path, *others: str | Path, study: StudyLike = None, seed: int = DEFAULT_SEED
+) -> Figures:
+    with open_session(run, study, seed) as session:
+        return draw_comparison(session, others)
+
+
+def draw_comparison(session: Session, others: Sequence[str | Path]) -> Figures:
+    designs = session.named_designs(others)
+    figures = {
+        "schedules": _schedules(session, designs),
+        "cost": _cost(session, designs, [session.history.path, *others]),
+    }
+    return figures | ({"finalists": _finalists(session, designs)} if session.history.finished else {})
+
+
+def _schedules(session: Session, designs: dict[str, Floats]) -> Any:
+    factors = session.study.space.factors[:8]
+    size = (10, 0.5 + len(factors) * (0.9 + 0.4 * len(designs)))
+    figure, panels = canvas(f"{session.study.name}: designs side by side", len(factors), 1, size)
+    for k, (panel, factor) in enumerate(zip(panels, factors, strict=True)):
+        for row, design in enumerate(designs.values()):
+            values, counts = np.unique(np.round(design[:, k] / session.study.space.ranges[k], 3), return_counts=True)
+            values *= session.study.space.ranges[k]
+            panel.scatter(
+                values,
+                np.full(len(values), row),
+                s=np.minimum(22 * counts, 300),
+                color=colour(row),
+                alpha=0.7,
+                linewidth=0,
+            )
+            for value, count in zip(values[counts > 1], counts[counts > 1], strict=True):
+                panel.annotate(
+                    f"×{count}", (value, row), xytext=(0, 8), textcoords="offset points", ha="center", fontsize=7
+                )
+        margin = 0.03 * session.study.space.ranges[k]
+        panel.set_yticks(range(len(designs)), [literal(name) for name in designs])
+        panel.set(xlabel=literal(with_unit(factor.name, factor.unit)), ylim=(len(designs) - 0.5, -0.8))
+        panel.set_xlim(factor.lower - margin, factor.upper + margin)
+    return figure
+
+
+def _finalists(session: Session, designs: dict[str, Floats]) -> Any:
+    """The rivals meet the very draws on which the finalists were rescored."""
+    history, study = session.history, session.study
+    utilities = history["finalist_utility"]
+    kept = np.flatnonzero(~np.isnan(utilities).any(axis=1))
+    samples, names = list(utilities[kept]), [str(rank + 1) for rank in kept]
+    winner = history["finalist_evaluation"][kept] == history["best_evaluation"]
+    colours = [colour(0) if won else GREY for won in winner]
+    settings = read_settings(study.table.table("search", {}))[1]
+    scorer = Scorer(study, session.result.seed)
+    for index, (name, design) in enumerate(list(designs.items())[1:], 1):
+        like = history.designs(history["finalist_evaluation"][:1])[0] if len(design) == len(session.design) else design
+        batch = Batch(design[None], final_scoring(study, settings, like), "finalists", purpose=Purpose.FINALISTS)
+        samples.append(scorer.score(repeated(batch, utilities.shape[1])).utility)
+        names.append(literal(name))
+        colours.append(colour(index))
+    title = f"{study.name}: finalists, each scored {utilities.shape[1]} times ({history.summary['finalist_estimator']})"
+    figure, (panel,) = canvas(title, size=(10, 4.6))
+    boxes(panel, np.arange(len(samples), dtype=float), samples, colours, 0.6)
+    panel.set_xticks(range(len(names)), names)
+    for label in panel.get_xticklabels()[len(kept) :]:
+        label.set(rotation=25, ha="right", rotation_mode="anchor")
+    panel.set(xlabel="finalist, by rank in the search (blue: recommended)", ylabel=utility_label(history))
+    return figure
+
+
+def leaders(history: History) -> tuple[Floats, Floats]:
+    """The core-seconds spent at some generations, and the design that the run would have offered then."""
+    generations, groups, utility = history.generations(), scoring_groups(history), history["utility"]
+    spent = np.cumsum(history.generation_seconds().sum(axis=1) * history["ranks"][[rows.start for rows in generations]])
+    selected = np.flatnonzero(history["selected"])
+    result, seconds, designs = history.result(), [], []
+    for number in np.unique(
+        np.searchsorted(spent, np.geomspace(spent[0], spent[-1], _CHECKPOINTS)).clip(0, len(spent) - 1)
+    ):
+        so_far = selected[selected < generations[number].stop]
+        if len(so_far):
+            # ACE and MCMC move on from a lucky score; the other searches keep their best.
+            alike = history["generation"] if result.method in ("ace", "mcmc") else groups
+            current = so_far[alike[so_far] == alike[so_far[-1]]]
+            seconds.append(spent[number])
+            designs.append(history.designs(current[utility[current].argmax(keepdims=True)])[0])
+    return np.array([*seconds, result.core_seconds]), np.array([*designs, result.design])
+
+
+def _cost(session: Session, designs: dict[str, Floats], paths: Sequence[str | Path]) -> Any:
+    figure, (panel,) = canvas(
+        f"{session.study.name}: utility against computing time, on the same fresh draws", size=(10, 4.6)
+    )
+    for index, ((name, design), path) in enumerate(zip(designs.items(), paths, strict=True)):
+        scoring = session.scoring if len(design) == len(session.design) else trusted_scoring(session.study, design)
+        style = {"color": colour(index), "label": literal(name)}
+        if is_history(Path(path)):
+            with History(path) as history:
+                seconds, offered = leaders(history)
+                offered = offered[
+                    ..., [history.factors.index(x) for x in sorted(history.factors, key=_order_in(session))]
+                ]
+            utilities = session.scorer.utilities(offered, scoring, 0, failures_allowed=True)
+            panel.plot(seconds, utilities, marker="os^Dv"[index % 5], markersize=4, drawstyle="steps-post", **style)
+        else:
+            panel.axhline(session.scorer.utilities(design[None], scoring, 0)[0], linestyle="--", **style)
+    panel.set(xscale="log", xlabel="core-seconds", ylabel=utility_label(session.history))
+    panel.xaxis.set_major_formatter("{x:g}")
+    if np.ptp(np.log10(panel.get_xlim())) < 1:  # within one power of ten, the minor ticks carry the labels
+        panel.xaxis.set_minor_formatter("{x:g}")
+    panel.legend(frameon=False, fontsize=9)
+    return figure
+
+
+def _order_in(session: Session) -> Any:
+    names = [name.lower() for name in session.study.space.names]
+    return lambda name: names.index(name.lower()) if name.lower() in names else len(names)

@@ -1,0 +1,133 @@
+"""How a search went, drawn from its history alone."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..arrays import Flags, Floats, Ints, blocks
+from ..history import History
+from ..result import with_unit
+from ..schema import ESTIMATORS
+from .session import aligned, scoring_groups, utility_label
+from .style import GREY, Figures, boxes, canvas, colour, literal
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_UTILITY_BOXES, _COORDINATE_BOXES = 60, 20
+_DESIGNS_A_BOX = 200
+_PANELS_A_PAGE = 24
+_POPULATIONS = 6
+
+
+def convergence_figures(run: str | Path) -> Figures:
+    """Box plots of the utility and of each coordinate by generation, and the populations. Runs no study code."""
+    with History(run) as history:
+        return draw_convergence(history)
+
+
+def draw_convergence(history: History) -> Figures:
+    best = history.result().design
+    return {"utility": _utility(history), "populations": _populations(history, best), **_coordinates(history, best)}
+
+
+def spaced(count: int, most: int) -> Ints:
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+
+
+def coordinate_label(history: History, coordinate: int) -> str:
+    point, k = divmod(coordinate, len(history.factors))
+    name = (
+        f"{history.factors[k]} {point + 1}" if len(history.factors) == 1 else f"point {point + 1}, {history.factors[k]}"
+    )
+    return literal(with_unit(name, history.units[k]))
+
+
+def _population(history: History, generation: slice, best: Floats, most: int) -> tuple[Floats, Flags]:
+    """(design, coordinate) for an even sample of one generation, and which of them were selected."""
+    rows = slice(generation.start, generation.stop, -(-(generation.stop - generation.start) // most))
+    return aligned(history.designs(rows), best).reshape(-1, best.size), history["selected"][rows] > 0
+
+
+def _utility(history: History) -> "Figure":
+    generations, utility, groups = history.generations(), history["utility"], scoring_groups(history)
+    numbers = np.array([number for number, rows in enumerate(generations) if not np.isnan(utility[rows]).all()])
+    group_of = groups[[generations[number].start for number in numbers]]
+    figure, panels = canvas(
+        f"{history.attributes['study']}: scores by generation", 1, 2, (10, 4.2), width_ratios=(3, 2)
+    )
+    for index, group in enumerate(dict.fromkeys(group_of.tolist())):
+        own = numbers[group_of == group]
+        shown = own[spaced(len(own), max(2, _UTILITY_BOXES * len(own) // len(numbers)))]
+        samples = [values[~np.isnan(values)] for values in (utility[generations[number]] for number in shown)]
+        boxes(panels[0], shown + 1.0, samples, colour(index), 0.7 * max(1, len(generations) / _UTILITY_BOXES))
+        first = generations[own[0]].start
+        label = f"{ESTIMATORS[history['estimator'][first]]}, {history['samples'][first]:,} draws"
+        bests = [np.nanmax(utility[generations[number]]) for number in own]
+        panels[1].plot(own + 1, bests, ".-" if len(own) < 80 else "-", color=colour(index), linewidth=1, label=label)
+    panels[0].set(xlabel="generation", ylabel=utility_label(history), title="all designs (whiskers: 5% to 95%)")
+    panels[1].set(xlabel="generation", title="best of each generation")
+    panels[1].legend(frameon=False, fontsize=9, title="scored by")
+    for panel in panels:
+        panel.locator_params(axis="x", integer=True)
+    return figure
+
+
+def _populations(history: History, best: Floats) -> "Figure":
+    generations = history.generations()
+    # The early generations change most, so they get most of the panels.
+    numbers = np.unique(
+        np.r_[
+            np.arange(min(3, len(generations))), np.geomspace(min(4, len(generations)), len(generations), 3).round() - 1
+        ]
+    )
+    title = f"{history.attributes['study']}: populations"
+    figure, panels = canvas(title, 2, _POPULATIONS // 2, (10, 6), sharex=True, sharey=True)
+    for panel, number in zip(panels, numbers.astype(int), strict=False):
+        designs, selected = _population(history, generations[number], best, 5 * _DESIGNS_A_BOX)
+        rows = generations[number]
+        heights = (
+            designs[:, 1]
+            if best.size > 1
+            else history["utility"][rows][:: -(-(rows.stop - rows.start) // (5 * _DESIGNS_A_BOX))]
+        )
+        panel.scatter(
+            designs[~selected, 0], heights[~selected], s=10, color=GREY, alpha=0.6, linewidth=0, label="discarded"
+        )
+        panel.scatter(
+            designs[selected, 0], heights[selected], s=18, color=colour(0), marker="^", linewidth=0, label="selected"
+        )
+        panel.set_title(f"generation {number + 1}", fontsize=10)
+    for panel in panels[len(numbers) :]:
+        panel.set_visible(False)
+    panels[0].legend(frameon=False, fontsize=9)
+    figure.supxlabel(coordinate_label(history, 0), fontsize=10)
+    figure.supylabel(coordinate_label(history, 1) if best.size > 1 else utility_label(history), fontsize=10)
+    return figure
+
+
+def _coordinates(history: History, best: Floats) -> Figures:
+    generations = history.generations()
+    numbers = spaced(len(generations), _COORDINATE_BOXES)
+    populations = [_population(history, generations[number], best, _DESIGNS_A_BOX)[0] for number in numbers]
+    pages = list(blocks(best.size, _PANELS_A_PAGE))
+    figures = {}
+    for page, part in enumerate(pages, 1):
+        count = part.stop - part.start
+        columns = min(count, 4)
+        rows = -(-count // columns)
+        title = f"{history.attributes['study']}: each coordinate by generation (dashed: the recommended design)"
+        figure, panels = canvas(title, rows, columns, (10, 1.4 + 1.6 * rows), sharex=True)
+        for panel, coordinate in zip(panels, range(part.start, part.stop), strict=False):
+            width = 0.7 * max(1, len(generations) / _COORDINATE_BOXES)
+            boxes(panel, numbers + 1.0, [designs[:, coordinate] for designs in populations], colour(0), width)
+            panel.axhline(best.flat[coordinate], color=colour(1), linestyle="--", linewidth=1)
+            panel.set_title(coordinate_label(history, coordinate), fontsize=9)
+            panel.locator_params(nbins=4)
+            panel.locator_params(axis="x", integer=True)
+        for panel in panels[count:]:
+            panel.set_visible(False)
+        figure.supxlabel("generation", fontsize=10)
+        figures["coordinates" if len(pages) == 1 else f"coordinates-{page}"] = figure
+    return figures

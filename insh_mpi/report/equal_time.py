@@ -1,0 +1,62 @@
+"""ACE cut down to another run's cost, in the paper's two ways."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..defaults import DEFAULT_SEED
+from ..search.settings import AceSettings, read_settings
+from ..study.table import Table
+from ..utility.choose import plain_scoring
+from ..utility.work import Batch, repeated
+from .session import Session, StudyLike, open_session
+
+_SIZES = np.array([50, 250, 1000, 5000, 20_000])
+_EMULATOR_SECONDS = 1e-3
+_SHARES = np.geomspace(1, 0.01, 60)
+
+
+def equal_time_settings(run: str | Path, *, study: StudyLike = None) -> dict[str, dict[str, Any]]:
+    """Settings with which `--method ace` should take the run's core-seconds on this machine.
+
+    "fewer-sweeps" is the paper's ACE_N, and "smaller-B" its ACE_B. Where that cut is not enough, restarts go too.
+    """
+    published = read_settings(Table({"method": "ace"}, "ace"))[1]
+    assert isinstance(published, AceSettings)
+    published = replace(published, final_repeats=2)
+    with open_session(run, study, DEFAULT_SEED) as session:
+        costs, budget = _Costs(session), session.result.core_seconds
+    fewer = [replace(published, sweeps=max(1, round(20 * x)), rounds=round(100 * x)) for x in _SHARES]
+    smaller = [
+        replace(published, emulator_samples=max(50, round(1000 * x)), test_samples=max(250, round(20_000 * x)))
+        for x in _SHARES
+    ]
+    chosen = {}
+    for name, options in (("fewer-sweeps", fewer), ("smaller-B", smaller)):
+        settings = next((x for x in options if x.restarts * costs.of_restart(x) <= budget), options[-1])
+        restarts = int(np.clip(budget / costs.of_restart(settings), 1, settings.restarts))
+        keys = ("sweeps", "rounds", "emulator_samples", "test_samples", "final_repeats")
+        chosen[name] = {"search.restarts": restarts, **{f"search.{key}": getattr(settings, key) for key in keys}}
+    return chosen
+
+
+class _Costs:
+    def __init__(self, session: Session) -> None:
+        self._space = session.study.space
+        batches = (Batch(session.design[None], plain_scoring(session.study, int(size)), "timing") for size in _SIZES)
+        self._seconds = [np.median(session.scorer.score(repeated(batch, 3)).seconds) for batch in batches]
+
+    def _of_score(self, samples: int) -> float:
+        return float(np.exp(np.interp(np.log(samples), np.log(_SIZES), np.log(self._seconds))))
+
+    def of_restart(self, settings: AceSettings) -> float:
+        points = self._space.free_points
+        rough, test = self._of_score(settings.emulator_samples), 2 * self._of_score(settings.test_samples)
+        coordinates = settings.sweeps * points * len(self._space.factors)
+        rounds = 0 if self._space.has_gap else settings.rounds
+        search = coordinates * (settings.candidates * rough + test + _EMULATOR_SECONDS) + rounds * (
+            (2 * points + 1) * rough + test
+        )
+        return search + settings.final_repeats * self._of_score(int(_SIZES[-1]))

@@ -1,0 +1,108 @@
+"""What a design gives in use (the paper's Appendix C): posteriors of simulated experiments, by Metropolis–Hastings."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Floats, row_sums
+from ..defaults import DEFAULT_SEED
+from ..errors import InputError
+from ..study.models import MeanModel
+from ..study.study import CheckedStudy
+from ..utility.draws import Datasets
+from ..utility.linearise import Stencil
+from ..utility.modes import with_unit_prior
+from .session import Session, StudyLike, open_session
+from .style import GREY, Figures, boxes, canvas, colour, literal
+
+_ACCEPTANCE = 0.3
+_REACH = 6.0
+_MOST_PARAMETERS = 8
+
+
+def inference_figures(
+    run: str | Path,
+    *others: str | Path,
+    experiments: int = 100,
+    samples: int = 100_000,
+    study: StudyLike = None,
+    seed: int = DEFAULT_SEED,
+) -> Figures:
+    """Posterior sd and the bias of the MAP estimate, for each design. A tenth of `samples` more is burnt in."""
+    if experiments < 2 or samples < 10:
+        raise InputError("inference needs at least 2 experiments and 10 samples.")
+    with open_session(run, study, seed) as session:
+        if not has_likelihood(session.study):
+            raise InputError(f"{run}: its study has no likelihood for Metropolis–Hastings. Add model.log_likelihood.")
+        return draw_inference(session, others, experiments, samples)
+
+
+def has_likelihood(study: CheckedStudy) -> bool:
+    return isinstance(study.model, MeanModel) or (study.model is not None and study.model.has_likelihood)
+
+
+def simulate_inference(
+    study: CheckedStudy, design: Floats, experiments: int, samples: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Posterior sd, and MAP less truth, each (experiment, parameter). All experiments' chains step together.
+
+    The chains run on the parameters' normal scores, so for a lognormal prior the MAP is that of the logarithm.
+    """
+    model, prior = study.model, study.prior
+    assert model is not None
+    datasets = Datasets(study, experiments, len(design), rng, quasi=False, smooth=True)
+    data, latent = datasets.simulate(design)[0], datasets.draws.latent.copy()
+    shapes = np.tile(np.eye(prior.size), (experiments, 1, 1))
+    if isinstance(model, MeanModel):
+        shapes = np.linalg.cholesky(np.linalg.inv(with_unit_prior(Stencil(prior, latent).linearise(model, design)[1])))
+
+    def assess(points: Floats) -> tuple[Floats, Floats]:
+        draws = prior.at(np.clip(points, -_REACH, _REACH))
+        if isinstance(model, MeanModel):
+            fit = model.likelihood.log_likelihood(data, model.state(design, draws))
+        else:
+            fit = model.log_likelihood(design, data, draws, shared=False)[:, 0]
+        return fit - 0.5 * row_sums(points**2), prior.matrix(draws)
+
+    height, truth = assess(latent)
+    errors, scales = np.zeros_like(truth), np.full(experiments, 2.38 / prior.size**0.5)
+    top, top_errors, total, squares = np.full(experiments, -np.inf), errors.copy(), errors.copy(), errors.copy()
+    for step in range(-(samples // 10), samples):
+        proposal = latent + scales[:, None] * (shapes @ rng.standard_normal((*latent.shape, 1)))[..., 0]
+        proposed, values = assess(proposal)
+        moves = -rng.exponential(size=experiments) < proposed - height
+        latent[moves], height[moves], errors[moves] = proposal[moves], proposed[moves], (values - truth)[moves]
+        if step < 0:
+            scales *= np.exp(0.05 * (moves - _ACCEPTANCE))
+            continue
+        higher = height > top
+        top[higher], top_errors[higher] = height[higher], errors[higher]
+        total += errors
+        squares += errors**2
+    return np.sqrt(np.maximum(squares / samples - (total / samples) ** 2, 0)), top_errors
+
+
+def draw_inference(session: Session, others: Sequence[str | Path], experiments: int, samples: int) -> Figures:
+    study, designs = session.study, session.named_designs(others)
+    outcomes = [simulate_inference(study, design, experiments, samples, session.rng(30)) for design in designs.values()]
+    names = study.prior.names[:_MOST_PARAMETERS]
+    title = f"{study.name}: {experiments} simulated experiments, {samples:,} posterior samples each"
+    figure, panels = canvas(title, 2, len(names), (10, 5.6), sharex=True)
+    colours = [colour(index) for index in range(len(designs))]
+    for row, label in enumerate(("posterior sd", "MAP estimate less the truth")):
+        for column, name in enumerate(names):
+            panel = panels[row * len(names) + column]
+            boxes(
+                panel,
+                np.arange(len(designs), dtype=float),
+                [outcome[row][:, column] for outcome in outcomes],
+                colours,
+                0.6,
+            )
+            panel.axhline(0, color=GREY, linewidth=0.7)
+            panel.set(xticks=[], xlim=(-0.8, len(designs) - 0.2), title="" if row else literal(name))
+        panels[row * len(names)].set_ylabel(label)
+    handles = [panels[0].plot([], [], "s", color=shade)[0] for shade in colours]
+    figure.legend(handles, [literal(name) for name in designs], loc="outside lower center", ncols=3, frameon=False)
+    return {"inference": figure}

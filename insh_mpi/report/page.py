@@ -1,0 +1,156 @@
+"""The report: one self-contained HTML page, with its figures and tables beside it."""
+
+import base64
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from html import escape
+from pathlib import Path
+
+from ..defaults import DEFAULT_SEED
+from ..errors import InputError
+from ..result import GOAL_LABELS, Result, with_error
+from ..study.columns import csv_text
+from ..study.models import MeanModel
+from .comparison import Comparison, compare_designs
+from .comparison_figures import draw_comparison
+from .convergence import draw_convergence
+from .inference import draw_inference, has_likelihood
+from .session import Session, StudyLike, open_session
+from .style import Figures, make_folder
+from .surface import draw_surface
+from .window_figures import draw_windows
+from .window_search import DEFAULT_EFFICIENCY, widest_windows
+from .window_table import Windows
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white; max-width: 62rem; margin: auto;
+       padding: 1rem; overflow-wrap: break-word }
+h1 { margin-bottom: 0 } h2 { margin-top: 2.2rem; border-bottom: 1px solid #ccc }
+.headline { display: flex; flex-wrap: wrap; gap: 1rem; margin: 1rem 0 }
+.headline div { flex: 1 1 14rem; background: #f1f5f8; padding: .7rem 1rem; border-radius: 6px }
+.headline b { display: block; font-size: 1.2rem }
+.note { border-left: 4px solid #E69F00; padding: .3rem .8rem; background: #fdf6e7 }
+.scroll { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .15rem .55rem; text-align: right; font-size: .92rem } td { white-space: nowrap }
+th { border-bottom: 1px solid #888 }
+tr:nth-child(even) { background: #f6f6f6 } img { max-width: 100%; margin-top: 1rem }
+pre { background: #f6f6f6; padding: .8rem; white-space: pre-wrap }
+"""
+_INFERENCE_SAMPLES = 4000
+_SURFACE_LEVELS = 30
+
+
+def write_report(
+    run: str | Path,
+    *others: str | Path,
+    out: str | Path,
+    figure_format: str = "png",
+    study: StudyLike = None,
+    seed: int = DEFAULT_SEED,
+) -> Path:
+    """Write OUT/index.html, and return its path. `others` are histories or design CSVs to compare with."""
+    if figure_format not in ("png", "pdf"):
+        raise InputError(f"the figure format is '{figure_format}'. Choose png or pdf.")
+    folder = Path(out)
+    with open_session(run, study, seed) as session:
+        session.named_designs(others)  # a bad file must show before the long work
+        make_folder(folder)
+        try:
+            page = _Page(session, others, folder, figure_format).html()
+            (folder / "index.html").write_text(page, encoding="utf-8")
+        except OSError as error:
+            raise InputError(f"{folder}: cannot be written ({error.strerror}). Choose another folder.") from None
+    return folder / "index.html"
+
+
+def _table(rows: Sequence[Sequence[str]]) -> str:
+    lines = (
+        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+        for row, tag in zip(rows, ["th", *["td"] * len(rows)], strict=False)
+    )
+    return f'<div class="scroll"><table>{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>'
+
+
+def _paragraphs(texts: Iterable[str], kind: str = "") -> str:
+    return "".join(f'<p class="{kind}">{escape(text)}</p>' for text in texts)
+
+
+def _convergence(session: Session) -> tuple[str, str]:
+    result = session.result
+    if not result.finished:
+        return "Unfinished", "run the same command again to continue"
+    if result.converged is not None:
+        return (
+            ("Converged", "the search stopped improving")
+            if result.converged
+            else ("Not converged", "it reached its limit of generations")
+        )
+    # The method has no test of its own, so see how late its best design came.
+    late = session.history["generation"][int(session.history["best_evaluation"])] + 1
+    return "Ran to its end", f"no convergence test; the design dates from generation {late:,} of {result.generations:,}"
+
+
+def _gain(result: Result, fresh: str) -> tuple[str, str]:
+    name, unit = GOAL_LABELS[result.goal]
+    value = with_error(result.utility, result.standard_error) if result.finished else fresh
+    return f"{value} {unit}", f"{name} ± standard error, on fresh draws"
+
+
+class _Page:
+    def __init__(self, session: Session, others: Sequence[str | Path], folder: Path, figure_format: str) -> None:
+        self._session, self._others, self._folder, self._format = session, others, folder, figure_format
+
+    def _images(self, figures: Figures) -> str:
+        tags = []
+        for name, figure in figures.items():
+            image = io.BytesIO()
+            figure.savefig(image, format="png")
+            path = self._folder / f"{name}.{self._format}"
+            path.write_bytes(image.getvalue()) if self._format == "png" else figure.savefig(path)
+            encoded = base64.b64encode(image.getvalue()).decode()
+            tag = f'<img alt="{escape(figure.get_suptitle())}" src="data:image/png;base64,{encoded}">'
+            later_page = name.startswith("coordinates-") and name != "coordinates-1"
+            tags.append(
+                f"<details><summary>{name.replace('-', ', page ')}</summary>{tag}</details>" if later_page else tag
+            )
+            figure.clear()
+        return "".join(tags)
+
+    def html(self) -> str:
+        session, result = self._session, self._session.result
+        found, comparison = widest_windows(session, DEFAULT_EFFICIENCY), compare_designs(session, self._others)
+        design = csv_text([result.factors, *result.design.tolist()])
+        for name, text in {"design": design, "windows": found.csv(), "comparison": comparison.csv()}.items():
+            (self._folder / f"{name}.csv").write_text(text, encoding="utf-8")
+        own, name = comparison.entries[0], escape(session.study.name)
+        headlines = [
+            _gain(result, with_error(own.utility, own.standard_error)),
+            (f"{found.efficiency:.1%} kept", "on average, by a schedule within the windows"),
+            _convergence(session),
+        ]
+        cards = "".join(f"<div><b>{escape(big)}</b>{escape(small)}</div>" for big, small in headlines)
+        subject = session.study.description or f"{len(result.design)} points"
+        cost = f"{result.evaluations:,} designs in {result.seconds:,.1f} s ({result.method}, seed {result.seed})"
+        return (
+            '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+            f"<title>{name}: design report</title><style>{_STYLE}</style><h1>{name}</h1>"
+            f'{_paragraphs([f"{subject}. {cost}."])}<div class="headline">{cards}</div>'
+            + _paragraphs(result.notes, "note")
+            + "".join(f"<h2>{title}</h2>{''.join(parts)}" for title, *parts in self._sections(found, comparison))
+            + "</html>\n"
+        )
+
+    def _sections(self, found: Windows, comparison: Comparison) -> Iterator[tuple[str, ...]]:
+        session, others, study = self._session, self._others, self._session.study
+        title = f"{'Recommended design' if session.result.finished else 'Best design so far'} and its windows"
+        yield title, _table(found._rows()), _paragraphs(found._remarks()), self._images(draw_windows(session, found))
+        warnings = _paragraphs(comparison.warnings, "note")
+        yield "Comparison", _table(comparison._rows()), warnings, self._images(draw_comparison(session, others))
+        yield "Convergence", self._images(draw_convergence(session.history))
+        if session.design.size <= 2:
+            yield "Utility surface", self._images(draw_surface(session, _SURFACE_LEVELS, session.quick_scoring))
+        if has_likelihood(study) and (not isinstance(study.model, MeanModel) or study.model.fresh_draws_are_cheap):
+            yield "Inference", self._images(draw_inference(session, others, 100, _INFERENCE_SAMPLES))
+        kept = (session.history.attributes[key] for key in ("study_text", "model_source", "settings", "versions"))
+        texts = ["\n".join(study.prior.describe() if study.model else ()), *kept]
+        yield "Study", *(f"<pre>{escape(text)}</pre>" for text in texts if text)

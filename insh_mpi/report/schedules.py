@@ -1,0 +1,99 @@
+"""Feasible schedules drawn from windows. Points keep their order, and the gap between neighbours."""
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError
+from ..study.factor import Factor
+from ..study.space import Space
+
+_MAX_SWEEPS = 1500
+_BOOTSTRAP_SWEEPS = 20
+
+
+def uniform_schedules(
+    space: Space, lower: Floats, upper: Floats, anchor: Floats, count: int, rng: np.random.Generator
+) -> Floats:
+    """(schedule, point, factor). `anchor` is one feasible schedule inside the windows."""
+    schedules = np.empty((count, *anchor.shape))
+    for k, factor in enumerate(space.factors):
+        order = np.argsort(anchor[:, k], kind="stable")
+        schedules[:, order, k] = _gibbs(factor, lower[order, k], upper[order, k], anchor[order, k], count, rng)
+    return _permitted(space, schedules, anchor, rng)
+
+
+def _uniform(factor: Factor, lower: Floats, upper: Floats, current: Floats, rng: np.random.Generator) -> Floats:
+    """An allowed value in each range. A draw that falls between allowed periods leaves the current one."""
+    uniform = rng.random(current.shape)
+    if factor.discrete:
+        first = np.searchsorted(factor.starts, lower - factor.slack)
+        stop = np.maximum(np.searchsorted(factor.starts, upper + factor.slack, side="right"), first + 1)
+        return factor.starts[np.minimum(first + (uniform * (stop - first)).astype(int), len(factor.starts) - 1)]
+    values = lower + uniform * np.maximum(upper - lower, 0)
+    return values if len(factor.starts) == 1 else np.where(factor.snap(values) == values, values, current)
+
+
+def _gibbs(factor: Factor, lower: Floats, upper: Floats, start: Floats, count: int, rng: np.random.Generator) -> Floats:
+    chain = np.tile(np.r_[-np.inf, start, np.inf], (count, 1))
+    # A tight cluster spreads by diffusion, which takes about the square of its size in sweeps.
+    sweeps = min(20 + len(start) ** 2, _MAX_SWEEPS) if factor.gap else 1 if len(factor.starts) == 1 else 10
+    for sweep in range(2 * sweeps):
+        first = sweep % 2
+        least, most = lower[first::2], upper[first::2]
+        if factor.gap:
+            least = np.maximum(least, chain[:, first:-2:2] + factor.gap)
+            most = np.minimum(most, chain[:, first + 2 :: 2] - factor.gap)
+        chain[:, first + 1 : -1 : 2] = _uniform(factor, least, most, chain[:, first + 1 : -1 : 2], rng)
+    return chain[:, 1:-1]
+
+
+def _permitted(space: Space, schedules: Floats, anchor: Floats, rng: np.random.Generator) -> Floats:
+    """Where the user's function refuses a schedule, take from it one point at a time what it permits."""
+    for index in range(len(schedules) if space.rule else 0):
+        if not space.allows(schedules[index]):
+            schedules[index] = _mixed(space, anchor, schedules[index], rng)
+    return schedules
+
+
+def _mixed(space: Space, schedule: Floats, donor: Floats, rng: np.random.Generator) -> Floats:
+    for point in rng.permutation(len(schedule)):
+        trial = schedule.copy()
+        trial[point] = donor[point]
+        schedule = trial if space.allows(trial) else schedule
+    return schedule
+
+
+def bootstrap_schedules(space: Space, designs: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """The paper's: each point is taken from any of the designs, subject to the constraints."""
+    points, schedules = np.arange(designs.shape[1]), []
+    for _ in range(count):
+        schedule = designs[rng.integers(len(designs))]
+        for _ in range(_BOOTSTRAP_SWEEPS if len(points) < 50 else 3):
+            donor = designs[rng.integers(len(designs), size=len(points)), points]
+            if space.allows(donor):
+                schedule = donor
+                break
+            schedule = _mixed(space, schedule, donor, rng)
+        schedules.append(schedule)
+    return np.array(schedules)
+
+
+def feasible_anchor(space: Space, lower: Floats, upper: Floats, origin: str) -> Floats:
+    """One feasible schedule inside a user's windows."""
+    earliest = np.empty_like(lower)
+    for k, factor in enumerate(space.factors):
+        previous = -np.inf
+        for point in np.lexsort((upper[:, k], lower[:, k])):
+            previous = earliest[point, k] = factor.ceil(
+                np.array(max(lower[point, k], previous + factor.gap if factor.gap else -np.inf))
+            )
+            if previous > upper[point, k] + factor.slack:
+                raise InputError(
+                    f"{origin}: window {point + 1} ({lower[point, k]:g} to {upper[point, k]:g}) holds no allowed "
+                    f"{factor.name}, given the constraints and the windows before it. Widen or move it."
+                )
+    rng = np.random.default_rng(0)
+    for trial in (earliest, *(uniform_schedules(space, lower, upper, earliest, 200, rng) if space.rule else ())):
+        if space.allows(trial):
+            return trial
+    raise InputError(f"{origin}: design.feasible refused every schedule tried in these windows. Change them.")

@@ -1,0 +1,100 @@
+"""A run opened for analysis: its history, its study, and a scorer on draws that the search never saw."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..arrays import Floats, Ints, blocks
+from ..evaluation import read_design
+from ..history import History
+from ..loading import Study, read_recipe, recipe_from_history
+from ..result import GOAL_LABELS, with_unit
+from ..seeds import Purpose, checked_seed, stream
+from ..study.goal import efficiency
+from ..study.study import CheckedStudy
+from ..utility.choose import trusted_scoring
+from ..utility.scoring import Scoring
+from ..utility.work import Scorer
+
+StudyLike = Study | str | Path | None
+_DESIGNS_A_DRAW_SET = 20
+
+
+class Session:
+    def __init__(self, history: History, study: StudyLike, seed: int) -> None:
+        self.history, self.result, self.seed = history, history.result(), checked_seed(seed)
+        self.study = CheckedStudy(recipe_from_history(history) if study is None else read_recipe(study))
+        self.design = read_design(self.study, history.path)
+        self.scorer = Scorer(self.study, seed)
+
+    @cached_property
+    def scoring(self) -> Scoring:
+        return trusted_scoring(self.study, self.design)
+
+    @property
+    def quick_scoring(self) -> Scoring:
+        """Enough for differences between designs that share their draws."""
+        name = self.scoring.estimator
+        return self.scoring.scaled(
+            1 if name in ("abc", "custom") else 1 / 2 if name == "importance" else 1 / 4,
+            {"quadrature": 1, "importance": 1 / 2}.get(name, 1 / 4 if self.scoring.inner > 2048 else 1),
+        )
+
+    def rng(self, use: int) -> np.random.Generator:
+        return stream(self.seed, Purpose.ANALYSIS, use, 0)
+
+    def efficiency(self, utilities: Floats, reference: float) -> Floats:
+        return efficiency(self.study.goal.kind, utilities, reference, self.study.parameter_count)
+
+    def efficiencies(self, designs: Floats, first_draws: int) -> Floats:
+        """Relative to the recommended design. The draws change often, so that no one set's luck sways them all."""
+        shares = []
+        for draws, part in enumerate(blocks(len(designs), _DESIGNS_A_DRAW_SET), first_draws):
+            utilities = self.scorer.utilities(
+                np.concatenate([self.design[None], designs[part]]), self.quick_scoring, draws
+            )
+            shares.append(self.efficiency(utilities[1:], utilities[0]))
+        return np.concatenate(shares)
+
+    def named_designs(self, others: Sequence[str | Path]) -> dict[str, Floats]:
+        """The recommended design and the others, under the shortest names that tell them apart."""
+        paths = [self.history.path, *map(Path, others)]
+        names = [path.name for path in paths]
+        if len(set(names)) < len(names):
+            names = [f"{number}: {path.parent.name}/{path.name}" for number, path in enumerate(paths, 1)]
+        return dict(zip(names, [self.design, *(read_design(self.study, other) for other in others)], strict=True))
+
+
+@contextmanager
+def open_session(run: str | Path, study: StudyLike, seed: int) -> Iterator[Session]:
+    with History(run) as history, threadpool_limits(1):
+        yield Session(history, study, seed)
+
+
+def utility_label(history: History) -> str:
+    return with_unit(*GOAL_LABELS[str(history.attributes["goal"])])
+
+
+def scoring_groups(history: History) -> Ints:
+    """For each evaluation, a number that it shares with those whose scores compare with its own."""
+    keys = (
+        history["estimator"].astype(np.int64) << 56
+        | history["samples"].astype(np.int64) << 28
+        | history["inner_samples"]
+    )
+    return np.unique(keys, return_inverse=True)[1]
+
+
+def aligned(designs: Floats, reference: Floats) -> Floats:
+    """Each design's rows reordered to match the reference's. With one factor, their sorted order does that."""
+    if designs.shape[-1] == 1:
+        return designs
+    from scipy.optimize import linear_sum_assignment
+
+    scale = np.ptp(designs, axis=(0, 1)) + 1e-300
+    costs = ((((reference[:, None] - design) / scale) ** 2).sum(axis=-1) for design in designs)
+    return np.array([design[linear_sum_assignment(cost)[1]] for design, cost in zip(designs, costs, strict=True)])

@@ -1,0 +1,195 @@
+"""Finding sampling windows: the paper's, the widest that keep a share of the gain, or the user's own."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Floats
+from ..defaults import DEFAULT_SEED
+from ..errors import InputError
+from ..study.columns import read_columns
+from ..study.space import in_order
+from ..study.text import read_text
+from ..utility.estimators import obstacle
+from ..utility.scoring import Scoring
+from .schedules import bootstrap_schedules, feasible_anchor, uniform_schedules
+from .session import Session, StudyLike, aligned, open_session, scoring_groups
+from .window_table import Windows
+
+DEFAULT_EFFICIENCY = 0.99
+_TUNED_SHARE, _VERIFIED_SHARE = 0.975, 0.96  # both above the 95% we promise, to allow for their own noise
+_TUNING_SCHEDULES, _FINAL_SCHEDULES = 120, 300
+_TUNING_STEPS = 7
+_OFFSETS = np.geomspace(1e-3, 1, 10)  # shares of a factor's range at which each coordinate's loss is measured
+_MOST_PROFILED = {True: 400, False: 40}  # coordinates, by whether the Laplace score is available
+_RESCORED_A_GROUP = 100
+_MOST_DESIGNS = 2000
+
+
+def windows(
+    run: str | Path,
+    *,
+    efficiency: float | None = None,
+    top: int | None = None,
+    within: float | None = None,
+    given: str | Path | None = None,
+    study: StudyLike = None,
+    seed: int = DEFAULT_SEED,
+) -> Windows:
+    """Windows around a run's design, by one of four rules.
+
+    `efficiency` (the default, at 0.99): the widest such that 95% of feasible schedules keep that share of the gain.
+    `top`, `within`: the ranges of the best so many designs, or of all within that share of the best.
+    `given`: those in a CSV file.
+    """
+    if sum(option is not None for option in (efficiency, top, within, given)) > 1:
+        raise InputError("give only one of efficiency, top, within and given.")
+    for name, share in (("efficiency", efficiency), ("within", within)):
+        if share is not None and not 0 < share < 1:
+            raise InputError(f"{name} is {share:g}. Give a share between 0 and 1, such as 0.99.")
+    if top is not None and not 1 <= top <= _MOST_DESIGNS:
+        raise InputError(f"top is {top}. Give 1 to {_MOST_DESIGNS:,}.")
+    with open_session(run, study, seed) as session:
+        if given is not None:
+            return _given(session, Path(given))
+        if top is not None or within is not None:
+            return _of_best_designs(session, top, within)
+        return widest_windows(session, efficiency or DEFAULT_EFFICIENCY)
+
+
+def _scored(
+    session: Session,
+    aim: Floats,
+    bounds: tuple[Floats, Floats],
+    schedules: Floats,
+    method: str,
+    target: float,
+    draws: int,
+) -> Windows:
+    factors = session.study.space.factors
+    labels = zip(*((factor.name, factor.unit, factor.gap) for factor in factors), strict=True)
+    return Windows(aim, *bounds, *labels, method, target, schedules, session.efficiencies(in_order(schedules), draws))
+
+
+def _of_best_designs(session: Session, top: int | None, within: float | None) -> Windows:
+    history, groups = session.history, scoring_groups(session.history)
+    order = np.argsort(-history["utility"], kind="stable")[: np.count_nonzero(~np.isnan(history["utility"]))]
+    single = groups.max() == 0
+    wanted = (_MOST_DESIGNS if top is None else 20 * top) if single else max(_RESCORED_A_GROUP, 2 * (top or 0))
+    candidates = np.concatenate([order[groups[order] == group][:wanted] for group in range(groups.max() + 1)])
+    designs = history.designs(candidates)
+    distinct = np.sort(np.unique(designs, axis=0, return_index=True)[1])
+    designs, utilities = designs[distinct], history["utility"][candidates[distinct]]
+    if not single:  # scores from different estimators do not compare, so score the leaders of each alike
+        utilities = session.scorer.utilities(designs, session.quick_scoring, 900)
+    ranking = np.argsort(-utilities, kind="stable")
+    if within is not None:
+        ranking = ranking[session.efficiency(utilities[ranking], utilities.max()) >= within]
+    designs = aligned(designs[ranking[:top]], session.design)
+    schedules = bootstrap_schedules(session.study.space, designs, _FINAL_SCHEDULES // 2, session.rng(1))
+    bounds = designs.min(axis=0), designs.max(axis=0)
+    method = f"the ranges of the best {len(designs)} designs"
+    return _scored(session, np.clip(session.design, *bounds), bounds, schedules, method, DEFAULT_EFFICIENCY, 1000)
+
+
+def _given(session: Session, path: Path) -> Windows:
+    space = session.study.space
+    prefixes = [f"{name}_" for name in space.names] if len(space.names) > 1 else [""]
+    names = [prefix + end for end in ("lower", "upper") for prefix in prefixes]
+    units = dict(zip(names, 2 * [factor.unit for factor in space.factors], strict=True))
+    columns = read_columns(read_text(path), str(path), names, units=units)
+    table = in_order(np.column_stack([columns[name] for name in names]))
+    lower, upper = np.split(table, 2, axis=1)
+    if (lower > upper).any():
+        row = np.argwhere(lower > upper)[0]
+        raise InputError(f"{path}: a window runs from {lower[*row]:g} down to {upper[*row]:g}. Swap its ends.")
+    lower, upper = np.maximum(lower, space.lower), np.minimum(upper, space.upper)
+    anchor = feasible_anchor(space, lower, upper, str(path))
+    schedules = uniform_schedules(space, lower, upper, anchor, _FINAL_SCHEDULES, session.rng(1))
+    aim = np.sort(schedules, axis=0)[len(schedules) // 2]
+    method = f"as given in {path.name}"
+    if len(anchor) == len(session.design):
+        return _scored(session, aim, (lower, upper), schedules, method, DEFAULT_EFFICIENCY, 1000)
+    raise InputError(f"{path}: has {len(anchor)} windows, and the run {len(session.design)} points. Give one a point.")
+
+
+class _Family:
+    """Windows in which every coordinate, moved alone to either end, loses the same share of the gain."""
+
+    def __init__(self, session: Session) -> None:
+        self._space, self._design = session.study.space, session.design
+        self._movable = self._space.free_mask(self._design)[:, None] & (self._space.upper > self._space.lower)
+        self._losses = self._profile(session)
+
+    def _profile(self, session: Session) -> Floats:
+        """(direction, point, factor, offset), rising with the offset."""
+        study, design = session.study, self._design
+        smooth = not obstacle(study, "laplace", len(design))
+        losses = np.broadcast_to(_OFFSETS**2 / len(design), (2, *design.shape, len(_OFFSETS))).copy()
+        if design.size > _MOST_PROFILED[smooth]:
+            return losses  # the same share of each range
+        scoring = Scoring("laplace", 128) if smooth and session.scoring.estimator != "exact" else session.quick_scoring
+        reference = session.scorer.utilities(design[None], scoring, 100)[0]
+        for side, (point, k) in ((side, place) for side in (0, 1) for place in np.argwhere(self._movable)):
+            values = self._space.factors[k].snap(design[point, k] + (2 * side - 1) * _OFFSETS * self._space.ranges[k])
+            distinct, inverse = np.unique(values, return_inverse=True)
+            moved = np.repeat(design[None], len(distinct), axis=0)
+            moved[:, point, k] = distinct
+            utilities = session.scorer.utilities(in_order(moved), scoring, 100, failures_allowed=True)
+            losses[side, point, k] = np.nan_to_num(1 - session.efficiency(utilities, reference), nan=1.0)[inverse]
+        # The small rise keeps the profile invertible, and no window unlimited at a tiny loss.
+        return np.maximum.accumulate(np.maximum(losses, 0), axis=-1) + 1e-3 * _OFFSETS**2 / design.size
+
+    def at(self, loss: float) -> tuple[Floats, Floats]:
+        space, design = self._space, self._design
+        # A loss grows about as the square of the offset, so interpolate its root.
+        reach = np.apply_along_axis(
+            lambda x: np.interp(loss**0.5, np.r_[0, x**0.5], np.r_[0, _OFFSETS]), -1, self._losses
+        )
+        lower, upper = design + np.array([-1, 1])[:, None, None] * reach * space.ranges * self._movable
+        for k, factor in enumerate(space.factors):
+            aim = design[:, k]
+            if not factor.discrete:  # tidy numbers, inside the design's own period
+                period = np.searchsorted(factor.starts, aim, side="right") - 1
+                scale = 10.0 ** (3 - np.floor(np.log10(space.ranges[k])))
+                lower[:, k] = np.maximum(np.ceil(lower[:, k] * scale) / scale, factor.starts[period])
+                upper[:, k] = np.minimum(np.floor(upper[:, k] * scale) / scale, factor.ends[period])
+            if factor.gap:  # drop the parts that no feasible schedule reaches, so nobody is led into a dead end
+                order, offsets = np.argsort(aim), factor.gap * np.arange(len(aim))
+                lower[order, k] = np.round(
+                    np.maximum.accumulate(np.minimum(lower[:, k], aim)[order] - offsets) + offsets, 12
+                )
+                upper[order, k] = np.round(
+                    np.minimum.accumulate((np.maximum(upper[:, k], aim)[order] - offsets)[::-1])[::-1] + offsets, 12
+                )
+            lower[:, k], upper[:, k] = (
+                np.minimum(factor.ceil(lower[:, k]), aim),
+                np.maximum(factor.floor(upper[:, k]), aim),
+            )
+        return lower, upper
+
+
+def widest_windows(session: Session, target: float) -> Windows:
+    family, space, design = _Family(session), session.study.space, session.design
+    allowed, method = 1 - target, f"the widest that keep {100 * target:g}% of the gain"
+
+    def drawn(loss: float, count: int, use: int) -> Windows:
+        bounds = family.at(loss)
+        schedules = uniform_schedules(space, *bounds, design, count, session.rng(use))
+        return _scored(session, design, bounds, schedules, method, target, 1000 * use)
+
+    passes, fails, loss = 0.0, np.inf, 2 * allowed / design.size
+    for _ in range(_TUNING_STEPS):
+        lost = 1 - np.quantile(drawn(loss, _TUNING_SCHEDULES, 1).efficiencies, 1 - _TUNED_SHARE)
+        passes, fails = (loss, fails) if lost <= allowed else (passes, loss)
+        if 0.96 * allowed < lost <= allowed or fails < 1.05 * passes:
+            break
+        loss *= np.clip(0.98 * allowed / max(lost, 1e-12), 0.05, 20)  # the total is near proportional to each part
+        if not passes < loss < fails:
+            loss = np.sqrt(passes * fails)
+    loss = passes or loss
+    for attempt, shrink in enumerate((1, 0.85, 0.7, 0.5, 0.25, 0.05), 2):
+        found = drawn(loss * shrink, _FINAL_SCHEDULES, attempt)
+        if found.share_on_target >= _VERIFIED_SHARE:
+            return found
+    return drawn(0.0, _FINAL_SCHEDULES // 10, 9)

@@ -1,0 +1,103 @@
+"""Sampling windows, and the table that someone taking the samples follows."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..result import text_table, with_unit
+from ..study.columns import csv_text
+
+_HOURS = ("h", "hr", "hrs", "hour", "hours")
+
+
+def _hours_and_minutes(minutes: int) -> str:
+    return f"{'-' * (minutes < 0)}{abs(minutes) // 60}:{abs(minutes) % 60:02}"
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """Arrays are (point, factor). `efficiencies` are those of `schedules`, drawn from the windows."""
+
+    design: Floats
+    lower: Floats
+    upper: Floats
+    factors: tuple[str, ...]
+    units: tuple[str, ...]
+    min_gaps: tuple[float, ...]
+    method: str
+    target: float
+    schedules: Floats
+    efficiencies: Floats
+
+    @property
+    def efficiency(self) -> float:
+        """The mean share of the recommended design's gain that a schedule keeps."""
+        return float(self.efficiencies.mean())
+
+    @property
+    def share_on_target(self) -> float:
+        return float(np.mean(self.efficiencies >= self.target))
+
+    def summary(self) -> dict[str, Any]:
+        """What `insh windows --json` prints."""
+
+        def listed(values: Floats) -> Any:
+            return (values[:, 0] if len(self.factors) == 1 else values).tolist()
+
+        return {
+            "factors": list(self.factors),
+            "design": listed(self.design),
+            "lower": listed(self.lower),
+            "upper": listed(self.upper),
+            "efficiency": self.efficiency,
+            "efficiency_5th_percentile": float(np.quantile(self.efficiencies, 0.05)),
+            "target": self.target,
+            "share_on_target": self.share_on_target,
+            "schedules": len(self.schedules),
+            "method": self.method,
+        }
+
+    def csv(self) -> str:
+        single = len(self.factors) == 1
+        header = [
+            x for name in self.factors for x in (name, *(f"{name}_" * (not single) + end for end in ("lower", "upper")))
+        ]
+        rows = np.stack([self.design, self.lower, self.upper], axis=-1).reshape(len(self.design), -1).tolist()
+        return csv_text([["point", *header], *([number, *row] for number, row in enumerate(rows, 1))])
+
+    def _rows(self) -> list[list[str]]:
+        if len(self.factors) > 1:
+            header = ["point", *map(with_unit, self.factors, self.units)]
+            cells = [
+                [f"{aim:.4g} ({a:.4g} to {b:.4g})" if a < b else f"{aim:.4g}" for aim, a, b in zip(*point, strict=True)]
+                for point in zip(self.design, self.lower, self.upper, strict=True)
+            ]
+        else:
+            columns = np.hstack([self.design, self.lower, self.upper])
+            header = ["sample", *(with_unit(name, self.units[0]) for name in ("aim for", "earliest", "latest"))]
+            cells = [[f"{value:.4g}" for value in row] for row in columns]
+            if self.units[0].lower() in _HOURS:
+                header.append("as h:mm")
+                for row, (aim, start, end) in zip(cells, 60 * columns, strict=True):
+                    start, end = math.ceil(start - 1e-6), math.floor(end + 1e-6)
+                    row.append(" to ".join(map(_hours_and_minutes, (start, end) if start < end else (round(aim),))))
+        return [header, *([str(number), *row] for number, row in enumerate(cells, 1))]
+
+    def _remarks(self) -> list[str]:
+        rules = [
+            f"Take the points in order of {name}, each at least {f'{gap:g} {unit}'.strip()} after the one before."
+            for name, unit, gap in zip(self.factors, self.units, self.min_gaps, strict=True)
+            if gap and len(self.design) > 1
+        ]
+        return [
+            *rules,
+            f"Of {len(self.schedules)} schedules drawn from these windows and scored on fresh draws, "
+            f"{self.share_on_target:.1%} keep at least {100 * self.target:g}% of the gain. "
+            f"The mean is {self.efficiency:.2%}.",
+        ]
+
+    def __str__(self) -> str:
+        return "\n".join([f"Sampling windows: {self.method}", text_table(self._rows()), *self._remarks()])
