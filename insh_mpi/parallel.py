@@ -20,7 +20,7 @@ from .launcher import launched_as
 from .seeds import Purpose
 from .stopping import Stop, Stopped
 from .utility.scoring import Scoring
-from .utility.work import RESULT_EXTRA, Batch, Scored, Scorer
+from .utility.work import Batch, Scored, Scorer
 
 _ALARM, _HALT = 1, 2  # message tags: a worker's error or signal to rank 0, and rank 0's order to drop the batch
 _ERROR_PATIENCE = 4.0  # seconds to wait for the other ranks after an error, before aborting them
@@ -142,7 +142,7 @@ class Team:
 
     def _work(self, scorer: Scorer | None, order: _Order, tasks: Floats) -> tuple[Floats, tuple[int, str]]:
         """Result rows, and the first failed evaluation with its reason. Rows left undone start with -1."""
-        results, failure = np.full((len(tasks), order.width + RESULT_EXTRA), -1.0), (sys.maxsize, "")
+        results, failure = np.full_like(tasks, -1.0), (sys.maxsize, "")
         for row, task in enumerate(tasks):
             if self._watch() or scorer is None:
                 break
@@ -159,9 +159,8 @@ class Team:
         self._comm.Scatterv(None if tasks is None else (tasks, order.counts * order.width), mine)
         results, failure = self._work(scorer, order, mine)
         self._meet()
-        width = order.width + RESULT_EXTRA
-        gathered = np.empty((0 if tasks is None else len(tasks), width))
-        self._comm.Gatherv(results, None if tasks is None else (gathered, order.counts * width))
+        gathered = np.empty((0 if tasks is None else len(tasks), order.width))
+        self._comm.Gatherv(results, None if tasks is None else (gathered, order.counts * order.width))
         reports = self._comm.gather((failure, self._error if self.rank else None)) or [(failure, None)]
         for _, error in reports:
             if error is not None:

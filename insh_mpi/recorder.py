@@ -133,6 +133,7 @@ class Recorder:
             "samples": batch.scoring.samples,
             "inner_samples": batch.scoring.inner,
             "refinement_steps": batch.steps,
+            "replicated_point": batch.replicated,
             "evaluation_seconds": scored.seconds,
             "ranks": ranks,
         }

@@ -7,7 +7,7 @@ import numpy as np
 FORMAT_VERSION = 1
 FORMAT_NAME = "insh-mpi history"
 SUMMARY_BYTES = 4096
-STAGES = ("search", "screen", "check", "refine", "test")
+STAGES = ("search", "screen", "check", "refine", "test", "replicate")
 ESTIMATORS = ("exact", "quadrature", "quasi", "importance", "laplace", "nested", "abc", "custom")
 TIMINGS = ("selection_seconds", "scoring_seconds", "waiting_seconds", "writing_seconds")
 
@@ -34,6 +34,7 @@ RECORD = (
     Variable("samples", "i4", (), "outer draws behind the score"),
     Variable("inner_samples", "i4", (), "inner draws behind the score"),
     Variable("refinement_steps", "i4", (), "gradient steps taken before scoring"),
+    Variable("replicated_point", "i4", (), "point that was scored twice, in ACE's second phase; -1 for none"),
     Variable("evaluation_seconds", "f4", (), "time to refine and score this design", "s"),
     Variable("selection_seconds", "f4", (), "its generation's time on rank 0 to select and perturb", "s"),
     Variable("scoring_seconds", "f4", (), "its generation's time scoring, mean over the ranks", "s"),

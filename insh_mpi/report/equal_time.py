@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..defaults import DEFAULT_SEED
+from ..search.ace import has_second_phase
 from ..search.settings import AceSettings, read_settings
 from ..study.table import Table
 from ..utility.choose import plain_scoring
@@ -55,7 +56,7 @@ class _Costs:
         points = self._space.free_points
         rough, test = self._of_score(settings.emulator_samples), 2 * self._of_score(settings.test_samples)
         coordinates = settings.sweeps * points * len(self._space.factors)
-        rounds = 0 if self._space.has_gap else settings.rounds
+        rounds = settings.rounds if has_second_phase(self._space) else 0
         search = coordinates * (settings.candidates * rough + test + _EMULATOR_SECONDS) + rounds * (
             (2 * points + 1) * rough + test
         )

@@ -86,7 +86,7 @@ def scoring_groups(history: History) -> Ints:
         | history["samples"].astype(np.int64) << 28
         | history["inner_samples"]
     )
-    return np.unique(keys, return_inverse=True)[1]
+    return np.unique(2 * keys + (history["replicated_point"] >= 0), return_inverse=True)[1]
 
 
 def aligned(designs: Floats, reference: Floats) -> Floats:

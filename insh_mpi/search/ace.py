@@ -1,9 +1,12 @@
 """Approximate coordinate exchange (Overstall and Woods 2017), with all restarts advancing in step."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
 from ..arrays import Floats, Ints
+from ..study.space import Space
 from ..study.study import CheckedStudy
 from ..utility.choose import plain_scoring
 from ..utility.work import Batch, Scored, Work
@@ -27,6 +30,11 @@ def ace_search(study: CheckedStudy, settings: AceSettings, rng: np.random.Genera
     return Outcome(pool.distinct(settings.finalists), pool.evaluations)
 
 
+def has_second_phase(space: Space) -> bool:
+    """A replicate would break a gap, and might break the user's rule."""
+    return not space.has_gap and space.rule is None
+
+
 def probability_better(new: Floats, old: Floats, errors: Floats, samples: int) -> Floats:
     """The posterior probability, in a two-sample t model, that the new design's expected utility is higher."""
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -43,7 +51,7 @@ class _Ace:
         self._evaluations: Ints = np.full(len(self._free), -1)
         self._utility = np.full(len(self._free), np.nan)
         self._rows = np.arange(len(self._free))
-        self.rounds = 0 if study.space.has_gap else settings.rounds
+        self.rounds = settings.rounds if has_second_phase(study.space) else 0
         self._draws = self._tests = 0
         self._total_tests = 1 + settings.sweeps * self._free[0].size + self.rounds
 
@@ -52,13 +60,14 @@ class _Ace:
             ~np.isnan(self._utility)
         ].ranked()
 
-    def _score(self, free: Floats, parents: Ints, stage: str) -> Work[Scored]:
+    def _score(self, free: Floats, parents: Ints, stage: str, replicated: Ints | int = -1) -> Work[Scored]:
         """Every evaluation has draws of its own, as the published method assumes."""
         draws, self._draws = self._draws + np.arange(len(free)), self._draws + len(free)
         scoring = self._precise if stage == "test" else self._rough
         survivors, progress = self.current().evaluations, self._tests / self._total_tests
         designs = self._space.complete(free)
-        return (yield Batch(designs, scoring, stage, draws, parents=parents, survivors=survivors, progress=progress))
+        batch = Batch(designs, scoring, stage, draws, replicated=replicated, parents=parents, survivors=survivors)
+        return (yield replace(batch, progress=progress))
 
     def begin(self) -> Work[None]:
         scored = yield from self._score(self._free, self._evaluations, "test")
@@ -111,14 +120,16 @@ class _Ace:
         yield from self._test(proposals)
 
     def exchange_point(self) -> Work[None]:
-        points = self._space.free_points
-        every = np.arange(points)
-        grown = self._free[:, np.column_stack([np.tile(every, (points, 1)), every])]
-        utilities = yield from self._score_options(grown)
-        best = grown[self._rows, np.nan_to_num(utilities, nan=-np.inf).argmax(axis=1)]
-        shrunk = best[:, np.array([np.delete(np.arange(points + 1), drop) for drop in range(points + 1)])]
-        for restart, option in np.ndindex(shrunk.shape[:2]):
-            if not self._space.permits(shrunk[restart, option]):
-                shrunk[restart, option] = self._free[restart]
+        space, points = self._space, self._space.points
+        designs = space.complete(self._free)
+        parents, every = self._evaluations.repeat(points), np.tile(np.arange(points), len(designs))
+        scored = yield from self._score(self._free.repeat(points, axis=0), parents, "replicate", every)
+        replicates = designs[self._rows, _best(scored.utility.reshape(-1, points))]
+        grown = np.concatenate([self._free, replicates[:, None]], axis=1)
+        shrunk = np.stack([np.delete(grown, drop, axis=1) for drop in range(grown.shape[1])], axis=1)
         utilities = yield from self._score_options(shrunk)
-        yield from self._test(shrunk[self._rows, np.nan_to_num(utilities, nan=-np.inf).argmax(axis=1)])
+        yield from self._test(shrunk[self._rows, _best(utilities)])
+
+
+def _best(utilities: Floats) -> Ints:
+    return np.nan_to_num(utilities, nan=-np.inf).argmax(axis=1)

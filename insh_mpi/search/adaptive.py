@@ -1,7 +1,7 @@
 """The default search: INSH on a ladder of scores, from cheap to precise.
 
-Each score is checked against the next. Where they agree, the next stage only polishes. Where they do not, it
-searches again from new starts as well as from the survivors.
+The cheap score never decides alone. The accurate one rescores its survivors and a spread of other designs, then tries
+to improve on its choice. If the two disagree, the search is redone with the accurate score, from new starts too.
 """
 
 from dataclasses import replace
@@ -20,19 +20,33 @@ from .settings import AdaptiveSettings
 
 _SCREEN_DRAWS = 128
 _WITNESSES = 6
-_AGREEMENT = 0.85  # rank correlation
-_DISCREPANCY = 0.02  # between the two scores of the best design, as a share of what search can gain
-_TOLERANCE = 3e-4  # likewise
+_AGREEMENT = 0.8  # rank correlation
+_MATTERS = 0.004  # nats, or the same share of a loss: a difference that a user would care about
+_DISCREPANCY = 40  # between the two scores of one design, in differences that matter
 
 
 def adaptive_search(study: CheckedStudy, settings: AdaptiveSettings, rng: np.random.Generator) -> Work[Outcome]:
     ladder = _Ladder(study, settings, rng)
     pool = yield from ladder.first_stage()
-    for stage in ladder.later_stages(pool.designs[0]):
-        pool = yield from ladder.next_stage(stage, pool)
+    for draws, scoring in enumerate(ladder.later_scorings(pool.designs[0]), 1):
+        pool = yield from ladder.next_stage(scoring, draws, pool)
     evolution = ladder.evolution
-    survivors, converged = evolution.survivors, evolution.generations_left > 0
-    return Outcome(ladder.finalists(pool), survivors, converged, tuple(ladder.notes))
+    return Outcome(ladder.finalists(pool), evolution.survivors, evolution.generations_left > 0, tuple(ladder.notes))
+
+
+def _rungs(study: CheckedStudy, scoring: Scoring) -> list[Scoring]:
+    """Sizes of the accurate estimator for the stages that use it, smallest first."""
+    if study.goal.estimator != "auto" and study.goal.samples:
+        return [scoring]
+    if scoring.estimator == "exact":
+        return [replace(scoring, inner=max(min(scoring.inner, 4096), scoring.inner // 4))]
+    if scoring.estimator == "laplace":
+        return [scoring.scaled(1 / 2)]
+    if scoring.estimator == "custom":
+        return [scoring.scaled(1 / 8), scoring.scaled(1 / 2), scoring.scaled(2)]
+    inner = {"quadrature": 1, "importance": 1 / 2}.get(scoring.estimator, 1 / 4 if scoring.inner > 4096 else 1 / 2)
+    largest = scoring.scaled(1 / 2 if scoring.estimator in ("importance", "quadrature") else 1, inner)
+    return [largest] if has_gradient(study, scoring) else [largest.scaled(1 / 4), largest]
 
 
 class _Ladder:
@@ -44,8 +58,7 @@ class _Ladder:
         self._screens = study.goal.estimator in ("auto", "laplace") and not obstacle(
             study, "laplace", study.space.points
         )
-        self._scale, self._noisy = 1.0, True
-        self._witnesses = study.starts
+        self._matters, self._noisy = 0.0, True
         self._earlier_best: Pool | None = None
 
     def _more(self, count: float) -> int:
@@ -54,122 +67,104 @@ class _Ladder:
     def _random(self, count: int) -> Floats:
         return np.concatenate([self._study.starts, self._study.space.random(count, self._rng, self._study.starts)])
 
+    def _calibrate(self, best: float, typical: float) -> None:
+        """Settle what size of difference matters. A user's utility has no natural zero or unit to go by."""
+        self._matters = {
+            "information": min(_MATTERS, 0.01 * abs(best)),
+            "d_optimal": 2 * _MATTERS,
+            "custom": _MATTERS * min(best - typical, abs(best)) / 2,
+        }.get(self._study.goal.kind, _MATTERS * abs(best))
+
     def _stage(self, name: str, scoring: Scoring, draws: int, thorough: bool) -> Stage:
         gradient, cheap = has_gradient(self._study, scoring), scoring.estimator == "laplace"
-        effort, plain, refined = self._settings.effort, 0, 0
-        if gradient:
-            refined = self._more(8 if thorough and not cheap else 4 if thorough else 2)
-        if not gradient or (cheap and thorough):
-            plain = self._more(min(16 + 4 * self._size, 96) if thorough else min(8 + 2 * self._size, 32))
         if not thorough:
-            patience = 1 if gradient else 2
+            plain, refined, patience = (0, 2, 1) if gradient else (min(8 + 2 * self._size, 24), 0, 1)
         elif gradient:
-            patience = 4 if cheap else 3
+            plain, refined, patience = (min(8 + 2 * self._size, 48), 4, 3) if cheap else (0, 8, 3)
         else:
-            patience = 4 + int(self._size**0.75)
-        tolerance = _TOLERANCE * self._scale * (0.3 if cheap and thorough else 1) / effort**0.5
-        survivors = round(8 * effort**0.5)
-        return Stage(name, scoring, draws, survivors, plain, refined, 24 if cheap else 60, patience, tolerance)
+            plain, refined, patience = min(8 + 4 * self._size, 96 if cheap else 48), 0, 3 + int(self._size**0.6)
+        # A cheap score without gradients creeps, so it is given a finer tolerance.
+        fineness = 5 if not (cheap and thorough) else 10 if gradient else 100
+        tolerance = self._matters / fineness / self._settings.effort**0.5
+        offspring = (self._more(plain) if plain else 0), (self._more(refined) if refined else 0)
+        survivors = round(8 * self._settings.effort**0.5)
+        return Stage(name, scoring, draws, survivors, *offspring, 24 if cheap else 60, patience, tolerance)
 
     def first_stage(self) -> Work[Pool]:
-        if self._screens:
-            scoring = Scoring("laplace", _SCREEN_DRAWS)
-        else:
-            scoring = self._rungs(choose_scoring(self._study, self._study.probes[0]))[0]
+        study, evolution = self._study, self.evolution
+        scoring = (
+            Scoring("laplace", _SCREEN_DRAWS)
+            if self._screens
+            else _rungs(study, choose_scoring(study, study.probes[0]))[0]
+        )
         stage = self._stage("screen", scoring, 0, thorough=True)
-        scored = yield self.evolution.score(stage, self._random(self._more(32 + 2 * min(self._size, 48))))
+        scored = yield evolution.score(stage, self._random(self._more(32 + 2 * min(self._size, 48))))
         pool = Pool.founded(scored)
-        self._noisy = bool(np.nanmax(scored.standard_error) > 0)
-        # What a search stands to gain sets the scale of every tolerance.
-        typical = float(np.median(pool.utility))
-        self._set_scale(pool.utility[0], pool.utility[len(pool) * 3 // 4])
-        witnesses = pool.designs[np.linspace(0, len(pool) - 1, _WITNESSES).astype(int)]
-        self._witness_scores = pool.utility[np.linspace(0, len(pool) - 1, _WITNESSES).astype(int)]
-        self._witnesses = witnesses
-        stage = self._stage("screen", scoring, 0, thorough=True)
+        self._noisy, typical = bool(np.nanmax(scored.standard_error) > 0), float(np.median(pool.utility))
+        self._witnesses = pool[np.linspace(0, len(pool) - 1, _WITNESSES).astype(int)]
         if stage.refined:
-            best = self.evolution.select(pool, stage.survivors)
-            pool |= Pool.of(
-                (yield self.evolution.score(stage, best.designs, best.evaluations, stage.steps, RESTART_RATE))
-            )
-            self._set_scale(pool.utility[0], typical)
-        pool = yield from self.evolution.run(self._stage("screen", scoring, 0, thorough=True), pool)
-        self._set_scale(pool.utility[0], typical)
-        return pool
+            best = evolution.select(pool, stage.survivors)
+            pool |= Pool.of((yield evolution.score(stage, best.designs, best.evaluations, stage.steps, RESTART_RATE)))
+        while True:  # what matters may shrink as the best nears zero, and then the stage has more to do
+            self._calibrate(pool.utility[0], typical)
+            stage = self._stage("screen", scoring, 0, thorough=True)
+            pool, before = (yield from evolution.run(stage, pool)), self._matters
+            self._calibrate(pool.utility[0], typical)
+            if not 1e-9 * abs(typical) < self._matters < before / 2:
+                return pool
 
-    def _set_scale(self, best: float, typical: float) -> None:
-        kind = self._study.goal.kind
-        self._scale = best - typical
-        if kind in ("squared_error", "a_optimal", "custom"):  # a poor design's loss can dwarf every other
-            self._scale = min(self._scale, abs(best))
-        elif kind == "information":
-            self._scale = min(self._scale, 2.0)
+    def later_scorings(self, best: Floats) -> list[Scoring]:
+        rungs = _rungs(self._study, choose_scoring(self._study, best))
+        return rungs if self._screens else rungs[1:] if self._noisy else []
 
-    def _rungs(self, scoring: Scoring) -> list[Scoring]:
-        """Sizes of the accurate estimator for the stages that use it."""
-        if self._study.goal.estimator != "auto" and self._study.goal.samples:
-            return [scoring]
-        if scoring.estimator == "exact":
-            return [replace(scoring, inner=max(min(scoring.inner, 4096), scoring.inner // 4))]
-        if scoring.estimator == "laplace":
-            return [scoring.scaled(1 / 2)]
-        if has_gradient(self._study, scoring):
-            return [scoring.scaled(1 / 2, 1 / 2) if scoring.estimator == "importance" else scoring.scaled(1, 1 / 4)]
-        if scoring.estimator == "custom":
-            return [scoring.scaled(1 / 8), scoring.scaled(1 / 2), scoring.scaled(2)]
-        inner = 1 if scoring.estimator == "quadrature" else 1 / 2
-        return [scoring.scaled(1 / 4, inner**2), scoring.scaled(1, inner)]
-
-    def later_stages(self, best: Floats) -> list[Stage]:
-        rungs = self._rungs(choose_scoring(self._study, best))
-        if not self._screens:
-            rungs = rungs[1:] if self._noisy else []
-        return [self._stage("refine", scoring, draws, thorough=False) for draws, scoring in enumerate(rungs, 1)]
-
-    def next_stage(self, stage: Stage, pool: Pool) -> Work[Pool]:
-        evolution = self.evolution
-        designs = np.concatenate([pool.designs, self._witnesses])
-        parents = np.r_[pool.evaluations, np.full(len(self._witnesses), -1)]
+    def next_stage(self, scoring: Scoring, draws: int, pool: Pool) -> Work[Pool]:
+        evolution, stage = self.evolution, self._stage("refine", scoring, draws, thorough=False)
+        approximate = self._screens and draws == 1 and scoring.estimator != "laplace"
+        witnesses = self._witnesses[: _WITNESSES * approximate]
+        designs, parents = (
+            np.concatenate([pool.designs, witnesses.designs]),
+            np.r_[pool.evaluations, witnesses.evaluations],
+        )
         scored = yield evolution.score(replace(stage, name="check"), designs, parents)
-        agrees = self._agree(np.r_[pool.utility, self._witness_scores], scored.utility, len(pool), stage.draws == 1)
-        self._witness_scores = scored.utility[len(pool) :]
+        compared = np.r_[0, len(pool) : len(designs)]
+        agrees = not approximate or self._agree(np.r_[pool.utility[0], witnesses.utility], scored.utility[compared])
         pool = Pool.founded(scored)
         self._earlier_best = pool[pool.evaluations == scored.evaluations[0]]
-        evolution.select(pool, stage.survivors)
-        if not agrees:
-            self.notes.append(
-                f"The cheap score disagreed with {stage.scoring.estimator}, so the search was redone with that."
-            )
-            stage = self._stage("search", stage.scoring, stage.draws, thorough=True)
-            pool |= yield from self._restart(stage, pool)
+        pool = evolution.select(pool, stage.survivors)
+        if agrees:
+            beaten = scored.utility[0] + self._matters if approximate else np.inf
+            pool = yield from evolution.run(stage, pool, until=beaten)
+            if pool.utility[0] <= beaten:
+                return pool
+        self.notes.append(
+            f"The cheap Laplace score proved unreliable here, so the search was redone with {scoring.estimator}."
+        )
+        stage = self._stage("search", scoring, draws, thorough=True)
+        pool |= yield from self._restart(stage, pool)
         return (yield from evolution.run(stage, pool))
+
+    def _agree(self, cheap: Floats, accurate: Floats) -> bool:
+        """Whether the scores rank a spread of designs alike, and value the first, the cheap one's choice, alike."""
+        scale = _DISCREPANCY * (_MATTERS if self._study.goal.kind == "information" else self._matters)
+        if not abs(cheap[0] - accurate[0]) <= scale:
+            return False
+        cheap, accurate = cheap[~np.isnan(accurate)], accurate[~np.isnan(accurate)]
+        if np.ptp(accurate) <= max(5 * self._matters, 1e-5):
+            return True  # there is nothing to rank
+        return bool(np.corrcoef(cheap.argsort().argsort(), accurate.argsort().argsort())[0, 1] >= _AGREEMENT)
 
     def _restart(self, stage: Stage, pool: Pool) -> Work[Pool]:
         if not stage.refined:
             return Pool.of((yield self.evolution.score(stage, self._random(2 * stage.plain))))
-        kept = pool[: stage.refined // 2]
-        designs = np.concatenate([kept.designs, self._random(stage.refined)])
+        kept = pool[: self._more(2)]
+        designs = np.concatenate([kept.designs, self._random(self._more(8))])
         parents = np.r_[kept.evaluations, np.full(len(designs) - len(kept), -1)]
         return Pool.of((yield self.evolution.score(stage, designs, parents, 2 * stage.steps, RESTART_RATE)))
-
-    def _agree(self, cheap: Floats, accurate: Floats, survivors: int, other_estimator: bool) -> bool:
-        """Whether the cheap score picks a near-best design, ranks a spread of designs, and values its pick alike."""
-        if np.isnan(accurate[0]):
-            return False
-        if np.nanmax(accurate) - accurate[0] > _DISCREPANCY * self._scale * (1 if other_estimator else 5):
-            return False
-        if not (self._screens and other_estimator):
-            return True
-        spread = np.r_[0, np.arange(survivors, len(cheap))]
-        spread = spread[~np.isnan(accurate[spread])]
-        ranks = [values[spread].argsort().argsort() for values in (cheap, accurate)]
-        if len(spread) > 2 and self._scale > 1e-9 and np.corrcoef(ranks)[0, 1] < _AGREEMENT:
-            return False
-        return bool(abs(cheap[0] - accurate[0]) <= max(_DISCREPANCY * self._scale, 0.005 * abs(accurate[0]), 1e-6))
 
     def finalists(self, pool: Pool) -> Pool:
         """The best few, and the previous stage's choice, in case the last stage only chased its own draws."""
         count = self._settings.finalists
-        if self._earlier_best is None or count == 1:
-            return pool.distinct(count)
-        return (pool.distinct(count - 1) | self._earlier_best).distinct(count)
+        if self._earlier_best is not None and count > 1:
+            pool = pool.distinct(count - 1) | self._earlier_best
+        near = pool.utility >= pool.utility[0] - 5 * self._matters
+        return pool[near | (self._study.goal.kind == "custom")].distinct(count)

@@ -64,7 +64,7 @@ class Evolution:
             stage.draws,
             steps,
             rates,
-            parents,
+            parents=parents,
             survivors=self.survivors,
             progress=self._progress,
         )
@@ -85,13 +85,15 @@ class Evolution:
         self.survivors = pool.evaluations
         return pool
 
-    def run(self, stage: Stage, pool: Pool) -> Work[Pool]:
+    def run(self, stage: Stage, pool: Pool, until: float = np.inf) -> Work[Pool]:
+        """Stops early if the best passes `until`."""
         pool, self._seen = self.select(pool, stage.survivors), set()
+        choices = moves.STRUCTURAL if stage.refined else moves.LOCAL | moves.STRUCTURAL
         bests, polished = [pool.utility[0]], set()
-        while self.generations_left > 0:
+        while self.generations_left > 0 and bests[-1] <= until:
             if len(bests) > stage.patience and bests[-1] - bests[-1 - stage.patience] <= stage.tolerance:
                 break
-            plain, plain_parents, log_steps = self._offspring(pool, stage.plain, moves.LOCAL | moves.STRUCTURAL, 1)
+            plain, plain_parents, log_steps = self._offspring(pool, stage.plain, choices, 1)
             # Survivors not yet polished are refined as they are; the other places go to bolder offspring.
             fresh = [row for row, number in enumerate(pool.evaluations) if number not in polished][
                 : -(-stage.refined // 4)

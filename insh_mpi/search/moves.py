@@ -78,7 +78,7 @@ def exchange(free: Floats, context: Context) -> None:
     free[np.argsort(free @ direction)[:count]] = context.mate[np.argsort(context.mate @ direction)[:count]]
 
 
-# With their weights. Gradient refinement does the local moves' work, so refined offspring take only the others.
+# With their weights. Gradient refinement does the local moves' work, so where it is possible only the others are used.
 LOCAL: dict[Move, float] = {nudge: 0.35, shift_cluster: 0.2}
 STRUCTURAL: dict[Move, float] = {move_beside: 0.2, redraw: 0.15, exchange: 0.1}
 

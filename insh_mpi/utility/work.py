@@ -35,6 +35,7 @@ class Batch:
     draws: Ints | int = 0  # designs with the same number meet the same random draws
     steps: Ints | int = 0  # of gradient refinement, before scoring
     rates: Floats | float = 0.0
+    replicated: Ints | int = -1  # a point to count twice, as ACE's second phase does
     parents: Ints | int = -1
     purpose: Purpose = Purpose.SEARCH
     # Evaluations selected so far, best first. This is how the history learns the fate of the previous batch.
@@ -42,9 +43,9 @@ class Batch:
     progress: float = 0.0  # the share of the search done before this batch, or a guess at it
 
     def tasks(self, first: int) -> Floats:
-        """One row a design: its evaluation number, draws, steps and rate, then the design."""
+        """One row a design: its evaluation number, draws, steps, replicated point and rate, then the design."""
         count = len(self.designs)
-        columns = np.broadcast_arrays(first + np.arange(count), self.draws, self.steps, self.rates)
+        columns = np.broadcast_arrays(first + np.arange(count), self.draws, self.steps, self.replicated, self.rates)
         return np.column_stack([*columns, self.designs.reshape(count, -1)])
 
 
@@ -66,7 +67,6 @@ class Scored:
         return Scored(rows[:, 0].astype(int), rows[:, 5:].reshape(shape), utility, error, effective, seconds, failure)
 
 
-RESULT_EXTRA = 1  # a result row is this much wider than a task row
 Work = Generator[Batch, Scored, T]  # yields batches to score, is sent their scores, and returns its conclusion
 
 
@@ -104,17 +104,19 @@ class Scorer:
         return lambda design: SimulatedPosteriors(self._study, small, len(design), rng, rivals=0).gradient(design)
 
     def run(self, task: Floats, scoring: Scoring, purpose: Purpose) -> tuple[Floats, str]:
-        """The result row for one task row, and the reason if the design failed."""
+        """The result row for one task row (both have five numbers, then the design), and the reason if the design failed."""
         started = time.perf_counter()
-        evaluation, draws, steps = map(int, task[:3])
-        design, failure = task[4:].reshape(-1, len(self._study.space.factors)), ""
-        estimator = self._estimator(scoring, purpose, draws, len(design))
+        evaluation, draws, steps, replicated = map(int, task[:4])
+        design, failure = task[5:].reshape(-1, len(self._study.space.factors)), ""
+        estimator = self._estimator(scoring, purpose, draws, len(design) + (replicated >= 0))
         try:
             with np.errstate(all="ignore"):
                 if steps:
                     gradient = self._gradient(estimator, scoring, evaluation)
-                    design = refine(self._study.space, design, gradient, steps, task[3])
-                score = estimator.score(design)
+                    design = refine(self._study.space, design, gradient, steps, task[4])
+                score = estimator.score(
+                    design if replicated < 0 else np.insert(design, replicated, design[replicated], 0)
+                )
             if not np.isfinite(score.utility):
                 raise np.linalg.LinAlgError("the utility is not finite")
         except UnusableOutputError as error:
