@@ -13,16 +13,43 @@ import numpy as np
 import insh_mpi
 from insh_mpi.search import adaptive, evolution, moves
 
+
+def noisy_bowl(design, rng):
+    """Noise that no two designs share, whatever the seed."""
+    noise = np.random.default_rng([rng.integers(2**32), abs(hash(tuple(design.flat)))]).normal(0, 0.05)
+    return 5 - ((design - np.linspace(-0.9, 0.9, 8).reshape(4, 2)) ** 2).sum() + noise
+
+
+def pk_without_gradients(design):
+    """The PK study's log determinant at the prior median, as a user's own utility."""
+    time, logs = design[:, 0], np.log([0.1, 1, 20]) + np.vstack([np.zeros(3), 1e-6 * np.eye(3)])
+    ke, ka, volume = np.exp(logs).T[..., None]
+    means = 400 * ka / (volume * (ka - ke)) * (np.exp(-ke * time) - np.exp(-ka * time))
+    roots = (means[1:] - means[0]) / 1e-6 / np.sqrt(0.1 + 0.01 * means[0] ** 2)
+    return 0.5 * np.linalg.slogdet(np.eye(3) + 0.05 * roots @ roots.T)[1]
+
+
+def own_utility(function, points, **factors):
+    return insh_mpi.Study(design={"points": points, "factors": factors}, utility={"function": function})
+
+
+SQUARE = {"lower": -1, "upper": 1}
+LEVELS = {f"design.factors.x{k}.step": 0.5 for k in range(1, 5)}
+# Cheap to score and hard to search: on the built-in studies most variants reach the same optimum.
 STUDIES = {
-    "death-8": ("death-8", {}),
-    "pk-15": ("pk-15", {}),
-    "pk-40, hourly": ("pk-15", {"design.points": 40, "design.factors.time": {"values": range(25), "min_gap": 0}}),
-    "logistic-12, 5 levels": (
-        "logistic-10",
-        {"design.points": 12, **{f"design.factors.x{k}.step": 0.5 for k in range(1, 5)}},
+    "noisy bowl": (own_utility(noisy_bowl, 4, u=SQUARE, v=SQUARE), {}),
+    "30 PK times, no gradient": (
+        own_utility(pk_without_gradients, 30, time={"lower": 0, "upper": 24, "min_gap": 0.25}),
+        {},
     ),
-    "logistic-10": ("logistic-10", {}),
-    "logistic-24": ("logistic-24", {}),
+    "logistic-24, 5 levels, D": (
+        "logistic-24",
+        {**LEVELS, "utility.goal": "d_optimal", "utility.estimator": "laplace", "utility.samples": 64},
+    ),
+    "logistic-24, D": (
+        "logistic-24",
+        {"utility.goal": "d_optimal", "utility.estimator": "laplace", "utility.samples": 64},
+    ),
 }
 
 
@@ -52,14 +79,11 @@ VARIANTS = {
 
 
 def measure(study, settings, seeds):
-    """Mean gain, on draws that all variants share, and mean seconds."""
+    """Mean utility on fresh draws with its standard error over the seeds, and mean seconds."""
     started = time.process_time()
-    designs = [insh_mpi.find_design(study, settings=settings, seed=seed).design for seed in seeds]
-    seconds = (time.process_time() - started) / len(seeds)
-    changed = insh_mpi.Study.load(study)
-    changed._recipe = changed._recipe.changed(None, settings)
-    gains = [insh_mpi.evaluate(changed, design, seed=99).utility for design in designs]
-    return f"{np.mean(gains):.5f} ({seconds:.1f} s)"
+    utilities = [insh_mpi.find_design(study, settings=settings, seed=seed).utility for seed in seeds]
+    error, seconds = np.std(utilities, ddof=1) / len(seeds) ** 0.5, (time.process_time() - started) / len(seeds)
+    return f"{np.mean(utilities):.3f} ± {error:.3f} ({seconds:.1f} s)"
 
 
 if __name__ == "__main__":

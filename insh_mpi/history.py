@@ -7,7 +7,7 @@ import itertools
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Final, Self
 
 import netCDF4
 import numpy as np
@@ -27,7 +27,7 @@ from .schema import (
     packed,
 )
 
-_CLASSIC = "NETCDF3_64BIT_OFFSET"
+_CLASSIC: Final = "NETCDF3_64BIT_OFFSET"
 
 
 def is_history(path: Path) -> bool:

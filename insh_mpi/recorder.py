@@ -112,7 +112,8 @@ class Recorder:
     def read(self, first: int, count: int) -> Scored:
         rows = np.frombuffer(self._file.read(self._offset(first), count * self._record.itemsize), self._record)
         names = ("design", "utility", "standard_error", "effective_draws", "evaluation_seconds")
-        return Scored(first + np.arange(len(rows)), *(rows[name].astype(float) for name in names))
+        designs, utility, error, effective, seconds = (rows[name].astype(float) for name in names)
+        return Scored(first + np.arange(len(rows)), designs, utility, error, effective, seconds)
 
     def append(
         self, generation: int, batch: Batch, scored: Scored, survivors: Ints, seconds: tuple[float, ...], ranks: int

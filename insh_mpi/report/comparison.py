@@ -111,17 +111,11 @@ def compare_designs(session: Session, others: Sequence[str | Path]) -> Compariso
     entries, warnings = [], []
     for (name, (utilities, warning, points)), path in zip(scores.items(), [session.history.path, *others], strict=True):
         result, differences = _result_of(path), utilities - reference
-        margin = special.stdtrit(REPEATS - 1, 0.975) * differences.std(ddof=1) / REPEATS**0.5
-        entries.append(
-            Entry(
-                name,
-                points,
-                float(utilities.mean()),
-                float(utilities.std(ddof=1) / REPEATS**0.5),
-                *(float(differences.mean() + side * margin) for side in (0, -1, 1)),
-                float(session.efficiency(np.array(utilities.mean()), float(reference.mean()))),
-                *((result.evaluations, result.seconds, result.core_seconds) if result else (None, None, None)),
-            )
-        )
+        margin = float(special.stdtrit(REPEATS - 1, 0.975) * differences.std(ddof=1) / REPEATS**0.5)
+        utility, difference = float(utilities.mean()), float(differences.mean())
+        error, interval = float(utilities.std(ddof=1) / REPEATS**0.5), (difference - margin, difference + margin)
+        share = float(session.efficiency(np.array(utility), float(reference.mean())))
+        costs = (result.evaluations, result.seconds, result.core_seconds) if result else (None, None, None)
+        entries.append(Entry(name, points, utility, error, difference, *interval, share, *costs))
         warnings += [f"{name}: {warning}"] if warning else []
     return Comparison(tuple(entries), session.study.goal.kind, tuple(warnings))

@@ -84,9 +84,8 @@ def feasible_anchor(space: Space, lower: Floats, upper: Floats, origin: str) -> 
     for k, factor in enumerate(space.factors):
         previous = -np.inf
         for point in np.lexsort((upper[:, k], lower[:, k])):
-            previous = earliest[point, k] = factor.ceil(
-                np.array(max(lower[point, k], previous + factor.gap if factor.gap else -np.inf))
-            )
+            least = max(lower[point, k], previous + factor.gap) if factor.gap else lower[point, k]
+            previous = earliest[point, k] = float(factor.ceil(np.array(least)))
             if previous > upper[point, k] + factor.slack:
                 raise InputError(
                     f"{origin}: window {point + 1} ({lower[point, k]:g} to {upper[point, k]:g}) holds no allowed "

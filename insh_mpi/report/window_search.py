@@ -67,8 +67,9 @@ def _scored(
     draws: int,
 ) -> Windows:
     factors = session.study.space.factors
-    labels = zip(*((factor.name, factor.unit, factor.gap) for factor in factors), strict=True)
-    return Windows(aim, *bounds, *labels, method, target, schedules, session.efficiencies(in_order(schedules), draws))
+    names, units, gaps = zip(*((factor.name, factor.unit, factor.gap) for factor in factors), strict=True)
+    efficiencies = session.efficiencies(in_order(schedules), draws)
+    return Windows(aim, *bounds, names, units, gaps, method, target, schedules, efficiencies)
 
 
 def _of_best_designs(session: Session, top: int | None, within: float | None) -> Windows:
@@ -180,7 +181,7 @@ def widest_windows(session: Session, target: float) -> Windows:
 
     passes, fails, loss = 0.0, np.inf, 2 * allowed / design.size
     for _ in range(_TUNING_STEPS):
-        lost = 1 - np.quantile(drawn(loss, _TUNING_SCHEDULES, 1).efficiencies, 1 - _TUNED_SHARE)
+        lost = 1 - float(np.quantile(drawn(loss, _TUNING_SCHEDULES, 1).efficiencies, 1 - _TUNED_SHARE))
         passes, fails = (loss, fails) if lost <= allowed else (passes, loss)
         if 0.96 * allowed < lost <= allowed or fails < 1.05 * passes:
             break

@@ -78,7 +78,9 @@ class _Ladder:
     def _stage(self, name: str, scoring: Scoring, draws: int, thorough: bool) -> Stage:
         gradient, cheap = has_gradient(self._study, scoring), scoring.estimator == "laplace"
         if not thorough:
-            plain, refined, patience = (0, 2, 1) if gradient else (min(8 + 2 * self._size, 24), 0, 1)
+            plain, refined, patience = (
+                (0, 2, 1) if gradient else (min(8 + 2 * self._size, 24), 0, 1 if self._screens else 3)
+            )
         elif gradient:
             plain, refined, patience = (min(8 + 2 * self._size, 48), 4, 3) if cheap else (0, 8, 3)
         else:

@@ -89,7 +89,8 @@ class Evolution:
         """Stops early if the best passes `until`."""
         pool, self._seen = self.select(pool, stage.survivors), set()
         choices = moves.STRUCTURAL if stage.refined else moves.LOCAL | moves.STRUCTURAL
-        bests, polished = [pool.utility[0]], set()
+        bests = [pool.utility[0]]
+        polished: set[int] = set()
         while self.generations_left > 0 and bests[-1] <= until:
             if len(bests) > stage.patience and bests[-1] - bests[-1 - stage.patience] <= stage.tolerance:
                 break
@@ -136,7 +137,7 @@ class Evolution:
             for _ in range(rng.geometric(1 / mean_moves)):
                 move = moves.pick(choices, rng)
                 move(proposal, context)
-                if move not in moves.LOCAL:
+                if move not in moves.STEPPED:
                     log_steps[child] = np.nan
         designs = space.repair(free[parents], proposals) if tries else pool.designs[:0]
         if len(self._seen) > _REMEMBERED:

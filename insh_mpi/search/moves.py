@@ -59,9 +59,8 @@ def redraw(free: Floats, context: Context) -> None:
     """Draw one point afresh, often onto the boundary, in some or all of its factors."""
     rng, space = context.rng, context.space
     point = rng.integers(len(free))
-    changing = rng.random(len(space.factors)) < rng.choice([0.0, 1.0])
-    changing[rng.integers(len(changing))] = True
-    for k in np.flatnonzero(changing):
+    size = len(space.factors)
+    for k in range(size) if rng.random() < 0.5 else [int(rng.integers(size))]:
         factor, place = space.factors[k], rng.random(1)
         style = rng.random()
         if style < 0.3:
@@ -78,8 +77,14 @@ def exchange(free: Floats, context: Context) -> None:
     free[np.argsort(free @ direction)[:count]] = context.mate[np.argsort(context.mate @ direction)[:count]]
 
 
+def blend(free: Floats, context: Context) -> None:
+    """Go halfway to another survivor. Where scores are noisy, this averages the luck of both away."""
+    free += (context.mate - free) / 2
+
+
 # With their weights. Gradient refinement does the local moves' work, so where it is possible only the others are used.
-LOCAL: dict[Move, float] = {nudge: 0.35, shift_cluster: 0.2}
+LOCAL: dict[Move, float] = {nudge: 0.35, shift_cluster: 0.2, blend: 0.1}
+STEPPED = (nudge, shift_cluster)
 STRUCTURAL: dict[Move, float] = {move_beside: 0.2, redraw: 0.15, exchange: 0.1}
 
 

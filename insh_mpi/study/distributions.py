@@ -33,7 +33,7 @@ def from_sample(values: Floats) -> tuple[Marginal, Floats]:
     """A smooth map through a sample's quantiles, and the score of each of its values."""
     edge = -special.ndtri(0.5 / len(values))
     scores = np.linspace(-edge, edge, 17)
-    quantiles = np.quantile(values, np.r_[0, special.ndtr(scores[1:-1]), 1])
+    quantiles = np.array(np.quantile(values, np.r_[0, special.ndtr(scores[1:-1]), 1]))
     quantiles += 1e-9 * np.ptp(values) * np.linspace(0, 1, len(scores))  # ties would make it impossible to invert
     curve = Interpolated(scores, quantiles)
 

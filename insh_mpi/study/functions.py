@@ -76,10 +76,10 @@ class UserFunction:
 
     def _culprit(self, factors: Mapping[str, Floats], values: Mapping[str, Any], extras: Mapping[str, Any]) -> Any:
         """One draw that raises, found by halving."""
-        first = next(iter(values.values()), 0.0)
-        if np.ndim(first) == 0:
+        first = np.asarray(next(iter(values.values()), 0.0))
+        if first.ndim == 0:
             return values
-        if np.ndim(first) > 2:
+        if first.ndim > 2:
             return {name: value.flat[0] for name, value in values.items()}
         start, stop = 0, len(first)
         while stop - start > 1:

@@ -41,7 +41,8 @@ class Interpolation:
         breaks = [table.as_number("breaks", value) for value in table.items("breaks")]
         # The breaks are nodes of their own, so a sample at a dose time gets what the model itself gives there.
         self._breaks = np.unique([time.lower, time.upper, *(x for x in breaks if time.lower < x < time.upper)])
-        draws = prior.sample(_CHECK_DRAWS, stream(0, Purpose.CHECK))
+        # Wider than the prior, because its rare draws make the sharpest curves.
+        draws = prior.at(np.clip(stream(0, Purpose.CHECK).normal(0, 1.6, (_CHECK_DRAWS, prior.size)), -4, 4))
         self._panels = self._find_panels(table, draws, noise_sd)
         self._times = np.concatenate([_spread(self._panels, _NODES).ravel(), self._breaks])
         self._emulator = fit_emulator(prior, self._curves, lambda curves, at: noise_sd(list(curves), at))

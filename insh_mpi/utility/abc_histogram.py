@@ -105,7 +105,8 @@ def _boxes(points: Floats) -> tuple[Floats, Floats, Ints]:
     def runs(corners: Floats) -> Floats:
         return corners[np.minimum(np.arange(-(-len(corners) // LANES) * LANES), len(corners) - 1).reshape(-1, LANES).T]
 
-    levels, lows, highs = [], points, points
+    levels: list[Floats] = []
+    lows = highs = points
     while not levels or len(lows) > LANES:
         lows, highs = runs(lows).min(axis=0), runs(highs).max(axis=0)
         levels.append(np.stack([tiled(lows, LANES, _FAR), tiled(highs, LANES, _FAR)]))

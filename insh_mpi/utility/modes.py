@@ -52,7 +52,7 @@ def rival_starts(model: MeanModel, design: Floats, data: Floats, truth: Floats, 
     coefficients, offsets = model.likelihood.natural(model.state(design, pool))
     fits = model.likelihood.statistics(data) @ coefficients.T + offsets
     shortlist = pool.latent[np.argpartition(fits, -_SHORTLIST, axis=1)[:, -_SHORTLIST:]]
-    starts, distances = [truth], np.inf
+    starts, distances = [truth], np.full(shortlist.shape[:2], np.inf)
     for _ in range(count):
         distances = np.minimum(distances, row_sums((shortlist - starts[-1][:, None]) ** 2))
         starts.append(shortlist[np.arange(len(truth)), np.argmax(distances, axis=1)])

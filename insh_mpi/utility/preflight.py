@@ -48,7 +48,8 @@ def _try_design(study: CheckedStudy, design: Floats) -> None:
 
 
 def _notes(study: CheckedStudy, designs: list[Floats]) -> list[str]:
-    model, notes = study.model, []
+    model = study.model
+    notes: list[str] = []
     if model is None:
         return notes
     prior = study.prior

@@ -104,7 +104,7 @@ class Scorer:
         return lambda design: SimulatedPosteriors(self._study, small, len(design), rng, rivals=0).gradient(design)
 
     def run(self, task: Floats, scoring: Scoring, purpose: Purpose) -> tuple[Floats, str]:
-        """The result row for one task row (both have five numbers, then the design), and the reason if the design failed."""
+        """A task row's result row (five numbers and the design, again), and the reason if the design failed."""
         started = time.perf_counter()
         evaluation, draws, steps, replicated = map(int, task[:4])
         design, failure = task[5:].reshape(-1, len(self._study.space.factors)), ""

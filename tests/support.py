@@ -1,0 +1,141 @@
+"""Helpers that the tests share."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pytest
+
+from insh_mpi import Study
+from insh_mpi.loading import read_recipe
+from insh_mpi.study.study import CheckedStudy
+
+ROOT = Path(__file__).resolve().parents[1]
+PUBLISHED = ROOT / "analysis" / "published"
+# tests/run.sh sets these to try another MPI library.
+PYTHON = os.environ.get("INSH_TEST_PYTHON", sys.executable)
+MPIRUN = os.environ.get("INSH_TEST_MPIRUN", str(Path(sys.executable).with_name("mpirun")))
+TIMINGS = ("_seconds", "ranks")
+
+# A search of a few hundred cheap, noisy scores.
+SMALL_PAPER_RUN = (
+    *("pk-15", "--preset", "paper", "--set", "utility.samples=200", "--set", "search.initial=30"),
+    *("--set", "search.generations=4", "--set", "search.keep=[5,3]", "--set", "search.offspring=[2,3]"),
+    *("--set", "search.final_samples=300", "--set", "search.final_repeats=3", "--set", "search.finalists=4"),
+)
+
+
+def design_file(study, source):
+    if source != "ace":
+        return PUBLISHED / f"{study}.{source}.csv"
+    path = ROOT.parent / "shared" / "designs" / f"{study}.ace.csv"
+    if not path.exists():
+        pytest.skip("acebayes' designs are not part of this project, and ../shared/designs is absent")
+    return path
+
+
+def checked(study, **settings):
+    return CheckedStudy(read_recipe(study).changed(None, settings))
+
+
+def command(*arguments, ranks=1):
+    launcher = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, PYTHON, "-m", "insh_mpi", *map(str, arguments)]
+
+
+def insh(*arguments, ranks=1, status=0, env=None, timeout=200, **options):
+    done = subprocess.run(
+        command(*arguments, ranks=ranks),
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        env={**os.environ, **(env or {})},
+        stdin=subprocess.DEVNULL,
+        **options,
+    )
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def start(*arguments, ranks=1, env=None):
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen(command(*arguments, ranks=ranks), text=True, env={**os.environ, **(env or {})}, **pipes)
+
+
+def wait_for(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.01)
+
+
+def evaluations_in(path):
+    return int.from_bytes(path.read_bytes()[4:8], "big") if path.exists() else 0
+
+
+def contents(path):
+    """Every variable but the timings, as bytes, read by the netCDF library alone."""
+    with netCDF4.Dataset(path) as dataset:
+        dataset.set_auto_mask(False)
+        kept = {
+            name: np.asarray(x[...]).tobytes() for name, x in dataset.variables.items() if not name.endswith(TIMINGS)
+        }
+        return kept | {"settings": json.loads(dataset.settings)}
+
+
+def variables(path, *names):
+    with netCDF4.Dataset(path) as dataset:
+        dataset.set_auto_mask(False)
+        return [np.asarray(dataset[name][...]) for name in names]
+
+
+def normal(mean, sd):
+    return {"distribution": "normal", "mean": mean, "sd": sd}
+
+
+def lognormal(median, log_sd):
+    return {"distribution": "lognormal", "median": median, "log_sd": log_sd}
+
+
+def uniform(lower, upper):
+    return {"distribution": "uniform", "lower": lower, "upper": upper}
+
+
+def one_factor(points, lower=-1, upper=1, **keys):
+    return {"points": points, "factors": {"x": {"lower": lower, "upper": upper, **keys}}}
+
+
+def quadratic(x, a, b, c):
+    return a + b * x + c * x**2
+
+
+QUADRATIC_SDS = np.array([1.0, 2.0, 0.5])
+
+
+def linear_gaussian(noise=0.5, points=6, prior=None, **utility):
+    """A study whose every goal has a closed form."""
+    marginals = {name: normal(1, sd) for name, sd in zip("abc", QUADRATIC_SDS, strict=True)}
+    return Study(
+        model={"mean": quadratic, "family": "normal", "additive_sd": noise},
+        prior=marginals | (prior or {}),
+        design=one_factor(points),
+        utility=utility,
+    )
+
+
+def posterior_covariance(x, noise, prior_covariance=None):
+    rows = np.vander(np.ravel(x), 3, increasing=True)
+    prior_covariance = np.diag(QUADRATIC_SDS**2) if prior_covariance is None else prior_covariance
+    return np.linalg.inv(rows.T @ rows / noise**2 + np.linalg.inv(prior_covariance))
+
+
+def linear_gain(x, noise, prior_covariance=None, kept=slice(None)):
+    prior_covariance = np.diag(QUADRATIC_SDS**2) if prior_covariance is None else prior_covariance
+    after = posterior_covariance(x, noise, prior_covariance)
+    return 0.5 * np.log(np.linalg.det(prior_covariance[kept, kept]) / np.linalg.det(after[kept, kept]))
