@@ -2,7 +2,6 @@
 
 import argparse
 import time
-from contextlib import nullcontext
 from dataclasses import replace
 from unittest.mock import patch
 
@@ -34,22 +33,15 @@ def own_utility(function, points, **factors):
 
 
 SQUARE = {"lower": -1, "upper": 1}
+D_OPTIMAL = {"utility.goal": "d_optimal", "utility.samples": 64}
 LEVELS = {f"design.factors.x{k}.step": 0.5 for k in range(1, 5)}
-# Cheap to score and hard to search: on the built-in studies most variants reach the same optimum.
+# Short searches on cheap scores: given time, most variants reach the same optimum.
+GENERATIONS = 24
 STUDIES = {
     "noisy bowl": (own_utility(noisy_bowl, 4, u=SQUARE, v=SQUARE), {}),
-    "30 PK times, no gradient": (
-        own_utility(pk_without_gradients, 30, time={"lower": 0, "upper": 24, "min_gap": 0.25}),
-        {},
-    ),
-    "logistic-24, 5 levels, D": (
-        "logistic-24",
-        {**LEVELS, "utility.goal": "d_optimal", "utility.estimator": "laplace", "utility.samples": 64},
-    ),
-    "logistic-24, D": (
-        "logistic-24",
-        {"utility.goal": "d_optimal", "utility.estimator": "laplace", "utility.samples": 64},
-    ),
+    "30 PK times": (own_utility(pk_without_gradients, 30, time={"lower": 0, "upper": 24, "min_gap": 0.25}), {}),
+    "logistic-10, 5 levels": ("logistic-10", D_OPTIMAL | LEVELS),
+    "logistic-10": ("logistic-10", D_OPTIMAL),
 }
 
 
@@ -69,31 +61,30 @@ def without_plain_offspring():
 
 
 VARIANTS = {
-    "whole search": nullcontext,
-    **{f"no {move.__name__}": lambda move=move: without(move) for move in moves.LOCAL | moves.STRUCTURAL},
-    "no gradients": lambda: patch.object(adaptive, "has_gradient", lambda *_: False),
-    "no niches": lambda: patch.object(evolution, "_NICHE", 0.0),
-    "no step adaptation": lambda: patch.object(evolution.Evolution, "_adapt", lambda *_: None),
-    "no plain offspring": without_plain_offspring,
+    **{move.__name__: lambda move=move: without(move) for move in moves.LOCAL | moves.STRUCTURAL},
+    "gradients": lambda: patch.object(adaptive, "has_gradient", lambda *_: False),
+    "niches": lambda: patch.object(evolution, "_NICHE", 0.0),
+    "step adaptation": lambda: patch.object(evolution.Evolution, "_adapt", lambda *_: None),
+    "plain offspring": without_plain_offspring,
 }
 
 
 def measure(study, settings, seeds):
-    """Mean utility on fresh draws with its standard error over the seeds, and mean seconds."""
-    started = time.process_time()
-    utilities = [insh_mpi.find_design(study, settings=settings, seed=seed).utility for seed in seeds]
-    error, seconds = np.std(utilities, ddof=1) / len(seeds) ** 0.5, (time.process_time() - started) / len(seeds)
-    return f"{np.mean(utilities):.3f} ± {error:.3f} ({seconds:.1f} s)"
+    """Each seed's utility on fresh draws, and the mean seconds."""
+    started, short = time.process_time(), settings | {"search.generations": GENERATIONS}
+    utilities = np.array([insh_mpi.find_design(study, settings=short, seed=seed).utility for seed in range(seeds)])
+    return utilities, (time.process_time() - started) / seeds
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", nargs="+", default=list(STUDIES))
-    parser.add_argument("--variants", nargs="+", default=list(VARIANTS))
-    parser.add_argument("--seeds", type=int, default=3)
-    options = parser.parse_args()
+    parser.add_argument("--seeds", type=int, default=6)
+    seeds = parser.parse_args().seeds
     print(hardware())
-    print_header("variant", *options.studies)
-    for name in options.variants:
-        with VARIANTS[name]():
-            print_row(name, *(measure(*STUDIES[study], range(1, options.seeds + 1)) for study in options.studies))
+    whole = {name: measure(*study, seeds) for name, study in STUDIES.items()}
+    print_header("left out", *STUDIES)
+    print_row("nothing", *(f"{utilities.mean():.3f} ({seconds:.1f} s)" for utilities, seconds in whole.values()))
+    for part, leave_out in VARIANTS.items():
+        with leave_out():
+            changes = [measure(*study, seeds)[0] - whole[name][0] for name, study in STUDIES.items()]
+        print_row(part, *(f"{x.mean():+.3f} ± {x.std(ddof=1) / seeds**0.5:.3f}" for x in changes))

@@ -7,7 +7,7 @@ from typing import Any
 
 from .defaults import DEFAULT_SEED, REPEATS
 from .errors import InputError
-from .evaluation import estimator_settings, evaluate_designs, read_design
+from .evaluation import evaluate_designs, read_design, study_to_evaluate
 from .history import History
 from .loading import Study, read_recipe
 from .parallel import world_rank
@@ -15,7 +15,6 @@ from .plan import Plan
 from .result import Result
 from .run import Job, Observer, run
 from .stopping import Stop, parse_duration
-from .study.study import CheckedStudy
 from .utility.estimate import Estimate
 
 __all__ = ["Estimate", "Result", "Study", "evaluate", "find_design", "is_root", "read_result"]
@@ -58,9 +57,10 @@ def evaluate(
     samples: int | None = None,
     repeats: int = REPEATS,
     seed: int = DEFAULT_SEED,
+    settings: Mapping[str, Any] | None = None,
 ) -> Estimate:
     """One design's utility. It is rows of numbers, columns by name, a Result, or the path of a CSV or a history."""
-    checked = CheckedStudy(read_recipe(study).changed(None, estimator_settings(estimator, samples)))
+    checked = study_to_evaluate(study, estimator, samples, settings or {})
     return evaluate_designs(checked, [read_design(checked, design)], repeats, seed)[0]
 
 

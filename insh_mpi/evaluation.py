@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 from .arrays import Floats
 from .errors import InputError
 from .history import History, is_history
+from .loading import Study, read_recipe
 from .seeds import checked_seed
 from .study.study import CheckedStudy
 from .study.table import match_name
@@ -38,9 +39,12 @@ def read_design(study: CheckedStudy, design: Any) -> Floats:
     return study.design_from_values(columns, str(design))
 
 
-def estimator_settings(estimator: str | None, samples: int | None) -> Mapping[str, Any]:
+def study_to_evaluate(
+    study: Study | str | Path, estimator: str | None, samples: int | None, settings: Mapping[str, Any]
+) -> CheckedStudy:
     given = {"utility.estimator": estimator, "utility.samples": samples}
-    return {key: value for key, value in given.items() if value is not None}
+    changes = {**settings, **{key: value for key, value in given.items() if value is not None}}
+    return CheckedStudy(read_recipe(study).without_method().changed(None, changes))
 
 
 def evaluate_designs(study: CheckedStudy, designs: Sequence[Floats], repeats: int, seed: int) -> list[Estimate]:

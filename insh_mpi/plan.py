@@ -16,6 +16,8 @@ class Plan:
         self, recipe: Recipe, preset: str | None, method: str | None, settings: Mapping[str, Any], seed: int | None
     ) -> None:
         self.seed = checked_seed(next(x for x in (seed, recipe.seed, DEFAULT_SEED) if x is not None))
+        if preset or (method and recipe.seed is not None and method != recipe.tables["search"]["method"]):
+            recipe = recipe.without_method()
         changed = recipe.changed(preset, {**settings, **({"search.method": method} if method else {})})
         self.study = CheckedStudy(changed)
         self.algorithm, self.settings, unused = read_settings(self.study.table.table("search", {}))

@@ -38,7 +38,7 @@ def check_same_run(history: History, plan: Plan) -> None:
     changes = [
         f"{key} was {then.get(key, 'not set')} and is now {now.get(key, 'not set')}"
         for key in then | now
-        if then.get(key) != now.get(key) and key != "description"
+        if then.get(key) != now.get(key) and not key.startswith(("description", "presets"))
     ]
     for table in ("prior", "design.factors"):
         before, after = ([key for key in keys if key.startswith(table)] for keys in (then, now))

@@ -76,7 +76,10 @@ def wait_for(condition, seconds=90):
 
 
 def evaluations_in(path):
-    return int.from_bytes(path.read_bytes()[4:8], "big") if path.exists() else 0
+    if not path.exists():
+        return 0
+    with path.open("rb") as file:
+        return int.from_bytes(file.read(8)[4:], "big")
 
 
 def contents(path):

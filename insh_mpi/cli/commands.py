@@ -24,12 +24,9 @@ def _print_json(value: Any) -> None:
 
 
 def _evaluate(arguments: Namespace) -> None:
-    from ..evaluation import estimator_settings, evaluate_designs, read_design
-    from ..loading import read_recipe
-    from ..study.study import CheckedStudy
+    from ..evaluation import evaluate_designs, read_design, study_to_evaluate
 
-    settings = {**dict(arguments.set), **estimator_settings(arguments.estimator, arguments.samples)}
-    study = CheckedStudy(read_recipe(arguments.study).changed(None, settings))
+    study = study_to_evaluate(arguments.study, arguments.estimator, arguments.samples, dict(arguments.set))
     designs = [read_design(study, path) for path in arguments.designs]
     estimates = evaluate_designs(study, designs, arguments.repeats, arguments.seed)
     rows = list(zip(arguments.designs, designs, estimates, strict=True))

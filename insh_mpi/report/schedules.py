@@ -47,6 +47,14 @@ def _gibbs(factor: Factor, lower: Floats, upper: Floats, start: Floats, count: i
     return chain[:, 1:-1]
 
 
+def _follows(space: Space, schedule: Floats) -> bool:
+    """Allowed, and with a single factor that keeps a gap, also in the order of its windows."""
+    ordered = (
+        len(space.factors) > 1 or not space.has_gap or (np.diff(schedule[~np.isin(schedule, space.fixed)]) > 0).all()
+    )
+    return bool(ordered) and space.allows(schedule)
+
+
 def _permitted(space: Space, schedules: Floats, anchor: Floats, rng: np.random.Generator) -> Floats:
     """Where the user's function refuses a schedule, take from it one point at a time what it permits."""
     for index in range(len(schedules) if space.rule else 0):
@@ -59,7 +67,7 @@ def _mixed(space: Space, schedule: Floats, donor: Floats, rng: np.random.Generat
     for point in rng.permutation(len(schedule)):
         trial = schedule.copy()
         trial[point] = donor[point]
-        schedule = trial if space.allows(trial) else schedule
+        schedule = trial if _follows(space, trial) else schedule
     return schedule
 
 
@@ -70,7 +78,7 @@ def bootstrap_schedules(space: Space, designs: Floats, count: int, rng: np.rando
         schedule = designs[rng.integers(len(designs))]
         for _ in range(_BOOTSTRAP_SWEEPS if len(points) < 50 else 3):
             donor = designs[rng.integers(len(designs), size=len(points)), points]
-            if space.allows(donor):
+            if _follows(space, donor):
                 schedule = donor
                 break
             schedule = _mixed(space, schedule, donor, rng)

@@ -74,7 +74,8 @@ def _scored(
 
 def _of_best_designs(session: Session, top: int | None, within: float | None) -> Windows:
     history, groups = session.history, scoring_groups(session.history)
-    order = np.argsort(-history["utility"], kind="stable")[: np.count_nonzero(~np.isnan(history["utility"]))]
+    order = np.argsort(-history["utility"], kind="stable")
+    order = order[~np.isnan(history["utility"][order]) & (history["replicated_point"][order] < 0)]
     single = groups.max() == 0
     wanted = (_MOST_DESIGNS if top is None else 20 * top) if single else max(_RESCORED_A_GROUP, 2 * (top or 0))
     candidates = np.concatenate([order[groups[order] == group][:wanted] for group in range(groups.max() + 1)])
@@ -86,8 +87,10 @@ def _of_best_designs(session: Session, top: int | None, within: float | None) ->
     ranking = np.argsort(-utilities, kind="stable")
     if within is not None:
         ranking = ranking[session.efficiency(utilities[ranking], utilities.max()) >= within]
-    designs = aligned(designs[ranking[:top]], session.design)
-    schedules = bootstrap_schedules(session.study.space, designs, _FINAL_SCHEDULES // 2, session.rng(1))
+    space, best = session.study.space, designs[ranking[:top]]
+    designs = np.tile(session.design, (len(best), 1, 1))  # fixed points keep their rows
+    designs[:, space.free_mask(session.design)] = aligned(space.free(best), space.free(session.design))
+    schedules = bootstrap_schedules(space, designs, _FINAL_SCHEDULES // 2, session.rng(1))
     bounds = designs.min(axis=0), designs.max(axis=0)
     method = f"the ranges of the best {len(designs)} designs"
     return _scored(session, np.clip(session.design, *bounds), bounds, schedules, method, DEFAULT_EFFICIENCY, 1000)

@@ -1,7 +1,7 @@
 """A study: its tables, checked and built into a prior, a model, a goal and a design space."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ from .text import parse_toml, read_text
 _TABLES = ("description", "model", "prior", "design", "utility", "search", "presets")
 _MEAN_KEYS = ("mean", *FAMILY_KEYS, "interpolate", "breaks", "vectorized")
 _SIMULATOR_KEYS = ("simulate", "log_likelihood", "vectorized")
+_METHOD_KEYS = ("estimator", "samples", "inner_samples")
 _PAPER_PRESET = {"search": {"strategy": "paper"}}
 
 
@@ -49,6 +50,13 @@ class Recipe:
         name = (path.resolve().parent.name or "study") if path.stem == "study" else path.stem
         return Recipe(name, origin, parse_toml(text, origin), Sources(path.parent), text)
 
+    def without_method(self) -> "Recipe":
+        """A study taken from a history, freed of how that run searched and estimated. Any other is left as it is."""
+        if self.seed is None:
+            return self
+        utility = {k: v for k, v in self.tables.get("utility", {}).items() if fold(k) not in _METHOD_KEYS}
+        return replace(self, tables={**self.tables, "search": {}, "utility": utility})
+
     def changed(self, preset: str | None = None, settings: Mapping[str, Any] | None = None) -> "Recipe":
         """With a preset, and then single settings, laid over the tables."""
         tables = self.tables
@@ -61,10 +69,9 @@ class Recipe:
                     f"{self.origin}: has no preset '{preset}'. {suggestion(preset, {'paper', *presets.values})}"
                 )
             tables = merged(tables, presets.table(preset, {}).values)
-        origin = (
-            f"{self.origin} (with changed settings)" if settings and set(settings) - {"search.method"} else self.origin
-        )
-        return Recipe(self.name, origin, merged(tables, settings or {}), self.sources, self.text, self.seed)
+        edited = set(settings or ()) - {"search.method"}
+        origin = f"{self.origin} (with changed settings)" if edited else self.origin
+        return replace(self, origin=origin, tables=merged(tables, settings or {}))
 
 
 class CheckedStudy:
@@ -177,5 +184,4 @@ class CheckedStudy:
     def portable(self) -> tuple[dict[str, Any], dict[str, str]]:
         """The tables in JSON's types, and the text of every file they refer to."""
         files = dict(self.recipe.sources.files)
-        tables = {fold(key): value for key, value in self.recipe.tables.items() if fold(key) != "presets"}
-        return plain(tables, files), files
+        return plain({fold(key): value for key, value in self.recipe.tables.items()}, files), files

@@ -1,0 +1,56 @@
+"""The package keeps its shape: imports run one way, and heavy ones stay where they belong."""
+
+import ast
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from support import ROOT
+
+from insh_mpi.parallel import deal
+
+LAYERS = [
+    {"version", "defaults", "errors", "arrays", "launcher", "schema"},
+    {"seeds", "stopping", "records", "result"},
+    {"study", "studies", "history"},
+    {"utility", "loading"},
+    {"search", "parallel", "evaluation"},
+    {"plan", "report"},
+    {"recorder"},
+    {"run"},
+    {"api", "cli"},
+    {"__init__", "__main__"},
+]
+LAYER_OF = {name: level for level, names in enumerate(LAYERS) for name in names}
+OWNERS = {"mpi4py": "parallel", "netCDF4": "history", "matplotlib": "report", "numba": "utility"}
+
+
+def test_imports_run_one_way():
+    for path in (ROOT / "insh_mpi").rglob("*.py"):
+        parts = path.relative_to(ROOT / "insh_mpi").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                name = (getattr(node, "module", None) or node.names[0].name).split(".")[0]
+                level = getattr(node, "level", 0)
+                assert level or OWNERS.get(name, parts[0]) == parts[0], path
+                assert level != len(parts) or LAYER_OF[name] < LAYER_OF[parts[0]], (path, name)
+
+
+@pytest.mark.parametrize(
+    ("module", "absent"),
+    [("insh_mpi.report", "mpi4py"), ("insh_mpi.run", "matplotlib"), ("insh_mpi.cli.main", "numpy")],
+)
+def test_imports_stay_lean(module, absent):
+    subprocess.run([sys.executable, "-c", f"import sys, {module}; assert '{absent}' not in sys.modules"], check=True)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_dealing_gives_every_task_to_one_rank_and_evens_the_load(seed):
+    rng = np.random.default_rng(seed)
+    costs, ranks = rng.lognormal(0, seed % 3, rng.integers(1, 300)), rng.integers(1, 70)
+    shares = deal(costs, ranks)
+    loads = [costs[share].sum() for share in shares]
+    assert len(shares) == ranks
+    assert sorted(np.concatenate(shares)) == list(range(len(costs)))
+    assert max(loads) - min(loads) <= costs.max() + 1e-9
