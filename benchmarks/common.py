@@ -30,9 +30,13 @@ def hardware() -> str:
 
 
 def insh(*arguments: object, ranks: int = 1) -> tuple[str, float, float]:
+    launcher = ["mpirun", "-n", ranks] if ranks > 1 else []
+    return measured([*launcher, sys.executable, "-m", "insh_mpi", *arguments])
+
+
+def measured(words: list[object]) -> tuple[str, float, float]:
     """The command's output, its seconds, and the peak memory of its largest process in MB."""
-    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, "-m", "insh_mpi", *map(str, arguments)]
+    command = list(map(str, words))
     started = time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as process:
         output = process.stdout.read()

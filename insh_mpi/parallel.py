@@ -43,6 +43,11 @@ class _Dismissal:
     outcome: object
 
 
+def expected_costs(parent_seconds: Floats, steps: Ints | int) -> Floats:
+    """Only their order matters: offspring cost about what their parents did, and refined ones more than any other."""
+    return parent_seconds + 1e3 * np.asarray(steps)
+
+
 def deal(costs: Floats, ranks: int) -> list[Ints]:
     """Each rank's tasks. Dealing the dearest first, back and forth, evens out both cost and count."""
     if np.ptp(costs) == 0:

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from .arrays import Floats
 from .errors import InputError
 from .history import History
-from .parallel import NO_MPI, Team
+from .parallel import NO_MPI, Team, expected_costs
 from .plan import Plan
 from .recorder import Recorder, check_same_run
 from .result import Result
@@ -136,8 +136,7 @@ class _Loop:
             raise Stopped
         self._check_memory(batch)
         parents = np.broadcast_to(batch.parents, len(batch.designs))
-        # Offspring cost about what their parents did, unless they are refined.
-        costs = np.array([self._costs.get(parent, 0.0) for parent in parents.tolist()]) + 1e3 * np.asarray(batch.steps)
+        costs = expected_costs(np.array([self._costs.get(parent, 0.0) for parent in parents.tolist()]), batch.steps)
         return self._team.score(self._scorer, batch, first, costs)
 
     def search(self, recorder: Recorder) -> Outcome:

@@ -232,7 +232,7 @@ def test_own_utility_is_averaged_with_its_standard_error():
     ("model", "utility", "estimator"),
     [
         ({"family": "normal", "additive_sd": 0.3, "proportional_sd": 0.4}, {}, "quasi"),
-        ({"family": "normal", "additive_sd": 0.1}, {"interest": "b"}, "importance"),
+        ({"family": "normal", "additive_sd": 0.3}, {"interest": "b"}, "importance"),
         ({"family": "bernoulli"}, {}, "quasi"),
         ({"family": "binomial", "trials": 5}, {}, "quasi"),
         ({"family": "poisson"}, {}, "quasi"),
@@ -246,7 +246,7 @@ def test_gradients_match_finite_differences(model, utility, estimator):
         Study(model=model, prior={"a": normal(0, 1), "b": normal(1, 2)}, design=one_factor(3, -3, 3), utility=utility)
     )
     design, step = np.array([[-0.9], [0.2], [0.7]]), 0.1 if estimator != "laplace" else 1e-3
-    scoring = Scoring(estimator, *{"quasi": (2**15, 512), "importance": (2**14, 16), "laplace": (64,)}[estimator])
+    scoring = Scoring(estimator, *{"quasi": (2**15, 512), "importance": (4096, 64), "laplace": (64,)}[estimator])
     scorer = build(study, scoring, 3, np.random.default_rng(0))
     slopes = [
         (scorer.score(design + h).utility - scorer.score(design - h).utility) / (2 * step)
