@@ -31,6 +31,8 @@ SAME_DESIGN = {
     "write.csv": b'"","x1","x2","x3","x4"\n"1",-1,0.25,1,0.5\n"2",0.125,-0.75,0,1\n',
     "write.table": b'"x1" "x2" "x3" "x4"\n"1" -1 0.25 1 0.5\n"2" 0.125 -0.75 0 1\n',
     "case, order and a note": b"X4,note,x3,X2,x1\n1,last,0,-0.75,1.25E-1\n.5,first,1,0.25,-1\n",
+    "numpy.savetxt": f"# {CLEAN}# the end\n".encode(),
+    "comments": f"# x1 and x2 come first\n{CLEAN}#checked\n".encode(),
     "typeset minus": CLEAN.replace("-", "−").encode(),
 }
 
@@ -66,6 +68,7 @@ def test_one_column(text):
         ("time\n1.5\n2,25\n", "line 3.*decimals or thousands"),
         ("time,id\n0,5,7\n", "line 2 has 3 cells"),
         ("time\n0.5\nNA\n", "line 3, column time: 'NA' is not a number"),
+        *((f"time\n{cell}\n1\n", "line 2.*is not a number") for cell in ("#N/A", "#DIV/0!", "#NAME?", "#WERT!")),
         ("time\n1:30\n", "'1:30' is not a number"),
         ("time\ninf\n", "is not a number"),
         ("time,id\n,1\n", "line 2, column time"),

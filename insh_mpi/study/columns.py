@@ -17,6 +17,7 @@ from .text import visible
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_SEARCH_LINES = 100
+_COMMENT = re.compile(r"\s*#(?!N/?[AV]\b|[A-Z/0]+[!?])")  # but #N/A and #DIV/0! are a spreadsheet's failed cells
 _WITH_UNIT = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
@@ -35,8 +36,14 @@ def read_columns(
     text: str, origin: str, names: Sequence[str], *, units: Mapping[str, str] | None = None, require_all: bool = True
 ) -> dict[str, Floats]:
     """The columns called `names`. Other columns, title lines, comments and blank rows are passed over."""
-    lines = ["" if line.lstrip().startswith("#") else line for line in visible(text).split("\n")]
-    header = _find_header(lines, origin, names, units or {})
+    raw = visible(text).split("\n")
+    lines = ["" if _COMMENT.match(line) else line for line in raw]
+    # numpy.savetxt writes its header as a comment.
+    header = _find_header(lines, origin, names, units or {}) or _find_header(
+        [line.lstrip("# ") for line in raw], origin, names, units or {}
+    )
+    if header is None:
+        raise InputError(f"{origin}: has no header row. Put a line that names {', '.join(names)} above the numbers.")
     missing = [name for name in names if name not in header.columns]
     if missing and require_all:
         raise InputError(
@@ -56,7 +63,7 @@ def _split(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
-def _find_header(lines: list[str], origin: str, names: Sequence[str], units: Mapping[str, str]) -> _Header:
+def _find_header(lines: list[str], origin: str, names: Sequence[str], units: Mapping[str, str]) -> _Header | None:
     found = []
     filled = [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
     for number, line in filled[:_HEADER_SEARCH_LINES]:
@@ -70,7 +77,7 @@ def _find_header(lines: list[str], origin: str, names: Sequence[str], units: Map
                 found.append((_Header(number, delimiter, cells, columns), twice))
                 break
     if not found:
-        raise InputError(f"{origin}: has no header row. Put a line that names {', '.join(names)} above the numbers.")
+        return None
     # A title may mention a name too: prefer the most names, then a real delimiter, then the first line.
     header, twice = max(found, key=lambda item: (len(item[0].columns), item[0].delimiter != " ", -item[0].line))
     if twice:

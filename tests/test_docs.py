@@ -1,0 +1,49 @@
+"""The manual's examples run, its links lead somewhere, and its reference is complete."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import ROOT
+
+from insh_mpi import schema
+from insh_mpi.cli.arguments import _parser
+from insh_mpi.search.settings import SEARCH_KEYS
+from insh_mpi.study.goal import UTILITY_KEYS
+from insh_mpi.study.likelihood import FAMILY_KEYS
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A block that follows its file's name is saved under that name. Other sh and python blocks are run.
+BLOCK = re.compile(r"(?:^`([\w.]+)`[^\n]*:\n\n)?```(\w*)\n(.*?)```", re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_resolve(page):
+    env = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    text = page.read_text()
+    for name, language, code in BLOCK.findall(text):
+        if name:
+            Path(name).write_text(code)
+        elif language in ("sh", "python"):
+            subprocess.run([*(["bash", "-e"] if language == "sh" else ["python"]), "-c", code], check=True, env=env)
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        assert not anchor or re.search(
+            rf"^#+ {anchor.replace('-', '.')}$", path.read_text(), re.MULTILINE | re.IGNORECASE
+        )
+
+
+def test_every_key_flag_and_variable_is_documented():
+    reference, history = ((ROOT / "docs" / name).read_text() for name in ("reference.md", "history.md"))
+    commands = _parser()._subparsers._group_actions[0].choices.values()
+    flags = {flag for command in commands for action in command._actions for flag in action.option_strings} - {
+        "-h",
+        "--help",
+    }
+    assert not [flag for flag in flags if flag not in reference]
+    assert not [key for key in (*SEARCH_KEYS, *UTILITY_KEYS, *FAMILY_KEYS) if f"`{key}`" not in reference]
+    assert not [x.name for x in (*schema.RECORD, *schema.RESULT) if f"`{x.name}" not in history]
