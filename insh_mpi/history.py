@@ -120,6 +120,7 @@ class History:
         self.units = [str(unit) for unit in dataset["factor_unit"][:]]
         self.settings: dict[str, Any] = json.loads(self.attributes["settings"])
         self.files: dict[str, str] = json.loads(self.attributes["study_files"])
+        self.fingerprint: dict[str, Any] = json.loads(self.attributes.get("fingerprint", "{}"))
         self.finished = bool(dataset["finished"][...])
         self.summary: dict[str, Any] = json.loads(str(dataset["summary"][:])) if self.finished else {}
         self._columns: dict[str, Any] = {}

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
+from .errors import InputError
 from .history import History, is_history
+from .study.fingerprint import changed_functions
 from .study.sources import Sources
 from .study.study import CheckedStudy, Recipe
 
@@ -48,7 +50,13 @@ def recipe_from_history(history: History) -> Recipe:
     """Building a study from this runs the Python that the history holds."""
     tables = {key: value for key, value in history.settings.items() if key != "seed"}
     name, text = str(history.attributes["study"]), str(history.attributes["study_text"])
-    return Recipe(name, str(history.path), tables, Sources(None, history.files), text, history.settings["seed"])
+    recipe = Recipe(name, str(history.path), tables, Sources(None, history.files), text, history.settings["seed"])
+    if history.fingerprint and (keys := changed_functions(CheckedStudy(recipe), history.fingerprint, random_too=False)):
+        raise InputError(
+            f"{history.path}: rebuilt from this file, {keys[0]} returns other values than in the run, because it uses "
+            "something that the file does not hold. Pass the study itself (--study)."
+        )
+    return recipe
 
 
 def read_recipe(study: Study | str | Path) -> Recipe:

@@ -8,6 +8,7 @@ from typing import Any
 from .defaults import DEFAULT_SEED
 from .search.settings import read_settings
 from .seeds import checked_seed
+from .study.fingerprint import fingerprint
 from .study.study import CheckedStudy, Recipe
 
 
@@ -24,6 +25,7 @@ class Plan:
         # A preset's keys were not the user's choice, so there is no need to mention them.
         self.unused_keys = [key for key in unused if preset is None or f"search.{key}" in settings]
         tables, self.files = self.study.portable()
+        self.fingerprint = fingerprint(self.study)
         insh = self.algorithm in ("adaptive", "paper")
         search = {"method": "insh", "strategy": self.algorithm} if insh else {"method": self.algorithm}
         search |= {key: value for key, value in asdict(self.settings).items() if value or key in ("sweeps", "rounds")}

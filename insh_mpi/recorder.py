@@ -18,6 +18,7 @@ from .records import RecordFile
 from .result import GOAL_LABELS
 from .schema import ESTIMATORS, RECORD, RESULT, STAGES, SUMMARY_BYTES, TIMINGS, blank_result, packed
 from .search.methods import Verdict
+from .study.fingerprint import changed_functions
 from .utility.work import Batch, Scored
 from .version import __version__
 
@@ -48,6 +49,9 @@ def check_same_run(history: History, plan: Plan) -> None:
     changes += [
         f"{name} has changed" for name in history.files | plan.files if history.files.get(name) != plan.files.get(name)
     ]
+    if not changes and history.fingerprint:
+        changed = changed_functions(plan.study, history.fingerprint, random_too=True)
+        changes = [f"{key} now returns other values, so something that it uses has changed" for key in changed]
     if changes:
         more = f"; and {len(changes) - 5} more" if len(changes) > 5 else ""
         raise InputError(f"{history.path}: holds a different run: {'; '.join(changes[:5])}{more}. {_REMEDY}")
@@ -82,6 +86,7 @@ class Recorder:
                 f"# {name}\n{text}" for name, text in plan.files.items() if not name.lower().endswith(".csv")
             ),
             "study_files": json.dumps(plan.files),
+            "fingerprint": json.dumps(plan.fingerprint),
             "versions": json.dumps(versions | {name: metadata.version(name) for name in _PACKAGES}),
         }
         start = empty_history(

@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from .arrays import Floats
 from .errors import InputError
 from .history import History
 from .parallel import NO_MPI, Team, expected_costs
@@ -19,14 +18,11 @@ from .recorder import Recorder, check_same_run
 from .result import Result
 from .search.methods import judge, start_search
 from .search.pool import Outcome
-from .seeds import Purpose, stream
 from .stopping import Stop, Stopped, slurm_seconds_left
-from .study.study import CheckedStudy
+from .study.fingerprint import unrepeatable
 from .utility.estimators import check_memory
 from .utility.preflight import preflight
 from .utility.work import Batch, Scored, Scorer, drive
-
-_PREFLIGHT_DESIGNS = 12
 
 
 @dataclass(frozen=True)
@@ -71,10 +67,6 @@ def run(make_plan: Callable[[], Plan], job: Job, observer: Observer, stop: Stop)
     return outcome
 
 
-def _trial_designs(study: CheckedStudy) -> Floats:
-    return study.space.random(_PREFLIGHT_DESIGNS, stream(0, Purpose.CHECK, 5), study.starts)
-
-
 def _prepare_worker(make_plan: Callable[[], Plan]) -> Scorer:
     plan = make_plan()
     scorer = Scorer(plan.study, plan.seed)
@@ -105,7 +97,8 @@ def _lead(plan: Plan, job: Job, team: Team, observer: Observer, stop: Stop) -> R
             try:
                 loop.finish(recorder, loop.search(recorder))
             except Stopped:
-                observer.note(f"Stopped by {stop.reason}. Run the same command again to continue.")
+                remedy = "Run the same command again to continue." if kept else "To resume a run, give it out=."
+                observer.note(f"Stopped by {stop.reason}. {remedy}")
         if not recorder.count:
             return None
         with History(path) as history:
@@ -116,7 +109,9 @@ class _Loop:
     def __init__(self, plan: Plan, team: Team, observer: Observer, stop: Stop) -> None:
         """Checks all that can be checked before a file is touched."""
         self._plan, self._team, self._observer, self._stop = plan, team, observer, stop
-        self._notes = preflight(plan.study, _trial_designs(plan.study))
+        self._notes = preflight(plan.study, plan.study.probes)
+        for key in unrepeatable(plan.study, plan.fingerprint):
+            self._notes.append(f"{key} is random apart from rng, so the seed does not fix this result. Draw from rng.")
         for key in plan.unused_keys:
             observer.note(f"search.{key} has no effect on this search ({plan.label}).")
         self._search = start_search(plan.study, plan.algorithm, plan.settings, plan.seed)

@@ -13,6 +13,7 @@ from support import (
     checked,
     linear_gain,
     linear_gaussian,
+    one_factor,
     posterior_covariance,
     variables,
 )
@@ -83,6 +84,13 @@ def test_schedules_from_windows_keep_every_constraint(seed):
         found = report.windows("run.nc", study=study, **rule)
         assert_allowed(found.schedules, table)
         assert ((found.lower <= found.schedules) & (found.schedules <= found.upper + 1e-12)).all()
+
+
+@pytest.mark.parametrize("step", [{}, {"step": 0.25}])
+def test_no_window_spans_a_closed_period(step):
+    design = one_factor(1, 0, 10, periods=[[0, 4], [5, 10]], **step)
+    find_design(Study(design=design, utility={"function": lambda x: 100 - (x[0] - 3.5) ** 2}), out="run.nc")
+    assert report.windows("run.nc", efficiency=0.9).upper[0, 0] == 4
 
 
 def test_compare_gives_paired_differences_also_between_sizes(cli, linear_run):

@@ -101,6 +101,14 @@ def space_of(design):
     return checked(Study(design=design, utility={"function": lambda design: 0.0})).space
 
 
+@pytest.mark.parametrize(
+    ("lower", "upper", "step", "count"), [(0.1, 0.3, 0.2, 2), (0.05, 10, 0.05, 200), (0, 0.7, 0.1, 8)]
+)
+def test_rounding_loses_no_level(lower, upper, step, count):
+    levels = space_of(one_factor(1, lower, upper, step=step)).factors[0].starts
+    assert (len(levels), levels[-1]) == (count, upper)
+
+
 def test_projection_is_the_nearest_allowed_design():
     space, rng = space_of(one_factor(6, 0, 4, min_gap=0.5)), np.random.default_rng(0)
     for wanted in np.sort(rng.normal(2, 2, (10, 6))):

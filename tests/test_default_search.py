@@ -1,12 +1,23 @@
 """The default search reaches known optima, with no tuning."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
-from support import ROOT, linear_gain, linear_gaussian, normal, one_factor, posterior_covariance, uniform, variables
+from support import (
+    ROOT,
+    checked,
+    linear_gain,
+    linear_gaussian,
+    normal,
+    one_factor,
+    posterior_covariance,
+    uniform,
+    variables,
+)
 
-from insh_mpi import Study, evaluate, find_design, read_result
+from insh_mpi import Study, evaluate, find_design, read_result, report
 
 
 @pytest.mark.parametrize(
@@ -95,6 +106,47 @@ def test_failed_designs_are_recorded_counted_and_never_selected():
     assert not failed[parent[parent >= 0]].any()
     assert 0.78 < result["x"].min() <= result["x"].max() <= 0.8
     assert f"{result.failed:,} designs failed" in " ".join(result.notes)
+
+
+@pytest.mark.parametrize(
+    "search",
+    [
+        {"strategy": "paper", "initial": 20, "generations": 2, "keep": 2},
+        {"method": "grid"},
+        {"method": "mcmc", "chains": 8, "iterations": 4},
+    ],
+)
+def test_no_one_failing_design_stops_a_search_or_its_windows(search):
+    def build(hole):
+        model = {
+            "mean": lambda x, a: np.where(abs(x - hole) < 0.03, np.nan, a * x),
+            "family": "normal",
+            "additive_sd": 1,
+        }
+        return Study(
+            model=model, prior={"a": normal(0, 1)}, design=one_factor(1, 0, 1), search=search | {"final_repeats": 1}
+        )
+
+    hole = checked(build(0)).probes[0, 0, 0]
+    with warnings.catch_warnings(action="ignore"):
+        assert find_design(build(hole), out="run.nc").finished
+    found = report.windows("run.nc", efficiency=0.05)
+    assert np.mean(abs(found.schedules - hole) < 0.03) < 0.05
+
+
+def test_the_model_always_gets_its_points_in_order_and_apart():
+    def mean(x, a, b):
+        assert (np.diff(x) > 0.49).all()
+        return a * np.exp(-np.exp(b) * x)
+
+    design = one_factor(5, 0, 10, min_gap=0.5) | {"fixed": [0]}
+    study = Study(
+        model={"mean": mean, "family": "normal", "additive_sd": 0.5},
+        prior={"a": normal(3, 1), "b": normal(-1, 0.2)},
+        design=design,
+    )
+    find_design(study, out="run.nc")
+    assert variables("run.nc", "refinement_steps")[0].any()
 
 
 def test_too_few_points_and_an_unused_parameter_give_a_result_and_notes():

@@ -3,6 +3,7 @@
 import json
 import shutil
 import subprocess
+from functools import partial
 from pathlib import Path
 
 import netCDF4
@@ -212,6 +213,79 @@ def test_a_python_study_is_kept_with_all_that_its_functions_use():
     assert evaluate("run.nc", result, repeats=1).utility == evaluate(scaled_study(2), result, repeats=1).utility
     with pytest.raises(InputError, match="has changed"):
         find_design(scaled_study(3), out="run.nc")
+
+
+def decay(x, a, scale=1):
+    return np.exp(-scale * a * x)
+
+
+class Decay:
+    def __init__(self, scale):
+        self.scale = scale
+
+    def __call__(self, x, a):
+        return decay(x, a, self.scale)
+
+
+def with_table(scale):
+    table = {"scales": np.array([scale, np.inf])}
+    return lambda x, a: decay(x, a, table["scales"][0])
+
+
+def with_data_file(scale):
+    np.savetxt("scale.txt", [scale])
+    return lambda x, a: decay(x, a, float(np.loadtxt("scale.txt")))
+
+
+def with_a_name_used_twice(OFFSETS):
+    return lambda x, a: decay(x, a, OFFSETS) + 0 * first_offset()
+
+
+def first_offset():
+    return OFFSETS[0]
+
+
+@pytest.mark.parametrize(
+    ("make", "kept"),
+    [
+        (lambda scale: partial(decay, scale=scale), True),
+        (with_table, True),
+        (Decay, False),
+        (with_data_file, False),
+        (with_a_name_used_twice, False),
+    ],
+)
+def test_a_model_is_never_mistaken_for_another(make, kept):
+    def study(scale):
+        model = {"mean": make(scale), "family": "normal", "additive_sd": 1}
+        return Study(model=model, prior={"a": stats.uniform(1, 1)}, design=one_factor(1, 0, 1))
+
+    with pytest.warns(UserWarning, match="Stopped"):
+        find_design(study(1), out="run.nc", walltime=0)
+    expected = evaluate(study(1), [0.5], repeats=1).utility
+    with pytest.raises(InputError, match="holds a different run"):
+        find_design(study(3), out="run.nc")
+    if kept:
+        assert evaluate("run.nc", [0.5], repeats=1).utility == expected
+    else:
+        with pytest.raises(InputError, match="ass the study itself"):
+            evaluate("run.nc", [0.5])
+
+
+def test_a_package_beside_the_model_is_kept(cli):
+    cli("init", "death-1", "mine")
+    Path("mine/constants").mkdir()
+    Path("mine/constants/rates.py").write_text("SCALE = 1")
+    with Path("mine/model.py").open("a") as model:
+        model.write("from constants.rates import SCALE\n")
+    cli("run", "mine")
+    shutil.rmtree("mine")
+    cli("evaluate", "mine.nc", "mine.nc")
+
+
+def test_randomness_that_the_seed_does_not_control_is_noted():
+    study = Study(design=one_factor(1), utility={"function": lambda x: x[0] + 1e-2 * np.random.default_rng().random()})
+    assert "random apart from rng" in find_design(study).notes[0]
 
 
 def test_a_function_without_source_runs_and_analysis_asks_for_the_study():

@@ -156,6 +156,12 @@ MISTAKES = [
         ["model.mean", "shape (3,)", "one row a draw"],
     ),
     ("model.py", "    return -DOSE", "    return (ke * time).T\n    return -DOSE", ["model.mean", "one row a draw"]),
+    (
+        "model.py",
+        "    return -DOSE",
+        "    return [k * time for k in ke.flat]\n    return -DOSE",
+        ["model.mean", "np.array"],
+    ),
     ("model.py", "    return -DOSE", "    -DOSE", ["model.mean", "returned 'None'"]),
     (
         "model.py",

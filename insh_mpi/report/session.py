@@ -54,10 +54,9 @@ class Session:
         """Relative to the recommended design. The draws change often, so that no one set's luck sways them all."""
         shares = []
         for draws, part in enumerate(blocks(len(designs), _DESIGNS_A_DRAW_SET), first_draws):
-            utilities = self.scorer.utilities(
-                np.concatenate([self.design[None], designs[part]]), self.quick_scoring, draws
-            )
-            shares.append(self.efficiency(utilities[1:], utilities[0]))
+            together = np.concatenate([self.design[None], designs[part]])
+            utilities = self.scorer.utilities(together, self.quick_scoring, draws, failures_allowed=True)
+            shares.append(np.nan_to_num(self.efficiency(utilities[1:], utilities[0])))  # a failed design keeps nothing
         return np.concatenate(shares)
 
     def named_designs(self, others: Sequence[str | Path]) -> dict[str, Floats]:

@@ -83,7 +83,8 @@ def _of_best_designs(session: Session, top: int | None, within: float | None) ->
     distinct = np.sort(np.unique(designs, axis=0, return_index=True)[1])
     designs, utilities = designs[distinct], history["utility"][candidates[distinct]]
     if not single:  # scores from different estimators do not compare, so score the leaders of each alike
-        utilities = session.scorer.utilities(designs, session.quick_scoring, 900)
+        utilities = session.scorer.utilities(designs, session.quick_scoring, 900, failures_allowed=True)
+        designs, utilities = designs[~np.isnan(utilities)], utilities[~np.isnan(utilities)]
     ranking = np.argsort(-utilities, kind="stable")
     if within is not None:
         ranking = ranking[session.efficiency(utilities[ranking], utilities.max()) >= within]
@@ -153,11 +154,11 @@ class _Family:
         lower, upper = design + np.array([-1, 1])[:, None, None] * reach * space.ranges * self._movable
         for k, factor in enumerate(space.factors):
             aim = design[:, k]
-            if not factor.discrete:  # tidy numbers, inside the design's own period
-                period = np.searchsorted(factor.starts, aim, side="right") - 1
+            if not factor.discrete:  # tidy numbers
                 scale = 10.0 ** (3 - np.floor(np.log10(space.ranges[k])))
-                lower[:, k] = np.maximum(np.ceil(lower[:, k] * scale) / scale, factor.starts[period])
-                upper[:, k] = np.minimum(np.floor(upper[:, k] * scale) / scale, factor.ends[period])
+                lower[:, k], upper[:, k] = np.ceil(lower[:, k] * scale) / scale, np.floor(upper[:, k] * scale) / scale
+            opens, closes = factor.periods[np.searchsorted(factor.periods[:, 0], aim, side="right") - 1].T
+            lower[:, k], upper[:, k] = np.maximum(lower[:, k], opens), np.minimum(upper[:, k], closes)
             if factor.gap:  # drop the parts that no feasible schedule reaches, so nobody is led into a dead end
                 order, offsets = np.argsort(aim), factor.gap * np.arange(len(aim))
                 lower[order, k] = np.round(

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..study.study import CheckedStudy
-from ..utility.choose import choose_scoring
+from ..utility.choose import choose_scoring, opening_scoring
 from ..utility.estimators import has_gradient, obstacle
 from ..utility.scoring import Scoring
 from ..utility.work import Work
@@ -94,11 +94,7 @@ class _Ladder:
 
     def first_stage(self) -> Work[Pool]:
         study, evolution = self._study, self.evolution
-        scoring = (
-            Scoring("laplace", _SCREEN_DRAWS)
-            if self._screens
-            else _rungs(study, choose_scoring(study, study.probes[0]))[0]
-        )
+        scoring = Scoring("laplace", _SCREEN_DRAWS) if self._screens else _rungs(study, opening_scoring(study))[0]
         stage = self._stage("screen", scoring, 0, thorough=True)
         scored = yield evolution.score(stage, self._random(self._more(32 + 2 * min(self._size, 48))))
         pool = Pool.founded(scored)

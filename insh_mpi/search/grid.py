@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..study.study import CheckedStudy
-from ..utility.choose import choose_scoring
+from ..utility.choose import opening_scoring
 from ..utility.work import Batch, Work
 from .lattice import grid_designs, grid_levels, grid_size
 from .pool import Outcome, Pool
@@ -22,7 +22,7 @@ def grid_search(study: CheckedStudy, settings: GridSettings, rng: np.random.Gene
             f"is {settings.max_designs:,}, and the grid holds {size} designs. "
             "Lower search.levels or design.points, raise the limit, or use the default method.",
         )
-    scoring, done = choose_scoring(study, study.probes[0]), 0
+    scoring, done = opening_scoring(study), 0
     top = Pool(np.empty(0, int), study.probes[:0], np.empty(0))
     for designs in grid_designs(study.space, levels):
         scored = yield Batch(designs, scoring, "search", survivors=top.evaluations, progress=done / total)

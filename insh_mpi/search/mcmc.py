@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Floats, blocks
 from ..study.space import Space
 from ..study.study import CheckedStudy
-from ..utility.choose import choose_scoring
+from ..utility.choose import opening_scoring
 from ..utility.scoring import Scoring
 from ..utility.work import Batch, Work
 from .pool import Outcome, Pool
@@ -53,7 +53,7 @@ def mcmc_search(study: CheckedStudy, settings: McmcSettings, rng: np.random.Gene
 
 def _noisy_scoring(study: CheckedStudy, replicates: int) -> Scoring:
     """A few simulated datasets a design. The paper's Algorithm 4 has one."""
-    scoring = choose_scoring(study, study.probes[0])
+    scoring = opening_scoring(study)
     if scoring.estimator == "abc":
         return scoring  # its posteriors need all the simulations
     if scoring.estimator == "exact":

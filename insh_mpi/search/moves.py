@@ -44,7 +44,7 @@ def shift_cluster(free: Floats, context: Context) -> None:
     rng = context.rng
     distances = np.abs((free - free[rng.integers(len(free))]) / context.space.ranges).sum(axis=1)
     reach = np.exp(rng.uniform(np.log(0.005), np.log(0.5)))
-    along = rng.random(free.shape[1]) < 0.3
+    along = rng.random(len(context.space.factors)) < 0.3
     along[rng.integers(len(along))] = True
     _shift(free, (distances <= reach)[:, None] * context.strides(1) * along, context.space)
 

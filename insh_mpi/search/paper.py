@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..study.study import CheckedStudy
-from ..utility.choose import choose_scoring
+from ..utility.choose import opening_scoring
 from ..utility.scoring import Scoring
 from ..utility.work import Batch, Work
 from .kernels import Kernel
@@ -46,7 +46,7 @@ def paper_search(study: CheckedStudy, settings: PaperSettings, rng: np.random.Ge
 class _Schedules:
     def __init__(self, study: CheckedStudy, settings: PaperSettings) -> None:
         self._settings, self._ranges = settings, study.space.ranges
-        self._scoring, self._proposed = choose_scoring(study, study.probes[0]), 0
+        self._scoring, self._proposed = opening_scoring(study), 0
 
     def at(self, schedule: tuple[T, ...], w: int) -> T:
         return schedule[min(w * len(schedule) // self._settings.generations, len(schedule) - 1)]

@@ -88,7 +88,9 @@ def _paper(table: Table) -> PaperSettings:
         counts("samples", (), least=2),
         table.flag("fresh_draws", False),
     )
-    if settings.offspring and max(settings.keep) * min(settings.offspring) > _MAX_DESIGNS:
+    keep, offspring = settings.keep, settings.offspring
+    parts = range(len(keep) * len(offspring))
+    if max(keep[part // len(offspring)] * offspring[part // len(keep)] for part in parts) > _MAX_DESIGNS:
         table.fail("keep", f"times search.offspring is past the limit of {_MAX_DESIGNS:,} designs a generation.")
     return settings
 

@@ -2,7 +2,7 @@
 
 import ast
 import dis
-import hashlib
+import functools
 import inspect
 import textwrap
 import types
@@ -47,13 +47,15 @@ def scipy_table(frozen: Any) -> dict[str, Any]:
 
 def _module_source(function: Any, name: str) -> str:
     """A module that defines `name` as the function, after everything it uses."""
-    return "\n".join(_definitions(name, function, set())) + "\n"
+    return "\n".join(["import functools, numpy", *_definitions(name, function, {}), ""])
 
 
-def _definitions(name: str, value: Any, seen: set[str]) -> Iterator[str]:
+def _definitions(name: str, value: Any, seen: dict[str, Any]) -> Iterator[str]:
     if name in seen:
+        if seen[name] is not value:
+            yield _missing(name, value, "has two meanings")
         return
-    seen.add(name)
+    seen[name] = value
     home, label = getattr(value, "__module__", None), getattr(value, "__name__", "")
     if isinstance(value, types.ModuleType):
         yield f"import {value.__name__} as {name}"
@@ -61,8 +63,10 @@ def _definitions(name: str, value: Any, seen: set[str]) -> Iterator[str]:
         yield f"from {'numpy' if hasattr(np, label) else 'scipy.special'} import {label} as {name}"
     elif callable(value) and label.isidentifier() and str(home).split(".")[0] in ("numpy", "scipy", "math"):
         yield f"from {home} import {label} as {name}"
-    elif isinstance(value, np.ndarray | np.generic):
-        yield f"import numpy\n{name} = numpy.array({value.tolist()!r})[()]"
+    elif isinstance(value, functools.partial):
+        for part in ("func", "args", "keywords"):
+            yield from _definitions(f"{name}_{part}", getattr(value, part), seen)
+        yield f"{name} = functools.partial({name}_func, *{name}_args, **{name}_keywords)"
     elif inspect.isfunction(value) and (node := _syntax(value)):
         for used, item in _names_used(value).items():
             yield from _definitions(used, item, seen)
@@ -75,21 +79,30 @@ def _definitions(name: str, value: Any, seen: set[str]) -> Iterator[str]:
             if defaults := getattr(value, kind):
                 yield from _definitions(f"{name}{kind}", defaults, seen)
                 yield f"{name}.{kind} = {name}{kind}"
-    elif _is_literal(value):
-        yield f"{name} = {value!r}"
     else:
-        # No source to keep, but a fingerprint still shows when a resumed run has changed.
-        code = getattr(value, "__code__", None)
-        constants = [item for item in code.co_consts if not inspect.iscode(item)] if code else []
-        mark = hashlib.sha256(repr((code.co_code, constants)).encode()).hexdigest()[:16] if code else ""
-        yield f"raise ImportError('{name} ({type(value).__name__}) has no source: pass the study itself')  # {mark}"
+        try:
+            yield f"{name} = {_expression(value)}"
+        except TypeError:
+            yield _missing(name, value, "has no source")
 
 
-def _is_literal(value: Any) -> bool:
-    try:
-        return bool(ast.literal_eval(repr(value)) == value)
-    except (ValueError, SyntaxError):
-        return False
+def _missing(name: str, value: Any, reason: str) -> str:
+    return f"raise ImportError('{name} ({type(value).__name__}) {reason}, so was not kept: pass the study itself')"
+
+
+def _expression(value: Any) -> str:
+    """Source text for plain data."""
+    if isinstance(value, np.ndarray | np.generic):
+        return f"numpy.array({_expression(value.tolist())})[()]"
+    if type(value) is dict:
+        return f"dict({_expression(list(value.items()))})"
+    if type(value) in (list, tuple):
+        return f"{type(value).__name__}([{', '.join(map(_expression, value))}])"
+    if type(value) is float and not np.isfinite(value):
+        return f"float('{value}')"
+    if value is None or type(value) in (bool, int, float, str, range):
+        return repr(value)
+    raise TypeError(type(value))
 
 
 def _syntax(function: types.FunctionType) -> ast.FunctionDef | ast.Lambda | None:

@@ -18,6 +18,7 @@ class Factor:
     unit: str
     starts: Floats
     ends: Floats  # equal to `starts` where the factor has a step or a list of values
+    periods: Floats  # (period, start and end), whatever the step
     gap: float
     smooth: bool  # whether a derivative with respect to it has meaning
 
@@ -127,7 +128,7 @@ def read_factor(table: Table, name: str) -> Factor:
     if not len(starts):
         table.fail("periods", "leave no allowed value. Widen them, or the bounds.")
     smooth = levels is None or ("step" in table and len(levels) > _SMOOTH_LEVELS)
-    return Factor(name, table.text("unit", ""), starts, ends, table.number("min_gap", 0.0, least=0), smooth)
+    return Factor(name, table.text("unit", ""), starts, ends, periods, table.number("min_gap", 0.0, least=0), smooth)
 
 
 def _read_levels(table: Table) -> Floats | None:
@@ -141,7 +142,7 @@ def _read_levels(table: Table) -> Floats | None:
     if "step" not in table:
         return None
     lower, step = table.number("lower"), table.number("step", positive=True)
-    steps = (table.number("upper", least=lower + step) - lower) / step
+    steps = (table.number("upper", least=lower + step * (1 - 1e-9)) - lower) / step
     if steps > MAX_LEVELS:
         table.fail("step", f"gives more than the limit of {MAX_LEVELS:,} values. Enlarge it or remove it.")
     return np.round(lower + step * np.arange(int(steps + 1e-9) + 1), 12 - int(np.log10(abs(lower) + step * steps)))

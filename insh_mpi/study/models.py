@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats, blocks
-from ..errors import InputError, OutOfRangeError, UnusableOutputError
+from ..errors import InputError, OutOfRangeError, RunError, UnusableOutputError
 from .families import EventCounts, Family, Normal
 from .functions import UserFunction, describe_inputs, draw_at
 from .interpolation import Interpolation
@@ -31,7 +31,7 @@ class MeanModel:
         self._vectorized = table.flag("vectorized", True)
         # More draws than points, so that swapped axes show.
         count = len(probe) + 2 if self._vectorized else 1
-        responses = len(self._solve(probe, prior.at(np.zeros((count, prior.size)))))
+        responses = len(self.solve(probe, prior.at(np.zeros((count, prior.size)))))
         self.likelihood = read_likelihood(table, responses, prior.all_names)
         self._interpolates = table.flag("interpolate", False)
         if "breaks" in table and not self._interpolates:
@@ -53,15 +53,17 @@ class MeanModel:
     @cached_property
     def pointwise(self) -> bool:
         """Whether each point's data depend on that point alone, which gradients rely on."""
-        draws = self._prior.at(np.full((2, self._prior.size), 0.1))
-        whole = np.array(self._solve(self._probe, draws))
-        moved = self._probe.copy()
-        half = len(moved) // 2
-        moved[:half] = moved[0] if half > 1 else moved[-1]
-        kept = np.array(self._solve(moved, draws)) if not self._interpolates else whole
-        return self.likelihood.separable and np.allclose(whole[..., half:], kept[..., half:], 1e-6, 0, equal_nan=True)
+        if not self.likelihood.separable:
+            return False
+        draws, half = self._prior.at(np.full((2, self._prior.size), 0.1)), len(self._probe) // 2
+        try:
+            pieces = [np.array(self.solve(piece, draws)) for piece in np.split(self._probe, [half]) if len(piece)]
+            whole = np.array(self.solve(self._probe, draws))
+            return self._interpolates or np.allclose(np.concatenate(pieces, -1), whole, 1e-6, 0, equal_nan=True)
+        except (ValueError, RunError):  # it needs the whole design
+            return False
 
-    def _solve(self, design: Floats, draws: Draws) -> list[Floats]:
+    def solve(self, design: Floats, draws: Draws) -> list[Floats]:
         """The user's function: one (draw, point) array a response."""
         factors, shape = self._space.columns(design), (len(draws), len(design))
         if self._vectorized:
@@ -80,7 +82,12 @@ class MeanModel:
         return [mean if mean.shape == shape else np.broadcast_to(mean, shape) for mean in means]
 
     def _checked_solution(self, design: Floats, draws: Draws) -> list[Floats]:
-        means = self._solve(design, draws)
+        means = self.solve(design, draws)
+        if len(means) != len(self.likelihood.families):
+            raise InputError(
+                f"{self.mean.where} returned a list whose length varies, and a list means one array a response. "
+                "If its items are rows or columns, join them with np.array or np.column_stack."
+            )
         for family, mean in zip(self.likelihood.families, means, strict=True):
             self._check_mean(family, mean, design, draws)
         return means

@@ -91,11 +91,14 @@ class Sources:
                 yield
             finally:
                 sys.path.remove(str(folder))
-            for name in set(sys.modules) - before:
-                path = folder / f"{name}.py"
-                if getattr(sys.modules[name], "__file__", None) == str(path):
-                    self.files.setdefault(path.name, read_text(path))
-                    del sys.modules[name]  # another study may have a different file of this name
+            for name in sorted(set(sys.modules) - before, reverse=True):
+                file, stem = getattr(sys.modules[name], "__file__", None), name.replace(".", "/")
+                for relative in (f"{stem}.py", f"{stem}/__init__.py"):
+                    if file == str(folder / relative):
+                        self.files.setdefault(relative, read_text(folder / relative))
+                        del sys.modules[name]  # another study may have a different file of this name
+                if file is None and list(getattr(sys.modules.get(name), "__path__", ())) == [str(folder / stem)]:
+                    del sys.modules[name]
 
     @contextmanager
     def _folder_on_disk(self) -> Iterator[Path]:
@@ -104,7 +107,8 @@ class Sources:
             return
         with tempfile.TemporaryDirectory() as folder:
             for name, text in self.files.items():
-                if name.endswith(".py") and name.removesuffix(".py").isidentifier():
+                if name.endswith(".py") and all(part.isidentifier() for part in name.removesuffix(".py").split("/")):
+                    Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
                     Path(folder, name).write_text(text, encoding="utf-8")
             yield Path(folder)
 

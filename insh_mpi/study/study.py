@@ -159,7 +159,7 @@ class CheckedStudy:
     @cached_property
     def probes(self) -> Floats:
         """A few allowed designs, to try the model on."""
-        return self.space.random(4, stream(0, Purpose.CHECK), self.starts)
+        return self.space.random(12, stream(0, Purpose.CHECK), self.starts)
 
     def design_from_csv(self, text: str, origin: str) -> Floats:
         units = {factor.name: factor.unit for factor in self.space.factors}

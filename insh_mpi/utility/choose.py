@@ -1,11 +1,12 @@
 """Picking the estimator and its sizes for a design, from the family, the size and a small pilot."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Floats, power_of_two
-from ..errors import InputError
+from ..errors import InputError, UnusableOutputError
 from ..seeds import Purpose, stream
 from ..study.families import Normal
 from ..study.models import MeanModel
@@ -41,11 +42,19 @@ def choose_scoring(study: CheckedStudy, design: Floats) -> Scoring:
     return replace(scoring, samples=goal.samples or scoring.samples, inner=inner)
 
 
+def opening_scoring(study: CheckedStudy) -> Scoring:
+    """For a search that has no good design yet to pilot on."""
+    for design in study.probes[:-1]:
+        with suppress(UnusableOutputError):
+            return choose_scoring(study, design)
+    return choose_scoring(study, study.probes[-1])
+
+
 def plain_scoring(study: CheckedStudy, samples: int) -> Scoring:
     """For ACE, whose test needs independent draws: the nested estimator, unless the study names or needs another."""
     if study.goal.estimator == "auto" and not obstacle(study, "nested", study.space.points):
         return Scoring("nested", samples, samples)
-    scoring = choose_scoring(study, study.probes[0])
+    scoring = opening_scoring(study)
     # A call of a user's utility may already average many draws, so one call stands for 500.
     return scoring.with_samples(max(2, samples // 500) if scoring.estimator == "custom" else samples)
 

@@ -16,7 +16,9 @@ def refine(space: Space, design: Floats, gradient: Callable[[Floats], Floats], s
     position = allowed = space.free(design)
     mean, square = np.zeros_like(position), np.zeros_like(position)
     for step in range(1, steps + 1):
-        slope = gradient(np.concatenate([allowed, space.fixed]))[: len(position)] * space.ranges
+        whole = np.concatenate([allowed, space.fixed])
+        order = np.lexsort(whole.T[::-1])  # a model may rely on getting its points in order
+        slope = gradient(whole[order])[np.argsort(order)[: len(position)]] * space.ranges
         if not np.isfinite(slope).all():
             break
         mean += (1 - _MOMENTUM) * (slope - mean)

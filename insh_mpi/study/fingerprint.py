@@ -1,0 +1,73 @@
+"""What a study's functions return at a few recorded inputs.
+
+Source text cannot show every change: a function may read a data file, or hold state. Its outputs do.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError, RunError
+from ..seeds import Purpose, stream
+from .models import MeanModel
+from .prior import Draws
+from .study import CheckedStudy
+
+_DRAWS = 3
+_KEPT_VALUES = 60
+_TOLERANCE = 1e-5  # leaves room for another processor's rounding, and an ODE solver's
+
+
+def fingerprint(study: CheckedStudy) -> dict[str, Any]:
+    """In JSON's types. A function that is not repeatable has no outputs in it."""
+    values = study.prior.sample(_DRAWS, stream(0, Purpose.CHECK, 6)).values if study.model else {}
+    inputs = {"design": study.probes[0].tolist(), "values": {name: value.tolist() for name, value in values.items()}}
+    first, second = _outputs(study, inputs), _outputs(study, inputs)
+    return inputs | {"outputs": {key: numbers for key, numbers in first.items() if _alike(numbers, second[key])}}
+
+
+def unrepeatable(study: CheckedStudy, recorded: dict[str, Any]) -> list[str]:
+    return [key for key in _outputs(study, recorded) if key not in recorded["outputs"]]
+
+
+def changed_functions(study: CheckedStudy, recorded: dict[str, Any], random_too: bool) -> list[str]:
+    """Those that use `rng` count only with `random_too`, since NumPy's streams may change between its releases."""
+    now = _outputs(study, recorded)
+    uses_rng = any("rng" in function.used_names for function in study.functions)
+    return [
+        key
+        for key, numbers in recorded["outputs"].items()
+        if (random_too or not uses_rng) and not _alike(numbers, now.get(key, []))
+    ]
+
+
+def _alike(first: list[float], second: list[float]) -> bool:
+    scale = _TOLERANCE * np.abs(first).max(initial=0)
+    return len(first) == len(second) and np.allclose(first, second, rtol=_TOLERANCE, atol=scale)
+
+
+def _outputs(study: CheckedStudy, inputs: dict[str, Any]) -> dict[str, list[float]]:
+    design, model, goal = np.array(inputs["design"]), study.model, study.goal
+    draws = Draws(np.zeros((_DRAWS, 0)), {name: np.array(value) for name, value in inputs["values"].items()})
+
+    def output(key: str) -> Floats:
+        rng = np.random.default_rng(0)
+        if goal.function is not None:
+            return goal.function.numbers(goal.function(study.space.columns(design), {}, design=design.copy(), rng=rng))
+        if key == "utility.quantity":
+            return goal.targets(study.prior, draws)
+        assert model is not None
+        return (
+            np.array(model.solve(design, draws)) if isinstance(model, MeanModel) else model.simulate(design, draws, rng)
+        )
+
+    main = "utility.function" if model is None else "model.mean" if isinstance(model, MeanModel) else "model.simulate"
+    outputs = {}
+    for key in [main, *["utility.quantity"] * (goal.quantity is not None)]:
+        try:
+            numbers = np.nan_to_num(output(key).ravel(), posinf=0, neginf=0)
+        except (InputError, RunError):
+            numbers = np.empty(0)  # the checks before a run report this properly
+        outputs[key] = numbers[:: len(numbers) // _KEPT_VALUES + 1].tolist()
+    return outputs
