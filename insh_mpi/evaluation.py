@@ -1,6 +1,7 @@
 """Valuing given designs, on one process."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -53,9 +54,10 @@ def evaluate_designs(study: CheckedStudy, designs: Sequence[Floats], repeats: in
     scorer, estimates = Scorer(study, checked_seed(seed)), []
     with threadpool_limits(1):
         for design in designs:
-            preflight(study, design[None])
+            notes = preflight(study, design[None])
             scoring = choose_scoring(study, design)
             check_memory(study, scoring, len(design))
             scorer.load_kernels(scoring)
-            estimates.append(drive(estimate(study, design, scoring, repeats), scorer.score))
+            value, _ = drive(estimate(study, design, scoring, repeats), scorer.score)
+            estimates.append(replace(value, warnings=(*value.warnings, *notes)))
     return estimates

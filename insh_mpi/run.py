@@ -19,6 +19,7 @@ from .result import Result
 from .search.methods import judge, start_search
 from .search.pool import Outcome
 from .stopping import Stop, Stopped, slurm_seconds_left
+from .study.capture import NOT_KEPT
 from .study.fingerprint import unrepeatable
 from .utility.estimators import check_memory
 from .utility.preflight import preflight
@@ -37,7 +38,7 @@ class Job:
 class Observer:
     """Told of the run's progress, on rank 0."""
 
-    def began(self, plan: Plan, path: Path, ranks: int, resumed: int) -> None: ...
+    def began(self, plan: Plan, path: Path, ranks: int, resumed: int, notes: list[str]) -> None: ...
 
     def generation(self, number: int, evaluations: int, best: float, batch: Batch) -> None: ...
 
@@ -90,10 +91,12 @@ def _lead(plan: Plan, job: Job, team: Team, observer: Observer, stop: Stop) -> R
                     return history.result()
         if not team.has_mpi:
             observer.note(f"Running on one process, because {NO_MPI}")
+        if kept and any(NOT_KEPT in text for text in plan.files.values()):
+            observer.note(f"{path} cannot hold all of this model's source. To analyse it, pass study= as well.")
         loop = _Loop(plan, team, observer, stop)
         recorder = Recorder.resume(path) if resuming else Recorder.create(path, plan, job.overwrite)
         with closing(recorder):
-            observer.began(plan, path, team.size, recorder.count)
+            observer.began(plan, path, team.size, recorder.count, loop.notes)
             try:
                 loop.finish(recorder, loop.search(recorder))
             except Stopped:
@@ -109,9 +112,9 @@ class _Loop:
     def __init__(self, plan: Plan, team: Team, observer: Observer, stop: Stop) -> None:
         """Checks all that can be checked before a file is touched."""
         self._plan, self._team, self._observer, self._stop = plan, team, observer, stop
-        self._notes = preflight(plan.study, plan.study.probes)
+        self.notes = preflight(plan.study, plan.study.probes)
         for key in unrepeatable(plan.study, plan.fingerprint):
-            self._notes.append(f"{key} is random apart from rng, so the seed does not fix this result. Draw from rng.")
+            self.notes.append(f"{key} is random apart from rng, so the seed does not fix this result. Draw from rng.")
         for key in plan.unused_keys:
             observer.note(f"search.{key} has no effect on this search ({plan.label}).")
         self._search = start_search(plan.study, plan.algorithm, plan.settings, plan.seed)
@@ -172,7 +175,7 @@ class _Loop:
         started = time.perf_counter()
         self._observer.rescoring(len(outcome.finalists))
         verdict = drive(judge(self._plan.study, self._plan.settings, outcome.finalists), self._score)
-        notes = [*verdict.estimate.warnings, *self._notes, *outcome.notes]
+        notes = [*verdict.estimate.warnings, *self.notes, *outcome.notes]
         if self._failed:
             notes.append(f"{self._failed:,} designs failed (NaN or an impossible value) and were never selected.")
         summary = {

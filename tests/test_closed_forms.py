@@ -221,6 +221,16 @@ def test_prior_from_a_file_of_draws(noise, utility):
     assert evaluate(study, X, repeats=4).utility == pytest.approx(expected, abs=0.02)
 
 
+@pytest.mark.parametrize(("rows", "repeats", "noise"), [(400, 10, 0.5), (4000, 1, 0.3), (100, 1, 0.3), (3000, 3, 3)])
+def test_a_short_or_repetitive_file_of_draws_is_not_biased_low(rows, repeats, noise):
+    draws = np.random.default_rng(1).multivariate_normal(np.zeros(3), CORRELATED, rows)
+    np.savetxt("fit.csv", draws.repeat(repeats, axis=0), delimiter=",", header="a,b,c")
+    model = {"mean": quadratic, "family": "normal", "additive_sd": noise}
+    estimate = evaluate(Study(model=model, prior={"draws": "fit.csv"}, design=one_factor(6)), X, repeats=4)
+    assert estimate.utility == pytest.approx(linear_gain(X, noise, np.cov(draws.T)), abs=1 / rows**0.5)
+    assert any("copula" in warning for warning in estimate.warnings) == (noise < 3)
+
+
 def test_own_utility_is_averaged_with_its_standard_error():
     study = Study(design=one_factor(2), utility={"function": lambda design, rng: design.sum() + rng.normal()})
     estimate = evaluate(study, [0.5, 1], samples=100)

@@ -260,7 +260,7 @@ def test_a_model_is_never_mistaken_for_another(make, kept):
         model = {"mean": make(scale), "family": "normal", "additive_sd": 1}
         return Study(model=model, prior={"a": stats.uniform(1, 1)}, design=one_factor(1, 0, 1))
 
-    with pytest.warns(UserWarning, match="Stopped"):
+    with pytest.warns(UserWarning, match="Stopped|cannot hold"):
         find_design(study(1), out="run.nc", walltime=0)
     expected = evaluate(study(1), [0.5], repeats=1).utility
     with pytest.raises(InputError, match="holds a different run"):
@@ -270,6 +270,17 @@ def test_a_model_is_never_mistaken_for_another(make, kept):
     else:
         with pytest.raises(InputError, match="ass the study itself"):
             evaluate("run.nc", [0.5])
+
+
+def test_two_lambdas_on_one_line_are_told_apart():
+    means = {"flat": lambda x, a: a + 0 * x, "steep": lambda x, a: 5 * a * x}
+    study = Study(
+        model={"mean": means["steep"], "family": "normal", "additive_sd": 1},
+        prior={"a": stats.norm()},
+        design=one_factor(1),
+    )
+    find_design(study, out="run.nc")
+    assert evaluate("run.nc", [1], repeats=1).utility == pytest.approx(0.5 * np.log(26), abs=1e-3)
 
 
 def test_a_package_beside_the_model_is_kept(cli):

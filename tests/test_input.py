@@ -162,6 +162,12 @@ MISTAKES = [
         "    return [k * time for k in ke.flat]\n    return -DOSE",
         ["model.mean", "np.array"],
     ),
+    (
+        "model.py",
+        "    return -DOSE",
+        "    return ke * time / (ke * time).max()\n    return -DOSE",
+        ["model.mean", "axis=-1"],
+    ),
     ("model.py", "    return -DOSE", "    -DOSE", ["model.mean", "returned 'None'"]),
     (
         "model.py",

@@ -43,13 +43,15 @@ class Progress(Observer):
     def note(self, text: str) -> None:
         self.say(f"insh: {text}")
 
-    def began(self, plan: Plan, path: Path, ranks: int, resumed: int) -> None:
+    def began(self, plan: Plan, path: Path, ranks: int, resumed: int, notes: list[str]) -> None:
         study = plan.study
         self.say(
             f"{study.name}: {study.space.points} points by {plan.label} on {ranks} rank{'s' * (ranks > 1)}, into {path}"
         )
         for line in study.prior.describe() if study.model else ():
             self.say(f"  prior {line}")
+        for note in notes:
+            self.note(note)
         if resumed:
             self.say(f"resuming after {resumed:,} designs")
 
@@ -69,7 +71,7 @@ class Progress(Observer):
             )
 
     def rescoring(self, finalists: int) -> None:
-        text = f"rescoring {finalists} finalists on fresh draws"
+        text = f"rescoring {finalists} finalist{'s' * (finalists > 1)} on fresh draws"
         if self._bar:
             self._draw(f"[{'#' * _BAR_WIDTH}] {text}")
         else:

@@ -8,16 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats
 from ..defaults import DEFAULT_SEED, REPEATS
-from ..errors import UnusableOutputError
 from ..history import History, is_history
 from ..result import GOAL_LABELS, Result, text_table, with_error, with_unit
 from ..seeds import Purpose
 from ..study.columns import csv_text
-from ..utility.choose import trusted_scoring
-from ..utility.estimators import distrust
-from ..utility.work import Batch, repeated
+from ..utility.estimate import estimate
+from ..utility.work import drive
 from .session import Session, StudyLike, open_session
 
 
@@ -97,25 +94,21 @@ def _result_of(path: str | Path) -> Result | None:
         return history.result()
 
 
-def _repeats(session: Session, design: Floats) -> tuple[Floats, str | None]:
-    scoring = session.scoring if len(design) == len(session.design) else trusted_scoring(session.study, design)
-    scored = session.scorer.score(repeated(Batch(design[None], scoring, "compare", purpose=Purpose.ANALYSIS), REPEATS))
-    if scored.failure:
-        raise UnusableOutputError(scored.failure)
-    return scored.utility, distrust(session.study, scoring, float(np.median(scored.effective)))
-
-
 def compare_designs(session: Session, others: Sequence[str | Path]) -> Comparison:
-    scores = {name: (*_repeats(session, design), len(design)) for name, design in session.named_designs(others).items()}
-    reference = next(iter(scores.values()))[0]
-    entries, warnings = [], []
-    for (name, (utilities, warning, points)), path in zip(scores.items(), [session.history.path, *others], strict=True):
-        result, differences = _result_of(path), utilities - reference
-        margin = float(special.stdtrit(REPEATS - 1, 0.975) * differences.std(ddof=1) / REPEATS**0.5)
-        utility, difference = float(utilities.mean()), float(differences.mean())
-        error, interval = float(utilities.std(ddof=1) / REPEATS**0.5), (difference - margin, difference + margin)
-        share = float(session.efficiency(np.array(utility), float(reference.mean())))
+    entries, warnings, reference = [], [], None
+    for (name, design), path in zip(
+        session.named_designs(others).items(), [session.history.path, *others], strict=True
+    ):
+        work = estimate(session.study, design, session.scoring_for(design), purpose=Purpose.ANALYSIS)
+        value, utilities = drive(work, session.scorer.score)
+        reference = utilities if reference is None else reference
+        difference, result = float(np.mean(utilities - reference)), _result_of(path)
+        margin = float(special.stdtrit(REPEATS - 1, 0.975) * np.std(utilities - reference, ddof=1) / REPEATS**0.5)
+        interval = difference - margin, difference + margin
+        share = float(session.efficiency(np.array(value.utility), float(reference.mean())))
         costs = (result.evaluations, result.seconds, result.core_seconds) if result else (None, None, None)
-        entries.append(Entry(name, points, utility, error, difference, *interval, share, *costs))
-        warnings += [f"{name}: {warning}"] if warning else []
+        entries.append(
+            Entry(name, len(design), value.utility, value.standard_error, difference, *interval, share, *costs)
+        )
+        warnings += [f"{name}: {warning}" for warning in value.warnings]
     return Comparison(tuple(entries), session.study.goal.kind, tuple(warnings))

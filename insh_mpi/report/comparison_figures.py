@@ -13,7 +13,7 @@ from ..result import with_unit
 from ..search.methods import final_scoring
 from ..search.settings import read_settings
 from ..seeds import Purpose
-from ..utility.choose import trusted_scoring
+from ..study.table import match_name
 from ..utility.work import Batch, Scorer, repeated
 from .session import Session, StudyLike, open_session, scoring_groups, utility_label
 from .style import GREY, Figures, boxes, canvas, colour, literal
@@ -114,15 +114,15 @@ def _cost(session: Session, designs: dict[str, Floats], paths: Sequence[str | Pa
         f"{session.study.name}: utility against computing time, on the same fresh draws", size=(10, 4.6)
     )
     for index, ((name, design), path) in enumerate(zip(designs.items(), paths, strict=True)):
-        scoring = session.scoring if len(design) == len(session.design) else trusted_scoring(session.study, design)
+        scoring = session.scoring_for(design)
         style = {"color": colour(index), "label": literal(name)}
         if is_history(Path(path)):
             with History(path) as history:
                 seconds, offered = leaders(history)
-                offered = offered[
-                    ..., [history.factors.index(x) for x in sorted(history.factors, key=_order_in(session))]
+                columns = [
+                    history.factors.index(str(match_name(x, history.factors))) for x in session.study.space.names
                 ]
-            utilities = session.scorer.utilities(offered, scoring, 0, failures_allowed=True)
+            utilities = session.scorer.utilities(offered[..., columns], scoring, 0, failures_allowed=True)
             panel.plot(seconds, utilities, marker="os^Dv"[index % 5], markersize=4, drawstyle="steps-post", **style)
         else:
             panel.axhline(session.scorer.utilities(design[None], scoring, 0)[0], linestyle="--", **style)
@@ -132,8 +132,3 @@ def _cost(session: Session, designs: dict[str, Floats], paths: Sequence[str | Pa
         panel.xaxis.set_minor_formatter("{x:g}")
     panel.legend(frameon=False, fontsize=9)
     return figure
-
-
-def _order_in(session: Session) -> Any:
-    names = [name.lower() for name in session.study.space.names]
-    return lambda name: names.index(name.lower()) if name.lower() in names else len(names)

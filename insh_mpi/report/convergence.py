@@ -128,6 +128,8 @@ def _coordinates(history: History, best: Floats) -> Figures:
             panel.locator_params(axis="x", integer=True)
         for panel in panels[count:]:
             panel.set_visible(False)
+        for panel in panels[count - columns : count]:
+            panel.tick_params(labelbottom=True)
         figure.supxlabel("generation", fontsize=10)
         figures["coordinates" if len(pages) == 1 else f"coordinates-{page}"] = figure
     return figures

@@ -89,6 +89,7 @@ def draw_inference(session: Session, others: Sequence[str | Path], experiments: 
     names = study.prior.names[:_MOST_PARAMETERS]
     title = f"{study.name}: {experiments} simulated experiments, {samples:,} posterior samples each"
     figure, panels = canvas(title, 2, len(names), (10, 5.6), sharex=True)
+    prior_sds = study.prior.matrix(study.prior.sample(20_000, session.rng(31))).std(axis=0)
     colours = [colour(index) for index in range(len(designs))]
     for row, label in enumerate(("posterior sd", "MAP estimate less the truth")):
         for column, name in enumerate(names):
@@ -100,8 +101,9 @@ def draw_inference(session: Session, others: Sequence[str | Path], experiments: 
                 colours,
                 0.6,
             )
+            title = f"{name}\nprior sd {prior_sds[column]:.2g}"
             panel.axhline(0, color=GREY, linewidth=0.7)
-            panel.set(xticks=[], xlim=(-0.8, len(designs) - 0.2), title="" if row else literal(name))
+            panel.set(xticks=[], xlim=(-0.8, len(designs) - 0.2), title="" if row else literal(title))
         panels[row * len(names)].set_ylabel(label)
     handles = [panels[0].plot([], [], "s", color=shade)[0] for shade in colours]
     figure.legend(handles, [literal(name) for name in designs], loc="outside lower center", ncols=3, frameon=False)

@@ -35,6 +35,9 @@ class Session:
     def scoring(self) -> Scoring:
         return trusted_scoring(self.study, self.design)
 
+    def scoring_for(self, design: Floats) -> Scoring:
+        return self.scoring if len(design) == len(self.design) else trusted_scoring(self.study, design)
+
     @property
     def quick_scoring(self) -> Scoring:
         """Enough for differences between designs that share their draws."""
@@ -52,12 +55,13 @@ class Session:
 
     def efficiencies(self, designs: Floats, first_draws: int) -> Floats:
         """Relative to the recommended design. The draws change often, so that no one set's luck sways them all."""
-        shares = []
+        _, firsts, inverse = np.unique(designs, axis=0, return_index=True, return_inverse=True)
+        designs, shares = designs[np.sort(firsts)], []
         for draws, part in enumerate(blocks(len(designs), _DESIGNS_A_DRAW_SET), first_draws):
             together = np.concatenate([self.design[None], designs[part]])
             utilities = self.scorer.utilities(together, self.quick_scoring, draws, failures_allowed=True)
             shares.append(np.nan_to_num(self.efficiency(utilities[1:], utilities[0])))  # a failed design keeps nothing
-        return np.concatenate(shares)
+        return np.concatenate(shares)[firsts.argsort().argsort()[inverse.ravel()]]
 
     def named_designs(self, others: Sequence[str | Path]) -> dict[str, Floats]:
         """The recommended design and the others, under the shortest names that tell them apart."""

@@ -65,11 +65,11 @@ def _densities(session: Session, found: Windows, label: str) -> Any:
     for point, values in enumerate(found.schedules[:, :, 0].T):
         counts, edges = np.histogram(values, bins=12) if np.ptp(values) else (np.ones(1), values[:1].repeat(2))
         panels[0].stairs(
-            point + 1 + 0.9 * counts / counts.max(),
+            point + 0.6 + 0.8 * counts / counts.max(),
             edges,
-            baseline=point + 1,
+            baseline=point + 0.6,
             fill=True,
-            color=colour(point % 2),
+            color=colour(0),
             linewidth=0.5,
         )
     panels[0].set(xlabel=label, ylabel="point", title="density of each point")

@@ -176,7 +176,7 @@ class _Family:
 
 def widest_windows(session: Session, target: float) -> Windows:
     family, space, design = _Family(session), session.study.space, session.design
-    allowed, method = 1 - target, f"the widest that keep {100 * target:g}% of the gain"
+    allowed, method = 1 - target, f"the widest that stay {100 * target:g}% efficient"
 
     def drawn(loss: float, count: int, use: int) -> Windows:
         bounds = family.at(loss)

@@ -10,6 +10,7 @@ from ..arrays import Floats
 from ..result import text_table, with_unit
 from ..study.columns import csv_text
 
+_TIMES = ("t", "time", "minute", "hour", "day", "week", "month", "year")
 _HOURS = ("h", "hr", "hrs", "hour", "hours")
 
 
@@ -77,7 +78,9 @@ class Windows:
             ]
         else:
             columns = np.hstack([self.design, self.lower, self.upper])
-            header = ["sample", *(with_unit(name, self.units[0]) for name in ("aim for", "earliest", "latest"))]
+            is_time = self.units[0].lower() in _HOURS or self.factors[0].lower() in _TIMES
+            ends = ("earliest", "latest") if is_time else ("lowest", "highest")
+            header = ["point", *(with_unit(name, self.units[0]) for name in ("aim for", *ends))]
             cells = [[f"{value:.4g}" for value in row] for row in columns]
             if self.units[0].lower() in _HOURS:
                 header.append("as h:mm")
@@ -95,7 +98,7 @@ class Windows:
         return [
             *rules,
             f"Of {len(self.schedules)} schedules drawn from these windows and scored on fresh draws, "
-            f"{self.share_on_target:.1%} keep at least {100 * self.target:g}% of the gain. "
+            f"{self.share_on_target:.1%} are at least {100 * self.target:g}% efficient. "
             f"The mean is {self.efficiency:.2%}.",
         ]
 

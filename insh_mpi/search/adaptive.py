@@ -164,5 +164,6 @@ class _Ladder:
         count = self._settings.finalists
         if self._earlier_best is not None and count > 1:
             pool = pool.distinct(count - 1) | self._earlier_best
-        near = pool.utility >= pool.utility[0] - 5 * self._matters
-        return pool[near | (self._study.goal.kind == "custom")].distinct(count)
+        if self._study.goal.kind != "custom":
+            pool = pool[pool.utility >= pool.utility[0] - 5 * self._matters]
+        return pool.distinct(count)

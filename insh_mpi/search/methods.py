@@ -31,6 +31,7 @@ _SEARCHES: dict[str, Callable[[CheckedStudy, Any, np.random.Generator], Work[Out
     "grid": grid_search,
 }
 _FINAL_NESTED_SAMPLES = 20_000
+_FINAL_INNER = 2**15
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ def final_scoring(study: CheckedStudy, settings: Settings, design: Floats) -> Sc
     if isinstance(settings, AceSettings):
         return plain_scoring(study, settings.final_samples or _FINAL_NESTED_SAMPLES)
     scoring = choose_scoring(study, design)
+    if scoring.estimator == "quasi" and not study.goal.inner_samples and not study.prior.row_count:
+        scoring = replace(scoring, inner=min(scoring.inner, _FINAL_INNER))  # finalists share most of its bias
     usual = max(scoring.samples, _FINAL_NESTED_SAMPLES) if scoring.estimator == "nested" else scoring.samples
     return scoring.with_samples(settings.final_samples or usual)
 
@@ -66,7 +69,7 @@ def judge(study: CheckedStudy, settings: Settings, finalists: Pool) -> Work[Verd
     winner = int(np.nanargmax(means))
     design = finalists.designs[winner]
     best = trusted_scoring(study, design)
-    value = yield from estimate(study, design, best)
+    value, _ = yield from estimate(study, design, best)
     if best.estimator != scoring.estimator and (doubt := distrust(study, scoring, float(np.median(scored.effective)))):
         value = replace(value, warnings=(*value.warnings, f"In choosing the design, {doubt}"))
     return Verdict(finalists, scoring, utilities, winner, value)

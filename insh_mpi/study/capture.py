@@ -4,7 +4,6 @@ import ast
 import dis
 import functools
 import inspect
-import textwrap
 import types
 from collections.abc import Iterator, Mapping
 from pathlib import PurePath
@@ -13,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from .table import is_list
+
+NOT_KEPT = ", so the history could not keep it. In Python, pass the study itself as study="
 
 
 def plain(value: Any, files: dict[str, str], key: str = "") -> Any:
@@ -87,7 +88,7 @@ def _definitions(name: str, value: Any, seen: dict[str, Any]) -> Iterator[str]:
 
 
 def _missing(name: str, value: Any, reason: str) -> str:
-    return f"raise ImportError('{name} ({type(value).__name__}) {reason}, so was not kept: pass the study itself')"
+    return f"raise ImportError('{name} ({type(value).__name__}) {reason}{NOT_KEPT}')"
 
 
 def _expression(value: Any) -> str:
@@ -108,16 +109,21 @@ def _expression(value: Any) -> str:
 def _syntax(function: types.FunctionType) -> ast.FunctionDef | ast.Lambda | None:
     """The function's definition, without annotations and defaults: those name things it does not use."""
     try:
-        tree = ast.parse(textwrap.dedent("".join(inspect.findsource(function)[0])))
+        tree = ast.parse("".join(inspect.findsource(function)[0]))
     except (OSError, SyntaxError):
         return None
     code = function.__code__
+    # Where its instructions came from, which tells apart two lambdas on one line.
+    spans: list[Any] = [((line, column), (last, end)) for line, last, column, end in code.co_positions() if end]
     nodes = [
         node
         for node in ast.walk(tree)
         if isinstance(node, ast.FunctionDef | ast.Lambda)
         and node.lineno == code.co_firstlineno
-        and [argument.arg for argument in node.args.args] == list(code.co_varnames[: code.co_argcount])
+        and all(
+            (node.lineno, node.col_offset) <= start and end <= (node.end_lineno, node.end_col_offset)
+            for start, end in spans
+        )
     ]
     if len(nodes) != 1:
         return None

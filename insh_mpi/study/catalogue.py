@@ -18,6 +18,8 @@ def locate(study: str | Path) -> Path:
     if isinstance(study, str) and study in known:
         return known[study]
     path = Path(study, "study.toml") if Path(study).is_dir() else Path(study)
+    if path.suffix == ".py":
+        raise InputError(f"{path}: is Python. Give the study's TOML file, or use the insh_mpi package from a script.")
     if not path.exists():
         hint = "Check the path." if path.suffix else suggestion(str(study), known)
         raise InputError(f"{path}: is neither a file nor a built-in study. {hint}")

@@ -14,6 +14,7 @@ from .table import Table, fold
 Marginal = Callable[[Floats], Floats]
 
 _SCORES = np.linspace(-7, 7, 2801)
+_FAR_SCORE = 40.0
 _AMBIGUOUS = {"variance", "var", "sigma", "mu", "scale", "loc", "std", "mean", "sd", "log_variance", "meanlog", "sdlog"}
 
 
@@ -31,18 +32,17 @@ class Interpolated:
 
 def from_sample(values: Floats) -> tuple[Marginal, Floats]:
     """A smooth map through a sample's quantiles, and the score of each of its values."""
-    edge = -special.ndtri(0.5 / len(values))
-    scores = np.linspace(-edge, edge, 17)
-    quantiles = np.array(np.quantile(values, np.r_[0, special.ndtr(scores[1:-1]), 1]))
-    quantiles += 1e-9 * np.ptp(values) * np.linspace(0, 1, len(scores))  # ties would make it impossible to invert
-    curve = Interpolated(scores, quantiles)
-
-    def marginal(score: Floats) -> Floats:
-        # Almost flat beyond the sample's range, where a straight line could make a rate negative.
-        inside = np.clip(score, -edge, edge)
-        return curve(inside) + 1e-4 * (curve(score) - curve(inside))
-
-    return marginal, np.interp(values, quantiles, scores)
+    # Its tails run past the sample, so it is built on a scale that keeps rates positive and shares below 1.
+    forth, back = (np.log, np.exp) if values.min() > 0 else (np.positive, np.positive)
+    if 0 < values.min() <= values.max() < 1:
+        forth, back = special.logit, special.expit
+    scaled, distinct = forth(values), len(np.unique(values))
+    edge = max(1.0, -special.ndtri(min(0.5, 5 / distinct)))
+    scores = np.linspace(-edge, edge, int(np.clip(distinct ** (1 / 3), 3, 25)))
+    quantiles = np.array(np.quantile(scaled, special.ndtr(scores)))
+    quantiles += 1e-9 * np.ptp(scaled) * np.linspace(0, 1, len(scores))  # ties would make it impossible to invert
+    curve, knots = Interpolated(scores, quantiles), np.r_[-_FAR_SCORE, scores, _FAR_SCORE]
+    return (lambda score: back(curve(score))), np.interp(scaled, curve(knots), knots)
 
 
 def _from_quantiles(lower_tail: Marginal, upper_tail: Marginal) -> Marginal:

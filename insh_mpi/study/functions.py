@@ -70,8 +70,11 @@ class UserFunction:
             raise
         except (Exception, SystemExit) as error:
             inputs = describe_inputs({**self._culprit(factors, values, extras), **factors})
-            array_trouble = any(sign in str(error) for sign in ("truth value", "scalars", "inhomogeneous"))
-            remedy = " Arguments are arrays: use NumPy's functions, or set model.vectorized = false." * array_trouble
+            remedy = ""
+            if any(sign in str(error) for sign in ("truth value", "scalars", "inhomogeneous", "broadcast")):
+                vectorized = any(np.ndim(value) for value in values.values())
+                remedy = " Factors are arrays: use NumPy's functions."
+                remedy += " Parameters are too, of shape (draws, 1), unless model.vectorized = false." * vectorized
             raise RunError(f"{self.where} raised {describe_exception(error)}.{remedy}\n  at {inputs}") from error
 
     def _culprit(self, factors: Mapping[str, Floats], values: Mapping[str, Any], extras: Mapping[str, Any]) -> Any:

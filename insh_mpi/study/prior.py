@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from ..arrays import Flags, Floats
+from ..arrays import Flags, Floats, Ints
 from .columns import read_columns
 from .distributions import Marginal, from_sample, read_marginal
 from .sources import Sources
@@ -72,8 +72,12 @@ class Prior:
 
     @property
     def row_count(self) -> int:
-        """How many rows a file of draws gave; 0 for a prior with a density."""
-        return len(self._rows)
+        """How many different rows a file of draws gave; 0 for a prior with a density."""
+        return len(self._distinct_rows[0])
+
+    @cached_property
+    def _distinct_rows(self) -> tuple[Floats, Ints]:
+        return np.unique(self._rows, axis=0, return_counts=True)
 
     @cached_property
     def bounded(self) -> Flags:
@@ -111,14 +115,20 @@ class Prior:
     def draws(self, normal: Floats) -> Draws:
         """Prior draws from standard normal numbers. With a file of draws, they pick its rows."""
         if self.row_count:
-            rows = (special.ndtr(normal[:, self._row_columns[0]]) * self.row_count).astype(np.intp)
+            rows = (special.ndtr(normal[:, self._row_columns[0]]) * len(self._rows)).astype(np.intp)
             normal = normal.copy()
-            normal[:, self._row_columns] = self._rows[np.minimum(rows, self.row_count - 1)]
+            normal[:, self._row_columns] = self._rows[np.minimum(rows, len(self._rows) - 1)]
         return self.at(normal)
 
-    def rows(self) -> Draws | None:
-        """Every row of the file of draws, if they make up the whole prior."""
-        return self.at(self._rows) if self._rows.shape[1] == self.size else None
+    @property
+    def is_rows(self) -> bool:
+        """Whether a file of draws makes up the whole prior."""
+        return self._rows.shape[1] == self.size
+
+    def weighted_rows(self) -> tuple[Draws, Floats]:
+        """Each different row once, with its log weight. A Markov chain's repeats are not extra draws."""
+        rows, counts = self._distinct_rows
+        return self.at(rows), np.log(counts / counts.sum())
 
     def sample(self, count: int, rng: np.random.Generator) -> Draws:
         return self.draws(rng.standard_normal((count, self.size)))

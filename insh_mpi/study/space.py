@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Flags, Floats
 from ..errors import InputError
 from .factor import Factor, read_factor
-from .functions import UserFunction
+from .functions import UserFunction, describe_inputs
 from .sources import Sources
 from .table import Table
 
@@ -183,7 +183,10 @@ class Space:
             nearest = factor.snap(values)
             for value, allowed in zip(values, nearest, strict=True):
                 if not abs(value - allowed) <= room:
-                    return f"{factor.name} = {value:g} is not allowed; the nearest allowed value is {allowed:g}"
+                    return (
+                        f"{factor.name} = {value:g} is not allowed by its bounds, step, values or periods; "
+                        f"the nearest allowed value is {allowed:g}"
+                    )
             ordered = np.sort(values)
             for first, second in itertools.pairwise(ordered):
                 if second - first < factor.gap - min(10 * room, factor.gap / 100):
@@ -200,7 +203,9 @@ class Space:
         for point in self.fixed:
             same = np.flatnonzero((np.abs(design - point) <= _FILE_ROUNDING * self.ranges).all(axis=1) & unmatched)
             if not len(same):
-                problem = problem or f"it lacks the fixed point {point.tolist()}"
+                problem = (
+                    problem or f"it lacks the fixed point {describe_inputs(dict(zip(self.names, point, strict=True)))}"
+                )
                 break
             design[same[0]], unmatched[same[0]] = point, False
         if not problem and not self.rule_holds(design):

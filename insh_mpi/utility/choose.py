@@ -21,6 +21,8 @@ _PILOT_DATASETS = 256
 _PILOT_DRAWS = 16384
 _WANTED_EFFECTIVE = 100
 _NEAR_NORMAL = 0.85  # share of importance draws that are effective when a posterior is close to normal
+_WANTED_ROWS = 50
+_WANTED_ERROR = 0.005  # of one repeat, were its draws independent
 _WANTED_NODES = 8
 _MAX_NODES = 8192
 _MAX_INNER = 2**17
@@ -39,6 +41,8 @@ def choose_scoring(study: CheckedStudy, design: Floats) -> Scoring:
         scoring = _sized(study, goal.estimator, design)
     same_inner = goal.samples if scoring.estimator in ("nested", "exact") else 0
     inner = (goal.inner_samples or same_inner or scoring.inner) if scoring.inner else 0
+    if scoring.estimator in ("exact", "quasi") and study.prior.is_rows and not study.has_nuisance:
+        inner = min(inner, study.prior.row_count)
     return replace(scoring, samples=goal.samples or scoring.samples, inner=inner)
 
 
@@ -103,9 +107,9 @@ def _most_inner(study: CheckedStudy, points: int) -> int:
 def _needs_importance(study: CheckedStudy, model: MeanModel, design: Floats) -> bool:
     """Shared draws cannot miss a mode, so they are kept wherever they resolve the posteriors well enough."""
     draws = min(_PILOT_DRAWS, _most_inner(study, len(design)))
+    if study.prior.row_count:  # more inner draws than rows would only repeat them
+        return _pilot(study, "quasi", min(study.prior.row_count, _MAX_INNER), design)[1] < _WANTED_ROWS
     shared, effective = _pilot(study, "quasi", draws, design)
-    if study.prior.rows() is not None:
-        return effective < 10
     if effective >= _WANTED_EFFECTIVE:
         return False
     if effective < 4 or effective * _most_inner(study, len(design)) / draws < (
@@ -138,12 +142,14 @@ def _sized(study: CheckedStudy, estimator: str, design: Floats) -> Scoring:
         return Scoring(estimator, 4096 if fast else 1024, nodes)
     most = _most_inner(study, points)
     draws = min(_PILOT_DRAWS, most)
-    wanted = power_of_two(2 * draws * _WANTED_EFFECTIVE / _pilot(study, "quasi", draws, design)[1])
+    pilot, effective = _pilot(study, "quasi", draws, design)
+    wanted = power_of_two(2 * draws * _WANTED_EFFECTIVE / effective)
     inner = min(most, max(wanted, 16384 if estimator == "exact" else 4096 if fast else 1024))
-    if study.prior.rows() is not None and study.prior.row_count <= _MAX_INNER:
+    if study.prior.is_rows and study.prior.row_count <= _MAX_INNER:
         inner = study.prior.row_count
     costly = not fast or (study.has_nuisance and study.goal.kind == "information")
-    return Scoring(estimator, 1024 if costly else 8192, inner)
+    samples = power_of_two(np.clip((pilot.gain.std() / _WANTED_ERROR) ** 2, 2048, 8192))
+    return Scoring(estimator, 1024 if costly else samples, inner)
 
 
 def gradient_scoring(scoring: Scoring) -> Scoring:

@@ -30,7 +30,8 @@ class Estimate:
 
 def estimate(
     study: CheckedStudy, design: Floats, scoring: Scoring, repeats: int = REPEATS, purpose: Purpose = Purpose.ESTIMATE
-) -> Work[Estimate]:
+) -> Work[tuple[Estimate, Floats]]:
+    """The estimate, and each repeat's utility."""
     batch = repeated(Batch(design[None], scoring, "estimate", purpose=purpose), repeats)
     scored = yield batch
     if scored.failure:
@@ -43,11 +44,10 @@ def estimate(
     if scoring.inner >= 4 and scoring.estimator != "nested":
         # Quasi-random noise is so small that the bias of a finite inner sample can matter. That bias is about the
         # change seen on halving the sample, so the change counts as error too.
-        some = max(1, repeats // 2)
+        some = max(1, repeats // 4)
         halved = yield repeated(replace(batch, designs=design[None], scoring=scoring.scaled(inner=0.5)), some)
         change = np.nan_to_num(np.mean(halved.utility - scored.utility[:some]))
         error = float(np.linalg.norm([error, change, _ROUNDING * utility]))
     warning = distrust(study, scoring, float(np.median(scored.effective)))
-    return Estimate(
-        utility, float(error), str(scoring), float(np.median(scored.seconds)), (warning,) if warning else ()
-    )
+    seconds, warnings = float(np.median(scored.seconds)), (warning,) if warning else ()
+    return Estimate(utility, float(error), str(scoring), seconds, warnings), scored.utility

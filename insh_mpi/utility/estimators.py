@@ -80,9 +80,15 @@ def distrust(study: CheckedStudy, scoring: Scoring, effective: float) -> str | N
     elif name == "laplace" and study.goal.kind in ("information", "squared_error"):
         return "laplace is an approximation, and the standard error leaves its error out. Check it with auto."
     elif effective < (_FEW_NODES if name in ("quadrature", "exact") else _FEW_EFFECTIVE):
+        remedy = "Raise" if study.goal.estimator == "auto" else "Use the auto estimator, or raise"
         return (
             f"too few effective inner draws (typically {effective:.3g} a dataset), so the {name} estimate is biased by "
-            "more than its standard error shows. Use the auto estimator, or raise utility.inner_samples."
+            f"more than its standard error shows. {remedy} utility.inner_samples."
+        )
+    elif study.model and study.prior.row_count and (name == "importance" or study.has_nuisance):
+        return (
+            "the rows of prior.draws cannot resolve these posteriors, so a Gaussian copula fitted to them stands in. "
+            "It keeps their marginals and correlations, but no curved dependence."
         )
     return None
 

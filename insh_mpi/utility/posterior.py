@@ -46,8 +46,8 @@ def _shared(study: CheckedStudy, scoring: Scoring, rng: np.random.Generator) -> 
     prior = study.prior
     if scoring.estimator == "quadrature" or (scoring.estimator == "exact" and prior.size == 1 and not prior.row_count):
         return SharedDraws.quadrature(study.model, prior, scoring.inner, rng)
-    if scoring.inner >= prior.row_count > 0 and not study.has_nuisance and (rows := prior.rows()):
-        return SharedDraws(study.model, rows)
+    if prior.is_rows and scoring.inner >= prior.row_count and not study.has_nuisance:
+        return SharedDraws(study.model, *prior.weighted_rows())
     normal = normals(scoring.inner, prior.size, rng, quasi=scoring.estimator != "nested")
     return SharedDraws(study.model, prior.at(normal) if study.has_nuisance else prior.draws(normal))
 

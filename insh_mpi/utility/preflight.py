@@ -6,6 +6,7 @@ from ..arrays import Floats
 from ..errors import InputError, OutOfRangeError, RunError, UnusableOutputError
 from ..seeds import Purpose, stream
 from ..study.models import MeanModel
+from ..study.prior import Draws
 from ..study.study import CheckedStudy
 from .custom import Custom
 from .draws import Datasets
@@ -43,8 +44,20 @@ def _try_design(study: CheckedStudy, design: Floats) -> None:
     datasets = Datasets(study, _DRAWS, len(design), rng, quasi=False, smooth=False)
     data = datasets.simulate(design)[0]
     study.goal.targets(study.prior, datasets.draws)
-    if not isinstance(study.model, MeanModel) and study.model.has_likelihood:
+    if isinstance(study.model, MeanModel):
+        _check_draws_stay_apart(study.model, design, datasets.draws)
+    elif study.model.has_likelihood:
         study.model.log_likelihood(design, data[:3], datasets.draws[:7], shared=True)
+
+
+def _check_draws_stay_apart(model: MeanModel, design: Floats, draws: Draws) -> None:
+    together, alone = np.array(model.solve(design, draws[:16])), np.array(model.solve(design, draws[:1]))
+    # Generous, because an ODE solver's steps depend on the other draws in its system.
+    if (np.abs(together[:, :1] - alone).max(axis=-1) > 0.03 * np.abs(together).max(axis=(1, 2))[:, None] + 1e-12).any():
+        raise InputError(
+            f"{model.mean.where} gives one draw different results alone and among others. Give sum, max and the like "
+            "axis=-1 and keepdims=True, and leave the noise to the family."
+        )
 
 
 def _notes(study: CheckedStudy, designs: list[Floats]) -> list[str]:
