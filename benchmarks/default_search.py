@@ -5,7 +5,7 @@ import os
 import tempfile
 from pathlib import Path
 
-from common import ace_design, hardware, insh, insh_json, print_header, print_row, verdict  # isort: skip
+from common import PAPER_DESIGNS, ace_design, hardware, insh, insh_json, print_header, print_row, verdict  # isort: skip
 
 import numpy as np
 
@@ -29,7 +29,7 @@ TENFOLD = {"pk-15": ("design.points=150", "design.factors.time.min_gap=0.025"), 
 
 
 def true_gain(study: str, design: Path) -> float:
-    return insh_json("evaluate", study, design, "--seed", 1000)[0]["utility"]
+    return insh_mpi.evaluate(study, design, seed=1000).utility
 
 
 def core_seconds_to_beat(study: str, run: Path, rival: Path) -> float:
@@ -82,9 +82,9 @@ def usual_size(folder: Path, studies: list[str], seeds: int) -> None:
 
 def cold_start(folder: Path) -> None:
     os.environ["INSH_CACHE_DIR"] = str(folder / "cache")
-    print_header("pk-15", "seconds")
-    for state in ("first run, which compiles", "later run"):
-        print_row(state, insh("run", "pk-15", "--out", folder / "cold.nc", "--overwrite", ranks=2)[1])
+    print_header("evaluate logistic-6", "seconds")
+    for state in ("first use, which compiles", "later use"):
+        print_row(state, insh("evaluate", "logistic-6", PAPER_DESIGNS / "logistic-6.insh.csv")[1])
 
 
 def tenfold(folder: Path) -> None:

@@ -92,7 +92,7 @@ def _accurate_scoring(study: CheckedStudy, design: Floats) -> Scoring:
 
 def _pilot(study: CheckedStudy, estimator: str, inner: int, design: Floats) -> tuple[Posteriors, float]:
     scoring = Scoring(estimator, _PILOT_DATASETS, inner)
-    posteriors = SimulatedPosteriors(study, scoring, len(design), stream(0, Purpose.CHECK, 2)).posteriors(design)
+    posteriors = SimulatedPosteriors(study, scoring, len(design), stream(0, Purpose.CHECK, 2)).pilot(design)
     return posteriors, float(1 / np.mean(1 / posteriors.effective))
 
 

@@ -11,7 +11,7 @@ from ..arrays import Floats, blocks
 _CHUNK = 1024  # columns whose tiles and logits stay in the fastest caches
 _KEPT_WEIGHTS = 2**18
 _PLAIN_PAIRS = 2**16
-_SMALLEST_COMPILED = 2**14
+_FEW_COLUMNS = 256
 _FLOAT32_REACH = 5e4  # terms this large are rounded by about 1e-3, which averages out over the rows
 _DROPPED_TERM = 1e-4
 _LOG2_E = 1 / math.log(2)
@@ -59,8 +59,10 @@ def _sample(values: Floats) -> Floats:
     return values[:: len(values) // 256 | 1]  # an odd stride, since Sobol points repeat in powers of two
 
 
-def summarise_pairs(rows: Floats, columns: Floats, offsets: Floats, marks: Floats, features: Floats | None) -> Summary:
-    """Overwrites `columns`."""
+def summarise_pairs(
+    rows: Floats, columns: Floats, offsets: Floats, marks: Floats, features: Floats | None, compiled: bool = True
+) -> Summary:
+    """Overwrites `columns`. Loading numba takes half a second, so small jobs do without `compiled`."""
     # Centring moves the large terms out of the product, into float64.
     row_centre, column_centre = _sample(rows).mean(axis=0), _sample(columns).mean(axis=0)
     row_shifts = rows @ column_centre
@@ -68,7 +70,7 @@ def summarise_pairs(rows: Floats, columns: Floats, offsets: Floats, marks: Float
     columns -= column_centre
     offsets = offsets + columns @ row_centre
     row_sizes, column_sizes = (np.sqrt(np.mean(_sample(x) ** 2, axis=0)) for x in (rows, columns))
-    if len(rows) * len(columns) < _SMALLEST_COMPILED or row_sizes @ column_sizes > _FLOAT32_REACH:
+    if not compiled or len(columns) <= _FEW_COLUMNS or row_sizes @ column_sizes > _FLOAT32_REACH:
         summary = summarise_blocks(len(rows), lambda part: rows[part] @ columns.T + offsets, marks, features)
     else:
         if len(rows) > 16 * rows.shape[1] > 128:

@@ -91,7 +91,9 @@ class SimulatedPosteriors:
             )
             self._nuisance = OwnDraws(study.model, prior, len(prior.interest), inner, rivals * has_modes, count, rng)
 
-    def posteriors(self, design: Floats) -> Posteriors:
+    def pilot(self, design: Floats) -> Posteriors:
+        if isinstance(self._engine, SharedDraws):
+            self._engine.compiled = False
         return self._engine.posteriors(design, self._datasets.simulate(design)[0], self._datasets.draws, None)
 
     def values(self, design: Floats) -> tuple[Floats, Floats]:

@@ -31,7 +31,7 @@ class Posteriors:
 
 class SharedDraws:
     def __init__(self, model: MeanModel | Simulator, draws: Draws, log_weights: Floats | None = None) -> None:
-        self._model, self._draws = model, draws
+        self._model, self._draws, self.compiled = model, draws, True
         self._log_weights = np.full(len(draws), -np.log(len(draws))) if log_weights is None else log_weights
         log_density = -0.5 * row_sums(draws.latent**2)
         self._marks = log_density - np.exp(self._log_weights) @ log_density - self._log_weights
@@ -66,6 +66,6 @@ class SharedDraws:
         for part in blocks(len(self._draws), _BLOCK_VALUES // len(design)):
             columns[part], offsets[part] = likelihood.natural(state[:, part])
         values = features(self._draws, state) if features else None
-        summary = summarise_pairs(rows, columns, offsets + self._log_weights, self._marks, values)
+        summary = summarise_pairs(rows, columns, offsets + self._log_weights, self._marks, values, self.compiled)
         summary.log_total += likelihood.log_base(data)
         return summary

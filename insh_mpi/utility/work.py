@@ -87,8 +87,9 @@ class Scorer:
         """So that the first timing holds no compilation."""
         if scoring.estimator == "abc" and self._study.goal.tolerance:
             abc_divergences(np.eye(2), np.arange(2), 1.0)
-        elif scoring.inner and isinstance(self._study.model, MeanModel):
-            summarise_pairs(np.ones((128, 1)), np.ones((128, 1)), np.zeros(128), np.zeros(128), None)
+        elif scoring.inner and scoring.estimator != "importance" and isinstance(self._study.model, MeanModel):
+            zeros = np.zeros(min(scoring.inner, 1024))
+            summarise_pairs(np.ones((4, 1)), np.ones((len(zeros), 1)), zeros, zeros, None)
 
     def _estimator(self, scoring: Scoring, purpose: Purpose, draws: int, points: int) -> Estimator:
         key = (scoring, purpose, draws, points)
