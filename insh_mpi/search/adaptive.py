@@ -155,7 +155,9 @@ class _Ladder:
         if not stage.refined:
             return Pool.of((yield self.evolution.score(stage, self._random(2 * stage.plain))))
         kept = pool[: self._more(2)]
-        designs = np.concatenate([kept.designs, self._random(self._more(8))])
+        # In a small design every point matters, so its local optima differ most. Its starts are also the cheapest.
+        starts = self._more(min(max(self._size, 8), 24) if self._size <= 48 else 8)
+        designs = np.concatenate([kept.designs, self._random(starts)])
         parents = np.r_[kept.evaluations, np.full(len(designs) - len(kept), -1)]
         return Pool.of((yield self.evolution.score(stage, designs, parents, 2 * stage.steps, RESTART_RATE)))
 
