@@ -7,6 +7,7 @@ set -euo pipefail
 
 state=$(mktemp -d)
 daemons=()
+# shellcheck disable=SC2317  # the trap calls it
 stop() {
     scancel --user=root 2>/dev/null || true
     for _ in {1..50}; do
