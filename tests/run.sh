@@ -31,7 +31,7 @@ python -m pytest -q -n 2 --dist worksteal -m "not mpi and not slurm and not crow
 python -m pytest -q -m crowded
 
 # pytest-mpi neither launches MPI nor times out, and without --with-mpi it skips its tests.
-mpi_tests() { timeout 200 "$1" -n 3 python -m pytest -q -p no:cacheprovider --with-mpi tests/mpi; }
+mpi_tests() { timeout 200 "$1" -n 3 python -m pytest -q --color=no -p no:cacheprovider --with-mpi tests/mpi; }
 step "MPI tests under the MPICH wheel"
 mpi_tests mpirun
 

@@ -69,7 +69,8 @@ def test_a_signal_requeues_the_job_and_it_resumes():
     slurm("scancel", "--signal=USR1", job)
     wait_for(lambda: slurm("squeue", "--noheader", "--jobs", job, "--format=%T") == "PENDING")
     Path("slow").unlink()
-    slurm("scontrol", "update", f"JobId={job}", "StartTime=now")  # SLURM would hold it for two minutes
+    # SLURM holds it for two minutes, because the node drops a job restarted in the second in which it was ended.
+    slurm("scontrol", "update", f"JobId={job}", "StartTime=now+3")
     log = log_after(job)
     assert log.index("Stopped by SIGUSR1") < log.index("requeueing") < log.index("resuming") < log.index("recommended")
     insh("run", "my study.toml", "--out", "whole.nc")
