@@ -153,6 +153,7 @@ def test_an_error_on_any_rank_ends_the_job_with_one_message(slow_run, fault):
 @pytest.mark.parametrize(
     ("number", "ranks", "target"),
     [(signal.SIGUSR1, 2, "launcher"), (signal.SIGUSR1, 3, 2), (signal.SIGINT, 1, "launcher"), (signal.SIGTERM, 2, 0)],
+    ids=lambda value: getattr(value, "name", None),
 )
 def test_a_signal_stops_cleanly(slow_run, number, ranks, target):
     process = slow_run(ranks)
