@@ -14,7 +14,7 @@ cd "$work"
 export PATH=$work/venv/bin:$PATH
 
 if [[ $1 == git ]]; then
-    packages=("insh-mpi[mpich] @ git+file://$root")
+    packages=("git+file://$root" mpich)
 else
     pip wheel --quiet --no-deps --wheel-dir dist "$root" 2>log || { cat log; exit 1; }
     packages=("$(echo dist/*.whl)[mpich]")
