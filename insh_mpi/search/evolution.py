@@ -137,7 +137,7 @@ class Evolution:
             for _ in range(rng.geometric(1 / mean_moves)):
                 move = moves.pick(choices, rng)
                 move(proposal, context)
-                if move not in moves.STEPPED:
+                if move is not moves.shift_cluster:
                     log_steps[child] = np.nan
         designs = space.repair(free[parents], proposals) if tries else pool.designs[:0]
         if len(self._seen) > _REMEMBERED:

@@ -16,8 +16,8 @@ class Context:
     step: float  # as a share of each factor's range
     mate: Floats
 
-    def strides(self, points: int) -> Floats:
-        return self.step * self.space.ranges * self.rng.standard_normal((points, len(self.space.ranges)))
+    def stride(self) -> Floats:
+        return self.step * self.space.ranges * self.rng.standard_normal(len(self.space.ranges))
 
 
 Move = Callable[[Floats, Context], None]
@@ -32,27 +32,20 @@ def _shift(free: Floats, change: Floats, space: Space) -> None:
             free[:, k] = np.where(change[:, k] > 0, factor.ceil(moved), factor.floor(moved))
 
 
-def nudge(free: Floats, context: Context) -> None:
-    """Perturb a few coordinates."""
-    chosen = np.zeros(free.size, dtype=bool)
-    chosen[context.rng.integers(free.size, size=context.rng.geometric(0.45))] = True
-    _shift(free, context.strides(len(free)) * chosen.reshape(free.shape), context.space)
-
-
 def shift_cluster(free: Floats, context: Context) -> None:
-    """Move a point and its nearest neighbours together."""
+    """Move a point, and any within a random reach of it, together along a few factors."""
     rng = context.rng
     distances = np.abs((free - free[rng.integers(len(free))]) / context.space.ranges).sum(axis=1)
-    reach = np.exp(rng.uniform(np.log(0.005), np.log(0.5)))
+    reach = np.exp(rng.uniform(np.log(0.002), np.log(0.5)))
     along = rng.random(len(context.space.factors)) < 0.3
     along[rng.integers(len(along))] = True
-    _shift(free, (distances <= reach)[:, None] * context.strides(1) * along, context.space)
+    _shift(free, (distances <= reach)[:, None] * context.stride() * along, context.space)
 
 
 def move_beside(free: Floats, context: Context) -> None:
     """Put one point next to another: good designs repeat a few sites."""
     mover, host = context.rng.integers(len(free), size=2)
-    free[mover] = free[host] + 0.1 * context.strides(1)[0]
+    free[mover] = free[host] + 0.1 * context.stride()
 
 
 def redraw(free: Floats, context: Context) -> None:
@@ -83,8 +76,7 @@ def blend(free: Floats, context: Context) -> None:
 
 
 # With their weights. Gradient refinement does the local moves' work, so where it is possible only the others are used.
-LOCAL: dict[Move, float] = {nudge: 0.35, shift_cluster: 0.2, blend: 0.1}
-STEPPED = (nudge, shift_cluster)
+LOCAL: dict[Move, float] = {shift_cluster: 0.45, blend: 0.1}
 STRUCTURAL: dict[Move, float] = {move_beside: 0.2, redraw: 0.15, exchange: 0.1}
 
 
