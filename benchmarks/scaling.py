@@ -14,15 +14,18 @@ from insh_mpi.parallel import deal, expected_costs
 RANKS = (2, 64, 1024)
 
 
-def projected_efficiency(path: Path, ranks: int) -> float:
+def projected_efficiency(path: Path, ranks: int, steady: bool = False) -> float:
     """Of the search's generations. Designs are dealt as in a real run, and each generation waits for its slowest rank.
 
     Rank 0's selection and writing stay serial. Start-up and the network's own time are left out.
+    With `steady`, each design costs its generation's median, as PK's designs would on a machine without jitter.
     """
     with History(path) as history:
         seconds, phases = history["evaluation_seconds"].astype(float), history.generation_seconds()
         serial, parallel = phases[:, [0, 3]].sum(), 0.0
+        seconds[0] = np.median(seconds[history.generations()[0]])  # the first design also loads the kernel
         for rows in history.generations():
+            seconds[rows] = np.median(seconds[rows]) if steady else seconds[rows]
             parents = history["parent"][rows]
             costs = expected_costs(np.where(parents < 0, 0, seconds[parents]), history["refinement_steps"][rows])
             parallel += max(seconds[rows][share].sum() for share in deal(costs, ranks))
@@ -53,6 +56,7 @@ def main(folder: Path, others: list[Path]) -> None:
         f"{(at_64 := projected_efficiency(runs[1], 64)):.0%}",
         f"80%: {verdict(at_64 >= 0.8)}",
     )
+    print_row("the same without timing jitter", f"{projected_efficiency(runs[1], 64, steady=True):.0%}", "")
     defaults = {ranks: folder / f"pk-15.default-{ranks}.nc" for ranks in (1, 2)}
     for ranks, run in defaults.items():
         insh("run", "pk-15", "--out", run, "--overwrite", ranks=ranks)
