@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from support import ROOT, checked, lognormal
 
-from insh_mpi import InputError, Study, evaluate
+from insh_mpi import InputError, Study, evaluate, find_design
 
 TIMES = np.array([0.1, 0.7, 3, 9, 23.7, 24, 24.3, 34])
 
@@ -73,3 +73,22 @@ def test_each_draw_is_solved_once_whatever_the_number_of_designs():
 def test_a_missing_dose_time_is_found():
     with pytest.raises(InputError, match=r"model\.breaks may lack a time near 24"):
         evaluate(dosed(0.2, breaks=[12, 20.3]), TIMES)
+
+
+@pytest.mark.parametrize("model", [{"breaks": [12, 24]}, {"interpolate": False}])
+def test_jumps_are_found_to_the_last_digit(model):
+    assert checked(dosed(0.2, **model)).jumps[:, 1].tolist() == [12, 24]
+    assert not checked("pk-15").jumps.size
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_the_search_finds_a_narrow_peak_just_after_a_jump(seed):
+    def mean(time, slow, fast):
+        return slow * np.sin(time / 12) + fast * (time >= 17) * np.exp(-4 * np.abs(time - 17))
+
+    study = Study(
+        model={"mean": mean, "family": "normal", "additive_sd": 0.1},
+        prior={"slow": lognormal(1, 0.3), "fast": lognormal(1, 0.3)},
+        design={"points": 2, "factors": {"time": {"lower": 0, "upper": 36}}},
+    )
+    assert 17 in find_design(study, seed=seed)["time"]

@@ -52,7 +52,7 @@ def _rungs(study: CheckedStudy, scoring: Scoring) -> list[Scoring]:
 class _Ladder:
     def __init__(self, study: CheckedStudy, settings: AdaptiveSettings, rng: np.random.Generator) -> None:
         self._study, self._settings, self._rng = study, settings, rng
-        self.evolution = Evolution(study.space, rng, settings.generations)
+        self.evolution = Evolution(study.space, study.jumps, rng, settings.generations)
         self.notes: list[str] = []
         self._size = study.space.free_points * len(study.space.factors)
         self._screens = study.goal.estimator in ("auto", "laplace") and not obstacle(

@@ -36,9 +36,9 @@ class Stage:
 
 
 class Evolution:
-    def __init__(self, space: Space, rng: np.random.Generator, generations: int) -> None:
+    def __init__(self, space: Space, jumps: Floats, rng: np.random.Generator, generations: int) -> None:
         self._space, self._rng, self.generations_left = space, rng, generations
-        size = len(space.factors)
+        self._jumps, size = jumps, len(space.factors)
         slanted = np.random.default_rng(0).standard_normal((size, _DIRECTIONS if size > 1 else 0))
         self._directions = np.hstack([np.eye(size), slanted / np.linalg.norm(slanted, axis=0)]) / space.ranges[:, None]
         self._log_step = float(np.log(0.03))
@@ -133,7 +133,9 @@ class Evolution:
         )
         proposals = free[parents]
         for child, proposal in enumerate(proposals):
-            context = moves.Context(space, rng, float(np.exp(log_steps[child])), free[rng.integers(len(pool))])
+            context = moves.Context(
+                space, rng, float(np.exp(log_steps[child])), free[rng.integers(len(pool))], self._jumps
+            )
             for _ in range(rng.geometric(1 / mean_moves)):
                 move = moves.pick(choices, rng)
                 move(proposal, context)

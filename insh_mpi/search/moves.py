@@ -15,6 +15,7 @@ class Context:
     rng: np.random.Generator
     step: float  # as a share of each factor's range
     mate: Floats
+    jumps: Floats
 
     def stride(self) -> Floats:
         return self.step * self.space.ranges * self.rng.standard_normal(len(self.space.ranges))
@@ -49,9 +50,12 @@ def move_beside(free: Floats, context: Context) -> None:
 
 
 def redraw(free: Floats, context: Context) -> None:
-    """Draw one point afresh, often onto the boundary, in some or all of its factors."""
+    """Draw one point afresh, often onto the boundary or beside a jump, in some or all of its factors."""
     rng, space = context.rng, context.space
     point = rng.integers(len(free))
+    if context.jumps.size and rng.random() < 0.3:
+        free[point, 0] = rng.choice(context.jumps.ravel())
+        return
     size = len(space.factors)
     for k in range(size) if rng.random() < 0.5 else [int(rng.integers(size))]:
         factor, place = space.factors[k], rng.random(1)

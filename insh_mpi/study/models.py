@@ -10,6 +10,7 @@ from ..errors import InputError, OutOfRangeError, RunError, UnusableOutputError
 from .families import EventCounts, Family, Normal
 from .functions import UserFunction, describe_inputs, draw_at
 from .interpolation import Interpolation
+from .jumps import find_jumps
 from .likelihood import read_likelihood
 from .prior import Draws, Prior
 from .space import Space
@@ -62,6 +63,13 @@ class MeanModel:
             return self._interpolates or np.allclose(np.concatenate(pieces, -1), whole, 1e-6, 0, equal_nan=True)
         except (ValueError, RunError):  # it needs the whole design
             return False
+
+    @cached_property
+    def jumps(self) -> Floats:
+        factor, draws = self._space.factors[0], self._prior.at(np.zeros((1, self._prior.size)))
+        if len(self._space.factors) > 1 or not factor.smooth or not self.pointwise:
+            return np.empty((0, 2))
+        return find_jumps(factor, lambda values: np.array(self.means(values[:, None], draws))[:, 0])
 
     def solve(self, design: Floats, draws: Draws) -> list[Floats]:
         """The user's function: one (draw, point) array a response."""

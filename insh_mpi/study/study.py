@@ -156,6 +156,11 @@ class CheckedStudy:
     def has_nuisance(self) -> bool:
         return self.model is not None and len(self.prior.interest) < self.prior.size
 
+    @property
+    def jumps(self) -> Floats:
+        """(jump, side), in the first factor."""
+        return self.model.jumps if isinstance(self.model, MeanModel) else np.empty((0, 2))
+
     @cached_property
     def probes(self) -> Floats:
         """A few allowed designs, to try the model on."""

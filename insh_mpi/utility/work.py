@@ -114,7 +114,7 @@ class Scorer:
             with np.errstate(all="ignore"):
                 if steps:
                     gradient = self._gradient(estimator, scoring, evaluation)
-                    design = refine(self._study.space, design, gradient, steps, task[4])
+                    design = refine(self._study.space, self._study.jumps, design, gradient, steps, task[4])
                 score = estimator.score(
                     design if replicated < 0 else np.insert(design, replicated, design[replicated], 0)
                 )
