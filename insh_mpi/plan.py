@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import cached_property
 from typing import Any
 
 from .defaults import DEFAULT_SEED
@@ -25,9 +26,13 @@ class Plan:
         # A preset's keys were not the user's choice, so there is no need to mention them.
         self.unused_keys = [key for key in unused if preset is None or f"search.{key}" in settings]
         tables, self.files = self.study.portable()
-        self.fingerprint = fingerprint(self.study)
         insh = self.algorithm in ("adaptive", "paper")
         search = {"method": "insh", "strategy": self.algorithm} if insh else {"method": self.algorithm}
         search |= {key: value for key, value in asdict(self.settings).items() if value or key in ("sweeps", "rounds")}
         self.resolved: dict[str, Any] = json.loads(json.dumps(tables | {"search": search, "seed": self.seed}))
         self.label = {"adaptive": "insh", "paper": "insh as published"}.get(self.algorithm, self.algorithm)
+
+    @cached_property
+    def fingerprint(self) -> dict[str, Any]:
+        """On demand, because it calls the user's functions and only rank 0 needs it."""
+        return fingerprint(self.study)

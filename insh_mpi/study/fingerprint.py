@@ -28,7 +28,7 @@ def fingerprint(study: CheckedStudy) -> dict[str, Any]:
 
 
 def unrepeatable(study: CheckedStudy, recorded: dict[str, Any]) -> list[str]:
-    return [key for key in _outputs(study, recorded) if key not in recorded["outputs"]]
+    return [key for key in _function_keys(study) if key not in recorded["outputs"]]
 
 
 def changed_functions(study: CheckedStudy, recorded: dict[str, Any], random_too: bool) -> list[str]:
@@ -47,6 +47,13 @@ def _alike(first: list[float], second: list[float]) -> bool:
     return len(first) == len(second) and np.allclose(first, second, rtol=_TOLERANCE, atol=scale)
 
 
+def _function_keys(study: CheckedStudy) -> list[str]:
+    if study.model is None:
+        return ["utility.function"]
+    main = "model.mean" if isinstance(study.model, MeanModel) else "model.simulate"
+    return [main, "utility.quantity"] if study.goal.quantity else [main]
+
+
 def _outputs(study: CheckedStudy, inputs: dict[str, Any]) -> dict[str, list[float]]:
     design, model, goal = np.array(inputs["design"]), study.model, study.goal
     draws = Draws(np.zeros((_DRAWS, 0)), {name: np.array(value) for name, value in inputs["values"].items()})
@@ -62,9 +69,8 @@ def _outputs(study: CheckedStudy, inputs: dict[str, Any]) -> dict[str, list[floa
             np.array(model.solve(design, draws)) if isinstance(model, MeanModel) else model.simulate(design, draws, rng)
         )
 
-    main = "utility.function" if model is None else "model.mean" if isinstance(model, MeanModel) else "model.simulate"
     outputs = {}
-    for key in [main, *["utility.quantity"] * (goal.quantity is not None)]:
+    for key in _function_keys(study):
         try:
             numbers = np.nan_to_num(output(key).ravel(), posinf=0, neginf=0)
         except (InputError, RunError):
