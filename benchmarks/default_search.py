@@ -10,7 +10,7 @@ from common import PAPER_DESIGNS, ace_design, hardware, insh, insh_json, print_h
 import numpy as np
 
 import insh_mpi
-from insh_mpi.history import History
+from insh_mpi.history.reader import History
 from insh_mpi.report.comparison_figures import leaders
 
 # (gain to reach, seconds allowed)

@@ -8,8 +8,8 @@ from common import hardware, insh, print_header, print_row, verdict  # isort: sk
 
 import numpy as np
 
-from insh_mpi.history import History
-from insh_mpi.parallel import deal, expected_costs
+from insh_mpi.history.reader import History
+from insh_mpi.run.parallel import deal, expected_costs
 
 RANKS = (2, 64, 1024)
 

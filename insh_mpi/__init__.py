@@ -11,8 +11,8 @@ from .version import __version__
 
 if TYPE_CHECKING:
     from .api import Study, evaluate, find_design, is_root, read_result
-    from .result import Result
-    from .utility.estimate import Estimate
+    from .history.result import Result
+    from .search.estimate import Estimate
 
 __all__ = [
     "Estimate",

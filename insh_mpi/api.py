@@ -7,15 +7,15 @@ from typing import Any
 
 from .defaults import DEFAULT_SEED, REPEATS
 from .errors import InputError
-from .evaluation import evaluate_designs, read_design, study_to_evaluate
-from .history import History
-from .loading import Study, read_recipe
-from .parallel import world_rank
-from .plan import Plan
-from .result import Result
-from .run import Job, Observer, run
-from .stopping import Stop, parse_duration
-from .utility.estimate import Estimate
+from .history.reader import History
+from .history.result import Result
+from .run.evaluation import evaluate_designs, read_design, study_to_evaluate
+from .run.loading import Study, read_recipe
+from .run.loop import Job, Observer, run
+from .run.parallel import world_rank
+from .run.plan import Plan
+from .run.stopping import Stop, parse_duration
+from .search.estimate import Estimate
 
 __all__ = ["Estimate", "Result", "Study", "evaluate", "find_design", "is_root", "read_result"]
 

@@ -31,6 +31,6 @@ insh report mine.nc --out report
 grep -q Converged report/index.html
 if [[ $1 == oldest ]]; then
     pip install --quiet pytest pytest-mpi pytest-timeout xarray "${packages[@]}" 2>log || { cat log; exit 1; }
-    python -m pytest -q -p no:cacheprovider "$root"/tests/test_{kernels,closed_forms,history}.py
+    python -m pytest -q -p no:cacheprovider "$root"/tests/{kernels,utility/test_closed_forms.py,history}
 fi
 echo "Installed from $1, and it works."

@@ -42,7 +42,7 @@ if open_mpirun=$(command -v mpirun.openmpi); then
         export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe OMPI_MCA_mpi_yield_when_idle=1
         export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
         mpi_tests "$open_mpirun"
-        python -m pytest -q -n 2 tests/test_processes.py -k "(number_of_ranks and nested) or hang or exit or SIGUSR1"
+        python -m pytest -q -n 2 tests/run/test_processes.py -k "(number_of_ranks and nested) or hang or exit or SIGUSR1"
     )
 else
     echo "Open MPI is not installed, so only MPICH was tested. See --system."

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from insh_mpi import Study
-from insh_mpi.loading import read_recipe
+from insh_mpi.run.loading import read_recipe
 from insh_mpi.study.study import CheckedStudy
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -11,9 +11,9 @@ from support import ROOT
 
 from insh_mpi import schema
 from insh_mpi.cli.arguments import _parser
+from insh_mpi.model.likelihood import FAMILY_KEYS
 from insh_mpi.search.settings import SEARCH_KEYS
 from insh_mpi.study.goal import UTILITY_KEYS
-from insh_mpi.study.likelihood import FAMILY_KEYS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block that follows its file's name is saved under that name. Other sh and python blocks are run.

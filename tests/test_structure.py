@@ -8,22 +8,25 @@ import numpy as np
 import pytest
 from support import ROOT
 
-from insh_mpi.parallel import deal
+from insh_mpi.run.parallel import deal
 
 LAYERS = [
-    {"version", "defaults", "errors", "arrays", "launcher", "schema"},
-    {"seeds", "stopping", "records", "result"},
-    {"study", "studies", "history"},
-    {"utility", "loading"},
-    {"search", "parallel", "evaluation"},
-    {"plan", "report"},
-    {"recorder"},
+    {"version", "defaults", "errors", "arrays"},
+    {"seeds", "goals"},
+    {"inputs", "kernels", "history"},
+    {"design"},
+    {"model"},
+    {"study", "studies"},
+    {"posterior"},
+    {"utility"},
+    {"search"},
     {"run"},
+    {"report"},
     {"api", "cli"},
     {"__init__", "__main__"},
 ]
 LAYER_OF = {name: level for level, names in enumerate(LAYERS) for name in names}
-OWNERS = {"mpi4py": "parallel", "netCDF4": "history", "matplotlib": "report", "numba": "utility"}
+OWNERS = {"mpi4py": "run/parallel", "netCDF4": "history/reader", "matplotlib": "report", "numba": "kernels"}
 
 
 def test_imports_run_one_way():
@@ -33,13 +36,13 @@ def test_imports_run_one_way():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 name = (getattr(node, "module", None) or node.names[0].name).split(".")[0]
                 level = getattr(node, "level", 0)
-                assert level or OWNERS.get(name, parts[0]) == parts[0], path
+                assert level or "/".join(parts).startswith(OWNERS.get(name, "")), path
                 assert level != len(parts) or LAYER_OF[name] < LAYER_OF[parts[0]], (path, name)
 
 
 @pytest.mark.parametrize(
     ("module", "absent"),
-    [("insh_mpi.report", "mpi4py"), ("insh_mpi.run", "matplotlib"), ("insh_mpi.cli.main", "numpy")],
+    [("insh_mpi.report", "mpi4py"), ("insh_mpi.run.loop", "matplotlib"), ("insh_mpi.cli.main", "numpy")],
 )
 def test_imports_stay_lean(module, absent):
     subprocess.run([sys.executable, "-c", f"import sys, {module}; assert '{absent}' not in sys.modules"], check=True)

@@ -1,3 +1,1 @@
-"""Arguments, progress and messages. Private: nothing here is promised across releases."""
-
-__all__: list[str] = []
+"""Arguments, progress and messages."""

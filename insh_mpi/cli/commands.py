@@ -8,7 +8,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
-from ..result import GOAL_LABELS, with_error
+from ..history.result import GOAL_LABELS, with_error
 
 
 def _print_json(value: Any) -> None:
@@ -24,7 +24,7 @@ def _print_json(value: Any) -> None:
 
 
 def _evaluate(arguments: Namespace) -> None:
-    from ..evaluation import evaluate_designs, read_design, study_to_evaluate
+    from ..run.evaluation import evaluate_designs, read_design, study_to_evaluate
 
     study = study_to_evaluate(arguments.study, arguments.estimator, arguments.samples, dict(arguments.set))
     designs = [read_design(study, path) for path in arguments.designs]
@@ -43,8 +43,8 @@ def _evaluate(arguments: Namespace) -> None:
 
 
 def _show(arguments: Namespace) -> None:
-    from ..history import History
-    from ..study.columns import csv_text
+    from ..history.reader import History
+    from ..inputs.columns import csv_text
 
     with History(arguments.run) as history:
         result = history.result()
@@ -86,8 +86,8 @@ def _report(arguments: Namespace) -> None:
 
 
 def _list(arguments: Namespace) -> None:
+    from ..inputs.text import parse_toml, read_text
     from ..study.catalogue import built_in_studies
-    from ..study.text import parse_toml, read_text
 
     for name, path in built_in_studies().items():
         print(f"{name:<12} {parse_toml(read_text(path), name)['description']}")

@@ -6,8 +6,8 @@ import sys
 from collections.abc import Sequence
 
 from ..errors import InputError, RunError
-from ..launcher import launched_as
-from ..stopping import Stop
+from ..run.launcher import launched_as
+from ..run.stopping import Stop
 from .arguments import parse
 
 DONE, FAILURE, BAD_INPUT, RESUMABLE = 0, 1, 2, 75

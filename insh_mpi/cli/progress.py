@@ -6,9 +6,9 @@ import sys
 import time
 from pathlib import Path
 
-from ..plan import Plan
-from ..run import Observer
-from ..utility.work import Batch
+from ..run.loop import Observer
+from ..run.plan import Plan
+from ..search.batch import Batch
 
 _BAR_WIDTH = 20
 _LOG_SECONDS = 5.0

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..defaults import DEFAULT_SEED
-from ..loading import read_recipe
-from ..plan import Plan
-from ..run import Job, run
-from ..stopping import Stop, parse_duration
+from ..run.loading import read_recipe
+from ..run.loop import Job, run
+from ..run.plan import Plan
+from ..run.stopping import Stop, parse_duration
 from .progress import Progress
 
 

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import special
 
 from ..defaults import DEFAULT_SEED, REPEATS
-from ..history import History, is_history
-from ..result import GOAL_LABELS, Result, text_table, with_error, with_unit
+from ..history.reader import History, is_history
+from ..history.result import GOAL_LABELS, Result, text_table, with_error, with_unit
+from ..inputs.columns import csv_text
+from ..search.batch import drive
+from ..search.estimate import estimate
 from ..seeds import Purpose
-from ..study.columns import csv_text
-from ..utility.estimate import estimate
-from ..utility.work import drive
 from .session import Session, StudyLike, open_session
 
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from ..arrays import Floats
 from ..defaults import DEFAULT_SEED
-from ..history import History, is_history
-from ..result import with_unit
+from ..history.reader import History, is_history
+from ..history.result import with_unit
+from ..inputs.table import match_name
+from ..search.batch import Batch, Scorer, repeated
 from ..search.methods import final_scoring
 from ..search.settings import read_settings
 from ..seeds import Purpose
-from ..study.table import match_name
-from ..utility.work import Batch, Scorer, repeated
 from .session import Session, StudyLike, open_session, scoring_groups, utility_label
 from .style import GREY, Figures, boxes, canvas, colour, literal
 

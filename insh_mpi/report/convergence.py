@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints, blocks
-from ..history import History
-from ..result import with_unit
-from ..schema import ESTIMATORS
+from ..history.reader import History
+from ..history.result import with_unit
+from ..history.schema import ESTIMATORS
 from .session import aligned, scoring_groups, utility_label
 from .style import GREY, Figures, boxes, canvas, colour, literal
 

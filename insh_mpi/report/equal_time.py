@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..defaults import DEFAULT_SEED
+from ..inputs.table import Table
 from ..search.ace import has_second_phase
+from ..search.batch import Batch, repeated
 from ..search.settings import AceSettings, read_settings
-from ..study.table import Table
 from ..utility.choose import plain_scoring
-from ..utility.work import Batch, repeated
 from .session import Session, StudyLike, open_session
 
 _SIZES = np.array([50, 250, 1000, 5000, 20_000])

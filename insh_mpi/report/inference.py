@@ -8,11 +8,11 @@ import numpy as np
 from ..arrays import Floats, row_sums
 from ..defaults import DEFAULT_SEED
 from ..errors import InputError
-from ..study.models import MeanModel
+from ..model.models import MeanModel
+from ..posterior.draws import Datasets
+from ..posterior.linearise import Stencil
+from ..posterior.modes import with_unit_prior
 from ..study.study import CheckedStudy
-from ..utility.draws import Datasets
-from ..utility.linearise import Stencil
-from ..utility.modes import with_unit_prior
 from .session import Session, StudyLike, open_session
 from .style import GREY, Figures, boxes, canvas, colour, literal
 

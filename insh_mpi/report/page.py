@@ -8,9 +8,9 @@ from pathlib import Path
 
 from ..defaults import DEFAULT_SEED
 from ..errors import InputError
-from ..result import GOAL_LABELS, Result, with_error
-from ..study.columns import csv_text
-from ..study.models import MeanModel
+from ..history.result import GOAL_LABELS, Result, with_error
+from ..inputs.columns import csv_text
+from ..model.models import MeanModel
 from .comparison import Comparison, compare_designs
 from .comparison_figures import draw_comparison
 from .convergence import draw_convergence

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..arrays import Floats
+from ..design.factor import Factor
+from ..design.space import Space
 from ..errors import InputError
-from ..study.factor import Factor
-from ..study.space import Space
 
 _MAX_SWEEPS = 1500
 _BOOTSTRAP_SWEEPS = 20

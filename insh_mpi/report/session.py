@@ -9,16 +9,16 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..arrays import Floats, Ints, blocks
-from ..evaluation import read_design
-from ..history import History
-from ..loading import Study, read_recipe, recipe_from_history
-from ..result import GOAL_LABELS, with_unit
+from ..history.reader import History
+from ..history.result import GOAL_LABELS, with_unit
+from ..run.evaluation import read_design
+from ..run.loading import Study, read_recipe, recipe_from_history
+from ..search.batch import Scorer
 from ..seeds import Purpose, checked_seed, stream
 from ..study.goal import efficiency
 from ..study.study import CheckedStudy
 from ..utility.choose import trusted_scoring
 from ..utility.scoring import Scoring
-from ..utility.work import Scorer
 
 StudyLike = Study | str | Path | None
 _DESIGNS_A_DRAW_SET = 20

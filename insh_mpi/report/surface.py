@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from ..defaults import DEFAULT_SEED
+from ..design.space import in_order
 from ..errors import InputError
-from ..study.space import in_order
 from ..utility.choose import choose_scoring
 from ..utility.scoring import Scoring
 from .convergence import coordinate_label

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..defaults import DEFAULT_SEED
 from ..errors import UnusableOutputError
-from ..result import with_unit
-from ..study.models import MeanModel
+from ..history.result import with_unit
+from ..model.models import MeanModel
 from .session import Session, StudyLike, open_session
 from .style import GREY, Figures, canvas, colour, literal
 from .window_table import Windows

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..arrays import Floats
 from ..defaults import DEFAULT_SEED
+from ..design.space import in_order
 from ..errors import InputError
-from ..study.columns import read_columns
-from ..study.space import in_order
-from ..study.text import read_text
+from ..inputs.columns import read_columns
+from ..inputs.text import read_text
 from ..utility.estimators import obstacle
 from ..utility.scoring import Scoring
 from .schedules import bootstrap_schedules, feasible_anchor, uniform_schedules

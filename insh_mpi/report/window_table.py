@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..result import text_table, with_unit
-from ..study.columns import csv_text
+from ..history.result import text_table, with_unit
+from ..inputs.columns import csv_text
 
 _TIMES = ("t", "time", "minute", "hour", "day", "week", "month", "year")
 _HOURS = ("h", "hr", "hrs", "hour", "hours")

@@ -1,3 +1,1 @@
-"""Search algorithms, free of MPI, files and printing. Private: nothing here is promised across releases."""
-
-__all__: list[str] = []
+"""Search algorithms and the batches that they yield, free of MPI, files and printing."""

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats, Ints
-from ..study.space import Space
+from ..design.space import Space
 from ..study.study import CheckedStudy
 from ..utility.choose import plain_scoring
-from ..utility.work import Batch, Scored, Work
+from .batch import Batch, Scored, Work
 from .gaussian_process import predicted_means
 from .pool import Outcome, Pool
 from .settings import AceSettings

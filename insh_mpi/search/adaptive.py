@@ -13,7 +13,7 @@ from ..study.study import CheckedStudy
 from ..utility.choose import choose_scoring, opening_scoring
 from ..utility.estimators import has_gradient, obstacle
 from ..utility.scoring import Scoring
-from ..utility.work import Work
+from .batch import Work
 from .evolution import RESTART_RATE, Evolution, Stage
 from .pool import Outcome, Pool
 from .settings import AdaptiveSettings

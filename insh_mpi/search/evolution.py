@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..study.space import Space
+from ..design.space import Space
 from ..utility.scoring import Scoring
-from ..utility.work import Batch, Work
 from . import moves
+from .batch import Batch, Work
 from .pool import Pool
 
 _STEP_RANGE = (np.log(3e-4), np.log(0.3))

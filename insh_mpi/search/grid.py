@@ -6,7 +6,7 @@ import numpy as np
 
 from ..study.study import CheckedStudy
 from ..utility.choose import opening_scoring
-from ..utility.work import Batch, Work
+from .batch import Batch, Work
 from .lattice import grid_designs, grid_levels, grid_size
 from .pool import Outcome, Pool
 from .settings import GridSettings

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import Floats
-from ..study.space import Space
+from ..design.space import Space
 
 _BLOCK = 4096
 

@@ -8,11 +8,11 @@ zero. The shift moves no mode; the floor touches only scores below every start.
 import numpy as np
 
 from ..arrays import Floats, blocks
-from ..study.space import Space
+from ..design.space import Space
 from ..study.study import CheckedStudy
 from ..utility.choose import opening_scoring
 from ..utility.scoring import Scoring
-from ..utility.work import Batch, Work
+from .batch import Batch, Work
 from .pool import Outcome, Pool
 from .settings import McmcSettings
 

@@ -11,12 +11,12 @@ from ..errors import UnusableOutputError
 from ..seeds import Purpose, stream
 from ..study.study import CheckedStudy
 from ..utility.choose import choose_scoring, plain_scoring, trusted_scoring
-from ..utility.estimate import Estimate, estimate
 from ..utility.estimators import distrust
 from ..utility.scoring import Scoring
-from ..utility.work import Batch, Work, repeated
 from .ace import ace_search
 from .adaptive import adaptive_search
+from .batch import Batch, Work, repeated
+from .estimate import Estimate, estimate
 from .grid import grid_search
 from .mcmc import mcmc_search
 from .paper import paper_search

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats
-from ..study.space import Space
+from ..design.space import Space
 
 
 @dataclass(frozen=True)

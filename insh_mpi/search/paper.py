@@ -10,9 +10,9 @@ from ..arrays import Floats
 from ..study.study import CheckedStudy
 from ..utility.choose import opening_scoring
 from ..utility.scoring import Scoring
-from ..utility.work import Batch, Work
-from .kernels import Kernel
+from .batch import Batch, Work
 from .lattice import grid_designs, grid_levels, grid_size
+from .perturbation import Kernel
 from .pool import Outcome, Pool
 from .settings import PaperSettings
 

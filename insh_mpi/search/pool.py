@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Flags, Floats, Ints
 from ..errors import UnusableOutputError
-from ..utility.work import Scored
+from .batch import Scored
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from ..defaults import METHODS
-from ..study.table import Table, fold
+from ..inputs.table import Table, fold
 
 _MAX_DESIGNS = 1_000_000
 

@@ -1,3 +1,1 @@
-"""Study files and CSVs, read into checked objects. Private: nothing here is promised across releases."""
-
-__all__: list[str] = []
+"""The whole problem, built from its tables."""

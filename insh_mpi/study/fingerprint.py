@@ -9,9 +9,9 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, RunError
+from ..model.models import MeanModel
+from ..model.prior import Draws
 from ..seeds import Purpose, stream
-from .models import MeanModel
-from .prior import Draws
 from .study import CheckedStudy
 
 _DRAWS = 3

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, UnusableOutputError
-from .functions import UserFunction, describe_inputs, draw_at
-from .prior import Draws, Prior
-from .table import Table
+from ..inputs.functions import UserFunction, describe_inputs, draw_at
+from ..inputs.table import Table
+from ..model.prior import Draws, Prior
 
 UTILITY_KEYS = (
     *("goal", "interest", "quantity", "function"),

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
+from ..design.space import Space
 from ..errors import InputError, RunError, suggestion
+from ..inputs.capture import plain
+from ..inputs.columns import read_columns
+from ..inputs.functions import UserFunction
+from ..inputs.sources import Sources
+from ..inputs.table import Table, fold, match_name, merged
+from ..inputs.text import parse_toml, read_text
+from ..model.likelihood import FAMILY_KEYS, noise_parameters
+from ..model.models import MeanModel, Simulator
+from ..model.prior import Prior
 from ..seeds import Purpose, stream
-from .capture import plain
 from .catalogue import locate
-from .columns import read_columns
-from .functions import UserFunction
 from .goal import UTILITY_KEYS, read_goal
-from .likelihood import FAMILY_KEYS, noise_parameters
-from .models import MeanModel, Simulator
-from .prior import Prior
-from .sources import Sources
-from .space import Space
-from .table import Table, fold, match_name, merged
-from .text import parse_toml, read_text
 
 _TABLES = ("description", "model", "prior", "design", "utility", "search", "presets")
 _MEAN_KEYS = ("mean", *FAMILY_KEYS, "interpolate", "breaks", "vectorized")

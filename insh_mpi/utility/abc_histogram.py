@@ -5,10 +5,10 @@ from scipy import special
 
 from ..arrays import Floats, Ints, power_of_two
 from ..errors import InputError
-from ..study.families import EventCounts
-from ..study.models import MeanModel
+from ..model.families import EventCounts
+from ..model.models import MeanModel
+from ..posterior.draws import Datasets, distinct_rows
 from ..study.study import CheckedStudy
-from .draws import Datasets, distinct_rows
 from .scoring import Score, Scoring
 
 _DEFAULT_CELLS = 100
@@ -63,8 +63,8 @@ class HistogramAbc:
 
 def abc_divergences(data: Floats, cells: Ints, tolerance: float) -> tuple[Floats, Floats]:
     """For each simulation: the divergence of its ABC posterior from the prior, and how many were accepted."""
-    from .abc_kernel import sum_divergences
-    from .simd import LANES, tiled
+    from ..kernels.abc_kernel import sum_divergences
+    from ..kernels.simd import LANES, tiled
 
     sds = data.std(axis=0, ddof=1)
     varies = np.ptp(data, axis=0) > 0  # a time at which all simulations agree adds nothing to the distance
@@ -100,7 +100,7 @@ def abc_divergences(data: Floats, cells: Ints, tolerance: float) -> tuple[Floats
 
 def _boxes(points: Floats) -> tuple[Floats, Floats, Ints]:
     """Bounding boxes of runs of points, and of runs of those boxes, and so on: corners, and where each level starts."""
-    from .simd import LANES, tiled
+    from ..kernels.simd import LANES, tiled
 
     def runs(corners: Floats) -> Floats:
         return corners[np.minimum(np.arange(-(-len(corners) // LANES) * LANES), len(corners) - 1).reshape(-1, LANES).T]

@@ -7,14 +7,14 @@ import numpy as np
 
 from ..arrays import Floats, power_of_two
 from ..errors import InputError, UnusableOutputError
+from ..model.families import Normal
+from ..model.models import MeanModel
+from ..posterior.shared_draws import Posteriors
 from ..seeds import Purpose, stream
-from ..study.families import Normal
-from ..study.models import MeanModel
 from ..study.study import CheckedStudy
 from .estimators import obstacle
 from .posterior import SimulatedPosteriors
 from .scoring import Scoring
-from .shared_draws import Posteriors
 
 _LISTED_OUTCOMES = 4096
 _PILOT_DATASETS = 256

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, UnusableOutputError
-from ..study.functions import describe_inputs
+from ..inputs.functions import describe_inputs
 from ..study.study import CheckedStudy
 from .scoring import Score, Scoring
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..study.models import MeanModel
+from ..model.models import MeanModel
 from ..study.study import CheckedStudy
 from .abc_histogram import HistogramAbc, bins_a_parameter
 from .abc_neighbours import NeighbourAbc

@@ -7,11 +7,11 @@ goal itself.
 import numpy as np
 
 from ..arrays import Floats, row_sums
-from ..study.models import MeanModel
+from ..model.models import MeanModel
+from ..posterior.draws import normals
+from ..posterior.linearise import Stencil, pointwise_slopes
+from ..posterior.modes import with_unit_prior
 from ..study.study import CheckedStudy
-from .draws import normals
-from .linearise import Stencil, pointwise_slopes
-from .modes import with_unit_prior
 from .scoring import Score, Scoring
 
 _COVARIANCE_DRAWS = 2**14

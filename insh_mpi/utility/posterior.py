@@ -11,14 +11,14 @@
 import numpy as np
 
 from ..arrays import Floats
-from ..study.models import MeanModel
-from ..study.prior import Draws
+from ..model.models import MeanModel
+from ..model.prior import Draws
+from ..posterior.draws import Datasets, normals
+from ..posterior.linearise import pointwise_slopes
+from ..posterior.own_draws import OwnDraws
+from ..posterior.shared_draws import Posteriors, SharedDraws
 from ..study.study import CheckedStudy
-from .draws import Datasets, normals
-from .linearise import pointwise_slopes
-from .own_draws import OwnDraws
 from .scoring import Score, Scoring
-from .shared_draws import Posteriors, SharedDraws
 
 _RIVAL_STARTS = 2
 _NUISANCE_DRAWS = {True: 128, False: 1024}  # by whether they can be placed around a mode

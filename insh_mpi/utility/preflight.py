@@ -4,13 +4,13 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, OutOfRangeError, RunError, UnusableOutputError
+from ..model.models import MeanModel
+from ..model.prior import Draws
+from ..posterior.draws import Datasets
+from ..posterior.linearise import Stencil
 from ..seeds import Purpose, stream
-from ..study.models import MeanModel
-from ..study.prior import Draws
 from ..study.study import CheckedStudy
 from .custom import Custom
-from .draws import Datasets
-from .linearise import Stencil
 from .scoring import Scoring
 
 _DRAWS = 256

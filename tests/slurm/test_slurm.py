@@ -78,7 +78,7 @@ def test_a_signal_requeues_the_job_and_it_resumes():
 
 
 def test_the_time_left_is_known_and_a_wrong_mpi_type_is_refused():
-    ask = "from insh_mpi.stopping import slurm_seconds_left; print(slurm_seconds_left())"
+    ask = "from insh_mpi.run.stopping import slurm_seconds_left; print(slurm_seconds_left())"
     assert 240 < float(slurm("srun", "--time=5", sys.executable, "-c", ask)) <= 300
     done = subprocess.run(
         ["srun", "--mpi=none", "-n", "3", sys.executable, "-m", "insh_mpi"], capture_output=True, text=True

@@ -1,0 +1,163 @@
+"""One design factor: the values it may take, as sorted closed intervals, and the gap its points must keep."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Flags, Floats
+from ..inputs.table import Table, is_list
+
+MAX_LEVELS = 1_000_000
+_SMOOTH_LEVELS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    name: str
+    unit: str
+    starts: Floats
+    ends: Floats  # equal to `starts` where the factor has a step or a list of values
+    periods: Floats  # (period, start and end), whatever the step
+    gap: float
+    smooth: bool  # whether a derivative with respect to it has meaning
+
+    @property
+    def lower(self) -> float:
+        return float(self.starts[0])
+
+    @property
+    def upper(self) -> float:
+        return float(self.ends[-1])
+
+    @cached_property
+    def discrete(self) -> bool:
+        return bool((self.starts == self.ends).all())
+
+    @cached_property
+    def level_gap(self) -> float:
+        """The distance between neighbouring levels; 0 for a continuous factor."""
+        return float(np.diff(self.starts).min()) if self.discrete and len(self.starts) > 1 else 0.0
+
+    @cached_property
+    def slack(self) -> float:
+        """Room for rounding error."""
+        return 1e-13 * max(abs(self.lower), abs(self.upper))
+
+    def floor(self, values: Floats) -> Floats:
+        """The largest allowed value at or below each; -inf where there is none."""
+        index = np.searchsorted(self.starts, values + self.slack, side="right") - 1
+        return np.where(index < 0, -np.inf, np.clip(values, self.starts[index], self.ends[index]))
+
+    def ceil(self, values: Floats) -> Floats:
+        index = np.searchsorted(self.ends, values - self.slack)
+        inside = np.minimum(index, len(self.ends) - 1)
+        return np.where(index > inside, np.inf, np.clip(values, self.starts[inside], self.ends[inside]))
+
+    def snap(self, values: Floats) -> Floats:
+        """The nearest allowed value."""
+        if len(self.starts) == 1:
+            return np.clip(values, self.lower, self.upper)
+        below, above = self.floor(values), self.ceil(values)
+        return np.where(values - below <= above - values, below, above)
+
+    def spread(self, uniform: Floats) -> Floats:
+        """Uniform numbers in [0, 1), spread evenly over the allowed values."""
+        if self.discrete:
+            return self.starts[(uniform * len(self.starts)).astype(np.intp)]
+        lengths = np.cumsum(self.ends - self.starts)
+        index = np.searchsorted(lengths, uniform * lengths[-1])
+        return self.snap(self.ends[index] - (lengths[index] - uniform * lengths[-1]))
+
+    def keeps_gap(self, values: Floats) -> Flags:
+        """For each row of sorted values."""
+        return np.asarray((np.diff(values) >= self.gap - 2 * self.slack).all(axis=-1))
+
+    def clear_of(self, taken: Floats) -> "Factor":
+        """Without the values that lie closer than the gap to any of `taken`."""
+        starts, ends = self.starts, self.ends
+        for value in taken if self.gap else ():
+            before, after = starts <= value - self.gap + self.slack, ends >= value + self.gap - self.slack
+            starts, ends = (
+                np.r_[starts[before], np.clip(value + self.gap, starts, ends)[after]],
+                np.r_[np.clip(value - self.gap, starts, ends)[before], ends[after]],
+            )
+        return replace(self, starts=starts, ends=ends)
+
+    def latest(self, count: int) -> Floats:
+        """The last place each of `count` ordered points can take; fewer if they do not all fit."""
+        places: list[float] = []
+        place = self.upper if len(self.starts) else -np.inf
+        while len(places) < count and place > -np.inf:
+            places.append(place)
+            place = float(self.floor(np.array(place - self.gap)))
+        return np.array(places[::-1])
+
+    def separate(self, values: Floats, latest: Floats, weights: Floats | None = None) -> Floats:
+        """Project rows of values onto those that keep the gap. Each value keeps its column."""
+        from scipy.optimize import isotonic_regression
+
+        order = np.argsort(values, axis=-1, kind="stable")
+        offsets = self.gap * np.arange(values.shape[-1])
+        # Without the gaps, the constraint is only that the values increase.
+        levels = np.take_along_axis(values, order, -1) - offsets
+        for row in np.flatnonzero((np.diff(levels) < 0).any(axis=-1)):
+            levels[row] = isotonic_regression(levels[row], weights=None if weights is None else weights[order[row]]).x
+        placed = np.minimum(self.snap(np.clip(levels, self.lower, self.upper - offsets[-1]) + offsets), latest)
+        if len(self.starts) > 1:  # snapping may have closed a gap again
+            for point in range(1, placed.shape[-1]):
+                placed[:, point] = np.maximum(placed[:, point], self.ceil(placed[:, point - 1] + self.gap))
+        result = np.empty_like(placed)
+        np.put_along_axis(result, order, placed, -1)
+        return result
+
+
+def read_factor(table: Table, name: str) -> Factor:
+    table.allow("lower", "upper", "step", "values", "min_gap", "periods", "unit")
+    if not name.isidentifier():
+        table.fail("", "cannot be a function's argument. Use letters, digits and underscores in its name.")
+    levels = _read_levels(table)
+    lower = table.number("lower") if levels is None else levels[0]
+    upper = table.number("upper") if levels is None else levels[-1]
+    if levels is None and upper <= lower:
+        table.fail("upper", f"is {upper:g}. Give a number above lower ({lower:g}).")
+    periods = _read_periods(table, lower, upper)
+    starts, ends = periods.T
+    if levels is not None:
+        starts = ends = levels[((levels[:, None] >= starts) & (levels[:, None] <= ends)).any(axis=1)]
+    if not len(starts):
+        table.fail("periods", "leave no allowed value. Widen them, or the bounds.")
+    smooth = levels is None or ("step" in table and len(levels) > _SMOOTH_LEVELS)
+    return Factor(name, table.text("unit", ""), starts, ends, periods, table.number("min_gap", 0.0, least=0), smooth)
+
+
+def _read_levels(table: Table) -> Floats | None:
+    if "values" in table:
+        if "step" in table:
+            table.fail("step", "cannot go with values. Keep one of them.")
+        levels = np.unique([table.as_number("values", value) for value in table.items("values")])
+        if levels[0] < table.number("lower", -np.inf) or levels[-1] > table.number("upper", np.inf):
+            table.fail("values", "reach outside lower and upper. Remove the bounds or those values.")
+        return levels
+    if "step" not in table:
+        return None
+    lower, step = table.number("lower"), table.number("step", positive=True)
+    steps = (table.number("upper", least=lower + step * (1 - 1e-9)) - lower) / step
+    if steps > MAX_LEVELS:
+        table.fail("step", f"gives more than the limit of {MAX_LEVELS:,} values. Enlarge it or remove it.")
+    return np.round(lower + step * np.arange(int(steps + 1e-9) + 1), 12 - int(np.log10(abs(lower) + step * steps)))
+
+
+def _read_periods(table: Table, lower: float, upper: float) -> Floats:
+    periods: list[list[float]] = []
+    given = table.items("periods", [[lower, upper]])
+    if not all(is_list(period) and len(period) == 2 for period in given):
+        table.fail("periods", f"is {given!r}. Write pairs, such as [[0, 8], [24, 32]].")
+    for start, end in sorted([table.as_number("periods", value) for value in period] for period in given):
+        if end < start:
+            table.fail("periods", f"holds [{start:g}, {end:g}]. Put the start before the end.")
+        if periods and start <= periods[-1][1]:
+            periods[-1][1] = max(periods[-1][1], min(end, upper))
+        elif start <= upper and end >= lower:
+            periods.append([max(start, lower), min(end, upper)])
+    return np.array(periods).reshape(-1, 2)

@@ -1,0 +1,1 @@
+"""The netCDF file of a run, and the result that it holds."""

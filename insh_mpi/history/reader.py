@@ -1,0 +1,185 @@
+"""Reading a history file, and laying out a new one. The only module that imports netCDF4.
+
+Reading runs none of the study's code.
+"""
+
+import itertools
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Final, Self
+
+import netCDF4
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..errors import InputError
+from .result import Result
+from .schema import (
+    ESTIMATORS,
+    FORMAT_NAME,
+    FORMAT_VERSION,
+    RECORD,
+    RESULT,
+    STAGES,
+    TIMINGS,
+    blank_result,
+    packed,
+)
+
+_CLASSIC: Final = "NETCDF3_64BIT_OFFSET"
+
+
+def is_history(path: Path) -> bool:
+    """By its first bytes, or its name where it has none."""
+    try:
+        with path.open("rb") as file:
+            return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF") or path.suffix == ".nc"
+    except OSError:
+        return path.suffix == ".nc"
+
+
+def empty_history(
+    sizes: dict[str, int], factors: Sequence[tuple[str, str]], utility_unit: str, attributes: Mapping[str, Any]
+) -> bytes:
+    """The bytes of a history with no evaluations. `factors` are (name, unit)."""
+
+    def lay_out(record_offset: int) -> bytes:
+        dataset = netCDF4.Dataset("new", "w", format=_CLASSIC, memory=1)
+        dataset.setncatts({"format": FORMAT_NAME, "format_version": np.int32(FORMAT_VERSION), **attributes})
+        dataset.setncattr("record_offset", np.int32(record_offset))
+        labels = np.array([[text.encode() for text in pair] for pair in factors]).T
+        for name, size in {"evaluation": None, **sizes, "label_byte": labels.itemsize}.items():
+            dataset.createDimension(name, size)
+        for name in ("factor", "factor_unit"):
+            dataset.createVariable(name, "S1", ("factor", "label_byte")).setncattr("_Encoding", "utf-8")
+        shared_unit = factors[0][1] if len({unit for _, unit in factors}) == 1 else ""
+        for spec in (*RESULT, *RECORD):
+            leading = ("evaluation",) if spec in RECORD else ()
+            variable = dataset.createVariable(spec.name, spec.kind, (*leading, *spec.dimensions))
+            variable.long_name = spec.meaning
+            if unit := {"utility": utility_unit, "design": shared_unit}.get(spec.units, spec.units):
+                variable.units = unit
+        for name, meanings in (("stage", STAGES), ("estimator", ESTIMATORS)):
+            flags = {"flag_values": np.arange(len(meanings), dtype=np.int32), "flag_meanings": " ".join(meanings)}
+            dataset[name].setncatts(flags)
+        dataset["summary"].setncattr("_Encoding", "utf-8")
+        dataset.set_auto_chartostring(False)
+        for name, texts in zip(("factor", "factor_unit"), labels, strict=True):
+            dataset[name][:] = texts.copy().view("S1").reshape(len(factors), -1)
+        for spec in RESULT:
+            dataset[spec.name][...] = result[spec.name]
+        return bytes(dataset.close())
+
+    result = blank_result(sizes)
+    end = lay_out(0).rindex(result.tobytes()) + result.nbytes  # the library may pad what it returns
+    return lay_out(end)[:end]
+
+
+class History:
+    """A snapshot: the generations that were complete when it was opened."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        if not self.path.is_file():
+            raise InputError(f"{path}: is not a file. Check the path.")
+        try:
+            self._dataset = netCDF4.Dataset(self.path.resolve())  # resolved, so that no name is taken for a URL
+        except PermissionError:
+            raise InputError(f"{path}: cannot be read (permission denied).") from None
+        except (OSError, UnicodeError):
+            raise self._refusal("is not a netCDF file, or is cut short") from None
+        try:
+            self._read_header()
+        except (KeyError, IndexError, ValueError, RuntimeError) as error:
+            self.close()
+            raise error if isinstance(error, InputError) else self._refusal("is damaged or cut short") from None
+
+    def _refusal(self, problem: str) -> InputError:
+        return InputError(f"{self.path}: {problem}. It was left untouched. Give a history written by insh run.")
+
+    def _read_header(self) -> None:
+        dataset = self._dataset
+        dataset.set_auto_mask(False)
+        self.attributes = {name: dataset.getncattr(name) for name in dataset.ncattrs()}
+        if self.attributes.get("format") != FORMAT_NAME:
+            raise self._refusal("is not an insh-mpi history, or is cut short")
+        if (version := int(self.attributes["format_version"])) > FORMAT_VERSION:
+            raise InputError(
+                f"{self.path}: has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+                "It was left untouched. Upgrade insh-mpi."
+            )
+        self.sizes = {name: len(dimension) for name, dimension in dataset.dimensions.items()}
+        self.count = self.sizes["evaluation"]
+        self.record_offset = int(self.attributes["record_offset"])
+        expected = self.count * packed(RECORD, self.sizes).itemsize + self.record_offset
+        # The library would read zeros past the end. A copy made by another tool has a layout of its own.
+        if dataset.data_model == _CLASSIC and (size := self.path.stat().st_size) < expected:
+            raise self._refusal(f"is cut short ({size:,} of {expected:,} bytes), perhaps by an unfinished copy")
+        self.factors = [str(name) for name in dataset["factor"][:]]
+        self.units = [str(unit) for unit in dataset["factor_unit"][:]]
+        self.settings: dict[str, Any] = json.loads(self.attributes["settings"])
+        self.files: dict[str, str] = json.loads(self.attributes["study_files"])
+        self.fingerprint: dict[str, Any] = json.loads(self.attributes.get("fingerprint", "{}"))
+        self.finished = bool(dataset["finished"][...])
+        self.summary: dict[str, Any] = json.loads(str(dataset["summary"][:])) if self.finished else {}
+        self._columns: dict[str, Any] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._dataset.close()
+
+    def __getitem__(self, name: str) -> Any:
+        """A whole variable. For designs use `designs`, which need not hold them all."""
+        if name not in self._columns:
+            self._columns[name] = np.asarray(self._dataset[name][...])
+        return self._columns[name]
+
+    def designs(self, evaluations: slice | Ints) -> Floats:
+        if isinstance(evaluations, slice):
+            return self._dataset["design"][evaluations]
+        return np.array([self._dataset["design"][int(index)] for index in evaluations])
+
+    def generations(self) -> list[slice]:
+        edges = np.r_[np.flatnonzero(np.diff(self["generation"], prepend=-1)), self.count].tolist()
+        return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+    def generation_seconds(self) -> Floats:
+        """(generation, phase), in the order of TIMINGS."""
+        firsts = [generation.start for generation in self.generations()]
+        return np.array([self[name][firsts] for name in TIMINGS], dtype=float).T
+
+    def result(self) -> Result:
+        if not self.count or np.isnan(self["utility"]).all():
+            raise InputError(f"{self.path}: holds no scored design yet. Run the study again to continue it.")
+        design, utility = self["best_design"], float(self["best_utility"])
+        if self["best_evaluation"] < 0:  # the first generation is committed, and its best not yet
+            best = np.nanargmax(self["utility"], keepdims=True)
+            design, utility = self.designs(best)[0], float(self["utility"][best[0]])
+        seconds = self.generation_seconds().sum(axis=1)
+        ranks = self["ranks"][[generation.start for generation in self.generations()]]
+        return Result(
+            design=design,
+            factors=tuple(self.factors),
+            units=tuple(self.units),
+            utility=utility,
+            standard_error=float(self["best_standard_error"]),
+            goal=str(self.attributes["goal"]),
+            study=str(self.attributes["study"]),
+            method=str(self.attributes["method"]),
+            seed=int(self.attributes["seed"]),
+            finished=self.finished,
+            converged=self.summary.get("converged"),
+            evaluations=self.count,
+            failed=int(np.isnan(self["utility"]).sum()),
+            generations=len(seconds),
+            seconds=float(seconds.sum() + self["final_seconds"]),
+            core_seconds=float(seconds @ ranks + self["final_seconds"] * self["final_ranks"]),
+            notes=tuple(self.summary.get("notes", ())),
+            path=self.path,
+        )

@@ -1,0 +1,1 @@
+"""What users wrote, turned into checked values."""

@@ -1,0 +1,1 @@
+"""Compiled sums: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""From simulated data to posteriors."""

@@ -1,0 +1,117 @@
+"""Posterior modes of many datasets at once, by Fisher scoring in a chart's coordinates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, Ints, blocks, row_sums
+from ..model.models import MeanModel
+from ..model.prior import Draws
+from .chart import Chart
+from .linearise import Stencil
+
+_MAX_STEPS = 25
+_CONVERGED = 0.02  # squared length of a step, in posterior sds
+_SHORTLIST = 8
+_WIDENING = 1.25  # a proposal that is too narrow does far more harm than one too wide
+_SAME_MODE = 4.0  # squared distance, in posterior sds
+_BLOCK_VALUES = 2**17
+
+
+@dataclass
+class Modes:
+    """(dataset, mode, ...), the heaviest mode first."""
+
+    latent: Floats
+    root: Floats  # the Cholesky factor of the precision of the coordinates that vary
+    shares: Floats
+
+    def __getitem__(self, part: slice) -> "Modes":
+        alive = int((self.shares[part] > 0).sum(axis=1).max())
+        return Modes(self.latent[part, :alive], self.root[part, :alive], self.shares[part, :alive])
+
+    def refitted(self, sample: Floats, weights: Floats, owners: Ints) -> "Modes":
+        """Each normal moved to the moments of its own weighted draws, as far as their effective number justifies."""
+        size = sample.shape[-1]
+        weights = weights[:, None] * (owners[:, None] == np.arange(self.shares.shape[1])[:, None]) + 1e-100
+        weights /= row_sums(weights)[..., None]
+        trust = 1 / (1 + size * row_sums(weights**2))[..., None]
+        offsets = sample[:, None] - self.latent[:, :, None, -size:]
+        shift = trust * (weights[:, :, None] @ offsets)[:, :, 0]
+        offsets -= shift[:, :, None]
+        seen = (offsets * weights[..., None]).swapaxes(-1, -2) @ offsets
+        assumed = np.linalg.inv(self.root @ self.root.swapaxes(-1, -2))
+        covariance = _WIDENING * (assumed + trust[..., None] * (seen - assumed))
+        latent = self.latent.copy()
+        latent[..., -size:] += shift
+        return Modes(latent, np.linalg.cholesky(np.linalg.inv(covariance)), self.shares)
+
+
+def rival_starts(model: MeanModel, design: Floats, data: Floats, truth: Floats, pool: Draws, count: int) -> Floats:
+    """(dataset, start, coordinate): the truth, then well-fitting prior draws as far from it as can be found."""
+    coefficients, offsets = model.likelihood.natural(model.state(design, pool))
+    fits = model.likelihood.statistics(data) @ coefficients.T + offsets
+    shortlist = pool.latent[np.argpartition(fits, -_SHORTLIST, axis=1)[:, -_SHORTLIST:]]
+    starts, distances = [truth], np.full(shortlist.shape[:2], np.inf)
+    for _ in range(count):
+        distances = np.minimum(distances, row_sums((shortlist - starts[-1][:, None]) ** 2))
+        starts.append(shortlist[np.arange(len(truth)), np.argmax(distances, axis=1)])
+    return np.stack(starts, axis=1)
+
+
+def find_modes(model: MeanModel, chart: Chart, design: Floats, data: Floats, starts: Floats, first: int) -> Modes:
+    """Climb from each start, moving only the coordinates from `first` on."""
+    count, tries, size = starts.shape
+    flat, repeated = starts.reshape(-1, size), np.repeat(data, tries, axis=1)
+    parts = [
+        _climb(model, chart, design, repeated[:, part], flat[part], first)
+        for part in blocks(len(flat), max(64, _BLOCK_VALUES // (len(design) * size)))
+    ]
+    latent, precision, height = (
+        np.concatenate(x).reshape(count, tries, *x[0].shape[1:]) for x in zip(*parts, strict=True)
+    )
+    root = np.linalg.cholesky(precision)
+    log_mass = height - row_sums(np.log(np.diagonal(root, axis1=-2, axis2=-1)))
+    for later in range(1, tries):
+        apart = (latent[:, :later] - latent[:, later, None])[..., None, first:] @ root[:, :later]
+        log_mass[(row_sums(apart[..., 0, :] ** 2) < _SAME_MODE).any(axis=1), later] = -np.inf
+    shares = np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
+    shares[shares < 1e-4] = 0
+    order = np.arange(count)[:, None], np.argsort(-shares, axis=1, kind="stable")
+    shares = np.sqrt(shares)  # evened out, because the masses are only approximate
+    return Modes(latent[order], root[order], (shares / shares.sum(axis=1, keepdims=True))[order])
+
+
+def _climb(
+    model: MeanModel, chart: Chart, design: Floats, data: Floats, starts: Floats, first: int
+) -> tuple[Floats, Floats, Floats]:
+    free = chart.size - first
+    best, heights = starts.copy(), np.full(len(starts), -np.inf)
+    precisions, steps = np.tile(np.eye(free), (len(starts), 1, 1)), np.zeros((len(starts), free))
+    active, reach = np.arange(len(starts)), chart.search_reach[first:]
+    for _ in range(_MAX_STEPS):
+        trial = best[active]
+        trial[:, first:] = np.clip(trial[:, first:] + steps[active], -reach, reach)
+        state, roots = Stencil(chart, trial, first).linearise(model, design)
+        height = model.likelihood.log_likelihood(data[:, active], state) - 0.5 * row_sums(trial**2)
+        residuals = model.likelihood.residuals(data[:, active], state).swapaxes(0, 1).reshape(len(active), -1, 1)
+        rose = height > heights[active]
+        steps[active[~rose]] /= 3
+        moved, roots = active[rose], roots[rose]
+        best[moved], heights[moved] = trial[rose], height[rose]
+        precisions[moved] = with_unit_prior(roots)
+        slope = roots @ residuals[rose] - trial[rose, first:, None]
+        steps[moved] = np.linalg.solve(precisions[moved], slope)[..., 0]
+        steps[moved] = np.clip(best[moved, first:] + steps[moved], -reach, reach) - best[moved, first:]
+        active = active[np.einsum("ip,ipq,iq->i", steps[active], precisions[active], steps[active]) > _CONVERGED]
+        if not len(active):
+            break
+    return best, precisions, heights
+
+
+def with_unit_prior(roots: Floats) -> Floats:
+    """The posterior precision R Rᵀ + I. The diagonal is raised by a hair, so rounding cannot make it singular."""
+    precision = roots @ roots.swapaxes(-1, -2)
+    diagonal = np.einsum("...ii->...i", precision)
+    diagonal += 1 + 1e-13 * diagonal
+    return precision

@@ -1,0 +1,63 @@
+"""Valuing given designs, on one process."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from ..arrays import Floats
+from ..errors import InputError
+from ..history.reader import History, is_history
+from ..inputs.table import match_name
+from ..inputs.text import read_text
+from ..search.batch import Scorer, drive
+from ..search.estimate import Estimate, estimate
+from ..seeds import checked_seed
+from ..study.study import CheckedStudy
+from ..utility.choose import choose_scoring
+from ..utility.estimators import check_memory
+from ..utility.preflight import preflight
+from .loading import Study, read_recipe
+
+_MAX_REPEATS = 10_000
+
+
+def read_design(study: CheckedStudy, design: Any) -> Floats:
+    """From a design CSV, a history, a Result or numbers. It must meet the study's constraints."""
+    if not isinstance(design, str | Path):
+        return study.design_from_values(getattr(design, "design", design), "the design")
+    if not is_history(Path(design)):
+        return study.design_from_csv(read_text(Path(design)), str(design))
+    with History(design) as history:
+        result = history.result()
+    columns = {name: result[found] for name in study.space.names if (found := match_name(name, result.factors))}
+    if len(columns) != len(study.space.names):
+        raise InputError(
+            f"{design}: has the factors {', '.join(result.factors)}. The study needs {', '.join(study.space.names)}."
+        )
+    return study.design_from_values(columns, str(design))
+
+
+def study_to_evaluate(
+    study: Study | str | Path, estimator: str | None, samples: int | None, settings: Mapping[str, Any]
+) -> CheckedStudy:
+    given = {"utility.estimator": estimator, "utility.samples": samples}
+    changes = {**settings, **{key: value for key, value in given.items() if value is not None}}
+    return CheckedStudy(read_recipe(study).without_method().changed(None, changes))
+
+
+def evaluate_designs(study: CheckedStudy, designs: Sequence[Floats], repeats: int, seed: int) -> list[Estimate]:
+    if not 1 <= repeats <= _MAX_REPEATS:
+        raise InputError(f"the number of repeats is {repeats}. Give 1 to {_MAX_REPEATS:,}.")
+    scorer, estimates = Scorer(study, checked_seed(seed)), []
+    with threadpool_limits(1):
+        for design in designs:
+            notes = preflight(study, design[None])
+            scoring = choose_scoring(study, design)
+            check_memory(study, scoring, len(design))
+            scorer.load_kernels(scoring)
+            value, _ = drive(estimate(study, design, scoring, repeats), scorer.score)
+            estimates.append(replace(value, warnings=(*value.warnings, *notes)))
+    return estimates

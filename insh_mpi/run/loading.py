@@ -1,0 +1,69 @@
+"""The ways to name a study: in Python, by a built-in name, by its file, or by the history of a run."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+from ..errors import InputError
+from ..history.reader import History, is_history
+from ..inputs.sources import Sources
+from ..study.fingerprint import changed_functions
+from ..study.study import CheckedStudy, Recipe
+
+Tables = Mapping[str, Any]
+
+
+class Study:
+    """An experiment to design. The arguments are the tables of a study file, as dictionaries.
+
+    A function may stand where the file names one, and a frozen scipy.stats distribution where it gives a prior.
+    """
+
+    def __init__(
+        self,
+        *,
+        design: Tables,
+        model: Tables | None = None,
+        prior: Tables | None = None,
+        utility: Tables | None = None,
+        search: Tables | None = None,
+        name: str = "study",
+    ) -> None:
+        given = {"model": model, "prior": prior, "design": design, "utility": utility, "search": search}
+        tables = {key: table for key, table in given.items() if table is not None}
+        self._recipe = Recipe(name, name, tables, Sources(Path.cwd()))
+        CheckedStudy(self._recipe)
+
+    @classmethod
+    def load(cls, study: str | Path) -> Self:
+        """From a built-in name, a study file, or the history of a run. This runs the study's Python."""
+        self = cls.__new__(cls)
+        self._recipe = read_recipe(study)
+        CheckedStudy(self._recipe)
+        return self
+
+    def __repr__(self) -> str:
+        return f"<Study {self._recipe.name}>"
+
+
+def recipe_from_history(history: History) -> Recipe:
+    """Building a study from this runs the Python that the history holds."""
+    tables = {key: value for key, value in history.settings.items() if key != "seed"}
+    name, text = str(history.attributes["study"]), str(history.attributes["study_text"])
+    recipe = Recipe(name, str(history.path), tables, Sources(None, history.files), text, history.settings["seed"])
+    if history.fingerprint and (keys := changed_functions(CheckedStudy(recipe), history.fingerprint, random_too=False)):
+        raise InputError(
+            f"{history.path}: rebuilt from this file, {keys[0]} returns other values than in the run, because it uses "
+            "something that the file does not hold. Pass the study itself (--study)."
+        )
+    return recipe
+
+
+def read_recipe(study: Study | str | Path) -> Recipe:
+    """From a Study, a built-in name, a study file or a history."""
+    if isinstance(study, Study):
+        return study._recipe
+    if is_history(Path(study)):
+        with History(study) as history:
+            return recipe_from_history(history)
+    return Recipe.read(study)

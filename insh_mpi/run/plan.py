@@ -1,0 +1,38 @@
+"""A run's whole definition: the study, the search and the seed."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any
+
+from ..defaults import DEFAULT_SEED
+from ..search.settings import read_settings
+from ..seeds import checked_seed
+from ..study.fingerprint import fingerprint
+from ..study.study import CheckedStudy, Recipe
+
+
+class Plan:
+    def __init__(
+        self, recipe: Recipe, preset: str | None, method: str | None, settings: Mapping[str, Any], seed: int | None
+    ) -> None:
+        self.seed = checked_seed(next(x for x in (seed, recipe.seed, DEFAULT_SEED) if x is not None))
+        if preset or (method and recipe.seed is not None and method != recipe.tables["search"]["method"]):
+            recipe = recipe.without_method()
+        changed = recipe.changed(preset, {**settings, **({"search.method": method} if method else {})})
+        self.study = CheckedStudy(changed)
+        self.algorithm, self.settings, unused = read_settings(self.study.table.table("search", {}))
+        # A preset's keys were not the user's choice, so there is no need to mention them.
+        self.unused_keys = [key for key in unused if preset is None or f"search.{key}" in settings]
+        tables, self.files = self.study.portable()
+        insh = self.algorithm in ("adaptive", "paper")
+        search = {"method": "insh", "strategy": self.algorithm} if insh else {"method": self.algorithm}
+        search |= {key: value for key, value in asdict(self.settings).items() if value or key in ("sweeps", "rounds")}
+        self.resolved: dict[str, Any] = json.loads(json.dumps(tables | {"search": search, "seed": self.seed}))
+        self.label = {"adaptive": "insh", "paper": "insh as published"}.get(self.algorithm, self.algorithm)
+
+    @cached_property
+    def fingerprint(self) -> dict[str, Any]:
+        """On demand, because it calls the user's functions and only rank 0 needs it."""
+        return fingerprint(self.study)

@@ -1,0 +1,182 @@
+"""Writing a run's history: starting or resuming the file, and one append a generation."""
+
+import json
+import platform
+import time
+from collections.abc import Iterator, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Ints
+from ..errors import InputError
+from ..history.reader import History, empty_history
+from ..history.records import RecordFile
+from ..history.result import GOAL_LABELS
+from ..history.schema import ESTIMATORS, RECORD, RESULT, STAGES, SUMMARY_BYTES, TIMINGS, blank_result, packed
+from ..search.batch import Batch, Scored
+from ..search.methods import Verdict
+from ..study.fingerprint import changed_functions
+from ..version import __version__
+from .plan import Plan
+
+_PACKAGES = ("numpy", "scipy", "numba", "netCDF4", "mpi4py")
+_REMEDY = "It was left untouched. Choose another --out, or replace it with --overwrite."
+
+
+def _flattened(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from _flattened(item, f"{path}.{key}" if path else key)
+    else:
+        yield path, value
+
+
+def check_same_run(history: History, plan: Plan) -> None:
+    then, now = dict(_flattened(history.settings)), dict(_flattened(plan.resolved))
+    changes = [
+        f"{key} was {then.get(key, 'not set')} and is now {now.get(key, 'not set')}"
+        for key in then | now
+        if then.get(key) != now.get(key) and not key.startswith(("description", "presets"))
+    ]
+    for table in ("prior", "design.factors"):
+        before, after = ([key for key in keys if key.startswith(table)] for keys in (then, now))
+        owners = [list(dict.fromkeys(key[len(table) + 1 :].split(".")[0] for key in keys)) for keys in (before, after)]
+        if not changes and owners[0] != owners[1]:
+            changes.append(f"the entries of {table} are in another order")
+    changes += [
+        f"{name} has changed" for name in history.files | plan.files if history.files.get(name) != plan.files.get(name)
+    ]
+    if not changes and history.fingerprint:
+        changed = changed_functions(plan.study, history.fingerprint, random_too=True)
+        changes = [f"{key} now returns other values, so something that it uses has changed" for key in changed]
+    if changes:
+        more = f"; and {len(changes) - 5} more" if len(changes) > 5 else ""
+        raise InputError(f"{history.path}: holds a different run: {'; '.join(changes[:5])}{more}. {_REMEDY}")
+
+
+class Recorder:
+    def __init__(self, file: RecordFile, sizes: dict[str, int], record_offset: int) -> None:
+        self._file, self._sizes, self._record_offset = file, sizes, record_offset
+        self._record = packed(RECORD, sizes)
+        self._result_offset = record_offset - packed(RESULT, sizes).itemsize
+        self.path, self.count = file.path, file.count
+
+    @staticmethod
+    def create(path: Path, plan: Plan, overwrite: bool) -> "Recorder":
+        study, space = plan.study, plan.study.space
+        sizes = {
+            "point": space.points,
+            "factor": len(space.factors),
+            "finalist": plan.settings.finalists,
+            "repeat": plan.settings.final_repeats,
+            "summary_byte": SUMMARY_BYTES,
+        }
+        versions = {"insh-mpi": __version__, "python": platform.python_version()}
+        attributes = {
+            "study": study.name,
+            "goal": study.goal.kind,
+            "method": plan.label,
+            "seed": np.int32(plan.seed),
+            "settings": json.dumps(plan.resolved),
+            "study_text": study.recipe.text,
+            "model_source": "\n".join(
+                f"# {name}\n{text}" for name, text in plan.files.items() if not name.lower().endswith(".csv")
+            ),
+            "study_files": json.dumps(plan.files),
+            "fingerprint": json.dumps(plan.fingerprint),
+            "versions": json.dumps(versions | {name: metadata.version(name) for name in _PACKAGES}),
+        }
+        start = empty_history(
+            sizes, [(x.name, x.unit) for x in space.factors], GOAL_LABELS[study.goal.kind][1], attributes
+        )
+        return Recorder(RecordFile.create(path, start, overwrite), sizes, len(start))
+
+    @staticmethod
+    def resume(path: Path) -> "Recorder":
+        file = RecordFile.open(path)
+        with History(path) as history:
+            recorder = Recorder(file, history.sizes, history.record_offset)
+            # Another tool's edit moves the data, and appending would then ruin the file.
+            last = np.arange(history.count)[-1:]
+            summary_end = file.read(history.record_offset - 8, 8)
+            intact = file.read(0, 4) == b"CDF\x02" and summary_end == b"    \0\0\0\0"
+            if not intact or (
+                len(last) and recorder.read(last[0], 1).designs.tolist() != history.designs(last).tolist()
+            ):
+                file.close()
+                raise InputError(f"{path}: was rewritten by another program, so it cannot be resumed. {_REMEDY}")
+        file.truncate(recorder._offset(recorder.count))  # drop what a killed run had not committed
+        return recorder
+
+    def _offset(self, evaluation: int) -> int:
+        return self._record_offset + int(evaluation) * self._record.itemsize
+
+    def read(self, first: int, count: int) -> Scored:
+        rows = np.frombuffer(self._file.read(self._offset(first), count * self._record.itemsize), self._record)
+        names = ("design", "utility", "standard_error", "effective_draws", "evaluation_seconds")
+        designs, utility, error, effective, seconds = (rows[name].astype(float) for name in names)
+        return Scored(first + np.arange(len(rows)), designs, utility, error, effective, seconds)
+
+    def append(
+        self, generation: int, batch: Batch, scored: Scored, survivors: Ints, seconds: tuple[float, ...], ranks: int
+    ) -> None:
+        """`seconds` are the first three TIMINGS."""
+        started = time.perf_counter()
+        rows = np.zeros(len(scored.utility), self._record)
+        columns = {
+            "design": scored.designs,
+            "utility": scored.utility,
+            "standard_error": scored.standard_error,
+            "effective_draws": scored.effective,
+            "generation": generation,
+            "parent": batch.parents,
+            "selected": np.isin(scored.evaluations, survivors),
+            "stage": STAGES.index(batch.stage),
+            "estimator": ESTIMATORS.index(batch.scoring.estimator),
+            "samples": batch.scoring.samples,
+            "inner_samples": batch.scoring.inner,
+            "refinement_steps": batch.steps,
+            "replicated_point": batch.replicated,
+            "evaluation_seconds": scored.seconds,
+            "ranks": ranks,
+        }
+        for name, values in (columns | dict(zip(TIMINGS, seconds, strict=False))).items():
+            rows[name] = values
+        self._file.write(self._offset(self.count), rows.tobytes(), sync=True)
+        rows["writing_seconds"] = time.perf_counter() - started  # known only now, so written over the synced copy
+        self._file.write(self._offset(self.count), rows.tobytes())
+        self.count += len(rows)
+        self._file.commit(self.count)
+        if len(survivors):
+            self._file.write(self._result_offset, self._naming(survivors[0]).tobytes())
+
+    def _naming(self, evaluation: int) -> Any:
+        result, best = blank_result(self._sizes), self.read(evaluation, 1)
+        result["best_design"], result["best_utility"], result["best_evaluation"] = (
+            best.designs[0],
+            best.utility[0],
+            evaluation,
+        )
+        return result
+
+    def finish(self, verdict: Verdict, summary: dict[str, Any], seconds: float, ranks: int) -> None:
+        finalists = verdict.finalists
+        result = self._naming(finalists.evaluations[verdict.winner])
+        result["best_utility"], result["best_standard_error"] = (
+            verdict.estimate.utility,
+            verdict.estimate.standard_error,
+        )
+        result["finalist_evaluation"][: len(finalists)] = finalists.evaluations
+        result["finalist_utility"][: len(finalists)] = verdict.utilities
+        result["final_seconds"], result["final_ranks"] = seconds, ranks
+        while len(text := json.dumps(summary)) > SUMMARY_BYTES - 4:
+            summary = summary | {"notes": summary["notes"][:-1]}
+        result["summary"] = np.frombuffer(text.ljust(SUMMARY_BYTES).encode(), "S1")
+        self._file.write(self._result_offset, result.tobytes(), sync=True)
+        self._file.write(self._record_offset - 4, (1).to_bytes(4, "big"), sync=True)
+
+    def close(self) -> None:
+        self._file.close()

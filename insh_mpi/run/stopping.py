@@ -1,0 +1,88 @@
+"""Reasons to stop early: signals, a wall time and SLURM's deadline."""
+
+import math
+import os
+import re
+import signal
+import subprocess
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from ..errors import InputError
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+_GRACE = 2.0  # seconds for the running generation to finish, before it is dropped
+_FIRST_GRACE = 15.0  # the same while there is no result at all
+
+
+class Stopped(Exception):
+    """The running generation was dropped."""
+
+
+def parse_duration(text: str) -> float:
+    """Seconds in a duration written as SLURM writes it, or with a unit."""
+    text = text.strip()
+    if with_unit := re.fullmatch(r"(\d+\.?\d*)\s*([smhd])", text):
+        return float(with_unit[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86400}[with_unit[2]]
+    if not (parts := re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", text)):
+        raise InputError(f"the wall time '{text}' is not a duration. Write H:MM:SS, or a number and unit such as 90s.")
+    numbers = [int(number) for number in parts[2].split(":")]
+    units = (3600, 60, 1) if parts[1] or len(numbers) == 3 else (60, 1)
+    return 86400 * int(parts[1] or 0) + sum(number * unit for number, unit in zip(numbers, units, strict=False))
+
+
+def slurm_seconds_left() -> float:
+    if os.environ.get("SLURM_JOB_END_TIME", "").isdigit():
+        return int(os.environ["SLURM_JOB_END_TIME"]) - time.time()
+    if job := os.environ.get("SLURM_JOB_ID"):  # SLURM before 23.02 has to be asked
+        with suppress(OSError, subprocess.SubprocessError, ValueError, KeyError):
+            command = ["squeue", "--noheader", "--jobs", job, "--format", "%A %L"]
+            rows = subprocess.run(command, capture_output=True, text=True, timeout=5, check=True).stdout.splitlines()
+            return parse_duration(dict(map(str.split, rows))[job])
+    return math.inf
+
+
+class Stop:
+    def __init__(self) -> None:
+        self.reason = ""
+        self.has_result = False
+        self.has_advanced = False  # a deadline never stops a run before this, or it could requeue for ever
+        self._requested_at, self._deadline, self._deadline_name = 0.0, math.inf, ""
+        self._started = time.monotonic()
+
+    def limit(self, seconds: float, name: str, since_start: bool) -> None:
+        """Aim to have exited by then."""
+        deadline = (self._started if since_start else time.monotonic()) + seconds - min(30, 0.1 * seconds)
+        if deadline < self._deadline:
+            self._deadline, self._deadline_name = deadline, name
+
+    def request(self, reason: str) -> None:
+        if not self.reason:
+            self.reason, self._requested_at = reason, time.monotonic()
+
+    def due(self) -> bool:
+        """Whether to stop between generations."""
+        if self.has_advanced and time.monotonic() > self._deadline:
+            self.request(self._deadline_name)
+        return bool(self.reason)
+
+    def overdue(self) -> bool:
+        """Whether to drop the running generation."""
+        return self.due() and time.monotonic() - self._requested_at > (_GRACE if self.has_result else _FIRST_GRACE)
+
+    @contextmanager
+    def on_signals(self) -> Iterator[None]:
+        def handle(number: int, frame: object) -> None:
+            if number == signal.SIGINT and self.reason == "SIGINT" and time.monotonic() - self._requested_at > _GRACE:
+                os._exit(75)  # asked again while the model is stuck; the history is whole at any moment
+            self.request(signal.Signals(number).name)
+
+        main = threading.current_thread() is threading.main_thread()
+        previous = {number: signal.signal(number, handle) for number in _SIGNALS if main}
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
