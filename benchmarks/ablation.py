@@ -11,6 +11,7 @@ import numpy as np
 
 import insh_mpi
 from insh_mpi.search import adaptive, evolution, moves
+from insh_mpi.study.study import CheckedStudy
 
 
 def noisy_bowl(design, rng):
@@ -62,7 +63,7 @@ def without_plain_offspring():
 
 VARIANTS = {
     **{move.__name__: lambda move=move: without(move) for move in moves.LOCAL | moves.STRUCTURAL},
-    "gradients": lambda: patch.object(adaptive, "has_gradient", lambda *_: False),
+    "gradients": lambda: patch.object(CheckedStudy, "has_slopes", False),
     "niches": lambda: patch.object(evolution, "_NICHE", 0.0),
     "step adaptation": lambda: patch.object(evolution.Evolution, "_adapt", lambda *_: None),
     "plain offspring": without_plain_offspring,

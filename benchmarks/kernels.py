@@ -9,7 +9,7 @@ import peers
 
 from insh_mpi.study.study import CheckedStudy, Recipe
 from insh_mpi.utility.abc_histogram import HistogramAbc
-from insh_mpi.utility.scoring import Scoring
+from insh_mpi.utility.estimator import Scoring
 
 # (study, B, times faster than acebayes, times faster than NumPy)
 NESTED_TARGETS = [
@@ -56,14 +56,14 @@ def abc() -> None:
     for name in ("death-4", "death-6", "death-8"):
         study = CheckedStudy(Recipe.read(name))
         design = np.loadtxt(PAPER_DESIGNS / f"{name}.insh.csv", skiprows=1)[:, None]
-        estimator = HistogramAbc(study, Scoring("abc", 50_000), len(design), np.random.default_rng(1))
+        estimator = HistogramAbc(study, Scoring(HistogramAbc, 50_000), len(design), np.random.default_rng(1))
         timings = []
         for _ in range(6):
             started = time.perf_counter()
             utility = estimator.score(design).utility
             timings.append(time.perf_counter() - started)
         ours = float(np.median(timings[1:]))
-        direct, seconds = peers.direct_abc(estimator.simulations.data(design), estimator.cells, study.goal.tolerance)
+        direct, seconds = peers.direct_abc(estimator.data(design), estimator.cells, study.utility.tolerance)
         met = seconds / ours >= ABC_TARGET and abs(utility - direct) < 1e-9
         print_row(name, ours, seconds, seconds / ours, abs(utility - direct), f"{ABC_TARGET}: {verdict(met)}")
 

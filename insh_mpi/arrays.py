@@ -25,3 +25,13 @@ def power_of_two(at_least: float) -> int:
 def row_sums(values: Floats) -> Floats:
     """Sum over the last axis. Several times faster than `sum` when that axis is short."""
     return values @ np.ones(values.shape[-1])
+
+
+def distinct_rows(counts: Floats) -> tuple[Ints, Ints]:
+    """For rows of whole numbers: one row's index for each distinct value, and which of those each row equals."""
+    multipliers = np.random.default_rng(0).integers(2**63, size=counts.shape[1])
+    keys = counts.astype(np.int64) @ multipliers  # wraps around; two rows collide with chance near 2**-60
+    distinct, inverse = np.unique(keys, return_inverse=True)
+    examples = np.empty(len(distinct), np.intp)
+    examples[inverse] = np.arange(len(keys))
+    return examples, inverse

@@ -12,8 +12,7 @@ import numpy as np
 import pytest
 
 from insh_mpi import Study
-from insh_mpi.run.loading import read_recipe
-from insh_mpi.study.study import CheckedStudy
+from insh_mpi.run.loading import build_study, read_recipe
 
 ROOT = Path(__file__).resolve().parents[1]
 PUBLISHED = ROOT / "analysis" / "published"
@@ -40,7 +39,7 @@ def design_file(study, source):
 
 
 def checked(study, **settings):
-    return CheckedStudy(read_recipe(study).changed(None, settings))
+    return build_study(read_recipe(study).changed(None, settings))
 
 
 def command(*arguments, ranks=1):

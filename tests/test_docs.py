@@ -13,7 +13,7 @@ from insh_mpi import schema
 from insh_mpi.cli.arguments import _parser
 from insh_mpi.model.likelihood import FAMILY_KEYS
 from insh_mpi.search.settings import SEARCH_KEYS
-from insh_mpi.study.goal import UTILITY_KEYS
+from insh_mpi.study.utility_table import UTILITY_KEYS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block that follows its file's name is saved under that name. Other sh and python blocks are run.

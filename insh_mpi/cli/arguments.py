@@ -71,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
     evaluate = command("evaluate", "estimate the utility of given designs")
     evaluate.add_argument("study", metavar="STUDY", help=_STUDY)
     evaluate.add_argument("designs", nargs="+", metavar="DESIGN", help=_DESIGN)
-    evaluate.add_argument("--estimator", help="auto, exact, quadrature, quasi, importance, laplace, nested or abc")
+    evaluate.add_argument("--estimator", help="auto (the default), or another value of utility.estimator")
     evaluate.add_argument("--samples", type=int, metavar="B", help="simulated datasets in each repeat")
     evaluate.add_argument(
         "--repeats", type=int, default=REPEATS, metavar="R", help=f"independent repeats (default {REPEATS})"

@@ -8,7 +8,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
-from ..history.result import GOAL_LABELS, with_error
+from ..history.result import with_error
 
 
 def _print_json(value: Any) -> None:
@@ -36,7 +36,7 @@ def _evaluate(arguments: Namespace) -> None:
         for warning in value.warnings:
             print(f"insh: warning: {path}: {warning}", file=sys.stderr)
         if not arguments.json:
-            utility = f"{with_error(value.utility, value.standard_error)} {GOAL_LABELS[study.goal.kind][1]}".strip()
+            utility = with_error(value.utility, value.standard_error, study.goal.unit)
             print(f"{path}: {utility} ({value.estimator}; {arguments.repeats} repeats of {value.seconds:.3g} s)")
     if arguments.json:
         _print_json([{"design": path, "points": len(design), **vars(value)} for path, design, value in rows])

@@ -48,7 +48,7 @@ class Progress(Observer):
         self.say(
             f"{study.name}: {study.space.points} points by {plan.label} on {ranks} rank{'s' * (ranks > 1)}, into {path}"
         )
-        for line in study.prior.describe() if study.model else ():
+        for line in study.prior.describe() if study.has_model else ():
             self.say(f"  prior {line}")
         for note in notes:
             self.note(note)

@@ -15,17 +15,7 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..errors import InputError
 from .result import Result
-from .schema import (
-    ESTIMATORS,
-    FORMAT_NAME,
-    FORMAT_VERSION,
-    RECORD,
-    RESULT,
-    STAGES,
-    TIMINGS,
-    blank_result,
-    packed,
-)
+from .schema import FORMAT_NAME, FORMAT_VERSION, RECORD, RESULT, STAGES, TIMINGS, blank_result, packed
 
 _CLASSIC: Final = "NETCDF3_64BIT_OFFSET"
 
@@ -40,7 +30,11 @@ def is_history(path: Path) -> bool:
 
 
 def empty_history(
-    sizes: dict[str, int], factors: Sequence[tuple[str, str]], utility_unit: str, attributes: Mapping[str, Any]
+    sizes: dict[str, int],
+    factors: Sequence[tuple[str, str]],
+    utility_unit: str,
+    estimators: Sequence[str],
+    attributes: Mapping[str, Any],
 ) -> bytes:
     """The bytes of a history with no evaluations. `factors` are (name, unit)."""
 
@@ -60,7 +54,7 @@ def empty_history(
             variable.long_name = spec.meaning
             if unit := {"utility": utility_unit, "design": shared_unit}.get(spec.units, spec.units):
                 variable.units = unit
-        for name, meanings in (("stage", STAGES), ("estimator", ESTIMATORS)):
+        for name, meanings in (("stage", STAGES), ("estimator", estimators)):
             flags = {"flag_values": np.arange(len(meanings), dtype=np.int32), "flag_meanings": " ".join(meanings)}
             dataset[name].setncatts(flags)
         dataset["summary"].setncattr("_Encoding", "utf-8")
@@ -118,6 +112,7 @@ class History:
             raise self._refusal(f"is cut short ({size:,} of {expected:,} bytes), perhaps by an unfinished copy")
         self.factors = [str(name) for name in dataset["factor"][:]]
         self.units = [str(unit) for unit in dataset["factor_unit"][:]]
+        self.estimators: list[str] = dataset["estimator"].flag_meanings.split()
         self.settings: dict[str, Any] = json.loads(self.attributes["settings"])
         self.files: dict[str, str] = json.loads(self.attributes["study_files"])
         self.fingerprint: dict[str, Any] = json.loads(self.attributes.get("fingerprint", "{}"))

@@ -7,26 +7,19 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..arrays import Floats
-
-GOAL_LABELS = {
-    "information": ("expected information gain", "nats"),
-    "squared_error": ("negative expected squared error", ""),
-    "d_optimal": ("expected log determinant of the precision", ""),
-    "a_optimal": ("negative expected trace of the covariance", ""),
-    "custom": ("utility", ""),
-}
+from ..goals import GOALS
 
 
 def with_unit(name: str, unit: str) -> str:
     return f"{name} ({unit})" if unit else name
 
 
-def with_error(value: float, error: float) -> str:
+def with_error(value: float, error: float, unit: str = "") -> str:
     """To the second digit of the error, within reason."""
     if not error > 0:
-        return f"{value:.6g}" if math.isnan(error) else f"{value:.6g} ± 0"
+        return f"{value:.6g}{'' if math.isnan(error) else ' ± 0'} {unit}".strip()
     digits = min(1 - math.floor(math.log10(error)), 5 - math.floor(math.log10(max(abs(value), error))))
-    return f"{value:.{max(digits, 0)}f} ± {max(error, 10.0**-digits):.{max(digits, 0)}f}"
+    return f"{value:.{max(digits, 0)}f} ± {max(error, 10.0**-digits):.{max(digits, 0)}f} {unit}".strip()
 
 
 def text_table(rows: Sequence[Sequence[str]]) -> str:
@@ -62,7 +55,7 @@ class Result:
         return dict(zip(self.factors, self.design.T, strict=True))[factor]
 
     def __str__(self) -> str:
-        goal, unit = GOAL_LABELS[self.goal]
+        goal = GOALS[self.goal]
         labels = [with_unit(*pair) for pair in zip(self.factors, self.units, strict=True)]
         lines = [f"{self.study}: {'recommended design' if self.finished else 'best design so far (run unfinished)'}"]
         if len(labels) == 1:
@@ -72,7 +65,7 @@ class Result:
             rows = [[str(number), *(f"{value:.5g}" for value in row)] for number, row in enumerate(self.design, 1)]
             lines.append(textwrap.indent(text_table([["point", *labels], *rows]), "  "))
         source = "standard error, on fresh draws" if self.finished else "its score in the search, so optimistic"
-        lines.append(f"{goal}: {f'{with_error(self.utility, self.standard_error)} {unit}'.strip()} ({source})")
+        lines.append(f"{goal.label}: {with_error(self.utility, self.standard_error, goal.unit)} ({source})")
         state = {True: ", converged", False: ", not converged", None: ""}[self.converged]
         failed = f" ({self.failed:,} failed)" if self.failed else ""
         lines.append(

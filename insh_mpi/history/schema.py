@@ -8,7 +8,6 @@ FORMAT_VERSION = 1
 FORMAT_NAME = "insh-mpi history"
 SUMMARY_BYTES = 4096
 STAGES = ("search", "screen", "check", "refine", "test", "replicate")
-ESTIMATORS = ("exact", "quadrature", "quasi", "importance", "laplace", "nested", "abc", "custom")
 TIMINGS = ("selection_seconds", "scoring_seconds", "waiting_seconds", "writing_seconds")
 
 

@@ -25,6 +25,11 @@ def draw_at(values: Mapping[str, Floats], row: int | slice) -> dict[str, Floats]
     return {name: value[row] for name, value in values.items()}
 
 
+def at_draw(values: Mapping[str, Floats], row: int, factors: Mapping[str, Floats]) -> str:
+    """The last line of a message about one draw."""
+    return f"\n  at {describe_inputs({**draw_at(values, row), **factors})}"
+
+
 class UserFunction:
     def __init__(self, table: Table, key: str, sources: Sources) -> None:
         self.where = table.where(key)

@@ -31,6 +31,8 @@ class Likelihood:
         self._channels = [slice(end - family.channels, end) for family, end in zip(families, ends, strict=True)]
         self.channels = int(ends[-1])
         self.discrete = all(family.discrete for family in families)
+        # Of the one group whose events are counted, if that is all the data.
+        self.population = getattr(families[0], "population", 0) if len(families) == 1 else 0
         self.separable = all(family.separable for family in families)
 
     def parts(self, state: Floats) -> Iterator[tuple[Family, Floats]]:

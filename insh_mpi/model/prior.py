@@ -125,6 +125,10 @@ class Prior:
         """Whether a file of draws makes up the whole prior."""
         return self._rows.shape[1] == self.size
 
+    @property
+    def is_one_density(self) -> bool:
+        return self.size == 1 and not self.row_count
+
     def weighted_rows(self) -> tuple[Draws, Floats]:
         """Each different row once, with its log weight. A Markov chain's repeats are not extra draws."""
         rows, counts = self._distinct_rows

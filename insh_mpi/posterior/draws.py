@@ -6,7 +6,6 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats, Ints, power_of_two
-from ..model.models import MeanModel
 from ..study.study import CheckedStudy
 
 _BITS = 30
@@ -44,32 +43,16 @@ class Datasets:
         self, study: CheckedStudy, count: int, points: int, rng: np.random.Generator, quasi: bool, smooth: bool
     ) -> None:
         """With `smooth`, a prior from a file of draws gives way to the density fitted to them."""
-        assert study.model is not None
-        self._model, size = study.model, study.prior.size
-        families = study.model.likelihood.families if isinstance(study.model, MeanModel) else []
-        responses = len(families)
+        self._model, size, noise_size = study.model, study.prior.size, points * study.model.noise_size
         if quasi:
-            numbers = sobol(count, size + responses * points, rng)
+            numbers = sobol(count, size + noise_size, rng)
             normal, noise = special.ndtri(numbers[:, :size]), numbers[:, size:]
         else:
-            normal, noise = rng.standard_normal((count, size)), uniforms((count, responses * points), rng)
+            normal, noise = rng.standard_normal((count, size)), uniforms((count, noise_size), rng)
         self.draws = study.prior.at(normal) if smooth else study.prior.draws(normal)
-        self._noise = [family.noise(noise[:, k * points : (k + 1) * points]) for k, family in enumerate(families)]
-        self._simulator_seed = int(rng.integers(2**63))
+        self._noise, self._simulator_seed = study.model.noise(noise), int(rng.integers(2**63))
 
     def simulate(self, design: Floats) -> tuple[Floats, Floats]:
-        """The data, and the likelihood's state at the true parameters (empty for a simulator)."""
-        if isinstance(self._model, MeanModel):
-            state = self._model.state(design, self.draws)
-            return self._model.likelihood.simulate(state, self._noise), state
-        return self._model.simulate(design, self.draws, np.random.default_rng(self._simulator_seed)), np.empty(0)
-
-
-def distinct_rows(counts: Floats) -> tuple[Ints, Ints]:
-    """For rows of whole numbers: one row's index for each distinct value, and which of those each row equals."""
-    multipliers = np.random.default_rng(0).integers(2**63, size=counts.shape[1])
-    keys = counts.astype(np.int64) @ multipliers  # wraps around; two rows collide with chance near 2**-60
-    distinct, inverse = np.unique(keys, return_inverse=True)
-    examples = np.empty(len(distinct), np.intp)
-    examples[inverse] = np.arange(len(keys))
-    return examples, inverse
+        """The data, and the model's state at the true parameters."""
+        state = self._model.state(design, self.draws)
+        return self._model.simulate(design, self.draws, state, self._noise, self._simulator_seed), state

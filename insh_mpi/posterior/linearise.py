@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..design.space import Space
-from ..model.models import MeanModel
+from ..model.model import Model
 from ..model.prior import Draws, Prior
 from .chart import Chart
 
@@ -22,7 +22,7 @@ class Stencil:
         self._shape = (len(steps), len(latent))
         self.draws: Draws = prior.at((latent + steps[:, None]).reshape(-1, prior.size))
 
-    def linearise(self, model: MeanModel, design: Floats) -> tuple[Floats, Floats]:
+    def linearise(self, model: Model, design: Floats) -> tuple[Floats, Floats]:
         """The state, and R as (draw, coordinate, channel × point), whose R Rᵀ is the Fisher information."""
         states = model.state(design, self.draws).reshape(-1, *self._shape, len(design))
         state = states[:, 0]

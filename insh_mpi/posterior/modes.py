@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, Ints, blocks, row_sums
-from ..model.models import MeanModel
+from ..model.model import Model
 from ..model.prior import Draws
 from .chart import Chart
 from .linearise import Stencil
@@ -47,7 +47,7 @@ class Modes:
         return Modes(latent, np.linalg.cholesky(np.linalg.inv(covariance)), self.shares)
 
 
-def rival_starts(model: MeanModel, design: Floats, data: Floats, truth: Floats, pool: Draws, count: int) -> Floats:
+def rival_starts(model: Model, design: Floats, data: Floats, truth: Floats, pool: Draws, count: int) -> Floats:
     """(dataset, start, coordinate): the truth, then well-fitting prior draws as far from it as can be found."""
     coefficients, offsets = model.likelihood.natural(model.state(design, pool))
     fits = model.likelihood.statistics(data) @ coefficients.T + offsets
@@ -59,7 +59,7 @@ def rival_starts(model: MeanModel, design: Floats, data: Floats, truth: Floats, 
     return np.stack(starts, axis=1)
 
 
-def find_modes(model: MeanModel, chart: Chart, design: Floats, data: Floats, starts: Floats, first: int) -> Modes:
+def find_modes(model: Model, chart: Chart, design: Floats, data: Floats, starts: Floats, first: int) -> Modes:
     """Climb from each start, moving only the coordinates from `first` on."""
     count, tries, size = starts.shape
     flat, repeated = starts.reshape(-1, size), np.repeat(data, tries, axis=1)
@@ -83,7 +83,7 @@ def find_modes(model: MeanModel, chart: Chart, design: Floats, data: Floats, sta
 
 
 def _climb(
-    model: MeanModel, chart: Chart, design: Floats, data: Floats, starts: Floats, first: int
+    model: Model, chart: Chart, design: Floats, data: Floats, starts: Floats, first: int
 ) -> tuple[Floats, Floats, Floats]:
     free = chart.size - first
     best, heights = starts.copy(), np.full(len(starts), -np.inf)

@@ -9,7 +9,7 @@ from scipy import special
 
 from ..arrays import Floats, Ints, blocks, row_sums
 from ..kernels.pairs import Summary, summarise_logits
-from ..model.models import MeanModel, Simulator
+from ..model.model import Model
 from ..model.prior import Draws, Prior
 from .chart import Chart
 from .draws import normals, sobol
@@ -33,18 +33,11 @@ def _log_proposal(offsets: Floats) -> Floats:
 
 class OwnDraws:
     def __init__(
-        self,
-        model: MeanModel | Simulator,
-        prior: Prior,
-        first: int,
-        inner: int,
-        rivals: int,
-        sets: int,
-        rng: np.random.Generator,
+        self, model: Model, prior: Prior, first: int, inner: int, rivals: int, sets: int, rng: np.random.Generator
     ) -> None:
         """`rivals` is the number of extra starts in the search for other modes."""
         self._model, self._prior, self._first, self._rivals = model, prior, first, rivals
-        self._refits = inner >= 16 * (prior.size - first) and (rivals > 0 or isinstance(model, Simulator))
+        self._refits = inner >= 16 * (prior.size - first) and (rivals > 0 or not model.has_derivatives)
         self._pool = prior.at(normals(_POOL, prior.size, rng, quasi=True)) if rivals else None
         sets = min(sets, _DISTINCT_SETS)
         numbers = sobol(sets * inner, prior.size - first + 1, rng).reshape(sets, inner, -1)
@@ -61,8 +54,8 @@ class OwnDraws:
         return Posteriors(*vars(Summary.joined(summaries)).values())
 
     def _chart(self, design: Floats, truth: Draws) -> Chart:
-        flat = self._prior.bounded & (np.arange(self._prior.size) >= self._first) & isinstance(self._model, MeanModel)
-        if flat.any() and isinstance(self._model, MeanModel):
+        flat = self._prior.bounded & (np.arange(self._prior.size) >= self._first) & self._model.has_derivatives
+        if flat.any():
             roots = Stencil(self._prior, truth.latent[:32], self._first).linearise(self._model, design)[1]
             variances = np.diagonal(np.linalg.inv(with_unit_prior(roots)), axis1=1, axis2=2)
             flat[self._first :] &= np.median(variances, axis=0) < _PINNED_DOWN
@@ -81,7 +74,8 @@ class OwnDraws:
             excluded = 1e30 * row_sums(np.abs(varied - inside))
             varied[:] = inside
             draws = chart.at(latent.reshape(-1, self._prior.size))
-            log_likelihood, state = self._log_likelihood(design, data, part, draws)
+            state = self._model.state(design, draws)
+            log_likelihood = self._model.log_likelihood(design, data[:, part], draws, state)
             values = features(draws, state).reshape(*latent.shape[:2], -1) if features else None
             log_weights = log_prior - log_proposal - np.log(latent.shape[1])
             logits = log_likelihood + log_weights - excluded
@@ -92,7 +86,7 @@ class OwnDraws:
         return summary
 
     def _modes(self, chart: Chart, design: Floats, data: Floats, truth: Floats) -> Modes:
-        if isinstance(self._model, Simulator):
+        if not self._model.has_derivatives:
             free = self._prior.size - self._first
             centres = truth * (np.arange(self._prior.size) < self._first)
             return Modes(centres[:, None], np.tile(np.eye(free), (len(truth), 1, 1, 1)), np.ones((len(truth), 1)))
@@ -121,10 +115,3 @@ class OwnDraws:
         densities = _log_proposal((latent - centres[:, :, None])[..., first:] @ roots) + log_scales[..., None]
         with np.errstate(divide="ignore"):
             return latent[:, 0], np.logaddexp.reduce(densities + np.log(shares[..., None]), axis=1), chosen
-
-    def _log_likelihood(self, design: Floats, data: Floats, part: slice, draws: Draws) -> tuple[Floats, Floats]:
-        if isinstance(self._model, Simulator):
-            return self._model.log_likelihood(design, data[part], draws, shared=False), np.empty(0)
-        state = self._model.state(design, draws)
-        by_dataset = state.reshape(len(state), part.stop - part.start, -1, len(design))
-        return self._model.likelihood.log_likelihood(data[:, part, None], by_dataset), state

@@ -5,13 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, blocks, row_sums
+from ..arrays import Floats, blocks, distinct_rows, row_sums
 from ..kernels.pairs import Summary, summarise_blocks, summarise_pairs
-from ..model.models import MeanModel, Simulator
-from ..model.prior import Draws, Prior
-from .draws import distinct_rows
+from ..model.model import Model
+from ..model.prior import Draws
 
-_QUADRATURE_REACH = 6.0
 _BLOCK_VALUES = 16384
 
 Features = Callable[[Draws, Floats], Floats]  # of the draws and their state: (draw, feature)
@@ -30,25 +28,18 @@ class Posteriors:
 
 
 class SharedDraws:
-    def __init__(self, model: MeanModel | Simulator, draws: Draws, log_weights: Floats | None = None) -> None:
-        self._model, self._draws, self.compiled = model, draws, True
+    def __init__(self, model: Model, draws: Draws, log_weights: Floats | None, compiled: bool) -> None:
+        self._model, self._draws, self._compiled = model, draws, compiled
         self._log_weights = np.full(len(draws), -np.log(len(draws))) if log_weights is None else log_weights
         log_density = -0.5 * row_sums(draws.latent**2)
         self._marks = log_density - np.exp(self._log_weights) @ log_density - self._log_weights
 
-    @staticmethod
-    def quadrature(model: MeanModel | Simulator, prior: Prior, nodes: int, rng: np.random.Generator) -> "SharedDraws":
-        """The trapezoid rule for one parameter. For smooth integrands its error falls exponentially."""
-        latent = _QUADRATURE_REACH * (2 * (np.arange(nodes) + rng.random()) / nodes - 1)
-        weights = np.exp(-0.5 * latent**2)
-        return SharedDraws(model, prior.at(latent[:, None]), np.log(weights / weights.sum()))
-
     def posteriors(self, design: Floats, data: Floats, truth: Draws | None, features: Features | None) -> Posteriors:
         model = self._model
-        if isinstance(model, Simulator):
+        if not model.has_derivatives:
             summary = summarise_blocks(
-                len(data),
-                lambda part: model.log_likelihood(design, data[part], self._draws, shared=True) + self._log_weights,
+                data.shape[1],
+                lambda part: model.shared_log_likelihood(design, data[:, part], self._draws) + self._log_weights,
                 self._marks,
                 features(self._draws, np.empty(0)) if features else None,
             )
@@ -59,13 +50,13 @@ class SharedDraws:
         summary = self._summarise(model, design, data[:, examples], features)
         return Posteriors(*(field[inverse] for field in vars(summary).values()))
 
-    def _summarise(self, model: MeanModel, design: Floats, data: Floats, features: Features | None) -> Summary:
+    def _summarise(self, model: Model, design: Floats, data: Floats, features: Features | None) -> Summary:
         likelihood, state = model.likelihood, model.state(design, self._draws)
         rows = likelihood.statistics(data)
         columns, offsets = np.empty((len(self._draws), rows.shape[1])), np.empty(len(self._draws))
         for part in blocks(len(self._draws), _BLOCK_VALUES // len(design)):
             columns[part], offsets[part] = likelihood.natural(state[:, part])
         values = features(self._draws, state) if features else None
-        summary = summarise_pairs(rows, columns, offsets + self._log_weights, self._marks, values, self.compiled)
+        summary = summarise_pairs(rows, columns, offsets + self._log_weights, self._marks, values, self._compiled)
         summary.log_total += likelihood.log_base(data)
         return summary

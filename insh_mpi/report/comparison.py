@@ -9,8 +9,9 @@ import numpy as np
 from scipy import special
 
 from ..defaults import DEFAULT_SEED, REPEATS
+from ..goals import GOALS
 from ..history.reader import History, is_history
-from ..history.result import GOAL_LABELS, Result, text_table, with_error, with_unit
+from ..history.result import Result, text_table, with_error, with_unit
 from ..inputs.columns import csv_text
 from ..search.batch import drive
 from ..search.estimate import estimate
@@ -49,19 +50,9 @@ class Comparison:
         return csv_text([vars(self.entries[0]), *(vars(entry).values() for entry in self.entries)])
 
     def _rows(self) -> list[list[str]]:
-        utility = with_unit("utility", GOAL_LABELS[self.goal][1])
-        rows = [
-            [
-                "design",
-                "points",
-                utility,
-                "difference (95% interval)",
-                "efficiency",
-                "evaluations",
-                "seconds",
-                "core-seconds",
-            ]
-        ]
+        utility = with_unit("utility", GOALS[self.goal].unit)
+        rows = [["design", "points", utility, "difference (95% interval)", "efficiency"]]
+        rows[0] += ["evaluations", "seconds", "core-seconds"]
         for entry in self.entries:
             interval = f"{entry.difference:+.3g} ({entry.difference_lower:+.3g} to {entry.difference_upper:+.3g})"
             costs = [(entry.evaluations, ","), (entry.seconds, ",.1f"), (entry.core_seconds, ",.1f")]
@@ -111,4 +102,4 @@ def compare_designs(session: Session, others: Sequence[str | Path]) -> Compariso
             Entry(name, len(design), value.utility, value.standard_error, difference, *interval, share, *costs)
         )
         warnings += [f"{name}: {warning}" for warning in value.warnings]
-    return Comparison(tuple(entries), session.study.goal.kind, tuple(warnings))
+    return Comparison(tuple(entries), session.study.goal.name, tuple(warnings))

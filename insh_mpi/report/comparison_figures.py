@@ -11,10 +11,12 @@ from ..defaults import DEFAULT_SEED
 from ..history.reader import History, is_history
 from ..history.result import with_unit
 from ..inputs.table import match_name
-from ..search.batch import Batch, Scorer, repeated
+from ..run.scorer import Scorer
+from ..search.batch import Batch, repeated
 from ..search.methods import final_scoring
 from ..search.settings import read_settings
 from ..seeds import Purpose
+from ..utility.pilots import Pilots
 from .session import Session, StudyLike, open_session, scoring_groups, utility_label
 from .style import GREY, Figures, boxes, canvas, colour, literal
 
@@ -76,7 +78,9 @@ def _finalists(session: Session, designs: dict[str, Floats]) -> Any:
     scorer = Scorer(study, session.result.seed)
     for index, (name, design) in enumerate(list(designs.items())[1:], 1):
         like = history.designs(history["finalist_evaluation"][:1])[0] if len(design) == len(session.design) else design
-        batch = Batch(design[None], final_scoring(study, settings, like), "finalists", purpose=Purpose.FINALISTS)
+        batch = Batch(
+            design[None], final_scoring(settings, Pilots(study, like)), "finalists", purpose=Purpose.FINALISTS
+        )
         samples.append(scorer.score(repeated(batch, utilities.shape[1])).utility)
         names.append(literal(name))
         colours.append(colour(index))

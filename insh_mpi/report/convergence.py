@@ -8,7 +8,6 @@ import numpy as np
 from ..arrays import Flags, Floats, Ints, blocks
 from ..history.reader import History
 from ..history.result import with_unit
-from ..history.schema import ESTIMATORS
 from .session import aligned, scoring_groups, utility_label
 from .style import GREY, Figures, boxes, canvas, colour, literal
 
@@ -63,7 +62,7 @@ def _utility(history: History) -> "Figure":
         samples = [values[~np.isnan(values)] for values in (utility[generations[number]] for number in shown)]
         boxes(panels[0], shown + 1.0, samples, colour(index), 0.7 * max(1, len(generations) / _UTILITY_BOXES))
         first = generations[own[0]].start
-        label = f"{ESTIMATORS[history['estimator'][first]]}, {history['samples'][first]:,} draws"
+        label = f"{history.estimators[history['estimator'][first]]}, {history['samples'][first]:,} draws"
         bests = [np.nanmax(utility[generations[number]]) for number in own]
         panels[1].plot(own + 1, bests, ".-" if len(own) < 80 else "-", color=colour(index), linewidth=1, label=label)
     panels[0].set(xlabel="generation", ylabel=utility_label(history), title="all designs (whiskers: 5% to 95%)")

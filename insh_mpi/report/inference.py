@@ -8,7 +8,6 @@ import numpy as np
 from ..arrays import Floats, row_sums
 from ..defaults import DEFAULT_SEED
 from ..errors import InputError
-from ..model.models import MeanModel
 from ..posterior.draws import Datasets
 from ..posterior.linearise import Stencil
 from ..posterior.modes import with_unit_prior
@@ -33,13 +32,9 @@ def inference_figures(
     if experiments < 2 or samples < 10:
         raise InputError("inference needs at least 2 experiments and 10 samples.")
     with open_session(run, study, seed) as session:
-        if not has_likelihood(session.study):
+        if not session.study.model.has_likelihood:
             raise InputError(f"{run}: its study has no likelihood for Metropolis–Hastings. Add model.log_likelihood.")
         return draw_inference(session, others, experiments, samples)
-
-
-def has_likelihood(study: CheckedStudy) -> bool:
-    return isinstance(study.model, MeanModel) or (study.model is not None and study.model.has_likelihood)
 
 
 def simulate_inference(
@@ -50,19 +45,15 @@ def simulate_inference(
     The chains run on the parameters' normal scores, so for a lognormal prior the MAP is that of the logarithm.
     """
     model, prior = study.model, study.prior
-    assert model is not None
     datasets = Datasets(study, experiments, len(design), rng, quasi=False, smooth=True)
     data, latent = datasets.simulate(design)[0], datasets.draws.latent.copy()
     shapes = np.tile(np.eye(prior.size), (experiments, 1, 1))
-    if isinstance(model, MeanModel):
+    if model.has_derivatives:
         shapes = np.linalg.cholesky(np.linalg.inv(with_unit_prior(Stencil(prior, latent).linearise(model, design)[1])))
 
     def assess(points: Floats) -> tuple[Floats, Floats]:
         draws = prior.at(np.clip(points, -_REACH, _REACH))
-        if isinstance(model, MeanModel):
-            fit = model.likelihood.log_likelihood(data, model.state(design, draws))
-        else:
-            fit = model.log_likelihood(design, data, draws, shared=False)[:, 0]
+        fit = model.log_likelihood(design, data, draws, model.state(design, draws))[:, 0]
         return fit - 0.5 * row_sums(points**2), prior.matrix(draws)
 
     height, truth = assess(latent)

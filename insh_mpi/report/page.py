@@ -8,13 +8,12 @@ from pathlib import Path
 
 from ..defaults import DEFAULT_SEED
 from ..errors import InputError
-from ..history.result import GOAL_LABELS, Result, with_error
+from ..history.result import with_error
 from ..inputs.columns import csv_text
-from ..model.models import MeanModel
 from .comparison import Comparison, compare_designs
 from .comparison_figures import draw_comparison
 from .convergence import draw_convergence
-from .inference import draw_inference, has_likelihood
+from .inference import draw_inference
 from .session import Session, StudyLike, open_session
 from .style import Figures, make_folder
 from .surface import draw_surface
@@ -90,12 +89,6 @@ def _convergence(session: Session) -> tuple[str, str]:
     return "Ran to its end", f"no convergence test; the design dates from generation {late:,} of {result.generations:,}"
 
 
-def _gain(result: Result, fresh: str) -> tuple[str, str]:
-    name, unit = GOAL_LABELS[result.goal]
-    value = with_error(result.utility, result.standard_error) if result.finished else fresh
-    return f"{value} {unit}", f"{name} ± standard error, on fresh draws"
-
-
 class _Page:
     def __init__(self, session: Session, others: Sequence[str | Path], folder: Path, figure_format: str) -> None:
         self._session, self._others, self._folder, self._format = session, others, folder, figure_format
@@ -123,8 +116,12 @@ class _Page:
         for name, text in {"design": design, "windows": found.csv(), "comparison": comparison.csv()}.items():
             (self._folder / f"{name}.csv").write_text(text, encoding="utf-8")
         own, name = comparison.entries[0], escape(session.study.name)
+        gain, goal = result if result.finished else own, session.study.goal
         headlines = [
-            _gain(result, with_error(own.utility, own.standard_error)),
+            (
+                with_error(gain.utility, gain.standard_error, goal.unit),
+                f"{goal.label} ± standard error, on fresh draws",
+            ),
             (f"{found.efficiency:.1%} kept", "on average, by a schedule within the windows"),
             _convergence(session),
         ]
@@ -149,8 +146,8 @@ class _Page:
         yield "Convergence", self._images(draw_convergence(session.history))
         if session.design.size <= 2:
             yield "Utility surface", self._images(draw_surface(session, _SURFACE_LEVELS, session.quick_scoring))
-        if has_likelihood(study) and (not isinstance(study.model, MeanModel) or study.model.fresh_draws_are_cheap):
+        if study.model.has_likelihood and (study.model.fresh_draws_are_cheap or not study.model.has_derivatives):
             yield "Inference", self._images(draw_inference(session, others, 100, _INFERENCE_SAMPLES))
         kept = (session.history.attributes[key] for key in ("study_text", "model_source", "settings", "versions"))
-        texts = ["\n".join(study.prior.describe() if study.model else ()), *kept]
+        texts = ["\n".join(study.prior.describe() if study.has_model else ()), *kept]
         yield "Study", *(f"<pre>{escape(text)}</pre>" for text in texts if text)

@@ -9,16 +9,16 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..arrays import Floats, Ints, blocks
+from ..goals import GOALS
 from ..history.reader import History
-from ..history.result import GOAL_LABELS, with_unit
+from ..history.result import with_unit
 from ..run.evaluation import read_design
-from ..run.loading import Study, read_recipe, recipe_from_history
-from ..search.batch import Scorer
+from ..run.loading import Study, build_study, read_recipe
+from ..run.scorer import Scorer
 from ..seeds import Purpose, checked_seed, stream
-from ..study.goal import efficiency
-from ..study.study import CheckedStudy
 from ..utility.choose import trusted_scoring
-from ..utility.scoring import Scoring
+from ..utility.estimator import Scoring
+from ..utility.pilots import Pilots
 
 StudyLike = Study | str | Path | None
 _DESIGNS_A_DRAW_SET = 20
@@ -27,31 +27,28 @@ _DESIGNS_A_DRAW_SET = 20
 class Session:
     def __init__(self, history: History, study: StudyLike, seed: int) -> None:
         self.history, self.result, self.seed = history, history.result(), checked_seed(seed)
-        self.study = CheckedStudy(recipe_from_history(history) if study is None else read_recipe(study))
+        self.study = build_study(read_recipe(history.path if study is None else study))
         self.design = read_design(self.study, history.path)
+        self.pilots = Pilots(self.study, self.design)
         self.scorer = Scorer(self.study, seed)
 
     @cached_property
     def scoring(self) -> Scoring:
-        return trusted_scoring(self.study, self.design)
+        return trusted_scoring(self.pilots)
 
     def scoring_for(self, design: Floats) -> Scoring:
-        return self.scoring if len(design) == len(self.design) else trusted_scoring(self.study, design)
+        return self.scoring if len(design) == len(self.design) else trusted_scoring(Pilots(self.study, design))
 
     @property
     def quick_scoring(self) -> Scoring:
         """Enough for differences between designs that share their draws."""
-        name = self.scoring.estimator
-        return self.scoring.scaled(
-            1 if name in ("abc", "custom") else 1 / 2 if name == "importance" else 1 / 4,
-            {"quadrature": 1, "importance": 1 / 2}.get(name, 1 / 4 if self.scoring.inner > 2048 else 1),
-        )
+        return self.scoring.estimator.cheaper(self.scoring, self.scoring.estimator.analysis_share)
 
     def rng(self, use: int) -> np.random.Generator:
         return stream(self.seed, Purpose.ANALYSIS, use, 0)
 
     def efficiency(self, utilities: Floats, reference: float) -> Floats:
-        return efficiency(self.study.goal.kind, utilities, reference, self.study.parameter_count)
+        return self.study.goal.efficiency(utilities, reference, self.study.parameter_count)
 
     def efficiencies(self, designs: Floats, first_draws: int) -> Floats:
         """Relative to the recommended design. The draws change often, so that no one set's luck sways them all."""
@@ -79,7 +76,8 @@ def open_session(run: str | Path, study: StudyLike, seed: int) -> Iterator[Sessi
 
 
 def utility_label(history: History) -> str:
-    return with_unit(*GOAL_LABELS[str(history.attributes["goal"])])
+    goal = GOALS[str(history.attributes["goal"])]
+    return with_unit(goal.label, goal.unit)
 
 
 def scoring_groups(history: History) -> Ints:

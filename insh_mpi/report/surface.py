@@ -8,7 +8,7 @@ from ..defaults import DEFAULT_SEED
 from ..design.space import in_order
 from ..errors import InputError
 from ..utility.choose import choose_scoring
-from ..utility.scoring import Scoring
+from ..utility.estimator import Scoring
 from .convergence import coordinate_label
 from .session import Session, StudyLike, aligned, open_session, utility_label
 from .style import Figures, canvas, colour
@@ -21,10 +21,8 @@ def surface_figures(run: str | Path, *, levels: int = 40, study: StudyLike = Non
     if not 3 <= levels <= 1000:
         raise InputError(f"levels is {levels}. Give 3 to 1,000.")
     with open_session(run, study, seed) as session:
-        own = session.study.goal.estimator != "auto"
-        return draw_surface(
-            session, levels, choose_scoring(session.study, session.design) if own else session.quick_scoring
-        )
+        own = session.study.utility.estimator != "auto"
+        return draw_surface(session, levels, choose_scoring(session.pilots) if own else session.quick_scoring)
 
 
 def draw_surface(session: Session, levels: int, scoring: Scoring) -> Figures:
@@ -61,7 +59,7 @@ def draw_surface(session: Session, levels: int, scoring: Scoring) -> Figures:
         panels[0].legend(frameon=False, loc="lower right")
     panels[0].set(
         ylabel=coordinate_label(history, 1) if shown > 1 else utility_label(history),
-        title=f"on a grid ({scoring.estimator})",
+        title=f"on a grid ({scoring.estimator.name})",
     )
     panels[1].set_title("designs the search scored")
     for panel in panels:

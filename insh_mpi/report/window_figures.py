@@ -8,7 +8,6 @@ import numpy as np
 from ..defaults import DEFAULT_SEED
 from ..errors import UnusableOutputError
 from ..history.result import with_unit
-from ..model.models import MeanModel
 from .session import Session, StudyLike, open_session
 from .style import GREY, Figures, canvas, colour, literal
 from .window_table import Windows
@@ -25,9 +24,9 @@ def draw_windows(session: Session, found: Windows) -> Figures:
     labels = [literal(with_unit(*pair)) for pair in zip(found.factors, found.units, strict=True)]
     title, points = f"{session.study.name}: sampling windows", len(found.design)
     height = float(np.clip(0.16 * points, 2.2, 9))
-    if len(labels) == 1 and isinstance(session.study.model, MeanModel):
+    if len(labels) == 1 and session.study.model.has_derivatives:
         figure, panels = canvas(title, 2, 1, (9, 3.6 + height), sharex=True, height_ratios=(3, height))
-        _curves(panels[0], session, session.study.model, found)
+        _curves(panels[0], session, found)
         panels = panels[1:]
     else:
         figure, panels = canvas(title, 1, min(len(labels), 8), (10, 1.2 + height), sharey=True)
@@ -43,11 +42,11 @@ def draw_windows(session: Session, found: Windows) -> Figures:
     return {"windows": figure, "window-densities": _densities(session, found, labels[0])}
 
 
-def _curves(panel: Any, session: Session, model: MeanModel, found: Windows) -> None:
+def _curves(panel: Any, session: Session, found: Windows) -> None:
     factor = session.study.space.factors[0]
     grid = np.unique(np.r_[factor.snap(np.linspace(factor.lower, factor.upper, 200)), found.design[:, 0]])
     try:
-        curves = model.means(grid[:, None], session.study.prior.sample(_CURVES, session.rng(20)))[0]
+        curves = session.study.model.means(grid[:, None], session.study.prior.sample(_CURVES, session.rng(20)))[0]
     except UnusableOutputError:
         panel.text(0.5, 0.5, "the model fails on part of this range", ha="center", transform=panel.transAxes)
         return

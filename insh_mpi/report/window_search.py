@@ -10,8 +10,7 @@ from ..design.space import in_order
 from ..errors import InputError
 from ..inputs.columns import read_columns
 from ..inputs.text import read_text
-from ..utility.estimators import obstacle
-from ..utility.scoring import Scoring
+from ..utility.choose import cheap_scoring
 from .schedules import bootstrap_schedules, feasible_anchor, uniform_schedules
 from .session import Session, StudyLike, aligned, open_session, scoring_groups
 from .window_table import Windows
@@ -21,7 +20,7 @@ _TUNED_SHARE, _VERIFIED_SHARE = 0.975, 0.96  # both above the 95% we promise, to
 _TUNING_SCHEDULES, _FINAL_SCHEDULES = 120, 300
 _TUNING_STEPS = 7
 _OFFSETS = np.geomspace(1e-3, 1, 10)  # shares of a factor's range at which each coordinate's loss is measured
-_MOST_PROFILED = {True: 400, False: 40}  # coordinates, by whether the Laplace score is available
+_MOST_PROFILED = {True: 400, False: 40}  # coordinates, by whether there is a cheap score
 _RESCORED_A_GROUP = 100
 _MOST_DESIGNS = 2000
 
@@ -129,11 +128,11 @@ class _Family:
     def _profile(self, session: Session) -> Floats:
         """(direction, point, factor, offset), rising with the offset."""
         study, design = session.study, self._design
-        smooth = not obstacle(study, "laplace", len(design))
+        cheap = cheap_scoring(study)
         losses = np.broadcast_to(_OFFSETS**2 / len(design), (2, *design.shape, len(_OFFSETS))).copy()
-        if design.size > _MOST_PROFILED[smooth]:
+        if design.size > _MOST_PROFILED[cheap is not None]:
             return losses  # the same share of each range
-        scoring = Scoring("laplace", 128) if smooth and session.scoring.estimator != "exact" else session.quick_scoring
+        scoring = cheap if cheap and not session.scoring.estimator.lists_outcomes else session.quick_scoring
         reference = session.scorer.utilities(design[None], scoring, 100)[0]
         for side, (point, k) in ((side, place) for side in (0, 1) for place in np.argwhere(self._movable)):
             values = self._space.factors[k].snap(design[point, k] + (2 * side - 1) * _OFFSETS * self._space.ranges[k])

@@ -12,14 +12,16 @@ from ..errors import InputError
 from ..history.reader import History, is_history
 from ..inputs.table import match_name
 from ..inputs.text import read_text
-from ..search.batch import Scorer, drive
+from ..search.batch import drive
 from ..search.estimate import Estimate, estimate
 from ..seeds import checked_seed
 from ..study.study import CheckedStudy
 from ..utility.choose import choose_scoring
-from ..utility.estimators import check_memory
+from ..utility.pilots import Pilots
 from ..utility.preflight import preflight
-from .loading import Study, read_recipe
+from .loading import Study, build_study, read_recipe
+from .memory import check_memory
+from .scorer import Scorer
 
 _MAX_REPEATS = 10_000
 
@@ -45,7 +47,7 @@ def study_to_evaluate(
 ) -> CheckedStudy:
     given = {"utility.estimator": estimator, "utility.samples": samples}
     changes = {**settings, **{key: value for key, value in given.items() if value is not None}}
-    return CheckedStudy(read_recipe(study).without_method().changed(None, changes))
+    return build_study(read_recipe(study).without_method().changed(None, changes))
 
 
 def evaluate_designs(study: CheckedStudy, designs: Sequence[Floats], repeats: int, seed: int) -> list[Estimate]:
@@ -55,9 +57,9 @@ def evaluate_designs(study: CheckedStudy, designs: Sequence[Floats], repeats: in
     with threadpool_limits(1):
         for design in designs:
             notes = preflight(study, design[None])
-            scoring = choose_scoring(study, design)
+            scoring = choose_scoring(Pilots(study, design))
             check_memory(study, scoring, len(design))
-            scorer.load_kernels(scoring)
+            scoring.estimator.load_kernels(study, scoring)
             value, _ = drive(estimate(study, design, scoring, repeats), scorer.score)
             estimates.append(replace(value, warnings=(*value.warnings, *notes)))
     return estimates

@@ -9,6 +9,7 @@ from ..history.reader import History, is_history
 from ..inputs.sources import Sources
 from ..study.fingerprint import changed_functions
 from ..study.study import CheckedStudy, Recipe
+from ..utility.choose import estimator_names
 
 Tables = Mapping[str, Any]
 
@@ -32,31 +33,37 @@ class Study:
         given = {"model": model, "prior": prior, "design": design, "utility": utility, "search": search}
         tables = {key: table for key, table in given.items() if table is not None}
         self._recipe = Recipe(name, name, tables, Sources(Path.cwd()))
-        CheckedStudy(self._recipe)
+        build_study(self._recipe)
 
     @classmethod
     def load(cls, study: str | Path) -> Self:
         """From a built-in name, a study file, or the history of a run. This runs the study's Python."""
         self = cls.__new__(cls)
         self._recipe = read_recipe(study)
-        CheckedStudy(self._recipe)
+        build_study(self._recipe)
         return self
 
     def __repr__(self) -> str:
         return f"<Study {self._recipe.name}>"
 
 
-def recipe_from_history(history: History) -> Recipe:
-    """Building a study from this runs the Python that the history holds."""
+def _recipe_from_history(history: History) -> Recipe:
     tables = {key: value for key, value in history.settings.items() if key != "seed"}
     name, text = str(history.attributes["study"]), str(history.attributes["study_text"])
-    recipe = Recipe(name, str(history.path), tables, Sources(None, history.files), text, history.settings["seed"])
-    if history.fingerprint and (keys := changed_functions(CheckedStudy(recipe), history.fingerprint, random_too=False)):
+    sources = Sources(None, history.files)
+    return Recipe(name, str(history.path), tables, sources, text, history.settings["seed"], history.fingerprint)
+
+
+def build_study(recipe: Recipe) -> CheckedStudy:
+    """This runs the study's Python, also where a history holds it."""
+    study = CheckedStudy(recipe)
+    study.table.table("utility", {}).choice("estimator", ["auto", *estimator_names()], "auto")
+    if recipe.fingerprint and (keys := changed_functions(study, recipe.fingerprint, random_too=False)):
         raise InputError(
-            f"{history.path}: rebuilt from this file, {keys[0]} returns other values than in the run, because it uses "
+            f"{recipe.origin}: rebuilt from this file, {keys[0]} returns other values than in the run, because it uses "
             "something that the file does not hold. Pass the study itself (--study)."
         )
-    return recipe
+    return study
 
 
 def read_recipe(study: Study | str | Path) -> Recipe:
@@ -65,5 +72,5 @@ def read_recipe(study: Study | str | Path) -> Recipe:
         return study._recipe
     if is_history(Path(study)):
         with History(study) as history:
-            return recipe_from_history(history)
+            return _recipe_from_history(history)
     return Recipe.read(study)

@@ -14,15 +14,16 @@ from ..errors import InputError
 from ..history.reader import History
 from ..history.result import Result
 from ..inputs.capture import NOT_KEPT
-from ..search.batch import Batch, Scored, Scorer, drive
+from ..search.batch import Batch, Scored, drive
 from ..search.methods import judge, start_search
 from ..search.pool import Outcome
 from ..study.fingerprint import unrepeatable
-from ..utility.estimators import check_memory
 from ..utility.preflight import preflight
+from .memory import check_memory
 from .parallel import NO_MPI, Team, expected_costs
 from .plan import Plan
 from .recorder import Recorder, check_same_run
+from .scorer import Scorer
 from .stopping import Stop, Stopped, slurm_seconds_left
 
 

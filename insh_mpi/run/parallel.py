@@ -16,10 +16,11 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..errors import InputError, RunError
-from ..search.batch import Batch, Scored, Scorer
+from ..search.batch import Batch, Scored
 from ..seeds import Purpose
-from ..utility.scoring import Scoring
+from ..utility.estimator import Scoring
 from .launcher import launched_as
+from .scorer import Scorer
 from .stopping import Stop, Stopped
 
 _ALARM, _HALT = 1, 2  # message tags: a worker's error or signal to rank 0, and rank 0's order to drop the batch

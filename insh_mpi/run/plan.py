@@ -10,7 +10,8 @@ from ..defaults import DEFAULT_SEED
 from ..search.settings import read_settings
 from ..seeds import checked_seed
 from ..study.fingerprint import fingerprint
-from ..study.study import CheckedStudy, Recipe
+from ..study.study import Recipe
+from .loading import build_study
 
 
 class Plan:
@@ -21,7 +22,7 @@ class Plan:
         if preset or (method and recipe.seed is not None and method != recipe.tables["search"]["method"]):
             recipe = recipe.without_method()
         changed = recipe.changed(preset, {**settings, **({"search.method": method} if method else {})})
-        self.study = CheckedStudy(changed)
+        self.study = build_study(changed)
         self.algorithm, self.settings, unused = read_settings(self.study.table.table("search", {}))
         # A preset's keys were not the user's choice, so there is no need to mention them.
         self.unused_keys = [key for key in unused if preset is None or f"search.{key}" in settings]

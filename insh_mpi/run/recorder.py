@@ -14,11 +14,11 @@ from ..arrays import Ints
 from ..errors import InputError
 from ..history.reader import History, empty_history
 from ..history.records import RecordFile
-from ..history.result import GOAL_LABELS
-from ..history.schema import ESTIMATORS, RECORD, RESULT, STAGES, SUMMARY_BYTES, TIMINGS, blank_result, packed
+from ..history.schema import RECORD, RESULT, STAGES, SUMMARY_BYTES, TIMINGS, blank_result, packed
 from ..search.batch import Batch, Scored
 from ..search.methods import Verdict
 from ..study.fingerprint import changed_functions
+from ..utility.choose import estimator_names
 from ..version import __version__
 from .plan import Plan
 
@@ -58,7 +58,8 @@ def check_same_run(history: History, plan: Plan) -> None:
 
 
 class Recorder:
-    def __init__(self, file: RecordFile, sizes: dict[str, int], record_offset: int) -> None:
+    def __init__(self, file: RecordFile, sizes: dict[str, int], record_offset: int, estimators: list[str]) -> None:
+        self._estimators = estimators
         self._file, self._sizes, self._record_offset = file, sizes, record_offset
         self._record = packed(RECORD, sizes)
         self._result_offset = record_offset - packed(RESULT, sizes).itemsize
@@ -77,7 +78,7 @@ class Recorder:
         versions = {"insh-mpi": __version__, "python": platform.python_version()}
         attributes = {
             "study": study.name,
-            "goal": study.goal.kind,
+            "goal": study.goal.name,
             "method": plan.label,
             "seed": np.int32(plan.seed),
             "settings": json.dumps(plan.resolved),
@@ -90,15 +91,15 @@ class Recorder:
             "versions": json.dumps(versions | {name: metadata.version(name) for name in _PACKAGES}),
         }
         start = empty_history(
-            sizes, [(x.name, x.unit) for x in space.factors], GOAL_LABELS[study.goal.kind][1], attributes
+            sizes, [(x.name, x.unit) for x in space.factors], study.goal.unit, estimator_names(), attributes
         )
-        return Recorder(RecordFile.create(path, start, overwrite), sizes, len(start))
+        return Recorder(RecordFile.create(path, start, overwrite), sizes, len(start), estimator_names())
 
     @staticmethod
     def resume(path: Path) -> "Recorder":
         file = RecordFile.open(path)
         with History(path) as history:
-            recorder = Recorder(file, history.sizes, history.record_offset)
+            recorder = Recorder(file, history.sizes, history.record_offset, history.estimators)
             # Another tool's edit moves the data, and appending would then ruin the file.
             last = np.arange(history.count)[-1:]
             summary_end = file.read(history.record_offset - 8, 8)
@@ -135,7 +136,7 @@ class Recorder:
             "parent": batch.parents,
             "selected": np.isin(scored.evaluations, survivors),
             "stage": STAGES.index(batch.stage),
-            "estimator": ESTIMATORS.index(batch.scoring.estimator),
+            "estimator": self._estimators.index(batch.scoring.estimator.name),
             "samples": batch.scoring.samples,
             "inner_samples": batch.scoring.inner,
             "refinement_steps": batch.steps,

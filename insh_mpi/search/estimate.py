@@ -9,8 +9,7 @@ from ..defaults import REPEATS
 from ..errors import UnusableOutputError
 from ..seeds import Purpose
 from ..study.study import CheckedStudy
-from ..utility.estimators import distrust
-from ..utility.scoring import Scoring
+from ..utility.estimator import Scoring
 from .batch import Batch, Work, repeated
 
 _FEW_REPEATS = 4
@@ -41,13 +40,13 @@ def estimate(
     if repeats < _FEW_REPEATS:
         error = max(error, float(scored.standard_error.mean()))
     error /= np.sqrt(repeats)
-    if scoring.inner >= 4 and scoring.estimator != "nested":
+    if scoring.inner >= 4 and scoring.estimator.halving_shows_bias:
         # Quasi-random noise is so small that the bias of a finite inner sample can matter. That bias is about the
         # change seen on halving the sample, so the change counts as error too.
         some = max(1, repeats // 4)
         halved = yield repeated(replace(batch, designs=design[None], scoring=scoring.scaled(inner=0.5)), some)
         change = np.nan_to_num(np.mean(halved.utility - scored.utility[:some]))
         error = float(np.linalg.norm([error, change, _ROUNDING * utility]))
-    warning = distrust(study, scoring, float(np.median(scored.effective)))
+    warning = scoring.estimator.distrust(study, float(np.median(scored.effective)))
     seconds, warnings = float(np.median(scored.seconds)), (warning,) if warning else ()
     return Estimate(utility, float(error), str(scoring), seconds, warnings), scored.utility

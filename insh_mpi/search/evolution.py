@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..design.space import Space
-from ..utility.scoring import Scoring
+from ..utility.estimator import Scoring
 from . import moves
 from .batch import Batch, Work
 from .pool import Pool

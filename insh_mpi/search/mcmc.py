@@ -11,7 +11,6 @@ from ..arrays import Floats, blocks
 from ..design.space import Space
 from ..study.study import CheckedStudy
 from ..utility.choose import opening_scoring
-from ..utility.scoring import Scoring
 from .batch import Batch, Work
 from .pool import Outcome, Pool
 from .settings import McmcSettings
@@ -23,7 +22,8 @@ _KEPT_STATES = 4000
 
 def mcmc_search(study: CheckedStudy, settings: McmcSettings, rng: np.random.Generator) -> Work[Outcome]:
     space, chains = study.space, settings.chains
-    scoring = _noisy_scoring(study, settings.replicates)
+    full = opening_scoring(study)
+    scoring = full.estimator.noisy(study, full, settings.replicates)  # the paper's Algorithm 4 has one dataset
     designs = np.concatenate([study.starts, space.random(chains, rng, study.starts)])[:chains]
     state = Pool.founded((yield Batch(designs, scoring, "search", np.arange(chains), progress=0)))
     lowest, floor = state.utility.min(), _FLOOR * (np.ptp(state.utility) or 1.0)
@@ -49,16 +49,6 @@ def mcmc_search(study: CheckedStudy, settings: McmcSettings, rng: np.random.Gene
     sample = Pool(*(np.concatenate(field) for field in zip(*(vars(pool).values() for pool in visited), strict=True)))
     modes = sample[np.argsort(-densities(sample.designs), kind="stable")]
     return Outcome(modes.distinct(settings.finalists), state.ranked().evaluations)
-
-
-def _noisy_scoring(study: CheckedStudy, replicates: int) -> Scoring:
-    """A few simulated datasets a design. The paper's Algorithm 4 has one."""
-    scoring = opening_scoring(study)
-    if scoring.estimator == "abc":
-        return scoring  # its posteriors need all the simulations
-    if scoring.estimator == "exact":
-        return Scoring("quadrature" if study.prior.size == 1 else "quasi", replicates, min(scoring.inner, 2048))
-    return Scoring(scoring.estimator, replicates, min(scoring.inner, 2048))
 
 
 def _propose(space: Space, designs: Floats, width: Floats | float, rng: np.random.Generator) -> tuple[Floats, Floats]:

@@ -11,8 +11,9 @@ from ..errors import UnusableOutputError
 from ..seeds import Purpose, stream
 from ..study.study import CheckedStudy
 from ..utility.choose import choose_scoring, plain_scoring, trusted_scoring
-from ..utility.estimators import distrust
-from ..utility.scoring import Scoring
+from ..utility.estimator import Scoring
+from ..utility.nested import PAPER_SAMPLES
+from ..utility.pilots import Pilots
 from .ace import ace_search
 from .adaptive import adaptive_search
 from .batch import Batch, Work, repeated
@@ -30,8 +31,6 @@ _SEARCHES: dict[str, Callable[[CheckedStudy, Any, np.random.Generator], Work[Out
     "mcmc": mcmc_search,
     "grid": grid_search,
 }
-_FINAL_NESTED_SAMPLES = 20_000
-_FINAL_INNER = 2**15
 
 
 @dataclass(frozen=True)
@@ -47,19 +46,17 @@ def start_search(study: CheckedStudy, algorithm: str, settings: Settings, seed: 
     return _SEARCHES[algorithm](study, settings, stream(seed, Purpose.PROPOSE))
 
 
-def final_scoring(study: CheckedStudy, settings: Settings, design: Floats) -> Scoring:
+def final_scoring(settings: Settings, pilots: Pilots) -> Scoring:
     if isinstance(settings, AceSettings):
-        return plain_scoring(study, settings.final_samples or _FINAL_NESTED_SAMPLES)
-    scoring = choose_scoring(study, design)
-    if scoring.estimator == "quasi" and not study.goal.inner_samples and not study.prior.row_count:
-        scoring = replace(scoring, inner=min(scoring.inner, _FINAL_INNER))  # finalists share most of its bias
-    usual = max(scoring.samples, _FINAL_NESTED_SAMPLES) if scoring.estimator == "nested" else scoring.samples
-    return scoring.with_samples(settings.final_samples or usual)
+        return plain_scoring(pilots.study, settings.final_samples or PAPER_SAMPLES)
+    chosen = choose_scoring(pilots)
+    scoring = chosen.estimator.for_finalists(pilots.study, chosen)
+    return scoring.with_samples(settings.final_samples or scoring.samples)
 
 
 def judge(study: CheckedStudy, settings: Settings, finalists: Pool) -> Work[Verdict]:
     """Choose among the finalists on fresh draws. Then value the winner on yet others, with the best estimator."""
-    scoring = final_scoring(study, settings, finalists.designs[0])
+    scoring = final_scoring(settings, Pilots(study, finalists.designs[0]))
     batch = Batch(finalists.designs, scoring, "finalists", purpose=Purpose.FINALISTS)
     scored = yield repeated(batch, settings.final_repeats)
     utilities = scored.utility.reshape(settings.final_repeats, -1).T
@@ -68,8 +65,9 @@ def judge(study: CheckedStudy, settings: Settings, finalists: Pool) -> Work[Verd
         raise UnusableOutputError(f"every finalist failed on fresh draws. {scored.failure}")
     winner = int(np.nanargmax(means))
     design = finalists.designs[winner]
-    best = trusted_scoring(study, design)
+    best = trusted_scoring(Pilots(study, design))
     value, _ = yield from estimate(study, design, best)
-    if best.estimator != scoring.estimator and (doubt := distrust(study, scoring, float(np.median(scored.effective)))):
+    doubt = scoring.estimator.distrust(study, float(np.median(scored.effective)))
+    if doubt and best.estimator is not scoring.estimator:
         value = replace(value, warnings=(*value.warnings, f"In choosing the design, {doubt}"))
     return Verdict(finalists, scoring, utilities, winner, value)

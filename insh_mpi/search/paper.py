@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats
 from ..study.study import CheckedStudy
 from ..utility.choose import opening_scoring
-from ..utility.scoring import Scoring
+from ..utility.estimator import Scoring
 from .batch import Batch, Work
 from .lattice import grid_designs, grid_levels, grid_size
 from .perturbation import Kernel

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, RunError
-from ..model.models import MeanModel
 from ..model.prior import Draws
 from ..seeds import Purpose, stream
 from .study import CheckedStudy
@@ -21,7 +20,7 @@ _TOLERANCE = 1e-5  # leaves room for another processor's rounding, and an ODE so
 
 def fingerprint(study: CheckedStudy) -> dict[str, Any]:
     """In JSON's types. A function that is not repeatable has no outputs in it."""
-    values = study.prior.sample(_DRAWS, stream(0, Purpose.CHECK, 6)).values if study.model else {}
+    values = study.prior.sample(_DRAWS, stream(0, Purpose.CHECK, 6)).values if study.has_model else {}
     inputs = {"design": study.probes[0].tolist(), "values": {name: value.tolist() for name, value in values.items()}}
     first, second = _outputs(study, inputs), _outputs(study, inputs)
     return inputs | {"outputs": {key: numbers for key, numbers in first.items() if _alike(numbers, second[key])}}
@@ -48,26 +47,21 @@ def _alike(first: list[float], second: list[float]) -> bool:
 
 
 def _function_keys(study: CheckedStudy) -> list[str]:
-    if study.model is None:
-        return ["utility.function"]
-    main = "model.mean" if isinstance(study.model, MeanModel) else "model.simulate"
-    return [main, "utility.quantity"] if study.goal.quantity else [main]
+    main = study.model.key or "utility.function"
+    return [main, "utility.quantity"] if study.utility.quantity else [main]
 
 
 def _outputs(study: CheckedStudy, inputs: dict[str, Any]) -> dict[str, list[float]]:
-    design, model, goal = np.array(inputs["design"]), study.model, study.goal
+    design, function = np.array(inputs["design"]), study.utility.function
     draws = Draws(np.zeros((_DRAWS, 0)), {name: np.array(value) for name, value in inputs["values"].items()})
 
     def output(key: str) -> Floats:
         rng = np.random.default_rng(0)
-        if goal.function is not None:
-            return goal.function.numbers(goal.function(study.space.columns(design), {}, design=design.copy(), rng=rng))
+        if function is not None:
+            return function.numbers(function(study.space.columns(design), {}, design=design.copy(), rng=rng))
         if key == "utility.quantity":
-            return goal.targets(study.prior, draws)
-        assert model is not None
-        return (
-            np.array(model.solve(design, draws)) if isinstance(model, MeanModel) else model.simulate(design, draws, rng)
-        )
+            return study.utility.targets(study.prior, draws)
+        return study.model.output(design, draws)
 
     outputs = {}
     for key in _function_keys(study):

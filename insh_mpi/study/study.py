@@ -18,11 +18,13 @@ from ..inputs.sources import Sources
 from ..inputs.table import Table, fold, match_name, merged
 from ..inputs.text import parse_toml, read_text
 from ..model.likelihood import FAMILY_KEYS, noise_parameters
-from ..model.models import MeanModel, Simulator
+from ..model.mean_model import MeanModel
+from ..model.model import Model
 from ..model.prior import Prior
+from ..model.simulator import Simulator
 from ..seeds import Purpose, stream
 from .catalogue import locate
-from .goal import UTILITY_KEYS, read_goal
+from .utility_table import UTILITY_KEYS, read_utility
 
 _TABLES = ("description", "model", "prior", "design", "utility", "search", "presets")
 _MEAN_KEYS = ("mean", *FAMILY_KEYS, "interpolate", "breaks", "vectorized")
@@ -41,6 +43,7 @@ class Recipe:
     sources: Sources
     text: str = ""
     seed: int | None = None  # of the run it was taken from
+    fingerprint: dict[str, Any] | None = None  # of that run's functions
 
     @staticmethod
     def read(study: str | Path) -> "Recipe":
@@ -71,7 +74,20 @@ class Recipe:
             tables = merged(tables, presets.table(preset, {}).values)
         edited = set(settings or ()) - {"search.method"}
         origin = f"{self.origin} (with changed settings)" if edited else self.origin
-        return replace(self, origin=origin, tables=merged(tables, settings or {}))
+        tables = merged(tables, settings or {})
+        # Other functions, or other names for their inputs, would not match the fingerprint, and need not.
+        same = self.fingerprint and _functions_and_inputs(tables) == _functions_and_inputs(self.tables)
+        return replace(self, origin=origin, tables=tables, fingerprint=self.fingerprint if same else None)
+
+
+def _functions_and_inputs(tables: Mapping[str, Any]) -> list[Any]:
+    model, prior, design, utility = (Table(tables, "the settings").table(key, {}) for key in _TABLES[1:5])
+    functions = [
+        model.get("mean", ""),
+        model.get("simulate", ""),
+        *(utility.get(x, "") for x in ("quantity", "function")),
+    ]
+    return [functions, list(prior.values), list(design.table("factors", {}).values)]
 
 
 class CheckedStudy:
@@ -90,10 +106,10 @@ class CheckedStudy:
         self.space = Space(self.table.table("design"), sources)
         self.starts = self._read_starts(self.table.table("design"), sources)
         quantity = self._function(utility, "quantity")
-        self.goal = read_goal(utility, quantity, self._function(utility, "function"))
-        self.model: MeanModel | Simulator | None = None
-        if self.goal.function is not None:
-            self._bind_custom(self.goal.function)
+        self.utility = read_utility(utility, quantity, self._function(utility, "function"))
+        self.goal, self.model, self.has_model = self.utility.goal, Model(), self.utility.function is None
+        if self.utility.function is not None:
+            self._bind_custom(self.utility.function)
             return
         table = self.table.table("model").allow(*_MEAN_KEYS, *_SIMULATOR_KEYS)
         if ("mean" in table) == ("simulate" in table):
@@ -150,16 +166,16 @@ class CheckedStudy:
 
     @property
     def parameter_count(self) -> int:
-        return len(self.prior.interest) if self.model else 0
+        return len(self.prior.interest) if self.has_model else 0
 
     @property
     def has_nuisance(self) -> bool:
-        return self.model is not None and len(self.prior.interest) < self.prior.size
+        return self.has_model and len(self.prior.interest) < self.prior.size
 
     @property
-    def jumps(self) -> Floats:
-        """(jump, side), in the first factor."""
-        return self.model.jumps if isinstance(self.model, MeanModel) else np.empty((0, 2))
+    def has_slopes(self) -> bool:
+        """Whether the model has derivatives with respect to the design."""
+        return self.model.pointwise and any(factor.smooth for factor in self.space.factors)
 
     @cached_property
     def probes(self) -> Floats:

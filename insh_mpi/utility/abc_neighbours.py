@@ -11,8 +11,9 @@ from scipy import special
 
 from ..arrays import Floats
 from ..study.study import CheckedStudy
-from .abc_histogram import Simulations
-from .scoring import Score, Scoring
+from .abc import Abc
+from .estimator import Score, Scoring
+from .pilots import Pilots
 
 _DATASETS_SHARE = 8  # one simulation in this many serves as observed data
 _MAX_CROSSED = 8
@@ -37,19 +38,21 @@ def _regress(inputs: Floats, targets: Floats) -> tuple[Floats, int]:
     return terms @ np.linalg.solve(gram, terms.T @ targets), terms.shape[1]
 
 
-class NeighbourAbc:
+class NeighbourAbc(Abc):
+    quasi_random = True
+
     def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
-        self._simulations = Simulations(study, scoring.samples, points, rng, quasi=True)
-        draws, self._squared_error = self._simulations.draws, study.goal.kind == "squared_error"
-        self._targets = (
-            study.goal.targets(study.prior, draws) if self._squared_error else draws.latent[:, : study.parameter_count]
-        )
+        super().__init__(study, scoring, points, rng)
+        draws, self._squared_error = self._draws, study.goal.sums_variances
+        self._targets = draws.latent[:, : study.parameter_count]
+        if self._squared_error:
+            self._targets = study.utility.targets(study.prior, draws)
         self._accepted = min(len(draws), max(8 * self._targets.shape[1], int(len(draws) ** 0.5)))
 
     def score(self, design: Floats) -> Score:
         from scipy.spatial import KDTree
 
-        data, (count, size) = self._simulations.data(design), self._targets.shape
+        data, (count, size) = self.data(design), self._targets.shape
         fitted, spent = _regress(data, self._targets)
         if data.min() >= 0:  # counts and amounts are usually nearer linear on the log scale
             logged, more = _regress(np.log(data + 0.01 * data.mean(axis=0) + 1e-300), self._targets)
@@ -68,3 +71,7 @@ class NeighbourAbc:
         halves = np.maximum(self._accepted - 1 - np.arange(size), 1) / 2
         shortfall = np.sum(special.digamma(halves) - np.log(halves[0]))
         return Score.mean_of(-0.5 * (np.linalg.slogdet(covariances + 1e-24 * np.eye(size))[1] - shortfall), accepted)
+
+    @classmethod
+    def sized(cls, pilots: Pilots) -> Scoring:
+        return Scoring(cls, 8192)

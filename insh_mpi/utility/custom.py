@@ -6,13 +6,18 @@ from ..arrays import Floats
 from ..errors import InputError, UnusableOutputError
 from ..inputs.functions import describe_inputs
 from ..study.study import CheckedStudy
-from .scoring import Score, Scoring
+from .estimator import Estimator, Score, Scoring
+from .pilots import Pilots
 
 
-class Custom:
+class Custom(Estimator):
+    name = "custom"
+    draws_a_sample = 500  # one call may already average many draws
+    rung_shares, analysis_share = (1 / 8, 1 / 2, 2), 1
+
     def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
-        assert study.goal.function is not None
-        self._function, self._space = study.goal.function, study.space
+        assert study.utility.function is not None
+        self._function, self._space = study.utility.function, study.space
         self._calls, self._seed = scoring.samples, int(rng.integers(2**63))
 
     def score(self, design: Floats) -> Score:
@@ -28,3 +33,15 @@ class Custom:
                 f"{function.where} returned NaN, infinity or None. Return a number.\n  at {inputs}"
             )
         return Score.mean_of(values.ravel())
+
+    @classmethod
+    def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
+        return "needs utility.function" if study.has_model else None
+
+    @classmethod
+    def sized(cls, pilots: Pilots) -> Scoring:
+        return Scoring(cls, 16)
+
+    @classmethod
+    def memory(cls, study: CheckedStudy, scoring: Scoring, points: int) -> int:
+        return 0

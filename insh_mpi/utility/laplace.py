@@ -7,12 +7,12 @@ goal itself.
 import numpy as np
 
 from ..arrays import Floats, row_sums
-from ..model.models import MeanModel
 from ..posterior.draws import normals
 from ..posterior.linearise import Stencil, pointwise_slopes
 from ..posterior.modes import with_unit_prior
 from ..study.study import CheckedStudy
-from .scoring import Score, Scoring
+from .estimator import Estimator, Gradient, Score, Scoring
+from .pilots import Pilots
 
 _COVARIANCE_DRAWS = 2**14
 
@@ -25,19 +25,22 @@ def _log_determinant(matrices: Floats) -> Floats:
     return np.linalg.slogdet(matrices)[1]
 
 
-class Laplace:
+class Laplace(Estimator):
+    name = "laplace"
+    is_cheap, gradient_steps = True, 24
+    rung_shares = (1 / 2,)
+
     def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
-        assert isinstance(study.model, MeanModel)
-        prior, kind = study.prior, study.goal.kind
+        prior, goal = study.prior, study.goal
         self._model, self._space, self._kept = study.model, study.space, len(prior.interest)
         self._stencil = Stencil(prior, prior.draws(normals(scoring.samples, prior.size, rng, quasi=True)).latent)
-        self._weight = 0.5 if kind == "information" else 1.0
+        self._weight = 0.5 if goal.is_information else 1.0
         self._prior_change: Floats | float = 0.0
         self._constant: Floats | float = 0.0
         self._targets = None
-        if kind in ("squared_error", "a_optimal"):
-            self._targets = self._stencil.jacobian(study.goal.targets(prior, self._stencil.draws))
-        if kind in ("d_optimal", "a_optimal"):
+        if goal.sums_variances:
+            self._targets = self._stencil.jacobian(study.utility.targets(prior, self._stencil.draws))
+        if goal.by_fisher_information:
             # These are defined on the parameters' own scale, with the inverse prior covariance as prior precision.
             slopes = self._stencil.jacobian(prior.matrix(self._stencil.draws))
             many = prior.draws(normals(_COVARIANCE_DRAWS, prior.size, np.random.default_rng(0), quasi=True))
@@ -78,3 +81,28 @@ class Laplace:
             return np.einsum("spk,spk->k", worth @ at, at).reshape(-1, len(design)).sum(axis=0) / len(at)
 
         return pointwise_slopes(self._space, design, contribution(roots), lambda x: contribution(self._roots(x)))
+
+    def gradient_source(self, rng: np.random.Generator) -> Gradient:
+        return self.gradient
+
+    @classmethod
+    def has_gradient(cls, study: CheckedStudy) -> bool:
+        return study.has_slopes
+
+    @classmethod
+    def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
+        return None if study.model.has_derivatives else "needs model.mean and a family"
+
+    @classmethod
+    def sized(cls, pilots: Pilots) -> Scoring:
+        return Scoring(cls, 2048)
+
+    @classmethod
+    def memory(cls, study: CheckedStudy, scoring: Scoring, points: int) -> int:
+        return (study.prior.size + 1) * super().memory(study, scoring, points)
+
+    @classmethod
+    def distrust(cls, study: CheckedStudy, effective: float) -> str | None:
+        if study.goal.by_fisher_information:
+            return None
+        return "laplace is an approximation, and the standard error leaves its error out. Check it with auto."

@@ -4,14 +4,12 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, OutOfRangeError, RunError, UnusableOutputError
-from ..model.models import MeanModel
-from ..model.prior import Draws
 from ..posterior.draws import Datasets
 from ..posterior.linearise import Stencil
 from ..seeds import Purpose, stream
 from ..study.study import CheckedStudy
 from .custom import Custom
-from .scoring import Scoring
+from .estimator import Scoring
 
 _DRAWS = 256
 _UNINFORMED = 1e-8
@@ -38,37 +36,24 @@ def preflight(study: CheckedStudy, designs: Floats) -> list[str]:
 
 def _try_design(study: CheckedStudy, design: Floats) -> None:
     rng = stream(0, Purpose.CHECK, 3)
-    if study.model is None:
-        Custom(study, Scoring("custom", 1), len(design), rng).score(design)
+    if not study.has_model:
+        Scoring(Custom, 1).build(study, len(design), rng).score(design)
         return
     datasets = Datasets(study, _DRAWS, len(design), rng, quasi=False, smooth=False)
     data = datasets.simulate(design)[0]
-    study.goal.targets(study.prior, datasets.draws)
-    if isinstance(study.model, MeanModel):
-        _check_draws_stay_apart(study.model, design, datasets.draws)
-    elif study.model.has_likelihood:
-        study.model.log_likelihood(design, data[:3], datasets.draws[:7], shared=True)
-
-
-def _check_draws_stay_apart(model: MeanModel, design: Floats, draws: Draws) -> None:
-    together, alone = np.array(model.solve(design, draws[:16])), np.array(model.solve(design, draws[:1]))
-    # Generous, because an ODE solver's steps depend on the other draws in its system.
-    if (np.abs(together[:, :1] - alone).max(axis=-1) > 0.03 * np.abs(together).max(axis=(1, 2))[:, None] + 1e-12).any():
-        raise InputError(
-            f"{model.mean.where} gives one draw different results alone and among others. Give sum, max and the like "
-            "axis=-1 and keepdims=True, and leave the noise to the family."
-        )
+    study.utility.targets(study.prior, datasets.draws)
+    study.model.check(design, datasets.draws, data)
 
 
 def _notes(study: CheckedStudy, designs: list[Floats]) -> list[str]:
     model = study.model
     notes: list[str] = []
-    if model is None:
+    if not study.has_model:
         return notes
     prior = study.prior
     used = {name for function in study.functions for name in function.used_names} | set(study.noise_parameters)
     uninformed = [name for name in prior.names if name not in used]
-    if isinstance(model, MeanModel):
+    if model.has_derivatives:
         stencil = Stencil(prior, prior.sample(16, stream(0, Purpose.CHECK, 4)).latent)
         information = np.max(
             [np.abs(stencil.linearise(model, design)[1]).max(axis=(0, 2)) for design in designs], axis=0

@@ -9,12 +9,12 @@ import pytest
 from scipy import special, stats
 from support import checked, design_file, lognormal
 
+from insh_mpi.kernels.abc_ranges import abc_divergences
 from insh_mpi.kernels.pairs import summarise_pairs
 from insh_mpi.model.counts import binomial_quantile, poisson_quantile
 from insh_mpi.run.evaluation import read_design
-from insh_mpi.utility.abc_histogram import abc_divergences
-from insh_mpi.utility.posterior import SimulatedPosteriors
-from insh_mpi.utility.scoring import Scoring
+from insh_mpi.utility.estimator import Scoring
+from insh_mpi.utility.nested import Nested
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -47,7 +47,7 @@ LITTLE_NOISE = {"model.additive_sd": 1e-4, "model.proportional_sd": 1e-4}
 def test_nested_estimate_matches_a_plain_one_on_the_same_draws(name, settings):
     study = checked(name, **settings)
     design = read_design(study, design_file(name, "insh"))
-    estimator = SimulatedPosteriors(study, Scoring("nested", 1100, 900), len(design), np.random.default_rng(1))
+    estimator = Scoring(Nested, 1100, 900).build(study, len(design), np.random.default_rng(1))
     (data,), own = estimator._datasets.simulate(design)
     inner = study.model.state(design, estimator._engine._draws)
 

@@ -77,8 +77,8 @@ def test_a_missing_dose_time_is_found():
 
 @pytest.mark.parametrize("model", [{"breaks": [12, 24]}, {"interpolate": False}])
 def test_jumps_are_found_to_the_last_digit(model):
-    assert checked(dosed(0.2, **model)).jumps[:, 1].tolist() == [12, 24]
-    assert not checked("pk-15").jumps.size
+    assert checked(dosed(0.2, **model)).model.jumps[:, 1].tolist() == [12, 24]
+    assert not checked("pk-15").model.jumps.size
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])

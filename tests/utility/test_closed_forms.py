@@ -20,8 +20,8 @@ from support import (
 )
 
 from insh_mpi import Study, evaluate
-from insh_mpi.utility.estimators import build
-from insh_mpi.utility.scoring import Scoring
+from insh_mpi.utility.choose import ESTIMATORS
+from insh_mpi.utility.estimator import Scoring
 
 X = np.array([-1, -0.6, 0, 0.1, 0.8, 1])
 CORRELATED = np.array([[1, -0.6, 0], [-0.6, 1, 0.3], [0, 0.3, 1]]) * np.outer(QUADRATIC_SDS, QUADRATIC_SDS)
@@ -256,8 +256,9 @@ def test_gradients_match_finite_differences(model, utility, estimator):
         Study(model=model, prior={"a": normal(0, 1), "b": normal(1, 2)}, design=one_factor(3, -3, 3), utility=utility)
     )
     design, step = np.array([[-0.9], [0.2], [0.7]]), 0.1 if estimator != "laplace" else 1e-3
-    scoring = Scoring(estimator, *{"quasi": (2**15, 512), "importance": (4096, 64), "laplace": (64,)}[estimator])
-    scorer = build(study, scoring, 3, np.random.default_rng(0))
+    (kind,) = (x for x in ESTIMATORS if x.name == estimator)
+    scoring = Scoring(kind, *{"quasi": (2**15, 512), "importance": (4096, 64), "laplace": (64,)}[estimator])
+    scorer = scoring.build(study, 3, np.random.default_rng(0))
     slopes = [
         (scorer.score(design + h).utility - scorer.score(design - h).utility) / (2 * step)
         for h in step * np.eye(3)[..., None]

@@ -1,4 +1,4 @@
-"""The two kinds of model: a mean function with a likelihood family, and the user's own simulator."""
+"""A model given as a mean function and a likelihood family."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,25 +8,23 @@ import numpy as np
 from ..arrays import Floats, blocks
 from ..design.space import Space
 from ..errors import InputError, OutOfRangeError, RunError, UnusableOutputError
-from ..inputs.functions import UserFunction, describe_inputs, draw_at
+from ..inputs.functions import UserFunction, at_draw
 from ..inputs.table import Table
 from .families import EventCounts, Family, Normal
 from .interpolation import Interpolation
 from .jumps import find_jumps
 from .likelihood import read_likelihood
+from .model import Model
 from .prior import Draws, Prior
 
 _BLOCK_VALUES = 16384  # keeps a model's temporary arrays in cache
 _ROUNDING = 1e-9
 
 
-def _unusable(
-    kind: type[UnusableOutputError], problem: str, space: Space, design: Floats, draws: Draws, row: int
-) -> Exception:
-    return kind(f"{problem}\n  at {describe_inputs(draw_at(draws.values, row) | space.columns(design))}")
+class MeanModel(Model):
+    key = "model.mean"
+    has_likelihood = has_derivatives = True
 
-
-class MeanModel:
     def __init__(self, table: Table, mean: UserFunction, prior: Prior, space: Space, probe: Floats) -> None:
         self.mean, self._prior, self._space, self._probe, self._table = mean, prior, space, probe, table
         self._vectorized = table.flag("vectorized", True)
@@ -34,6 +32,7 @@ class MeanModel:
         count = len(probe) + 2 if self._vectorized else 1
         responses = len(self.solve(probe, prior.at(np.zeros((count, prior.size)))))
         self.likelihood = read_likelihood(table, responses, prior.all_names)
+        self.channels, self.noise_size = self.likelihood.channels, responses
         self._interpolates = table.flag("interpolate", False)
         if "breaks" in table and not self._interpolates:
             table.fail("breaks", "has no effect without interpolation. Add interpolate = true, or remove it.")
@@ -53,7 +52,6 @@ class MeanModel:
 
     @cached_property
     def pointwise(self) -> bool:
-        """Whether each point's data depend on that point alone, which gradients rely on."""
         if not self.likelihood.separable:
             return False
         draws, half = self._prior.at(np.full((2, self._prior.size), 0.1)), len(self._probe) // 2
@@ -113,7 +111,7 @@ class MeanModel:
         value = mean[row, point]
         kind = OutOfRangeError if np.isfinite(value) else UnusableOutputError
         problem = f"{self.mean.where} returned {value:.6g} for point {point + 1}, but {rule}. Correct it or the prior."
-        raise _unusable(kind, problem, self._space, design, draws, row)
+        raise kind(problem + at_draw(draws.values, row, self._space.columns(design)))
 
     def means(self, design: Floats, draws: Draws) -> list[Floats]:
         if self.interpolation is None:
@@ -122,7 +120,6 @@ class MeanModel:
         return [np.clip(mean, *family.mean_range) for family, mean in zip(self.likelihood.families, means, strict=True)]
 
     def state(self, design: Floats, draws: Draws) -> Floats:
-        """The likelihood's state, (channel, draw, point)."""
         state = np.empty((self.likelihood.channels, len(draws), len(design)))
         whole = self.interpolation is not None and not self.interpolation.emulated  # its curves stay with `draws`
         for rows in blocks(len(draws), len(draws) if whole else _BLOCK_VALUES // len(design)):
@@ -131,10 +128,35 @@ class MeanModel:
         for family, channels in self.likelihood.parts(state):
             if isinstance(family, Normal) and not family.additive_sd and channels[1].min() < 1e-100:
                 problem = f"{self._table.where('additive_sd')} is 0, so a mean of 0 has no noise. Give it a value."
-                raise _unusable(
-                    UnusableOutputError, problem, self._space, design, draws, int(channels[1].min(1).argmin())
-                )
+                row = int(channels[1].min(1).argmin())
+                raise UnusableOutputError(problem + at_draw(draws.values, row, self._space.columns(design)))
         return state
+
+    def noise(self, uniform: Floats) -> list[Floats]:
+        families = self.likelihood.families
+        return [family.noise(part) for family, part in zip(families, np.split(uniform, len(families), 1), strict=True)]
+
+    def simulate(self, design: Floats, draws: Draws, state: Floats, noise: list[Floats], seed: int) -> Floats:
+        return self.likelihood.simulate(state, noise)
+
+    def log_likelihood(self, design: Floats, data: Floats, draws: Draws, state: Floats) -> Floats:
+        if len(draws) == data.shape[1]:
+            return self.likelihood.log_likelihood(data, state)[:, None]
+        by_dataset = state.reshape(len(state), data.shape[1], -1, len(design))
+        return self.likelihood.log_likelihood(data[:, :, None], by_dataset)
+
+    def output(self, design: Floats, draws: Draws) -> Floats:
+        return np.array(self.solve(design, draws))
+
+    def check(self, design: Floats, draws: Draws, data: Floats) -> None:
+        together, alone = self.output(design, draws[:16]), self.output(design, draws[:1])
+        # Generous, because an ODE solver's steps depend on the other draws in its system.
+        allowed = 0.03 * np.abs(together).max(axis=(1, 2))[:, None] + 1e-12
+        if (np.abs(together[:, :1] - alone).max(axis=-1) > allowed).any():
+            raise InputError(
+                f"{self.mean.where} gives one draw different results alone and among others. Give sum, max and the "
+                "like axis=-1 and keepdims=True, and leave the noise to the family."
+            )
 
     def _noise_sd(self, means: Sequence[Floats], draws: Draws) -> Floats:
         """The error in each mean that matters as much as the noise of one observation."""
@@ -146,52 +168,3 @@ class MeanModel:
                 for family, part in self.likelihood.parts(state)
             ]
         )
-
-
-class Simulator:
-    """`simulate` makes data; `log_likelihood`, where given, scores them. Data are (draw, ...)."""
-
-    def __init__(self, table: Table, simulate: UserFunction, log_likelihood: UserFunction | None, space: Space) -> None:
-        self._simulate, self._log_likelihood, self._space = simulate, log_likelihood, space
-        self._vectorized = table.flag("vectorized", True)
-        self.has_likelihood = log_likelihood is not None
-
-    def simulate(self, design: Floats, draws: Draws, rng: np.random.Generator) -> Floats:
-        factors = self._space.columns(design)
-        call = self._simulate if self._vectorized else self._simulate.each_draw
-        result = call(factors, draws.values, rng=rng)
-        data = self._simulate.numbers(result)
-        if isinstance(result, tuple):
-            data = np.moveaxis(data, 0, 1)
-        if data.ndim == 0 or len(data) != len(draws):
-            raise InputError(
-                f"{self._simulate.where} returned the shape {data.shape} for {len(draws)} draws. "
-                "Return one row of data a draw."
-            )
-        data = data[:, None] if data.ndim == 1 else data
-        if not np.isfinite(data).all():
-            row = int(np.argwhere(~np.isfinite(data))[0, 0])
-            problem = f"{self._simulate.where} returned NaN or infinity. Correct it or the prior."
-            raise _unusable(UnusableOutputError, problem, self._space, design, draws, row)
-        return data
-
-    def log_likelihood(self, design: Floats, data: Floats, draws: Draws, shared: bool) -> Floats:
-        """(dataset, draw). The draws are `shared` by all datasets, or else dealt out to them in equal runs."""
-        assert self._log_likelihood is not None
-        groups = 1 if shared else len(data)
-        values = {name: value.reshape(groups, -1, 1) for name, value in draws.values.items()}
-        shape = (len(data), len(draws) // groups)
-        terms = self._log_likelihood.numbers(
-            self._log_likelihood(self._space.columns(design), values, data=data[:, None])
-        )
-        if terms.shape[:2] != shape:
-            raise InputError(
-                f"{self._log_likelihood.where} returned the shape {terms.shape} for {shape[0]} datasets and "
-                f"{shape[1]} draws. Return {shape}, or that with a last axis of terms to add."
-            )
-        total = terms.reshape(*shape, -1).sum(axis=-1)
-        if not (total < np.inf).all():
-            row = int(np.flatnonzero(~(total < np.inf))[0]) % len(draws)
-            problem = f"{self._log_likelihood.where} returned NaN or +infinity. Use -inf for impossible data."
-            raise _unusable(UnusableOutputError, problem, self._space, design, draws, row)
-        return np.maximum(total, -1e30)

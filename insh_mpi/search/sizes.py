@@ -1,0 +1,53 @@
+"""The sizes of the default search at effort 1, each with its reason."""
+
+from typing import NamedTuple
+
+
+class Count(NamedTuple):
+    """A number that grows with the design's free coordinates."""
+
+    base: int
+    each: int = 0
+    most: int = 1000
+
+    def at(self, coordinates: int) -> int:
+        return min(self.base + self.each * coordinates, self.most)
+
+
+class Sizes(NamedTuple):
+    plain: Count  # offspring a generation that are scored as proposed
+    refined: int  # and that take gradient steps first, which costs tens of scores
+    patience: int | None  # generations without gain that end the stage; None for `slow_patience`
+    fineness: int  # a gain counts if it is the difference that matters, divided by this
+
+
+# By the stage's task, and whether its score has a gradient.
+STAGES = {
+    # Cheap scores allow many offspring. Without a gradient they creep, so that small gains must count.
+    ("explore cheaply", True): Sizes(Count(8, 2, 48), 4, 3, 10),
+    ("explore cheaply", False): Sizes(Count(8, 4, 96), 0, None, 100),
+    # An accurate score is dear, so it goes to refined offspring where it can. Finer gains would be its own noise.
+    ("explore", True): Sizes(Count(0), 8, 3, 5),
+    ("explore", False): Sizes(Count(8, 4, 48), 0, None, 5),
+    # After the cheap score, one fruitless generation confirms its choice.
+    ("confirm", True): Sizes(Count(0), 2, 1, 5),
+    ("confirm", False): Sizes(Count(8, 2, 24), 0, 1, 5),
+    # After a noisy score, the best design is less well placed, and random moves need longer.
+    ("settle", True): Sizes(Count(0), 2, 1, 5),
+    ("settle", False): Sizes(Count(8, 2, 24), 0, 3, 5),
+}
+RANDOM_STARTS = Count(32, 2, 128)  # enough to land in several basins
+SURVIVORS = 8  # the best two, and six other niches
+WITNESSES = 6  # designs from good to bad on which the cheap and the accurate score must agree
+AGREEMENT = 0.8  # their least rank correlation
+DISCREPANCY = 40  # the most that the two scores of one design may differ, in small differences
+
+
+def slow_patience(coordinates: int) -> int:
+    """A random move finds the one coordinate that can still gain less often in a large design."""
+    return 3 + int(coordinates**0.6)
+
+
+def refined_restarts(coordinates: int) -> int:
+    """In a small design every point matters, so its local optima differ most. Its starts are also the cheapest."""
+    return min(max(coordinates, 8), 24) if coordinates <= 48 else 8

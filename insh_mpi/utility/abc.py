@@ -1,0 +1,36 @@
+"""What the likelihood-free estimators share: simulations made once, off which any design's data are read."""
+
+import numpy as np
+
+from ..arrays import Floats
+from ..posterior.draws import Datasets
+from ..study.study import CheckedStudy
+from .estimator import Estimator, Scoring
+
+_MAX_INDIVIDUALS = 250
+
+
+class Abc(Estimator):
+    name = "abc"
+    analysis_share = 1
+    quasi_random = False
+
+    def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
+        self._model = study.model
+        self._datasets = Datasets(study, scoring.samples, points, rng, self.quasi_random, smooth=False)
+        self._draws, self._event_levels = self._datasets.draws, None
+        if study.model.has_derivatives and 0 < study.model.likelihood.population <= _MAX_INDIVIDUALS:
+            # Each individual's event time, kept as the level of the distribution function at which it happens.
+            self._event_levels = rng.random((study.model.likelihood.population, scoring.samples), dtype=np.float32)
+
+    def data(self, design: Floats) -> Floats:
+        """(simulation, value)."""
+        if self._event_levels is None:
+            return self._datasets.simulate(design)[0].swapaxes(0, 1).reshape(len(self._draws), -1)
+        levels = self._model.means(design, self._draws)[0].T.astype(np.float32, order="C")
+        counts = [(self._event_levels < level).view(np.uint8).sum(axis=0, dtype=np.uint8) for level in levels]
+        return np.array(counts, dtype=float).T
+
+    @classmethod
+    def noisy(cls, study: CheckedStudy, scoring: Scoring, datasets: int) -> Scoring:
+        return scoring  # its posteriors need all the simulations

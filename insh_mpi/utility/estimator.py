@@ -1,0 +1,133 @@
+"""What every estimator answers, and how a design is to be scored."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats
+from ..study.study import CheckedStudy
+
+if TYPE_CHECKING:
+    from .pilots import Pilots
+
+_COPIES = 6  # arrays alive at the peak, each with one float64 for every draw, point and channel
+Gradient = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Scoring:
+    estimator: type["Estimator"]
+    samples: int  # simulated datasets; prior draws for laplace; calls for a user's utility
+    inner: int = 0  # draws or nodes behind each posterior
+
+    def build(self, study: CheckedStudy, points: int, rng: np.random.Generator) -> "Estimator":
+        return self.estimator(study, self, points, rng)
+
+    def scaled(self, samples: float = 1, inner: float = 1) -> "Scoring":
+        return replace(self, samples=max(1, int(self.samples * samples)), inner=int(self.inner * inner))
+
+    def with_samples(self, samples: int) -> "Scoring":
+        tied = self.estimator.inner_follows_samples and self.inner == self.samples
+        return replace(self, samples=samples, inner=samples if tied else self.inner)
+
+    def __str__(self) -> str:
+        sizes = [self.inner] if self.estimator.lists_outcomes else [self.samples, self.inner]
+        return f"{self.estimator.name}, {' × '.join(f'{size:,}' for size in sizes if size)}"
+
+
+class Score(NamedTuple):
+    utility: float
+    standard_error: float  # as if the draws were independent: too large for quasi-random ones
+    effective: float = np.inf  # harmonic mean of the effective draws behind each posterior
+
+    @staticmethod
+    def mean_of(values: Floats, effective: Floats | None = None) -> "Score":
+        error = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else 0.0
+        return Score(float(values.mean()), float(error), np.inf if effective is None else 1 / np.mean(1 / effective))
+
+
+class Estimator:
+    """An instance holds its draws, so that every design it scores meets the same ones."""
+
+    name: ClassVar[str]
+    is_cheap = False  # cheap enough to screen thousands of designs
+    lists_outcomes = False  # it simulates no datasets
+    inner_follows_samples = False
+    halving_shows_bias = True  # halving the inner draws changes the estimate by about its bias
+    gradient_steps = 60  # in one refinement; noisy slopes need many
+    draws_a_sample = 1  # what one sample is worth, where a method asks for a number of draws
+    # Shares of the full number of samples. Designs on the same draws need fewer to be told apart than to be valued.
+    rung_shares: ClassVar[tuple[float, ...]] = (1 / 4, 1)  # in the stages of a search; with a gradient, the last only
+    analysis_share = 1 / 4  # in windows and surfaces
+
+    def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None: ...
+
+    def score(self, design: Floats) -> Score:
+        raise NotImplementedError
+
+    def gradient_source(self, rng: np.random.Generator) -> Gradient:
+        """The slopes for one refinement. Only where `has_gradient`."""
+        raise NotImplementedError
+
+    @classmethod
+    def has_gradient(cls, study: CheckedStudy) -> bool:
+        return False
+
+    @classmethod
+    def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
+        """Why it cannot serve this study, if it cannot."""
+        if not study.has_model:
+            return "does not apply to utility.function"
+        if study.goal.by_fisher_information:
+            return f"cannot estimate {study.goal.name}, which is defined by the Fisher information"
+        return None
+
+    @classmethod
+    def preferred(cls, pilots: "Pilots") -> bool:
+        """Whether `auto` should take it, given that it can serve and that no earlier one was taken."""
+        return True
+
+    @classmethod
+    def sized(cls, pilots: "Pilots") -> Scoring:
+        """One repeat, large enough for the pilots' design."""
+        raise NotImplementedError
+
+    @classmethod
+    def as_requested(cls, study: CheckedStudy, scoring: Scoring) -> Scoring:
+        """With the study's own sizes, where it gives them."""
+        scoring = scoring.with_samples(study.utility.samples or scoring.samples)
+        return replace(scoring, inner=study.utility.inner_samples or scoring.inner) if scoring.inner else scoring
+
+    @classmethod
+    def fewer_inner(cls, inner: int) -> int:
+        """Enough to compare designs, which share most of the bias."""
+        return inner // 4 if inner > 4096 else inner // 2
+
+    @classmethod
+    def cheaper(cls, scoring: Scoring, share: float) -> Scoring:
+        return replace(scoring.scaled(share), inner=cls.fewer_inner(scoring.inner))
+
+    @classmethod
+    def noisy(cls, study: CheckedStudy, scoring: Scoring, datasets: int) -> Scoring:
+        """A score from a few simulated datasets, as Müller's sampler takes."""
+        return Scoring(cls, datasets, min(scoring.inner, 2048))
+
+    @classmethod
+    def for_finalists(cls, study: CheckedStudy, scoring: Scoring) -> Scoring:
+        return scoring
+
+    @classmethod
+    def memory(cls, study: CheckedStudy, scoring: Scoring, points: int) -> int:
+        """Bytes at the peak."""
+        return 8 * (scoring.samples + scoring.inner) * (_COPIES * study.model.channels * points + 3 * study.prior.size)
+
+    @classmethod
+    def distrust(cls, study: CheckedStudy, effective: float) -> str | None:
+        """A warning, given the typical number of effective draws behind a posterior."""
+        return None
+
+    @classmethod
+    def load_kernels(cls, study: CheckedStudy, scoring: Scoring) -> None:
+        """So that the first timing holds no compilation."""

@@ -1,0 +1,70 @@
+"""A sum over every outcome that the data can have. Its posteriors are those of `quasi`, or of `quadrature`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Floats
+from ..posterior.own_draws import OwnDraws
+from ..posterior.shared_draws import SharedDraws
+from ..study.study import CheckedStudy
+from .estimator import Score, Scoring
+from .pilots import Pilots
+from .quadrature import Quadrature, grid_engine
+from .quasi import Quasi
+
+_MAX_OUTCOMES = 2**20
+_PREFERRED_OUTCOMES = 4096
+
+
+class Exact(Quasi):
+    name = "exact"
+    lists_outcomes, few_effective = True, 3
+    rung_shares = (1,)
+
+    def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
+        super().__init__(study, scoring, points, rng)
+        self._outcomes = study.model.likelihood.outcomes(points)
+
+    def _make_engine(self, rng: np.random.Generator) -> SharedDraws | OwnDraws:
+        if self._study.prior.is_one_density:
+            return grid_engine(self._study, self._scoring.inner, rng, self._compiled)
+        return super()._make_engine(rng)
+
+    def score(self, design: Floats) -> Score:
+        posteriors = self._engine.posteriors(design, self._outcomes, None, self._targets)
+        chances = np.exp(posteriors.log_evidence)
+        chances /= chances.sum()
+        values = -self._targets.loss(posteriors) if self._targets else posteriors.gain
+        return Score(float(chances @ values), 0.0, float(1 / (chances @ (1 / posteriors.effective))))
+
+    @classmethod
+    def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
+        if not study.model.has_derivatives:
+            return "needs model.mean and a family"
+        if study.model.likelihood.outcome_count(points) > _MAX_OUTCOMES:
+            return f"needs data with at most {_MAX_OUTCOMES:,} possible outcomes"
+        if study.has_nuisance and study.goal.is_information:
+            return "cannot leave out nuisance parameters"
+        return super().obstacle(study, points)
+
+    @classmethod
+    def preferred(cls, pilots: Pilots) -> bool:
+        return pilots.study.model.likelihood.outcome_count(pilots.points) <= _PREFERRED_OUTCOMES
+
+    @classmethod
+    def sized(cls, pilots: Pilots) -> Scoring:
+        on_a_grid = pilots.study.prior.is_one_density
+        return replace(Quadrature.sized(pilots), estimator=cls) if on_a_grid else super().sized(pilots)
+
+    @classmethod
+    def as_requested(cls, study: CheckedStudy, scoring: Scoring) -> Scoring:
+        return super().as_requested(study, replace(scoring, inner=study.utility.samples or scoring.inner))
+
+    @classmethod
+    def fewer_inner(cls, inner: int) -> int:
+        return max(min(inner, 4096), inner // 4)
+
+    @classmethod
+    def noisy(cls, study: CheckedStudy, scoring: Scoring, datasets: int) -> Scoring:
+        return (Quadrature if study.prior.size == 1 else Quasi).noisy(study, scoring, datasets)

@@ -1,0 +1,52 @@
+"""For one parameter: the trapezoid rule, whose error falls exponentially for smooth integrands."""
+
+import numpy as np
+
+from ..posterior.shared_draws import SharedDraws
+from ..study.study import CheckedStudy
+from .estimator import Scoring
+from .pilots import Pilots
+from .simulated import SimulatedPosteriors
+
+_REACH = 6.0
+_WANTED_NODES = 8  # under a typical posterior
+_MAX_NODES = 8192
+
+
+def grid_engine(study: CheckedStudy, nodes: int, rng: np.random.Generator, compiled: bool) -> SharedDraws:
+    latent = _REACH * (2 * (np.arange(nodes) + rng.random()) / nodes - 1)
+    weights = np.exp(-0.5 * latent**2)
+    return SharedDraws(study.model, study.prior.at(latent[:, None]), np.log(weights / weights.sum()), compiled)
+
+
+class Quadrature(SimulatedPosteriors):
+    name = "quadrature"
+    needs_density, few_effective = True, 3
+    rung_shares = (1 / 8, 1 / 2)
+
+    def _make_engine(self, rng: np.random.Generator) -> SharedDraws:
+        return grid_engine(self._study, self._scoring.inner, rng, self._compiled)
+
+    def _for_one_step(self) -> tuple[type[SimulatedPosteriors], int, int]:
+        return Quadrature, 512, self._scoring.inner
+
+    @classmethod
+    def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
+        problem = super().obstacle(study, points)
+        return problem or (None if study.prior.size == 1 else "needs a prior with one uncertain parameter")
+
+    @classmethod
+    def preferred(cls, pilots: Pilots) -> bool:
+        study = pilots.study
+        return study.prior.is_one_density and (not study.model.has_derivatives or cls.sized(pilots).inner < _MAX_NODES)
+
+    @classmethod
+    def sized(cls, pilots: Pilots) -> Scoring:
+        nodes = 128
+        while nodes < _MAX_NODES and pilots.effective(cls, nodes) < _WANTED_NODES:
+            nodes *= 2
+        return Scoring(cls, 4096 if pilots.study.model.has_derivatives else 1024, nodes)
+
+    @classmethod
+    def fewer_inner(cls, inner: int) -> int:
+        return inner

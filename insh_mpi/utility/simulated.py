@@ -1,0 +1,139 @@
+"""What the estimators share that average, over simulated datasets, something read from each one's posterior."""
+
+import numpy as np
+
+from ..arrays import Floats
+from ..kernels.pairs import summarise_pairs
+from ..model.prior import Draws
+from ..posterior.draws import Datasets, normals
+from ..posterior.linearise import pointwise_slopes
+from ..posterior.own_draws import OwnDraws
+from ..posterior.shared_draws import Posteriors, SharedDraws
+from ..study.study import CheckedStudy
+from .estimator import Estimator, Gradient, Score, Scoring
+
+_RIVAL_STARTS = 2
+_NUISANCE_DRAWS = {True: 128, False: 1024}  # by whether they can be placed around a mode
+_COPULA_WARNING = (
+    "the rows of prior.draws cannot resolve these posteriors, so a Gaussian copula fitted to them stands in. "
+    "It keeps their marginals and correlations, but no curved dependence."
+)
+
+
+class _Targets:
+    """The goal's quantities and their squares, centred so that variances survive float32."""
+
+    def __init__(self, study: CheckedStudy) -> None:
+        self._study = study
+        self._centre = study.utility.targets(study.prior, study.prior.at(np.zeros((1, study.prior.size))))
+
+    def __call__(self, draws: Draws, state: Floats) -> Floats:
+        values = self._study.utility.targets(self._study.prior, draws) - self._centre
+        return np.hstack([values, values**2])
+
+    @staticmethod
+    def loss(posteriors: Posteriors) -> Floats:
+        means, squares = np.split(posteriors.means, 2, axis=1)
+        return np.maximum(squares - means**2, 0).sum(axis=1)
+
+
+class SimulatedPosteriors(Estimator):
+    quasi_random = True
+    needs_density = False  # where the prior is a file of draws
+    few_effective = 20
+
+    def __init__(
+        self,
+        study: CheckedStudy,
+        scoring: Scoring,
+        points: int,
+        rng: np.random.Generator,
+        rivals: int = _RIVAL_STARTS,
+        compiled: bool = True,
+    ) -> None:
+        self._study, self._scoring, self._rivals, self._compiled = study, scoring, rivals, compiled
+        self._model, prior = study.model, study.prior
+        self._targets = _Targets(study) if study.goal.sums_variances else None
+        if not self.lists_outcomes:
+            smooth = self.needs_density or study.has_nuisance
+            self._datasets = Datasets(study, scoring.samples, points, rng, self.quasi_random, smooth)
+        self._engine = self._make_engine(rng)
+        # By the chain rule, the gain on the parameters of interest is the whole gain less that on the rest.
+        self._nuisance = None
+        if study.has_nuisance and not self._targets:
+            first, rivals = len(prior.interest), rivals * study.model.has_derivatives
+            self._nuisance = OwnDraws(study.model, prior, first, self._nuisance_draws(), rivals, scoring.samples, rng)
+
+    def _make_engine(self, rng: np.random.Generator) -> SharedDraws | OwnDraws:
+        study, prior, inner = self._study, self._study.prior, self._scoring.inner
+        if prior.is_rows and inner >= prior.row_count and not study.has_nuisance:
+            return SharedDraws(study.model, *prior.weighted_rows(), self._compiled)
+        normal = normals(inner, prior.size, rng, self.quasi_random)
+        draws = prior.at(normal) if study.has_nuisance else prior.draws(normal)
+        return SharedDraws(study.model, draws, None, self._compiled)
+
+    def _nuisance_draws(self) -> int:
+        return min(self._scoring.inner, _NUISANCE_DRAWS[self._model.has_derivatives])
+
+    def posteriors(self, design: Floats) -> Posteriors:
+        return self._engine.posteriors(design, self._datasets.simulate(design)[0], self._datasets.draws, None)
+
+    def score(self, design: Floats) -> Score:
+        data, state = self._datasets.simulate(design)
+        whole = self._engine.posteriors(design, data, self._datasets.draws, self._targets)
+        if self._targets:
+            return Score.mean_of(-self._targets.loss(whole), whole.effective)
+        rest = self._nuisance.posteriors(design, data, self._datasets.draws, None) if self._nuisance else None
+        effective = np.minimum(whole.effective, rest.effective) if rest else whole.effective
+        return Score.mean_of(self._gains(design, data, state, whole, rest), effective)
+
+    def _gains(self, design: Floats, data: Floats, state: Floats, whole: Posteriors, rest: Posteriors | None) -> Floats:
+        return whole.gain - rest.gain if rest else whole.gain
+
+    def gradient(self, design: Floats) -> Floats:
+        """Of the information gain: one more posterior mean, and derivatives of the model at the true parameters."""
+        model, truth = self._model, self._datasets.draws
+        likelihood = model.likelihood
+        data, state = self._datasets.simulate(design)
+        sensitivity = np.zeros_like(state)
+        for sign, engine in ((1, self._engine), (-1, self._nuisance)):
+            if engine is not None:
+                means = engine.posteriors(design, data, truth, lambda _, at: likelihood.probes(at)).means
+                sensitivity += sign / len(truth) * likelihood.sensitivity(data, state, means)
+
+        def weighted(at: Floats) -> Floats:
+            return np.einsum("csk,csk->k", sensitivity, at)
+
+        return pointwise_slopes(self._study.space, design, weighted(state), lambda x: weighted(model.state(x, truth)))
+
+    def _for_one_step(self) -> tuple[type["SimulatedPosteriors"], int, int]:
+        """The estimator behind one noisy slope, and its sizes."""
+        raise NotImplementedError
+
+    def gradient_source(self, rng: np.random.Generator) -> Gradient:
+        small = self._for_one_step()
+        return lambda design: small[0](self._study, Scoring(*small), len(design), rng, rivals=0).gradient(design)
+
+    @classmethod
+    def has_gradient(cls, study: CheckedStudy) -> bool:
+        return study.has_slopes and study.goal.is_information and study.model.fresh_draws_are_cheap
+
+    @classmethod
+    def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
+        return super().obstacle(study, points) or (None if study.model.has_likelihood else "needs model.log_likelihood")
+
+    @classmethod
+    def distrust(cls, study: CheckedStudy, effective: float) -> str | None:
+        if effective < cls.few_effective:
+            remedy = "Raise" if study.utility.estimator == "auto" else "Use the auto estimator, or raise"
+            return (
+                f"too few effective inner draws (typically {effective:.3g} a dataset), so the {cls.name} estimate is "
+                f"biased by more than its standard error shows. {remedy} utility.inner_samples."
+            )
+        return _COPULA_WARNING if study.prior.row_count and (cls.needs_density or study.has_nuisance) else None
+
+    @classmethod
+    def load_kernels(cls, study: CheckedStudy, scoring: Scoring) -> None:
+        if study.model.has_derivatives:
+            zeros = np.zeros(min(scoring.inner, 1024))
+            summarise_pairs(np.ones((4, 1)), np.ones((len(zeros), 1)), zeros, zeros, None)
