@@ -5,7 +5,6 @@ import math
 import shlex
 import sys
 from argparse import Namespace
-from collections.abc import Callable
 from typing import Any
 
 from ..history.result import with_error
@@ -23,7 +22,7 @@ def _print_json(value: Any) -> None:
     print(json.dumps(plain(value), indent=1, default=str))
 
 
-def _evaluate(arguments: Namespace) -> None:
+def evaluate_command(arguments: Namespace) -> None:
     from ..run.evaluation import evaluate_designs, read_design, study_to_evaluate
 
     study = study_to_evaluate(arguments.study, arguments.estimator, arguments.samples, dict(arguments.set))
@@ -42,7 +41,7 @@ def _evaluate(arguments: Namespace) -> None:
         _print_json([{"design": path, "points": len(design), **vars(value)} for path, design, value in rows])
 
 
-def _show(arguments: Namespace) -> None:
+def show_command(arguments: Namespace) -> None:
     from ..history.reader import History
     from ..inputs.columns import csv_text
 
@@ -63,7 +62,7 @@ def _print_analysis(arguments: Namespace, analysis: Any, as_json: Any) -> None:
         print(analysis.csv() if arguments.csv else f"{analysis}\n", end="")
 
 
-def _windows(arguments: Namespace) -> None:
+def windows_command(arguments: Namespace) -> None:
     from ..report import windows
 
     options = {name: getattr(arguments, name) for name in ("efficiency", "top", "within", "given", "study", "seed")}
@@ -71,21 +70,21 @@ def _windows(arguments: Namespace) -> None:
     _print_analysis(arguments, found, found.summary())
 
 
-def _compare(arguments: Namespace) -> None:
+def compare_command(arguments: Namespace) -> None:
     from ..report import compare
 
     comparison = compare(arguments.run, *arguments.others, study=arguments.study, seed=arguments.seed)
     _print_analysis(arguments, comparison, comparison.summary())
 
 
-def _report(arguments: Namespace) -> None:
+def report_command(arguments: Namespace) -> None:
     from ..report import write_report
 
     options = {"study": arguments.study, "seed": arguments.seed, "figure_format": arguments.format}
     print(write_report(arguments.run, *arguments.others, out=arguments.out, **options))
 
 
-def _list(arguments: Namespace) -> None:
+def list_command(arguments: Namespace) -> None:
     from ..inputs.text import parse_toml, read_text
     from ..study.catalogue import built_in_studies
 
@@ -93,19 +92,8 @@ def _list(arguments: Namespace) -> None:
         print(f"{name:<12} {parse_toml(read_text(path), name)['description']}")
 
 
-def _init(arguments: Namespace) -> None:
+def init_command(arguments: Namespace) -> None:
     from ..study.catalogue import copy_built_in
 
     path = copy_built_in(arguments.study, arguments.folder)
     print(f"Edit {path} and {path.with_name('model.py')}, then: insh run {shlex.quote(str(path))}")
-
-
-COMMANDS: dict[str, Callable[[Namespace], None]] = {
-    "evaluate": _evaluate,
-    "show": _show,
-    "windows": _windows,
-    "compare": _compare,
-    "report": _report,
-    "list": _list,
-    "init": _init,
-}

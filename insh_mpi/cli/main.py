@@ -35,9 +35,9 @@ def main(argv: Sequence[str] | None = None) -> int:
                 finished = run_command(arguments, stop, _speaks)
                 return DONE if finished else RESUMABLE
         if _speaks():  # the other commands need one process
-            from .commands import COMMANDS
+            from . import commands
 
-            COMMANDS[arguments.command](arguments)
+            getattr(commands, f"{arguments.command}_command")(arguments)
             sys.stdout.flush()
         return DONE
     except (InputError, RunError, MemoryError) as error:

@@ -135,7 +135,7 @@ def _read_levels(table: Table) -> Floats | None:
     if "values" in table:
         if "step" in table:
             table.fail("step", "cannot go with values. Keep one of them.")
-        levels = np.unique([table.as_number("values", value) for value in table.items("values")])
+        levels = np.unique(table.numbers("values"))
         if levels[0] < table.number("lower", -np.inf) or levels[-1] > table.number("upper", np.inf):
             table.fail("values", "reach outside lower and upper. Remove the bounds or those values.")
         return levels

@@ -87,17 +87,15 @@ class Table:
         return int(number)
 
     def number(self, key: str, default: Any = REQUIRED, **limits: Any) -> float:
-        return (
-            self.as_number(key, self.get(key, example="a number"), **limits) if self._needs(key, default) else default
-        )
+        value = self.get(key, default, "a number")
+        return self.as_number(key, value, **limits) if key in self else value
+
+    def numbers(self, key: str, default: Any = (), **limits: Any) -> tuple[float, ...]:
+        return tuple(self.as_number(key, value, **limits) for value in self.items(key, default))
 
     def count(self, key: str, default: Any = REQUIRED, least: int = 1, most: float = 1e9) -> int:
-        if not self._needs(key, default):
-            return default
-        return self.as_count(key, self.get(key, example="a whole number"), least, most)
-
-    def _needs(self, key: str, default: Any) -> bool:
-        return key in self or default is REQUIRED
+        value = self.get(key, default, "a whole number")
+        return self.as_count(key, value, least, most) if key in self else value
 
     def items(self, key: str, default: Any = ()) -> list[Any]:
         """A list, where a single value counts as a list of one."""

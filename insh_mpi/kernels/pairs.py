@@ -18,20 +18,24 @@ _LOG2_E = 1 / math.log(2)
 
 
 @dataclass
-class Summary:
-    """One entry a row."""
+class Posteriors:
+    """Each row's posterior, where rows are datasets and columns are draws."""
 
-    log_total: Floats  # log of the sum before normalising
-    sharpness: Floats  # sum of w (log w + mark)
+    log_evidence: Floats  # log of the sum before normalising
+    # Sum of w (log w + mark): prior entropy less posterior entropy. Its mean is the information gain, and it varies
+    # far less between datasets than log likelihood less log evidence does.
+    gain: Floats
     effective: Floats  # 1 / sum of w²
     means: Floats  # (row, feature): sum of w × feature
 
     @staticmethod
-    def joined(parts: list["Summary"]) -> "Summary":
-        return Summary(*(np.concatenate(field) for field in zip(*(vars(part).values() for part in parts), strict=True)))
+    def joined(parts: list["Posteriors"]) -> "Posteriors":
+        return Posteriors(
+            *(np.concatenate(field) for field in zip(*(vars(part).values() for part in parts), strict=True))
+        )
 
 
-def summarise_logits(logits: Floats, marks: Floats, features: Floats | None) -> Summary:
+def summarise_logits(logits: Floats, marks: Floats, features: Floats | None) -> Posteriors:
     """In float64. `marks` and `features` serve all rows, or have a leading axis of rows."""
     peak = logits.max(axis=1, keepdims=True)
     shifted = np.maximum(logits - peak, -300)
@@ -42,7 +46,7 @@ def summarise_logits(logits: Floats, marks: Floats, features: Floats | None) -> 
         means = np.empty((len(logits), 0))
     else:
         means = weights @ features if features.ndim == 2 else (weights[:, None] @ features)[:, 0]
-    return Summary(
+    return Posteriors(
         peak[:, 0] + np.log(totals),
         np.einsum("ij,ij->i", weights, shifted) / totals - np.log(totals),
         totals**2 / np.einsum("ij,ij->i", weights, weights),
@@ -50,9 +54,11 @@ def summarise_logits(logits: Floats, marks: Floats, features: Floats | None) -> 
     )
 
 
-def summarise_blocks(count: int, logits: Callable[[slice], Floats], marks: Floats, features: Floats | None) -> Summary:
+def summarise_blocks(
+    count: int, logits: Callable[[slice], Floats], marks: Floats, features: Floats | None
+) -> Posteriors:
     rows_a_block = max(8, _PLAIN_PAIRS // len(marks))
-    return Summary.joined([summarise_logits(logits(part), marks, features) for part in blocks(count, rows_a_block)])
+    return Posteriors.joined([summarise_logits(logits(part), marks, features) for part in blocks(count, rows_a_block)])
 
 
 def _sample(values: Floats) -> Floats:
@@ -61,7 +67,7 @@ def _sample(values: Floats) -> Floats:
 
 def summarise_pairs(
     rows: Floats, columns: Floats, offsets: Floats, marks: Floats, features: Floats | None, compiled: bool = True
-) -> Summary:
+) -> Posteriors:
     """Overwrites `columns`. Loading numba takes half a second, so small jobs do without `compiled`."""
     # Centring moves the large terms out of the product, into float64.
     row_centre, column_centre = _sample(rows).mean(axis=0), _sample(columns).mean(axis=0)
@@ -76,7 +82,7 @@ def summarise_pairs(
         if len(rows) > 16 * rows.shape[1] > 128:
             rows, columns = _low_rank(rows, columns)
         summary = _summarise_compiled(rows, columns, offsets, marks, features)
-    summary.log_total += row_shifts
+    summary.log_evidence += row_shifts
     return summary
 
 
@@ -104,7 +110,7 @@ def _whitening(values: Floats) -> tuple[Floats, Floats]:
 
 def _summarise_compiled(
     rows: Floats, columns: Floats, offsets: Floats, marks: Floats, features: Floats | None
-) -> Summary:
+) -> Posteriors:
     from .pair_kernel import ROWS, WIDTH, sum_pairs
     from .simd import aligned, tiled
 
@@ -128,7 +134,7 @@ def _summarise_compiled(
             sum_pairs(padded[part], *tiles, width, width, True, weights, sums[part])
             means[part] = weights.reshape(-1, width)[: part.stop - part.start, : len(columns)] @ single
     peak, totals, marked, squares = sums[:count].T
-    return Summary(
+    return Posteriors(
         top + peak / _LOG2_E + np.log(totals),
         marked / totals / _LOG2_E - np.log(totals),
         totals**2 / squares,

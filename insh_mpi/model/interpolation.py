@@ -38,7 +38,7 @@ def _spread(panels: Floats, positions: Floats) -> Floats:
 class Interpolation:
     def __init__(self, table: Table, prior: Prior, time: Factor, solve: Solver, noise_sd: NoiseSd) -> None:
         self._solve = solve
-        breaks = [table.as_number("breaks", value) for value in table.items("breaks")]
+        breaks = table.numbers("breaks")
         # The breaks are nodes of their own, so a sample at a dose time gets what the model itself gives there.
         self._breaks = np.unique([time.lower, time.upper, *(x for x in breaks if time.lower < x < time.upper)])
         # Wider than the prior, because its rare draws make the sharpest curves.

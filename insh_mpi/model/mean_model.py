@@ -46,12 +46,12 @@ class MeanModel(Model):
             return None
         return Interpolation(self._table, self._prior, self._space.factors[0], self._checked_solution, self._noise_sd)
 
-    @property
-    def fresh_draws_are_cheap(self) -> bool:
+    @cached_property
+    def fresh_draws_are_cheap(self) -> bool:  # type: ignore[override]
         return self.interpolation.emulated if self.interpolation else self._vectorized
 
     @cached_property
-    def pointwise(self) -> bool:
+    def pointwise(self) -> bool:  # type: ignore[override]
         if not self.likelihood.separable:
             return False
         draws, half = self._prior.at(np.full((2, self._prior.size), 0.1)), len(self._probe) // 2
@@ -63,7 +63,7 @@ class MeanModel(Model):
             return False
 
     @cached_property
-    def jumps(self) -> Floats:
+    def jumps(self) -> Floats:  # type: ignore[override]
         factor, draws = self._space.factors[0], self._prior.at(np.zeros((1, self._prior.size)))
         if len(self._space.factors) > 1 or not factor.smooth or not self.pointwise:
             return np.empty((0, 2))

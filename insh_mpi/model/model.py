@@ -16,20 +16,9 @@ class Model:
     likelihood: Likelihood
     channels = 1  # numbers in the state of one point
     noise_size = 0  # uniform numbers that `simulate` needs for one point
-
-    @property
-    def fresh_draws_are_cheap(self) -> bool:
-        return False
-
-    @property
-    def pointwise(self) -> bool:
-        """Whether each point's data depend on that point alone, which gradients rely on."""
-        return False
-
-    @property
-    def jumps(self) -> Floats:
-        """(jump, side), in the first factor."""
-        return np.empty((0, 2))
+    fresh_draws_are_cheap = False
+    pointwise = False  # each point's data depend on that point alone, which gradients rely on
+    jumps: Floats = np.empty((0, 2))  # (jump, side), in the first factor
 
     def state(self, design: Floats, draws: Draws) -> Floats:
         """All that the likelihood needs to know of each draw."""

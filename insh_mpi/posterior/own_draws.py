@@ -8,14 +8,14 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats, Ints, blocks, row_sums
-from ..kernels.pairs import Summary, summarise_logits
+from ..kernels.pairs import Posteriors, summarise_logits
 from ..model.model import Model
 from ..model.prior import Draws, Prior
 from .chart import Chart
 from .draws import normals, sobol
 from .linearise import Stencil
 from .modes import Modes, find_modes, rival_starts, with_unit_prior
-from .shared_draws import Features, Posteriors
+from .shared_draws import Features
 
 _TAIL = 0.3  # proposals are sinh(_TAIL × normal) / _TAIL: near normal in the middle, heavier outside
 _DISTINCT_SETS = 256
@@ -51,7 +51,7 @@ class OwnDraws:
         modes, inner = self._modes(chart, design, data, truth.latent), self._offsets.shape[1]
         parts = blocks(len(truth), max(8, _BLOCK_VALUES // (inner * len(design))))
         summaries = [self._sample(chart, design, data, part, modes[part], features) for part in parts]
-        return Posteriors(*vars(Summary.joined(summaries)).values())
+        return Posteriors.joined(summaries)
 
     def _chart(self, design: Floats, truth: Draws) -> Chart:
         flat = self._prior.bounded & (np.arange(self._prior.size) >= self._first) & self._model.has_derivatives
@@ -63,7 +63,7 @@ class OwnDraws:
 
     def _sample(
         self, chart: Chart, design: Floats, data: Floats, part: slice, modes: Modes, features: Features | None
-    ) -> Summary:
+    ) -> Posteriors:
         """Skewed posteriors, as near a prior's bound, fit the normals badly: then refit to the sample and redraw."""
         for attempt in range(1 + _REFITS):
             sets = (np.arange(part.start, part.stop) + attempt) % len(self._offsets)
@@ -82,7 +82,7 @@ class OwnDraws:
             summary = summarise_logits(logits, log_prior - mean_log_prior - log_weights, values)
             if attempt == _REFITS or not self._refits or summary.effective.mean() > _GOOD_FIT * latent.shape[1]:
                 break
-            modes = modes.refitted(varied, np.exp(logits - summary.log_total[:, None]), chosen)
+            modes = modes.refitted(varied, np.exp(logits - summary.log_evidence[:, None]), chosen)
         return summary
 
     def _modes(self, chart: Chart, design: Floats, data: Floats, truth: Floats) -> Modes:
@@ -92,12 +92,8 @@ class OwnDraws:
             return Modes(centres[:, None], np.tile(np.eye(free), (len(truth), 1, 1, 1)), np.ones((len(truth), 1)))
         starts = truth[:, None]
         if self._pool is not None:
-            starts = np.concatenate(
-                [
-                    rival_starts(self._model, design, data[:, part], truth[part], self._pool, self._rivals)
-                    for part in blocks(len(truth), 512)
-                ]
-            )
+            model, pool, rivals, parts = self._model, self._pool, self._rivals, blocks(len(truth), 512)
+            starts = np.concatenate([rival_starts(model, design, data[:, x], truth[x], pool, rivals) for x in parts])
             starts[..., : self._first] = truth[:, None, : self._first]
         return find_modes(self._model, chart, design, data, chart.from_latent(starts), self._first)
 

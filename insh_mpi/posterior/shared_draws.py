@@ -1,30 +1,17 @@
 """Posteriors as weights on one set of parameter draws that all datasets share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Floats, blocks, distinct_rows, row_sums
-from ..kernels.pairs import Summary, summarise_blocks, summarise_pairs
+from ..kernels.pairs import Posteriors, summarise_blocks, summarise_pairs
 from ..model.model import Model
 from ..model.prior import Draws
 
 _BLOCK_VALUES = 16384
 
 Features = Callable[[Draws, Floats], Floats]  # of the draws and their state: (draw, feature)
-
-
-@dataclass
-class Posteriors:
-    """One entry a dataset."""
-
-    log_evidence: Floats
-    # Prior entropy less posterior entropy. Its mean is the information gain, and it varies far less between
-    # datasets than log likelihood less log evidence does.
-    gain: Floats
-    effective: Floats
-    means: Floats
 
 
 class SharedDraws:
@@ -37,20 +24,19 @@ class SharedDraws:
     def posteriors(self, design: Floats, data: Floats, truth: Draws | None, features: Features | None) -> Posteriors:
         model = self._model
         if not model.has_derivatives:
-            summary = summarise_blocks(
-                data.shape[1],
-                lambda part: model.shared_log_likelihood(design, data[:, part], self._draws) + self._log_weights,
-                self._marks,
-                features(self._draws, np.empty(0)) if features else None,
-            )
-            return Posteriors(*vars(summary).values())
+
+            def logits(part: slice) -> Floats:
+                return model.shared_log_likelihood(design, data[:, part], self._draws) + self._log_weights
+
+            values = features(self._draws, np.empty(0)) if features else None
+            return summarise_blocks(data.shape[1], logits, self._marks, values)
         if not model.likelihood.discrete or data.shape[1] < 1024:
-            return Posteriors(*vars(self._summarise(model, design, data, features)).values())
+            return self._summarise(model, design, data, features)
         examples, inverse = distinct_rows(data.swapaxes(0, 1).reshape(data.shape[1], -1))
         summary = self._summarise(model, design, data[:, examples], features)
         return Posteriors(*(field[inverse] for field in vars(summary).values()))
 
-    def _summarise(self, model: Model, design: Floats, data: Floats, features: Features | None) -> Summary:
+    def _summarise(self, model: Model, design: Floats, data: Floats, features: Features | None) -> Posteriors:
         likelihood, state = model.likelihood, model.state(design, self._draws)
         rows = likelihood.statistics(data)
         columns, offsets = np.empty((len(self._draws), rows.shape[1])), np.empty(len(self._draws))
@@ -58,5 +44,5 @@ class SharedDraws:
             columns[part], offsets[part] = likelihood.natural(state[:, part])
         values = features(self._draws, state) if features else None
         summary = summarise_pairs(rows, columns, offsets + self._log_weights, self._marks, values, self._compiled)
-        summary.log_total += likelihood.log_base(data)
+        summary.log_evidence += likelihood.log_base(data)
         return summary

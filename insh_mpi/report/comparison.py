@@ -56,16 +56,9 @@ class Comparison:
         for entry in self.entries:
             interval = f"{entry.difference:+.3g} ({entry.difference_lower:+.3g} to {entry.difference_upper:+.3g})"
             costs = [(entry.evaluations, ","), (entry.seconds, ",.1f"), (entry.core_seconds, ",.1f")]
-            rows.append(
-                [
-                    entry.design,
-                    str(entry.points),
-                    with_error(entry.utility, entry.standard_error),
-                    "reference" if entry is self.entries[0] else interval,
-                    f"{entry.efficiency:.2%}",
-                    *("-" if value is None else format(value, form) for value, form in costs),
-                ]
-            )
+            spent = ["-" if value is None else format(value, form) for value, form in costs]
+            gain = [with_error(entry.utility, entry.standard_error), "reference" if len(rows) == 1 else interval]
+            rows.append([entry.design, str(entry.points), *gain, f"{entry.efficiency:.2%}", *spent])
         return rows
 
     def __str__(self) -> str:

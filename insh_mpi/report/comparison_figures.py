@@ -47,18 +47,10 @@ def _schedules(session: Session, designs: dict[str, Floats]) -> Any:
         for row, design in enumerate(designs.values()):
             values, counts = np.unique(np.round(design[:, k] / session.study.space.ranges[k], 3), return_counts=True)
             values *= session.study.space.ranges[k]
-            panel.scatter(
-                values,
-                np.full(len(values), row),
-                s=np.minimum(22 * counts, 300),
-                color=colour(row),
-                alpha=0.7,
-                linewidth=0,
-            )
+            areas = np.minimum(22 * counts, 300)
+            panel.scatter(values, np.full(len(values), row), s=areas, color=colour(row), alpha=0.7, linewidth=0)
             for value, count in zip(values[counts > 1], counts[counts > 1], strict=True):
-                panel.annotate(
-                    f"×{count}", (value, row), xytext=(0, 8), textcoords="offset points", ha="center", fontsize=7
-                )
+                panel.annotate(f"×{count}", (value, row), (0, 8), textcoords="offset points", ha="center", fontsize=7)
         margin = 0.03 * session.study.space.ranges[k]
         panel.set_yticks(range(len(designs)), [literal(name) for name in designs])
         panel.set(xlabel=literal(with_unit(factor.name, factor.unit)), ylim=(len(designs) - 0.5, -0.8))
@@ -100,9 +92,8 @@ def leaders(history: History) -> tuple[Floats, Floats]:
     spent = np.cumsum(history.generation_seconds().sum(axis=1) * history["ranks"][[rows.start for rows in generations]])
     selected = np.flatnonzero(history["selected"])
     result, seconds, designs = history.result(), [], []
-    for number in np.unique(
-        np.searchsorted(spent, np.geomspace(spent[0], spent[-1], _CHECKPOINTS)).clip(0, len(spent) - 1)
-    ):
+    marks = np.geomspace(spent[0], spent[-1], _CHECKPOINTS)
+    for number in np.unique(np.searchsorted(spent, marks).clip(0, len(spent) - 1)):
         so_far = selected[selected < generations[number].stop]
         if len(so_far):
             # ACE and MCMC move on from a lucky score; the other searches keep their best.
@@ -114,18 +105,16 @@ def leaders(history: History) -> tuple[Floats, Floats]:
 
 
 def _cost(session: Session, designs: dict[str, Floats], paths: Sequence[str | Path]) -> Any:
-    figure, (panel,) = canvas(
-        f"{session.study.name}: utility against computing time, on the same fresh draws", size=(10, 4.6)
-    )
+    title = f"{session.study.name}: utility against computing time, on the same fresh draws"
+    figure, (panel,) = canvas(title, size=(10, 4.6))
+    names = session.study.space.names
     for index, ((name, design), path) in enumerate(zip(designs.items(), paths, strict=True)):
         scoring = session.scoring_for(design)
         style = {"color": colour(index), "label": literal(name)}
         if is_history(Path(path)):
             with History(path) as history:
                 seconds, offered = leaders(history)
-                columns = [
-                    history.factors.index(str(match_name(x, history.factors))) for x in session.study.space.names
-                ]
+                columns = [history.factors.index(str(match_name(x, history.factors))) for x in names]
             utilities = session.scorer.utilities(offered[..., columns], scoring, 0, failures_allowed=True)
             panel.plot(seconds, utilities, marker="os^Dv"[index % 5], markersize=4, drawstyle="steps-post", **style)
         else:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Ints, blocks
+from ..arrays import Floats, Ints, blocks
 from ..history.reader import History
 from ..history.result import with_unit
 from .session import aligned, scoring_groups, utility_label
@@ -37,16 +37,17 @@ def spaced(count: int, most: int) -> Ints:
 
 def coordinate_label(history: History, coordinate: int) -> str:
     point, k = divmod(coordinate, len(history.factors))
-    name = (
-        f"{history.factors[k]} {point + 1}" if len(history.factors) == 1 else f"point {point + 1}, {history.factors[k]}"
-    )
+    factor = history.factors[k]
+    name = f"{factor} {point + 1}" if len(history.factors) == 1 else f"point {point + 1}, {factor}"
     return literal(with_unit(name, history.units[k]))
 
 
-def _population(history: History, generation: slice, best: Floats, most: int) -> tuple[Floats, Flags]:
-    """(design, coordinate) for an even sample of one generation, and which of them were selected."""
-    rows = slice(generation.start, generation.stop, -(-(generation.stop - generation.start) // most))
-    return aligned(history.designs(rows), best).reshape(-1, best.size), history["selected"][rows] > 0
+def _thinned(rows: slice, most: int) -> slice:
+    return slice(rows.start, rows.stop, -(-(rows.stop - rows.start) // most))
+
+
+def _coordinates_of(history: History, rows: slice, best: Floats) -> Floats:
+    return aligned(history.designs(rows), best).reshape(-1, best.size)
 
 
 def _utility(history: History) -> "Figure":
@@ -76,27 +77,16 @@ def _utility(history: History) -> "Figure":
 def _populations(history: History, best: Floats) -> "Figure":
     generations = history.generations()
     # The early generations change most, so they get most of the panels.
-    numbers = np.unique(
-        np.r_[
-            np.arange(min(3, len(generations))), np.geomspace(min(4, len(generations)), len(generations), 3).round() - 1
-        ]
-    )
+    later = np.geomspace(min(4, len(generations)), len(generations), 3).round() - 1
+    numbers = np.unique(np.r_[np.arange(min(3, len(generations))), later])
     title = f"{history.attributes['study']}: populations"
     figure, panels = canvas(title, 2, _POPULATIONS // 2, (10, 6), sharex=True, sharey=True)
     for panel, number in zip(panels, numbers.astype(int), strict=False):
-        designs, selected = _population(history, generations[number], best, 5 * _DESIGNS_A_BOX)
-        rows = generations[number]
-        heights = (
-            designs[:, 1]
-            if best.size > 1
-            else history["utility"][rows][:: -(-(rows.stop - rows.start) // (5 * _DESIGNS_A_BOX))]
-        )
-        panel.scatter(
-            designs[~selected, 0], heights[~selected], s=10, color=GREY, alpha=0.6, linewidth=0, label="discarded"
-        )
-        panel.scatter(
-            designs[selected, 0], heights[selected], s=18, color=colour(0), marker="^", linewidth=0, label="selected"
-        )
+        rows = _thinned(generations[number], 5 * _DESIGNS_A_BOX)
+        designs, kept = _coordinates_of(history, rows, best), history["selected"][rows] > 0
+        heights = designs[:, 1] if best.size > 1 else history["utility"][rows]
+        panel.scatter(designs[~kept, 0], heights[~kept], s=10, color=GREY, alpha=0.6, linewidth=0, label="discarded")
+        panel.scatter(designs[kept, 0], heights[kept], s=18, color=colour(0), marker="^", linewidth=0, label="selected")
         panel.set_title(f"generation {number + 1}", fontsize=10)
     for panel in panels[len(numbers) :]:
         panel.set_visible(False)
@@ -109,7 +99,7 @@ def _populations(history: History, best: Floats) -> "Figure":
 def _coordinates(history: History, best: Floats) -> Figures:
     generations = history.generations()
     numbers = spaced(len(generations), _COORDINATE_BOXES)
-    populations = [_population(history, generations[number], best, _DESIGNS_A_BOX)[0] for number in numbers]
+    populations = [_coordinates_of(history, _thinned(generations[x], _DESIGNS_A_BOX), best) for x in numbers]
     pages = list(blocks(best.size, _PANELS_A_PAGE))
     figures = {}
     for page, part in enumerate(pages, 1):

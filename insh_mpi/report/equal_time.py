@@ -1,6 +1,5 @@
 """ACE cut down to another run's cost, in the paper's two ways."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ from ..defaults import DEFAULT_SEED
 from ..inputs.table import Table
 from ..search.ace import has_second_phase
 from ..search.batch import Batch, repeated
-from ..search.settings import AceSettings, read_settings
+from ..search.settings import AceSettings
 from ..utility.choose import plain_scoring
 from .session import Session, StudyLike, open_session
 
@@ -24,22 +23,17 @@ def equal_time_settings(run: str | Path, *, study: StudyLike = None) -> dict[str
 
     "fewer-sweeps" is the paper's ACE_N, and "smaller-B" its ACE_B. Where that cut is not enough, restarts go too.
     """
-    published = read_settings(Table({"method": "ace"}, "ace"))[1]
-    assert isinstance(published, AceSettings)
-    published = replace(published, final_repeats=2)
     with open_session(run, study, DEFAULT_SEED) as session:
         costs, budget = _Costs(session), session.result.core_seconds
-    fewer = [replace(published, sweeps=max(1, round(20 * x)), rounds=round(100 * x)) for x in _SHARES]
-    smaller = [
-        replace(published, emulator_samples=max(50, round(1000 * x)), test_samples=max(250, round(20_000 * x)))
-        for x in _SHARES
-    ]
+    fewer = [{"sweeps": max(1, round(20 * x)), "rounds": round(100 * x)} for x in _SHARES]
+    smaller = [{"emulator_samples": max(50, round(1e3 * x)), "test_samples": max(250, round(2e4 * x))} for x in _SHARES]
     chosen = {}
-    for name, options in (("fewer-sweeps", fewer), ("smaller-B", smaller)):
+    for name, cuts in (("fewer-sweeps", fewer), ("smaller-B", smaller)):
+        options = [AceSettings(Table({**cut, "final_repeats": 2}, "ace")) for cut in cuts]
         settings = next((x for x in options if x.restarts * costs.of_restart(x) <= budget), options[-1])
-        restarts = int(np.clip(budget / costs.of_restart(settings), 1, settings.restarts))
-        keys = ("sweeps", "rounds", "emulator_samples", "test_samples", "final_repeats")
-        chosen[name] = {"search.restarts": restarts, **{f"search.{key}": getattr(settings, key) for key in keys}}
+        settings.restarts = int(np.clip(budget / costs.of_restart(settings), 1, settings.restarts))
+        keys = ("restarts", "sweeps", "rounds", "emulator_samples", "test_samples", "final_repeats")
+        chosen[name] = {f"search.{key}": getattr(settings, key) for key in keys}
     return chosen
 
 
@@ -57,7 +51,6 @@ class _Costs:
         rough, test = self._of_score(settings.emulator_samples), 2 * self._of_score(settings.test_samples)
         coordinates = settings.sweeps * points * len(self._space.factors)
         rounds = settings.rounds if has_second_phase(self._space) else 0
-        search = coordinates * (settings.candidates * rough + test + _EMULATOR_SECONDS) + rounds * (
-            (2 * points + 1) * rough + test
-        )
+        search = coordinates * (settings.candidates * rough + test + _EMULATOR_SECONDS)
+        search += rounds * ((2 * points + 1) * rough + test)
         return search + settings.final_repeats * self._of_score(int(_SIZES[-1]))

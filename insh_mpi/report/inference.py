@@ -85,13 +85,8 @@ def draw_inference(session: Session, others: Sequence[str | Path], experiments: 
     for row, label in enumerate(("posterior sd", "MAP estimate less the truth")):
         for column, name in enumerate(names):
             panel = panels[row * len(names) + column]
-            boxes(
-                panel,
-                np.arange(len(designs), dtype=float),
-                [outcome[row][:, column] for outcome in outcomes],
-                colours,
-                0.6,
-            )
+            values = [outcome[row][:, column] for outcome in outcomes]
+            boxes(panel, np.arange(len(designs), dtype=float), values, colours, 0.6)
             title = f"{name}\nprior sd {prior_sds[column]:.2g}"
             panel.axhline(0, color=GREY, linewidth=0.7)
             panel.set(xticks=[], xlim=(-0.8, len(designs) - 0.2), title="" if row else literal(title))

@@ -79,11 +79,9 @@ def _convergence(session: Session) -> tuple[str, str]:
     if not result.finished:
         return "Unfinished", "run the same command again to continue"
     if result.converged is not None:
-        return (
-            ("Converged", "the search stopped improving")
-            if result.converged
-            else ("Not converged", "it reached its limit of generations")
-        )
+        if result.converged:
+            return "Converged", "the search stopped improving"
+        return "Not converged", "it reached its limit of generations"
     # The method has no test of its own, so see how late its best design came.
     late = session.history["generation"][int(session.history["best_evaluation"])] + 1
     return "Ran to its end", f"no convergence test; the design dates from generation {late:,} of {result.generations:,}"

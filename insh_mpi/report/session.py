@@ -82,11 +82,8 @@ def utility_label(history: History) -> str:
 
 def scoring_groups(history: History) -> Ints:
     """For each evaluation, a number that it shares with those whose scores compare with its own."""
-    keys = (
-        history["estimator"].astype(np.int64) << 56
-        | history["samples"].astype(np.int64) << 28
-        | history["inner_samples"]
-    )
+    estimator, samples, inner = (history[name].astype(np.int64) for name in ("estimator", "samples", "inner_samples"))
+    keys = estimator << 56 | samples << 28 | inner
     return np.unique(2 * keys + (history["replicated_point"] >= 0), return_inverse=True)[1]
 
 

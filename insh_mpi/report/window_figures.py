@@ -63,14 +63,8 @@ def _densities(session: Session, found: Windows, label: str) -> Any:
     figure, panels = canvas(title, 1, 2, (10, 4.2), width_ratios=(3, 2))
     for point, values in enumerate(found.schedules[:, :, 0].T):
         counts, edges = np.histogram(values, bins=12) if np.ptp(values) else (np.ones(1), values[:1].repeat(2))
-        panels[0].stairs(
-            point + 0.6 + 0.8 * counts / counts.max(),
-            edges,
-            baseline=point + 0.6,
-            fill=True,
-            color=colour(0),
-            linewidth=0.5,
-        )
+        heights = point + 0.6 + 0.8 * counts / counts.max()
+        panels[0].stairs(heights, edges, baseline=point + 0.6, fill=True, color=colour(0), linewidth=0.5)
     panels[0].set(xlabel=label, ylabel="point", title="density of each point")
     panels[0].locator_params(axis="y", integer=True)
     percents = 100 * found.efficiencies

@@ -160,16 +160,11 @@ class _Family:
             lower[:, k], upper[:, k] = np.maximum(lower[:, k], opens), np.minimum(upper[:, k], closes)
             if factor.gap:  # drop the parts that no feasible schedule reaches, so nobody is led into a dead end
                 order, offsets = np.argsort(aim), factor.gap * np.arange(len(aim))
-                lower[order, k] = np.round(
-                    np.maximum.accumulate(np.minimum(lower[:, k], aim)[order] - offsets) + offsets, 12
-                )
-                upper[order, k] = np.round(
-                    np.minimum.accumulate((np.maximum(upper[:, k], aim)[order] - offsets)[::-1])[::-1] + offsets, 12
-                )
-            lower[:, k], upper[:, k] = (
-                np.minimum(factor.ceil(lower[:, k]), aim),
-                np.maximum(factor.floor(upper[:, k]), aim),
-            )
+                earliest = np.maximum.accumulate(np.minimum(lower[:, k], aim)[order] - offsets)
+                latest = np.minimum.accumulate((np.maximum(upper[:, k], aim)[order] - offsets)[::-1])[::-1]
+                lower[order, k], upper[order, k] = np.round(earliest + offsets, 12), np.round(latest + offsets, 12)
+            lower[:, k] = np.minimum(factor.ceil(lower[:, k]), aim)
+            upper[:, k] = np.maximum(factor.floor(upper[:, k]), aim)
         return lower, upper
 
 

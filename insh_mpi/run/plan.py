@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict
 from functools import cached_property
 from typing import Any
 
@@ -29,7 +28,7 @@ class Plan:
         tables, self.files = self.study.portable()
         insh = self.algorithm in ("adaptive", "paper")
         search = {"method": "insh", "strategy": self.algorithm} if insh else {"method": self.algorithm}
-        search |= {key: value for key, value in asdict(self.settings).items() if value or key in ("sweeps", "rounds")}
+        search |= {key: value for key, value in vars(self.settings).items() if value or key in ("sweeps", "rounds")}
         self.resolved: dict[str, Any] = json.loads(json.dumps(tables | {"search": search, "seed": self.seed}))
         self.label = {"adaptive": "insh", "paper": "insh as published"}.get(self.algorithm, self.algorithm)
 

@@ -156,20 +156,15 @@ class Recorder:
 
     def _naming(self, evaluation: int) -> Any:
         result, best = blank_result(self._sizes), self.read(evaluation, 1)
-        result["best_design"], result["best_utility"], result["best_evaluation"] = (
-            best.designs[0],
-            best.utility[0],
-            evaluation,
-        )
+        result["best_design"], result["best_utility"] = best.designs[0], best.utility[0]
+        result["best_evaluation"] = evaluation
         return result
 
     def finish(self, verdict: Verdict, summary: dict[str, Any], seconds: float, ranks: int) -> None:
         finalists = verdict.finalists
         result = self._naming(finalists.evaluations[verdict.winner])
-        result["best_utility"], result["best_standard_error"] = (
-            verdict.estimate.utility,
-            verdict.estimate.standard_error,
-        )
+        result["best_utility"] = verdict.estimate.utility
+        result["best_standard_error"] = verdict.estimate.standard_error
         result["finalist_evaluation"][: len(finalists)] = finalists.evaluations
         result["finalist_utility"][: len(finalists)] = verdict.utilities
         result["final_seconds"], result["final_ranks"] = seconds, ranks

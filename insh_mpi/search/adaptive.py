@@ -145,6 +145,6 @@ class _Ladder:
         count = self._settings.finalists
         if self._earlier_best is not None and count > 1:
             pool = pool.distinct(count - 1) | self._earlier_best
-        if self._study.goal.has_scale:
+        if self._study.goal.scale(pool.utility[0]):
             pool = pool[pool.utility >= pool.utility[0] - 5 * self._matters]
         return pool.distinct(count)

@@ -1,6 +1,6 @@
 """One stage of the default search: select, perturb and score, until the best stops improving."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -47,27 +47,13 @@ class Evolution:
         self.survivors: Ints = np.empty(0, int)
 
     def score(
-        self,
-        stage: Stage,
-        designs: Floats,
-        parents: Ints | int = -1,
-        steps: Ints | int = 0,
-        rates: Floats | float = 0.0,
+        self, stage: Stage, designs: Floats, parents: Ints | int = -1, steps: Ints | int = 0, rates: Floats | float = 0
     ) -> Batch:
         self.generations_left -= 1
         # Nobody knows when a search will converge, so the guess closes a fixed share of the gap to the stage's end.
         self._progress += 0.12 * ((0.95 if stage.draws else 0.5) - self._progress)
-        return Batch(
-            designs,
-            stage.scoring,
-            stage.name,
-            stage.draws,
-            steps,
-            rates,
-            parents=parents,
-            survivors=self.survivors,
-            progress=self._progress,
-        )
+        batch = Batch(designs, stage.scoring, stage.name, stage.draws, steps, rates, parents=parents)
+        return replace(batch, survivors=self.survivors, progress=self._progress)
 
     def select(self, pool: Pool, count: int) -> Pool:
         """The best few, then the best of other niches. Sorted projections ignore the order of the points."""

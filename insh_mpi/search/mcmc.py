@@ -39,14 +39,11 @@ def mcmc_search(study: CheckedStudy, settings: McmcSettings, rng: np.random.Gene
         )
         ratio = np.maximum(scored.utility - lowest, floor) / np.maximum(state.utility - lowest, floor)
         accepted = moved & (rng.random(len(state)) < ratio)  # false for a failed design's NaN
-        state = Pool(
-            np.where(accepted, scored.evaluations, state.evaluations),
-            np.where(accepted[:, None, None], proposals, state.designs),
-            np.where(accepted, scored.utility, state.utility),
-        )
+        both = Pool.joined([state, Pool(scored.evaluations, proposals, scored.utility)])
+        state = both[np.arange(len(state)) + len(state) * accepted]
         if iteration >= settings.iterations // 2 and (settings.iterations - 1 - iteration) % thinning == 0:
             visited.append(state)
-    sample = Pool(*(np.concatenate(field) for field in zip(*(vars(pool).values() for pool in visited), strict=True)))
+    sample = Pool.joined(visited)
     modes = sample[np.argsort(-densities(sample.designs), kind="stable")]
     return Outcome(modes.distinct(settings.finalists), state.ranked().evaluations)
 

@@ -29,6 +29,10 @@ class Pool:
             raise UnusableOutputError(f"all {len(scored.utility)} designs of a generation failed. {scored.failure}")
         return pool
 
+    @staticmethod
+    def joined(pools: list["Pool"]) -> "Pool":
+        return Pool(*map(np.concatenate, zip(*(vars(pool).values() for pool in pools), strict=True)))
+
     def __len__(self) -> int:
         return len(self.evaluations)
 
@@ -36,10 +40,7 @@ class Pool:
         return Pool(self.evaluations[rows], self.designs[rows], self.utility[rows])
 
     def __or__(self, other: "Pool") -> "Pool":
-        other = other[~np.isin(other.evaluations, self.evaluations)]
-        return Pool(
-            *(np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True))
-        ).ranked()
+        return Pool.joined([self, other[~np.isin(other.evaluations, self.evaluations)]]).ranked()
 
     def ranked(self) -> "Pool":
         return self[np.lexsort((self.evaluations, -self.utility))]

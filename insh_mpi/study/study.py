@@ -24,12 +24,13 @@ from ..model.prior import Prior
 from ..model.simulator import Simulator
 from ..seeds import Purpose, stream
 from .catalogue import locate
-from .utility_table import UTILITY_KEYS, read_utility
+from .utility_table import UTILITY_KEYS, UtilityTable
 
 _TABLES = ("description", "model", "prior", "design", "utility", "search", "presets")
 _MEAN_KEYS = ("mean", *FAMILY_KEYS, "interpolate", "breaks", "vectorized")
 _SIMULATOR_KEYS = ("simulate", "log_likelihood", "vectorized")
 _METHOD_KEYS = ("estimator", "samples", "inner_samples")
+_FUNCTION_KEYS = ("mean", "simulate", "quantity", "function")
 _PAPER_PRESET = {"search": {"strategy": "paper"}}
 
 
@@ -74,20 +75,18 @@ class Recipe:
             tables = merged(tables, presets.table(preset, {}).values)
         edited = set(settings or ()) - {"search.method"}
         origin = f"{self.origin} (with changed settings)" if edited else self.origin
-        tables = merged(tables, settings or {})
-        # Other functions, or other names for their inputs, would not match the fingerprint, and need not.
-        same = self.fingerprint and _functions_and_inputs(tables) == _functions_and_inputs(self.tables)
-        return replace(self, origin=origin, tables=tables, fingerprint=self.fingerprint if same else None)
+        changed = replace(self, origin=origin, tables=merged(tables, settings or {}))
+        return (
+            changed
+            if self.fingerprint and changed._signature() == self._signature()
+            else replace(changed, fingerprint=None)
+        )
 
-
-def _functions_and_inputs(tables: Mapping[str, Any]) -> list[Any]:
-    model, prior, design, utility = (Table(tables, "the settings").table(key, {}) for key in _TABLES[1:5])
-    functions = [
-        model.get("mean", ""),
-        model.get("simulate", ""),
-        *(utility.get(x, "") for x in ("quantity", "function")),
-    ]
-    return [functions, list(prior.values), list(design.table("factors", {}).values)]
+    def _signature(self) -> list[Any]:
+        """The functions and the names of their inputs. A fingerprint says nothing of others."""
+        model, prior, design, utility = (Table(self.tables, self.origin).table(key, {}) for key in _TABLES[1:5])
+        functions = [table.get(key, "") for table in (model, utility) for key in _FUNCTION_KEYS]
+        return [*functions, *prior.values, *design.table("factors", {}).values]
 
 
 class CheckedStudy:
@@ -106,7 +105,7 @@ class CheckedStudy:
         self.space = Space(self.table.table("design"), sources)
         self.starts = self._read_starts(self.table.table("design"), sources)
         quantity = self._function(utility, "quantity")
-        self.utility = read_utility(utility, quantity, self._function(utility, "function"))
+        self.utility = UtilityTable(utility, quantity, self._function(utility, "function"))
         self.goal, self.model, self.has_model = self.utility.goal, Model(), self.utility.function is None
         if self.utility.function is not None:
             self._bind_custom(self.utility.function)

@@ -7,11 +7,9 @@ from ..errors import InputError
 from ..study.study import CheckedStudy
 from .abc import Abc
 from .estimator import Score, Scoring
-from .pilots import Pilots
 
 _DEFAULT_CELLS = 100
 _ACCEPTED_A_CELL = 10
-_PAPER_SAMPLES = 50_000
 
 
 def _bins_a_parameter(study: CheckedStudy) -> int:
@@ -19,15 +17,17 @@ def _bins_a_parameter(study: CheckedStudy) -> int:
 
 
 class HistogramAbc(Abc):
+    usual_sizes = (50_000,)
+
     def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         super().__init__(study, scoring, points, rng)
         self._tolerance, bins = study.utility.tolerance, _bins_a_parameter(study)
         values = study.prior.matrix(self._draws)[:, : study.parameter_count]
         limits = study.utility.histogram_range
-        if limits is not None and len(limits) != values.shape[1]:
+        if len(limits) not in (0, values.shape[1]):
             where = study.table.where("utility.histogram_range")
             raise InputError(f"{where} has {len(limits)} ranges for {values.shape[1]} parameters. Give one for each.")
-        lower, upper = (values.min(axis=0), values.max(axis=0)) if limits is None else limits.T
+        lower, upper = limits.T if len(limits) else (values.min(axis=0), values.max(axis=0))
         cells = np.clip((values - lower) / (upper - lower) * bins, 0, bins - 1).astype(int)
         self.cells = distinct_rows(cells.astype(float))[1]
 
@@ -41,10 +41,6 @@ class HistogramAbc(Abc):
         if not study.utility.tolerance or not study.goal.is_information:
             return "needs utility.tolerance, and information as the goal"
         return None
-
-    @classmethod
-    def sized(cls, pilots: Pilots) -> Scoring:
-        return Scoring(cls, _PAPER_SAMPLES)
 
     @classmethod
     def distrust(cls, study: CheckedStudy, effective: float) -> str | None:

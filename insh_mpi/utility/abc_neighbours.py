@@ -13,7 +13,6 @@ from ..arrays import Floats
 from ..study.study import CheckedStudy
 from .abc import Abc
 from .estimator import Score, Scoring
-from .pilots import Pilots
 
 _DATASETS_SHARE = 8  # one simulation in this many serves as observed data
 _MAX_CROSSED = 8
@@ -39,7 +38,7 @@ def _regress(inputs: Floats, targets: Floats) -> tuple[Floats, int]:
 
 
 class NeighbourAbc(Abc):
-    quasi_random = True
+    usual_sizes, quasi_random = (8192,), True
 
     def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         super().__init__(study, scoring, points, rng)
@@ -71,7 +70,3 @@ class NeighbourAbc(Abc):
         halves = np.maximum(self._accepted - 1 - np.arange(size), 1) / 2
         shortfall = np.sum(special.digamma(halves) - np.log(halves[0]))
         return Score.mean_of(-0.5 * (np.linalg.slogdet(covariances + 1e-24 * np.eye(size))[1] - shortfall), accepted)
-
-    @classmethod
-    def sized(cls, pilots: Pilots) -> Scoring:
-        return Scoring(cls, 8192)

@@ -7,7 +7,7 @@ from ..study.study import CheckedStudy
 from .abc_histogram import HistogramAbc
 from .abc_neighbours import NeighbourAbc
 from .custom import Custom
-from .estimator import Estimator, Scoring
+from .estimator import Scoring
 from .exact import Exact
 from .importance import Importance
 from .laplace import Laplace
@@ -17,17 +17,7 @@ from .quadrature import Quadrature
 from .quasi import Quasi
 
 # `auto` takes the first that can serve the study and is preferred for the design.
-ESTIMATORS: list[type[Estimator]] = [
-    Exact,
-    Quadrature,
-    Quasi,
-    Importance,
-    Laplace,
-    Nested,
-    HistogramAbc,
-    NeighbourAbc,
-    Custom,
-]
+ESTIMATORS = (Exact, Quadrature, Quasi, Importance, Laplace, Nested, HistogramAbc, NeighbourAbc, Custom)
 _SCREEN_DRAWS = 128
 
 

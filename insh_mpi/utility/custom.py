@@ -7,11 +7,10 @@ from ..errors import InputError, UnusableOutputError
 from ..inputs.functions import describe_inputs
 from ..study.study import CheckedStudy
 from .estimator import Estimator, Score, Scoring
-from .pilots import Pilots
 
 
 class Custom(Estimator):
-    name = "custom"
+    name, usual_sizes = "custom", (16,)
     draws_a_sample = 500  # one call may already average many draws
     rung_shares, analysis_share = (1 / 8, 1 / 2, 2), 1
 
@@ -37,10 +36,6 @@ class Custom(Estimator):
     @classmethod
     def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
         return "needs utility.function" if study.has_model else None
-
-    @classmethod
-    def sized(cls, pilots: Pilots) -> Scoring:
-        return Scoring(cls, 16)
 
     @classmethod
     def memory(cls, study: CheckedStudy, scoring: Scoring, points: int) -> int:

@@ -52,7 +52,9 @@ class Estimator:
     """An instance holds its draws, so that every design it scores meets the same ones."""
 
     name: ClassVar[str]
-    is_cheap = False  # cheap enough to screen thousands of designs
+    usual_sizes: ClassVar[tuple[int, ...]]  # where no pilot is needed to tell
+    needs_derivatives = False
+    is_cheap = False  # it needs the Fisher information alone, and so can screen thousands of designs
     lists_outcomes = False  # it simulates no datasets
     inner_follows_samples = False
     halving_shows_bias = True  # halving the inner draws changes the estimate by about its bias
@@ -78,11 +80,11 @@ class Estimator:
     @classmethod
     def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
         """Why it cannot serve this study, if it cannot."""
-        if not study.has_model:
-            return "does not apply to utility.function"
-        if study.goal.by_fisher_information:
+        if cls.needs_derivatives and not study.model.has_derivatives:
+            return "needs model.mean and a family"
+        if study.goal.by_fisher_information and not cls.is_cheap:
             return f"cannot estimate {study.goal.name}, which is defined by the Fisher information"
-        return None
+        return None if study.has_model else "does not apply to utility.function"
 
     @classmethod
     def preferred(cls, pilots: "Pilots") -> bool:
@@ -92,7 +94,7 @@ class Estimator:
     @classmethod
     def sized(cls, pilots: "Pilots") -> Scoring:
         """One repeat, large enough for the pilots' design."""
-        raise NotImplementedError
+        return Scoring(cls, *cls.usual_sizes)
 
     @classmethod
     def as_requested(cls, study: CheckedStudy, scoring: Scoring) -> Scoring:

@@ -19,8 +19,8 @@ _PREFERRED_OUTCOMES = 4096
 
 class Exact(Quasi):
     name = "exact"
-    lists_outcomes, few_effective = True, 3
-    rung_shares = (1,)
+    needs_derivatives = lists_outcomes = True
+    rung_shares, few_effective, steps_by = (1,), 3, Quasi
 
     def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         super().__init__(study, scoring, points, rng)
@@ -40,13 +40,11 @@ class Exact(Quasi):
 
     @classmethod
     def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
-        if not study.model.has_derivatives:
-            return "needs model.mean and a family"
+        if problem := super().obstacle(study, points):
+            return problem
         if study.model.likelihood.outcome_count(points) > _MAX_OUTCOMES:
             return f"needs data with at most {_MAX_OUTCOMES:,} possible outcomes"
-        if study.has_nuisance and study.goal.is_information:
-            return "cannot leave out nuisance parameters"
-        return super().obstacle(study, points)
+        return "cannot leave out nuisance parameters" if study.has_nuisance and study.goal.is_information else None
 
     @classmethod
     def preferred(cls, pilots: Pilots) -> bool:

@@ -15,8 +15,8 @@ _WANTED_EFFECTIVE = 50
 
 class Importance(SimulatedPosteriors):
     name = "importance"
-    needs_density = True
-    rung_shares, analysis_share = (1 / 8, 1 / 2), 1 / 2
+    needs_derivatives = needs_density = True
+    rung_shares, analysis_share, step_sizes = (1 / 8, 1 / 2), 1 / 2, (128, 32)
 
     def _make_engine(self, rng: np.random.Generator) -> OwnDraws:
         scoring = self._scoring
@@ -24,13 +24,6 @@ class Importance(SimulatedPosteriors):
 
     def _nuisance_draws(self) -> int:
         return self._scoring.inner
-
-    def _for_one_step(self) -> tuple[type[SimulatedPosteriors], int, int]:
-        return Importance, 128, 32
-
-    @classmethod
-    def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
-        return super().obstacle(study, points) if study.model.has_derivatives else "needs model.mean and a family"
 
     @classmethod
     def sized(cls, pilots: Pilots) -> Scoring:

@@ -12,7 +12,6 @@ from ..posterior.linearise import Stencil, pointwise_slopes
 from ..posterior.modes import with_unit_prior
 from ..study.study import CheckedStudy
 from .estimator import Estimator, Gradient, Score, Scoring
-from .pilots import Pilots
 
 _COVARIANCE_DRAWS = 2**14
 
@@ -26,9 +25,9 @@ def _log_determinant(matrices: Floats) -> Floats:
 
 
 class Laplace(Estimator):
-    name = "laplace"
-    is_cheap, gradient_steps = True, 24
-    rung_shares = (1 / 2,)
+    name, usual_sizes = "laplace", (2048,)
+    needs_derivatives = is_cheap = True
+    rung_shares, gradient_steps = (1 / 2,), 24
 
     def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         prior, goal = study.prior, study.goal
@@ -88,14 +87,6 @@ class Laplace(Estimator):
     @classmethod
     def has_gradient(cls, study: CheckedStudy) -> bool:
         return study.has_slopes
-
-    @classmethod
-    def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
-        return None if study.model.has_derivatives else "needs model.mean and a family"
-
-    @classmethod
-    def sized(cls, pilots: Pilots) -> Scoring:
-        return Scoring(cls, 2048)
 
     @classmethod
     def memory(cls, study: CheckedStudy, scoring: Scoring, points: int) -> int:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Floats
-from ..posterior.shared_draws import Posteriors
+from ..kernels.pairs import Posteriors
 from ..seeds import Purpose, stream
 from ..study.study import CheckedStudy
 from .estimator import Scoring

@@ -55,14 +55,8 @@ def _notes(study: CheckedStudy, designs: list[Floats]) -> list[str]:
     uninformed = [name for name in prior.names if name not in used]
     if model.has_derivatives:
         stencil = Stencil(prior, prior.sample(16, stream(0, Purpose.CHECK, 4)).latent)
-        information = np.max(
-            [np.abs(stencil.linearise(model, design)[1]).max(axis=(0, 2)) for design in designs], axis=0
-        )
-        uninformed = [
-            name
-            for name, value in zip(prior.names, information, strict=True)
-            if value < _UNINFORMED or name in uninformed
-        ]
+        information = np.max([np.abs(stencil.linearise(model, x)[1]).max(axis=(0, 2)) for x in designs], axis=0)
+        uninformed = [name for k, name in enumerate(prior.names) if information[k] < _UNINFORMED or name not in used]
         observations = len(designs[0]) * len(model.likelihood.families)
         if observations < prior.size:
             notes.append(

@@ -22,13 +22,10 @@ def grid_engine(study: CheckedStudy, nodes: int, rng: np.random.Generator, compi
 class Quadrature(SimulatedPosteriors):
     name = "quadrature"
     needs_density, few_effective = True, 3
-    rung_shares = (1 / 8, 1 / 2)
+    rung_shares, step_sizes = (1 / 8, 1 / 2), (512, _MAX_NODES)
 
     def _make_engine(self, rng: np.random.Generator) -> SharedDraws:
         return grid_engine(self._study, self._scoring.inner, rng, self._compiled)
-
-    def _for_one_step(self) -> tuple[type[SimulatedPosteriors], int, int]:
-        return Quadrature, 512, self._scoring.inner
 
     @classmethod
     def obstacle(cls, study: CheckedStudy, points: int) -> str | None:

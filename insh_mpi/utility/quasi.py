@@ -33,9 +33,6 @@ def _most_inner(pilots: Pilots) -> int:
 class Quasi(SimulatedPosteriors):
     name = "quasi"
 
-    def _for_one_step(self) -> tuple[type[SimulatedPosteriors], int, int]:
-        return Quasi, 512, min(self._scoring.inner, 2048)
-
     @classmethod
     def preferred(cls, pilots: Pilots) -> bool:
         """Wherever its draws resolve the posteriors well enough, or importance sampling is no choice."""
@@ -74,7 +71,7 @@ class Quasi(SimulatedPosteriors):
     @classmethod
     def as_requested(cls, study: CheckedStudy, scoring: Scoring) -> Scoring:
         scoring = super().as_requested(study, scoring)
-        if cls.quasi_random and study.prior.is_rows and not study.has_nuisance:
+        if study.prior.is_rows and not study.has_nuisance:
             return replace(scoring, inner=min(scoring.inner, study.prior.row_count))
         return scoring
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 from ..arrays import Floats
-from ..kernels.pairs import summarise_pairs
+from ..kernels.pairs import Posteriors, summarise_pairs
 from ..model.prior import Draws
 from ..posterior.draws import Datasets, normals
 from ..posterior.linearise import pointwise_slopes
 from ..posterior.own_draws import OwnDraws
-from ..posterior.shared_draws import Posteriors, SharedDraws
+from ..posterior.shared_draws import SharedDraws
 from ..study.study import CheckedStudy
 from .estimator import Estimator, Gradient, Score, Scoring
 
@@ -41,6 +41,8 @@ class SimulatedPosteriors(Estimator):
     quasi_random = True
     needs_density = False  # where the prior is a file of draws
     few_effective = 20
+    step_sizes = (512, 2048)  # the most samples and inner draws behind one noisy slope
+    steps_by: type["SimulatedPosteriors"] | None = None  # another estimator, whose slopes serve better
 
     def __init__(
         self,
@@ -106,13 +108,10 @@ class SimulatedPosteriors(Estimator):
 
         return pointwise_slopes(self._study.space, design, weighted(state), lambda x: weighted(model.state(x, truth)))
 
-    def _for_one_step(self) -> tuple[type["SimulatedPosteriors"], int, int]:
-        """The estimator behind one noisy slope, and its sizes."""
-        raise NotImplementedError
-
     def gradient_source(self, rng: np.random.Generator) -> Gradient:
-        small = self._for_one_step()
-        return lambda design: small[0](self._study, Scoring(*small), len(design), rng, rivals=0).gradient(design)
+        kind = self.steps_by or type(self)
+        small = Scoring(kind, self.step_sizes[0], min(self._scoring.inner, self.step_sizes[1]))
+        return lambda design: kind(self._study, small, len(design), rng, rivals=0).gradient(design)
 
     @classmethod
     def has_gradient(cls, study: CheckedStudy) -> bool:

@@ -29,8 +29,8 @@ def test_pair_sums_match_float64(seed):
     logits = rows @ columns.T + offsets
     weights = special.softmax(logits, axis=1)
     summary = summarise_pairs(rows, columns.copy(), offsets, marks, features)
-    np.testing.assert_allclose(summary.log_total, special.logsumexp(logits, axis=1), rtol=0, atol=1e-4)
-    np.testing.assert_allclose(summary.sharpness, special.xlogy(weights, weights).sum(1) + weights @ marks, atol=2e-4)
+    np.testing.assert_allclose(summary.log_evidence, special.logsumexp(logits, axis=1), rtol=0, atol=1e-4)
+    np.testing.assert_allclose(summary.gain, special.xlogy(weights, weights).sum(1) + weights @ marks, atol=2e-4)
     np.testing.assert_allclose(summary.effective, 1 / (weights**2).sum(axis=1), rtol=1e-3)
     if features is not None:
         np.testing.assert_allclose(summary.means, weights @ features, atol=2e-4)
