@@ -65,7 +65,6 @@ VARIANTS = {
     **{move.__name__: lambda move=move: without(move) for move in moves.LOCAL | moves.STRUCTURAL},
     "gradients": lambda: patch.object(CheckedStudy, "has_slopes", False),
     "niches": lambda: patch.object(evolution, "_NICHE", 0.0),
-    "step adaptation": lambda: patch.object(evolution.Evolution, "_adapt", lambda *_: None),
     "plain offspring": without_plain_offspring,
 }
 

@@ -11,7 +11,7 @@ from . import moves
 from .batch import Batch, Work
 from .pool import Pool
 
-_STEP_RANGE = (np.log(3e-4), np.log(0.3))
+_STEP_RANGE = (np.log(1e-3), np.log(0.3))  # steps are log-uniform, in shares of a range
 _NICHE = 0.04  # root mean square distance, in ranges, within which two designs compete for one place
 _DIRECTIONS = 8
 _REMEMBERED = 100_000
@@ -41,7 +41,6 @@ class Evolution:
         self._jumps, size = jumps, len(space.factors)
         slanted = np.random.default_rng(0).standard_normal((size, _DIRECTIONS if size > 1 else 0))
         self._directions = np.hstack([np.eye(size), slanted / np.linalg.norm(slanted, axis=0)]) / space.ranges[:, None]
-        self._log_step = float(np.log(0.03))
         self._progress = 0.0
         self._seen: set[int] = set()
         self.survivors: Ints = np.empty(0, int)
@@ -80,15 +79,12 @@ class Evolution:
         while self.generations_left > 0 and bests[-1] <= until:
             if len(bests) > stage.patience and bests[-1] - bests[-1 - stage.patience] <= stage.tolerance:
                 break
-            plain, plain_parents, log_steps = self._offspring(pool, stage.plain, choices, 1)
+            plain, plain_parents = self._offspring(pool, stage.plain, choices, 1)
             # Survivors not yet polished are refined as they are; the other places go to bolder offspring.
-            fresh = [row for row, number in enumerate(pool.evaluations) if number not in polished][
-                : -(-stage.refined // 4)
-            ]
+            unpolished = [row for row, number in enumerate(pool.evaluations) if number not in polished]
+            fresh, mean_moves = unpolished[: -(-stage.refined // 4)], 1 + self._space.free_points / 24
             polished.update(pool.evaluations[fresh])
-            bold, bold_parents, _ = self._offspring(
-                pool, stage.refined - len(fresh), moves.STRUCTURAL, 1 + self._space.free_points / 24
-            )
+            bold, bold_parents = self._offspring(pool, stage.refined - len(fresh), moves.STRUCTURAL, mean_moves)
             parents = np.concatenate([plain_parents, fresh, bold_parents]).astype(int)
             if not len(parents):
                 break  # a small space has run out of new designs
@@ -96,37 +92,20 @@ class Evolution:
             designs = np.concatenate([plain, pool.designs[fresh], bold])
             scored = yield self.score(stage, designs, pool.evaluations[parents], stage.steps * (rates > 0), rates)
             polished.update(scored.evaluations[rates == POLISH_RATE])
-            self._adapt(log_steps, scored.utility[: len(plain)] - pool.utility[plain_parents])
             pool = self.select(pool | Pool.of(scored), stage.survivors)
             bests.append(pool.utility[0])
         return pool
 
-    def _adapt(self, log_steps: Floats, gains: Floats) -> None:
-        """Drift towards the step sizes that paid."""
-        paid = (gains > 0) & ~np.isnan(log_steps)
-        if paid.any():
-            self._log_step += 0.5 * (float(np.average(log_steps[paid], weights=gains[paid] ** 0.5)) - self._log_step)
-
-    def _offspring(
-        self, pool: Pool, count: int, choices: dict[moves.Move, float], mean_moves: float
-    ) -> tuple[Floats, Ints, Floats]:
-        """Up to `count` designs not seen before, their parents' rows, and the log step of those that used one."""
+    def _offspring(self, pool: Pool, count: int, choices: moves.Weights, mean_moves: float) -> tuple[Floats, Ints]:
+        """Up to `count` designs not seen before, and their parents' rows."""
         rng, space, free = self._rng, self._space, self._space.free(pool.designs)
         tries = 2 * count if all(factor.discrete for factor in space.factors) else count
         parents = (len(pool) * rng.random(tries) ** 2).astype(int)
-        log_steps = np.where(
-            rng.random(tries) < 0.5, rng.uniform(*_STEP_RANGE, tries), rng.normal(self._log_step, 1, tries)
-        )
         proposals = free[parents]
-        for child, proposal in enumerate(proposals):
-            context = moves.Context(
-                space, rng, float(np.exp(log_steps[child])), free[rng.integers(len(pool))], self._jumps
-            )
+        for proposal, step in zip(proposals, np.exp(rng.uniform(*_STEP_RANGE, tries)), strict=True):
+            context = moves.Context(space, rng, step, free[rng.integers(len(pool))], self._jumps)
             for _ in range(rng.geometric(1 / mean_moves)):
-                move = moves.pick(choices, rng)
-                move(proposal, context)
-                if move is not moves.shift_cluster:
-                    log_steps[child] = np.nan
+                moves.pick(choices, rng)(proposal, context)
         designs = space.repair(free[parents], proposals) if tries else pool.designs[:0]
         if len(self._seen) > _REMEMBERED:
             self._seen.clear()
@@ -136,4 +115,4 @@ class Evolution:
             if len(new) < count and (key := _fingerprint(design)) not in self._seen:
                 self._seen.add(key)
                 new.append(child)
-        return designs[new], parents[new], log_steps[new]
+        return designs[new], parents[new]

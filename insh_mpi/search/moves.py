@@ -22,6 +22,7 @@ class Context:
 
 
 Move = Callable[[Floats, Context], None]
+Weights = dict[Move, float]
 
 
 def _shift(free: Floats, change: Floats, space: Space) -> None:
@@ -80,11 +81,11 @@ def blend(free: Floats, context: Context) -> None:
 
 
 # With their weights. Gradient refinement does the local moves' work, so where it is possible only the others are used.
-LOCAL: dict[Move, float] = {shift_cluster: 0.45, blend: 0.1}
-STRUCTURAL: dict[Move, float] = {move_beside: 0.2, redraw: 0.15, exchange: 0.1}
+LOCAL: Weights = {shift_cluster: 0.45, blend: 0.1}
+STRUCTURAL: Weights = {move_beside: 0.2, redraw: 0.15, exchange: 0.1}
 
 
-def pick(moves: dict[Move, float], rng: np.random.Generator) -> Move:
+def pick(moves: Weights, rng: np.random.Generator) -> Move:
     ticket = rng.random() * sum(moves.values())
     for move, weight in moves.items():
         if (ticket := ticket - weight) < 0:
