@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 from support import ROOT
 
-from insh_mpi import schema
 from insh_mpi.cli.arguments import _parser
+from insh_mpi.history import schema
 from insh_mpi.model.likelihood import FAMILY_KEYS
 from insh_mpi.search.settings import SEARCH_KEYS
 from insh_mpi.study.utility_table import UTILITY_KEYS

@@ -56,7 +56,8 @@ def final_scoring(settings: Settings, pilots: Pilots) -> Scoring:
 
 def judge(study: CheckedStudy, settings: Settings, finalists: Pool) -> Work[Verdict]:
     """Choose among the finalists on fresh draws. Then value the winner on yet others, with the best estimator."""
-    scoring = final_scoring(settings, Pilots(study, finalists.designs[0]))
+    pilots = Pilots(study, finalists.designs[0])  # finalists are so alike that one choice serves them all
+    scoring, best = final_scoring(settings, pilots), trusted_scoring(pilots)
     batch = Batch(finalists.designs, scoring, "finalists", purpose=Purpose.FINALISTS)
     scored = yield repeated(batch, settings.final_repeats)
     utilities = scored.utility.reshape(settings.final_repeats, -1).T
@@ -64,9 +65,7 @@ def judge(study: CheckedStudy, settings: Settings, finalists: Pool) -> Work[Verd
     if np.isnan(means).all():
         raise UnusableOutputError(f"every finalist failed on fresh draws. {scored.failure}")
     winner = int(np.nanargmax(means))
-    design = finalists.designs[winner]
-    best = trusted_scoring(Pilots(study, design))
-    value, _ = yield from estimate(study, design, best)
+    value, _ = yield from estimate(study, finalists.designs[winner], best)
     doubt = scoring.estimator.distrust(study, float(np.median(scored.effective)))
     if doubt and best.estimator is not scoring.estimator:
         value = replace(value, warnings=(*value.warnings, f"In choosing the design, {doubt}"))

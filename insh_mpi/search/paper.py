@@ -11,7 +11,7 @@ from ..study.study import CheckedStudy
 from ..utility.choose import opening_scoring
 from ..utility.estimator import Scoring
 from .batch import Batch, Work
-from .lattice import grid_designs, grid_levels, grid_size
+from .grid import grid_designs, grid_levels, grid_size
 from .perturbation import Kernel
 from .pool import Outcome, Pool
 from .settings import PaperSettings

@@ -1,0 +1,29 @@
+"""An estimator is a class and a row: nothing else in the package needs to know of it."""
+
+import numpy as np
+import pytest
+from support import linear_gain, linear_gaussian, variables
+
+from insh_mpi import InputError, evaluate, find_design, report
+from insh_mpi.history.reader import History
+from insh_mpi.utility import choose
+from insh_mpi.utility.estimator import Estimator, Score
+
+
+class ClosedForm(Estimator):
+    name, usual_sizes = "closed_form", (8,)
+
+    def score(self, design):
+        return Score(linear_gain(design, 0.5), 0.0)
+
+
+def test_a_new_estimator_is_chosen_searched_recorded_and_reported(monkeypatch):
+    with pytest.raises(InputError, match=r"utility\.estimator"):
+        linear_gaussian(estimator="closed_form")
+    monkeypatch.setattr(choose, "ESTIMATORS", (ClosedForm, *choose.ESTIMATORS))
+    result = find_design(linear_gaussian(points=3), out="run.nc")
+    assert result.utility == pytest.approx(linear_gain(result["x"], 0.5), abs=1e-12)
+    assert evaluate("run.nc", result, estimator="closed_form").estimator == "closed_form, 8"
+    with History("run.nc") as history:
+        assert history.estimators[variables("run.nc", "estimator")[0][-1]] == "closed_form"
+    assert np.quantile(report.windows("run.nc").efficiencies, 0.05) >= 0.99
