@@ -63,7 +63,7 @@ def abc() -> None:
             utility = estimator.score(design).utility
             timings.append(time.perf_counter() - started)
         ours = float(np.median(timings[1:]))
-        direct, seconds = peers.direct_abc(estimator.data(design), estimator.cells, study.utility.tolerance)
+        direct, seconds = peers.direct_abc(estimator.data(design)[0], estimator.cells, study.utility.tolerance)
         met = seconds / ours >= ABC_TARGET and abs(utility - direct) < 1e-9
         print_row(name, ours, seconds, seconds / ours, abs(utility - direct), f"{ABC_TARGET}: {verdict(met)}")
 

@@ -1,6 +1,5 @@
 """The Python interface. `insh_mpi` exports these names."""
 
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,18 +10,14 @@ from .history.reader import History
 from .history.result import Result
 from .run.evaluation import evaluate_designs, read_design, study_to_evaluate
 from .run.loading import Study, read_recipe
-from .run.loop import Job, Observer, run
+from .run.loop import Launch, run
+from .run.observer import Observer
 from .run.parallel import world_rank
 from .run.plan import Plan
 from .run.stopping import Stop, parse_duration
 from .search.estimate import Estimate
 
 __all__ = ["Estimate", "Result", "Study", "evaluate", "find_design", "is_root", "read_result"]
-
-
-class _Warner(Observer):
-    def note(self, text: str) -> None:
-        warnings.warn(text, stacklevel=2)
 
 
 def find_design(
@@ -42,8 +37,8 @@ def find_design(
     `walltime` is in seconds, or text such as "2:00:00". A run that it or a signal stops has `finished` false.
     """
     seconds = parse_duration(walltime) if isinstance(walltime, str) else walltime
-    job = Job(lambda _: None if out is None else Path(out), overwrite, seconds)
-    result = run(lambda: Plan(read_recipe(study), preset, method, settings or {}, seed), job, _Warner(), Stop())
+    launch = Launch(lambda _: None if out is None else Path(out), overwrite, seconds)
+    result = run(lambda: Plan(read_recipe(study), preset, method, settings or {}, seed), launch, Observer(), Stop())
     if result is None:
         raise KeyboardInterrupt("stopped before the first generation was complete")
     return result
@@ -61,7 +56,7 @@ def evaluate(
 ) -> Estimate:
     """One design's utility. It is rows of numbers, columns by name, a Result, or the path of a CSV or a history."""
     checked = study_to_evaluate(study, estimator, samples, settings or {})
-    return evaluate_designs(checked, [read_design(checked, design)], repeats, seed)[0]
+    return evaluate_designs(checked, [read_design(checked, design)], repeats, seed, [design], Observer())[0]
 
 
 def read_result(path: str | Path) -> Result:

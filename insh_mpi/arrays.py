@@ -6,20 +6,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .crew import checkpoint
+
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 
 
 def blocks(count: int, size: int) -> Iterator[slice]:
-    """Consecutive slices of at most `size` that cover range(count)."""
+    """Consecutive slices of at most `size` that cover range(count). A loop over them can be stopped."""
     size = max(size, 1)
     for start in range(0, count, size):
+        checkpoint()
         yield slice(start, min(start + size, count))
 
 
 def power_of_two(at_least: float) -> int:
     return 1 << max(0, int(np.ceil(np.log2(at_least))))
+
+
+def has_nan(values: Floats, axis: int | tuple[int, ...]) -> Flags:
+    return np.asarray(np.isnan(values).any(axis=axis))
 
 
 def row_sums(values: Floats) -> Floats:

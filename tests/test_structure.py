@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 from support import ROOT
 
-from insh_mpi.run.parallel import deal
+from insh_mpi.run.costs import deal
 
 LAYERS = [
-    {"version", "defaults", "errors", "arrays"},
-    {"seeds", "goals"},
+    {"version", "defaults", "errors", "crew"},
+    {"arrays"},
+    {"seeds", "goals", "quasi_random"},
     {"inputs", "kernels", "history"},
     {"design"},
     {"model"},

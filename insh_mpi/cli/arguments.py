@@ -66,6 +66,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--out", type=Path, metavar="RUN.nc", help="the history; by default named after the run")
     add_settings(run)
     run.add_argument("--walltime", metavar="H:MM:SS", help="stop within this time, ready to resume; also 90s, 5m, 2h")
+    run.add_argument("--fill-ranks", action="store_true", help="choose search.effort for the ranks, unless it is set")
     run.add_argument("--overwrite", action="store_true", help="replace an existing history")
 
     evaluate = command("evaluate", "estimate the utility of given designs")

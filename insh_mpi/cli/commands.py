@@ -24,10 +24,11 @@ def _print_json(value: Any) -> None:
 
 def evaluate_command(arguments: Namespace) -> None:
     from ..run.evaluation import evaluate_designs, read_design, study_to_evaluate
+    from ..run.observer import Observer
 
     study = study_to_evaluate(arguments.study, arguments.estimator, arguments.samples, dict(arguments.set))
     designs = [read_design(study, path) for path in arguments.designs]
-    estimates = evaluate_designs(study, designs, arguments.repeats, arguments.seed)
+    estimates = evaluate_designs(study, designs, arguments.repeats, arguments.seed, arguments.designs, Observer())
     rows = list(zip(arguments.designs, designs, estimates, strict=True))
     for path, design, value in rows:
         if len(design) != study.space.points:

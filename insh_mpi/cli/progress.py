@@ -6,52 +6,64 @@ import sys
 import time
 from pathlib import Path
 
-from ..run.loop import Observer
+from ..run.observer import Observer, clock
 from ..run.plan import Plan
 from ..search.batch import Batch
 
 _BAR_WIDTH = 20
 _LOG_SECONDS = 5.0
-
-
-def _clock(seconds: float) -> str:
-    minutes, seconds = divmod(round(seconds), 60)
-    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+_REDRAW_SECONDS = 1.0
 
 
 class Progress(Observer):
     def __init__(self) -> None:
+        super().__init__()
         # mpirun hides the terminal from its ranks, so launch/local.sh vouches for it.
         self._bar = os.environ.get("INSH_PROGRESS", "bar" if sys.stderr.isatty() else "lines") == "bar"
-        self._drawn = False
-        self._started, self._logged, self._stage = time.monotonic(), 0.0, ""
+        self._drawn, self._line = False, ""
+        self._logged, self._stage = 0.0, ""
         self._first: tuple[float, float] | None = None  # time and progress after this process's first generation
 
     def say(self, text: str) -> None:
-        self.clear()
-        print(text, file=sys.stderr, flush=True)
+        with self._lock:
+            self.clear()
+            super().say(text)
+
+    def _tick(self) -> None:
+        if not self._bar:
+            super()._tick()
+        elif time.monotonic() - self._spoke > _REDRAW_SECONDS:
+            self._draw(self._line, f"{clock(time.monotonic() - self._started)} {self._status}")
 
     def clear(self) -> None:
         if self._drawn:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
         self._drawn = False
 
-    def _draw(self, line: str) -> None:
-        print(f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K", end="", file=sys.stderr, flush=True)
-        self._drawn = True
+    def _draw(self, line: str, status: str = "") -> None:
+        with self._lock:
+            text = "  ".join(filter(None, (line, status)))[: shutil.get_terminal_size().columns - 1]
+            print(f"\r{text}\x1b[K", end="", file=sys.stderr, flush=True)
+            self._drawn, self._line, self._spoke = True, line, time.monotonic()
 
     def note(self, text: str) -> None:
-        self.say(f"insh: {text}")
+        with self._lock:
+            self.clear()
+            print(f"insh: {text}", file=sys.stderr, flush=True)
 
-    def began(self, plan: Plan, path: Path, ranks: int, resumed: int, notes: list[str]) -> None:
+    def checked(self, notes: list[str]) -> None:
+        for note in notes:
+            self.note(note)
+
+    def began(self, plan: Plan, path: Path, ranks: int, resumed: int) -> None:
         study = plan.study
         self.say(
             f"{study.name}: {study.space.points} points by {plan.label} on {ranks} rank{'s' * (ranks > 1)}, into {path}"
         )
         for line in study.prior.describe() if study.has_model else ():
             self.say(f"  prior {line}")
-        for note in notes:
-            self.note(note)
+        if plan.effort_from_ranks:
+            self.say(f"  search.effort {plan.resolved['search']['effort']:g}, chosen for the ranks that began this run")
         if resumed:
             self.say(f"resuming after {resumed:,} designs")
 
@@ -60,14 +72,14 @@ class Progress(Observer):
         self._first = self._first or (now, share)
         left = ""
         if share > self._first[1]:
-            left = f", about {_clock((now - self._first[0]) * (1 - share) / (share - self._first[1]))} left"
+            left = f", about {clock((now - self._first[0]) * (1 - share) / (share - self._first[1]))} left"
         if self._bar:
             filled = round(_BAR_WIDTH * share)
             self._draw(f"[{'#' * filled}{'.' * (_BAR_WIDTH - filled)}] generation {number + 1}, best {best:.5g}{left}")
         elif now - self._logged > _LOG_SECONDS or (batch.stage != self._stage and batch.stage in ("check", "refine")):
             self._logged, self._stage = now, batch.stage
             self.say(
-                f"{_clock(now - self._started)} generation {number + 1}: {evaluations:,} designs, best {best:.5g}{left}"
+                f"{clock(now - self._started)} generation {number + 1}: {evaluations:,} designs, best {best:.5g}{left}"
             )
 
     def rescoring(self, finalists: int) -> None:
@@ -75,4 +87,4 @@ class Progress(Observer):
         if self._bar:
             self._draw(f"[{'#' * _BAR_WIDTH}] {text}")
         else:
-            self.say(f"{_clock(time.monotonic() - self._started)} {text}")
+            self.say(f"{clock(time.monotonic() - self._started)} {text}")

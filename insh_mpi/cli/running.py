@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..defaults import DEFAULT_SEED
 from ..run.loading import read_recipe
-from ..run.loop import Job, run
+from ..run.loop import Launch, run
 from ..run.plan import Plan
 from ..run.stopping import Stop, parse_duration
 from .progress import Progress
@@ -35,11 +35,13 @@ def run_command(arguments: Namespace, stop: Stop, speaks: Callable[[], bool]) ->
             read_recipe(arguments.study), arguments.preset, arguments.method, dict(arguments.set), arguments.seed
         )
 
-    job = Job(lambda plan: arguments.out or _default_out(arguments, plan), arguments.overwrite, walltime)
+    launch = Launch(
+        lambda plan: arguments.out or _default_out(arguments, plan), arguments.overwrite, walltime, arguments.fill_ranks
+    )
     try:
-        result = run(make_plan, job, progress, stop)
+        result = run(make_plan, launch, progress, stop)
     finally:
         progress.clear()
-    if result is not None and speaks():
+    if result is not None and result.evaluations and speaks():
         print(result, flush=True)
     return result is not None and result.finished

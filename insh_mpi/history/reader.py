@@ -149,11 +149,13 @@ class History:
         firsts = [generation.start for generation in self.generations()]
         return np.array([self[name][firsts] for name in TIMINGS], dtype=float).T
 
-    def result(self) -> Result:
-        if not self.count or np.isnan(self["utility"]).all():
-            raise InputError(f"{self.path}: holds no scored design yet. Run the study again to continue it.")
+    def result(self, blank_allowed: bool = False) -> Result:
+        """A blank result, of a run that has scored nothing yet, has NaN for its design and utility."""
         design, utility = self["best_design"], float(self["best_utility"])
-        if self["best_evaluation"] < 0:  # the first generation is committed, and its best not yet
+        if not self.count or np.isnan(self["utility"]).all():
+            if not blank_allowed:
+                raise InputError(f"{self.path}: holds no scored design yet. Run the study again to continue it.")
+        elif self["best_evaluation"] < 0:  # the first generation is committed, and its best not yet
             best = np.nanargmax(self["utility"], keepdims=True)
             design, utility = self.designs(best)[0], float(self["utility"][best[0]])
         seconds = self.generation_seconds().sum(axis=1)

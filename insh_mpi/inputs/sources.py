@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import linecache
+import os
 import sys
 import tempfile
 import traceback
@@ -22,8 +23,8 @@ _IMPORTED = "import:"
 class Sources:
     """Files from `folder` or, where that is None, the `files` kept in a history."""
 
-    def __init__(self, folder: Path | None, files: Mapping[str, str] | None = None) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path | None, files: Mapping[str, str] | None = None, home: Path | None = None) -> None:
+        self.folder, self.home = folder, folder or home or Path()  # `home` is where a model looks for files of its own
         self.files = dict(files or {})
         self._modules: dict[str, types.ModuleType] = {}
 
@@ -75,7 +76,7 @@ class Sources:
     def _run(self, name: str, where: str) -> types.ModuleType:
         source, filename = self.text(name, where), self.shown(name)
         module = types.ModuleType(f"insh_study_{id(self)}_{len(self._modules)}")
-        module.__file__ = filename
+        module.__file__ = os.path.normpath(self.home / name)
         sys.modules[module.__name__] = module  # dataclasses and numba look their module up
         linecache.cache[filename] = (len(source), None, source.splitlines(keepends=True), filename)
         exec(compile(source, filename, "exec"), vars(module))

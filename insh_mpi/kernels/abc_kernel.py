@@ -26,7 +26,7 @@ def _append_lanes(found: Any, count: int, mask: int, first: int) -> int:
 
 @kernel(
     "void(f4[:, ::1], f4[::1], f4[::1], f4[::1], i8[::1], f8[:, ::1], f8[::1], f8, f8, u4[:, ::1], f8[::1], f8[::1],"
-    " u4[::1], f4[::1], f4[::1], f8[:, ::1])"
+    " u4[::1], f4[::1], f4[::1], i8, i8, f8[:, ::1])"
 )
 def sum_divergences(
     scaled: Any,
@@ -44,6 +44,8 @@ def sum_divergences(
     histogram: Any,
     near: Any,
     accepted: Any,
+    first_group: int,
+    last_group: int,
     out: Any,
 ) -> None:
     """Write each dataset's accepted count, and the sum over cells of count × log(count / prior share).
@@ -54,7 +56,9 @@ def sum_divergences(
     """
     size = data.shape[1]
     surely, maybe, zero = splat(tolerance - rounding), splat(tolerance + rounding), splat(0.0)
-    for i in groups[:, 0]:  # in this order, one dataset's neighbours are still in cache for the next
+    for i in groups[
+        first_group:last_group, 0
+    ]:  # in this order, one dataset's neighbours are still in cache for the next
         if out[i, 0]:
             continue
         # Down the tree of boxes, each of which holds LANES boxes of the next level or, at the last, LANES groups.

@@ -3,11 +3,13 @@
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats, Ints, distinct_rows, power_of_two
+from ..arrays import Floats, Ints, blocks, distinct_rows, power_of_two
+from ..crew import checkpoint
 from .abc_kernel import sum_divergences
 from .simd import LANES, tiled
 
 _FAR = 1e18
+_PAIRS_A_CALL = 2**29  # at most a second, since a compiled call cannot be stopped
 
 
 def abc_divergences(data: Floats, cells: Ints, tolerance: float) -> tuple[Floats, Floats]:
@@ -24,22 +26,15 @@ def abc_divergences(data: Floats, cells: Ints, tolerance: float) -> tuple[Floats
     groups = np.column_stack([*np.divmod(keys[order], len(prior)), counts[order]]).astype(np.uint32)
     members = scaled[groups[:, 0]]
     out = np.zeros((len(data), 2))
-    sum_divergences(
-        scaled,
-        tiled(members, LANES, _FAR),
-        *_boxes(members),
-        data,
-        sds,
-        tolerance,
-        1e-6 * len(sds) * (float(np.abs(scaled).max()) + tolerance),
-        groups,
+    tree = (scaled, tiled(members, LANES, _FAR), *_boxes(members), data, sds, tolerance)
+    rounding = 1e-6 * len(sds) * (float(np.abs(scaled).max()) + tolerance)
+    logs = (
         np.log(np.maximum(prior, 1) / len(cells)),
         special.xlogy(np.arange(prior.max() + 1), np.arange(prior.max() + 1)),
-        np.zeros(len(prior), np.uint32),
-        np.empty(len(groups) + 2 * LANES, np.float32),
-        np.empty(len(groups) + 2 * LANES, np.float32),
-        out,
     )
+    scratch = np.zeros(len(prior), np.uint32), *np.empty((2, len(groups) + 2 * LANES), np.float32)
+    for part in blocks(len(groups), _PAIRS_A_CALL // len(groups)):
+        sum_divergences(*tree, rounding, groups, *logs, *scratch, part.start, part.stop, out)
     accepted, totals = out[inverse].T
     return totals / accepted - np.log(accepted), accepted
 
@@ -67,6 +62,7 @@ def _neighbouring_order(points: Floats, leaf: int) -> Ints:
     coordinates[:, :-1] = points.T
     order = np.minimum(np.arange(size), len(points))  # the padding sorts last
     while size > leaf:
+        checkpoint()
         nodes = order.reshape(-1, size)[: -(-len(points) // size)]
         sample = np.minimum(nodes[:, :: size // 16 or 1], len(points) - 1)
         widest = np.ptp(coordinates[:, sample.T], axis=1).argmax(axis=0)

@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Floats, blocks
 
 _CHUNK = 1024  # columns whose tiles and logits stay in the fastest caches
+_PRODUCTS_A_CALL = 2**32  # a fraction of a second, since a compiled call cannot be stopped
 _KEPT_WEIGHTS = 2**18
 _PLAIN_PAIRS = 2**16
 _FEW_COLUMNS = 256
@@ -33,6 +34,15 @@ class Posteriors:
         return Posteriors(
             *(np.concatenate(field) for field in zip(*(vars(part).values() for part in parts), strict=True))
         )
+
+    @staticmethod
+    def pooled(parts: list["Posteriors"]) -> "Posteriors":
+        """From the same rows summarised over different columns."""
+        log_evidence = np.logaddexp.reduce([part.log_evidence for part in parts])
+        log_shares = np.array([part.log_evidence - log_evidence for part in parts])
+        gain = (np.exp(log_shares) * (log_shares + [part.gain for part in parts])).sum(axis=0)
+        effective = 1 / (np.exp(2 * log_shares) / [part.effective for part in parts]).sum(axis=0)
+        return Posteriors(log_evidence, gain, effective, np.empty((len(gain), 0)))
 
 
 def summarise_logits(logits: Floats, marks: Floats, features: Floats | None) -> Posteriors:
@@ -126,7 +136,8 @@ def _summarise_compiled(
     sums = np.zeros((len(padded), 4))
     means = np.empty((len(padded), 0 if features is None else features.shape[1]))
     if features is None:
-        sum_pairs(padded, *tiles, width, _CHUNK, False, aligned(ROWS * _CHUNK), sums)
+        for part in blocks(len(padded), ROWS * (1 + _PRODUCTS_A_CALL // (ROWS * len(tiles[0])))):
+            sum_pairs(padded[part], *tiles, width, _CHUNK, False, aligned(ROWS * _CHUNK), sums[part])
     else:
         rows_a_block = ROWS * max(16, _KEPT_WEIGHTS // (ROWS * width))
         weights, single = aligned(rows_a_block * width), features.astype(np.float32, copy=False)

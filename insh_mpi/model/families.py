@@ -6,7 +6,7 @@ A family's `state` is an array (channel, ..., point): the mean, and for normal d
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -20,6 +20,9 @@ _TINY = 1e-30
 _BELOW_ONE = 1 - 2**-53
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _MAX_ODDS = 1e6  # keeps the products of weights and odds inside float32
+_SMALLEST_MEAN = 1e-6  # as a share of the typical one, where all noise is proportional
+
+Transform = Callable[[Floats], Floats]
 
 
 class Family(ABC):
@@ -69,6 +72,10 @@ class Family(ABC):
     def sensitivity(self, data: Floats, state: Floats, means: Floats) -> Floats:
         """An estimate of d(information gain) / d(state), from data simulated at that state."""
         raise NotImplementedError
+
+    @abstractmethod
+    def noise_scale(self, values: Mapping[str, float], size: float) -> tuple[Transform, Transform]:
+        """From means to a scale on which the noise has sd 1, and back. `values` and `size`, of a mean, are typical."""
 
     def outcome_count(self, points: int) -> float:
         return math.inf
@@ -135,6 +142,13 @@ class Normal(Family):
         slope = data * precision - weighted_mean - error / state[1]
         return np.stack([slope, slope * error])
 
+    def noise_scale(self, values: Mapping[str, float], size: float) -> tuple[Transform, Transform]:
+        sd, share = (abs(values[x] if isinstance(x, str) else x) for x in (self.additive_sd, self.proportional_sd))
+        sd = sd or _SMALLEST_MEAN * (share * size or 1)
+        if not share:
+            return (lambda mean: mean / sd), (lambda units: units * sd)
+        return (lambda mean: np.arcsinh(mean * share / sd) / share), (lambda units: np.sinh(units * share) * sd / share)
+
 
 @dataclass(frozen=True)
 class Binomial(Family):
@@ -176,6 +190,9 @@ class Binomial(Family):
         up, down = np.split(np.log(means), 2, axis=-1)
         return ((self.trials - data) * (log_odds - up) + data * (log_odds + down))[None]
 
+    def noise_scale(self, values: Mapping[str, float], size: float) -> tuple[Transform, Transform]:
+        return _angular_scale(self.trials)
+
     def outcome_count(self, points: int) -> float:
         return (self.trials + 1) ** points
 
@@ -213,6 +230,9 @@ class Poisson(Family):
 
     def sensitivity(self, data: Floats, state: Floats, means: Floats) -> Floats:
         return np.log(self.probes(state) / means)[None]
+
+    def noise_scale(self, values: Mapping[str, float], size: float) -> tuple[Transform, Transform]:
+        return (lambda mean: 2 * np.sqrt(np.maximum(mean, 0))), (lambda units: np.maximum(units, 0) ** 2 / 4)
 
 
 @dataclass(frozen=True)
@@ -257,11 +277,22 @@ class EventCounts(Family):
         score = (events - (self.population - data + events) * state) / (state * (1 - state))
         return score / self.root_information(state)
 
+    def noise_scale(self, values: Mapping[str, float], size: float) -> tuple[Transform, Transform]:
+        forth, back = _angular_scale(self.population)
+        return forth, lambda units: np.maximum.accumulate(back(units), axis=-1)
+
     def outcome_count(self, points: int) -> float:
         return math.comb(self.population + points, points)
 
     def outcomes(self, points: int) -> Floats:
         return np.array(list(itertools.combinations_with_replacement(range(self.population + 1), points)), float)
+
+
+def _angular_scale(trials: int) -> tuple[Transform, Transform]:
+    root = 2 * math.sqrt(trials)
+    return (lambda p: root * np.arcsin(np.sqrt(np.clip(p, 0, 1)))), (
+        lambda x: np.sin(np.clip(x / root, 0, np.pi / 2)) ** 2
+    )
 
 
 def _odds(probability: Floats) -> Floats:

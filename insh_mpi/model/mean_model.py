@@ -1,6 +1,5 @@
 """A model given as a mean function and a likelihood family."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +10,6 @@ from ..errors import InputError, OutOfRangeError, RunError, UnusableOutputError
 from ..inputs.functions import UserFunction, at_draw
 from ..inputs.table import Table
 from .families import EventCounts, Family, Normal
-from .interpolation import Interpolation
 from .jumps import find_jumps
 from .likelihood import read_likelihood
 from .model import Model
@@ -19,59 +17,72 @@ from .prior import Draws, Prior
 
 _BLOCK_VALUES = 16384  # keeps a model's temporary arrays in cache
 _ROUNDING = 1e-9
+_SOLVER_ERROR = 0.01  # as a share of the largest mean
 
 
 class MeanModel(Model):
     key = "model.mean"
-    has_likelihood = has_derivatives = True
+    has_likelihood = has_derivatives = fresh_draws_are_cheap = True
 
-    def __init__(self, table: Table, mean: UserFunction, prior: Prior, space: Space, probe: Floats) -> None:
-        self.mean, self._prior, self._space, self._probe, self._table = mean, prior, space, probe, table
+    def __init__(self, table: Table, mean: UserFunction, prior: Prior, space: Space, probes: Floats) -> None:
+        super().__init__()
+        self.mean, self.prior, self.space, self._probes, self._table = mean, prior, space, probes, table
         self._vectorized = table.flag("vectorized", True)
+        if not self.is_costly:
+            self._try_shapes(probes[0], prior.at(np.zeros((1, prior.size))))
+
+    def _try_shapes(self, design: Floats, draw: Draws) -> None:
         # More draws than points, so that swapped axes show.
-        count = len(probe) + 2 if self._vectorized else 1
-        responses = len(self.solve(probe, prior.at(np.zeros((count, prior.size)))))
-        self.likelihood = read_likelihood(table, responses, prior.all_names)
+        draws = draw[np.zeros(len(design) + 2 if self._vectorized else 1, int)]
+        self._read_likelihood(len(self.output(design, draws)))
+
+    def _read_likelihood(self, responses: int) -> None:
+        self.likelihood = read_likelihood(self._table, responses, self.prior.all_names)
         self.channels, self.noise_size = self.likelihood.channels, responses
-        self._interpolates = table.flag("interpolate", False)
-        if "breaks" in table and not self._interpolates:
-            table.fail("breaks", "has no effect without interpolation. Add interpolate = true, or remove it.")
-        counts_events = any(isinstance(family, EventCounts) for family in self.likelihood.families)
-        if len(space.factors) > 1 and (self._interpolates or counts_events):
-            table.fail("interpolate" if self._interpolates else "family", "needs a design whose one factor is time.")
+        if len(self.space.factors) > 1 and not self.likelihood.separable:
+            self._table.fail("family", "needs a design whose one factor is time.")
 
-    @cached_property
-    def interpolation(self) -> Interpolation | None:
-        if not self._interpolates:
-            return None
-        return Interpolation(self._table, self._prior, self._space.factors[0], self._checked_solution, self._noise_sd)
-
-    @cached_property
-    def fresh_draws_are_cheap(self) -> bool:  # type: ignore[override]
-        return self.interpolation.emulated if self.interpolation else self._vectorized
-
-    @cached_property
-    def pointwise(self) -> bool:  # type: ignore[override]
-        if not self.likelihood.separable:
-            return False
-        draws, half = self._prior.at(np.full((2, self._prior.size), 0.1)), len(self._probe) // 2
+    def splits_within(self, relative: float, of_largest: float) -> bool:
+        """Whether the function gives the same values for a design's points when it gets them in two calls."""
+        draws, probe = self.prior.at(np.full((2, self.prior.size), 0.1)), np.unique(self._probes[0], axis=0)
         try:
-            pieces = [np.array(self.solve(piece, draws)) for piece in np.split(self._probe, [half]) if len(piece)]
-            whole = np.array(self.solve(self._probe, draws))
-            return self._interpolates or np.allclose(np.concatenate(pieces, -1), whole, 1e-6, 0, equal_nan=True)
+            pieces = [np.array(self._call(piece, draws)) for piece in np.split(probe, [len(probe) // 2]) if len(piece)]
+            whole = np.array(self._call(probe, draws))
+            allowed = of_largest * np.nan_to_num(np.abs(whole)).max(axis=-1, keepdims=True)
+            return bool(np.isclose(np.concatenate(pieces, -1), whole, relative, allowed, equal_nan=True).all())
         except (ValueError, RunError):  # it needs the whole design
             return False
 
     @cached_property
+    def _mean_is_pointwise(self) -> bool:
+        return self.splits_within(1e-6, 0)
+
+    @cached_property
+    def _takes_distinct_points(self) -> bool:
+        """An ODE solver refuses a repeated time, and its values shift a little with the times that it is given."""
+        return self._mean_is_pointwise or (self.splits_within(0, _SOLVER_ERROR) and self._refuses_repeats())
+
+    def _refuses_repeats(self) -> bool:
+        try:
+            self._call(np.unique(self._probes[0], axis=0).repeat(2, axis=0), self.prior.examples[:1])
+        except (InputError, RunError):
+            return True
+        return False
+
+    @cached_property
+    def pointwise(self) -> bool:  # type: ignore[override]
+        return self.likelihood.separable and self._mean_is_pointwise
+
+    @cached_property
     def jumps(self) -> Floats:  # type: ignore[override]
-        factor, draws = self._space.factors[0], self._prior.at(np.zeros((1, self._prior.size)))
-        if len(self._space.factors) > 1 or not factor.smooth or not self.pointwise:
+        factor, draws = self.space.factors[0], self.prior.at(np.zeros((1, self.prior.size)))
+        if len(self.space.factors) > 1 or not factor.smooth or not self.pointwise:
             return np.empty((0, 2))
         return find_jumps(factor, lambda values: np.array(self.means(values[:, None], draws))[:, 0])
 
-    def solve(self, design: Floats, draws: Draws) -> list[Floats]:
+    def _call(self, design: Floats, draws: Draws) -> list[Floats]:
         """The user's function: one (draw, point) array a response."""
-        factors, shape = self._space.columns(design), (len(draws), len(design))
+        factors, shape = self.space.columns(design), (len(draws), len(design))
         if self._vectorized:
             result = self.mean(factors, draws.values)
             parts = list(result) if isinstance(result, tuple | list) else [result]
@@ -87,23 +98,29 @@ class MeanModel(Model):
                 )
         return [mean if mean.shape == shape else np.broadcast_to(mean, shape) for mean in means]
 
-    def _checked_solution(self, design: Floats, draws: Draws) -> list[Floats]:
-        means = self.solve(design, draws)
-        if len(means) != len(self.likelihood.families):
+    def _solve(self, design: Floats, draws: Draws) -> list[Floats]:
+        """As `_call`, but the function gets each distinct point once, in order, wherever that changes nothing."""
+        steps = np.diff(design, axis=0)
+        in_order = (np.take_along_axis(steps, (steps != 0).argmax(axis=1)[:, None], 1) > 0).all()
+        if in_order or not self._takes_distinct_points:
+            return self._call(design, draws)
+        distinct, inverse = np.unique(design, axis=0, return_inverse=True)
+        return [mean[:, inverse.ravel()] for mean in self._call(distinct, draws)]
+
+    def _check_responses(self, count: int) -> None:
+        if count != len(self.likelihood.families):
             raise InputError(
                 f"{self.mean.where} returned a list whose length varies, and a list means one array a response. "
                 "If its items are rows or columns, join them with np.array or np.column_stack."
             )
-        for family, mean in zip(self.likelihood.families, means, strict=True):
-            self._check_mean(family, mean, design, draws)
-        return means
 
-    def _check_mean(self, family: Family, mean: Floats, design: Floats, draws: Draws) -> None:
+    def _checked(self, family: Family, mean: Floats, design: Floats, draws: Draws) -> Floats:
+        """With NaN for every value that the family forbids."""
         lower, upper = family.mean_range[0] - _ROUNDING, family.mean_range[1] + _ROUNDING
         rule = family.mean_rule
         if lower <= mean.min() and mean.max() <= upper:
             if not isinstance(family, EventCounts) or (mean[:, 1:] >= mean[:, :-1] - _ROUNDING).all():
-                return
+                return mean
             wrong, rule = np.diff(mean, prepend=0) < -_ROUNDING, "the probability of an event cannot fall with time"
         else:
             wrong = ~((mean >= lower) & (mean <= upper))
@@ -111,25 +128,29 @@ class MeanModel(Model):
         value = mean[row, point]
         kind = OutOfRangeError if np.isfinite(value) else UnusableOutputError
         problem = f"{self.mean.where} returned {value:.6g} for point {point + 1}, but {rule}. Correct it or the prior."
-        raise kind(problem + at_draw(draws.values, row, self._space.columns(design)))
+        self.failed(kind(problem + at_draw(draws.values, row, self.space.columns(design))))
+        return np.where(wrong, np.nan, mean)
 
     def means(self, design: Floats, draws: Draws) -> list[Floats]:
-        if self.interpolation is None:
-            return self._checked_solution(design, draws)
-        means = self.interpolation.means(design[:, 0], draws)
-        return [np.clip(mean, *family.mean_range) for family, mean in zip(self.likelihood.families, means, strict=True)]
+        means = self._solve(design, draws)
+        self._check_responses(len(means))
+        return [self._checked(x, mean, design, draws) for x, mean in zip(self.likelihood.families, means, strict=True)]
+
+    def _draws_at_once(self, design: Floats, draws: Draws) -> int:
+        return _BLOCK_VALUES // len(design)
 
     def state(self, design: Floats, draws: Draws) -> Floats:
-        state = np.empty((self.likelihood.channels, len(draws), len(design)))
-        whole = self.interpolation is not None and not self.interpolation.emulated  # its curves stay with `draws`
-        for rows in blocks(len(draws), len(draws) if whole else _BLOCK_VALUES // len(design)):
-            part = draws if whole else draws[rows]
+        state, failures = np.empty((self.channels, len(draws), len(design))), self.tally[2]
+        for rows in blocks(len(draws), self._draws_at_once(design, draws)):
+            part = draws if rows.stop - rows.start == len(draws) else draws[rows]
             self.likelihood.fill(state[:, rows], self.means(design, part), part.values)
+        if self.tally[2] > failures:
+            state[:, np.isnan(state).any(axis=(0, 2))] = np.nan
         for family, channels in self.likelihood.parts(state):
-            if isinstance(family, Normal) and not family.additive_sd and channels[1].min() < 1e-100:
+            if isinstance(family, Normal) and not family.additive_sd and (channels[1] < 1e-100).any():
                 problem = f"{self._table.where('additive_sd')} is 0, so a mean of 0 has no noise. Give it a value."
-                row = int(channels[1].min(1).argmin())
-                raise UnusableOutputError(problem + at_draw(draws.values, row, self._space.columns(design)))
+                row = int(np.argwhere(channels[1] < 1e-100)[0, 0])
+                raise UnusableOutputError(problem + at_draw(draws.values, row, self.space.columns(design)))
         return state
 
     def noise(self, uniform: Floats) -> list[Floats]:
@@ -146,25 +167,16 @@ class MeanModel(Model):
         return self.likelihood.log_likelihood(data[:, :, None], by_dataset)
 
     def output(self, design: Floats, draws: Draws) -> Floats:
-        return np.array(self.solve(design, draws))
+        return np.array(self._solve(design, draws))
 
     def check(self, design: Floats, draws: Draws, data: Floats) -> None:
+        if not self._vectorized:
+            return
         together, alone = self.output(design, draws[:16]), self.output(design, draws[:1])
         # Generous, because an ODE solver's steps depend on the other draws in its system.
-        allowed = 0.03 * np.abs(together).max(axis=(1, 2))[:, None] + 1e-12
+        allowed = 0.03 * np.nan_to_num(np.abs(together)).max(axis=(1, 2))[:, None] + 1e-12
         if (np.abs(together[:, :1] - alone).max(axis=-1) > allowed).any():
             raise InputError(
                 f"{self.mean.where} gives one draw different results alone and among others. Give sum, max and the "
                 "like axis=-1 and keepdims=True, and leave the noise to the family."
             )
-
-    def _noise_sd(self, means: Sequence[Floats], draws: Draws) -> Floats:
-        """The error in each mean that matters as much as the noise of one observation."""
-        state = np.empty((self.likelihood.channels, *means[0].shape))
-        self.likelihood.fill(state, means, draws.values)
-        return np.array(
-            [
-                part[1] + 1e-100 if isinstance(family, Normal) else 1e-3 + 1 / family.root_information(part)[0]
-                for family, part in self.likelihood.parts(state)
-            ]
-        )

@@ -15,6 +15,7 @@ from ..arrays import Flags, Floats, Ints
 from ..inputs.columns import read_columns
 from ..inputs.sources import Sources
 from ..inputs.table import Table, fold, is_list, match_name
+from ..seeds import Purpose, stream
 from .distributions import Marginal, from_sample, read_marginal
 
 MAX_PARAMETERS = 100
@@ -28,12 +29,18 @@ class Draws:
 
     latent: Floats
     values: dict[str, Floats]
-    curves: Floats | None = None  # an interpolated model keeps its solutions here
+    curves: Floats | None = None  # a costly model keeps what it solved for them here
+    rows: Ints | None = None  # of a model's stored draws, where they are those
+
+    @staticmethod
+    def of_rows(names: Sequence[str], rows: Floats) -> "Draws":
+        """Values alone, from (draw, name)."""
+        return Draws(np.empty((len(rows), 0)), dict(zip(names, rows.T[..., None].copy(), strict=True)))
 
     def __len__(self) -> int:
         return len(self.latent)
 
-    def __getitem__(self, rows: slice) -> "Draws":
+    def __getitem__(self, rows: slice | Ints) -> "Draws":
         return Draws(self.latent[rows], {name: value[rows] for name, value in self.values.items()})
 
 
@@ -136,6 +143,11 @@ class Prior:
 
     def sample(self, count: int, rng: np.random.Generator) -> Draws:
         return self.draws(rng.standard_normal((count, self.size)))
+
+    @cached_property
+    def examples(self) -> Draws:
+        """A few draws to try a model on."""
+        return self.sample(3, stream(0, Purpose.CHECK, 6))
 
     def matrix(self, draws: Draws) -> Floats:
         return np.hstack([draws.values[name] for name in self.names])

@@ -1,35 +1,79 @@
 """A model given as the user's own `simulate`, and perhaps a `log_likelihood`. Its data count as one response."""
 
+import time
+
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, blocks
 from ..design.space import Space
-from ..errors import InputError, UnusableOutputError
+from ..errors import InputError, RunError, UnusableOutputError
 from ..inputs.functions import UserFunction, at_draw
 from ..inputs.table import Table
 from .model import Model
-from .prior import Draws
+from .prior import Draws, Prior
+
+_DIRECT_SIMULATIONS = (300_000, 3_000_000)  # in a run
 
 
 class Simulator(Model):
     key = "model.simulate"
 
-    def __init__(self, table: Table, simulate: UserFunction, log_likelihood: UserFunction | None, space: Space) -> None:
+    def __init__(
+        self,
+        table: Table,
+        simulate: UserFunction,
+        log_likelihood: UserFunction | None,
+        prior: Prior,
+        space: Space,
+        probe: Floats,
+    ) -> None:
+        super().__init__()
         self._simulate, self._log_likelihood, self._space = simulate, log_likelihood, space
         self._vectorized = table.flag("vectorized", True)
+        self.is_costly = self.solves_in_scores = not self._vectorized
+        self._prior, self._probe, self._example = prior, probe, prior.examples[:1]
         self.has_likelihood = log_likelihood is not None
 
     def output(self, design: Floats, draws: Draws) -> Floats:
-        return self.simulate(design, draws, np.empty(0), [], 0)
+        return self.run(design, draws, np.random.default_rng(0))
 
     def check(self, design: Floats, draws: Draws, data: Floats) -> None:
         if self.has_likelihood:
             self.shared_log_likelihood(design, data[:, :3], draws[:7])
 
-    def simulate(self, design: Floats, draws: Draws, state: Floats, noise: list[Floats], seed: int) -> Floats:
-        factors = self._space.columns(design)
-        call = self._simulate if self._vectorized else self._simulate.each_draw
-        result = call(factors, draws.values, rng=np.random.default_rng(seed))
+    def first_solve(self) -> float:
+        if not self.is_costly:
+            return 0.0
+        started = time.perf_counter()
+        try:
+            self.run(self._probe, self._example, np.random.default_rng(0))
+        except RunError as error:
+            raise InputError(str(error)) from error.__cause__
+        return time.perf_counter() - started
+
+    def planned_solves(self) -> tuple[int, int]:
+        return _DIRECT_SIMULATIONS
+
+    def _each_draw(self, factors: dict[str, Floats], draws: Draws, rng: np.random.Generator) -> list[Floats]:
+        """A draw at which the function raises gets NaN."""
+        rows: list[Floats | None] = []
+        for row in blocks(len(draws), 1):
+            try:
+                rows.append(self._simulate.numbers(self._simulate.each_draw(factors, draws[row].values, rng=rng))[0])
+            except RunError as error:
+                if isinstance(error.__cause__, SystemExit):
+                    raise
+                self.failed(error)
+                rows.append(None)
+        blank = next((np.full_like(row, np.nan) for row in rows if row is not None), np.full(1, np.nan))
+        return [blank if row is None else row for row in rows]
+
+    def run(self, design: Floats, draws: Draws, rng: np.random.Generator) -> Floats:
+        """The user's function: (draw, ...), with NaN throughout for a draw that failed."""
+        factors, failures = self._space.columns(design), self.tally[2]
+        result = (
+            self._simulate(factors, draws.values, rng=rng) if self._vectorized else self._each_draw(factors, draws, rng)
+        )
         data = self._simulate.numbers(result)
         if isinstance(result, tuple):
             data = np.moveaxis(data, 0, 1)
@@ -39,11 +83,17 @@ class Simulator(Model):
                 "Return one row of data a draw."
             )
         data = data[:, None] if data.ndim == 1 else data
-        if not np.isfinite(data).all():
-            row = int(np.argwhere(~np.isfinite(data))[0, 0])
-            problem = f"{self._simulate.where} returned NaN or infinity. Correct it or the prior."
-            raise UnusableOutputError(problem + at_draw(draws.values, row, self._space.columns(design)))
-        return data[None]
+        failed = ~np.isfinite(data.reshape(len(data), -1)).all(axis=1)
+        if failed.any():
+            if self.tally[2] == failures:
+                problem = f"{self._simulate.where} returned NaN or infinity. Correct it or the prior."
+                self.failed(UnusableOutputError(problem + at_draw(draws.values, int(failed.argmax()), factors)))
+            data = data.copy()
+            data[failed] = np.nan
+        return data
+
+    def simulate(self, design: Floats, draws: Draws, state: Floats, noise: list[Floats], seed: int) -> Floats:
+        return self.run(design, draws, np.random.default_rng(seed))[None]
 
     def log_likelihood(self, design: Floats, data: Floats, draws: Draws, state: Floats) -> Floats:
         return self._grouped(design, data[0], draws, data.shape[1])

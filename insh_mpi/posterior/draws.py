@@ -1,39 +1,12 @@
-"""Random and quasi-random numbers, and the datasets simulated from them."""
-
-import functools
+"""Datasets simulated from the prior."""
 
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats, Ints, power_of_two
+from ..arrays import Floats, Ints
+from ..model.prior import Draws
+from ..quasi_random import sobol, uniforms
 from ..study.study import CheckedStudy
-
-_BITS = 30
-_SOBOL_DIMENSIONS = 64  # later coordinates gain little from being quasi-random
-
-
-@functools.lru_cache(maxsize=16)
-def _sobol_integers(count: int, dimensions: int) -> Ints:
-    from scipy.stats import qmc
-
-    points = qmc.Sobol(dimensions, bits=_BITS, rng=np.random.default_rng(0)).random(power_of_two(count))
-    return (points[:count] * 2**_BITS).astype(np.int32)
-
-
-def sobol(count: int, dimensions: int, rng: np.random.Generator) -> Floats:
-    """Scrambled Sobol points with a random digital shift. A smaller count gives the first of the same points."""
-    leading = min(dimensions, _SOBOL_DIMENSIONS)
-    shift, rest = rng.integers(2**_BITS, size=leading, dtype=np.int32), np.random.default_rng(rng.integers(2**63))
-    points = ((_sobol_integers(count, leading) ^ shift) + 0.5) / 2**_BITS
-    return np.hstack([points, uniforms((count, dimensions - leading), rest)]) if dimensions > leading else points
-
-
-def uniforms(shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
-    return np.maximum(rng.random(shape), 2**-53)
-
-
-def normals(count: int, dimensions: int, rng: np.random.Generator, quasi: bool) -> Floats:
-    return special.ndtri(sobol(count, dimensions, rng)) if quasi else rng.standard_normal((count, dimensions))
 
 
 class Datasets:
@@ -49,10 +22,26 @@ class Datasets:
             normal, noise = special.ndtri(numbers[:, :size]), numbers[:, size:]
         else:
             normal, noise = rng.standard_normal((count, size)), uniforms((count, noise_size), rng)
-        self.draws = study.prior.at(normal) if smooth else study.prior.draws(normal)
         self._noise, self._simulator_seed = study.model.noise(noise), int(rng.integers(2**63))
+        stored = study.model.stored_draws(count, rng)
+        self.draws = stored or (study.prior.at(normal) if smooth else study.prior.draws(normal))
+        self._all = np.arange(len(self.draws))
+        self.rows: Ints = self._all  # of the draws behind the last data
 
-    def simulate(self, design: Floats) -> tuple[Floats, Floats]:
-        """The data, and the model's state at the true parameters."""
-        state = self._model.state(design, self.draws)
-        return self._model.simulate(design, self.draws, state, self._noise, self._simulator_seed), state
+    def simulate(self, design: Floats) -> tuple[Floats, Floats, Draws]:
+        """The data, the model's state, and the true parameters. A draw that fails gives way to another."""
+        model, truth = self._model, self.draws
+        state = model.state(design, truth)
+        if model.has_derivatives:
+            if (rows := model.survivors(np.isnan(state[0, :, 0]))) is not None:
+                state, truth = state[:, rows], truth[rows]
+            data = self.data_at(design, truth, state)
+        else:
+            data = self.data_at(design, truth, state)
+            if (rows := model.survivors(np.isnan(data.reshape(len(truth), -1)[:, 0]))) is not None:
+                data, truth = data[:, rows], truth[rows]
+        self.rows = self._all if rows is None else rows
+        return data, state, truth
+
+    def data_at(self, design: Floats, truth: Draws, state: Floats) -> Floats:
+        return self._model.simulate(design, truth, state, self._noise, self._simulator_seed)

@@ -51,6 +51,7 @@ def rival_starts(model: Model, design: Floats, data: Floats, truth: Floats, pool
     """(dataset, start, coordinate): the truth, then well-fitting prior draws as far from it as can be found."""
     coefficients, offsets = model.likelihood.natural(model.state(design, pool))
     fits = model.likelihood.statistics(data) @ coefficients.T + offsets
+    fits[:, np.isnan(offsets + coefficients[:, 0])] = -np.inf
     shortlist = pool.latent[np.argpartition(fits, -_SHORTLIST, axis=1)[:, -_SHORTLIST:]]
     starts, distances = [truth], np.full(shortlist.shape[:2], np.inf)
     for _ in range(count):

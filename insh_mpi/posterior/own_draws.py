@@ -4,6 +4,8 @@ The coordinates before `first` stay at their true values. That gives the posteri
 those of interest. A simulator has no derivatives to find modes with, so its draws come from the prior.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import special
 
@@ -11,8 +13,8 @@ from ..arrays import Floats, Ints, blocks, row_sums
 from ..kernels.pairs import Posteriors, summarise_logits
 from ..model.model import Model
 from ..model.prior import Draws, Prior
+from ..quasi_random import normals, sobol
 from .chart import Chart
-from .draws import normals, sobol
 from .linearise import Stencil
 from .modes import Modes, find_modes, rival_starts, with_unit_prior
 from .shared_draws import Features
@@ -24,6 +26,8 @@ _PINNED_DOWN = 0.3  # posterior variance as a share of the prior's
 _REFITS = 2
 _GOOD_FIT = 0.8  # effective draws as a share of all
 _BLOCK_VALUES = 2**16
+
+_Sample = tuple[Posteriors, Draws, Floats]  # and the draws' log weights, (dataset, draw)
 
 
 def _log_proposal(offsets: Floats) -> Floats:
@@ -47,11 +51,28 @@ class OwnDraws:
 
     def posteriors(self, design: Floats, data: Floats, truth: Draws | None, features: Features | None) -> Posteriors:
         assert truth is not None
+        return Posteriors.joined([summary for summary, _, _ in self._samples(design, data, truth, features)])
+
+    def share(self, design: Floats, data: Floats, truth: Draws, part: int, parts: int) -> Posteriors:
+        """One run of the datasets. `Posteriors.joined` puts the parts together."""
+        rows = slice(part * len(truth) // parts, (part + 1) * len(truth) // parts)
+        return self.posteriors(design, data[:, rows], truth[rows], None)
+
+    def resampled(self, design: Floats, data: Floats, truth: Draws, count: int, rng: np.random.Generator) -> Floats:
+        """(dataset, draw, latent coordinate): draws of equal weight from each posterior."""
+        chosen = []
+        for summary, draws, logits in self._samples(design, data, truth, None):
+            totals = np.exp(logits - summary.log_evidence[:, None]).cumsum(axis=1)
+            levels = (np.arange(count) + rng.random((len(totals), 1))) / count * totals[:, -1:]
+            picks = (totals[:, None] < levels[..., None]).sum(axis=-1)
+            chosen.append(np.take_along_axis(draws.latent.reshape(*logits.shape, -1), picks[..., None], axis=1))
+        return np.concatenate(chosen)
+
+    def _samples(self, design: Floats, data: Floats, truth: Draws, features: Features | None) -> Iterator[_Sample]:
         chart = self._chart(design, truth)
         modes, inner = self._modes(chart, design, data, truth.latent), self._offsets.shape[1]
-        parts = blocks(len(truth), max(8, _BLOCK_VALUES // (inner * len(design))))
-        summaries = [self._sample(chart, design, data, part, modes[part], features) for part in parts]
-        return Posteriors.joined(summaries)
+        for part in blocks(len(truth), max(8, _BLOCK_VALUES // (inner * len(design)))):
+            yield self._sample(chart, design, data, part, modes[part], features)
 
     def _chart(self, design: Floats, truth: Draws) -> Chart:
         flat = self._prior.bounded & (np.arange(self._prior.size) >= self._first) & self._model.has_derivatives
@@ -63,7 +84,7 @@ class OwnDraws:
 
     def _sample(
         self, chart: Chart, design: Floats, data: Floats, part: slice, modes: Modes, features: Features | None
-    ) -> Posteriors:
+    ) -> _Sample:
         """Skewed posteriors, as near a prior's bound, fit the normals badly: then refit to the sample and redraw."""
         for attempt in range(1 + _REFITS):
             sets = (np.arange(part.start, part.stop) + attempt) % len(self._offsets)
@@ -77,13 +98,15 @@ class OwnDraws:
             state = self._model.state(design, draws)
             log_likelihood = self._model.log_likelihood(design, data[:, part], draws, state)
             values = features(draws, state).reshape(*latent.shape[:2], -1) if features else None
+            if (failed := np.isnan(log_likelihood)).any():  # where the model fails, the prior counts as 0
+                log_likelihood[failed], values = -1e30, None if values is None else np.nan_to_num(values)
             log_weights = log_prior - log_proposal - np.log(latent.shape[1])
             logits = log_likelihood + log_weights - excluded
             summary = summarise_logits(logits, log_prior - mean_log_prior - log_weights, values)
             if attempt == _REFITS or not self._refits or summary.effective.mean() > _GOOD_FIT * latent.shape[1]:
                 break
             modes = modes.refitted(varied, np.exp(logits - summary.log_evidence[:, None]), chosen)
-        return summary
+        return summary, draws, logits
 
     def _modes(self, chart: Chart, design: Floats, data: Floats, truth: Floats) -> Modes:
         if not self._model.has_derivatives:

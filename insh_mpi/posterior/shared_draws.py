@@ -1,5 +1,6 @@
 """Posteriors as weights on one set of parameter draws that all datasets share."""
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..model.model import Model
 from ..model.prior import Draws
 
 _BLOCK_VALUES = 16384
+_NO_WEIGHT = -200.0
 
 Features = Callable[[Draws, Floats], Floats]  # of the draws and their state: (draw, feature)
 
@@ -18,8 +20,17 @@ class SharedDraws:
     def __init__(self, model: Model, draws: Draws, log_weights: Floats | None, compiled: bool) -> None:
         self._model, self._draws, self._compiled = model, draws, compiled
         self._log_weights = np.full(len(draws), -np.log(len(draws))) if log_weights is None else log_weights
-        log_density = -0.5 * row_sums(draws.latent**2)
-        self._marks = log_density - np.exp(self._log_weights) @ log_density - self._log_weights
+        self._marks = self._marks_for(self._log_weights)
+
+    def _marks_for(self, log_weights: Floats) -> Floats:
+        log_density = -0.5 * row_sums(self._draws.latent**2)
+        return log_density - np.exp(log_weights) @ log_density - log_weights
+
+    def share(self, design: Floats, data: Floats, truth: Draws, part: int, parts: int) -> Posteriors:
+        """Every posterior, on one part of the draws. `Posteriors.pooled` puts the parts together."""
+        rows, some = slice(min(part, len(self._draws) - 1), None, parts), copy.copy(self)
+        some._draws, some._log_weights, some._marks = self._draws[rows], self._log_weights[rows], self._marks[rows]
+        return some.posteriors(design, data, truth, None)
 
     def posteriors(self, design: Floats, data: Floats, truth: Draws | None, features: Features | None) -> Posteriors:
         model = self._model
@@ -38,11 +49,17 @@ class SharedDraws:
 
     def _summarise(self, model: Model, design: Floats, data: Floats, features: Features | None) -> Posteriors:
         likelihood, state = model.likelihood, model.state(design, self._draws)
+        log_weights, marks, failed = self._log_weights, self._marks, np.isnan(state[0, :, 0])
+        weights = np.exp(log_weights - log_weights.max()) if failed.any() else None
+        if (others := model.survivors(failed, None if weights is None else weights / weights.sum())) is not None:
+            kept = np.logaddexp.reduce(log_weights[~failed]) - np.logaddexp.reduce(log_weights)
+            state, log_weights = state[:, others], np.where(failed, _NO_WEIGHT, log_weights - kept)
+            marks = self._marks_for(log_weights)
         rows = likelihood.statistics(data)
         columns, offsets = np.empty((len(self._draws), rows.shape[1])), np.empty(len(self._draws))
         for part in blocks(len(self._draws), _BLOCK_VALUES // len(design)):
             columns[part], offsets[part] = likelihood.natural(state[:, part])
         values = features(self._draws, state) if features else None
-        summary = summarise_pairs(rows, columns, offsets + self._log_weights, self._marks, values, self._compiled)
+        summary = summarise_pairs(rows, columns, offsets + log_weights, marks, values, self._compiled)
         summary.log_evidence += likelihood.log_base(data)
         return summary

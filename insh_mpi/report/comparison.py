@@ -79,15 +79,18 @@ def _result_of(path: str | Path) -> Result | None:
 
 
 def compare_designs(session: Session, others: Sequence[str | Path]) -> Comparison:
-    entries, warnings, reference = [], [], None
+    entries: list[Entry] = []
+    warnings, reference, first_error = [], None, 0.0
     for (name, design), path in zip(
         session.named_designs(others).items(), [session.history.path, *others], strict=True
     ):
         work = estimate(session.study, design, session.scoring_for(design), purpose=Purpose.ANALYSIS)
-        value, utilities = drive(work, session.scorer.score)
-        reference = utilities if reference is None else reference
+        value, (utilities, common_error) = drive(work, session.workshop.score)
+        reference, first_error = (utilities, common_error) if reference is None else (reference, first_error)
         difference, result = float(np.mean(utilities - reference)), _result_of(path)
         margin = float(special.stdtrit(REPEATS - 1, 0.975) * np.std(utilities - reference, ddof=1) / REPEATS**0.5)
+        if entries:  # each design's check against the real model has an error of its own
+            margin = float(np.hypot(margin, 2 * np.hypot(common_error, first_error)))
         interval = difference - margin, difference + margin
         share = float(session.efficiency(np.array(value.utility), float(reference.mean())))
         costs = (result.evaluations, result.seconds, result.core_seconds) if result else (None, None, None)

@@ -11,7 +11,6 @@ from ..defaults import DEFAULT_SEED
 from ..history.reader import History, is_history
 from ..history.result import with_unit
 from ..inputs.table import match_name
-from ..run.scorer import Scorer
 from ..search.batch import Batch, repeated
 from ..search.methods import final_scoring
 from ..search.settings import read_settings
@@ -67,13 +66,12 @@ def _finalists(session: Session, designs: dict[str, Floats]) -> Any:
     winner = history["finalist_evaluation"][kept] == history["best_evaluation"]
     colours = [colour(0) if won else GREY for won in winner]
     settings = read_settings(study.table.table("search", {}))[1]
-    scorer = Scorer(study, session.result.seed)
     for index, (name, design) in enumerate(list(designs.items())[1:], 1):
         like = history.designs(history["finalist_evaluation"][:1])[0] if len(design) == len(session.design) else design
         batch = Batch(
             design[None], final_scoring(settings, Pilots(study, like)), "finalists", purpose=Purpose.FINALISTS
         )
-        samples.append(scorer.score(repeated(batch, utilities.shape[1])).utility)
+        samples.append(session.workshop.score(repeated(batch, utilities.shape[1]), seed=session.result.seed).utility)
         names.append(literal(name))
         colours.append(colour(index))
     title = f"{study.name}: finalists, each scored {utilities.shape[1]} times ({history.summary['finalist_estimator']})"
@@ -115,10 +113,10 @@ def _cost(session: Session, designs: dict[str, Floats], paths: Sequence[str | Pa
             with History(path) as history:
                 seconds, offered = leaders(history)
                 columns = [history.factors.index(str(match_name(x, history.factors))) for x in names]
-            utilities = session.scorer.utilities(offered[..., columns], scoring, 0, failures_allowed=True)
+            utilities = session.workshop.utilities(offered[..., columns], scoring, 0, failures_allowed=True)
             panel.plot(seconds, utilities, marker="os^Dv"[index % 5], markersize=4, drawstyle="steps-post", **style)
         else:
-            panel.axhline(session.scorer.utilities(design[None], scoring, 0)[0], linestyle="--", **style)
+            panel.axhline(session.workshop.utilities(design[None], scoring, 0)[0], linestyle="--", **style)
     panel.set(xscale="log", xlabel="core-seconds", ylabel=utility_label(session.history))
     panel.xaxis.set_major_formatter("{x:g}")
     if np.ptp(np.log10(panel.get_xlim())) < 1:  # within one power of ten, the minor ticks carry the labels

@@ -41,7 +41,7 @@ class _Costs:
     def __init__(self, session: Session) -> None:
         self._space = session.study.space
         batches = (Batch(session.design[None], plain_scoring(session.study, int(size)), "timing") for size in _SIZES)
-        self._seconds = [np.median(session.scorer.score(repeated(batch, 3)).seconds) for batch in batches]
+        self._seconds = [np.median(session.workshop.score(repeated(batch, 3)).seconds) for batch in batches]
 
     def _of_score(self, samples: int) -> float:
         return float(np.exp(np.interp(np.log(samples), np.log(_SIZES), np.log(self._seconds))))

@@ -46,7 +46,8 @@ def simulate_inference(
     """
     model, prior = study.model, study.prior
     datasets = Datasets(study, experiments, len(design), rng, quasi=False, smooth=True)
-    data, latent = datasets.simulate(design)[0], datasets.draws.latent.copy()
+    data, _, draws = datasets.simulate(design)
+    latent = draws.latent.copy()
     shapes = np.tile(np.eye(prior.size), (experiments, 1, 1))
     if model.has_derivatives:
         shapes = np.linalg.cholesky(np.linalg.inv(with_unit_prior(Stencil(prior, latent).linearise(model, design)[1])))

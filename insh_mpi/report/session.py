@@ -1,4 +1,4 @@
-"""A run opened for analysis: its history, its study, and a scorer on draws that the search never saw."""
+"""A run opened for analysis: its history, its study, and a workshop that scores on draws that the search never saw."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,7 +14,8 @@ from ..history.reader import History
 from ..history.result import with_unit
 from ..run.evaluation import read_design
 from ..run.loading import Study, build_study, read_recipe
-from ..run.scorer import Scorer
+from ..run.observer import Observer
+from ..run.workshop import Workshop
 from ..seeds import Purpose, checked_seed, stream
 from ..utility.choose import trusted_scoring
 from ..utility.estimator import Scoring
@@ -25,12 +26,14 @@ _DESIGNS_A_DRAW_SET = 20
 
 
 class Session:
-    def __init__(self, history: History, study: StudyLike, seed: int) -> None:
+    def __init__(self, history: History, study: StudyLike, seed: int, observer: Observer) -> None:
         self.history, self.result, self.seed = history, history.result(), checked_seed(seed)
         self.study = build_study(read_recipe(history.path if study is None else study))
         self.design = read_design(self.study, history.path)
         self.pilots = Pilots(self.study, self.design)
-        self.scorer = Scorer(self.study, seed)
+        self.workshop = Workshop(self.study, seed, observer)
+        self.workshop.use_solves_of(history)
+        self.workshop.prepare()
 
     @cached_property
     def scoring(self) -> Scoring:
@@ -56,7 +59,7 @@ class Session:
         designs, shares = designs[np.sort(firsts)], []
         for draws, part in enumerate(blocks(len(designs), _DESIGNS_A_DRAW_SET), first_draws):
             together = np.concatenate([self.design[None], designs[part]])
-            utilities = self.scorer.utilities(together, self.quick_scoring, draws, failures_allowed=True)
+            utilities = self.workshop.utilities(together, self.quick_scoring, draws, failures_allowed=True)
             shares.append(np.nan_to_num(self.efficiency(utilities[1:], utilities[0])))  # a failed design keeps nothing
         return np.concatenate(shares)[firsts.argsort().argsort()[inverse.ravel()]]
 
@@ -71,8 +74,9 @@ class Session:
 
 @contextmanager
 def open_session(run: str | Path, study: StudyLike, seed: int) -> Iterator[Session]:
-    with History(run) as history, threadpool_limits(1):
-        yield Session(history, study, seed)
+    observer = Observer()
+    with History(run) as history, threadpool_limits(1), observer.attending():
+        yield Session(history, study, seed, observer)
 
 
 def utility_label(history: History) -> str:

@@ -38,7 +38,7 @@ def draw_surface(session: Session, levels: int, scoring: Scoring) -> Figures:
     feasible = ordered & np.array([space.allows(design) for design in designs])
     surface = np.full(len(designs), np.nan)
     if feasible.any():
-        surface[feasible] = session.scorer.utilities(designs[feasible], scoring, 0, failures_allowed=True)
+        surface[feasible] = session.workshop.utilities(designs[feasible], scoring, 0, failures_allowed=True)
     rows = slice(0, history.count, -(-history.count // _MOST_SAMPLES))
     samples, scores = aligned(history.designs(rows), best).reshape(-1, best.size), history["utility"][rows]
     figure, panels = canvas(f"{session.study.name}: utility surface", 1, 2, (10, 4.6), sharex=True, sharey=True)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import has_nan
 from ..defaults import DEFAULT_SEED
 from ..errors import UnusableOutputError
 from ..history.result import with_unit
@@ -47,13 +48,14 @@ def _curves(panel: Any, session: Session, found: Windows) -> None:
     grid = np.unique(np.r_[factor.snap(np.linspace(factor.lower, factor.upper, 200)), found.design[:, 0]])
     try:
         curves = session.study.model.means(grid[:, None], session.study.prior.sample(_CURVES, session.rng(20)))[0]
+        session.study.model.survivors(has_nan(curves, 1))
     except UnusableOutputError:
         panel.text(0.5, 0.5, "the model fails on part of this range", ha="center", transform=panel.transAxes)
         return
     panel.plot(grid, curves.T, color=GREY, linewidth=0.5, alpha=0.6)
     aims = found.design[:, 0]
     spans = [aims - found.lower[:, 0], found.upper[:, 0] - aims]
-    heights = np.interp(aims, grid, np.median(curves, axis=0))
+    heights = np.interp(aims, grid, np.nanmedian(curves, axis=0))
     panel.errorbar(aims, heights, xerr=spans, fmt="o", color=colour(0), markersize=4, capsize=3)
     panel.set_ylabel(f"mean response, {_CURVES} prior draws")
 

@@ -82,7 +82,7 @@ def _of_best_designs(session: Session, top: int | None, within: float | None) ->
     distinct = np.sort(np.unique(designs, axis=0, return_index=True)[1])
     designs, utilities = designs[distinct], history["utility"][candidates[distinct]]
     if not single:  # scores from different estimators do not compare, so score the leaders of each alike
-        utilities = session.scorer.utilities(designs, session.quick_scoring, 900, failures_allowed=True)
+        utilities = session.workshop.utilities(designs, session.quick_scoring, 900, failures_allowed=True)
         designs, utilities = designs[~np.isnan(utilities)], utilities[~np.isnan(utilities)]
     ranking = np.argsort(-utilities, kind="stable")
     if within is not None:
@@ -133,13 +133,13 @@ class _Family:
         if design.size > _MOST_PROFILED[cheap is not None]:
             return losses  # the same share of each range
         scoring = cheap if cheap and not session.scoring.estimator.lists_outcomes else session.quick_scoring
-        reference = session.scorer.utilities(design[None], scoring, 100)[0]
+        reference = session.workshop.utilities(design[None], scoring, 100)[0]
         for side, (point, k) in ((side, place) for side in (0, 1) for place in np.argwhere(self._movable)):
             values = self._space.factors[k].snap(design[point, k] + (2 * side - 1) * _OFFSETS * self._space.ranges[k])
             distinct, inverse = np.unique(values, return_inverse=True)
             moved = np.repeat(design[None], len(distinct), axis=0)
             moved[:, point, k] = distinct
-            utilities = session.scorer.utilities(in_order(moved), scoring, 100, failures_allowed=True)
+            utilities = session.workshop.utilities(in_order(moved), scoring, 100, failures_allowed=True)
             losses[side, point, k] = np.nan_to_num(1 - session.efficiency(utilities, reference), nan=1.0)[inverse]
         # The small rise keeps the profile invertible, and no window unlimited at a tiny loss.
         return np.maximum.accumulate(np.maximum(losses, 0), axis=-1) + 1e-3 * _OFFSETS**2 / design.size

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from ..arrays import Floats
 from ..errors import InputError
 from ..history.reader import History, is_history
+from ..history.result import Result
 from ..inputs.table import match_name
 from ..inputs.text import read_text
 from ..search.batch import drive
@@ -21,7 +22,8 @@ from ..utility.pilots import Pilots
 from ..utility.preflight import preflight
 from .loading import Study, build_study, read_recipe
 from .memory import check_memory
-from .scorer import Scorer
+from .observer import Observer
+from .workshop import Workshop
 
 _MAX_REPEATS = 10_000
 
@@ -50,16 +52,29 @@ def study_to_evaluate(
     return build_study(read_recipe(study).without_method().changed(None, changes))
 
 
-def evaluate_designs(study: CheckedStudy, designs: Sequence[Floats], repeats: int, seed: int) -> list[Estimate]:
+def evaluate_designs(
+    study: CheckedStudy, designs: Sequence[Floats], repeats: int, seed: int, sources: Sequence[Any], observer: Observer
+) -> list[Estimate]:
+    """Any history among `sources`, from which the designs came, lends its solves."""
     if not 1 <= repeats <= _MAX_REPEATS:
         raise InputError(f"the number of repeats is {repeats}. Give 1 to {_MAX_REPEATS:,}.")
-    scorer, estimates = Scorer(study, checked_seed(seed)), []
-    with threadpool_limits(1):
+    workshop, estimates = Workshop(study, checked_seed(seed), observer), []
+    with threadpool_limits(1), observer.attending():
+        for source in (study.recipe.history, *(x.path if isinstance(x, Result) else x for x in sources)):
+            if (
+                study.model.is_costly
+                and isinstance(source, str | Path)
+                and Path(source).exists()
+                and is_history(Path(source))
+            ):
+                with History(source) as history:
+                    workshop.use_solves_of(history)
+        workshop.prepare()
         for design in designs:
             notes = preflight(study, design[None])
             scoring = choose_scoring(Pilots(study, design))
             check_memory(study, scoring, len(design))
             scoring.estimator.load_kernels(study, scoring)
-            value, _ = drive(estimate(study, design, scoring, repeats), scorer.score)
+            value, _ = drive(estimate(study, design, scoring, repeats), workshop.score)
             estimates.append(replace(value, warnings=(*value.warnings, *notes)))
     return estimates

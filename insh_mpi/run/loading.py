@@ -33,14 +33,16 @@ class Study:
         given = {"model": model, "prior": prior, "design": design, "utility": utility, "search": search}
         tables = {key: table for key, table in given.items() if table is not None}
         self._recipe = Recipe(name, name, tables, Sources(Path.cwd()))
-        build_study(self._recipe)
+        build_study(self._recipe).model.first_solve()
 
     @classmethod
     def load(cls, study: str | Path) -> Self:
         """From a built-in name, a study file, or the history of a run. This runs the study's Python."""
         self = cls.__new__(cls)
         self._recipe = read_recipe(study)
-        build_study(self._recipe)
+        model = build_study(self._recipe).model
+        if self._recipe.seed is None:  # a history's model has been tried
+            model.first_solve()
         return self
 
     def __repr__(self) -> str:
@@ -50,20 +52,33 @@ class Study:
 def _recipe_from_history(history: History) -> Recipe:
     tables = {key: value for key, value in history.settings.items() if key != "seed"}
     name, text = str(history.attributes["study"]), str(history.attributes["study_text"])
-    sources = Sources(None, history.files)
-    return Recipe(name, str(history.path), tables, sources, text, history.settings["seed"], history.fingerprint)
+    sources = Sources(None, history.files, history.path.parent / str(history.attributes.get("study_folder", ".")))
+    return Recipe(
+        name, str(history.path), tables, sources, text, history.settings["seed"], history.fingerprint, history.path
+    )
 
 
 def build_study(recipe: Recipe) -> CheckedStudy:
     """This runs the study's Python, also where a history holds it."""
     study = CheckedStudy(recipe)
-    study.table.table("utility", {}).choice("estimator", ["auto", *estimator_names()], "auto")
+    study.table.table("utility", {}).choice(
+        "estimator", ["auto", *(x for x in estimator_names() if x != "custom")], "auto"
+    )
+    if not study.model.is_costly:  # else it waits until the model has to be solved anyway
+        check_rebuilt(study)
+    return study
+
+
+def check_rebuilt(study: CheckedStudy) -> None:
+    """A study from a history must give what it gave in the run."""
+    recipe = study.recipe
+    if recipe.original is not None:
+        check_rebuilt(CheckedStudy(recipe.original))
     if recipe.fingerprint and (keys := changed_functions(study, recipe.fingerprint, random_too=False)):
         raise InputError(
             f"{recipe.origin}: rebuilt from this file, {keys[0]} returns other values than in the run, because it uses "
             "something that the file does not hold. Pass the study itself (--study)."
         )
-    return study
 
 
 def read_recipe(study: Study | str | Path) -> Recipe:

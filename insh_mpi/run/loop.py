@@ -1,64 +1,64 @@
 """The one loop that joins a search, the ranks and the history."""
 
+import shutil
 import tempfile
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ..crew import Stopped, watched_by
 from ..errors import InputError
 from ..history.reader import History
 from ..history.result import Result
+from ..history.solves import SolveFile, solves_path
 from ..inputs.capture import NOT_KEPT
+from ..quasi_random import sobol
 from ..search.batch import Batch, Scored, drive
 from ..search.methods import judge, start_search
 from ..search.pool import Outcome
 from ..study.fingerprint import unrepeatable
+from ..study.study import CheckedStudy
 from ..utility.preflight import preflight
 from .memory import check_memory
-from .parallel import NO_MPI, Team, expected_costs
+from .observer import Observer
+from .parallel import NO_MPI, Team
 from .plan import Plan
 from .recorder import Recorder, check_same_run
-from .scorer import Scorer
-from .stopping import Stop, Stopped, slurm_seconds_left
+from .stopping import Stop, slurm_seconds_left
+from .workshop import Workshop
+
+_RANKS_AN_EFFORT = 4  # at effort 1, a generation has 2 to 8 designs that take long
+_SECONDS_A_STEP = 1e3  # for dealing: a refined design costs more than any other
 
 
 @dataclass(frozen=True)
-class Job:
-    """How to carry a plan out. Nothing here changes a result."""
+class Launch:
+    """How to carry a plan out."""
 
     out: Callable[[Plan], Path | None]
     overwrite: bool = False
     walltime: float | None = None
+    fill_ranks: bool = False
 
 
-class Observer:
-    """Told of the run's progress, on rank 0."""
-
-    def began(self, plan: Plan, path: Path, ranks: int, resumed: int, notes: list[str]) -> None: ...
-
-    def generation(self, number: int, evaluations: int, best: float, batch: Batch) -> None: ...
-
-    def rescoring(self, finalists: int) -> None: ...
-
-    def note(self, text: str) -> None: ...
-
-
-def run(make_plan: Callable[[], Plan], job: Job, observer: Observer, stop: Stop) -> Result | None:
-    """Collective. Every rank gets the same result or error. None: stopped before the first generation was in."""
+def run(make_plan: Callable[[], Plan], launch: Launch, observer: Observer, stop: Stop) -> Result | None:
+    """Collective. Every rank gets the same result or error. None: a signal came before the first generation was in."""
     team = Team()
     # MPICH sets its own SIGUSR1 handler as it starts, so ours must follow it.
     with stop.on_signals(), threadpool_limits(1):
         team.assemble(stop)
         if team.rank:
-            outcome = team.serve(lambda: _prepare_worker(make_plan))
+            with watched_by(team.check):
+                outcome = team.serve(lambda: _prepare_worker(make_plan))
         else:
             try:
-                outcome = _lead(make_plan(), job, team, observer, stop)
+                with observer.attending(), ExitStack() as cleanup:
+                    outcome = _Leader(make_plan(), launch, team, observer, stop, cleanup).lead()
             except BaseException as error:
                 team.dismiss(error)
                 raise
@@ -69,83 +69,137 @@ def run(make_plan: Callable[[], Plan], job: Job, observer: Observer, stop: Stop)
     return outcome
 
 
-def _prepare_worker(make_plan: Callable[[], Plan]) -> Scorer:
-    plan = make_plan()
-    scorer = Scorer(plan.study, plan.seed)
-    scorer.warm_up()
-    return scorer
+def _prepare_worker(make_plan: Callable[[], Plan]) -> CheckedStudy:
+    study = make_plan().study
+    if study.model.fresh_draws_are_cheap:  # do the slow imports while rank 0 is busy with its checks
+        sobol(1, 1, np.random.default_rng(0))
+    return study
 
 
-def _lead(plan: Plan, job: Job, team: Team, observer: Observer, stop: Stop) -> Result | None:
-    if job.walltime is not None:
-        stop.limit(job.walltime, "the wall time", since_start=True)
-    stop.limit(slurm_seconds_left(), "SLURM's time limit", since_start=False)
-    with ExitStack() as cleanup:
-        kept = job.out(plan)
-        path = kept or Path(cleanup.enter_context(tempfile.TemporaryDirectory()), "run.nc")
-        resuming = path.exists() and not job.overwrite
-        if resuming:
-            with History(path) as history:
+class _Leader:
+    """Rank 0's part in a run: its files, and the order of its phases."""
+
+    def __init__(
+        self, plan: Plan, launch: Launch, team: Team, observer: Observer, stop: Stop, cleanup: ExitStack
+    ) -> None:
+        self._plan, self._launch, self._team, self._observer, self._stop = plan, launch, team, observer, stop
+        self._cleanup, self._kept = cleanup, launch.out(plan)
+        self._path = self._kept or Path(cleanup.enter_context(tempfile.TemporaryDirectory()), "run.nc")
+        self._resuming = self._path.exists() and not launch.overwrite
+        self._workshop = Workshop(plan.study, plan.seed, observer, team)
+        self._recorder: Recorder | None = None
+        self._since, self._earlier = stop.started, 0.0  # of the time that no generation has taken on yet
+        if launch.walltime is not None:
+            stop.limit(launch.walltime, "the wall time", since_start=True)
+        stop.limit(slurm_seconds_left(), "SLURM's time limit", since_start=False)
+
+    def lead(self) -> Result | None:
+        plan, observer, stop = self._plan, self._observer, self._stop
+        if self._resuming:
+            with History(self._path) as history:
+                if history.attributes.get("effort_from_ranks"):
+                    plan.take_effort(history.settings["search"]["effort"])
                 check_same_run(history, plan)
                 if history.finished:
-                    observer.note(f"{path} holds this run, finished. Use --overwrite to run it again.")
+                    observer.note(f"{self._path} holds this run, finished. Use --overwrite to run it again.")
                     return history.result()
-        if not team.has_mpi:
+        elif self._launch.fill_ranks and self._team.size > _RANKS_AN_EFFORT:
+            plan.take_effort(min(self._team.size / _RANKS_AN_EFFORT, 1000))
+        if not self._team.has_mpi:
             observer.note(f"Running on one process, because {NO_MPI}")
-        if kept and any(NOT_KEPT in text for text in plan.files.values()):
-            observer.note(f"{path} cannot hold all of this model's source. To analyse it, pass study= as well.")
-        loop = _Loop(plan, team, observer, stop)
-        recorder = Recorder.resume(path) if resuming else Recorder.create(path, plan, job.overwrite)
-        with closing(recorder):
-            observer.began(plan, path, team.size, recorder.count, loop.notes)
-            try:
-                loop.finish(recorder, loop.search(recorder))
-            except Stopped:
-                remedy = "Run the same command again to continue." if kept else "To resume a run, give it out=."
-                observer.note(f"Stopped by {stop.reason}. {remedy}")
-        if not recorder.count:
+        if self._kept and any(NOT_KEPT in text for text in plan.files.values()):
+            observer.note(f"{self._path} cannot hold all of this model's source. To analyse it, pass study= as well.")
+        self._workshop.announce()
+        unrepeated = unrepeatable(plan.study, plan.fingerprint)
+        try:
+            with watched_by(self._team.check):
+                self._work(unrepeated)
+        except Stopped:
+            stop.due()
+            self._save_time()
+            remedy = "Run the same command again to continue." if self._kept else "To resume a run, give it out=."
+            observer.note(f"Stopped by {stop.reason}. {remedy}")
+        except InputError:
+            if self._recorder and not self._recorder.count:
+                self._path.unlink()  # so that the corrected study is not refused as another run
+            raise
+        if not self._open().count and not stop.timed_out:
             return None
-        with History(path) as history:
-            return replace(history.result(), path=kept)
+        with History(self._path) as history:
+            return replace(history.result(blank_allowed=True), path=self._kept)
 
+    def _open(self) -> Recorder:
+        """No file is touched before the checks are done, or before a costly model's solves need one."""
+        if self._recorder is None:
+            plan, path = self._plan, self._path
+            recorder = Recorder.resume(path) if self._resuming else Recorder.create(path, plan, self._launch.overwrite)
+            self._recorder, self._earlier = self._cleanup.enter_context(closing(recorder)), recorder.spent
+            if not self._resuming:
+                self._start_solves()
+            if plan.study.model.is_costly and self._kept:
+                self._workshop.keep_in(SolveFile(solves_path(path)))
+                self._workshop.on_solved = self._on_solved
+            self._observer.began(plan, path, self._team.size, recorder.count)
+        return self._recorder
 
-class _Loop:
-    def __init__(self, plan: Plan, team: Team, observer: Observer, stop: Stop) -> None:
-        """Checks all that can be checked before a file is touched."""
-        self._plan, self._team, self._observer, self._stop = plan, team, observer, stop
-        self.notes = preflight(plan.study, plan.study.probes)
-        for key in unrepeatable(plan.study, plan.fingerprint):
-            self.notes.append(f"{key} is random apart from rng, so the seed does not fix this result. Draw from rng.")
+    def _start_solves(self) -> None:
+        """A new run has none, unless it takes its study from an earlier one."""
+        recipe, own = self._plan.study.recipe, solves_path(self._path)
+        source = solves_path(recipe.history) if recipe.history and recipe.fingerprint else None
+        with suppress(OSError):
+            if source is None or source.resolve() != own.resolve():
+                own.unlink(missing_ok=True)
+                if source is not None and self._kept:
+                    shutil.copyfile(source, own)
+
+    def _on_solved(self) -> None:
+        self._stop.has_advanced |= not self._stop.one_generation
+        self._save_time()
+
+    def _unrecorded_seconds(self) -> float:
+        return self._earlier + time.monotonic() - self._since
+
+    def _save_time(self) -> None:
+        self._open().spend(self._unrecorded_seconds(), self._team.size)
+
+    def _work(self, unrepeated: list[str]) -> None:
+        plan, study, observer = self._plan, self._plan.study, self._observer
+        if study.model.is_costly:
+            self._open()
+        self._workshop.prepare()
+        observer.working("checking the model")
+        notes = preflight(study, study.probes)
+        for key in unrepeated:
+            notes.append(f"{key} is random apart from rng, so the seed does not fix this result. Draw from rng.")
         for key in plan.unused_keys:
             observer.note(f"search.{key} has no effect on this search ({plan.label}).")
-        self._search = start_search(plan.study, plan.algorithm, plan.settings, plan.seed)
-        started = time.perf_counter()
-        self._first_batch = next(self._search)
-        self._selection_seconds = time.perf_counter() - started
-        self._scorer = Scorer(plan.study, plan.seed)
-        self._check_memory(self._first_batch)
+        self._search = start_search(study, plan.algorithm, plan.settings, plan.seed)
+        first = next(self._search)
+        self._check_memory(first)
+        recorder = self._open()
+        observer.checked(notes)
         self._costs: dict[int, float] = {}
         self._failed = 0
+        self._finish(recorder, self._generations(recorder, first), notes)
 
     def _check_memory(self, batch: Batch) -> None:
         check_memory(self._plan.study, batch.scoring, batch.designs.shape[1], self._team.ranks_here)
 
     def _score(self, batch: Batch, first: int = 0) -> Scored:
-        if self._stop.due():
+        if self._stop.due() and (self._stop.timed_out or self._open().count):
             raise Stopped
         self._check_memory(batch)
         parents = np.broadcast_to(batch.parents, len(batch.designs))
-        costs = expected_costs(np.array([self._costs.get(parent, 0.0) for parent in parents.tolist()]), batch.steps)
-        return self._team.score(self._scorer, batch, first, costs)
+        costs = np.array([self._costs.get(parent, 0.0) for parent in parents.tolist()])
+        return self._workshop.score(batch, first, costs + _SECONDS_A_STEP * np.asarray(batch.steps))
 
-    def search(self, recorder: Recorder) -> Outcome:
+    def _generations(self, recorder: Recorder, step: Batch | Outcome) -> Outcome:
         """A resumed run replays the stored scores through the search, which brings it back to the same state."""
-        step: Batch | Outcome = self._first_batch
         generation = evaluations = 0
         while isinstance(batch := step, Batch):
-            started, stored = time.perf_counter(), evaluations < recorder.count
+            started, stored = time.monotonic(), evaluations < recorder.count
             scored = _replayed(recorder, batch, evaluations) if stored else self._score(batch, evaluations)
-            gathered = time.perf_counter()
+            seconds = time.monotonic() - started
             self._count_failures(scored)
             try:
                 step = self._search.send(scored)
@@ -154,12 +208,11 @@ class _Loop:
             known = self._costs | dict(zip(scored.evaluations.tolist(), scored.seconds.tolist(), strict=True))
             self._costs = {number: known.get(number, 0.0) for number in step.survivors.tolist()}
             evaluations += len(scored.utility)
-            selection, self._selection_seconds = self._selection_seconds, time.perf_counter() - gathered
-            self._stop.has_result = True
             if not stored:
-                scoring = float(scored.seconds.sum()) / self._team.size
-                seconds = (selection, scoring, max(gathered - started - scoring, 0.0))
-                recorder.append(generation, batch, scored, step.survivors, seconds, self._team.size)
+                scoring = min(float(scored.seconds.sum()) / self._team.size, seconds)
+                timings = (self._unrecorded_seconds() - seconds, scoring, seconds - scoring)
+                recorder.append(generation, batch, scored, step.survivors, timings, self._team.size)
+                self._since, self._earlier = time.monotonic(), 0.0
                 best = recorder.read(step.survivors[0], 1).utility[0] if len(step.survivors) else np.nan
                 self._observer.generation(generation, evaluations, best, step if isinstance(step, Batch) else batch)
                 self._stop.has_advanced = True
@@ -172,20 +225,15 @@ class _Loop:
             self._observer.note(f"A design failed and is left out of the selection: {scored.failure}")
         self._failed += int(np.isnan(scored.utility).sum())
 
-    def finish(self, recorder: Recorder, outcome: Outcome) -> None:
-        started = time.perf_counter()
+    def _finish(self, recorder: Recorder, outcome: Outcome, early_notes: list[str]) -> None:
         self._observer.rescoring(len(outcome.finalists))
         verdict = drive(judge(self._plan.study, self._plan.settings, outcome.finalists), self._score)
-        notes = [*verdict.estimate.warnings, *self.notes, *outcome.notes]
+        notes = [*verdict.estimate.warnings, *early_notes, *outcome.notes]
         if self._failed:
             notes.append(f"{self._failed:,} designs failed (NaN or an impossible value) and were never selected.")
-        summary = {
-            "estimator": verdict.estimate.estimator,
-            "finalist_estimator": str(verdict.scoring),
-            "converged": outcome.converged,
-            "notes": notes,
-        }
-        recorder.finish(verdict, summary, time.perf_counter() - started + self._selection_seconds, self._team.size)
+        summary = {"estimator": verdict.estimate.estimator, "finalist_estimator": str(verdict.scoring)}
+        summary_with_state = {**summary, "converged": outcome.converged, "notes": notes}
+        recorder.finish(verdict, summary_with_state, self._unrecorded_seconds(), self._team.size)
 
 
 def _replayed(recorder: Recorder, batch: Batch, first: int) -> Scored:

@@ -1,9 +1,10 @@
-"""Scoring a batch on all ranks. The only module that imports mpi4py.
+"""Doing a job's tasks on all ranks. The only module that imports mpi4py.
 
-Rank 0 leads: it broadcasts what to score with, scatters the designs, scores a share and gathers the results.
+Rank 0 leads: it broadcasts the job, scatters the tasks, does a share and gathers the results.
 The other ranks serve until it dismisses them. No wait blocks, so a rank can always notice a signal or a failure.
 """
 
+import math
 import os
 import sys
 import time
@@ -15,15 +16,15 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..arrays import Floats, Ints
+from ..crew import Arrays, Done, Job, Stopped, do
 from ..errors import InputError, RunError
-from ..search.batch import Batch, Scored
-from ..seeds import Purpose
-from ..utility.estimator import Scoring
+from ..study.study import CheckedStudy
+from .costs import deal
 from .launcher import launched_as
-from .scorer import Scorer
-from .stopping import Stop, Stopped
+from .stopping import Stop
 
 _ALARM, _HALT = 1, 2  # message tags: a worker's error or signal to rank 0, and rank 0's order to drop the batch
+_WATCH_INTERVAL = 0.02
 _ERROR_PATIENCE = 4.0  # seconds to wait for the other ranks after an error, before aborting them
 NO_MPI = (
     "no MPI library was found. On a laptop, run: pip install mpich. "
@@ -33,10 +34,11 @@ NO_MPI = (
 
 @dataclass(frozen=True)
 class _Order:
-    scoring: Scoring
-    purpose: Purpose
+    job: Job
     counts: Ints
     width: int
+    grace: float  # seconds for which to go on after a signal
+    seconds_left: float
 
 
 @dataclass(frozen=True)
@@ -44,31 +46,19 @@ class _Dismissal:
     outcome: object
 
 
-def expected_costs(parent_seconds: Floats, steps: Ints | int) -> Floats:
-    """Only their order matters: offspring cost about what their parents did, and refined ones more than any other."""
-    return parent_seconds + 1e3 * np.asarray(steps)
-
-
-def deal(costs: Floats, ranks: int) -> list[Ints]:
-    """Each rank's tasks. Dealing the dearest first, back and forth, evens out both cost and count."""
-    if np.ptp(costs) == 0:
-        return np.array_split(np.arange(len(costs)), ranks)
-    turn = np.arange(len(costs)) % (2 * ranks)
-    owners = np.empty(len(costs), int)
-    owners[np.argsort(-costs, kind="stable")] = np.minimum(turn, 2 * ranks - 1 - turn)
-    return np.split(np.argsort(owners, kind="stable"), np.bincount(owners, minlength=ranks).cumsum()[:-1])
-
-
 def world_rank() -> int:
     return Team().rank
 
 
 class Team:
-    def __init__(self) -> None:
+    def __init__(self, alone: bool = False) -> None:
         launched = launched_as()[1]
         self._mpi: Any = None
         self._comm: Any = None
         self.rank, self.size, self.ranks_here = 0, 1, 1
+        if alone:
+            self.assemble(Stop())
+            return
         try:
             from mpi4py import MPI
         except (ImportError, RuntimeError, OSError):
@@ -94,6 +84,8 @@ class Team:
         self._error_time = 0.0
         self._sent: list[Any] = []
         self._halted = self._alarmed = False
+        self._order: _Order | None = None
+        self._ends_at, self._watched_at = math.inf, 0.0
         if self.size > 1:
             self._comm, request = self._mpi.COMM_WORLD.Idup()
             self._wait(request, lambda: None)
@@ -116,21 +108,33 @@ class Team:
             while self._comm is not None and self._comm.Iprobe(tag=_ALARM):
                 news = self._comm.recv(tag=_ALARM)
                 self._fail(news) if isinstance(news, BaseException) else self._stop.request(news)
-            if not self._halted and (self._error or self._stop.overdue()):
+            if not self._halted and (
+                self._error or self._stop.overdue(self._order.grace if self._order else self._stop.grace)
+            ):
                 self._halted = True
                 self._sent += [self._comm.isend(None, rank, _HALT) for rank in range(1, self.size)]
         else:
             if self._stop.reason and not self._alarmed:
                 self._alarmed = True
                 self._sent.append(self._comm.isend(self._stop.reason, 0, _ALARM))
-            if not self._halted and self._comm.Iprobe(0, _HALT):
+            if self._comm.Iprobe(0, _HALT):
                 self._comm.recv(source=0, tag=_HALT)
+                self._halted = True
+            # Rank 0 may be deep in a solve of its own, so a worker does not wait to be told.
+            if self._order and (time.monotonic() > self._ends_at or self._stop.overdue(self._order.grace)):
                 self._halted = True
         # Rank 0 speaks for everyone. A worker does only if rank 0 is stuck, and low ranks go first.
         patience = _ERROR_PATIENCE + (2 + 2 * self.rank / self.size if self.rank else 0)
         if self._error and time.monotonic() - self._error_time > patience:
             self._abort(self._error)
         return self._halted or self._error is not None
+
+    def check(self) -> None:
+        """For checkpoints."""
+        if (now := time.monotonic()) - self._watched_at > _WATCH_INTERVAL:
+            self._watched_at = now
+            if self._watch():
+                raise Stopped
 
     def _fail(self, error: BaseException) -> None:
         if self._error is not None:
@@ -146,48 +150,67 @@ class Team:
         self._mpi.COMM_WORLD.Abort(1)
         raise SystemExit(1)
 
-    def _work(self, scorer: Scorer | None, order: _Order, tasks: Floats) -> tuple[Floats, tuple[int, str]]:
-        """Result rows, and the first failed evaluation with its reason. Rows left undone start with -1."""
-        results, failure = np.full_like(tasks, -1.0), (sys.maxsize, "")
-        for row, task in enumerate(tasks):
-            if self._watch() or scorer is None:
-                break
-            try:
-                results[row], reason = scorer.run(task, order.scoring, order.purpose)
-                failure = min(failure, (int(task[0]), reason)) if reason else failure
-            except (Exception, SystemExit) as error:
-                self._fail(error)
-        return results, failure
+    def _work(self, study: CheckedStudy | None, order: _Order, tasks: Floats) -> list[Done]:
+        """The results of the tasks that were done before any error or order to stop."""
+        done: list[Done] = []
+        self._order, self._ends_at = order, time.monotonic() + order.seconds_left
+        try:
+            for task in tasks:
+                if self._watch() or study is None:
+                    break
+                done.append(do(order.job, study, task))
+        except Stopped:
+            pass
+        except (Exception, SystemExit) as error:
+            self._fail(error)
+        return done
 
-    def _exchange(self, scorer: Scorer | None, order: _Order, tasks: Floats | None) -> tuple[Floats, str]:
-        """Collective: scatter, score and gather. Only rank 0 passes tasks in and gets results out."""
+    def _exchange(self, study: CheckedStudy | None, order: _Order, tasks: Floats | None) -> list[list[Done]]:
+        """Collective: scatter, work and gather. Only rank 0 passes tasks in and gets each rank's results out."""
         mine = np.empty((order.counts[self.rank], order.width))
         self._comm.Scatterv(None if tasks is None else (tasks, order.counts * order.width), mine)
-        results, failure = self._work(scorer, order, mine)
+        done = self._work(study, order, mine)
         self._meet()
-        gathered = np.empty((0 if tasks is None else len(tasks), order.width))
-        self._comm.Gatherv(results, None if tasks is None else (gathered, order.counts * order.width))
-        reports = self._comm.gather((failure, self._error if self.rank else None)) or [(failure, None)]
+        facts = [(len(result.values), result.failure, result.seconds) for result in done]
+        reports = self._comm.gather((facts, self._error if self.rank else None)) or []
+        sizes = [sum(fact[0] for fact in facts) for facts, _ in reports]
+        gathered = np.empty(sum(sizes))
+        own = np.concatenate([np.empty(0), *(result.values for result in done)])
+        self._comm.Gatherv(own, None if tasks is None else (gathered, sizes))
         for _, error in reports:
             if error is not None:
                 self._fail(error)
-        return gathered, min(report[0] for report in reports)[1]
+        values = iter(np.split(gathered, np.cumsum([fact[0] for facts, _ in reports for fact in facts], dtype=int)))
+        return [[Done(next(values), *fact[1:]) for fact in facts] for facts, _ in reports]
 
-    def score(self, scorer: Scorer, batch: Batch, first: int, costs: Floats) -> Scored:
-        """On rank 0. `costs` are guesses that steer who scores what, and never change a result."""
-        tasks, shares = batch.tasks(first), deal(costs, self.size)
-        order = _Order(batch.scoring, batch.purpose, np.array([len(share) for share in shares]), tasks.shape[1])
+    def run(self, study: CheckedStudy, job: Job, tasks: Floats, costs: Floats, patient: bool) -> list[Done | None]:
+        """On rank 0. A task left undone has None. A `patient` job gets a moment to finish when the run is to stop."""
+        shares, grace = deal(costs, self.size), self._stop.grace * patient
+        counts, tasks = np.array([len(share) for share in shares]), tasks[np.concatenate(shares)].astype(float)
+        order = _Order(job, counts, tasks.shape[1], grace, self._stop.seconds_left() + grace)
         if self._comm is None:
-            rows, (_, failure) = self._work(scorer, order, tasks)
+            by_rank = [self._work(study, order, tasks)]
         else:
-            self._meet()
-            self._comm.bcast(order)
-            rows, failure = self._exchange(scorer, order, tasks[np.concatenate(shares)])
+            self._announce(order)
+            by_rank = self._exchange(study, order, tasks)
+        self._order = None
+        results: dict[int, Done] = {}
+        for share, done in zip(shares, by_rank, strict=True):
+            results.update(zip(share.tolist(), done, strict=False))
+        return [results.get(row) for row in range(len(tasks))]
+
+    def raise_any_error(self) -> None:
         if self._error is not None:
             raise self._error
-        if self._halted:
-            raise Stopped
-        return Scored.from_rows(rows[np.argsort(rows[:, 0])], batch.designs.shape, failure)
+
+    def _announce(self, message: _Order | Arrays) -> None:
+        self._meet()
+        self._comm.bcast(message)
+
+    def share(self, prepared: Arrays) -> None:
+        """On rank 0: give every rank's model what ours has prepared."""
+        if self._comm is not None:
+            self._announce(prepared)
 
     def dismiss(self, outcome: object) -> None:
         """On rank 0: end the workers' service, and hand them the run's result or its error."""
@@ -197,22 +220,26 @@ class Team:
             self._comm.bcast(_Dismissal(_portable(outcome, 0) if isinstance(outcome, BaseException) else outcome))
             self._disband()
 
-    def serve(self, prepare: Callable[[], Scorer]) -> object:
-        """On a worker: score until dismissed, and return what rank 0 handed over."""
-        scorer, unready = None, None
+    def serve(self, prepare: Callable[[], CheckedStudy]) -> object:
+        """On a worker: work until dismissed, and return what rank 0 handed over."""
+        study, unready = None, None
         try:
-            scorer = prepare()
+            study = prepare()
         except (Exception, SystemExit) as error:
             unready = error  # most likely rank 0 has met the same, and will report it once
         while True:
+            self._order = None
             self._meet()
-            order = self._comm.bcast(None)
-            if isinstance(order, _Dismissal):
+            message = self._comm.bcast(None)
+            if isinstance(message, _Dismissal):
                 self._disband()
-                return order.outcome
-            if unready is not None:
-                self._fail(unready)
-            self._exchange(scorer, order, None)
+                return message.outcome
+            if isinstance(message, _Order):
+                if unready is not None:
+                    self._fail(unready)
+                self._exchange(study, message, None)
+            elif study is not None:
+                study.model.adopt(message)
 
     def _disband(self) -> None:
         """Receive what is still in the post: MPI libraries complain of it at exit."""

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from ..defaults import DEFAULT_SEED
+from ..inputs.table import Table
 from ..search.settings import read_settings
 from ..seeds import checked_seed
 from ..study.fingerprint import fingerprint
@@ -22,15 +23,27 @@ class Plan:
             recipe = recipe.without_method()
         changed = recipe.changed(preset, {**settings, **({"search.method": method} if method else {})})
         self.study = build_study(changed)
-        self.algorithm, self.settings, unused = read_settings(self.study.table.table("search", {}))
+        self._search = self.study.table.table("search", {})
+        self._tables, self.files = self.study.portable()
+        unused = self._read_search(self._search)
         # A preset's keys were not the user's choice, so there is no need to mention them.
         self.unused_keys = [key for key in unused if preset is None or f"search.{key}" in settings]
-        tables, self.files = self.study.portable()
+        self.label = {"adaptive": "insh", "paper": "insh as published"}.get(self.algorithm, self.algorithm)
+        self.effort_from_ranks = False
+
+    def _read_search(self, table: Table) -> list[str]:
+        self.algorithm, self.settings, unused = read_settings(table)
         insh = self.algorithm in ("adaptive", "paper")
         search = {"method": "insh", "strategy": self.algorithm} if insh else {"method": self.algorithm}
         search |= {key: value for key, value in vars(self.settings).items() if value or key in ("sweeps", "rounds")}
-        self.resolved: dict[str, Any] = json.loads(json.dumps(tables | {"search": search, "seed": self.seed}))
-        self.label = {"adaptive": "insh", "paper": "insh as published"}.get(self.algorithm, self.algorithm)
+        self.resolved: dict[str, Any] = json.loads(json.dumps(self._tables | {"search": search, "seed": self.seed}))
+        return unused
+
+    def take_effort(self, effort: float) -> None:
+        """One that suits some number of ranks. It yields to the user's own, and a costly model keeps its ranks busy."""
+        if self.algorithm == "adaptive" and "effort" not in self._search and not self.study.model.is_costly:
+            self._read_search(Table(self._search.values | {"effort": effort}, self._search.origin, "search"))
+            self.effort_from_ranks = True
 
     @cached_property
     def fingerprint(self) -> dict[str, Any]:

@@ -1,7 +1,9 @@
 """Writing a run's history: starting or resuming the file, and one append a generation."""
 
 import json
+import os
 import platform
+import struct
 import time
 from collections.abc import Iterator, Mapping
 from importlib import metadata
@@ -14,7 +16,7 @@ from ..arrays import Ints
 from ..errors import InputError
 from ..history.reader import History, empty_history
 from ..history.records import RecordFile
-from ..history.schema import RECORD, RESULT, STAGES, SUMMARY_BYTES, TIMINGS, blank_result, packed
+from ..history.schema import RECORD, RESULT, STAGES, SUMMARY_BYTES, TIMINGS, blank_result, offset_of, packed
 from ..search.batch import Batch, Scored
 from ..search.methods import Verdict
 from ..study.fingerprint import changed_functions
@@ -63,6 +65,7 @@ class Recorder:
         self._file, self._sizes, self._record_offset = file, sizes, record_offset
         self._record = packed(RECORD, sizes)
         self._result_offset = record_offset - packed(RESULT, sizes).itemsize
+        self._spent_offset = self._result_offset + offset_of("final_seconds", sizes)
         self.path, self.count = file.path, file.count
 
     @staticmethod
@@ -88,6 +91,8 @@ class Recorder:
             ),
             "study_files": json.dumps(plan.files),
             "fingerprint": json.dumps(plan.fingerprint),
+            "study_folder": os.path.relpath(study.recipe.sources.home.resolve(), path.parent.resolve()),
+            "effort_from_ranks": np.int32(plan.effort_from_ranks),
             "versions": json.dumps(versions | {name: metadata.version(name) for name in _PACKAGES}),
         }
         start = empty_history(
@@ -151,8 +156,18 @@ class Recorder:
         self._file.write(self._offset(self.count), rows.tobytes())
         self.count += len(rows)
         self._file.commit(self.count)
+        self.spend(0.0, 0)
         if len(survivors):
             self._file.write(self._result_offset, self._naming(survivors[0]).tobytes())
+
+    @property
+    def spent(self) -> float:
+        """Seconds of work since the last generation, in earlier attempts at this run."""
+        return float(np.frombuffer(self._file.read(self._spent_offset, 4), ">f4")[0])
+
+    def spend(self, seconds: float, ranks: int) -> None:
+        """An unfinished run keeps them where a finished one has the time of its final rescoring."""
+        self._file.write(self._spent_offset, struct.pack(">fi", seconds, ranks))
 
     def _naming(self, evaluation: int) -> Any:
         result, best = blank_result(self._sizes), self.read(evaluation, 1)

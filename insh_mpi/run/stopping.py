@@ -14,11 +14,7 @@ from ..errors import InputError
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 _GRACE = 2.0  # seconds for the running generation to finish, before it is dropped
-_FIRST_GRACE = 15.0  # the same while there is no result at all
-
-
-class Stopped(Exception):
-    """The running generation was dropped."""
+_OVERTIME = 2.0  # seconds past a time limit, for a run that has saved nothing yet: else it could requeue for ever
 
 
 def parse_duration(text: str) -> float:
@@ -47,16 +43,23 @@ def slurm_seconds_left() -> float:
 class Stop:
     def __init__(self) -> None:
         self.reason = ""
-        self.has_result = False
-        self.has_advanced = False  # a deadline never stops a run before this, or it could requeue for ever
-        self._requested_at, self._deadline, self._deadline_name = 0.0, math.inf, ""
-        self._started = time.monotonic()
+        self.timed_out = False
+        self.has_advanced = False  # whether this process has saved any work
+        self.one_generation = False  # a time limit of zero asks for that
+        self.grace = _GRACE
+        self._requested_at, self._deadline_name = 0.0, ""
+        self._deadline = self._last_moment = math.inf
+        self.started = time.monotonic()
 
     def limit(self, seconds: float, name: str, since_start: bool) -> None:
         """Aim to have exited by then."""
-        deadline = (self._started if since_start else time.monotonic()) + seconds - min(30, 0.1 * seconds)
-        if deadline < self._deadline:
-            self._deadline, self._deadline_name = deadline, name
+        end = (self.started if since_start else time.monotonic()) + seconds
+        if (deadline := end - min(30, 0.1 * seconds)) < self._deadline:
+            self._deadline, self._deadline_name, self.one_generation = deadline, name, seconds <= 0
+            self._last_moment = math.inf if self.one_generation else end + _OVERTIME
+
+    def seconds_left(self) -> float:
+        return (self._deadline if self.has_advanced else self._last_moment) - time.monotonic()
 
     def request(self, reason: str) -> None:
         if not self.reason:
@@ -64,13 +67,14 @@ class Stop:
 
     def due(self) -> bool:
         """Whether to stop between generations."""
-        if self.has_advanced and time.monotonic() > self._deadline:
+        if not self.reason and (left := self.seconds_left()) < 0:
             self.request(self._deadline_name)
+            self.timed_out, self._requested_at = True, self._requested_at + left
         return bool(self.reason)
 
-    def overdue(self) -> bool:
-        """Whether to drop the running generation."""
-        return self.due() and time.monotonic() - self._requested_at > (_GRACE if self.has_result else _FIRST_GRACE)
+    def overdue(self, grace: float) -> bool:
+        """Whether to drop the work in hand."""
+        return self.due() and time.monotonic() - self._requested_at >= grace
 
     @contextmanager
     def on_signals(self) -> Iterator[None]:

@@ -116,7 +116,7 @@ class _Ladder:
             if pool.utility[0] <= beaten:
                 return pool
         self.notes.append(
-            f"The cheap Laplace score proved unreliable here, so the search was redone with {scoring.estimator.name}."
+            f"The cheap score proved unreliable here, so the search was redone with {scoring.estimator.name}."
         )
         stage = self._stage("search", scoring, draws, "explore")
         pool |= yield from self._restart(stage, pool)

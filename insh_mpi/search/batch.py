@@ -48,11 +48,8 @@ class Scored:
     effective: Floats
     seconds: Floats
     failure: str = ""  # why the first failed design failed
-
-    @staticmethod
-    def from_rows(rows: Floats, shape: tuple[int, ...], failure: str) -> "Scored":
-        utility, error, effective, seconds = rows[:, 1:5].T
-        return Scored(rows[:, 0].astype(int), rows[:, 5:].reshape(shape), utility, error, effective, seconds, failure)
+    tallies: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # the model's `tally` in each score
+    lost_because: str = ""  # why a draw failed, in a score that did not
 
 
 Work = Generator[Batch, Scored, T]  # yields batches to score, is sent their scores, and returns its conclusion

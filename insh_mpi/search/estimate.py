@@ -1,6 +1,8 @@
 """A design's utility with a standard error, from independent repeats."""
 
+import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,10 +11,12 @@ from ..defaults import REPEATS
 from ..errors import UnusableOutputError
 from ..seeds import Purpose
 from ..study.study import CheckedStudy
+from ..utility.audit import audit
 from ..utility.estimator import Scoring
-from .batch import Batch, Work, repeated
+from .batch import Batch, Scored, Work, repeated
 
 _FEW_REPEATS = 4
+_NATS_A_LOST_DRAW = 3  # how far a lost draw's gain may lie from the mean
 _ROUNDING = 2e-6  # of the float32 kernel, relative to the utility
 
 
@@ -27,10 +31,14 @@ class Estimate:
     warnings: tuple[str, ...]
 
 
+class Repeats(NamedTuple):
+    utilities: Floats
+    common_error: float  # that they all share
+
+
 def estimate(
     study: CheckedStudy, design: Floats, scoring: Scoring, repeats: int = REPEATS, purpose: Purpose = Purpose.ESTIMATE
-) -> Work[tuple[Estimate, Floats]]:
-    """The estimate, and each repeat's utility."""
+) -> Work[tuple[Estimate, Repeats]]:
     batch = repeated(Batch(design[None], scoring, "estimate", purpose=purpose), repeats)
     scored = yield batch
     if scored.failure:
@@ -47,6 +55,27 @@ def estimate(
         halved = yield repeated(replace(batch, designs=design[None], scoring=scoring.scaled(inner=0.5)), some)
         change = np.nan_to_num(np.mean(halved.utility - scored.utility[:some]))
         error = float(np.linalg.norm([error, change, _ROUNDING * utility]))
-    warning = scoring.estimator.distrust(study, float(np.median(scored.effective)))
-    seconds, warnings = float(np.median(scored.seconds)), (warning,) if warning else ()
-    return Estimate(utility, float(error), str(scoring), seconds, warnings), scored.utility
+    if share := study.model.stored_share(scoring.samples):
+        # Repeats on the same stored simulations agree better than they should. Those simulations' own error is added.
+        spread = float(scored.standard_error.mean())
+        if share <= 0.5 and repeats >= _FEW_REPEATS:
+            spread = float(scored.utility.std(ddof=1)) / (1 - share) ** 0.5
+        error = math.hypot(error, spread * share**0.5)
+    check, (lost, lost_notes) = audit(study, design, utility), _lost_draws(study, scored)
+    error = math.hypot(error, check.error, _NATS_A_LOST_DRAW * lost * study.goal.scale(utility))
+    doubt = scoring.estimator.distrust(study, float(np.median(scored.effective)))
+    warnings = (*([doubt] if doubt else []), *check.warnings, *lost_notes)
+    value = Estimate(utility + check.shift, error, str(scoring), float(np.median(scored.seconds)), warnings)
+    return value, Repeats(scored.utility + check.shift, check.error)
+
+
+def _lost_draws(study: CheckedStudy, scored: Scored) -> tuple[float, list[str]]:
+    """The share of the prior at which the model fails, and a note if there is any."""
+    lost, tried, failures = scored.tallies.sum(axis=0)
+    share, example = study.model.lost_beforehand()
+    if failures:
+        share, example = max(share, lost / max(tried, 1)), scored.lost_because
+    elif not share:
+        return 0.0, []
+    amount = f"{100 * share:.2g}% (1 in {1 / share:,.0f})" if share > 1e-6 else f"under 1 in {max(tried, 1):,.0f}"
+    return share, [f"the model fails on {amount} of the prior's draws, which are left out. For example: {example}"]

@@ -31,6 +31,7 @@ _SEARCHES: dict[str, Callable[[CheckedStudy, Any, np.random.Generator], Work[Out
     "mcmc": mcmc_search,
     "grid": grid_search,
 }
+_ALIKE = 5  # differences that matter, within which one choice of estimator serves two designs
 
 
 @dataclass(frozen=True)
@@ -51,13 +52,13 @@ def final_scoring(settings: Settings, pilots: Pilots) -> Scoring:
         return plain_scoring(pilots.study, settings.final_samples or PAPER_SAMPLES)
     chosen = choose_scoring(pilots)
     scoring = chosen.estimator.for_finalists(pilots.study, chosen)
-    return scoring.with_samples(settings.final_samples or scoring.samples)
+    return scoring.with_samples(settings.final_samples or max(scoring.samples, scoring.estimator.least_final_samples))
 
 
 def judge(study: CheckedStudy, settings: Settings, finalists: Pool) -> Work[Verdict]:
     """Choose among the finalists on fresh draws. Then value the winner on yet others, with the best estimator."""
-    pilots = Pilots(study, finalists.designs[0])  # finalists are so alike that one choice serves them all
-    scoring, best = final_scoring(settings, pilots), trusted_scoring(pilots)
+    pilots = Pilots(study, finalists.designs[0])
+    scoring = final_scoring(settings, pilots)
     batch = Batch(finalists.designs, scoring, "finalists", purpose=Purpose.FINALISTS)
     scored = yield repeated(batch, settings.final_repeats)
     utilities = scored.utility.reshape(settings.final_repeats, -1).T
@@ -65,6 +66,9 @@ def judge(study: CheckedStudy, settings: Settings, finalists: Pool) -> Work[Verd
     if np.isnan(means).all():
         raise UnusableOutputError(f"every finalist failed on fresh draws. {scored.failure}")
     winner = int(np.nanargmax(means))
+    if not means[winner] - means[0] <= _ALIKE * study.goal.matters(means[winner], np.nanmin(means)):
+        pilots = Pilots(study, finalists.designs[winner])
+    best = trusted_scoring(pilots)
     value, _ = yield from estimate(study, finalists.designs[winner], best)
     doubt = scoring.estimator.distrust(study, float(np.median(scored.effective)))
     if doubt and best.estimator is not scoring.estimator:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Floats
+from ..crew import checkpoint
 from ..design.space import Space
 
 _MOMENTUM, _MEMORY = 0.8, 0.98
@@ -21,6 +22,7 @@ def refine(
     lower[:, 0], upper[:, 0] = np.r_[space.lower[0], jumps[:, 1]][piece], np.r_[jumps[:, 0], space.upper[0]][piece]
     mean, square = np.zeros_like(position), np.zeros_like(position)
     for step in range(1, steps + 1):
+        checkpoint()
         whole = np.concatenate([allowed, space.fixed])
         order = np.lexsort(whole.T[::-1])  # a model may rely on getting its points in order
         slope = gradient(whole[order])[np.argsort(order)[: len(position)]] * space.ranges

@@ -10,17 +10,15 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import InputError, RunError
 from ..model.prior import Draws
-from ..seeds import Purpose, stream
 from .study import CheckedStudy
 
-_DRAWS = 3
 _KEPT_VALUES = 60
 _TOLERANCE = 1e-5  # leaves room for another processor's rounding, and an ODE solver's
 
 
 def fingerprint(study: CheckedStudy) -> dict[str, Any]:
     """In JSON's types. A function that is not repeatable has no outputs in it."""
-    values = study.prior.sample(_DRAWS, stream(0, Purpose.CHECK, 6)).values if study.has_model else {}
+    values = study.prior.examples[: 1 if study.model.is_costly else None].values if study.has_model else {}
     inputs = {"design": study.probes[0].tolist(), "values": {name: value.tolist() for name, value in values.items()}}
     first, second = _outputs(study, inputs), _outputs(study, inputs)
     return inputs | {"outputs": {key: numbers for key, numbers in first.items() if _alike(numbers, second[key])}}
@@ -53,7 +51,8 @@ def _function_keys(study: CheckedStudy) -> list[str]:
 
 def _outputs(study: CheckedStudy, inputs: dict[str, Any]) -> dict[str, list[float]]:
     design, function = np.array(inputs["design"]), study.utility.function
-    draws = Draws(np.zeros((_DRAWS, 0)), {name: np.array(value) for name, value in inputs["values"].items()})
+    values = {name: np.array(value) for name, value in inputs["values"].items()}
+    draws = Draws(np.zeros((len(next(iter(values.values()), [])), 0)), values)
 
     def output(key: str) -> Floats:
         rng = np.random.default_rng(0)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
+from ..crew import Crew
 from ..design.space import Space
 from ..errors import InputError, RunError, suggestion
 from ..inputs.capture import plain
@@ -17,6 +18,8 @@ from ..inputs.functions import UserFunction
 from ..inputs.sources import Sources
 from ..inputs.table import Table, fold, match_name, merged
 from ..inputs.text import parse_toml, read_text
+from ..model.costly.costly_model import CostlyModel
+from ..model.costly.trajectories import Trajectories
 from ..model.likelihood import FAMILY_KEYS, noise_parameters
 from ..model.mean_model import MeanModel
 from ..model.model import Model
@@ -28,8 +31,8 @@ from .utility_table import UTILITY_KEYS, UtilityTable
 
 _TABLES = ("description", "model", "prior", "design", "utility", "search", "presets")
 _MEAN_KEYS = ("mean", *FAMILY_KEYS, "interpolate", "breaks", "vectorized")
-_SIMULATOR_KEYS = ("simulate", "log_likelihood", "vectorized")
-_METHOD_KEYS = ("estimator", "samples", "inner_samples")
+_SIMULATOR_KEYS = ("simulate", "log_likelihood", "vectorized", "trajectory")
+METHOD_KEYS = ("estimator", "samples", "inner_samples")
 _FUNCTION_KEYS = ("mean", "simulate", "quantity", "function")
 _PAPER_PRESET = {"search": {"strategy": "paper"}}
 
@@ -45,6 +48,8 @@ class Recipe:
     text: str = ""
     seed: int | None = None  # of the run it was taken from
     fingerprint: dict[str, Any] | None = None  # of that run's functions
+    history: Path | None = None
+    original: "Recipe | None" = None  # that run's own, where the fingerprint no longer applies to this one
 
     @staticmethod
     def read(study: str | Path) -> "Recipe":
@@ -58,7 +63,7 @@ class Recipe:
         """A study taken from a history, freed of how that run searched and estimated. Any other is left as it is."""
         if self.seed is None:
             return self
-        utility = {k: v for k, v in self.tables.get("utility", {}).items() if fold(k) not in _METHOD_KEYS}
+        utility = {k: v for k, v in self.tables.get("utility", {}).items() if fold(k) not in METHOD_KEYS}
         return replace(self, tables={**self.tables, "search": {}, "utility": utility})
 
     def changed(self, preset: str | None = None, settings: Mapping[str, Any] | None = None) -> "Recipe":
@@ -76,11 +81,9 @@ class Recipe:
         edited = set(settings or ()) - {"search.method"}
         origin = f"{self.origin} (with changed settings)" if edited else self.origin
         changed = replace(self, origin=origin, tables=merged(tables, settings or {}))
-        return (
-            changed
-            if self.fingerprint and changed._signature() == self._signature()
-            else replace(changed, fingerprint=None)
-        )
+        if self.fingerprint and changed._signature() != self._signature():
+            return replace(changed, fingerprint=None, original=self)
+        return changed
 
     def _signature(self) -> list[Any]:
         """The functions and the names of their inputs. A fingerprint says nothing of others."""
@@ -95,10 +98,15 @@ class CheckedStudy:
         self.table = Table(recipe.tables, recipe.origin).allow(*_TABLES)
         self.description = self.table.text("description", "")
         self.functions: list[UserFunction] = []
+        # Freeing one large block raises glibc's thresholds, so that it reuses memory for the arrays of each score
+        # instead of mapping, and faulting in, new pages every time.
+        np.empty(30 * 2**20, np.uint8)
+        self.held_estimator: Any = None  # the last one that scored, whose draws the next design may share
         try:
             self._build(recipe.sources)
         except RunError as error:  # nothing has run yet, so the input is at fault
             raise InputError(str(error)) from error.__cause__
+        self.model.crew = Crew(self)
 
     def _build(self, sources: Sources) -> None:
         utility = self.table.table("utility", {}).allow(*UTILITY_KEYS)
@@ -123,10 +131,19 @@ class CheckedStudy:
         if quantity:
             quantity.bind(self.prior.all_names)
         if mean:
-            self.model = MeanModel(table, mean.bind(names), self.prior, self.space, self.probes[0])
+            self.model = self._mean_model(table, mean.bind(names))
         elif simulate:
-            scorer = log_likelihood and log_likelihood.bind([*names, "data"])
-            self.model = Simulator(table, simulate.bind([*names, "rng"]), scorer, self.space)
+            functions = simulate.bind([*names, "rng"]), log_likelihood and log_likelihood.bind([*names, "data"])
+            if table.flag("trajectory", False):
+                self.model = Trajectories(table, *functions, self.prior, self.space, self.utility.samples)
+            else:
+                self.model = Simulator(table, *functions, self.prior, self.space, self.probes[0])
+
+    def _mean_model(self, table: Table, mean: UserFunction) -> MeanModel:
+        costly = table.flag("interpolate", False) or not table.flag("vectorized", True)
+        if "breaks" in table and not table.flag("interpolate", costly):
+            table.fail("breaks", "has no effect without interpolation. Add interpolate = true, or remove it.")
+        return (CostlyModel if costly else MeanModel)(table, mean, self.prior, self.space, self.probes)
 
     def _function(self, table: Table, key: str) -> UserFunction | None:
         if key not in table:

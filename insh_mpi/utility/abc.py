@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints, row_sums
 from ..posterior.draws import Datasets
 from ..study.study import CheckedStudy
 from .estimator import Estimator, Scoring
@@ -23,13 +23,16 @@ class Abc(Estimator):
             # Each individual's event time, kept as the level of the distribution function at which it happens.
             self._event_levels = rng.random((study.model.likelihood.population, scoring.samples), dtype=np.float32)
 
-    def data(self, design: Floats) -> Floats:
-        """(simulation, value)."""
+    def data(self, design: Floats) -> tuple[Floats, Ints]:
+        """(simulation, value), and the draw behind each: where one fails, another takes its place."""
         if self._event_levels is None:
-            return self._datasets.simulate(design)[0].swapaxes(0, 1).reshape(len(self._draws), -1)
-        levels = self._model.means(design, self._draws)[0].T.astype(np.float32, order="C")
+            data = self._datasets.simulate(design)[0].swapaxes(0, 1).reshape(len(self._draws), -1)
+            return data, self._datasets.rows
+        means = self._model.means(design, self._draws)[0]
+        rows = self._model.survivors(np.isnan(row_sums(means)))
+        levels = (means if rows is None else means[rows]).T.astype(np.float32, order="C")
         counts = [(self._event_levels < level).view(np.uint8).sum(axis=0, dtype=np.uint8) for level in levels]
-        return np.array(counts, dtype=float).T
+        return np.array(counts, dtype=float).T, self._datasets.rows if rows is None else rows
 
     @classmethod
     def noisy(cls, study: CheckedStudy, scoring: Scoring, datasets: int) -> Scoring:

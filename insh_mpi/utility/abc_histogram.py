@@ -34,7 +34,8 @@ class HistogramAbc(Abc):
     def score(self, design: Floats) -> Score:
         from ..kernels.abc_ranges import abc_divergences
 
-        return Score.mean_of(*abc_divergences(self.data(design), self.cells, self._tolerance))
+        data, rows = self.data(design)
+        return Score.mean_of(*abc_divergences(data, self.cells[rows], self._tolerance))
 
     @classmethod
     def obstacle(cls, study: CheckedStudy, points: int) -> str | None:

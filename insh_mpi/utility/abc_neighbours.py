@@ -9,13 +9,15 @@ import itertools
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats
+from ..arrays import Floats, blocks
+from ..crew import checkpoint
 from ..study.study import CheckedStudy
 from .abc import Abc
 from .estimator import Score, Scoring
 
 _DATASETS_SHARE = 8  # one simulation in this many serves as observed data
 _MAX_CROSSED = 8
+_NEIGHBOURS_A_BLOCK = 2**18
 
 
 def _standardised(values: Floats) -> Floats:
@@ -26,6 +28,7 @@ def _standardised(values: Floats) -> Floats:
 
 def _regress(inputs: Floats, targets: Floats) -> tuple[Floats, int]:
     """Fitted values from a flexible function of the inputs, and the number of terms spent on it."""
+    checkpoint()
     x = _standardised(inputs)
     soft = np.tanh(x)
     groups = [x, soft, soft * soft, soft * soft * soft]
@@ -51,22 +54,31 @@ class NeighbourAbc(Abc):
     def score(self, design: Floats) -> Score:
         from scipy.spatial import KDTree
 
-        data, (count, size) = self.data(design), self._targets.shape
-        fitted, spent = _regress(data, self._targets)
+        data, rows = self.data(design)
+        targets, (count, size) = self._targets[rows], self._targets.shape
+        fitted, spent = _regress(data, targets)
         if data.min() >= 0:  # counts and amounts are usually nearer linear on the log scale
-            logged, more = _regress(np.log(data + 0.01 * data.mean(axis=0) + 1e-300), self._targets)
+            logged, more = _regress(np.log(data + 0.01 * data.mean(axis=0) + 1e-300), targets)
             fitted, spent = np.hstack([fitted, logged]), spent + more
-        fitted, more = _regress(fitted, self._targets)
-        residuals = (self._targets - fitted) / np.sqrt(max(0.5, 1 - (spent + more) / count))
-        summaries = fitted / np.maximum(self._targets.std(axis=0), 1e-300)
-        nearest = KDTree(summaries).query(summaries[: max(2, count // _DATASETS_SHARE)], self._accepted)[1]
-        local = residuals[nearest]
-        local -= local.mean(axis=1, keepdims=True)
-        covariances = local.swapaxes(1, 2) @ local / (self._accepted - 1)
-        accepted = np.full(len(local), float(self._accepted))
+        fitted, more = _regress(fitted, targets)
+        residuals = (targets - fitted) / np.sqrt(max(0.5, 1 - (spent + more) / count))
+        summaries = fitted / np.maximum(targets.std(axis=0), 1e-300)
+        tree, parts = KDTree(summaries), []
+        for part in blocks(max(2, count // _DATASETS_SHARE), _NEIGHBOURS_A_BLOCK // self._accepted):
+            local = residuals[tree.query(summaries[part], self._accepted)[1]]
+            local -= local.mean(axis=1, keepdims=True)
+            parts.append(local.swapaxes(1, 2) @ local / (self._accepted - 1))
+        covariances = np.concatenate(parts)
+        accepted = np.full(len(covariances), float(self._accepted))
         if self._squared_error:
             return Score.mean_of(-np.trace(covariances, axis1=1, axis2=2), accepted)
         # The log determinant of a sample covariance is too small by a known amount.
         halves = np.maximum(self._accepted - 1 - np.arange(size), 1) / 2
         shortfall = np.sum(special.digamma(halves) - np.log(halves[0]))
         return Score.mean_of(-0.5 * (np.linalg.slogdet(covariances + 1e-24 * np.eye(size))[1] - shortfall), accepted)
+
+    @classmethod
+    def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
+        if study.utility.tolerance and study.utility.estimator == cls.name and not study.goal.by_fisher_information:
+            return "estimates only information when utility.tolerance is set"
+        return super().obstacle(study, points)

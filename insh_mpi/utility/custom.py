@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, blocks
 from ..errors import InputError, UnusableOutputError
 from ..inputs.functions import describe_inputs
 from ..study.study import CheckedStudy
@@ -22,7 +22,7 @@ class Custom(Estimator):
     def score(self, design: Floats) -> Score:
         function, rng = self._function, np.random.default_rng(self._seed)
         values = function.numbers(
-            [function(self._space.columns(design), {}, design=design.copy(), rng=rng) for _ in range(self._calls)]
+            [function(self._space.columns(design), {}, design=design.copy(), rng=rng) for _ in blocks(self._calls, 1)]
         )
         if values.size != self._calls:
             raise InputError(f"{function.where} returned the shape {values.shape[1:]}. Return one number.")

@@ -58,6 +58,8 @@ class Estimator:
     lists_outcomes = False  # it simulates no datasets
     inner_follows_samples = False
     halving_shows_bias = True  # halving the inner draws changes the estimate by about its bias
+    few_effective = 20  # draws behind a typical posterior, below which it is not to be trusted
+    least_final_samples = 0
     gradient_steps = 60  # in one refinement; noisy slopes need many
     draws_a_sample = 1  # what one sample is worth, where a method asks for a number of draws
     # Shares of the full number of samples. Designs on the same draws need fewer to be told apart than to be valued.
@@ -128,6 +130,12 @@ class Estimator:
     @classmethod
     def distrust(cls, study: CheckedStudy, effective: float) -> str | None:
         """A warning, given the typical number of effective draws behind a posterior."""
+        if effective < cls.few_effective:
+            remedy = "Raise" if study.utility.estimator == "auto" else "Use the auto estimator, or raise"
+            return (
+                f"too few effective inner draws (typically {effective:.3g} a dataset), so the {cls.name} estimate is "
+                f"biased by more than its standard error shows. {remedy} utility.inner_samples."
+            )
         return None
 
     @classmethod

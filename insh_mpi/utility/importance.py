@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import power_of_two
+from ..kernels.pairs import Posteriors
 from ..posterior.own_draws import OwnDraws
 from ..study.study import CheckedStudy
 from .estimator import Scoring
@@ -24,6 +25,10 @@ class Importance(SimulatedPosteriors):
 
     def _nuisance_draws(self) -> int:
         return self._scoring.inner
+
+    @staticmethod
+    def whole_pilot(parts: list[Posteriors]) -> Posteriors:
+        return Posteriors.joined(parts)
 
     @classmethod
     def sized(cls, pilots: Pilots) -> Scoring:

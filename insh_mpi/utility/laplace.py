@@ -7,9 +7,10 @@ goal itself.
 import numpy as np
 
 from ..arrays import Floats, row_sums
-from ..posterior.draws import normals
-from ..posterior.linearise import Stencil, pointwise_slopes
+from ..model.model import Model
+from ..posterior.linearise import LATENT_STEP, Stencil, pointwise_slopes
 from ..posterior.modes import with_unit_prior
+from ..quasi_random import normals
 from ..study.study import CheckedStudy
 from .estimator import Estimator, Gradient, Score, Scoring
 
@@ -29,10 +30,13 @@ class Laplace(Estimator):
     needs_derivatives = is_cheap = True
     rung_shares, gradient_steps = (1 / 2,), 24
 
-    def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator, step: float = LATENT_STEP
+    ) -> None:
         prior, goal = study.prior, study.goal
         self._model, self._space, self._kept = study.model, study.space, len(prior.interest)
-        self._stencil = Stencil(prior, prior.draws(normals(scoring.samples, prior.size, rng, quasi=True)).latent)
+        latent = prior.draws(normals(scoring.samples, prior.size, rng, quasi=True)).latent
+        self._stencil = Stencil(prior, latent, step=step)
         self._weight = 0.5 if goal.is_information else 1.0
         self._prior_change: Floats | float = 0.0
         self._constant: Floats | float = 0.0
@@ -55,15 +59,23 @@ class Laplace(Estimator):
             roots @ _transposed(roots) + self._prior_change if np.ndim(self._prior_change) else with_unit_prior(roots)
         )
 
-    def score(self, design: Floats) -> Score:
-        precision = self._precision(self._roots(design))
+    def values(self, design: Floats, model: Model) -> Floats:
+        """One a draw; NaN where the model failed."""
+        precision = self._precision(self._stencil.linearise(model, design)[1])
         if self._targets is not None:
             spread = _transposed(np.linalg.solve(precision, _transposed(self._targets)))
-            return Score.mean_of(-row_sums(row_sums(spread * self._targets)))
-        values = _log_determinant(precision) + self._constant
-        if self._kept < precision.shape[-1]:
-            values -= _log_determinant(precision[:, self._kept :, self._kept :])
-        return Score.mean_of(self._weight * values)
+            values = -row_sums(row_sums(spread * self._targets))
+        else:
+            values = _log_determinant(precision) + self._constant
+            if self._kept < precision.shape[-1]:
+                values -= _log_determinant(precision[:, self._kept :, self._kept :])
+            values *= self._weight
+        return np.where(self._stencil.failed, np.nan, values)
+
+    def score(self, design: Floats) -> Score:
+        values = self.values(design, self._model)
+        self._model.survivors(self._stencil.failed)
+        return Score.mean_of(values[~self._stencil.failed])
 
     def gradient(self, design: Floats) -> Floats:
         roots = self._roots(design)

@@ -1,9 +1,12 @@
 """Trying the model on a few designs before any long work, so that mistakes show at once."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, OutOfRangeError, RunError, UnusableOutputError
+from ..model.failures import RARE_SHARE, too_common
 from ..posterior.draws import Datasets
 from ..posterior.linearise import Stencil
 from ..seeds import Purpose, stream
@@ -11,15 +14,18 @@ from ..study.study import CheckedStudy
 from .custom import Custom
 from .estimator import Scoring
 
-_DRAWS = 256
+_DRAWS, _MANY_DRAWS = 256, 8192
 _UNINFORMED = 1e-8
 
 
 def preflight(study: CheckedStudy, designs: Floats) -> list[str]:
     """Notes for the user. NaN at some of the designs is left for the search to count; at all of them it is an error."""
-    usable, failure = [], ""
+    usable: list[Floats] = []
+    failure = ""
     try:
         for design in designs:
+            if study.model.solves_in_scores and usable:
+                break
             try:
                 _try_design(study, design)
                 usable.append(design)
@@ -29,6 +35,7 @@ def preflight(study: CheckedStudy, designs: Floats) -> list[str]:
                 failure = str(error)
         if not usable:
             raise InputError(failure)
+        _check_failures_are_rare(study, usable)
         return _notes(study, usable[:4])
     except RunError as error:
         raise InputError(str(error)) from error.__cause__
@@ -40,9 +47,25 @@ def _try_design(study: CheckedStudy, design: Floats) -> None:
         Scoring(Custom, 1).build(study, len(design), rng).score(design)
         return
     datasets = Datasets(study, _DRAWS, len(design), rng, quasi=False, smooth=False)
-    data = datasets.simulate(design)[0]
-    study.utility.targets(study.prior, datasets.draws)
-    study.model.check(design, datasets.draws, data)
+    data, _, truth = datasets.simulate(design)
+    study.utility.targets(study.prior, truth)
+    study.model.check(design, truth, data)
+
+
+def _check_failures_are_rare(study: CheckedStudy, designs: list[Floats]) -> None:
+    """A search that began with a few too many would end in an error much later."""
+    model = study.model
+    for design in designs:
+        if model.is_costly or not model.tally[0]:
+            return
+        model.tally[:] = 0
+        with suppress(UnusableOutputError):
+            Datasets(study, _MANY_DRAWS, len(design), stream(0, Purpose.CHECK, 5), True, False).simulate(design)
+        lost, tried, _ = model.tally.astype(int).tolist()
+        if lost <= RARE_SHARE * tried:
+            return
+    assert model.failure is not None
+    raise InputError(str(too_common(model.failure, lost, tried)))
 
 
 def _notes(study: CheckedStudy, designs: list[Floats]) -> list[str]:

@@ -5,10 +5,11 @@ import numpy as np
 from ..arrays import Floats
 from ..kernels.pairs import Posteriors, summarise_pairs
 from ..model.prior import Draws
-from ..posterior.draws import Datasets, normals
+from ..posterior.draws import Datasets
 from ..posterior.linearise import pointwise_slopes
 from ..posterior.own_draws import OwnDraws
 from ..posterior.shared_draws import SharedDraws
+from ..quasi_random import normals
 from ..study.study import CheckedStudy
 from .estimator import Estimator, Gradient, Score, Scoring
 
@@ -40,7 +41,6 @@ class _Targets:
 class SimulatedPosteriors(Estimator):
     quasi_random = True
     needs_density = False  # where the prior is a file of draws
-    few_effective = 20
     step_sizes = (512, 2048)  # the most samples and inner draws behind one noisy slope
     steps_by: type["SimulatedPosteriors"] | None = None  # another estimator, whose slopes serve better
 
@@ -77,26 +77,31 @@ class SimulatedPosteriors(Estimator):
     def _nuisance_draws(self) -> int:
         return min(self._scoring.inner, _NUISANCE_DRAWS[self._model.has_derivatives])
 
-    def posteriors(self, design: Floats) -> Posteriors:
-        return self._engine.posteriors(design, self._datasets.simulate(design)[0], self._datasets.draws, None)
+    def pilot(self, design: Floats, part: int, parts: int) -> Posteriors:
+        data, _, truth = self._datasets.simulate(design)
+        return self._engine.share(design, data, truth, part, parts)
+
+    @staticmethod
+    def whole_pilot(parts: list[Posteriors]) -> Posteriors:
+        return Posteriors.pooled(parts)
 
     def score(self, design: Floats) -> Score:
-        data, state = self._datasets.simulate(design)
-        whole = self._engine.posteriors(design, data, self._datasets.draws, self._targets)
+        data, state, truth = self._datasets.simulate(design)
+        whole = self._engine.posteriors(design, data, truth, self._targets)
         if self._targets:
             return Score.mean_of(-self._targets.loss(whole), whole.effective)
-        rest = self._nuisance.posteriors(design, data, self._datasets.draws, None) if self._nuisance else None
+        rest = self._nuisance.posteriors(design, data, truth, None) if self._nuisance else None
         effective = np.minimum(whole.effective, rest.effective) if rest else whole.effective
-        return Score.mean_of(self._gains(design, data, state, whole, rest), effective)
-
-    def _gains(self, design: Floats, data: Floats, state: Floats, whole: Posteriors, rest: Posteriors | None) -> Floats:
-        return whole.gain - rest.gain if rest else whole.gain
+        if self.quasi_random:
+            return Score.mean_of(whole.gain - rest.gain if rest else whole.gain, effective)
+        # The paper's plain log ratio.
+        known = rest.log_evidence if rest else self._model.log_likelihood(design, data, truth, state)[:, 0]
+        return Score.mean_of(known - whole.log_evidence, effective)
 
     def gradient(self, design: Floats) -> Floats:
         """Of the information gain: one more posterior mean, and derivatives of the model at the true parameters."""
-        model, truth = self._model, self._datasets.draws
-        likelihood = model.likelihood
-        data, state = self._datasets.simulate(design)
+        model, likelihood = self._model, self._model.likelihood
+        data, state, truth = self._datasets.simulate(design)
         sensitivity = np.zeros_like(state)
         for sign, engine in ((1, self._engine), (-1, self._nuisance)):
             if engine is not None:
@@ -123,12 +128,8 @@ class SimulatedPosteriors(Estimator):
 
     @classmethod
     def distrust(cls, study: CheckedStudy, effective: float) -> str | None:
-        if effective < cls.few_effective:
-            remedy = "Raise" if study.utility.estimator == "auto" else "Use the auto estimator, or raise"
-            return (
-                f"too few effective inner draws (typically {effective:.3g} a dataset), so the {cls.name} estimate is "
-                f"biased by more than its standard error shows. {remedy} utility.inner_samples."
-            )
+        if doubt := super().distrust(study, effective):
+            return doubt
         return _COPULA_WARNING if study.prior.row_count and (cls.needs_density or study.has_nuisance) else None
 
     @classmethod

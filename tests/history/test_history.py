@@ -268,8 +268,9 @@ def test_a_model_is_never_mistaken_for_another(make, kept):
     if kept:
         assert evaluate("run.nc", [0.5], repeats=1).utility == expected
     else:
-        with pytest.raises(InputError, match="ass the study itself"):
-            evaluate("run.nc", [0.5])
+        for settings in ({}, {"prior.extra": 1.0}):
+            with pytest.raises(InputError, match="ass the study itself"):
+                evaluate("run.nc", [0.5], settings=settings)
 
 
 def test_two_lambdas_on_one_line_are_told_apart():

@@ -48,7 +48,7 @@ def test_nested_estimate_matches_a_plain_one_on_the_same_draws(name, settings):
     study = checked(name, **settings)
     design = read_design(study, design_file(name, "insh"))
     estimator = Scoring(Nested, 1100, 900).build(study, len(design), np.random.default_rng(1))
-    (data,), own = estimator._datasets.simulate(design)
+    (data,), own, _ = estimator._datasets.simulate(design)
     inner = study.model.state(design, estimator._engine._draws)
 
     def log_likelihood(y, state):

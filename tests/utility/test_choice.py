@@ -27,3 +27,11 @@ def test_a_new_estimator_is_chosen_searched_recorded_and_reported(monkeypatch):
     with History("run.nc") as history:
         assert history.estimators[variables("run.nc", "estimator")[0][-1]] == "closed_form"
     assert np.quantile(report.windows("run.nc").efficiencies, 0.05) >= 0.99
+
+
+def test_abc_says_when_it_rests_on_few_simulations_or_cannot_use_its_tolerance():
+    assert (
+        "too few effective" in evaluate(linear_gaussian(interest="a"), [0, 1], estimator="abc", samples=200).warnings[0]
+    )
+    with pytest.raises(InputError, match="only information"):
+        evaluate(linear_gaussian(goal="squared_error", tolerance=1), [0, 1], estimator="abc")

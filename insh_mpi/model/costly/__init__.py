@@ -1,0 +1,1 @@
+"""Models that take long to solve, and the stand-ins that spare them."""

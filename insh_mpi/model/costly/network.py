@@ -1,0 +1,81 @@
+"""A small neural network, whose last hidden layer gives an emulator its features.
+
+It is trained by Adam in the eigenbasis of each layer's gradients (SOAP, Vyas and others 2024), which on a smooth
+function without noise reaches a far smaller error than plain Adam does in the same time.
+"""
+
+import itertools
+
+import numpy as np
+
+from ...arrays import Floats, blocks
+
+_WIDTH, _DEPTH = 96, 3
+_BATCH = 256
+_RATE, _MOMENTUM, _MEMORY = 0.01, 0.95, 0.99
+_STEPS_A_BASIS = 25
+_WARM_UP = 100
+
+
+def features(layers: list[Floats], inputs: Floats) -> Floats:
+    """(draw, feature). Each layer is a matrix of weights, with the biases as its last row."""
+    for layer in layers:
+        inputs = inputs @ layer[:-1]
+        inputs += layer[-1]
+        gate = np.tanh(inputs)
+        gate += 1
+        inputs *= gate
+    return inputs
+
+
+class _Optimiser:
+    """For one layer."""
+
+    def __init__(self, layer: Floats) -> None:
+        self._mean, self._square = np.zeros_like(layer), np.zeros_like(layer)
+        self._moments = [np.zeros((size, size), np.float32) for size in layer.shape]
+        self._bases = [np.eye(size, dtype=np.float32) for size in layer.shape]
+
+    def direction(self, slope: Floats, step: int) -> Floats:
+        if step % 2 == 0:
+            for moment, sample in zip(self._moments, (slope @ slope.T, slope.T @ slope), strict=True):
+                moment += 2 * (1 - _MEMORY) * (sample - moment)
+        if step % _STEPS_A_BASIS == 0:
+            self._bases = [np.linalg.eigh(moment)[1] for moment in self._moments]
+        left, right = self._bases
+        self._mean += (1 - _MOMENTUM) * (slope - self._mean)
+        self._square += (1 - _MEMORY) * ((left.T @ slope @ right) ** 2 - self._square)
+        size = np.sqrt(self._square / (1 - _MEMORY ** (step + 1))) + 1e-12
+        return left @ np.clip(left.T @ self._mean @ right / size, -1, 1) @ right.T
+
+
+def _slopes(layers: list[Floats], inputs: Floats, targets: Floats) -> list[Floats]:
+    """Of the mean squared error, by back-propagation."""
+    values, gains = [inputs], []
+    for layer in layers[:-1]:
+        summed = values[-1] @ layer[:-1] + layer[-1]
+        gate = 1 + np.tanh(summed)
+        values.append(summed * gate)
+        gains.append(gate + values[-1] * (2 - gate))
+    error, slopes = (values[-1] @ layers[-1][:-1] + layers[-1][-1] - targets) / len(inputs), []
+    for layer, value in zip(layers[::-1], values[::-1], strict=True):
+        slopes.append(np.vstack([value.T @ error, error.sum(axis=0)]))
+        if gains:
+            error = error @ layer[:-1].T * gains.pop()
+    return slopes[::-1]
+
+
+def train(inputs: Floats, targets: Floats, steps: int, rng: np.random.Generator) -> list[Floats]:
+    """The hidden layers of a network fitted to `targets`, which are centred and of about unit size."""
+    sizes = [inputs.shape[1], *[_WIDTH] * _DEPTH, targets.shape[1]]
+    layers = [0.7 * rng.standard_normal((a + 1, b), np.float32) / (a + 1) ** 0.5 for a, b in itertools.pairwise(sizes)]
+    layers[-1] *= 0.1
+    inputs, targets, optimisers = inputs.astype(np.float32), targets.astype(np.float32), list(map(_Optimiser, layers))
+    for part in blocks(steps, 1):
+        step, rows = part.start, rng.integers(len(inputs), size=_BATCH)
+        rate = _RATE * min((step + 1) / _WARM_UP, 1) * (1 - step / steps) ** 2
+        for layer, optimiser, slope in zip(
+            layers, optimisers, _slopes(layers, inputs[rows], targets[rows]), strict=True
+        ):
+            layer -= rate * optimiser.direction(slope, step)
+    return [layer.astype(float) for layer in layers[:-1]]

@@ -1,0 +1,104 @@
+"""What is read in place of a costly model: curves along one factor, from an emulator or from stored solves."""
+
+import numpy as np
+
+from ...arrays import Floats
+from ...crew import Arrays
+from ...design.factor import Factor
+from ...design.space import Space
+from ..likelihood import Likelihood
+from ..prior import Prior
+from .emulator import Emulator
+from .grid import Grid
+
+_TIME_NAMES = ("t", "time", "times", "second", "minute", "hour", "day", "week", "month", "year")
+_INPUT_REACH = 2.0  # a factor's range, as an emulator's input, beside latent coordinates of sd 1
+_AT_A_BOUND = 0.12  # share of the training solves at each end of a factor, where good designs often lie
+
+
+class Inputs:
+    """The factor along which curves run, and the others as an emulator's inputs."""
+
+    def __init__(self, space: Space) -> None:
+        times = (
+            k
+            for k, name in enumerate(space.names)
+            if name.lower() in _TIME_NAMES or name.lower()[:-1] in _TIME_NAMES[2:]
+        )
+        self.axis = next(times, 0)
+        self._factors = space.factors
+        self.others = [k for k in range(len(space.factors)) if k != self.axis]
+
+    @staticmethod
+    def _position(factor: Factor, values: Floats) -> Floats:
+        """From 0 to 1. An amount is measured on a log scale too, where its low end would otherwise be crowded."""
+        extent = factor.upper - factor.lower or 1.0
+        share = (values - factor.lower) / extent
+        if factor.lower < 0:
+            return share
+        ratio = extent / factor.lower if factor.lower else 100.0
+        weight = ratio / (ratio + 3) if factor.lower else 0.4
+        return (1 - weight) * share + weight * np.log1p(ratio * share) / np.log1p(ratio)
+
+    def of(self, latent: Floats, settings: Floats) -> Floats:
+        """(draw, input), from `settings`, which are (draw, factor) or one for all."""
+        positions = [self._position(self._factors[k], settings[..., k]) for k in self.others]
+        return np.column_stack([latent, *(np.broadcast_to(_INPUT_REACH * (2 * x - 1), len(latent)) for x in positions)])
+
+    def settings(self, uniform: Floats) -> Floats:
+        """(draw, factor): allowed values of the other factors, from uniform numbers. The axis has NaN."""
+        settings = np.full((len(uniform), len(self._factors)), np.nan)
+        for k, numbers in zip(self.others, uniform.T, strict=True):
+            factor = self._factors[k]
+            if not factor.smooth:
+                settings[:, k] = factor.spread(numbers)
+                continue
+            shares = np.unique(np.r_[np.linspace(0, 1, 200), np.geomspace(1e-15, 1, 300)])
+            values = factor.lower + (factor.upper - factor.lower) * shares
+            wanted = (numbers - _AT_A_BOUND) / (1 - 2 * _AT_A_BOUND)
+            settings[:, k] = factor.snap(np.interp(wanted, self._position(factor, values), values))
+        return settings
+
+
+class NoiseUnits:
+    """Curves are fitted on a scale where the noise has sd 1, so that equal errors matter equally."""
+
+    def __init__(self, likelihood: Likelihood, prior: Prior, sizes: Floats) -> None:
+        medians = {name: value.item() for name, value in prior.at(np.zeros((1, prior.size))).values.items()}
+        self._scales = [
+            family.noise_scale(medians, size) for family, size in zip(likelihood.families, sizes, strict=True)
+        ]
+
+    def of(self, means: Floats) -> Floats:
+        return np.array([forth(mean) for (forth, _), mean in zip(self._scales, means, strict=True)])
+
+    def means(self, units: Floats) -> list[Floats]:
+        return [back(values) for (_, back), values in zip(self._scales, units, strict=True)]
+
+
+class StandIn:
+    """Built from plain arrays, which is how it reaches the ranks and the disk."""
+
+    def __init__(self, arrays: Arrays, space: Space, likelihood: Likelihood, prior: Prior) -> None:
+        self.inputs, self.units = Inputs(space), NoiseUnits(likelihood, prior, arrays["sizes"])
+        self.grid, self.undefined = Grid(arrays["times"], arrays["panels"]), arrays["undefined"]
+        self.emulator = Emulator(arrays) if "coefficients" in arrays else None
+
+    def combination(self, design: Floats) -> Floats:
+        """(node, point). A point at which the model is undefined has NaN."""
+        matrix = self.grid.matrix(design[:, self.inputs.axis])
+        matrix[0, matrix[self.undefined].any(axis=0)] = np.nan
+        return matrix
+
+    def emulated(self, design: Floats, latent: Floats) -> Floats:
+        """(response, draw, point), in noise units."""
+        assert self.emulator is not None
+        matrix = self.combination(design)
+        if not self.inputs.others:
+            return self.emulator.predict(latent, matrix)
+        groups = np.unique(design[:, self.inputs.others], axis=0, return_inverse=True)[1].ravel()
+        values = np.empty((self.emulator.arrays["coefficients"].shape[1], len(latent), len(design)))
+        for group in range(groups.max() + 1):
+            points = np.flatnonzero(groups == group)
+            values[..., points] = self.emulator.predict(self.inputs.of(latent, design[points[0]]), matrix[:, points])
+        return values

@@ -1,0 +1,136 @@
+"""A simulator whose one run, on all allowed times, holds the data of every design. Each draw is simulated once."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Floats, has_nan, power_of_two
+from ...crew import Arrays
+from ...design.space import Space
+from ...errors import InputError, RunError
+from ...inputs.functions import UserFunction
+from ...inputs.table import Table
+from ...quasi_random import normals
+from ...seeds import Purpose, purpose_of, stream
+from ..failures import are_common, too_common
+from ..prior import Draws, Prior
+from ..simulator import Simulator
+
+_MAX_TIMES = 2000
+_USUAL_SAMPLES = 8192
+# Designs are chosen on one set of simulations and valued on another. Their sizes, in an estimate's samples:
+_CHOOSING, _VALUING = 3, 4
+_BLOCK = 256  # simulations in one call of a vectorised function; also a balanced run of quasi-random draws
+_FIRST_BATCH = 256
+
+
+@dataclass(frozen=True)
+class _Simulations:
+    """A task holds the position of its first draw, and then its draws' values."""
+
+    names: tuple[str, ...]
+    times: tuple[float, ...]
+
+    def key(self) -> bytes:
+        return repr(self).encode()
+
+    def run(self, study: Any, task: Floats) -> tuple[Floats, str]:
+        draws = Draws.of_rows(self.names, task[1:].reshape(-1, len(self.names)))
+        return study.model.attempt(draws, stream(0, Purpose.CHECK, 11, int(task[0])))
+
+
+class Trajectories(Simulator):
+    def __init__(
+        self,
+        table: Table,
+        simulate: UserFunction,
+        log_likelihood: UserFunction | None,
+        prior: Prior,
+        space: Space,
+        samples: int,
+    ) -> None:
+        factor = space.factors[0]
+        if len(space.factors) > 1 or not factor.discrete or len(factor.starts) > _MAX_TIMES:
+            table.fail(
+                "trajectory",
+                f"needs a design whose one factor is time, with at most {_MAX_TIMES:,} allowed values. "
+                "Give that factor a step or a list of values, or remove trajectory.",
+            )
+        super().__init__(table, simulate, log_likelihood, prior, space, factor.starts[:, None])
+        self.is_costly, self.solves_in_scores = True, False
+        self._times, self._width = factor.starts, _BLOCK if self._vectorized else 1
+        unit = max(power_of_two(samples or _USUAL_SAMPLES), _BLOCK)
+        self._choosing, self._count = _CHOOSING * unit, (_CHOOSING + _VALUING) * unit
+        self._example = prior.examples[np.arange(self._width) % len(prior.examples)]
+        self._prepared: Arrays = {}
+
+    def planned_solves(self) -> tuple[int, int]:
+        return self._count // self._width, self._count // self._width
+
+    def attempt(self, draws: Draws, rng: np.random.Generator) -> tuple[Floats, str]:
+        """One call, on whichever rank: the shape of one draw's data, then all data, and why a draw failed."""
+        self.failure = None
+        data = self.run(self._times[:, None], draws, rng)
+        if np.isnan(data).all():
+            return np.empty(0), str(self.failure)
+        return np.r_[data.ndim - 1, data.shape[1:], data.ravel()], str(self.failure or "")
+
+    def prepare(self) -> Arrays:
+        if not self._prepared:
+            self.adopt(self._simulate_all())
+        return self._prepared
+
+    def adopt(self, prepared: Arrays) -> None:
+        self._prepared = prepared
+        self._draws = self._prior.at(prepared["latent"])
+
+    def _simulate_all(self) -> Arrays:
+        draws = self._prior.draws(normals(self._count, self._prior.size, stream(0, Purpose.CHECK, 12), quasi=True))
+        job = _Simulations(tuple(draws.values), tuple(self._times.tolist()))
+        values = np.hstack(list(draws.values.values())).reshape(self._count // self._width, -1)
+        tasks = np.column_stack([np.arange(0, self._count, self._width), values])
+        for count in (max(1, _FIRST_BATCH // self._width), len(tasks)):  # a few first, so that mistakes show at once
+            done = self.crew.solve(job, tasks[:count], draws.latent[:: self._width][:count], "simulating")
+            failure = next((result.failure for result in done if result.failure), "")
+            data = self._joined([result.values for result in done], failure)
+            failed = has_nan(data.reshape(len(data), -1), 1)
+            if are_common(int(failed.sum()), len(failed), strictly=True):
+                raise InputError(str(too_common(RunError(failure), int(failed.sum()), len(failed))))
+        facts = {"lost": np.array(failed.mean()), "failure": np.array(failure)}
+        choosing = np.array((~failed[: self._choosing]).sum())
+        return {"latent": draws.latent[~failed], "data": data[~failed], "choosing": choosing, **facts}
+
+    def _joined(self, results: list[Floats], failure: str) -> Floats:
+        """(draw, ...), with time as in the function's own results."""
+        first = next((values for values in results if len(values)), None)
+        if first is None:
+            raise InputError(failure)
+        head = first[: 1 + int(first[0])]
+        shape = tuple(head[1:].astype(int).tolist())
+        alike = all(np.array_equal(values[: len(head)], head) for values in results if len(values))
+        if not alike or len(self._times) not in (shape[0], shape[-1]):
+            raise InputError(
+                f"{self._simulate.where} returned the shape {shape} a draw for {len(self._times)} times. "
+                "With model.trajectory, return one value a time, or a tuple of such arrays."
+            )
+        blank = np.full_like(first, np.nan)
+        return np.array([(values if len(values) else blank)[len(head) :] for values in results]).reshape(-1, *shape)
+
+    def lost_beforehand(self) -> tuple[float, str]:
+        return float(self._prepared["lost"]), str(self._prepared["failure"])
+
+    def stored_draws(self, count: int, rng: np.random.Generator) -> Draws:
+        split, total = int(self._prepared["choosing"]), len(self._draws)
+        rows = np.arange(split, total) if purpose_of(rng) in (Purpose.ESTIMATE, Purpose.ANALYSIS) else np.arange(split)
+        order = rng.permutation(-(-len(rows) // _BLOCK))[np.arange(len(rows)) // _BLOCK]
+        rows = rows[np.argsort(order, kind="stable")[:count]]
+        return replace(self._draws[rows], rows=rows)
+
+    def stored_share(self, count: int) -> float:
+        return min(1.0, count / (self._count - self._choosing))
+
+    def simulate(self, design: Floats, draws: Draws, state: Floats, noise: list[Floats], seed: int) -> Floats:
+        data = self._prepared["data"]
+        columns = np.abs(design - self._times).argmin(axis=1)
+        return data[draws.rows].take(columns, axis=-1 if data.shape[-1] == len(self._times) else 1)[None]

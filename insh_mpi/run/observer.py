@@ -1,0 +1,75 @@
+"""Being told of the work on rank 0, and never leaving the user long without a word."""
+
+import os
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..search.batch import Batch
+from .plan import Plan
+
+_FIRST_SILENCE, _SILENCE = 7.0, 15.0  # seconds
+_TICK = 0.25
+
+
+def clock(seconds: float) -> str:
+    minutes, seconds = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+
+
+class Observer:
+    """This one, for Python programs, turns notes into warnings and speaks only of long work."""
+
+    def __init__(self) -> None:
+        self._mute = os.environ.get("INSH_PROGRESS") == "none"
+        self._started = self._spoke = time.monotonic()
+        self._patience, self._status = _FIRST_SILENCE, "starting"
+        self._lock = threading.RLock()
+
+    def say(self, text: str) -> None:
+        with self._lock:
+            if not self._mute:
+                print(text, file=sys.stderr, flush=True)
+            self._spoke = time.monotonic()
+
+    def note(self, text: str) -> None:
+        warnings.warn(text, stacklevel=2)
+
+    def working(self, doing: str, done: int = 0, total: int = 0, seconds_left: float = 0.0) -> None:
+        left = f", about {clock(seconds_left)} left of this step" if seconds_left else ""
+        self._status = f"{doing}: {done:,} of {total:,}{left}" if total else doing
+
+    def began(self, plan: Plan, path: Path, ranks: int, resumed: int) -> None: ...
+
+    def checked(self, notes: list[str]) -> None: ...
+
+    def generation(self, number: int, evaluations: int, best: float, batch: Batch) -> None: ...
+
+    def rescoring(self, finalists: int) -> None: ...
+
+    def _tick(self) -> None:
+        if time.monotonic() - self._spoke > self._patience:
+            self._patience = _SILENCE
+            self.say(f"{clock(time.monotonic() - self._started)} {self._status}")
+
+    @contextmanager
+    def attending(self) -> Iterator[None]:
+        """A thread speaks, because one call of the user's model may take longer than any silence should."""
+        over = threading.Event()
+
+        def attend() -> None:
+            while not over.wait(_TICK):
+                with self._lock:
+                    self._tick()
+
+        thread = threading.Thread(target=attend, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            over.set()
+            thread.join()

@@ -1,0 +1,124 @@
+"""What an emulator does to one design's utility, measured on the real model.
+
+The same experiments are simulated with both. The emulator's posterior then serves as the proposal for the real one,
+so a few solves an experiment show how the two differ. D- and A-optimality compare Fisher information instead.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Flags, Floats
+from ..crew import Arrays
+from ..errors import UnusableOutputError
+from ..model.model import Model
+from ..model.prior import Draws
+from ..posterior.draws import Datasets
+from ..posterior.own_draws import OwnDraws
+from ..seeds import Purpose, stream
+from ..study.study import CheckedStudy
+from .estimator import Scoring
+from .laplace import Laplace
+
+# Experiments, draws from each posterior, and the error in nats that makes the next, larger check needless.
+_LEVELS = ((64, 3, 0.005), (128, 7, 0.05), (256, 15, 0.0))
+_PROPOSALS = 256
+_STEP = 0.05  # of a derivative, in prior sds: well clear of a solver's own error
+_WIDE_GAP = 1.0  # nats between the bounds, past which the upper one says nothing
+_WORTH_A_WARNING = 0.05  # nats
+
+
+class Audit(NamedTuple):
+    shift: float  # the real model's utility less the emulator's
+    error: float
+    warnings: tuple[str, ...] = ()
+
+
+def audit(study: CheckedStudy, design: Floats, utility: float) -> Audit:
+    """`utility` is the emulator's. The check has draws of its own, so that one serves every seed."""
+    real = study.model.real()
+    if real is None:
+        return Audit(0.0, 0.0)
+    nat = study.goal.scale(utility)
+
+    def measure() -> Arrays:
+        for level, (experiments, draws, enough) in enumerate(_LEVELS):
+            check = _Check(study, real, design, stream(0, Purpose.CHECK, 13, level))
+            fisher = study.goal.by_fisher_information
+            changes, gap = (check.of_fisher(experiments), 0.0) if fisher else check.of_posteriors(experiments, draws)
+            shift, doubt = changes.mean(), gap / 2 if gap < _WIDE_GAP else gap
+            # A correction is only ever partly made, because few draws stand for each posterior.
+            error = np.linalg.norm([changes.std(ddof=1) / len(changes) ** 0.5, doubt * nat, shift / 2])
+            if error <= enough * nat:
+                break
+        return {"shift": np.array(shift), "error": np.array(error)}
+
+    found = study.model.crew.remember(f"audit {design.tobytes().hex()}", measure)
+    shift, error = float(found["shift"]), float(found["error"])
+    if error <= _WORTH_A_WARNING * nat:
+        return Audit(shift, error)
+    amount = f"{-shift:+.2g} ± {error:.2g} {study.goal.unit}".strip()
+    warning = (
+        "the stand-in follows the model only roughly at this design. Checked on the model itself, its value was off "
+        f"by {amount}, which is corrected for and in the standard error. The design may be as much short of the best. "
+        "With model.interpolate = false, the search uses the model itself, slowly."
+    )
+    return Audit(shift, error, (warning,))
+
+
+class _Check:
+    def __init__(self, study: CheckedStudy, real: Model, design: Floats, rng: np.random.Generator) -> None:
+        self._study, self._real, self._design, self._rng = study, real, design, rng
+
+    def _require_most(self, failed: Flags) -> None:
+        if failed.mean() > 0.2:
+            raise UnusableOutputError(f"the model fails at this design, though not on its grid: {self._real.failure}")
+
+    def of_fisher(self, draws: int) -> Floats:
+        laplace = Laplace(self._study, Scoring(Laplace, draws), len(self._design), self._rng, _STEP)
+        changes = laplace.values(self._design, self._real) - laplace.values(self._design, self._study.model)
+        self._require_most(np.isnan(changes))
+        return changes[~np.isnan(changes)]
+
+    def of_posteriors(self, experiments: int, count: int) -> tuple[Floats, float]:
+        """Each experiment's change in utility, and the gap in nats between an upper and a lower bound on the gain."""
+        study, design, prior, rng = self._study, self._design, self._study.prior, self._rng
+        datasets = Datasets(study, experiments, len(design), rng, quasi=True, smooth=True)
+        data, state, truth = datasets.simulate(design)
+        # By the chain rule, the change for the parameters of interest is the whole change less that for the rest.
+        firsts = [0, len(prior.interest)] if study.has_nuisance and study.goal.is_information else [0]
+        engines = [OwnDraws(study.model, prior, first, _PROPOSALS, 2, experiments, rng) for first in firsts]
+        samples = [engine.resampled(design, data, truth, count, rng) for engine in engines]
+        draws = prior.at(np.concatenate([truth.latent[:, None], *samples], axis=1).reshape(-1, prior.size))
+        real_state = self._real.state(design, draws)
+        at_truth = real_state[:, :: len(draws) // experiments]
+        usable = ~np.isnan(at_truth[0, :, 0])
+        self._require_most(~usable)
+        real_data = datasets.data_at(design, truth, np.where(np.isnan(at_truth), state, at_truth))
+        ratios = self._real.log_likelihood(design, real_data, draws, real_state)
+        ratios -= study.model.log_likelihood(design, data, draws, study.model.state(design, draws))
+        ratios = np.where(np.isnan(ratios), ratios[:, :1], ratios)[usable]  # a failed draw shows no difference
+        own, others = ratios[:, :1], np.split(ratios[:, 1:], len(firsts), axis=1)
+        upper = [own[:, 0] - _log_mean_exp(part) for part in others]
+        lower = [own[:, 0] - _log_mean_exp(np.hstack([own, part])) for part in others]
+        gap = float(np.abs(np.mean(np.subtract(upper, lower), axis=1)).sum())
+        if study.goal.sums_variances:
+            return self._loss_changes(draws, usable, ratios), gap
+        changes = np.add(lower, upper) / 2 if gap < _WIDE_GAP else np.array(lower)
+        return changes[0] - changes[1:].sum(axis=0), gap
+
+    def _loss_changes(self, draws: Draws, usable: Flags, ratios: Floats) -> Floats:
+        targets = self._study.utility.targets(self._study.prior, draws).reshape(len(usable), ratios.shape[1], -1)[
+            usable
+        ]
+
+        def variance(weights: Floats) -> Floats:
+            offsets = targets - weights[:, None] @ targets
+            return np.einsum("ij,ijk->i", weights, offsets**2) / np.maximum(1 - (weights**2).sum(axis=1), 1e-3)
+
+        return variance(np.full_like(ratios, 1 / ratios.shape[1])) - variance(special.softmax(ratios, axis=1))
+
+
+def _log_mean_exp(values: Floats) -> Floats:
+    return special.logsumexp(values, axis=1) - np.log(values.shape[1])
