@@ -26,4 +26,4 @@ if [[ ${#studies[@]} == 0 || $SLURM_ARRAY_TASK_ID -lt 1 || " $* " == *" --out"* 
     exit 2
 fi
 index=$((SLURM_ARRAY_TASK_ID - 1))
-insh_on_all_tasks run "${studies[index % ${#studies[@]}]}" --seed $((index / ${#studies[@]} + 1)) "$@"
+insh_on_all_tasks run --fill-ranks "${studies[index % ${#studies[@]}]}" --seed $((index / ${#studies[@]} + 1)) "$@"

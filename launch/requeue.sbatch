@@ -18,5 +18,5 @@ for argument in "$@"; do
     # After a requeue, --overwrite would throw away the work done so far.
     [[ $argument == --overwrite && ${SLURM_RESTART_COUNT:-0} -gt 0 ]] || arguments+=("$argument")
 done
-insh_on_all_tasks run "${arguments[@]}"
+insh_on_all_tasks run --fill-ranks "${arguments[@]}"
 requeue_if_unfinished $?

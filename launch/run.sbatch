@@ -8,8 +8,8 @@
 #SBATCH --output=insh-%j.log
 # One run on 64 ranks. Submit from the checkout, or set INSH_LAUNCH to this folder.
 #
-#   sbatch launch/run.sbatch logistic-48 --set search.effort=16 --out logistic.nc
+#   sbatch launch/run.sbatch logistic-48 --out logistic.nc
 
 # shellcheck source=launch/site.sh
 source "${INSH_LAUNCH:-launch}/site.sh" || exit
-insh_on_all_tasks run "$@"
+insh_on_all_tasks run --fill-ranks "$@"

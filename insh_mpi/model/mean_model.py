@@ -63,8 +63,9 @@ class MeanModel(Model):
         return self._mean_is_pointwise or (self.splits_within(0, _SOLVER_ERROR) and self._refuses_repeats())
 
     def _refuses_repeats(self) -> bool:
+        probe = self._probes[0]
         try:
-            self._call(np.unique(self._probes[0], axis=0).repeat(2, axis=0), self.prior.examples[:1])
+            self._call(np.vstack([probe[:1], probe[: max(1, len(probe) - 1)]]), self.prior.examples[:1])
         except (InputError, RunError):
             return True
         return False

@@ -27,6 +27,7 @@ class Model:
 
     def __init__(self) -> None:
         self.failure: Exception | None = None  # of the last draw that failed
+        self.notes: list[str] = []
         self.tally = np.zeros(3)  # prior draws lost, prior draws tried, and failures of any draw
 
     def first_solve(self) -> float:

@@ -30,6 +30,7 @@ class Draws:
     latent: Floats
     values: dict[str, Floats]
     curves: Floats | None = None  # a costly model keeps what it solved for them here
+    for_derivatives: bool = False  # so a model must not round
     rows: Ints | None = None  # of a model's stored draws, where they are those
 
     @staticmethod

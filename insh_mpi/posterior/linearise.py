@@ -23,6 +23,7 @@ class Stencil:
         steps = np.vstack([np.zeros(prior.size), step * np.eye(prior.size)[first:]])
         self._shape = (len(steps), len(latent))
         self.draws: Draws = prior.at((latent + steps[:, None]).reshape(-1, prior.size))
+        self.draws.for_derivatives = True
 
     def linearise(self, model: Model, design: Floats) -> tuple[Floats, Floats]:
         """The state, and R as (draw, coordinate, channel × point), whose R Rᵀ is the Fisher information."""

@@ -186,7 +186,7 @@ class _Leader:
         check_memory(self._plan.study, batch.scoring, batch.designs.shape[1], self._team.ranks_here)
 
     def _score(self, batch: Batch, first: int = 0) -> Scored:
-        if self._stop.due() and (self._stop.timed_out or self._open().count):
+        if self._stop.due():
             raise Stopped
         self._check_memory(batch)
         parents = np.broadcast_to(batch.parents, len(batch.designs))

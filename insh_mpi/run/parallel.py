@@ -225,6 +225,8 @@ class Team:
         study, unready = None, None
         try:
             study = prepare()
+        except Stopped:
+            pass
         except (Exception, SystemExit) as error:
             unready = error  # most likely rank 0 has met the same, and will report it once
         while True:

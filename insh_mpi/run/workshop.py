@@ -87,6 +87,7 @@ class Workshop(Crew):
     def prepare(self) -> None:
         """Collective, in a run: afterwards every rank holds the model's stand-in."""
         if prepared := self.study.model.prepare():
+            self._announced &= not self.study.model.notes  # without a stand-in it will cost far more
             self._team.share(prepared)
             self._study_key = _digest(self._study_key, *(prepared[name].tobytes() for name in sorted(prepared)))
 

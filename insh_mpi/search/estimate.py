@@ -16,7 +16,7 @@ from ..utility.estimator import Scoring
 from .batch import Batch, Scored, Work, repeated
 
 _FEW_REPEATS = 4
-_NATS_A_LOST_DRAW = 3  # how far a lost draw's gain may lie from the mean
+_NATS_A_LOST_DRAW = 5  # failures lie in the prior's tails, which hold this much more of its entropy than their share
 _ROUNDING = 2e-6  # of the float32 kernel, relative to the utility
 
 

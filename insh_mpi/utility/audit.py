@@ -46,10 +46,14 @@ def audit(study: CheckedStudy, design: Floats, utility: float) -> Audit:
         for level, (experiments, draws, enough) in enumerate(_LEVELS):
             check = _Check(study, real, design, stream(0, Purpose.CHECK, 13, level))
             fisher = study.goal.by_fisher_information
-            changes, gap = (check.of_fisher(experiments), 0.0) if fisher else check.of_posteriors(experiments, draws)
+            parts, gap = (
+                (check.of_fisher(experiments)[None], 0.0) if fisher else check.of_posteriors(experiments, draws)
+            )
+            changes = parts.sum(axis=0)
             shift, doubt = changes.mean(), gap / 2 if gap < _WIDE_GAP else gap
             # A correction is only ever partly made, because few draws stand for each posterior.
-            error = np.linalg.norm([changes.std(ddof=1) / len(changes) ** 0.5, doubt * nat, shift / 2])
+            unmade = np.abs(parts.mean(axis=1)).sum() / 2
+            error = np.linalg.norm([changes.std(ddof=1) / len(changes) ** 0.5, doubt * nat, unmade])
             if error <= enough * nat:
                 break
         return {"shift": np.array(shift), "error": np.array(error)}
@@ -82,7 +86,7 @@ class _Check:
         return changes[~np.isnan(changes)]
 
     def of_posteriors(self, experiments: int, count: int) -> tuple[Floats, float]:
-        """Each experiment's change in utility, and the gap in nats between an upper and a lower bound on the gain."""
+        """(part, experiment): changes that add up to the utility's; and the nats between two bounds on the gain."""
         study, design, prior, rng = self._study, self._design, self._study.prior, self._rng
         datasets = Datasets(study, experiments, len(design), rng, quasi=True, smooth=True)
         data, state, truth = datasets.simulate(design)
@@ -104,9 +108,9 @@ class _Check:
         lower = [own[:, 0] - _log_mean_exp(np.hstack([own, part])) for part in others]
         gap = float(np.abs(np.mean(np.subtract(upper, lower), axis=1)).sum())
         if study.goal.sums_variances:
-            return self._loss_changes(draws, usable, ratios), gap
+            return self._loss_changes(draws, usable, ratios)[None], gap
         changes = np.add(lower, upper) / 2 if gap < _WIDE_GAP else np.array(lower)
-        return changes[0] - changes[1:].sum(axis=0), gap
+        return changes * np.array([[1], [-1]])[: len(firsts)], gap
 
     def _loss_changes(self, draws: Draws, usable: Flags, ratios: Floats) -> Floats:
         targets = self._study.utility.targets(self._study.prior, draws).reshape(len(usable), ratios.shape[1], -1)[

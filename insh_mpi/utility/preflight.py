@@ -70,7 +70,7 @@ def _check_failures_are_rare(study: CheckedStudy, designs: list[Floats]) -> None
 
 def _notes(study: CheckedStudy, designs: list[Floats]) -> list[str]:
     model = study.model
-    notes: list[str] = []
+    notes = list(model.notes)
     if not study.has_model:
         return notes
     prior = study.prior

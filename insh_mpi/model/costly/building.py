@@ -39,6 +39,7 @@ _STALLED = 0.8  # more curves are no use if doubling them leaves this share of t
 _GOOD, _POOR, _HOPELESS = 0.03, 0.15, 0.6  # typical error, in nats, of one draw's information on one design
 _CLOSE = 0.02  # error in noise sds, below which no derivative needs checking
 _COUPLED = 0.25  # difference in noise sds between a point among others and the same point on the grid
+_BENDS = "finding where the curves bend"
 
 
 class _Unsuited(Exception):
@@ -58,7 +59,7 @@ def curve_budget(inputs: int) -> int:
 
 def usual_solves(inputs: int) -> tuple[int, int]:
     """For a simple model, and for a hard one."""
-    return 4 * _FIRST_CURVES, curve_budget(inputs) + _SCOUTS * (inputs + 30)
+    return 700, round(curve_budget(inputs) + _SCOUTS * (inputs + 30), -3)
 
 
 class Builder:
@@ -109,7 +110,7 @@ class Builder:
         self._tried, self._lost = self._tried + len(failed), self._lost + int(failed.sum())
 
     def _explore(self, arrays: Arrays) -> None:
-        model, axis, doing = self._model, self._inputs.axis, "finding where the curves bend"
+        model, axis = self._model, self._inputs.axis
         draws, settings = self._draws(0, slice(0, _SCOUTS), widen=False)
         probe, real = model.first_trial(draws)
         self._count(has_nan(real, (0, 2)))
@@ -121,7 +122,8 @@ class Builder:
         seen: dict[float, Floats] = {}
 
         def solve(times: Floats) -> Floats:
-            curves, first = self._along(times, draws, settings, doing), not seen
+            first = not seen
+            curves = self._first_round(times, draws, settings) if first else self._along(times, draws, settings, _BENDS)
             seen.update(zip(times.tolist(), curves.T, strict=True))
             if first:
                 gridded = np.array([seen[probe[point, axis]][row] for row, point in enumerate(through)])
@@ -130,9 +132,22 @@ class Builder:
             return curves
 
         self._grid, self._follows = find_grid(self._space.factors[axis], model.breaks, solve, probe[:, axis])
-        failed = np.array([np.isnan(seen[time]).any(axis=1) for time in self._grid.times.tolist()])
-        self._undefined = failed.mean(axis=1) > 0.5
+        curves = np.array([seen[time] for time in self._grid.times.tolist()]).T
+        self._undefined = has_nan(curves, 0).mean(axis=0) > 0.5
         arrays |= {"times": self._grid.times, "panels": self._grid.panels, "undefined": self._undefined}
+        self._held = draws, settings
+        if self._inputs.others:  # the design's own settings are too few to test an emulator on
+            self._held = self._draws(2, slice(0, _SCOUTS), widen=False)
+            curves = self._along(self._grid.times, *self._held, "solving curves to test the emulator")
+        self._unseen = self._sample(*self._held, curves)
+
+    def _first_round(self, times: Floats, scouts: Draws, settings: Floats) -> Floats:
+        """The first training draws go along. A simple model then needs no other batch, and large ones deal evenly."""
+        more, more_settings = self._draws(1, slice(0, _FIRST_CURVES), widen=True)
+        draws = self._prior.at(np.vstack([scouts.latent, more.latent]))
+        curves = self._along(times, draws, np.vstack([settings, more_settings]), _BENDS)
+        self._early = times, curves[:, _SCOUTS:]
+        return curves[:, :_SCOUTS]
 
     def _check_pointwise(self, gridded: Floats, real: Floats) -> None:
         both = ~np.isnan(gridded + real).any(axis=1)
@@ -142,14 +157,18 @@ class Builder:
         if (errors > _COUPLED + 0.01 * real[both].std(axis=0)).any():
             raise _Unsuited("the model's value at one point depends on the other points")
 
-    def _sample(self, draws: Draws, settings: Floats, doing: str) -> _Sample:
-        curves = self._along(self._grid.times, draws, settings, doing).swapaxes(0, 1)
-        curves[..., self._undefined] = 0
+    def _sample(self, draws: Draws, settings: Floats, curves: Floats) -> _Sample:
+        curves = np.where(self._undefined, 0, curves.swapaxes(0, 1))
         return _Sample(self._inputs.of(draws.latent, settings), curves, ~has_nan(curves, (1, 2)))
 
     def _training(self, rows: slice) -> _Sample:
         draws, settings = self._draws(1, rows, widen=True)
-        sample = self._sample(draws, settings, "solving curves for the emulator")
+        times, curves = self._early
+        if rows.start == 0 and np.isin(self._grid.times, times).all():
+            curves = curves[..., np.searchsorted(times, self._grid.times)]
+        else:
+            curves = self._along(self._grid.times, draws, settings, "solving curves for the emulator")
+        sample = self._sample(draws, settings, curves)
         unwidened = self._draws(1, rows, widen=False)[0]
         self._count(~sample.usable[(draws.latent == unwidened.latent).all(axis=1)])
         if are_common(self._lost, self._tried, strictly=True):
@@ -181,8 +200,6 @@ class Builder:
         return Emulator(self._model.crew.remember(f"network {count}", fit, f"fitting a network to {count:,} curves"))
 
     def _emulate(self, arrays: Arrays) -> str:
-        self._held = self._draws(2, slice(0, _SCOUTS), widen=False)
-        self._unseen = self._sample(*self._held, "solving curves to test the emulator")
         budget, best, before = curve_budget(self._unseen.inputs.shape[1]), (np.inf, 0, Emulator({})), np.inf
         for count, inputs, curves in self._training_sets():
             best = self._better(best, count, fit_polynomial(inputs, curves))
@@ -218,9 +235,9 @@ class Builder:
         if self._stencil is None:
             draws, settings = self._held
             latent = (draws.latent + _STEP * np.eye(self._prior.size)[:, None]).reshape(-1, self._prior.size)
-            self._stencil = self._sample(
-                self._prior.at(latent), np.tile(settings, (self._prior.size, 1)), "solving for derivatives"
-            )
+            draws, settings = self._prior.at(latent), np.tile(settings, (self._prior.size, 1))
+            curves = self._along(self._grid.times, draws, settings, "solving for derivatives")
+            self._stencil = self._sample(draws, settings, curves)
         stencil, gains = self._stencil, []
         usable = unseen.usable & stencil.usable.reshape(self._prior.size, -1).all(axis=0)
         emulated = [emulator.predict(sample.inputs, nodes).swapaxes(0, 1) for sample in (unseen, stencil)]

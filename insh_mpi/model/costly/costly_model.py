@@ -29,6 +29,7 @@ class CostlyModel(MeanModel):
     def __init__(self, table: Table, mean: UserFunction, prior: Prior, space: Space, probes: Floats) -> None:
         super().__init__(table, mean, prior, space, probes)
         self._may_stand_in = table.flag("interpolate", True)
+        self.solves_in_scores = not self._may_stand_in
         self.breaks = table.numbers("breaks")
         self.draws_a_call = _DRAWS_A_CALL[len(space.factors) > 1] if self._vectorized else 1
         self._outputs: dict[bytes, Floats] = {}
@@ -65,20 +66,23 @@ class CostlyModel(MeanModel):
 
     def planned_solves(self) -> tuple[int, int]:
         least, most = (
-            usual_solves(self.prior.size + len(Inputs(self.space).others)) if self._may_stand_in else _DIRECT_SOLVES
+            usual_solves(self.prior.size + len(Inputs(self.space).others))
+            if not self.solves_in_scores
+            else _DIRECT_SOLVES
         )
         return least // self.draws_a_call, most // self.draws_a_call
 
     def prepare(self) -> Arrays:
         if not self._prepared:
             self.adopt(self.crew.remember("stand-in", self._build))
-            if account := str(self._prepared["account"]):
-                self.crew.tell(account)
         return self._prepared
 
     def _build(self) -> Arrays:
         self.first_solve()
-        return Builder(self).build(self._may_stand_in) | {"responses": np.array(self.noise_size)}
+        prepared = Builder(self).build(self._may_stand_in) | {"responses": np.array(self.noise_size)}
+        if "coefficients" in prepared:
+            self.crew.tell(str(prepared["account"]))
+        return prepared
 
     def adopt(self, prepared: Arrays) -> None:
         self._prepared = prepared
@@ -87,6 +91,7 @@ class CostlyModel(MeanModel):
             self._stand_in = StandIn(prepared, self.space, self.likelihood, self.prior)
         self.fresh_draws_are_cheap = self._stand_in is not None and self._stand_in.emulator is not None
         self.solves_in_scores = not self.fresh_draws_are_cheap
+        self.notes = [str(prepared["account"])] if self.solves_in_scores and self._may_stand_in else []
 
     def real(self) -> "CostlyModel | None":
         if not self.fresh_draws_are_cheap:
@@ -147,7 +152,7 @@ class CostlyModel(MeanModel):
         if stand_in is None:
             return list(self.solved(design, draws, "solving the model"))
         if stand_in.emulator is not None:
-            units = stand_in.emulated(design, draws.latent)
+            units = stand_in.emulated(design, draws.latent, draws.for_derivatives)
         else:
             if draws.curves is None:
                 curves = stand_in.units.of(self.solved(stand_in.grid.times[:, None], draws, "solving the model"))

@@ -14,6 +14,8 @@ _SOLVES_A_TERM = 3
 _REACH = 5.0  # inputs are squashed smoothly into this, so that no feature runs away beyond the training draws
 _COMPONENTS = 48  # of the curves, on which a network is trained
 _BLOCK = 512
+_FEW = 512  # draws; those of a gradient, which differences the model, are no more
+_SINGLE_REACH = 3000  # weights up to this size keep float32's rounding below about 0.003 noise sds
 
 
 def _monomials(latent: Floats, degree: int) -> Floats:
@@ -40,6 +42,7 @@ class Emulator:
     def __init__(self, arrays: Arrays) -> None:
         self.arrays = arrays
         self._layers = [arrays[name] for name in sorted(arrays) if name.startswith("layer")]
+        self._single = [layer.astype(np.float32) for layer in self._layers]
 
     def __str__(self) -> str:
         return "a neural network" if self._layers else f"a polynomial of degree {self.arrays['degree']}"
@@ -47,7 +50,7 @@ class Emulator:
     def _features(self, inputs: Floats) -> Floats:
         squashed = _REACH * np.tanh(inputs / _REACH)
         if self._layers:
-            return network.features(self._layers, squashed)
+            return network.features(self._single if inputs.dtype == np.float32 else self._layers, squashed)
         return _monomials(squashed, int(self.arrays["degree"]))[1:].T
 
     def fitted(self, inputs: Floats, curves: Floats) -> "Emulator":
@@ -65,13 +68,17 @@ class Emulator:
         coefficients = np.vstack([slopes, centre.ravel() - means @ slopes]).reshape(-1, *centre.shape)
         return Emulator(self.arrays | {"coefficients": coefficients})
 
-    def predict(self, inputs: Floats, combination: Floats) -> Floats:
+    def predict(self, inputs: Floats, combination: Floats, precise: bool = True) -> Floats:
         """(response, draw, point), where each point is a `combination`, (node, point), of the grid's nodes."""
         used, coefficients = combination.any(axis=1), self.arrays["coefficients"]
         weights = (coefficients[..., used] @ combination[used]).reshape(len(coefficients), -1)
         values = np.empty((len(inputs), weights.shape[1]))
+        slopes, offsets = weights[:-1], weights[-1]
+        if self._layers and not precise and len(inputs) > _FEW and np.linalg.norm(slopes, axis=0).max() < _SINGLE_REACH:
+            inputs, slopes = inputs.astype(np.float32), slopes.astype(np.float32)
         for part in blocks(len(inputs), _BLOCK):
-            values[part] = self._features(inputs[part]) @ weights[:-1] + weights[-1]
+            values[part] = self._features(inputs[part]) @ slopes
+        values += offsets
         return values.reshape(len(inputs), -1, combination.shape[1]).swapaxes(0, 1)
 
 

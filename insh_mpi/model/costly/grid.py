@@ -18,6 +18,7 @@ _TOLERANCE, _RELATIVE_TOLERANCE = 0.01, 0.002  # in sds of the noise, and of the
 _MAX_LEVELS = 128  # a factor with no more values is solved at each
 _MAX_PANELS = 48
 _LOOK_AHEAD = (2, 3, 3, 3, 3, 3)  # halvings solved for in each round; a round costs solves, and more times seldom do
+_MORE_AT_THE_START = 3  # halvings of the first panel, where most curves bend most
 _PANELS_A_ROUND = 8
 _FIRST_SHARES = 10.0 ** np.arange(-9, -1)  # of the range: a fast start hides between evenly spread times
 
@@ -86,12 +87,14 @@ class _Refinement:
         middle = _roundest(start + least * (stop - start), start + most * (stop - start))
         return [(start, middle), (middle, stop)]
 
-    def _times(self, panel: Panel, halvings: int) -> Iterator[float]:
+    def _times(self, panel: Panel, halvings: int, at_the_start: int = _MORE_AT_THE_START) -> Iterator[float]:
+        if not halvings and at_the_start and panel[0] == self._axis.lower:
+            halvings, at_the_start = 1, at_the_start - 1
         yield from (*panel, *_spread(panel, _NODES).tolist(), *_spread(panel, _CHECKS[[0, -1]]).tolist())
         if not halvings:
             yield from _spread(panel, _CHECKS[1:-1:2]).tolist()
         for half in self.halves(panel) if halvings else ():
-            yield from self._times(half, halvings - 1)
+            yield from self._times(half, halvings - 1, at_the_start)
 
     def look_into(self, panels: list[Panel], halvings: int, extra: Iterable[float] = ()) -> None:
         wanted = {*extra, *(time for panel in panels for time in self._times(panel, halvings))}

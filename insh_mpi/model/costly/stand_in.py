@@ -90,15 +90,17 @@ class StandIn:
         matrix[0, matrix[self.undefined].any(axis=0)] = np.nan
         return matrix
 
-    def emulated(self, design: Floats, latent: Floats) -> Floats:
+    def emulated(self, design: Floats, latent: Floats, precise: bool) -> Floats:
         """(response, draw, point), in noise units."""
         assert self.emulator is not None
         matrix = self.combination(design)
         if not self.inputs.others:
-            return self.emulator.predict(latent, matrix)
+            return self.emulator.predict(latent, matrix, precise)
         groups = np.unique(design[:, self.inputs.others], axis=0, return_inverse=True)[1].ravel()
         values = np.empty((self.emulator.arrays["coefficients"].shape[1], len(latent), len(design)))
         for group in range(groups.max() + 1):
             points = np.flatnonzero(groups == group)
-            values[..., points] = self.emulator.predict(self.inputs.of(latent, design[points[0]]), matrix[:, points])
+            values[..., points] = self.emulator.predict(
+                self.inputs.of(latent, design[points[0]]), matrix[:, points], precise
+            )
         return values

@@ -1,0 +1,188 @@
+"""Solves are shared by the ranks, kept beside the history, and can be stopped at any moment."""
+
+import os
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+from kills import rank_processes
+from support import contents, insh, linear_gaussian, start, variables, wait_for
+
+from insh_mpi import evaluate, find_design, read_result
+from insh_mpi.crew import Done, Stopped, watched_by
+from insh_mpi.history.solves import SolveFile
+from insh_mpi.run import observer
+from insh_mpi.run.costs import SolveCosts
+
+MODEL = """
+import os, time as clock
+from pathlib import Path
+import numpy as np
+
+SCALE = float(Path(__file__).with_name("scale.txt").read_text())
+
+def decay(time, start, rate):
+    with open(os.environ["SOLVE_LOG"], "a") as log:
+        log.write(f"{os.environ.get('PMI_RANK', 0)} {start!r} {rate!r} {hash(tuple(time))}\\n")
+    if os.path.exists("slow"):
+        clock.sleep(0.05)
+    return SCALE * start * np.exp(-rate * time)
+"""
+STUDY = """
+model = { mean = "model.py:decay", family = "normal", additive_sd = 1.5, vectorized = false }
+design = { points = 3, factors = { time = { lower = 0, upper = 24 } } }
+[prior]
+start = { distribution = "lognormal", median = 10, log_sd = 0.3 }
+rate = { distribution = "lognormal", median = 0.3, log_sd = 0.3 }
+[utility]
+samples = 256
+inner_samples = 256
+"""
+
+
+@pytest.fixture(autouse=True)
+def study(monkeypatch, tmp_path):
+    Path("decay").mkdir()
+    for name, text in {"model.py": MODEL, "study.toml": STUDY, "scale.txt": "1"}.items():
+        Path("decay", name).write_text(text)
+    monkeypatch.setenv("SOLVE_LOG", str(tmp_path / "log"))
+
+
+def solves(clear=True):
+    """Those made since the last look, as (rank, inputs)."""
+    path = Path(os.environ["SOLVE_LOG"])
+    lines = path.read_text().splitlines() if path.exists() else []
+    if clear:
+        path.unlink(missing_ok=True)
+    return [tuple(line.split(" ", 1)) for line in lines]
+
+
+def test_ranks_share_the_solves_and_get_the_same_history(cli):
+    _, err = cli("run", "decay", "--out", "1.nc")
+    alone = solves()
+    assert err.startswith("One solve takes")
+    assert len(set(alone)) == len(alone) < 1500
+    insh("run", "decay", "--out", "3.nc", ranks=3)
+    ranks, inputs = zip(*solves(), strict=True)
+    assert sorted(inputs) == sorted(x for _, x in alone)
+    assert min(map(ranks.count, "012")) > len(ranks) / 5
+    assert contents("1.nc") == contents("3.nc")
+
+
+def test_analysis_from_any_folder_repeats_no_solve(cli, monkeypatch):
+    cli("run", "decay", "--out", "run.nc")
+    Path("other.csv").write_text("time\n1\n2\n5\n")
+    in_the_run = set(solves())
+    monkeypatch.chdir("decay")
+    for arguments in (("evaluate", "../run.nc", "../run.nc"), ("report", "../run.nc", "--out", "report")):
+        cli(*arguments)
+    assert not solves()
+    cli("compare", "../run.nc", "../other.csv")
+    assert len(in_the_run & set(checks := solves())) == 1  # which shows that the model is unchanged
+    assert 0 < len(checks) < 1500
+    cli("evaluate", "../run.nc", "../other.csv")
+    assert not solves()
+    cli("evaluate", "study.toml", "../run.nc")  # one solve shows that it is the same model
+    cli("run", "../run.nc", "--out", "again.nc")
+    assert len(solves()) == 2
+
+
+def test_solves_of_a_model_that_has_changed_are_not_used(cli):
+    first = find_design("decay", out="run.nc")
+    Path("decay/scale.txt").write_text("3")
+    Path("other.csv").write_text("time\n1\n2\n5\n")
+    assert evaluate("decay", "run.nc").utility > first.utility + 1
+    assert "returns other values" in cli("evaluate", "run.nc", "other.csv", status=2)[1]
+    assert "different run" in cli("run", "decay", "--out", "run.nc", status=2)[1]
+    assert find_design("decay", out="run.nc", overwrite=True).utility > first.utility + 1
+
+
+def test_a_history_without_its_solves_still_serves():
+    result = find_design("decay", out="run.nc")
+    assert evaluate(shutil.copy("run.nc", "alone.nc"), result.design).utility == evaluate("run.nc", result).utility
+
+
+@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGUSR1, 2), (signal.SIGKILL, 2)])
+def test_an_interrupted_run_keeps_its_solves_and_its_time(cli, number, ranks):
+    Path("slow").touch()
+    process = start("run", "decay", ranks=ranks)
+    wait_for(lambda: len(solves(clear=False)) > 75)
+    os.kill(rank_processes(process.pid)[1] if ranks > 1 else process.pid, number)
+    process.communicate(timeout=30)
+    before = {inputs for _, inputs in solves()}
+    assert len(before) < 200  # of the 385 that the first two batches hold
+    assert number == signal.SIGKILL or process.returncode == 75
+    Path("slow").unlink()
+    cli("run", "decay")
+    repeated = before & {inputs for _, inputs in solves()}
+    assert len(repeated) == 1 or (number == signal.SIGKILL and len(repeated) <= len(before) - 64)
+    assert variables("decay.nc", "selection_seconds")[0][0] > 64 * 0.05 / ranks
+    cli("run", "decay", "--out", "whole.nc")
+    assert contents("decay.nc") == contents("whole.nc")
+
+
+def test_a_time_limit_during_the_solves_gives_an_unfinished_result_and_is_not_silent(monkeypatch, capsys):
+    monkeypatch.setattr(observer, "_FIRST_SILENCE", 0.3)
+    Path("slow").touch()
+    with pytest.warns(UserWarning, match="Stopped by the wall time"):
+        result = find_design("decay", out="run.nc", walltime=1)
+    assert (result.finished, result.evaluations) == (False, 0)
+    assert result.seconds > 1
+    assert "trying the model: 0 of 64" in capsys.readouterr().err
+    assert len(solves()) < 100
+
+
+def test_bad_input_found_in_the_solves_leaves_no_history_in_the_way(cli):
+    model = Path("decay/model.py")
+    model.write_text(MODEL.replace("    return", "    assert rate < 0.4\n    return"))
+    assert "draws failed" in cli("run", "decay", status=2)[1]
+    model.write_text(MODEL)
+    cli("run", "decay")
+
+
+@pytest.mark.parametrize(
+    ("estimator", "samples"), [("nested", 300_000), ("importance", 100_000), ("abc", 300_000), ("laplace", 100_000)]
+)
+def test_one_huge_estimate_can_be_stopped_from_within(estimator, samples):
+    calls = []
+
+    def watcher():
+        calls.append(1)
+        if len(calls) > 250:  # the checks before the estimate take fewer
+            raise Stopped
+
+    with watched_by(watcher), pytest.raises(Stopped):
+        evaluate(linear_gaussian(points=20), np.linspace(-1, 1, 20), estimator=estimator, samples=samples, repeats=1)
+
+
+def test_a_torn_or_damaged_record_costs_only_itself():
+    path = Path("run.nc.solves")
+    results = {bytes([k]) * 16: Done(np.arange(k, 9.0), "why" * k, k) for k in range(6)}
+    first, second = dict(list(results.items())[:3]), dict(list(results.items())[3:])
+    SolveFile(path).add_results(first)
+    data = bytearray(path.read_bytes()[:-5])
+    data[60] ^= 1
+    path.write_bytes(data)
+    SolveFile(path).add_results(second)
+    found = {key: result for key in results if (result := SolveFile(path).result(key))}
+    assert [key[0] for key in found] == [1, 3, 4, 5]
+    assert all((x.values.tolist(), *x[1:]) == (results[k].values.tolist(), *results[k][1:]) for k, x in found.items())
+
+
+def test_solve_times_are_foretold_from_the_parameters():
+    rng, costs = np.random.default_rng(0), SolveCosts()
+    known, new = rng.standard_normal((2, 64, 3))
+    costs.learn(known, np.exp(np.tanh(known[:, 1])))
+    np.testing.assert_allclose(costs.expected(new), np.exp(np.tanh(new[:, 1])), rtol=0.2)
+
+
+def test_an_effort_chosen_for_many_ranks_is_kept_on_few(cli, monkeypatch):
+    monkeypatch.setattr("insh_mpi.run.loop._RANKS_AN_EFFORT", 0.5)
+    cli("run", "death-1", "--fill-ranks", "--out", "run.nc", "--walltime", "0s", status=75)
+    assert "search.effort 2" in cli("run", "death-1", "--out", "run.nc")[1]
+    cli("run", "death-1", "--fill-ranks", "--set", "search.effort=2", "--out", "asked.nc")
+    assert contents("run.nc") == contents("asked.nc")
+    cli("run", "death-1", "--fill-ranks", "--set", "search.effort=1", "--out", "own.nc")
+    assert read_result("own.nc").evaluations < read_result("run.nc").evaluations
