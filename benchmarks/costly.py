@@ -90,12 +90,13 @@ def stat5(folder: Path, options: argparse.Namespace) -> None:
     show("stat5", result, solves, 30_000, seconds, beside, seconds <= 60 and rival["difference"] <= 0)
 
 
-def cascade(folder: Path, options: argparse.Namespace) -> None:
-    result, solves, seconds = run(study := folder / "cascade.toml", out := folder / "cascade.nc")
-    # Without a stand-in: the Fisher information of real solves steers a search, and plain Monte Carlo values ours.
-    direct = {"model.interpolate": "false", "utility.estimator": "laplace", "utility.samples": 8}
-    bounds = nested_bounds(costly_studies.cascade, study, np.ravel(result["design"]), 60_000)
-    show("stiff cascade", result, solves, 100_000, seconds, f"true gain {bounds}", True)
+def cascade(folder: Path, _: argparse.Namespace) -> None:
+    result, solves, seconds = run(folder / "cascade.toml", out := folder / "cascade.nc")
+    run(compiled := folder / "cascade-compiled.toml", folder / "compiled.nc")
+    true, best = gain(compiled, out), gain(compiled, folder / "compiled.nc")
+    met = max(best - true, abs(result["utility"] - best)) <= 0.1
+    beside = f"true gain {true:.4f}; a run on a compiled solver, without a stand-in, {best:.4f}"
+    show("stiff cascade", result, solves, 100_000, seconds, beside, met)
 
 
 def sir(folder: Path, _: argparse.Namespace) -> None:

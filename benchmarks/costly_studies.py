@@ -143,6 +143,7 @@ STUDIES = {
     + _lognormals(CASCADE, 0.3)
     + "[design]\npoints = 6\nfactors.time = { lower = 0, upper = 120, min_gap = 0.5 }\n",
 }
+STUDIES["cascade-compiled"] = STUDIES["cascade"].replace("costly_studies", "compiled_cascade").replace("false", "true")
 
 
 def write_studies(folder):

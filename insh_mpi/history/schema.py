@@ -35,7 +35,7 @@ RECORD = (
     Variable("refinement_steps", "i4", (), "gradient steps taken before scoring"),
     Variable("replicated_point", "i4", (), "point that was scored twice, in ACE's second phase; -1 for none"),
     Variable("evaluation_seconds", "f4", (), "time to refine and score this design", "s"),
-    Variable("selection_seconds", "f4", (), "its generation's time on rank 0 to select and perturb", "s"),
+    Variable("selection_seconds", "f4", (), "its generation's time to select, perturb and prepare", "s"),
     Variable("scoring_seconds", "f4", (), "its generation's time scoring, mean over the ranks", "s"),
     Variable("waiting_seconds", "f4", (), "its generation's time idle or communicating, mean over the ranks", "s"),
     Variable("writing_seconds", "f4", (), "its generation's time to write the history", "s"),
