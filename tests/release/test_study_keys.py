@@ -95,8 +95,7 @@ def test_several_responses():
 def test_interpolate_and_breaks():
     model = {"mean": lambda x, b: b * (x + (x >= 0.7)), **NOISE, "interpolate": True}
     assert estimate(model | {"breaks": [0.7]}).utility == pytest.approx(0.5 * np.log(5.25), abs=0.01)
-    with pytest.raises(InputError):
-        estimate(model)
+    assert estimate(model).utility == pytest.approx(0.5 * np.log(5.25), abs=0.01)
 
 
 def test_one_draw_at_a_time():

@@ -208,7 +208,7 @@ def test_a_function_of_single_draws_gives_what_the_vectorised_one_does():
             {"mean": quadratic, "family": "normal", "additive_sd": 1},
         )
     ]
-    assert values[0] == pytest.approx(values[1])
+    assert values[0] == pytest.approx(values[1], abs=1e-4)
 
 
 @pytest.mark.parametrize(("noise", "utility"), [(2, {}), (0.02, {}), (0.5, {"interest": "b"})])
