@@ -42,6 +42,12 @@ def steady(time, ke, ka, volume):
     return _concentration(time, ke, ka, volume)
 
 
+def paper_sized(time, ke, ka, volume):
+    """For the paper's search on a hundredth of its draws. Those calls cost what the full ones would."""
+    log_solves(np.size(ke), np.size(ke) * (100 if np.size(ke) in (50, 200) else 1))
+    return _concentration(time, ke, ka, volume)
+
+
 def uneven(time, ke, ka, volume):
     """The same, where the cost is log-uniform over a factor of ten, rising with ka / ke. Its mean is 1."""
     log_solves(1, 10 ** special.ndtr(np.log(ka / ke / 10) / 0.1**0.5) * np.log(10) / 9)
@@ -136,7 +142,7 @@ def _infusion(function, vectorized):
 STUDIES = {
     "pk": _pk("steady", "false"),
     "pk-uneven": _pk("uneven", "false"),
-    "pk-vectorized": _pk("steady", "true"),
+    "pk-vectorized": _pk("paper_sized", "true"),
     "infusion": _infusion("infusion", "false"),
     "infusion-closed": _infusion("infusion_closed", "true"),
     "cascade": '[model]\nmean = "costly_studies:cascade"\nvectorized = false\nfamily = "normal"\nadditive_sd = 0.04\n'

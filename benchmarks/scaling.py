@@ -16,12 +16,13 @@ import costly_studies
 # The paper's search in full, on scores so small that computing them hides none of the sleeping.
 PAPER = ("--preset", "paper", "--set", "utility.samples=50", "--set", "search.final_samples=200")
 SMALL_SCORES = ("--set", "utility={samples=32, inner_samples=64}")
+# Starting 64 ranks on few cores takes a minute, give or take 10 s, so their solves must add far more than that.
 # (label, study, options, ranks, seconds a solve, target)
 CASES = {
     "16": ("pk-15, one draw a call", "pk", SMALL_SCORES, 16, 0.5, 0.85),
-    "64": ("pk-15, one draw a call", "pk", SMALL_SCORES, 64, 2.0, 0.80),
-    "uneven": ("the same, solve times varying tenfold", "pk-uneven", SMALL_SCORES, 64, 2.0, 0.70),
-    "paper": ("pk-15, paper preset", "pk-vectorized", PAPER, 64, 2e-3, 0.80),
+    "64": ("pk-15, one draw a call", "pk", SMALL_SCORES, 64, 8.0, 0.80),
+    "uneven": ("the same, solve times varying tenfold", "pk-uneven", SMALL_SCORES, 64, 8.0, 0.70),
+    "paper": ("pk-15, paper preset", "pk-vectorized", PAPER, 64, 3e-5, 0.80),
 }
 
 
