@@ -36,6 +36,9 @@ class SolveFile:
             with suppress(OSError, ValueError), path.open("rb") as file:  # ValueError: it is empty
                 self._scan(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
 
+    def __len__(self) -> int:
+        return len(self._bodies)
+
     def _scan(self, data: mmap.mmap) -> None:
         view, start = memoryview(data), 0
         while 0 <= (start := data.find(_MARK, start)) <= len(data) - _HEAD.size:

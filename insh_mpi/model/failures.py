@@ -3,6 +3,7 @@
 import math
 
 RARE_SHARE = 0.02  # the most that a study may lose
+NATS_A_LOST_DRAW = 5  # failures lie in the prior's tails, which hold this much more of its entropy than their share
 _TOLERATED_SHARE = 0.03  # in one score; higher, so that a study which was let start is not stopped by chance
 
 

@@ -109,7 +109,7 @@ class _Leader:
             observer.note(f"Running on one process, because {NO_MPI}")
         if self._kept and any(NOT_KEPT in text for text in plan.files.values()):
             observer.note(f"{self._path} cannot hold all of this model's source. To analyse it, pass study= as well.")
-        self._workshop.announce()
+        self._workshop.announce(resuming=self._resuming)
         unrepeated = unrepeatable(plan.study, plan.fingerprint)
         try:
             with watched_by(self._team.check):

@@ -27,7 +27,7 @@ class Observer:
     def __init__(self) -> None:
         self._mute = os.environ.get("INSH_PROGRESS") == "none"
         self._started = self._spoke = time.monotonic()
-        self._patience, self._status = _FIRST_SILENCE, "starting"
+        self._patience, self._doing, self._step_ends = _FIRST_SILENCE, "starting", 0.0
         self._lock = threading.RLock()
 
     def say(self, text: str) -> None:
@@ -40,8 +40,13 @@ class Observer:
         warnings.warn(text, stacklevel=2)
 
     def working(self, doing: str, done: int = 0, total: int = 0, seconds_left: float = 0.0) -> None:
-        left = f", about {clock(seconds_left)} left of this step" if seconds_left else ""
-        self._status = f"{doing}: {done:,} of {total:,}{left}" if total else doing
+        self._doing = f"{doing}: {done:,} of {total:,} saved" if total else doing
+        self._step_ends = time.monotonic() + seconds_left
+
+    @property
+    def _status(self) -> str:
+        left = self._step_ends - time.monotonic()
+        return f"{self._doing}, about {clock(left)} left of this step" if left > 0.5 else self._doing
 
     def began(self, plan: Plan, path: Path, ranks: int, resumed: int) -> None: ...
 

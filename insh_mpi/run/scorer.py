@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Floats
 from ..crew import Done
 from ..errors import UnusableOutputError
+from ..model.failures import NATS_A_LOST_DRAW
 from ..search.batch import Scored
 from ..search.refine import refine
 from ..seeds import Purpose, stream
@@ -48,6 +49,10 @@ class Scores:
                 )
             if not np.isfinite(score.utility):
                 raise np.linalg.LinAlgError("the utility is not finite")
+            if model.tally[0] and self.purpose in (Purpose.SEARCH, Purpose.FINALISTS):
+                # Counting the doubt against the design keeps a search from creeping to where the model fails.
+                doubt = NATS_A_LOST_DRAW * model.tally[0] / model.tally[1] * study.goal.scale(score.utility)
+                score = score._replace(utility=score.utility - doubt)
             failure = str(model.failure) if model.tally[2] else ""
         except UnusableOutputError as error:
             score, failure = Score(np.nan, np.nan), str(error)

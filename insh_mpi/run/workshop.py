@@ -67,7 +67,7 @@ class Workshop(Crew):
     def tell(self, text: str) -> None:
         self._observer.say(text)
 
-    def announce(self) -> None:
+    def announce(self, resuming: bool = False) -> None:
         """Try a costly model, and say what it will cost."""
         model, ranks = self.study.model, self._team.size
         if self._announced or not model.is_costly:
@@ -82,6 +82,7 @@ class Workshop(Crew):
             f"One solve takes {seconds:.2g} s. A whole run needs about {' to '.join(f'{x:,}' for x in solves)}, which "
             f"take {' to '.join(clock(seconds * x / ranks) for x in solves)} on {ranks} rank{'s' * (ranks > 1)}"
             f"{'' if model.solves_in_scores else ', and the search up to a few minutes more'}."
+            + (" Those in the file of solves are not made again." if resuming or len(self._file) else "")
         )
 
     def prepare(self) -> None:

@@ -1,6 +1,7 @@
 """A design's utility with a standard error, from independent repeats."""
 
 import math
+import textwrap
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from ..arrays import Floats
 from ..defaults import REPEATS
 from ..errors import UnusableOutputError
+from ..model.failures import NATS_A_LOST_DRAW
 from ..seeds import Purpose
 from ..study.study import CheckedStudy
 from ..utility.audit import audit
@@ -16,7 +18,7 @@ from ..utility.estimator import Scoring
 from .batch import Batch, Scored, Work, repeated
 
 _FEW_REPEATS = 4
-_NATS_A_LOST_DRAW = 5  # failures lie in the prior's tails, which hold this much more of its entropy than their share
+_EXAMPLE_LENGTH = 400
 _ROUNDING = 2e-6  # of the float32 kernel, relative to the utility
 
 
@@ -61,21 +63,25 @@ def estimate(
         if share <= 0.5 and repeats >= _FEW_REPEATS:
             spread = float(scored.utility.std(ddof=1)) / (1 - share) ** 0.5
         error = math.hypot(error, spread * share**0.5)
-    check, (lost, lost_notes) = audit(study, design, utility), _lost_draws(study, scored)
-    error = math.hypot(error, check.error, _NATS_A_LOST_DRAW * lost * study.goal.scale(utility))
+    check = audit(study, design, utility)
+    lost, lost_notes = _lost_draws(study, scored, check.lost)
+    error = math.hypot(error, check.error, NATS_A_LOST_DRAW * lost * study.goal.scale(utility))
     doubt = scoring.estimator.distrust(study, float(np.median(scored.effective)))
     warnings = (*([doubt] if doubt else []), *check.warnings, *lost_notes)
     value = Estimate(utility + check.shift, error, str(scoring), float(np.median(scored.seconds)), warnings)
     return value, Repeats(scored.utility + check.shift, check.error)
 
 
-def _lost_draws(study: CheckedStudy, scored: Scored) -> tuple[float, list[str]]:
+def _lost_draws(study: CheckedStudy, scored: Scored, in_the_check: float) -> tuple[float, list[str]]:
     """The share of the prior at which the model fails, and a note if there is any."""
     lost, tried, failures = scored.tallies.sum(axis=0)
     share, example = study.model.lost_beforehand()
+    share = max(share, in_the_check)
     if failures:
         share, example = max(share, lost / max(tried, 1)), scored.lost_because
     elif not share:
         return 0.0, []
     amount = f"{100 * share:.2g}% (1 in {1 / share:,.0f})" if share > 1e-6 else f"under 1 in {max(tried, 1):,.0f}"
-    return share, [f"the model fails on {amount} of the prior's draws, which are left out. For example: {example}"]
+    fate = "left out" if failures else "left out, or filled in by the stand-in"
+    example = example and f" For example: {textwrap.shorten(example, _EXAMPLE_LENGTH, placeholder=' ...')}"
+    return share, [f"the model fails on {amount} of the prior's draws, which are {fate}.{example}"]

@@ -32,6 +32,7 @@ _WORTH_A_WARNING = 0.05  # nats
 class Audit(NamedTuple):
     shift: float  # the real model's utility less the emulator's
     error: float
+    lost: float = 0.0  # share of the prior at which the real model fails at this design, as far as the check shows
     warnings: tuple[str, ...] = ()
 
 
@@ -56,27 +57,29 @@ def audit(study: CheckedStudy, design: Floats, utility: float) -> Audit:
             error = np.linalg.norm([changes.std(ddof=1) / len(changes) ** 0.5, doubt * nat, unmade])
             if error <= enough * nat:
                 break
-        return {"shift": np.array(shift), "error": np.array(error)}
+        return {"shift": np.array(shift), "error": np.array(error), "lost": np.array(check.lost)}
 
     found = study.model.crew.remember(f"audit {design.tobytes().hex()}", measure)
-    shift, error = float(found["shift"]), float(found["error"])
+    shift, error, lost = (float(found[name]) for name in ("shift", "error", "lost"))
     if error <= _WORTH_A_WARNING * nat:
-        return Audit(shift, error)
+        return Audit(shift, error, lost)
     amount = f"{-shift:+.2g} ± {error:.2g} {study.goal.unit}".strip()
     warning = (
         "the stand-in follows the model only roughly at this design. Checked on the model itself, its value was off "
         f"by {amount}, which is corrected for and in the standard error. The design may be as much short of the best. "
         "With model.interpolate = false, the search uses the model itself, slowly."
     )
-    return Audit(shift, error, (warning,))
+    return Audit(shift, error, lost, (warning,))
 
 
 class _Check:
     def __init__(self, study: CheckedStudy, real: Model, design: Floats, rng: np.random.Generator) -> None:
         self._study, self._real, self._design, self._rng = study, real, design, rng
+        self.lost = 0.0
 
     def _require_most(self, failed: Flags) -> None:
-        if failed.mean() > 0.2:
+        self.lost = float(failed.mean()) if failed.sum() > 1 else 0.0  # one failure says little of the share
+        if self.lost > 0.2:
             raise UnusableOutputError(f"the model fails at this design, though not on its grid: {self._real.failure}")
 
     def of_fisher(self, draws: int) -> Floats:

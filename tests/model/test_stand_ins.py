@@ -299,3 +299,30 @@ def test_trajectories_need_a_list_of_times():
             prior={"drift": normal(0, 1)},
             design={"points": 1, "factors": {"day": DAY["time"]}},
         )
+
+
+@pytest.mark.parametrize("order", [("time", "heat"), ("heat", "time")])
+def test_time_increases_without_repeats_beside_another_factor(order):
+    def mean(time, heat, start, rate):
+        assert (np.diff(time) > 0).all()
+        return decay(time * heat, start, rate)
+
+    factors = {name: {"time": DAY["time"], "heat": {"lower": 0.5, "upper": 2}}[name] for name in order}
+    costly = Study(
+        model={"mean": mean, **NOISE, "vectorized": False}, prior=DECAY, design={"points": 4, "factors": factors}
+    )
+    cheap = both(lambda time, heat, start, rate: decay(time * heat, start, rate), factors=factors)[1]
+    assert_same_value([costly, cheap], {"time": [3, 1, 3, 3], "heat": [0.5, 2, 1, 1]}, 0.02)
+
+
+@pytest.mark.parametrize("vectorized", [True, False])
+def test_a_search_stays_clear_of_settings_at_which_the_model_often_fails(vectorized):
+    def mean(time, heat, start, rate):
+        speed = rate * np.exp(heat)
+        return np.where(speed > 1.5, np.nan, start * np.exp(-speed * time))
+
+    factors = {"time": {"lower": 0, "upper": 0.5}, "heat": {"lower": -1, "upper": 1.25}}
+    result = find_design(both(mean, factors=factors, points=2)[vectorized])
+    failing_share = special.ndtr((result["heat"].max() - np.log(1.5 / 0.3)) / 0.3)
+    assert result.finished
+    assert failing_share < 0.02 or result.standard_error > failing_share

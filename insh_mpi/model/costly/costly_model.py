@@ -20,6 +20,7 @@ from .solves import Solves
 from .stand_in import Inputs, StandIn
 
 _DRAWS_A_CALL = {True: 16, False: 64}  # of a vectorised function, by whether they must share other factors' values
+_TRIAL_DESIGNS = 6
 _DIRECT_SOLVES = (300_000, 5_000_000)
 
 
@@ -63,6 +64,20 @@ class CostlyModel(MeanModel):
     def _takes_distinct_points(self) -> bool:
         """Until it is known, a solve is made on the chance that the function refuses a repeated point."""
         return self._refuses_repeats()
+
+    def _solve(self, design: Floats, draws: Draws) -> list[Floats]:
+        """Each call gets increasing times without repeats, unless the function may need the design as it is."""
+        axis = Inputs(self.space).axis
+        if (np.diff(design[:, axis]) > 0).all() or not (self._mean_is_pointwise or self._takes_distinct_points):
+            return self._call(design, draws)
+        distinct, inverse = np.unique(design, axis=0, return_inverse=True)
+        waiting, called, parts = np.arange(len(distinct)), [], []
+        while len(waiting):  # points that share a time but differ in another factor need a call each
+            firsts = np.unique(distinct[waiting, axis], return_index=True)[1]
+            called.append(waiting[firsts])
+            parts.append(self._call(distinct[called[-1]], draws))
+            waiting = np.delete(waiting, firsts)
+        return list(np.concatenate(parts, axis=-1)[..., np.argsort(np.concatenate(called))[inverse.ravel()]])
 
     def planned_solves(self) -> tuple[int, int]:
         least, most = (
@@ -137,12 +152,14 @@ class CostlyModel(MeanModel):
 
     def first_trial(self, draws: Draws) -> tuple[Floats, Floats]:
         """An allowed design at which the model seldom fails, and its means there. Raises if there is none."""
-        for probe in self._probes[:4]:
+        for probe in self._probes[:_TRIAL_DESIGNS]:
             means = self.solved(probe, draws, "trying the model")
             lost = int(np.isnan(means).any(axis=(0, 2)).sum())
             if not are_common(lost, len(draws), strictly=True):
                 return probe, means
-            if 2 * lost < len(draws) or not isinstance(self.failure, UnusableOutputError):
+            if len(self.space.factors) == 1 and (
+                2 * lost < len(draws) or not isinstance(self.failure, UnusableOutputError)
+            ):
                 break  # it is not this design that is at fault
         assert self.failure is not None
         raise InputError(str(too_common(self.failure, lost, len(draws))))
