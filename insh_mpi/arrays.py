@@ -42,3 +42,10 @@ def distinct_rows(counts: Floats) -> tuple[Ints, Ints]:
     examples = np.empty(len(distinct), np.intp)
     examples[inverse] = np.arange(len(keys))
     return examples, inverse
+
+
+def digits_to_resolve(value: float, detail: float) -> int:
+    """The significant digits with which `value` shows a change of `detail`."""
+    if not (0 < detail < abs(value) < np.inf):
+        return 1
+    return int(min(17, 1 + np.floor(np.log10(abs(value))) - np.floor(np.log10(detail))))

@@ -27,7 +27,12 @@ LAYERS = [
     {"__init__", "__main__"},
 ]
 LAYER_OF = {name: level for level, names in enumerate(LAYERS) for name in names}
-OWNERS = {"mpi4py": "run/parallel", "netCDF4": "history/reader", "matplotlib": "report", "numba": "kernels"}
+OWNERS = {
+    "mpi4py": "run/parallel",
+    "netCDF4": ("history/reader", "inputs/draw_arrays"),
+    "matplotlib": "report",
+    "numba": "kernels",
+}
 
 
 def test_imports_run_one_way():

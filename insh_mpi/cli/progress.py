@@ -60,8 +60,8 @@ class Progress(Observer):
         self.say(
             f"{study.name}: {study.space.points} points by {plan.label} on {ranks} rank{'s' * (ranks > 1)}, into {path}"
         )
-        for line in study.prior.describe() if study.has_model else ():
-            self.say(f"  prior {line}")
+        for line in study.describe():
+            self.say(f"  {line}")
         if plan.effort_from_ranks:
             self.say(f"  search.effort {plan.resolved['search']['effort']:g}, chosen for the ranks that began this run")
         if resumed:

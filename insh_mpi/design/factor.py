@@ -10,6 +10,7 @@ from ..inputs.table import Table, is_list
 
 MAX_LEVELS = 1_000_000
 _SMOOTH_LEVELS = 20
+_FILE_ROUNDING = 1e-6  # of the range
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,22 @@ class Factor:
     @cached_property
     def slack(self) -> float:
         """Room for rounding error."""
-        return 1e-13 * max(abs(self.lower), abs(self.upper))
+        size = max(abs(self.lower), abs(self.upper))
+        detail = min(x for x in (self.upper - self.lower, self.level_gap, self.gap, np.inf) if x)
+        return min(1e-13 * size, 1e-4 * detail)
+
+    @property
+    def file_rounding(self) -> float:
+        return _FILE_ROUNDING * (self.upper - self.lower or abs(self.upper) or 1.0)
+
+    def rounding(self, allowed: Floats) -> Floats:
+        """How far from these values a design saved with few digits may be: never so far that it means another."""
+        room = np.minimum(self.file_rounding, np.where(allowed == 0, np.inf, 0.01 * np.abs(allowed)))
+        if self.discrete:
+            gaps = np.diff(self.starts, prepend=-np.inf, append=np.inf)
+            places = np.searchsorted(self.starts, allowed)
+            room = np.minimum(room, 0.1 * np.minimum(gaps[places], gaps[places + 1]))
+        return np.maximum(room, 2 * np.spacing(np.abs(allowed)))
 
     def floor(self, values: Floats) -> Floats:
         """The largest allowed value at or below each; -inf where there is none."""
@@ -71,7 +87,9 @@ class Factor:
 
     def keeps_gap(self, values: Floats) -> Flags:
         """For each row of sorted values."""
-        return np.asarray((np.diff(values) >= self.gap - 2 * self.slack).all(axis=-1))
+        return np.asarray(
+            (np.diff(values) >= self.gap - 2 * self.slack - np.spacing(np.abs(values[..., 1:]))).all(axis=-1)
+        )
 
     def clear_of(self, taken: Floats) -> "Factor":
         """Without the values that lie closer than the gap to any of `taken`."""
@@ -145,7 +163,9 @@ def _read_levels(table: Table) -> Floats | None:
     steps = (table.number("upper", least=lower + step * (1 - 1e-9)) - lower) / step
     if steps > MAX_LEVELS:
         table.fail("step", f"gives more than the limit of {MAX_LEVELS:,} values. Enlarge it or remove it.")
-    return np.round(lower + step * np.arange(int(steps + 1e-9) + 1), 12 - int(np.log10(abs(lower) + step * steps)))
+    steps += 1e-9 + 2 * np.spacing(abs(lower) + step * steps) / step
+    decimals = max(12 - int(np.log10(abs(lower) + step * steps)), 4 - int(np.log10(step)))
+    return np.round(lower + step * np.arange(int(steps) + 1), decimals)
 
 
 def _read_periods(table: Table, lower: float, upper: float) -> Floats:

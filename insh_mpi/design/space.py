@@ -18,7 +18,6 @@ from .factor import Factor, read_factor
 
 MAX_POINTS = 2000
 MAX_FACTORS = 100
-_FILE_ROUNDING = 1e-6  # of a factor's range: what a design saved with few digits may be off by
 _BISECTIONS = 6
 _FEASIBLE_TRIES = 20_000
 
@@ -56,7 +55,7 @@ class Space:
             table.fail("points", f"is {self.points} and counts the {len(fixed)} fixed points. Raise it.")
         if len(fixed) and (problem := self._broken_factor(fixed)):
             table.fail("fixed", f"breaks a constraint: {problem}.")
-        return self._snapped(fixed)
+        return self.snapped(fixed)
 
     def _room(self, factor: Factor) -> Floats:
         latest = factor.latest(self.free_points)
@@ -71,7 +70,7 @@ class Space:
     def columns(self, design: Floats) -> dict[str, Floats]:
         return {name: design[:, k].copy() for k, name in enumerate(self.names)}
 
-    def _snapped(self, points: Floats) -> Floats:
+    def snapped(self, points: Floats) -> Floats:
         return np.stack([factor.snap(points[..., k]) for k, factor in enumerate(self.factors)], axis=-1)
 
     def project(self, free: Floats, weights: Floats | None = None) -> Floats:
@@ -143,9 +142,14 @@ class Space:
                 free[..., k] = factor.spread(free[..., k])
         return self.project(free)
 
-    def random(self, count: int, rng: np.random.Generator, starts: Floats | None = None) -> Floats:
-        """Allowed designs. Where the user's function refuses most, they come from a walk that it permits."""
-        free = self.scatter(count, rng)
+    def random(
+        self, count: int, rng: np.random.Generator, starts: Floats | None = None, free: Floats | None = None
+    ) -> Floats:
+        """Allowed designs, from these free parts or from uniform ones.
+
+        Where the user's function refuses one, it comes from a walk that the function permits.
+        """
+        free = self.scatter(count, rng) if free is None else self.project(free)
         walker = None
         for index in range(count):
             if not self.permits(free[index]):
@@ -179,18 +183,18 @@ class Space:
         )
 
     def _broken_factor(self, design: Floats) -> str | None:
-        for factor, values, room in zip(self.factors, design.T, _FILE_ROUNDING * self.ranges, strict=True):
+        for factor, values in zip(self.factors, design.T, strict=True):
             nearest = factor.snap(values)
-            for value, allowed in zip(values, nearest, strict=True):
+            for value, allowed, room in zip(values, nearest, factor.rounding(nearest), strict=True):
                 if not abs(value - allowed) <= room:
                     return (
-                        f"{factor.name} = {value:g} is not allowed by its bounds, step, values or periods; "
-                        f"the nearest allowed value is {allowed:g}"
+                        f"{factor.name} = {value:.12g} is not allowed by its bounds, step, values or periods; "
+                        f"the nearest allowed value is {allowed:.12g}"
                     )
             ordered = np.sort(values)
             for first, second in itertools.pairwise(ordered):
-                if second - first < factor.gap - min(10 * room, factor.gap / 100):
-                    return f"{factor.name} = {first:g} and {second:g} are closer than min_gap = {factor.gap:g}"
+                if second - first < factor.gap - min(10 * factor.file_rounding, factor.gap / 100):
+                    return f"{factor.name} = {first:.12g} and {second:.12g} are closer than min_gap = {factor.gap:g}"
         return None
 
     def checked(self, design: Floats, origin: str) -> Floats:
@@ -198,10 +202,11 @@ class Space:
         if not 1 <= len(design) <= MAX_POINTS:
             raise InputError(f"{origin}: has {len(design)} points. Give 1 to {MAX_POINTS}.")
         problem = self._broken_factor(design)
-        design = in_order(self._snapped(design))
+        design = in_order(self.snapped(design))
         unmatched = np.ones(len(design), dtype=bool)
         for point in self.fixed:
-            same = np.flatnonzero((np.abs(design - point) <= _FILE_ROUNDING * self.ranges).all(axis=1) & unmatched)
+            room = np.concatenate([factor.rounding(point[k : k + 1]) for k, factor in enumerate(self.factors)])
+            same = np.flatnonzero((np.abs(design - point) <= room).all(axis=1) & unmatched)
             if not len(same):
                 problem = (
                     problem or f"it lacks the fixed point {describe_inputs(dict(zip(self.names, point, strict=True)))}"

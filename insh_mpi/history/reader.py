@@ -1,4 +1,4 @@
-"""Reading a history file, and laying out a new one. The only module that imports netCDF4.
+"""Reading a history file, and laying out a new one.
 
 Reading runs none of the study's code.
 """
@@ -12,11 +12,12 @@ from typing import Any, Final, Self
 import netCDF4
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, digits_to_resolve
 from ..errors import InputError
 from .result import Result
 from .schema import FORMAT_NAME, FORMAT_VERSION, RECORD, RESULT, STAGES, TIMINGS, blank_result, packed
 
+_FIRST_DESIGNS = 32
 _CLASSIC: Final = "NETCDF3_64BIT_OFFSET"
 
 
@@ -179,4 +180,12 @@ class History:
             core_seconds=float(seconds @ ranks + self["final_seconds"] * self["final_ranks"]),
             notes=tuple(self.summary.get("notes", ())),
             path=self.path,
+            digits=tuple(self.summary.get("digits") or self._digits(design)),
         )
+
+    def _digits(self, design: Floats) -> list[int]:
+        """For a run that recorded none: enough for a ten-thousandth of the spread of its first designs."""
+        spreads = (
+            np.ptp(self.designs(slice(0, _FIRST_DESIGNS)), axis=(0, 1)) if self.count else np.zeros(design.shape[1])
+        )
+        return list(map(digits_to_resolve, np.abs(design).max(axis=0), 1e-4 * spreads))

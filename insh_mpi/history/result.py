@@ -9,6 +9,8 @@ from pathlib import Path
 from ..arrays import Floats
 from ..goals import GOALS
 
+_LEAST_DIGITS = 5
+
 
 def with_unit(name: str, unit: str) -> str:
     return f"{name} ({unit})" if unit else name
@@ -18,6 +20,9 @@ def with_error(value: float, error: float, unit: str = "") -> str:
     """To the second digit of the error, within reason."""
     if not error > 0:
         return f"{value:.6g}{'' if math.isnan(error) else ' ± 0'} {unit}".strip()
+    if not 1e-5 <= (size := max(abs(value), error)) < 1e10:
+        power = math.floor(math.log10(size))
+        return f"({with_error(value / 10.0**power, error / 10.0**power)})e{power:+03} {unit}".strip()
     digits = min(1 - math.floor(math.log10(error)), 5 - math.floor(math.log10(max(abs(value), error))))
     return f"{value:.{max(digits, 0)}f} ± {max(error, 10.0**-digits):.{max(digits, 0)}f} {unit}".strip()
 
@@ -49,6 +54,7 @@ class Result:
     core_seconds: float
     notes: tuple[str, ...]
     path: Path | None  # of the history, if it was kept
+    digits: tuple[int, ...] = ()  # for each factor: the significant ones that tell its useful values apart
 
     def __getitem__(self, factor: str) -> Floats:
         """One factor's values."""
@@ -58,11 +64,13 @@ class Result:
         goal = GOALS[self.goal]
         labels = [with_unit(*pair) for pair in zip(self.factors, self.units, strict=True)]
         lines = [f"{self.study}: {'recommended design' if self.finished else 'best design so far (run unfinished)'}"]
+        digits = [max(_LEAST_DIGITS, count) for count in self.digits or [0] * len(labels)]
+        cells = [[f"{value:.{count}g}" for value, count in zip(row, digits, strict=True)] for row in self.design]
         if len(labels) == 1:
-            values = "  ".join(f"{value:.5g}" for value in self.design[:, 0])
+            values = "  ".join(row[0] for row in cells)
             lines.append(textwrap.fill(f"{labels[0]}: {values}", 100, initial_indent="  ", subsequent_indent="    "))
         else:
-            rows = [[str(number), *(f"{value:.5g}" for value in row)] for number, row in enumerate(self.design, 1)]
+            rows = [[str(number), *row] for number, row in enumerate(cells, 1)]
             lines.append(textwrap.indent(text_table([["point", *labels], *rows]), "  "))
         source = "standard error, on fresh draws" if self.finished else "its score in the search, so optimistic"
         lines.append(f"{goal.label}: {with_error(self.utility, self.standard_error, goal.unit)} ({source})")

@@ -5,21 +5,30 @@ import dis
 import functools
 import inspect
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import PurePath
 from typing import Any
 
 import numpy as np
+from scipy import special
 
-from .table import is_list
+from ..arrays import Floats
+from .draw_arrays import arrays_as_csv, holds_arrays
+from .table import fold, is_list
 
+SCORES = np.linspace(-7, 7, 2801)  # standard normal ones, at which a distribution is tabulated
 NOT_KEPT = ", so the history could not keep it. In Python, pass the study itself as study="
 
 
-def plain(value: Any, files: dict[str, str], key: str = "") -> Any:
+def plain(value: Any, files: dict[str, str], key: str = "", path: str = "") -> Any:
     """`value` in JSON's types. A function becomes a reference to a module that is added to `files`."""
+    if path == "prior.draws" and holds_arrays(value):
+        files["captured_draws.csv"] = arrays_as_csv(value, "prior.draws")
+        return "captured_draws.csv"
     if isinstance(value, Mapping):
-        return {str(name): plain(item, files, str(name)) for name, item in value.items()}
+        return {
+            str(name): plain(item, files, str(name), f"{fold(key)}.{fold(str(name))}") for name, item in value.items()
+        }
     if is_list(value):
         return [plain(item, files, key) for item in value]
     if is_scipy_distribution(value):
@@ -41,9 +50,30 @@ def is_scipy_distribution(value: Any) -> bool:
 
 
 def scipy_table(frozen: Any) -> dict[str, Any]:
+    """A distribution that scipy.stats cannot rebuild from its name, such as a histogram, is kept as a table."""
+    from scipy import stats
+
+    if isinstance(frozen.dist, stats.rv_discrete):
+        return _discrete_table(frozen)
+    if type(frozen.dist) not in [type(getattr(stats, frozen.dist.name, None))]:
+        return {"distribution": "quantiles", "values": at_scores(frozen.ppf, frozen.isf).tolist()}
     shapes = [shape.strip() for shape in (frozen.dist.shapes or "").split(",") if shape]
     arguments = dict(zip([*shapes, "loc", "scale"], frozen.args, strict=False))
     return {"distribution": "scipy", "name": frozen.dist.name, "arguments": arguments | frozen.kwds}
+
+
+def at_scores(lower_tail: Callable[[Floats], Floats], upper_tail: Callable[[Floats], Floats]) -> Floats:
+    """A distribution's quantiles at SCORES."""
+    tail = special.ndtr(-np.abs(SCORES))
+    return np.where(SCORES < 0, lower_tail(tail), upper_tail(tail))
+
+
+def _discrete_table(frozen: Any) -> dict[str, Any]:
+    values = np.unique(at_scores(frozen.ppf, frozen.isf)[np.abs(SCORES) < 6])
+    if values.ndim == 1 and np.isfinite(values).all() and not hasattr(frozen.dist, "xk") and np.ptp(values) < 1e6:
+        values = np.arange(values[0], values[-1] + 1)
+    values = values[frozen.pmf(values) > 0]
+    return {"distribution": "categorical", "values": values.tolist(), "probabilities": frozen.pmf(values).tolist()}
 
 
 def _module_source(function: Any, name: str) -> str:

@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,41 +18,63 @@ from .text import visible
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_SEARCH_LINES = 100
 _COMMENT = re.compile(r"\s*#(?!N/?[AV]\b|[A-Z/0]+[!?])")  # but #N/A and #DIV/0! are a spreadsheet's failed cells
+_WORD = re.compile(r"(?<![\d.])[^\W\d]")  # a letter that is no number's exponent
 _WITH_UNIT = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 Row = tuple[int, list[str]]
+Matcher = Callable[[list[str], str], dict[str, list[int]]]  # from a line's cells and place to the columns of each name
 
 
 @dataclass(frozen=True)
-class _Header:
+class Header:
     line: int
     delimiter: str
     cells: list[str]
     columns: dict[str, int]
 
 
+class Sheet:
+    """Title lines, comments and blank rows are passed over."""
+
+    def __init__(self, text: str, origin: str, matcher: Matcher) -> None:
+        self.origin, self.raw_lines = origin, visible(text).split("\n")
+        self._lines = ["" if _COMMENT.match(line) else line for line in self.raw_lines]
+        # numpy.savetxt writes its header as a comment.
+        self.header = _find_header(self._lines, origin, matcher) or _find_header(
+            [line.lstrip("# ") for line in self.raw_lines], origin, matcher
+        )
+
+    def rows(self, header: Header) -> list[Row]:
+        return _aligned(_data_rows(self._lines, self.origin, header), self.origin, header)
+
+    def numbers(self, header: Header, rows: list[Row], names: Sequence[str]) -> dict[str, Floats]:
+        cells = [(line, name, row[header.columns[name]]) for line, row in rows for name in names]
+        values = np.array(_numbers(cells, self.origin, header.delimiter)).reshape(len(rows), len(names))
+        return dict(zip(names, values.T, strict=True))
+
+
 def read_columns(
-    text: str, origin: str, names: Sequence[str], *, units: Mapping[str, str] | None = None, require_all: bool = True
+    text: str, origin: str, names: Sequence[str], *, units: Mapping[str, str] | None = None
 ) -> dict[str, Floats]:
-    """The columns called `names`. Other columns, title lines, comments and blank rows are passed over."""
-    raw = visible(text).split("\n")
-    lines = ["" if _COMMENT.match(line) else line for line in raw]
-    # numpy.savetxt writes its header as a comment.
-    header = _find_header(lines, origin, names, units or {}) or _find_header(
-        [line.lstrip("# ") for line in raw], origin, names, units or {}
-    )
-    if header is None:
+    """The columns called `names`. Others are passed over."""
+
+    def matcher(cells: list[str], where: str) -> dict[str, list[int]]:
+        return columns_called(names, [_label(cell, units or {}, where) for cell in cells])
+
+    sheet = Sheet(text, origin, matcher)
+    if (header := sheet.header) is None:
         raise InputError(f"{origin}: has no header row. Put a line that names {', '.join(names)} above the numbers.")
-    missing = [name for name in names if name not in header.columns]
-    if missing and require_all:
+    if missing := [name for name in names if name not in header.columns]:
         raise InputError(
             f"{origin}: line {header.line} has no column '{missing[0]}'. The header must name {', '.join(names)}."
         )
-    rows = _aligned(_data_rows(lines, origin, header), origin, header)
-    cells = [(line, name, row[column]) for line, row in rows for name, column in header.columns.items()]
-    values = np.array(_numbers(cells, origin, header.delimiter)).reshape(len(rows), -1)
-    return dict(zip(header.columns, values.T, strict=True))
+    return sheet.numbers(header, sheet.rows(header), names)
+
+
+def columns_called(names: Sequence[str], labels: list[str]) -> dict[str, list[int]]:
+    matched = {name: label for name in names if (label := match_name(name, dict.fromkeys(labels)))}
+    return {name: [k for k, other in enumerate(labels) if other == label] for name, label in matched.items()}
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -63,18 +85,16 @@ def _split(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
-def _find_header(lines: list[str], origin: str, names: Sequence[str], units: Mapping[str, str]) -> _Header | None:
+def _find_header(lines: list[str], origin: str, matcher: Matcher) -> Header | None:
     found = []
     filled = [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
     for number, line in filled[:_HEADER_SEARCH_LINES]:
-        for delimiter in _DELIMITERS:
+        for delimiter in _DELIMITERS if _WORD.search(line) else ():
             cells = _split(line, delimiter)
-            labels = [_label(cell, units, f"{origin}: line {number}") for cell in cells]
-            matched = {name: label for name in names if (label := match_name(name, dict.fromkeys(labels)))}
-            if matched:
-                columns = {name: labels.index(label) for name, label in matched.items()}
-                twice = [label for label in matched.values() if labels.count(label) > 1]
-                found.append((_Header(number, delimiter, cells, columns), twice))
+            if matched := matcher(cells, f"{origin}: line {number}"):
+                columns = {name: places[0] for name, places in matched.items()}
+                twice = [cells[places[0]] for places in matched.values() if len(places) > 1]
+                found.append((Header(number, delimiter, cells, columns), twice))
                 break
     if not found:
         return None
@@ -96,7 +116,7 @@ def _label(cell: str, units: Mapping[str, str], where: str) -> str:
     return name
 
 
-def _data_rows(lines: list[str], origin: str, header: _Header) -> list[Row]:
+def _data_rows(lines: list[str], origin: str, header: Header) -> list[Row]:
     body = [(n, line) for n, line in enumerate(lines, 1) if n > header.line and line.strip(' \t,;|"')]
     body = [(number, line) for number, line in body if _split(line, header.delimiter) != header.cells]
     if not body:
@@ -117,7 +137,7 @@ def _data_rows(lines: list[str], origin: str, header: _Header) -> list[Row]:
     return rows
 
 
-def _aligned(rows: list[Row], origin: str, header: _Header) -> list[Row]:
+def _aligned(rows: list[Row], origin: str, header: Header) -> list[Row]:
     width = len(header.cells)
     # R's write.table numbers the rows and leaves that column out of the header.
     if all(len(row) == width + 1 and row[0] == str(count) and row[-1] for count, (_, row) in enumerate(rows, 1)):

@@ -9,12 +9,13 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import InputError, RunError, suggestion
 from .sources import Sources, describe_exception
-from .table import Table, match_name
+from .table import Table
+from .vectors import elements, whole_name
 
 
 def describe_inputs(inputs: Mapping[str, Any]) -> str:
     def shown(value: Any) -> str:
-        numbers = [f"{number:.6g}" for number in np.ravel(value)]
+        numbers = [f"{number:.10g}" if abs(number) > 1e5 else f"{number:.6g}" for number in np.ravel(value)]
         text = ", ".join(numbers[:60]) + (", ..." if len(numbers) > 60 else "")
         return text if len(numbers) == 1 else f"[{text}]"
 
@@ -32,7 +33,7 @@ def at_draw(values: Mapping[str, Floats], row: int, factors: Mapping[str, Floats
 
 class UserFunction:
     def __init__(self, table: Table, key: str, sources: Sources) -> None:
-        self.where = table.where(key)
+        self.where, self.key = table.where(key), f"{table.path}.{key}"
         self.function: Callable[..., Any] = sources.function(table, key)
         try:
             arguments = list(inspect.signature(self.function).parameters.values())
@@ -40,7 +41,7 @@ class UserFunction:
             table.fail(key, "has no named arguments. Wrap it in a Python function.")
         self._takes_all = any(argument.kind is argument.VAR_KEYWORD for argument in arguments)
         self._arguments = [x for x in arguments if x.kind not in (x.VAR_KEYWORD, x.VAR_POSITIONAL)]
-        self._source_of: dict[str, str] = {}
+        self._source_of: dict[str, tuple[list[str], tuple[int, ...]]] = {}  # scalars, and the shape they make
 
     @property
     def argument_names(self) -> list[str]:
@@ -48,25 +49,39 @@ class UserFunction:
 
     @property
     def used_names(self) -> set[str]:
-        return set(self._source_of.values())
+        return {name for names, _ in self._source_of.values() for name in names}
+
+    def defaults(self, used: bool) -> list[str]:
+        """Those that the function falls back on, or those that the study replaces."""
+        return [
+            f"{argument.name} = {argument.default!r:.40}"
+            for argument in self._arguments
+            if argument.default is not argument.empty and (argument.name not in self._source_of) == used
+        ]
 
     def bind(self, names: Sequence[str]) -> "UserFunction":
         """Settle which of `names` each argument receives."""
+        wholes = list(dict.fromkeys(map(whole_name, names)))
         for argument in self._arguments:
-            if name := match_name(argument.name, names):
-                self._source_of[argument.name] = name
+            if (source := elements(argument.name, names))[0]:
+                self._source_of[argument.name] = source
             elif argument.default is argument.empty:
                 raise InputError(
                     f"{self.where} has the argument '{argument.name}', which matches nothing in the study. "
-                    f"Rename it, or add it to [prior] or [design.factors]. {suggestion(argument.name, names)}"
+                    f"Rename it, or add it to [prior] or [design.factors]. {suggestion(argument.name, wholes)}"
                 )
         if self._takes_all:
-            self._source_of |= {name: name for name in names if name not in self.used_names}
+            taken = set(map(whole_name, self.used_names))
+            self._source_of |= {name: elements(name, names) for name in wholes if name not in taken}
         return self
 
     def _call(self, inputs: Mapping[str, Any]) -> Any:
+        arguments = {}
+        for argument, (names, shape) in self._source_of.items():
+            value = inputs[names[0]]
+            arguments[argument] = np.reshape([inputs[x] for x in names], shape + np.shape(value)) if shape else value
         with np.errstate(all="ignore"):  # the results are checked instead
-            return self.function(**{argument: inputs[name] for argument, name in self._source_of.items()})
+            return self.function(**arguments)
 
     def __call__(self, factors: Mapping[str, Floats], values: Mapping[str, Any], **extras: Any) -> Any:
         try:

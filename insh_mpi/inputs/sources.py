@@ -1,5 +1,7 @@
 """The files a study refers to: read once, remembered for the history, and run if they are Python."""
 
+import fnmatch
+import glob
 import importlib
 import inspect
 import linecache
@@ -40,6 +42,18 @@ class Sources:
             except InputError as error:
                 raise InputError(f"{where}: {error}") from None
         return self.files[name]
+
+    def matching(self, pattern: str, where: str) -> list[str]:
+        """The names that a pattern such as chain-*.csv stands for, in order."""
+        if "*" not in pattern and "?" not in pattern:
+            return [pattern]
+        if self.folder is None:
+            names = fnmatch.filter(self.files, pattern.replace("//", "/"))
+        else:
+            names = glob.glob(pattern, root_dir=self.folder)  # noqa: PTH207 (pathlib refuses an absolute pattern)
+        if not names:
+            raise InputError(f"{where}: no file matches {self.shown(pattern)}. Check the path.")
+        return sorted(names)
 
     def function(self, table: Table, key: str) -> Callable[..., Any]:
         reference = table.get(key, example='"model.py:function_name"')

@@ -15,6 +15,7 @@ _PLAIN_PAIRS = 2**16
 _FEW_COLUMNS = 256
 _FLOAT32_REACH = 5e4  # terms this large are rounded by about 1e-3, which averages out over the rows
 _DROPPED_TERM = 1e-4
+_IMPOSSIBLE = -1e29
 _LOG2_E = 1 / math.log(2)
 
 
@@ -40,6 +41,7 @@ class Posteriors:
         """From the same rows summarised over different columns."""
         log_evidence = np.logaddexp.reduce([part.log_evidence for part in parts])
         log_shares = np.array([part.log_evidence - log_evidence for part in parts])
+        log_shares[1:, log_evidence < _IMPOSSIBLE] = _IMPOSSIBLE
         gain = (np.exp(log_shares) * (log_shares + [part.gain for part in parts])).sum(axis=0)
         effective = 1 / (np.exp(2 * log_shares) / [part.effective for part in parts]).sum(axis=0)
         return Posteriors(log_evidence, gain, effective, np.empty((len(gain), 0)))
@@ -56,10 +58,11 @@ def summarise_logits(logits: Floats, marks: Floats, features: Floats | None) -> 
         means = np.empty((len(logits), 0))
     else:
         means = weights @ features if features.ndim == 2 else (weights[:, None] @ features)[:, 0]
+    unmatched = peak[:, 0] < _IMPOSSIBLE  # data that no draw can give are resolved worse than by one, not by all
     return Posteriors(
         peak[:, 0] + np.log(totals),
-        np.einsum("ij,ij->i", weights, shifted) / totals - np.log(totals),
-        totals**2 / np.einsum("ij,ij->i", weights, weights),
+        np.where(unmatched, np.log(logits.shape[1]), np.einsum("ij,ij->i", weights, shifted) / totals - np.log(totals)),
+        np.where(unmatched, 1, totals**2 / np.einsum("ij,ij->i", weights, weights)),
         means / totals[:, None],
     )
 

@@ -1,21 +1,38 @@
-"""One parameter's prior, as an increasing map from a standard normal score to its value."""
+"""One parameter's prior: an increasing map from a standard normal score to its value, or a list of values."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats
-from ..inputs.capture import is_scipy_distribution, scipy_table
-from ..inputs.table import Table, fold
+from ..arrays import Floats, Ints
+from ..inputs.capture import SCORES, at_scores, is_scipy_distribution, scipy_table
+from ..inputs.table import Table, fold, is_list
+from ..inputs.vectors import element_name
 
 Marginal = Callable[[Floats], Floats]
 
-_SCORES = np.linspace(-7, 7, 2801)
-_FAR_SCORE = 40.0
 _AMBIGUOUS = {"variance", "var", "sigma", "mu", "scale", "loc", "std", "mean", "sd", "log_variance", "meanlog", "sdlog"}
+_MAX_LEVELS = 10_000
+_LISTS_FOR_ONE = ("categorical", "quantiles")  # distributions whose keys hold a list even for a scalar
+
+
+class Categorical(NamedTuple):
+    values: Floats
+    chances: Floats
+
+    def levels(self, score: Floats) -> Ints:
+        return pick(self.chances, score)
+
+
+Entry = Marginal | Categorical | float
+
+
+def pick(chances: Floats, score: Floats) -> Ints:
+    """Positions drawn with these chances, from standard normal numbers."""
+    return np.minimum(np.searchsorted(np.cumsum(chances), special.ndtr(score)), len(chances) - 1)
 
 
 class Interpolated:
@@ -30,25 +47,37 @@ class Interpolated:
         return self.values[knot] + (position - knot) * self._rises[knot]
 
 
-def from_sample(values: Floats) -> tuple[Marginal, Floats]:
-    """A smooth map through a sample's quantiles, and the score of each of its values."""
-    # Its tails run past the sample, so it is built on a scale that keeps rates positive and shares below 1.
-    forth, back = (np.log, np.exp) if values.min() > 0 else (np.positive, np.positive)
-    if 0 < values.min() <= values.max() < 1:
-        forth, back = special.logit, special.expit
-    scaled, distinct = forth(values), len(np.unique(values))
-    edge = max(1.0, -special.ndtri(min(0.5, 5 / distinct)))
-    scores = np.linspace(-edge, edge, int(np.clip(distinct ** (1 / 3), 3, 25)))
-    quantiles = np.array(np.quantile(scaled, special.ndtr(scores)))
-    quantiles += 1e-9 * np.ptp(scaled) * np.linspace(0, 1, len(scores))  # ties would make it impossible to invert
-    curve, knots = Interpolated(scores, quantiles), np.r_[-_FAR_SCORE, scores, _FAR_SCORE]
-    return (lambda score: back(curve(score))), np.interp(scaled, curve(knots), knots)
+def _tabulated(quantiles: Floats) -> Marginal:
+    curve = Interpolated(SCORES, quantiles)
+    return lambda score: curve(np.clip(score, SCORES[0], SCORES[-1]))
 
 
 def _from_quantiles(lower_tail: Marginal, upper_tail: Marginal) -> Marginal:
-    tail = special.ndtr(-np.abs(_SCORES))
-    curve = Interpolated(_SCORES, np.where(_SCORES < 0, lower_tail(tail), upper_tail(tail)))
-    return lambda score: curve(np.clip(score, _SCORES[0], _SCORES[-1]))
+    return _tabulated(at_scores(lower_tail, upper_tail))
+
+
+def _quantiles(table: Table) -> Marginal:
+    """How a history keeps a distribution that was made in Python."""
+    values = np.array(table.numbers("values"))
+    if len(values) != len(SCORES):
+        table.fail("distribution", "is for histories only. Give the prior as draws, or by another distribution.")
+    return _tabulated(values)
+
+
+def _categorical(table: Table) -> Categorical | float:
+    table.get("values", example="[0, 1, 2]")
+    if any(isinstance(value, str) for value in table.items("values")):
+        table.fail("values", "must be numbers. Number the alternatives, as in [0, 1, 2].")
+    values = np.array(table.numbers("values"))
+    chances = np.array(table.numbers("probabilities", [1 / len(values)] * len(values), least=0))
+    if len(np.unique(values)) < len(values) or len(values) > _MAX_LEVELS:
+        table.fail("values", f"must all differ, and be at most {_MAX_LEVELS:,}. Give each once.")
+    if len(chances) != len(values):
+        table.fail("probabilities", f"has {len(chances)} entries for {len(values)} values. Give one for each.")
+    if abs(chances.sum() - 1) > 0.011:
+        table.fail("probabilities", f"add up to {chances.sum():g}. Make them add up to 1.")
+    values, chances = values[chances > 0], chances[chances > 0]
+    return Categorical(values, chances / chances.sum()) if len(values) > 1 else float(values[0])
 
 
 def _bounds(table: Table, *defaults: float) -> tuple[float, float]:
@@ -92,47 +121,71 @@ def _beta(table: Table) -> Marginal:
     )
 
 
-def _scipy(table: Table, frozen: Any = None) -> Marginal:
+def _scipy(table: Table) -> Entry:
     from scipy import stats
 
-    family = frozen.dist if frozen else getattr(stats, table.text("name"), None)
-    if not isinstance(family, stats.rv_continuous):
-        table.fail("name", "is not a continuous distribution of scipy.stats. For a discrete prior, use prior.draws.")
+    family = getattr(stats, table.text("name"), None)
+    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+        table.fail("name", "is not a distribution of one variable in scipy.stats. Check its spelling.")
     try:
-        frozen = frozen or family(**table.table("arguments", {}).values)
+        frozen = family(**table.table("arguments", {}).values)
         valid = math.isfinite(frozen.median())
     except (TypeError, ValueError):
         valid = False
     if not valid:
         table.fail("arguments", f"do not fit scipy.stats.{family.name}. See its documentation for their ranges.")
+    if isinstance(family, stats.rv_discrete):
+        return _categorical(Table(scipy_table(frozen), table.origin, table.path))
     return _from_quantiles(frozen.ppf, frozen.isf)
 
 
-_DISTRIBUTIONS: dict[str, tuple[Callable[[Table], Marginal | float], tuple[str, ...]]] = {
+_DISTRIBUTIONS: dict[str, tuple[Callable[[Table], Entry], tuple[str, ...]]] = {
     "normal": (_normal, ("mean", "sd")),
     "lognormal": (_lognormal, ("median", "log_sd")),
     "uniform": (_uniform, ("lower", "upper")),
     "gamma": (_gamma, ("shape", "rate", "scale")),
     "beta": (_beta, ("alpha", "beta", "lower", "upper")),
+    "categorical": (_categorical, ("values", "probabilities")),
     "fixed": (lambda table: table.number("value"), ("value",)),
     "scipy": (_scipy, ("name", "arguments")),
+    "quantiles": (_quantiles, ("values",)),
 }
 
 
-def read_marginal(prior: Table, name: str) -> Marginal | float:
-    """The parameter's map, or its value if it is fixed."""
+def read_entry(prior: Table, name: str) -> dict[str, Entry]:
+    """The parameter's prior or, for a vector, each element's. A fixed one has its value."""
     value = prior.get(name)
     if is_scipy_distribution(value):
-        return _scipy(Table(scipy_table(value), prior.origin, f"prior.{name}"), value)
-    if isinstance(value, int | float | np.number):
-        return prior.number(name)
-    if hasattr(value, "rvs") or hasattr(value, "icdf"):
+        value = scipy_table(value)
+    elif isinstance(value, int | float | np.number):
+        return {name: prior.number(name)}
+    elif is_list(value):
+        return {element_name(name, [k]): number for k, number in enumerate(prior.numbers(name))}
+    elif hasattr(value, "rvs") or hasattr(value, "icdf"):
         prior.fail(name, "is not a frozen scipy.stats distribution of one variable. Write, say, stats.norm(0, 1).")
-    table = prior.table(name)
+    table = Table(value, prior.origin, f"{prior.path}.{name}")
     kind = table.choice("distribution", _DISTRIBUTIONS)
     read, keys = _DISTRIBUTIONS[kind]
     for key in table.values:
         if fold(key) in _AMBIGUOUS - set(keys):
             hint = " An sd is the square root of a variance." if kind.endswith("normal") else ""
             table.fail(key, f"is not a key of the {kind} distribution. Give {' and '.join(keys[:2])}.{hint}")
-    return read(table.allow("distribution", *keys))
+    lengths = set() if kind in _LISTS_FOR_ONE else _lengths(table.allow("distribution", *keys).values)
+    if not lengths:
+        return {name: read(table.allow("distribution", *keys))}
+    if len(lengths) > 1 or 0 in lengths:
+        table.fail("", "has lists that are empty or differ in length. Give each key one value, or one an element.")
+    names = [element_name(name, [k]) for k in range(lengths.pop())]
+    return {x: read(Table(_element(table.values, k), prior.origin, f"{prior.path}.{x}")) for k, x in enumerate(names)}
+
+
+def _lengths(value: Any) -> set[int]:
+    if isinstance(value, Mapping):
+        return {length for item in value.values() for length in _lengths(item)}
+    return {len(value)} if is_list(value) else set()
+
+
+def _element(value: Any, position: int) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _element(item, position) for key, item in value.items()}
+    return value[position] if is_list(value) else value

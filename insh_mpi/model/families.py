@@ -20,6 +20,7 @@ _TINY = 1e-30
 _BELOW_ONE = 1 - 2**-53
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _MAX_ODDS = 1e6  # keeps the products of weights and odds inside float32
+_FAR_FROM_ZERO = 30  # in sds of the data: their squares would then round their differences away
 _SMALLEST_MEAN = 1e-6  # as a share of the typical one, where all noise is proportional
 
 Transform = Callable[[Floats], Floats]
@@ -65,6 +66,10 @@ class Family(ABC):
         coefficients, offset = self.natural(state)
         return np.einsum("...k,...k->...", self.statistics(data), coefficients) + offset + self.log_base(data)
 
+    def origin(self, data: Floats) -> Floats | None:
+        """One value a point that can be taken from data and means alike, without changing the likelihood."""
+        return None
+
     def probes(self, state: Floats) -> Floats:
         """The quantities whose posterior means `sensitivity` needs."""
         raise NotImplementedError
@@ -108,6 +113,11 @@ class Normal(Family):
 
     def simulate(self, state: Floats, noise: Floats) -> Floats:
         return state[0] + state[1] * noise
+
+    def origin(self, data: Floats) -> Floats | None:
+        sample = data[:: len(data) // 32 | 1]
+        centre = sample.mean(axis=0)
+        return centre if (np.abs(centre) > _FAR_FROM_ZERO * sample.std(axis=0)).any() else None
 
     def statistics(self, data: Floats) -> Floats:
         return np.concatenate([data, -0.5 * data**2], axis=-1)

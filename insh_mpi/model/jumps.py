@@ -37,4 +37,5 @@ def find_jumps(factor: Factor, means_at: Callable[[Floats], Floats]) -> Floats:
     except (InputError, RunError):  # the model accepts only allowed designs
         return np.empty((0, 2))
     # A visible margin before the jump, so that a printed design falls on the same side.
-    return np.column_stack([before - 1e-4 * (factor.upper - factor.lower), after])
+    margins = np.minimum(1e-4 * (factor.upper - factor.lower), 0.01 * np.diff(before, prepend=factor.lower))
+    return np.column_stack([before - margins, after])

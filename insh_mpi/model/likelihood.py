@@ -1,7 +1,7 @@
 """The families of a model's responses, joined. States are (channel, ..., point), data (response, ..., point)."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,18 @@ class Likelihood:
 
     def simulate(self, state: Floats, noise: Sequence[Floats]) -> Floats:
         return np.stack([family.simulate(part, numbers) for family, part, numbers in self._with(state, noise)])
+
+    def centred(self, data: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
+        """The data brought near 0 where that changes nothing but rounding, and the same shift for states."""
+        origins = [family.origin(y) for family, y in zip(self.families, data, strict=True)]
+        if all(origin is None for origin in origins):
+            return data, lambda state: state
+        data, shifts = data.copy(), np.zeros((self.channels, 1, data.shape[-1]))
+        for y, channels, origin in zip(data, self._channels, origins, strict=True):
+            if origin is not None:
+                y -= origin
+                shifts[channels.start] = origin
+        return data, lambda state: state - shifts
 
     def statistics(self, data: Floats) -> Floats:
         return _joined([family.statistics(y) for family, y in zip(self.families, data, strict=True)], -1)

@@ -29,7 +29,7 @@ class MeanModel(Model):
         self.mean, self.prior, self.space, self._probes, self._table = mean, prior, space, probes, table
         self._vectorized = table.flag("vectorized", True)
         if not self.is_costly:
-            self._try_shapes(probes[0], prior.at(np.zeros((1, prior.size))))
+            self._try_shapes(probes[0], prior.centre)
 
     def _try_shapes(self, design: Floats, draw: Draws) -> None:
         # More draws than points, so that swapped axes show.
@@ -44,7 +44,10 @@ class MeanModel(Model):
 
     def splits_within(self, relative: float, of_largest: float) -> bool:
         """Whether the function gives the same values for a design's points when it gets them in two calls."""
-        draws, probe = self.prior.at(np.full((2, self.prior.size), 0.1)), np.unique(self._probes[0], axis=0)
+        draws, probe = (
+            self.prior.draws(np.full((2, self.prior.size), 0.1), smooth=True),
+            np.unique(self._probes[0], axis=0),
+        )
         try:
             pieces = [np.array(self._call(piece, draws)) for piece in np.split(probe, [len(probe) // 2]) if len(piece)]
             whole = np.array(self._call(probe, draws))
@@ -76,7 +79,7 @@ class MeanModel(Model):
 
     @cached_property
     def jumps(self) -> Floats:  # type: ignore[override]
-        factor, draws = self.space.factors[0], self.prior.at(np.zeros((1, self.prior.size)))
+        factor, draws = self.space.factors[0], self.prior.centre
         if len(self.space.factors) > 1 or not factor.smooth or not self.pointwise:
             return np.empty((0, 2))
         return find_jumps(factor, lambda values: np.array(self.means(values[:, None], draws))[:, 0])

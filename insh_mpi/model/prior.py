@@ -1,9 +1,11 @@
-"""The joint prior, as a map from independent standard normal coordinates ("latent") to parameter values.
+"""The joint prior, as a map from "latent" coordinates to parameter values.
 
-Parameters of interest come first, and the map is triangular, so the later coordinates can be redrawn alone to
-sample the nuisance parameters given those of interest.
+The first `discrete` coordinates hold the numbers of levels, and the others are independent standard normal. In both
+groups those of interest come first, and the map is triangular, so the rest can be redrawn alone to sample the nuisance
+parameters given those of interest.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,16 +13,19 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from ..arrays import Flags, Floats, Ints
-from ..inputs.columns import read_columns
+from ..arrays import Flags, Floats, Ints, row_sums
+from ..inputs.draws import is_weight_key, read_sample
 from ..inputs.sources import Sources
-from ..inputs.table import Table, fold, is_list, match_name
+from ..inputs.table import Table, fold, is_list
+from ..inputs.vectors import elements
 from ..seeds import Purpose, stream
-from .distributions import Marginal, from_sample, read_marginal
+from .distributions import Categorical, Entry, Marginal, pick, read_entry
+from .fitted.rows import Rows, describe_range, describe_values
 
 MAX_PARAMETERS = 100
-_MIN_ROWS = 20
 _OWN_KEYS = ("correlations", "draws")
+_MOST_INDICATORS = 8  # levels of one coordinate that get a feature each
+_OF_INTEREST, _OF_THE_REST = "first level of the rows", "second level of the rows"  # as names of coordinates
 
 
 @dataclass
@@ -29,118 +34,198 @@ class Draws:
 
     latent: Floats
     values: dict[str, Floats]
+    log_chances: Floats  # (draw, discrete coordinate): of each level, given the coordinates drawn before it
     curves: Floats | None = None  # a costly model keeps what it solved for them here
     for_derivatives: bool = False  # so a model must not round
     rows: Ints | None = None  # of a model's stored draws, where they are those
 
     @staticmethod
+    def of_values(values: dict[str, Floats]) -> "Draws":
+        nothing = np.empty((len(next(iter(values.values()), [])), 0))
+        return Draws(nothing, values, nothing)
+
+    @staticmethod
     def of_rows(names: Sequence[str], rows: Floats) -> "Draws":
         """Values alone, from (draw, name)."""
-        return Draws(np.empty((len(rows), 0)), dict(zip(names, rows.T[..., None].copy(), strict=True)))
+        return Draws.of_values(dict(zip(names, rows.T[..., None].copy(), strict=True)))
 
     def __len__(self) -> int:
         return len(self.latent)
 
     def __getitem__(self, rows: slice | Ints) -> "Draws":
-        return Draws(self.latent[rows], {name: value[rows] for name, value in self.values.items()})
+        values = {name: value[rows] for name, value in self.values.items()}
+        return Draws(self.latent[rows], values, self.log_chances[rows])
+
+    def log_density(self) -> Floats:
+        """Of the latent coordinates, up to a constant."""
+        return row_sums(self.log_chances) - 0.5 * row_sums(self.latent[:, self.log_chances.shape[1] :] ** 2)
 
 
 class Prior:
-    def __init__(self, table: Table, sources: Sources, wanted: Sequence[str], utility: Table) -> None:
+    def __init__(self, table: Table, sources: Sources, wanted: Sequence[str], utility: Table, atoms: bool) -> None:
         """`wanted` are the names that functions ask for: only those are taken from a file of draws."""
-        given = {name: read_marginal(table, name) for name in table.values if fold(name) not in _OWN_KEYS}
-        sample = _read_sample(table, sources, [name for name in wanted if match_name(name, given) is None])
-        row_scores = {}
-        for name, values in sample.items():
-            if np.ptp(values) == 0:
-                given[name] = float(values[0])
-            else:
-                given[name], row_scores[name] = from_sample(values)
+        given: dict[str, Entry] = {}
+        for name in table.values:
+            if fold(name) not in _OWN_KEYS and not is_weight_key(table, name):
+                given |= read_entry(table, name)
+        sample = read_sample(table, sources, [name for name in wanted if not elements(name, given)[0]])
+        self.account, self.notes = sample.account, sample.notes
+        given |= {name: float(values[0]) for name, values in sample.columns.items() if np.ptp(values) == 0}
         self.fixed = {name: value for name, value in given.items() if isinstance(value, float)}
         self._marginals: dict[str, Marginal] = {name: value for name, value in given.items() if callable(value)}
-        uncertain = list(self._marginals)
+        self._categoricals = {name: value for name, value in given.items() if isinstance(value, Categorical)}
+        uncertain = [name for name in given | sample.columns if name not in self.fixed]
         if not 1 <= len(uncertain) <= MAX_PARAMETERS:
             table.fail("", f"has {len(uncertain)} uncertain parameters. Give 1 to {MAX_PARAMETERS} a distribution.")
-        chosen = [
-            utility.as_name("interest", x, uncertain, "an uncertain parameter") for x in utility.items("interest")
-        ]
-        self.interest = list(dict.fromkeys(chosen)) or uncertain
+        self._in_given_order = uncertain
+        self.interest = _read_interest(utility, uncertain)
         self.names = self.interest + [name for name in uncertain if name not in self.interest]
-        self.size = len(self.names)
-        self._row_columns = [index for index, name in enumerate(self.names) if name in row_scores]
-        scores = np.array([row_scores[self.names[index]] for index in self._row_columns])
-        self._mixing = self._read_mixing(table, scores)
-        self._rows = np.empty((0, 0))
-        if row_scores:
-            self._rows = np.linalg.solve(self._mixing[np.ix_(self._row_columns, self._row_columns)], scores).T
+        columns = {name: sample.columns[name] for name in self.names if name in sample.columns}
+        self.rows = Rows(columns, sample.weights, self.interest, atoms) if columns else None
+        self._lay_out()
+        self._mixing = self._read_mixing(table)
+
+    def _lay_out(self) -> None:
+        counts = {name: len(self._categoricals[name].values) for name in self.names if name in self._categoricals}
+        from_rows = self.rows.level_counts if self.rows else (1, 1)
+        kept = {name: count for name, count in counts.items() if name in self.interest} | {_OF_INTEREST: from_rows[0]}
+        levels = {name: count for name, count in (kept | counts | {_OF_THE_REST: from_rows[1]}).items() if count > 1}
+        smooth_columns = self.rows.smooth_names if self.rows else []
+        self.smooth_names = [name for name in self.names if name in self._marginals or name in smooth_columns]
+        self.level_counts, self.discrete = list(levels.values()), len(levels)
+        self.kept_levels = sum(name in kept for name in levels)
+        self.first_nuisance = self.discrete + sum(name in self.interest for name in self.smooth_names)
+        self._places = {name: place for place, name in enumerate([*levels, *self.smooth_names])}
+        self.size = len(self._places)
+        self._row_places = [self._places[name] for name in smooth_columns]
+        self._marginal_places = [self._places[name] for name in self.names if name in self._marginals]
+
+    def _read_mixing(self, table: Table) -> Floats:
+        names = [name for name in self.names if name in self._marginals]
+        correlation = np.eye(len(names))
+        for entry in table.items("correlations"):
+            if not is_list(entry) or len(entry) != 3 or entry[0] == entry[1]:
+                table.fail("correlations", f'holds {entry!r}. Write [["first", "second", 0.5], ...].')
+            kind = "a parameter with a continuous distribution"
+            i, j = (names.index(table.as_name("correlations", name, names, kind)) for name in entry[:2])
+            correlation[i, j] = correlation[j, i] = table.as_number("correlations", entry[2], -1, 1)
+        self._mixed_names = names
+        self.dependent = {name for name, row in zip(names, correlation, strict=True) if np.count_nonzero(row) > 1}
+        if self.rows and len(self.rows.names) > 1:
+            self.dependent |= set(self.rows.names)
+        try:
+            return np.linalg.cholesky(correlation)
+        except np.linalg.LinAlgError:
+            table.fail("correlations", "cannot all hold at once (the matrix is not positive definite). Weaken them.")
 
     @property
     def all_names(self) -> list[str]:
         return [*self.names, *self.fixed]
 
     @property
-    def row_count(self) -> int:
-        """How many different rows a file of draws gave; 0 for a prior with a density."""
-        return len(self._distinct_rows[0])
+    def has_continuous(self) -> bool:
+        return self.size > self.discrete
 
-    @cached_property
-    def _distinct_rows(self) -> tuple[Floats, Ints]:
-        return np.unique(self._rows, axis=0, return_counts=True)
+    @property
+    def is_a_choice(self) -> bool:
+        """Whether all that is of interest is discrete, as in choosing between models."""
+        return self.first_nuisance == self.discrete
+
+    @property
+    def row_count(self) -> int:
+        """How many different rows stand for a continuous distribution; 0 if none do."""
+        return len(self.rows.chances) if self.rows and self.rows.smooth_names else 0
+
+    @property
+    def listed_count(self) -> float:
+        """How many different draws there can be."""
+        if self._marginals:
+            return math.inf
+        return math.prod(len(x.chances) for x in (*self._categoricals.values(), self.rows) if x)
 
     @cached_property
     def bounded(self) -> Flags:
         """For each latent coordinate: whether it alone sets a parameter, and one that levels off at both ends."""
-        ends = np.array([self._marginals[name](np.array([-4.0, -3.0, 3.0, 4.0])) for name in self.names])
-        level = np.maximum(ends[:, 1] - ends[:, 0], ends[:, 3] - ends[:, 2]) < 0.02 * (ends[:, 2] - ends[:, 1])
-        return level & (np.diag(self._mixing) == 1) & ((self._mixing != 0).sum(axis=0) == 1)
+        bounded = np.zeros(self.size, bool)
+        for name in set(self._marginals) - self.dependent:
+            ends = self._marginals[name](np.array([-4.0, -3.0, 3.0, 4.0]))
+            bounded[self._places[name]] = max(ends[1] - ends[0], ends[3] - ends[2]) < 0.02 * (ends[2] - ends[1])
+        return bounded
 
-    def _read_mixing(self, table: Table, row_scores: Floats) -> Floats:
-        correlation = np.eye(self.size)
-        if len(row_scores) > 1:
-            # Shrunk a little, because a fit often holds columns that are functions of each other.
-            shrunk = (1 - 1e-6) * np.corrcoef(row_scores) + 1e-6 * np.eye(len(row_scores))
-            correlation[np.ix_(self._row_columns, self._row_columns)] = shrunk
-        free = [name for index, name in enumerate(self.names) if index not in self._row_columns]
-        for entry in table.items("correlations"):
-            if not is_list(entry) or len(entry) != 3 or entry[0] == entry[1]:
-                table.fail("correlations", f'holds {entry!r}. Write [["first", "second", 0.5], ...].')
-            pair = [table.as_name("correlations", name, free, "a parameter with a distribution") for name in entry[:2]]
-            i, j = map(self.names.index, pair)
-            correlation[i, j] = correlation[j, i] = table.as_number("correlations", entry[2], -1, 1)
-        try:
-            return np.linalg.cholesky(correlation)
-        except np.linalg.LinAlgError:
-            table.fail("correlations", "cannot all hold at once (the matrix is not positive definite). Weaken them.")
+    def places_of(self, name: str) -> list[int]:
+        """The latent coordinates behind a parameter that depends on no other."""
+        from_rows = self.rows is not None and name in self.rows.names
+        return [self._places[x] for x in (name, *(_OF_INTEREST, _OF_THE_REST) * from_rows) if x in self._places]
 
-    def at(self, latent: Floats) -> Draws:
-        scores = self._mixing @ latent.T
-        values = {name: self._marginals[name](row)[:, None] for name, row in zip(self.names, scores, strict=True)}
+    def _row_levels(self, latent: Floats) -> Ints:
+        levels = np.zeros((len(latent), 2), np.int64)
+        for k, name in enumerate((_OF_INTEREST, _OF_THE_REST)):
+            if name in self._places:
+                levels[:, k] = latent[:, self._places[name]]
+        return levels
+
+    def _completed(self, latent: Floats, from_rows: tuple[Floats, Ints, Floats] | None) -> Draws:
+        """`from_rows` holds the values of the file's columns, their levels, and the second level's chance."""
+        scores = self._mixing @ (latent[:, self._marginal_places] if len(self._mixing) < self.size else latent).T
+        values = {name: self._marginals[name](row) for name, row in zip(self._mixed_names, scores, strict=True)}
+        chances = np.empty((len(latent), self.discrete))
+        for name, categorical in self._categoricals.items():
+            levels = latent[:, self._places[name]].astype(np.intp)
+            values[name], chances[:, self._places[name]] = categorical.values[levels], categorical.chances[levels]
+        if self.rows and from_rows:
+            matrix, pair, second_chances = from_rows
+            values |= dict(zip(self.rows.names, matrix.T.copy(), strict=True))
+            pairs = zip(pair.T, (self.rows.first_chances[pair[:, 0]], second_chances), strict=True)
+            for name, (level, chance) in zip((_OF_INTEREST, _OF_THE_REST), pairs, strict=True):
+                if name in self._places:
+                    latent[:, self._places[name]], chances[:, self._places[name]] = level, chance
+        values = {name: values[name][:, None] for name in self.names}
         values |= {name: np.full((len(latent), 1), value) for name, value in self.fixed.items()}
         for value in values.values():
             value.flags.writeable = False  # they serve many designs, so a model must not edit them
-        return Draws(latent, values)
+        return Draws(latent, values, np.log(np.maximum(chances, 1e-300)))
 
-    def draws(self, normal: Floats) -> Draws:
-        """Prior draws from standard normal numbers. With a file of draws, they pick its rows."""
-        if self.row_count:
-            rows = (special.ndtr(normal[:, self._row_columns[0]]) * len(self._rows)).astype(np.intp)
-            normal = normal.copy()
-            normal[:, self._row_columns] = self._rows[np.minimum(rows, len(self._rows) - 1)]
-        return self.at(normal)
+    def at(self, latent: Floats, uniforms: Floats | None = None) -> Draws:
+        """With `uniforms`, the second level of the rows is drawn."""
+        if self.rows is None:
+            return self._completed(latent, None)
+        levels = self._row_levels(latent)
+        if uniforms is not None:
+            levels[:, 1] = -1
+        uniforms = np.zeros(len(latent)) if uniforms is None else uniforms
+        matrix, chances = self.rows.at(latent[:, self._row_places], levels, uniforms)
+        return self._completed(latent.copy(), (matrix, levels, chances))
 
-    @property
-    def is_rows(self) -> bool:
-        """Whether a file of draws makes up the whole prior."""
-        return self._rows.shape[1] == self.size
+    def _at_rows(self, latent: Floats, picks: Ints) -> Draws:
+        assert self.rows is not None
+        scores, chances = self.rows.scores
+        latent[:, self._row_places] = scores[picks]
+        return self._completed(latent, (self.rows.matrix[picks], self.rows.levels[picks], chances[picks]))
 
-    @property
-    def is_one_density(self) -> bool:
-        return self.size == 1 and not self.row_count
+    def draws(self, normal: Floats, smooth: bool = False) -> Draws:
+        """From standard normal numbers. They pick rows of a file or, with `smooth`, draw from their density."""
+        latent = normal.copy() if self.discrete or self.rows else normal
+        for name, categorical in self._categoricals.items():
+            latent[:, self._places[name]] = categorical.levels(normal[:, self._places[name]])
+        if self.rows is None:
+            return self.at(latent)
+        first, second = (self._places.get(name) for name in (_OF_INTEREST, _OF_THE_REST))
+        if not smooth or not self.row_count:
+            place = min(place for place in (first, second, *self._row_places) if place is not None)
+            return self._at_rows(latent, self.rows.picks(normal[:, place]))
+        if first is not None:
+            latent[:, first] = pick(self.rows.first_chances, normal[:, first])
+        return self.at(latent, None if second is None else special.ndtr(normal[:, second]))
 
-    def weighted_rows(self) -> tuple[Draws, Floats]:
-        """Each different row once, with its log weight. A Markov chain's repeats are not extra draws."""
-        rows, counts = self._distinct_rows
-        return self.at(rows), np.log(counts / counts.sum())
+    def listed(self) -> tuple[Draws, Floats]:
+        """Each different draw once, with its log weight. A Markov chain's repeats are not extra draws."""
+        parts = [x.chances for x in (*self._categoricals.values(), self.rows) if x]
+        choices = np.indices([len(part) for part in parts]).reshape(len(parts), -1)
+        latent = np.zeros((choices.shape[1], self.size))
+        for name, levels in zip(self._categoricals, choices, strict=False):
+            latent[:, self._places[name]] = levels
+        log_weights = np.sum([np.log(part)[choice] for part, choice in zip(parts, choices, strict=True)], axis=0)
+        return self._at_rows(latent, choices[-1]) if self.rows else self.at(latent), log_weights
 
     def sample(self, count: int, rng: np.random.Generator) -> Draws:
         return self.draws(rng.standard_normal((count, self.size)))
@@ -150,26 +235,57 @@ class Prior:
         """A few draws to try a model on."""
         return self.sample(3, stream(0, Purpose.CHECK, 6))
 
-    def matrix(self, draws: Draws) -> Floats:
-        return np.hstack([draws.values[name] for name in self.names])
+    @cached_property
+    def centre(self) -> Draws:
+        """One typical draw."""
+        return self.draws(np.zeros((1, self.size)), smooth=True)
+
+    def matrix(self, draws: Draws, names: Sequence[str] | None = None) -> Floats:
+        return np.hstack([draws.values[name] for name in names or self.names])
+
+    def features(self, latent: Floats) -> Floats:
+        """The coordinates as inputs of a regression. A few levels get indicators; many are taken as ordered."""
+        parts = [
+            levels[:, None] == np.arange(1, count) if count <= _MOST_INDICATORS else 4 * levels[:, None] / count - 2
+            for levels, count in zip(latent.T, self.level_counts, strict=False)
+        ]
+        return np.hstack([*parts, latent[:, self.discrete :]]) if parts else latent
+
+    def classes(self, latent: Floats) -> Ints:
+        """For each draw, the position of its levels of interest in `class_chances`."""
+        kept = self.kept_levels
+        return np.ravel_multi_index(tuple(latent[:, :kept].T.astype(np.intp)), self.level_counts[:kept])  # type: ignore[return-value]
+
+    @cached_property
+    def class_chances(self) -> Floats:
+        chances = np.ones(1)
+        for name in list(self._places)[: self.kept_levels]:
+            own = (
+                self._categoricals[name].chances
+                if self.rows is None or name != _OF_INTEREST
+                else self.rows.first_chances
+            )
+            chances = np.outer(chances, own).ravel()
+        return chances
 
     def describe(self) -> list[str]:
-        """Each parameter's median and 95% range."""
+        """Each parameter's median and 95% range, or its values."""
         lines = []
-        for name, marginal in self._marginals.items():
-            lower, median, upper = marginal(special.ndtri(np.array([0.025, 0.5, 0.975])))
-            lines.append(f"{name}: median {median:.4g}, 95% range {lower:.4g} to {upper:.4g}")
-        return lines + [f"{name}: fixed at {value:g}" for name, value in self.fixed.items()]
+        for name in self._in_given_order:
+            if name in self._marginals:
+                text = describe_range(self._marginals[name](special.ndtri(np.array([0.025, 0.5, 0.975]))))
+            elif self.rows and name in self.rows.names:
+                text = self.rows.describe(name)
+            else:
+                text = describe_values(*self._categoricals[name], discrete=True)
+            lines.append(f"{name}: {text}")
+        return lines + [f"{name}: fixed at {value:.10g}" for name, value in self.fixed.items()]
 
 
-def _read_sample(table: Table, sources: Sources, names: Sequence[str]) -> dict[str, Floats]:
-    if "draws" not in table:
-        return {}
-    if not names:
-        table.fail("draws", "is not used, because every parameter has its own entry. Remove one or the other.")
-    name = str(table.get("draws"))
-    columns = read_columns(sources.text(name, table.where("draws")), sources.shown(name), names, require_all=False)
-    rows = len(next(iter(columns.values())))
-    if rows < _MIN_ROWS:
-        table.fail("draws", f"has {rows} rows. Give at least {_MIN_ROWS}, and thousands if you can.")
-    return columns
+def _read_interest(utility: Table, uncertain: list[str]) -> list[str]:
+    chosen = []
+    for entry in utility.items("interest"):
+        whole = elements(str(entry), uncertain)[0]
+        kept = [name for name in whole if name in uncertain]
+        chosen += kept or [utility.as_name("interest", entry, uncertain, "an uncertain parameter")]
+    return list(dict.fromkeys(chosen)) or uncertain

@@ -20,6 +20,7 @@ _STENCIL_ROOM = 2e-3
 class Chart:
     def __init__(self, prior: Prior, flat: Flags) -> None:
         self._prior, self._flat, self.size = prior, flat, prior.size
+        self.discrete = prior.discrete
         self.reach = np.where(flat, _FLAT_WIDTH / 2 * (1 - 1e-9), _LATENT_REACH)
         self.search_reach = self.reach - _STENCIL_ROOM
 
@@ -36,6 +37,6 @@ class Chart:
 
     def log_density(self, varied: Floats) -> tuple[Floats, float]:
         """Of the last coordinates, without the standard normal's constant; and its mean under the prior."""
-        flat = self._flat[-varied.shape[-1] :]
+        flat = self._flat[self.size - varied.shape[-1] :]
         constant = flat.sum() * (0.5 * math.log(2 * math.pi) - math.log(_FLAT_WIDTH))
         return constant - 0.5 * row_sums(varied**2 * ~flat), constant - 0.5 * (~flat).sum()

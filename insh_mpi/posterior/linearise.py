@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Flags, Floats, has_nan
+from ..design.ruler import Ruler
 from ..design.space import Space
 from ..model.model import Model
 from ..model.prior import Draws, Prior
@@ -15,12 +16,12 @@ _DESIGN_STEP = 1e-5
 
 
 class Stencil:
-    """Latent points, each with a small step along every coordinate from `first` on."""
+    """Latent points, each with a small step along every continuous coordinate from `first` on."""
 
     def __init__(self, prior: Prior | Chart, latent: Floats, first: int = 0, step: float = LATENT_STEP) -> None:
         self._step = step
         self.failed: Flags = np.zeros(len(latent), bool)
-        steps = np.vstack([np.zeros(prior.size), step * np.eye(prior.size)[first:]])
+        steps = np.vstack([np.zeros(prior.size), step * np.eye(prior.size)[max(first, prior.discrete) :]])
         self._shape = (len(steps), len(latent))
         self.draws: Draws = prior.at((latent + steps[:, None]).reshape(-1, prior.size))
         self.draws.for_derivatives = True
@@ -32,7 +33,7 @@ class Stencil:
         roots = (states[:, 1:] - state[:, None]) * (model.likelihood.root_information(state) / self._step)[:, None]
         self.failed = has_nan(states[0, ..., 0], 0)  # such a draw tells nothing
         roots[:, :, self.failed] = 0
-        return state, roots.transpose(2, 1, 0, 3).reshape(self._shape[1], self._shape[0] - 1, -1)
+        return state, roots.transpose(2, 1, 0, 3).reshape(self._shape[1], self._shape[0] - 1, state[:, 0].size)
 
     def jacobian(self, values: Floats) -> Floats:
         """(draw, value, coordinate), from (stencil point, value)."""
@@ -40,15 +41,16 @@ class Stencil:
         return (values[1:] - values[0]).transpose(1, 2, 0) / self._step
 
 
-def pointwise_slopes(space: Space, design: Floats, value: Floats, value_at: Callable[[Floats], Floats]) -> Floats:
+def pointwise_slopes(
+    space: Space, ruler: Ruler, design: Floats, value: Floats, value_at: Callable[[Floats], Floats]
+) -> Floats:
     """(point, factor): derivatives of one value a point, each of which depends on its own point alone."""
     slopes = np.zeros_like(design)
+    steps = np.maximum(_DESIGN_STEP * ruler.lengths(design), 4 * np.spacing(np.abs(design)))
     for k, factor in enumerate(space.factors):
         if factor.smooth:
-            step = _DESIGN_STEP * space.ranges[k]
-            top = factor.upper if factor.discrete else factor.floor(design[:, k] + step)
-            steps = np.where(design[:, k] + step <= top, step, -step)
-            moved = design.copy()
-            moved[:, k] += steps
-            slopes[:, k] = (value_at(moved) - value) / steps
+            ahead, moved = design[:, k] + steps[:, k], design.copy()
+            top = factor.upper if factor.discrete else factor.floor(ahead)
+            moved[:, k] = np.where(ahead <= top, ahead, design[:, k] - steps[:, k])
+            slopes[:, k] = (value_at(moved) - value) / (moved[:, k] - design[:, k])
     return slopes

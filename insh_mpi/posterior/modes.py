@@ -6,13 +6,13 @@ import numpy as np
 
 from ..arrays import Floats, Ints, blocks, row_sums
 from ..model.model import Model
-from ..model.prior import Draws
 from .chart import Chart
 from .linearise import Stencil
+from .quadratic_fits import climb_by_quadratics, points_a_step
 
 _MAX_STEPS = 25
 _CONVERGED = 0.02  # squared length of a step, in posterior sds
-_SHORTLIST = 8
+_MOST_MODES = 16
 _WIDENING = 1.25  # a proposal that is too narrow does far more harm than one too wide
 _SAME_MODE = 4.0  # squared distance, in posterior sds
 _BLOCK_VALUES = 2**17
@@ -20,7 +20,7 @@ _BLOCK_VALUES = 2**17
 
 @dataclass
 class Modes:
-    """(dataset, mode, ...), the heaviest mode first."""
+    """(dataset, mode, ...), with any that has no share last."""
 
     latent: Floats
     root: Floats  # the Cholesky factor of the precision of the coordinates that vary
@@ -29,6 +29,14 @@ class Modes:
     def __getitem__(self, part: slice) -> "Modes":
         alive = int((self.shares[part] > 0).sum(axis=1).max())
         return Modes(self.latent[part, :alive], self.root[part, :alive], self.shares[part, :alive])
+
+    def with_prior(self, share: float) -> "Modes":
+        """Led by one more normal, as wide as the prior, which covers what the others miss."""
+        free, centre = self.root.shape[-1], self.latent[:, :1].copy()
+        centre[..., centre.shape[-1] - free :] = 0
+        root = np.concatenate([np.broadcast_to(np.eye(free), self.root[:, :1].shape), self.root], axis=1)
+        shares = np.hstack([np.full((len(centre), 1), share), (1 - share) * self.shares])
+        return Modes(np.concatenate([centre, self.latent], axis=1), root, shares)
 
     def refitted(self, sample: Floats, weights: Floats, owners: Ints) -> "Modes":
         """Each normal moved to the moments of its own weighted draws, as far as their effective number justifies."""
@@ -47,40 +55,31 @@ class Modes:
         return Modes(latent, np.linalg.cholesky(np.linalg.inv(covariance)), self.shares)
 
 
-def rival_starts(model: Model, design: Floats, data: Floats, truth: Floats, pool: Draws, count: int) -> Floats:
-    """(dataset, start, coordinate): the truth, then well-fitting prior draws as far from it as can be found."""
-    coefficients, offsets = model.likelihood.natural(model.state(design, pool))
-    fits = model.likelihood.statistics(data) @ coefficients.T + offsets
-    fits[:, np.isnan(offsets + coefficients[:, 0])] = -np.inf
-    shortlist = pool.latent[np.argpartition(fits, -_SHORTLIST, axis=1)[:, -_SHORTLIST:]]
-    starts, distances = [truth], np.full(shortlist.shape[:2], np.inf)
-    for _ in range(count):
-        distances = np.minimum(distances, row_sums((shortlist - starts[-1][:, None]) ** 2))
-        starts.append(shortlist[np.arange(len(truth)), np.argmax(distances, axis=1)])
-    return np.stack(starts, axis=1)
-
-
 def find_modes(model: Model, chart: Chart, design: Floats, data: Floats, starts: Floats, first: int) -> Modes:
     """Climb from each start, moving only the coordinates from `first` on."""
     count, tries, size = starts.shape
-    flat, repeated = starts.reshape(-1, size), np.repeat(data, tries, axis=1)
+    flat, repeated, free = starts.reshape(-1, size), np.repeat(data, tries, axis=1), size - first
+    climb, width = (_climb, size) if model.has_derivatives else (climb_by_quadratics, points_a_step(free))
     parts = [
-        _climb(model, chart, design, repeated[:, part], flat[part], first)
-        for part in blocks(len(flat), max(64, _BLOCK_VALUES // (len(design) * size)))
+        climb(model, chart, design, repeated[:, part], flat[part], first)
+        for part in blocks(len(flat), max(64, _BLOCK_VALUES // (len(design) * width)))
     ]
     latent, precision, height = (
         np.concatenate(x).reshape(count, tries, *x[0].shape[1:]) for x in zip(*parts, strict=True)
     )
     root = np.linalg.cholesky(precision)
-    log_mass = height - row_sums(np.log(np.diagonal(root, axis1=-2, axis2=-1)))
+    log_mass = np.maximum(height, -1e30) - row_sums(np.log(np.diagonal(root, axis1=-2, axis2=-1)))
+    if chart.discrete:
+        log_mass += row_sums(chart.at(latent.reshape(-1, size)).log_chances).reshape(count, tries)
     for later in range(1, tries):
-        apart = (latent[:, :later] - latent[:, later, None])[..., None, first:] @ root[:, :later]
-        log_mass[(row_sums(apart[..., 0, :] ** 2) < _SAME_MODE).any(axis=1), later] = -np.inf
+        offsets = latent[:, :later] - latent[:, later, None]
+        near = row_sums((offsets[..., None, first:] @ root[:, :later])[..., 0, :] ** 2) < _SAME_MODE
+        log_mass[(near & ~offsets[..., : chart.discrete].any(axis=-1)).any(axis=1), later] = -np.inf
     shares = np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
     shares[shares < 1e-4] = 0
-    order = np.arange(count)[:, None], np.argsort(-shares, axis=1, kind="stable")
-    shares = np.sqrt(shares)  # evened out, because the masses are only approximate
-    return Modes(latent[order], root[order], (shares / shares.sum(axis=1, keepdims=True))[order])
+    order = np.arange(count)[:, None], np.argsort(-shares, axis=1, kind="stable")[:, :_MOST_MODES]
+    shares = np.sqrt(shares[order])  # evened out, because the masses are only approximate
+    return Modes(latent[order], root[order], shares / shares.sum(axis=1, keepdims=True))
 
 
 def _climb(
@@ -94,7 +93,7 @@ def _climb(
         trial = best[active]
         trial[:, first:] = np.clip(trial[:, first:] + steps[active], -reach, reach)
         state, roots = Stencil(chart, trial, first).linearise(model, design)
-        height = model.likelihood.log_likelihood(data[:, active], state) - 0.5 * row_sums(trial**2)
+        height = model.likelihood.log_likelihood(data[:, active], state) - 0.5 * row_sums(trial[:, first:] ** 2)
         residuals = model.likelihood.residuals(data[:, active], state).swapaxes(0, 1).reshape(len(active), -1, 1)
         rose = height > heights[active]
         steps[active[~rose]] /= 3

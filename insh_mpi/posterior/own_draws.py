@@ -1,8 +1,4 @@
-"""Posteriors by importance sampling, each dataset with draws of its own around its posterior modes.
-
-The coordinates before `first` stay at their true values. That gives the posterior of nuisance parameters given
-those of interest. A simulator has no derivatives to find modes with, so its draws come from the prior.
-"""
+"""Posteriors by importance sampling, each dataset with draws of its own around its posterior modes."""
 
 from collections.abc import Iterator
 
@@ -13,21 +9,21 @@ from ..arrays import Floats, Ints, blocks, row_sums
 from ..kernels.pairs import Posteriors, summarise_logits
 from ..model.model import Model
 from ..model.prior import Draws, Prior
-from ..quasi_random import normals, sobol
+from ..quasi_random import sobol
 from .chart import Chart
-from .linearise import Stencil
-from .modes import Modes, find_modes, rival_starts, with_unit_prior
+from .modes import Modes, find_modes
+from .ridges import straightest_chart
 from .shared_draws import Features
+from .starts import Starts
 
 _TAIL = 0.3  # proposals are sinh(_TAIL × normal) / _TAIL: near normal in the middle, heavier outside
 _DISTINCT_SETS = 256
-_POOL = 512
-_PINNED_DOWN = 0.3  # posterior variance as a share of the prior's
+_FROM_THE_PRIOR = 0.06  # share of the draws, for a user's likelihood, which may be far from normal
 _REFITS = 2
 _GOOD_FIT = 0.8  # effective draws as a share of all
 _BLOCK_VALUES = 2**16
 
-_Sample = tuple[Posteriors, Draws, Floats]  # and the draws' log weights, (dataset, draw)
+_Sample = tuple[Posteriors, Draws, Floats, Modes]  # with the log weights, (dataset, draw), and the proposal
 
 
 def _log_proposal(offsets: Floats) -> Floats:
@@ -37,31 +33,56 @@ def _log_proposal(offsets: Floats) -> Floats:
 
 class OwnDraws:
     def __init__(
-        self, model: Model, prior: Prior, first: int, inner: int, rivals: int, sets: int, rng: np.random.Generator
+        self, model: Model, prior: Prior, nuisance: bool, inner: int, rivals: int, sets: int, rng: np.random.Generator
     ) -> None:
-        """`rivals` is the number of extra starts in the search for other modes."""
-        self._model, self._prior, self._first, self._rivals = model, prior, first, rivals
-        self._refits = inner >= 16 * (prior.size - first) and (rivals > 0 or not model.has_derivatives)
-        self._pool = prior.at(normals(_POOL, prior.size, rng, quasi=True)) if rivals else None
+        """With `nuisance`, the parameters of interest stay at their true values.
+
+        `rivals` is the number of extra starts in the search for other modes.
+        """
+        self._first, self._held = (prior.first_nuisance, prior.kept_levels) if nuisance else (prior.discrete, 0)
+        self._model, self._prior, free = model, prior, prior.size - self._first
+        self._refits = inner >= 16 * free > 0 and rivals > 0
+        self._starts = Starts(model, prior, self._first, self._held, rivals, rng)
         sets = min(sets, _DISTINCT_SETS)
-        numbers = sobol(sets * inner, prior.size - first + 1, rng).reshape(sets, inner, -1)
+        numbers = sobol(sets * inner, free + 1, rng).reshape(sets, inner, -1)
         self._choices = numbers[..., -1]
         self._offsets = np.sinh(_TAIL * special.ndtri(numbers[..., :-1])) / _TAIL
         self._log_proposal = _log_proposal(self._offsets)
 
     def posteriors(self, design: Floats, data: Floats, truth: Draws | None, features: Features | None) -> Posteriors:
         assert truth is not None
-        return Posteriors.joined([summary for summary, _, _ in self._samples(design, data, truth, features)])
+        return Posteriors.joined([summary for summary, *_ in self._samples(design, data, truth, features)])
 
     def share(self, design: Floats, data: Floats, truth: Draws, part: int, parts: int) -> Posteriors:
-        """One run of the datasets. `Posteriors.joined` puts the parts together."""
+        """One run of the datasets. `Posteriors.joined` puts the parts together. Its `means` are `_missed`."""
         rows = slice(part * len(truth) // parts, (part + 1) * len(truth) // parts)
-        return self.posteriors(design, data[:, rows], truth[rows], None)
+        summary = self.posteriors(design, data[:, rows], truth[rows], None)
+        summary.means = self._missed(design, data[:, rows], truth[rows])[:, None]
+        return summary
+
+    def _missed(self, design: Floats, data: Floats, truth: Draws) -> Floats:
+        """The weight that the truth takes when it joins draws placed without knowing it, beyond its due.
+
+        The truth is a draw from the posterior, so on average this is the share of the posterior that the draws miss.
+        """
+        chart, model, inner = self._chart(design, truth), self._model, self._offsets.shape[1]
+        modes, points, shares = (
+            self._modes(chart, design, data, truth.latent, True),
+            chart.from_latent(truth.latent),
+            [],
+        )
+        heights = model.log_likelihood(design, data, truth, model.state(design, truth))[:, 0]
+        heights += chart.log_density(points[:, self._first :])[0] + row_sums(truth.log_chances[:, self._held :])
+        for part in blocks(len(truth), max(8, _BLOCK_VALUES // (inner * len(design)))):
+            summary, _, _, fitted = self._sample(chart, design, data, part, modes[part], None)
+            own = heights[part] - self._log_mixture(fitted, points[part, None])[:, 0] - np.log(inner)
+            shares.append(special.expit(own - summary.log_evidence) - np.minimum(1.5 / summary.effective, 3 / inner))
+        return np.concatenate(shares)
 
     def resampled(self, design: Floats, data: Floats, truth: Draws, count: int, rng: np.random.Generator) -> Floats:
         """(dataset, draw, latent coordinate): draws of equal weight from each posterior."""
         chosen = []
-        for summary, draws, logits in self._samples(design, data, truth, None):
+        for summary, draws, logits, _ in self._samples(design, data, truth, None):
             totals = np.exp(logits - summary.log_evidence[:, None]).cumsum(axis=1)
             levels = (np.arange(count) + rng.random((len(totals), 1))) / count * totals[:, -1:]
             picks = (totals[:, None] < levels[..., None]).sum(axis=-1)
@@ -75,12 +96,7 @@ class OwnDraws:
             yield self._sample(chart, design, data, part, modes[part], features)
 
     def _chart(self, design: Floats, truth: Draws) -> Chart:
-        flat = self._prior.bounded & (np.arange(self._prior.size) >= self._first) & self._model.has_derivatives
-        if flat.any():
-            roots = Stencil(self._prior, truth.latent[:32], self._first).linearise(self._model, design)[1]
-            variances = np.diagonal(np.linalg.inv(with_unit_prior(roots)), axis1=1, axis2=2)
-            flat[self._first :] &= np.median(variances, axis=0) < _PINNED_DOWN
-        return Chart(self._prior, flat)
+        return straightest_chart(self._model, self._prior, design, truth.latent[:32], self._first)
 
     def _sample(
         self, chart: Chart, design: Floats, data: Floats, part: slice, modes: Modes, features: Features | None
@@ -101,36 +117,45 @@ class OwnDraws:
             if (failed := np.isnan(log_likelihood)).any():  # where the model fails, the prior counts as 0
                 log_likelihood[failed], values = -1e30, None if values is None else np.nan_to_num(values)
             log_weights = log_prior - log_proposal - np.log(latent.shape[1])
+            if self._held < self._prior.discrete:
+                log_weights += row_sums(draws.log_chances[:, self._held :]).reshape(log_weights.shape)
             logits = log_likelihood + log_weights - excluded
             summary = summarise_logits(logits, log_prior - mean_log_prior - log_weights, values)
             if attempt == _REFITS or not self._refits or summary.effective.mean() > _GOOD_FIT * latent.shape[1]:
                 break
             modes = modes.refitted(varied, np.exp(logits - summary.log_evidence[:, None]), chosen)
-        return summary, draws, logits
+        return summary, draws, logits, modes
 
-    def _modes(self, chart: Chart, design: Floats, data: Floats, truth: Floats) -> Modes:
-        if not self._model.has_derivatives:
-            free = self._prior.size - self._first
-            centres = truth * (np.arange(self._prior.size) < self._first)
-            return Modes(centres[:, None], np.tile(np.eye(free), (len(truth), 1, 1, 1)), np.ones((len(truth), 1)))
-        starts = truth[:, None]
-        if self._pool is not None:
-            model, pool, rivals, parts = self._model, self._pool, self._rivals, blocks(len(truth), 512)
-            starts = np.concatenate([rival_starts(model, design, data[:, x], truth[x], pool, rivals) for x in parts])
-            starts[..., : self._first] = truth[:, None, : self._first]
-        return find_modes(self._model, chart, design, data, chart.from_latent(starts), self._first)
+    def _modes(self, chart: Chart, design: Floats, data: Floats, truth: Floats, blind: bool = False) -> Modes:
+        starts = chart.from_latent(self._starts.of(design, data, truth, blind))
+        modes = find_modes(self._model, chart, design, data, starts, self._first)
+        return modes if self._model.has_derivatives else modes.with_prior(_FROM_THE_PRIOR)
 
     def _propose(self, modes: Modes, sets: Ints) -> tuple[Floats, Floats, Ints]:
         """(dataset, draw, coordinate) from the mixture over modes, its log density, and each draw's mode."""
         first, offsets, shares = self._first, self._offsets[sets], modes.shares
         centres, roots, alive = modes.latent, modes.root, shares.shape[1]
-        log_scales = row_sums(np.log(np.diagonal(roots, axis1=-2, axis2=-1)))
-        around = np.repeat(centres[:, :, None], offsets.shape[1], axis=2)
-        around[..., first:] += offsets[:, None] @ np.linalg.inv(roots)
+        spreads = np.linalg.inv(roots)
         if alive == 1:
-            return around[:, 0], self._log_proposal[sets] + log_scales, np.zeros(offsets.shape[:2], int)
+            latent = np.repeat(centres, offsets.shape[1], axis=1)
+            latent[..., first:] += offsets @ spreads[:, 0]
+            log_scales = row_sums(np.log(np.diagonal(roots, axis1=-2, axis2=-1)))
+            return latent, self._log_proposal[sets] + log_scales, np.zeros(offsets.shape[:2], int)
         chosen = (self._choices[sets][:, None] > shares.cumsum(axis=1)[:, : alive - 1, None]).sum(axis=1)
-        latent = np.take_along_axis(around, chosen[:, None, :, None], axis=1)
-        densities = _log_proposal((latent - centres[:, :, None])[..., first:] @ roots) + log_scales[..., None]
-        with np.errstate(divide="ignore"):
-            return latent[:, 0], np.logaddexp.reduce(densities + np.log(shares[..., None]), axis=1), chosen
+        latent = np.take_along_axis(centres, chosen[..., None], axis=1)
+        for mode in range(alive):
+            rows = np.flatnonzero(shares[:, mode])
+            latent[rows, :, first:] += (chosen[rows] == mode)[..., None] * (offsets[rows] @ spreads[rows, mode])
+        return latent, self._log_mixture(modes, latent), chosen
+
+    def _log_mixture(self, modes: Modes, points: Floats) -> Floats:
+        """The proposal's density at (dataset, draw, coordinate)."""
+        total = np.full(points.shape[:2], -np.inf)
+        for mode in range(modes.shares.shape[1]):
+            rows = np.flatnonzero(modes.shares[:, mode])
+            apart, roots = points[rows] - modes.latent[rows, mode, None], modes.root[rows, mode]
+            density = _log_proposal(apart[..., self._first :] @ roots)
+            density += (row_sums(np.log(np.einsum("nii->ni", roots))) + np.log(modes.shares[rows, mode]))[:, None]
+            density[apart[..., : self._prior.discrete].any(axis=-1)] = -np.inf
+            total[rows] = np.logaddexp(total[rows], density)
+        return total

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Floats, blocks, distinct_rows, row_sums
+from ..arrays import Floats, blocks, distinct_rows
 from ..kernels.pairs import Posteriors, summarise_blocks, summarise_pairs
 from ..model.model import Model
 from ..model.prior import Draws
@@ -23,12 +23,14 @@ class SharedDraws:
         self._marks = self._marks_for(self._log_weights)
 
     def _marks_for(self, log_weights: Floats) -> Floats:
-        log_density = -0.5 * row_sums(self._draws.latent**2)
+        log_density = self._draws.log_density()
         return log_density - np.exp(log_weights) @ log_density - log_weights
 
     def share(self, design: Floats, data: Floats, truth: Draws, part: int, parts: int) -> Posteriors:
         """Every posterior, on one part of the draws. `Posteriors.pooled` puts the parts together."""
-        rows, some = slice(min(part, len(self._draws) - 1), None, parts), copy.copy(self)
+        # Shuffled, because every eighth Sobol point, or a run of sorted rows, is a poor sample of the prior.
+        order, some = np.random.default_rng(0).permutation(len(self._draws)), copy.copy(self)
+        rows = np.sort(order[min(part, len(order) - 1) :: parts])
         some._draws, some._log_weights, some._marks = self._draws[rows], self._log_weights[rows], self._marks[rows]
         return some.posteriors(design, data, truth, None)
 
@@ -55,10 +57,11 @@ class SharedDraws:
             kept = np.logaddexp.reduce(log_weights[~failed]) - np.logaddexp.reduce(log_weights)
             state, log_weights = state[:, others], np.where(failed, _NO_WEIGHT, log_weights - kept)
             marks = self._marks_for(log_weights)
+        data, centred = likelihood.centred(data)
         rows = likelihood.statistics(data)
         columns, offsets = np.empty((len(self._draws), rows.shape[1])), np.empty(len(self._draws))
         for part in blocks(len(self._draws), _BLOCK_VALUES // len(design)):
-            columns[part], offsets[part] = likelihood.natural(state[:, part])
+            columns[part], offsets[part] = likelihood.natural(centred(state[:, part]))
         values = features(self._draws, state) if features else None
         summary = summarise_pairs(rows, columns, offsets + log_weights, marks, values, self._compiled)
         summary.log_evidence += likelihood.log_base(data)

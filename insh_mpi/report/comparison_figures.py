@@ -16,10 +16,12 @@ from ..search.methods import final_scoring
 from ..search.settings import read_settings
 from ..seeds import Purpose
 from ..utility.pilots import Pilots
+from .axes import FactorAxis
 from .session import Session, StudyLike, open_session, scoring_groups, utility_label
 from .style import GREY, Figures, boxes, canvas, colour, literal
 
 _CHECKPOINTS = 14
+_PLACES = 1001
 
 
 def comparison_figures(
@@ -43,17 +45,20 @@ def _schedules(session: Session, designs: dict[str, Floats]) -> Any:
     size = (10, 0.5 + len(factors) * (0.9 + 0.4 * len(designs)))
     figure, panels = canvas(f"{session.study.name}: designs side by side", len(factors), 1, size)
     for k, (panel, factor) in enumerate(zip(panels, factors, strict=True)):
+        axis = FactorAxis.of_study(session.study, k)
+        axis.apply(panel)
+        places = axis.spread(_PLACES)  # points closer than these are drawn as one
         for row, design in enumerate(designs.values()):
-            values, counts = np.unique(np.round(design[:, k] / session.study.space.ranges[k], 3), return_counts=True)
-            values *= session.study.space.ranges[k]
+            nearest = np.abs(design[:, k, None] - places).argmin(axis=1)
+            _, firsts, counts = np.unique(nearest, return_index=True, return_counts=True)
+            values = design[firsts, k]
             areas = np.minimum(22 * counts, 300)
             panel.scatter(values, np.full(len(values), row), s=areas, color=colour(row), alpha=0.7, linewidth=0)
             for value, count in zip(values[counts > 1], counts[counts > 1], strict=True):
                 panel.annotate(f"×{count}", (value, row), (0, 8), textcoords="offset points", ha="center", fontsize=7)
-        margin = 0.03 * session.study.space.ranges[k]
         panel.set_yticks(range(len(designs)), [literal(name) for name in designs])
         panel.set(xlabel=literal(with_unit(factor.name, factor.unit)), ylim=(len(designs) - 0.5, -0.8))
-        panel.set_xlim(factor.lower - margin, factor.upper + margin)
+        panel.plot([factor.lower, factor.upper], [0, 0], linestyle="none")  # so that the whole range shows
     return figure
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Floats, Ints, blocks
 from ..history.reader import History
 from ..history.result import with_unit
+from .axes import FactorAxis
 from .session import aligned, scoring_groups, utility_label
 from .style import GREY, Figures, boxes, canvas, colour, literal
 
@@ -81,6 +82,9 @@ def _populations(history: History, best: Floats) -> "Figure":
     numbers = np.unique(np.r_[np.arange(min(3, len(generations))), later])
     title = f"{history.attributes['study']}: populations"
     figure, panels = canvas(title, 2, _POPULATIONS // 2, (10, 6), sharex=True, sharey=True)
+    FactorAxis.of_history(history, 0).apply(panels[0], ticks=3)
+    if best.size > 1:
+        FactorAxis.of_history(history, 1 % len(history.factors)).apply(panels[0], "y")
     for panel, number in zip(panels, numbers.astype(int), strict=False):
         rows = _thinned(generations[number], 5 * _DESIGNS_A_BOX)
         designs, kept = _coordinates_of(history, rows, best), history["selected"][rows] > 0
@@ -101,7 +105,7 @@ def _coordinates(history: History, best: Floats) -> Figures:
     numbers = spaced(len(generations), _COORDINATE_BOXES)
     populations = [_coordinates_of(history, _thinned(generations[x], _DESIGNS_A_BOX), best) for x in numbers]
     pages = list(blocks(best.size, _PANELS_A_PAGE))
-    figures = {}
+    figures, axes = {}, [FactorAxis.of_history(history, k) for k in range(len(history.factors))]
     for page, part in enumerate(pages, 1):
         count = part.stop - part.start
         columns = min(count, 4)
@@ -110,10 +114,12 @@ def _coordinates(history: History, best: Floats) -> Figures:
         figure, panels = canvas(title, rows, columns, (10, 1.4 + 1.6 * rows), sharex=True)
         for panel, coordinate in zip(panels, range(part.start, part.stop), strict=False):
             width = 0.7 * max(1, len(generations) / _COORDINATE_BOXES)
+            axis = axes[coordinate % len(axes)]
+            axis.apply(panel, "y", ticks=4)
             boxes(panel, numbers + 1.0, [designs[:, coordinate] for designs in populations], colour(0), width)
             panel.axhline(best.flat[coordinate], color=colour(1), linestyle="--", linewidth=1)
             panel.set_title(coordinate_label(history, coordinate), fontsize=9)
-            panel.locator_params(nbins=4)
+            panel.locator_params(axis="both" if axis.is_linear else "x", nbins=4)
             panel.locator_params(axis="x", integer=True)
         for panel in panels[count:]:
             panel.set_visible(False)

@@ -48,25 +48,31 @@ def simulate_inference(
     datasets = Datasets(study, experiments, len(design), rng, quasi=False, smooth=True)
     data, _, draws = datasets.simulate(design)
     latent = draws.latent.copy()
-    shapes = np.tile(np.eye(prior.size), (experiments, 1, 1))
+    first, free = prior.discrete, prior.size - prior.discrete
+    shapes = np.tile(np.eye(free), (experiments, 1, 1))
     if model.has_derivatives:
         shapes = np.linalg.cholesky(np.linalg.inv(with_unit_prior(Stencil(prior, latent).linearise(model, design)[1])))
 
     def assess(points: Floats) -> tuple[Floats, Floats]:
-        draws = prior.at(np.clip(points, -_REACH, _REACH))
+        draws = prior.at(np.hstack([points[:, :first], np.clip(points[:, first:], -_REACH, _REACH)]))
         fit = model.log_likelihood(design, data, draws, model.state(design, draws))[:, 0]
-        return fit - 0.5 * row_sums(points**2), prior.matrix(draws)
+        return fit + row_sums(draws.log_chances) - 0.5 * row_sums(points[:, first:] ** 2), prior.matrix(draws)
 
     height, truth = assess(latent)
     errors, scales = np.zeros_like(truth), np.full(experiments, 2.38 / prior.size**0.5)
     top, top_errors, total, squares = np.full(experiments, -np.inf), errors.copy(), errors.copy(), errors.copy()
     for step in range(-(samples // 10), samples):
-        proposal = latent + scales[:, None] * (shapes @ rng.standard_normal((*latent.shape, 1)))[..., 0]
+        proposal, changes_level = latent.copy(), first and step % 2
+        if changes_level:
+            coordinate = rng.integers(first)
+            proposal[:, coordinate] = rng.integers(prior.level_counts[coordinate], size=experiments)
+        else:
+            proposal[:, first:] += scales[:, None] * (shapes @ rng.standard_normal((experiments, free, 1)))[..., 0]
         proposed, values = assess(proposal)
         moves = -rng.exponential(size=experiments) < proposed - height
         latent[moves], height[moves], errors[moves] = proposal[moves], proposed[moves], (values - truth)[moves]
         if step < 0:
-            scales *= np.exp(0.05 * (moves - _ACCEPTANCE))
+            scales *= 1 if changes_level else np.exp(0.05 * (moves - _ACCEPTANCE))
             continue
         higher = height > top
         top[higher], top_errors[higher] = height[higher], errors[higher]

@@ -80,8 +80,8 @@ def _convergence(session: Session) -> tuple[str, str]:
         return "Unfinished", "run the same command again to continue"
     if result.converged is not None:
         if result.converged:
-            return "Converged", "the search stopped improving"
-        return "Not converged", "it reached its limit of generations"
+            return "Converged", "independent starts agree, and no single point gains by moving"
+        return "Not converged", "see the note below"
     # The method has no test of its own, so see how late its best design came.
     late = session.history["generation"][int(session.history["best_evaluation"])] + 1
     return "Ran to its end", f"no convergence test; the design dates from generation {late:,} of {result.generations:,}"
@@ -147,5 +147,5 @@ class _Page:
         if study.model.has_likelihood and (study.model.fresh_draws_are_cheap or not study.model.has_derivatives):
             yield "Inference", self._images(draw_inference(session, others, 100, _INFERENCE_SAMPLES))
         kept = (session.history.attributes[key] for key in ("study_text", "model_source", "settings", "versions"))
-        texts = ["\n".join(study.prior.describe() if study.has_model else ()), *kept]
+        texts = ["\n".join(study.describe()), *kept]
         yield "Study", *(f"<pre>{escape(text)}</pre>" for text in texts if text)

@@ -96,7 +96,7 @@ def feasible_anchor(space: Space, lower: Floats, upper: Floats, origin: str) -> 
             previous = earliest[point, k] = float(factor.ceil(np.array(least)))
             if previous > upper[point, k] + factor.slack:
                 raise InputError(
-                    f"{origin}: window {point + 1} ({lower[point, k]:g} to {upper[point, k]:g}) holds no allowed "
+                    f"{origin}: window {point + 1} ({lower[point, k]:.12g} to {upper[point, k]:.12g}) holds no allowed "
                     f"{factor.name}, given the constraints and the windows before it. Widen or move it."
                 )
     rng = np.random.default_rng(0)

@@ -97,6 +97,7 @@ def aligned(designs: Floats, reference: Floats) -> Floats:
         return designs
     from scipy.optimize import linear_sum_assignment
 
-    scale = np.ptp(designs, axis=(0, 1)) + 1e-300
+    scale = np.ptp(reference, axis=0)
+    scale = np.where(scale > 0, scale, np.ptp(designs, axis=(0, 1)) + 1e-300)
     costs = ((((reference[:, None] - design) / scale) ** 2).sum(axis=-1) for design in designs)
     return np.array([design[linear_sum_assignment(cost)[1]] for design, cost in zip(designs, costs, strict=True)])

@@ -9,6 +9,7 @@ from ..design.space import in_order
 from ..errors import InputError
 from ..utility.choose import choose_scoring
 from ..utility.estimator import Scoring
+from .axes import FactorAxis
 from .convergence import coordinate_label
 from .session import Session, StudyLike, aligned, open_session, utility_label
 from .style import Figures, canvas, colour
@@ -29,7 +30,8 @@ def draw_surface(session: Session, levels: int, scoring: Scoring) -> Figures:
     history, best, space = session.history, session.design, session.study.space
     shown = min(2, best.size)
     factors = [space.factors[coordinate % len(space.factors)] for coordinate in range(shown)]
-    axes = [np.unique(factor.snap(np.linspace(factor.lower, factor.upper, levels))) for factor in factors]
+    scales = [FactorAxis.of_study(session.study, coordinate % len(space.factors)) for coordinate in range(shown)]
+    axes = [np.unique(factor.snap(scale.spread(levels))) for factor, scale in zip(factors, scales, strict=True)]
     grid = np.stack(np.meshgrid(*axes), axis=-1)
     designs = np.tile(best.ravel(), (grid[..., 0].size, 1))
     designs[:, :shown] = grid.reshape(-1, shown)
@@ -42,6 +44,8 @@ def draw_surface(session: Session, levels: int, scoring: Scoring) -> Figures:
     rows = slice(0, history.count, -(-history.count // _MOST_SAMPLES))
     samples, scores = aligned(history.designs(rows), best).reshape(-1, best.size), history["utility"][rows]
     figure, panels = canvas(f"{session.study.name}: utility surface", 1, 2, (10, 4.6), sharex=True, sharey=True)
+    for side, scale in zip("xy", scales, strict=False):
+        scale.apply(panels[0], side, ticks=4)
     if shown == 1:
         panels[0].plot(axes[0], surface, color=colour(0))
         panels[1].scatter(samples[:, 0], scores, s=8, color=colour(0))

@@ -9,6 +9,7 @@ from ..arrays import has_nan
 from ..defaults import DEFAULT_SEED
 from ..errors import UnusableOutputError
 from ..history.result import with_unit
+from .axes import FactorAxis
 from .session import Session, StudyLike, open_session
 from .style import GREY, Figures, canvas, colour, literal
 from .window_table import Windows
@@ -27,12 +28,14 @@ def draw_windows(session: Session, found: Windows) -> Figures:
     height = float(np.clip(0.16 * points, 2.2, 9))
     if len(labels) == 1 and session.study.model.has_derivatives:
         figure, panels = canvas(title, 2, 1, (9, 3.6 + height), sharex=True, height_ratios=(3, height))
+        FactorAxis.of_study(session.study, 0).apply(panels[0])
         _curves(panels[0], session, found)
         panels = panels[1:]
     else:
         figure, panels = canvas(title, 1, min(len(labels), 8), (10, 1.2 + height), sharey=True)
     for k, panel in enumerate(panels):
         numbers = np.arange(1, points + 1)
+        FactorAxis.of_study(session.study, k).apply(panel, ticks=max(3, 6 // len(panels)))
         panel.hlines(
             numbers, found.lower[:, k], found.upper[:, k], color=colour(0), linewidth=min(5, 200 / points), alpha=0.6
         )
@@ -45,7 +48,7 @@ def draw_windows(session: Session, found: Windows) -> Figures:
 
 def _curves(panel: Any, session: Session, found: Windows) -> None:
     factor = session.study.space.factors[0]
-    grid = np.unique(np.r_[factor.snap(np.linspace(factor.lower, factor.upper, 200)), found.design[:, 0]])
+    grid = np.unique(np.r_[factor.snap(FactorAxis.of_study(session.study, 0).spread(200)), found.design[:, 0]])
     try:
         curves = session.study.model.means(grid[:, None], session.study.prior.sample(_CURVES, session.rng(20)))[0]
         session.study.model.survivors(has_nan(curves, 1))
@@ -63,8 +66,13 @@ def _curves(panel: Any, session: Session, found: Windows) -> None:
 def _densities(session: Session, found: Windows, label: str) -> Any:
     title = f"{session.study.name}: schedules drawn from the windows"
     figure, panels = canvas(title, 1, 2, (10, 4.2), width_ratios=(3, 2))
+    FactorAxis.of_study(session.study, 0).apply(panels[0], ticks=5)
     for point, values in enumerate(found.schedules[:, :, 0].T):
-        counts, edges = np.histogram(values, bins=12) if np.ptp(values) else (np.ones(1), values[:1].repeat(2))
+        counts, edges = (
+            np.histogram(values, np.linspace(values.min(), values.max(), 13))
+            if np.ptp(values)
+            else (np.ones(1), values[:1].repeat(2))
+        )
         heights = point + 0.6 + 0.8 * counts / counts.max()
         panels[0].stairs(heights, edges, baseline=point + 0.6, fill=True, color=colour(0), linewidth=0.5)
     panels[0].set(xlabel=label, ylabel="point", title="density of each point")

@@ -1,5 +1,6 @@
 """Finding sampling windows: the paper's, the widest that keep a share of the gain, or the user's own."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..design.space import in_order
 from ..errors import InputError
 from ..inputs.columns import read_columns
 from ..inputs.text import read_text
+from ..posterior.detail import ruler_of
 from ..utility.choose import cheap_scoring
 from .schedules import bootstrap_schedules, feasible_anchor, uniform_schedules
 from .session import Session, StudyLike, aligned, open_session, scoring_groups
@@ -19,7 +21,8 @@ DEFAULT_EFFICIENCY = 0.99
 _TUNED_SHARE, _VERIFIED_SHARE = 0.975, 0.96  # both above the 95% we promise, to allow for their own noise
 _TUNING_SCHEDULES, _FINAL_SCHEDULES = 120, 300
 _TUNING_STEPS = 7
-_OFFSETS = np.geomspace(1e-3, 1, 10)  # shares of a factor's range at which each coordinate's loss is measured
+_OFFSETS = np.geomspace(1e-4, 1, 13)  # steps on the ruler at which each coordinate's loss is measured
+_FINE_OFFSETS = np.geomspace(1e-12, 1, 25)  # where the ruler may be too coarse
 _MOST_PROFILED = {True: 400, False: 40}  # coordinates, by whether there is a cheap score
 _RESCORED_A_GROUP = 100
 _MOST_DESIGNS = 2000
@@ -106,7 +109,7 @@ def _given(session: Session, path: Path) -> Windows:
     lower, upper = np.split(table, 2, axis=1)
     if (lower > upper).any():
         row = np.argwhere(lower > upper)[0]
-        raise InputError(f"{path}: a window runs from {lower[*row]:g} down to {upper[*row]:g}. Swap its ends.")
+        raise InputError(f"{path}: a window runs from {lower[*row]:.12g} down to {upper[*row]:.12g}. Swap its ends.")
     lower, upper = np.maximum(lower, space.lower), np.minimum(upper, space.upper)
     anchor = feasible_anchor(space, lower, upper, str(path))
     schedules = uniform_schedules(space, lower, upper, anchor, _FINAL_SCHEDULES, session.rng(1))
@@ -117,52 +120,65 @@ def _given(session: Session, path: Path) -> Windows:
     raise InputError(f"{path}: has {len(anchor)} windows, and the run {len(session.design)} points. Give one a point.")
 
 
+def _tidied(end: float, aim: float) -> float:
+    """Rounded towards the aim, by less than a tenth of the way, and of its own size."""
+    if not (room := min(abs(aim - end), abs(end))) > 0:
+        return end
+    decimals = 2 - math.floor(math.log10(room))
+    inwards = math.copysign(0.499 * 10.0**-decimals, aim - end)
+    return round(float(end + inwards), decimals)
+
+
 class _Family:
     """Windows in which every coordinate, moved alone to either end, loses the same share of the gain."""
 
     def __init__(self, session: Session) -> None:
-        self._space, self._design = session.study.space, session.design
+        self._space, self._design, self._ruler = session.study.space, session.design, ruler_of(session.study)
         self._movable = self._space.free_mask(self._design)[:, None] & (self._space.upper > self._space.lower)
+        self._offsets = _OFFSETS if self._ruler.surveyed else _FINE_OFFSETS
         self._losses = self._profile(session)
 
     def _profile(self, session: Session) -> Floats:
         """(direction, point, factor, offset), rising with the offset."""
-        study, design = session.study, self._design
+        study, design, offsets = session.study, self._design, self._offsets
         cheap = cheap_scoring(study)
-        losses = np.broadcast_to(_OFFSETS**2 / len(design), (2, *design.shape, len(_OFFSETS))).copy()
+        losses = np.broadcast_to(offsets**2 / len(design), (2, *design.shape, len(offsets))).copy()
         if design.size > _MOST_PROFILED[cheap is not None]:
-            return losses  # the same share of each range
+            return losses  # the same step on the ruler
         scoring = cheap if cheap and not session.scoring.estimator.lists_outcomes else session.quick_scoring
         reference = session.workshop.utilities(design[None], scoring, 100)[0]
         for side, (point, k) in ((side, place) for side in (0, 1) for place in np.argwhere(self._movable)):
-            values = self._space.factors[k].snap(design[point, k] + (2 * side - 1) * _OFFSETS * self._space.ranges[k])
+            changes = np.outer((2 * side - 1) * offsets, np.ones(design.shape[1]))
+            values = self._space.factors[k].snap(self._ruler.shifted(design[point], changes)[:, k])
             distinct, inverse = np.unique(values, return_inverse=True)
             moved = np.repeat(design[None], len(distinct), axis=0)
             moved[:, point, k] = distinct
             utilities = session.workshop.utilities(in_order(moved), scoring, 100, failures_allowed=True)
             losses[side, point, k] = np.nan_to_num(1 - session.efficiency(utilities, reference), nan=1.0)[inverse]
         # The small rise keeps the profile invertible, and no window unlimited at a tiny loss.
-        return np.maximum.accumulate(np.maximum(losses, 0), axis=-1) + 1e-3 * _OFFSETS**2 / design.size
+        return np.maximum.accumulate(np.maximum(losses, 0), axis=-1) + 1e-3 * offsets**2 / design.size
 
     def at(self, loss: float) -> tuple[Floats, Floats]:
         space, design = self._space, self._design
         # A loss grows about as the square of the offset, so interpolate its root.
         reach = np.apply_along_axis(
-            lambda x: np.interp(loss**0.5, np.r_[0, x**0.5], np.r_[0, _OFFSETS]), -1, self._losses
+            lambda x: np.interp(loss**0.5, np.r_[0, x**0.5], np.r_[0, self._offsets]), -1, self._losses
         )
-        lower, upper = design + np.array([-1, 1])[:, None, None] * reach * space.ranges * self._movable
+        lower, upper = self._ruler.shifted(design, np.array([-1, 1])[:, None, None] * reach * self._movable)
         for k, factor in enumerate(space.factors):
             aim = design[:, k]
             if not factor.discrete:  # tidy numbers
-                scale = 10.0 ** (3 - np.floor(np.log10(space.ranges[k])))
-                lower[:, k], upper[:, k] = np.ceil(lower[:, k] * scale) / scale, np.floor(upper[:, k] * scale) / scale
+                lower[:, k] = list(map(_tidied, lower[:, k], aim))
+                upper[:, k] = list(map(_tidied, upper[:, k], aim))
             opens, closes = factor.periods[np.searchsorted(factor.periods[:, 0], aim, side="right") - 1].T
             lower[:, k], upper[:, k] = np.maximum(lower[:, k], opens), np.minimum(upper[:, k], closes)
             if factor.gap:  # drop the parts that no feasible schedule reaches, so nobody is led into a dead end
                 order, offsets = np.argsort(aim), factor.gap * np.arange(len(aim))
                 earliest = np.maximum.accumulate(np.minimum(lower[:, k], aim)[order] - offsets)
                 latest = np.minimum.accumulate((np.maximum(upper[:, k], aim)[order] - offsets)[::-1])[::-1]
-                lower[order, k], upper[order, k] = np.round(earliest + offsets, 12), np.round(latest + offsets, 12)
+                lower[order, k], upper[order, k] = (
+                    np.round(end + offsets, 12 - int(np.log10(factor.gap))) for end in (earliest, latest)
+                )
             lower[:, k] = np.minimum(factor.ceil(lower[:, k]), aim)
             upper[:, k] = np.maximum(factor.floor(upper[:, k]), aim)
         return lower, upper

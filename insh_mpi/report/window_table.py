@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, digits_to_resolve
 from ..history.result import text_table, with_unit
 from ..inputs.columns import csv_text
 
@@ -16,6 +16,13 @@ _HOURS = ("h", "hr", "hrs", "hour", "hours")
 
 def _hours_and_minutes(minutes: int) -> str:
     return f"{'-' * (minutes < 0)}{abs(minutes) // 60}:{abs(minutes) % 60:02}"
+
+
+def _printed(aim: float, lower: float, upper: float) -> list[str]:
+    digits = (
+        max(4, digits_to_resolve(aim, (upper - lower) / 20)) if lower < upper else 12 if aim == round(aim, 9) else 6
+    )
+    return [f"{value:.{digits}g}" for value in (aim, lower, upper)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +80,10 @@ class Windows:
         if len(self.factors) > 1:
             header = ["point", *map(with_unit, self.factors, self.units)]
             cells = [
-                [f"{aim:.4g} ({a:.4g} to {b:.4g})" if a < b else f"{aim:.4g}" for aim, a, b in zip(*point, strict=True)]
+                [
+                    ("{} ({} to {})" if window[1] < window[2] else "{}").format(*_printed(*window))
+                    for window in zip(*point, strict=True)
+                ]
                 for point in zip(self.design, self.lower, self.upper, strict=True)
             ]
         else:
@@ -81,7 +91,7 @@ class Windows:
             is_time = self.units[0].lower() in _HOURS or self.factors[0].lower() in _TIMES
             ends = ("earliest", "latest") if is_time else ("lowest", "highest")
             header = ["point", *(with_unit(name, self.units[0]) for name in ("aim for", *ends))]
-            cells = [[f"{value:.4g}" for value in row] for row in columns]
+            cells = [_printed(*row) for row in columns]
             if self.units[0].lower() in _HOURS:
                 header.append("as h:mm")
                 for row, (aim, start, end) in zip(cells, 60 * columns, strict=True):

@@ -18,6 +18,7 @@ from ..search.estimate import Estimate, estimate
 from ..seeds import checked_seed
 from ..study.study import CheckedStudy
 from ..utility.choose import choose_scoring
+from ..utility.design_notes import design_notes
 from ..utility.pilots import Pilots
 from ..utility.preflight import preflight
 from .loading import Study, build_study, read_recipe
@@ -76,5 +77,5 @@ def evaluate_designs(
             check_memory(study, scoring, len(design))
             scoring.estimator.load_kernels(study, scoring)
             value, _ = drive(estimate(study, design, scoring, repeats), workshop.score)
-            estimates.append(replace(value, warnings=(*value.warnings, *notes)))
+            estimates.append(replace(value, warnings=(*value.warnings, *notes, *design_notes(study, design))))
     return estimates

@@ -17,12 +17,14 @@ from ..history.reader import History
 from ..history.result import Result
 from ..history.solves import SolveFile, solves_path
 from ..inputs.capture import NOT_KEPT
+from ..posterior.detail import ruler_of
 from ..quasi_random import sobol
 from ..search.batch import Batch, Scored, drive
 from ..search.methods import judge, start_search
 from ..search.pool import Outcome
 from ..study.fingerprint import unrepeatable
 from ..study.study import CheckedStudy
+from ..utility.design_notes import design_notes
 from ..utility.preflight import preflight
 from .memory import check_memory
 from .observer import Observer
@@ -228,11 +230,17 @@ class _Leader:
     def _finish(self, recorder: Recorder, outcome: Outcome, early_notes: list[str]) -> None:
         self._observer.rescoring(len(outcome.finalists))
         verdict = drive(judge(self._plan.study, self._plan.settings, outcome.finalists), self._score)
-        notes = [*verdict.estimate.warnings, *early_notes, *outcome.notes]
+        study, design = self._plan.study, verdict.finalists.designs[verdict.winner]
+        notes = [*verdict.estimate.warnings, *outcome.notes, *design_notes(study, design), *early_notes]
         if self._failed:
             notes.append(f"{self._failed:,} designs failed (NaN or an impossible value) and were never selected.")
         summary = {"estimator": verdict.estimate.estimator, "finalist_estimator": str(verdict.scoring)}
-        summary_with_state = {**summary, "converged": outcome.converged, "notes": notes}
+        summary_with_state = {
+            **summary,
+            "converged": outcome.converged,
+            "notes": notes,
+            "digits": ruler_of(study).digits(design),
+        }
         recorder.finish(verdict, summary_with_state, self._unrecorded_seconds(), self._team.size)
 
 
@@ -240,7 +248,7 @@ def _replayed(recorder: Recorder, batch: Batch, first: int) -> Scored:
     scored = recorder.read(first, len(batch.designs))
     unrefined = np.broadcast_to(batch.steps, len(batch.designs)) == 0
     if scored.designs.shape != batch.designs.shape or not np.allclose(
-        scored.designs[unrefined], batch.designs[unrefined]
+        scored.designs[unrefined], batch.designs[unrefined], rtol=1e-9, atol=1e-9 * np.ptp(batch.designs, axis=(0, 1))
     ):
         raise InputError(
             f"{recorder.path}: cannot be resumed, because the search no longer proposes the designs it holds. "

@@ -36,10 +36,14 @@ def _flattened(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
         yield path, value
 
 
+def _change(key: str, then: Any, now: Any) -> str:
+    return f"{key} was {then} and is now {now}" if len(f"{then}{now}") < 200 else f"{key} has changed"
+
+
 def check_same_run(history: History, plan: Plan) -> None:
     then, now = dict(_flattened(history.settings)), dict(_flattened(plan.resolved))
     changes = [
-        f"{key} was {then.get(key, 'not set')} and is now {now.get(key, 'not set')}"
+        _change(key, then.get(key, "not set"), now.get(key, "not set"))
         for key in then | now
         if then.get(key) != now.get(key) and not key.startswith(("description", "presets"))
     ]
@@ -87,7 +91,7 @@ class Recorder:
             "settings": json.dumps(plan.resolved),
             "study_text": study.recipe.text,
             "model_source": "\n".join(
-                f"# {name}\n{text}" for name, text in plan.files.items() if not name.lower().endswith(".csv")
+                f"# {name}\n{text}" for name, text in plan.files.items() if not name.lower().endswith((".csv", ".nc"))
             ),
             "study_files": json.dumps(plan.files),
             "fingerprint": json.dumps(plan.fingerprint),

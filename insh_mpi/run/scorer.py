@@ -41,8 +41,8 @@ class Scores:
         try:
             with np.errstate(all="ignore"):
                 if steps:
-                    gradient = estimator.gradient_source(stream(self.seed, Purpose.REFINE, evaluation))
-                    design = refine(study.space, model.jumps, design, gradient, steps, task[4])
+                    rng = stream(self.seed, Purpose.REFINE, evaluation)
+                    design = refine(study, estimator, design, steps, task[4], rng)
                 model.tally[:] = 0
                 score = estimator.score(
                     design if replicated < 0 else np.insert(design, replicated, design[replicated], 0)

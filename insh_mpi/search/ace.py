@@ -56,9 +56,8 @@ class _Ace:
         self._total_tests = 1 + settings.sweeps * self._free[0].size + self.rounds
 
     def current(self) -> Pool:
-        return Pool(self._evaluations, self._space.complete(self._free), self._utility)[
-            ~np.isnan(self._utility)
-        ].ranked()
+        pool = Pool(self._evaluations, self._space.complete(self._free), self._utility, np.zeros(len(self._free)))
+        return pool[~np.isnan(self._utility)].ranked()
 
     def _score(self, free: Floats, parents: Ints, stage: str, replicated: Ints | int = -1) -> Work[Scored]:
         """Every evaluation has draws of its own, as the published method assumes."""

@@ -2,6 +2,7 @@
 
 The cheap score never decides alone. The accurate one rescores its survivors and a spread of other designs, then tries
 to improve on its choice. If the two disagree, the search is redone with the accurate score, from new starts too.
+The search has converged when independent starts agree, and moving one point of the best design gains nothing.
 """
 
 from dataclasses import replace
@@ -9,15 +10,20 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Floats
+from ..posterior.detail import ruler_of
 from ..study.study import CheckedStudy
 from ..utility.choose import cheap_scoring, choose_scoring, opening_scoring
 from ..utility.estimator import Scoring
 from ..utility.pilots import Pilots
-from . import sizes
+from . import moves, sizes
 from .batch import Work
+from .blocking import blocked_factors
 from .evolution import RESTART_RATE, Evolution, Stage
 from .pool import Outcome, Pool
 from .settings import AdaptiveSettings
+
+_FIRST_RETEST = 100  # as a number of draws, past those of the stages
+_NO_INFORMATION = 1e-6  # nats
 
 
 def adaptive_search(study: CheckedStudy, settings: AdaptiveSettings, rng: np.random.Generator) -> Work[Outcome]:
@@ -25,8 +31,9 @@ def adaptive_search(study: CheckedStudy, settings: AdaptiveSettings, rng: np.ran
     pool = yield from ladder.first_stage()
     for draws, scoring in enumerate(ladder.later_scorings(pool.designs[0]), 1):
         pool = yield from ladder.next_stage(scoring, draws, pool)
-    evolution = ladder.evolution
-    return Outcome(ladder.finalists(pool), evolution.survivors, evolution.generations_left > 0, tuple(ladder.notes))
+    pool = yield from ladder.try_single_moves(pool)
+    doubts = ladder.doubts(pool)
+    return Outcome(ladder.finalists(pool), ladder.evolution.survivors, not doubts, (*ladder.notes, *doubts))
 
 
 def _rungs(study: CheckedStudy, scoring: Scoring) -> list[Scoring]:
@@ -34,26 +41,30 @@ def _rungs(study: CheckedStudy, scoring: Scoring) -> list[Scoring]:
     if study.utility.estimator != "auto" and study.utility.samples:
         return [scoring]
     estimator = scoring.estimator
-    shares = estimator.rung_shares[-1:] if estimator.has_gradient(study) else estimator.rung_shares
+    shares = estimator.rung_shares[-1:] if estimator.can_refine(study) else estimator.rung_shares
     return [estimator.cheaper(scoring, share) for share in shares]
 
 
 class _Ladder:
     def __init__(self, study: CheckedStudy, settings: AdaptiveSettings, rng: np.random.Generator) -> None:
-        self._study, self._settings, self._rng = study, settings, rng
-        self.evolution = Evolution(study.space, study.model.jumps, rng, settings.generations)
+        self._study, self._settings, self._rng, self._ruler = study, settings, rng, ruler_of(study)
+        self.evolution = Evolution(study.space, self._ruler, study.model.jumps, rng, settings.generations)
         self.notes: list[str] = []
         self._size = study.space.free_points * len(study.space.factors)
         cheap = cheap_scoring(study)
         self._screen = cheap if cheap and study.utility.estimator in ("auto", cheap.estimator.name) else None
+        self._trusts_screen = self._screen is not None
         self._matters, self._small, self._noisy = 0.0, 0.0, True
         self._earlier_best: Pool | None = None
+        self._disagreement = self._movable = ""
+        self._retests, self._discrepancy = 0, 0.0
 
     def _more(self, count: float) -> int:
         return max(1, round(count * self._settings.effort))
 
     def _random(self, count: int) -> Floats:
-        return np.concatenate([self._study.starts, self._study.space.random(count, self._rng, self._study.starts)])
+        space = self._study.space
+        return space.random(count, self._rng, self._study.starts, moves.scattered(space, self._ruler, count, self._rng))
 
     def _calibrate(self, best: float, typical: float) -> None:
         goal = self._study.goal
@@ -61,7 +72,7 @@ class _Ladder:
 
     def _stage(self, name: str, scoring: Scoring, draws: int, task: str) -> Stage:
         estimator, root_effort = scoring.estimator, self._settings.effort**0.5
-        row = sizes.STAGES[task, estimator.has_gradient(self._study)]
+        row = sizes.STAGES[task, estimator.can_refine(self._study)]
         offspring = [self._more(count) if count else 0 for count in (row.plain.at(self._size), row.refined)]
         patience, survivors = row.patience or sizes.slow_patience(self._size), round(sizes.SURVIVORS * root_effort)
         tolerance = self._matters / row.fineness / root_effort
@@ -69,35 +80,82 @@ class _Ladder:
             name, scoring, draws, survivors, offspring[0], offspring[1], estimator.gradient_steps, patience, tolerance
         )
 
+    def _fresh_start(self, stage: Stage, given: Floats, refined: int) -> Work[tuple[Pool, Pool]]:
+        """Random designs as they were scored; and with the best of them refined, where that is possible."""
+        evolution, designs = self.evolution, self._random(self._more(sizes.RANDOM_STARTS.at(self._size)))
+        scored = yield evolution.score(stage, np.concatenate([given, designs]))
+        drawn = pool = Pool.founded(scored)
+        self._noisy = bool(np.nanmax(scored.standard_error) > 0)
+        if stage.refined:
+            best, steps = evolution.select(pool, refined), stage.steps * (1 if stage.scoring.estimator.is_cheap else 2)
+            pool |= Pool.of((yield evolution.score(stage, best.designs, best.evaluations, steps, RESTART_RATE)))
+        return drawn, pool
+
     def first_stage(self) -> Work[Pool]:
-        study, evolution = self._study, self.evolution
-        scoring = self._screen or _rungs(study, opening_scoring(study))[0]
+        study = self._study
+        self._opening = scoring = (
+            self._screen or _rungs(study, opening_scoring(study, self._random(1) if self._ruler.bent else ()))[0]
+        )
         task = "explore cheaply" if self._screen else "explore"
         stage = self._stage("screen", scoring, 0, task)
-        scored = yield evolution.score(stage, self._random(self._more(sizes.RANDOM_STARTS.at(self._size))))
-        pool = Pool.founded(scored)
-        self._noisy, typical = bool(np.nanmax(scored.standard_error) > 0), float(np.median(pool.utility))
-        self._witnesses = pool[np.linspace(0, len(pool) - 1, sizes.WITNESSES).astype(int)]
-        if stage.refined:
-            best = evolution.select(pool, stage.survivors)
-            pool |= Pool.of((yield evolution.score(stage, best.designs, best.evaluations, stage.steps, RESTART_RATE)))
+        drawn, pool = yield from self._fresh_start(stage, study.starts, stage.survivors)
+        typical = float(np.median(drawn.utility))
+        self._witnesses = drawn[np.linspace(0, len(drawn) - 1, sizes.WITNESSES).astype(int)]
         while True:  # what matters may shrink as the best nears zero, and then the stage has more to do
             self._calibrate(pool.utility[0], typical)
             stage = self._stage("screen", scoring, 0, task)
-            pool, before = (yield from evolution.run(stage, pool)), self._matters
+            pool, before = (yield from self.evolution.run(stage, pool)), self._matters
             self._calibrate(pool.utility[0], typical)
             if not 1e-9 * abs(typical) < self._matters < before / 2:
-                return pool
+                return (yield from self._corroborated(stage, pool))
+
+    def _luck(self, stage: Stage, pool: Pool) -> float:
+        """By how much two equally good designs' scores may differ."""
+        return float(pool.standard_error[0]) if stage.scoring.estimator.is_rough else 0.0
+
+    def _corroborated(self, stage: Stage, pool: Pool) -> Work[Pool]:
+        """Search again from new starts, until enough searches have come close to the best of them."""
+        evolution, self._last_stage = self.evolution, stage
+        row, reached = sizes.CORROBORATION[stage.scoring.estimator.is_cheap], [float(pool.utility[0])]
+        while True:
+            close = pool.utility[0] - sizes.CLOSE * self._small - self._luck(stage, pool)
+            agreeing = sum(utility >= close for utility in reached)
+            if agreeing >= row.agreeing or len(reached) >= max(2, round(row.most * self._settings.effort**0.5)):
+                break
+            if evolution.generations_left < 3:
+                break
+            evolution.held = pool
+            _, rival = yield from self._fresh_start(stage, self._study.starts[:0], stage.survivors)
+            rival = yield from evolution.run(stage, rival, until=close)
+            reached.append(float(rival.utility[0]))
+            evolution.held, gained = None, rival.utility[0] > pool.utility[0] + stage.tolerance
+            pool = evolution.select(pool | rival, stage.survivors)
+            if gained:
+                pool = yield from evolution.run(stage, pool)
+                reached[-1] = float(pool.utility[0])
+        self._disagreement = ""
+        if agreeing < 2:
+            shortfalls = ", ".join(f"{max(reached) - utility:.2g}" for utility in sorted(reached)[-2::-1][:6])
+            behind = f"the others ended {shortfalls} {self._study.goal.unit}".strip() + " below the best"
+            self._disagreement = f"No two of {len(reached)} independent starts agreed: {behind}." if shortfalls else ""
+        self._confirmed = agreeing >= 2
+        return pool
 
     def later_scorings(self, best: Floats) -> list[Scoring]:
         rungs = _rungs(self._study, choose_scoring(Pilots(self._study, best)))
-        return rungs if self._screen else rungs[1:] if self._noisy else []
+        if (
+            self._screen
+            or rungs[0].estimator is not self._opening.estimator
+            or rungs[0].inner > 2 * self._opening.inner
+        ):
+            return rungs
+        return rungs[1:] if self._noisy else []
 
     def next_stage(self, scoring: Scoring, draws: int, pool: Pool) -> Work[Pool]:
-        evolution, stage = (
-            self.evolution,
-            self._stage("refine", scoring, draws, "confirm" if self._screen else "settle"),
-        )
+        evolution, task = self.evolution, "confirm" if self._trusts_screen else "settle"
+        if self._disagreement and not self._screen:  # the smaller score's noise may have stopped the searches short
+            task = "explore"
+        stage = self._last_stage = self._stage("refine", scoring, draws, task)
         approximate = self._screen is not None and draws == 1 and not scoring.estimator.is_cheap
         witnesses = self._witnesses[: sizes.WITNESSES * approximate]
         designs, parents = (
@@ -107,6 +165,7 @@ class _Ladder:
         scored = yield evolution.score(replace(stage, name="check"), designs, parents)
         compared = np.r_[0, len(pool) : len(designs)]
         agrees = not approximate or self._agree(np.r_[pool.utility[0], witnesses.utility], scored.utility[compared])
+        self._discrepancy = max(self._discrepancy, abs(pool.utility[0] - scored.utility[0]) * approximate)
         pool = Pool.founded(scored)
         self._earlier_best = pool[pool.evaluations == scored.evaluations[0]]
         pool = evolution.select(pool, stage.survivors)
@@ -115,30 +174,83 @@ class _Ladder:
             pool = yield from evolution.run(stage, pool, until=beaten)
             if pool.utility[0] <= beaten:
                 return pool
+            if not (yield from self._holds_up(stage, pool[:1], self._earlier_best, self._matters)):
+                return pool
+        return (yield from self._search_again(scoring, draws, pool))
+
+    def _holds_up(self, stage: Stage, challenger: Pool, holder: Pool, least: float) -> Work[bool]:
+        """Whether a gain shows on fresh draws too, and so is not the luck of the stage's own."""
+        if not self._noisy or not len(holder) or self.evolution.generations_left <= 0:
+            return True
+        both, claimed = Pool.joined([challenger, holder]), challenger.utility[0] - holder.utility[0]
+        self._retests += 1
+        fresh = replace(stage, name="test", scoring=stage.scoring.scaled(2), draws=_FIRST_RETEST + self._retests)
+        scored = yield self.evolution.score(fresh, both.designs, both.evaluations)
+        return not scored.utility[0] - scored.utility[1] <= max(least, claimed / 2)
+
+    def _search_again(self, scoring: Scoring, draws: int, pool: Pool) -> Work[Pool]:
+        self._trusts_screen = False
         self.notes.append(
             f"The cheap score proved unreliable here, so the search was redone with {scoring.estimator.name}."
         )
         stage = self._stage("search", scoring, draws, "explore")
-        pool |= yield from self._restart(stage, pool)
-        return (yield from evolution.run(stage, pool))
+        starts = self._more(sizes.refined_restarts(self._size))
+        _, fresh = yield from self._fresh_start(stage, pool.designs[: self._more(2)], starts)
+        pool = yield from self.evolution.run(stage, pool | fresh)
+        return (yield from self._corroborated(stage, pool))
+
+    def try_single_moves(self, pool: Pool) -> Work[Pool]:
+        """If moving one point gains what matters, the search goes on from there."""
+        evolution, stage, points = self.evolution, self._last_stage, self._study.space.free_points
+        exchanged = self._screen is not None and self._trusts_screen and self._screen.estimator.can_refine(self._study)
+        count = self._more(sizes.single_moves(points, exchanged, self._discrepancy <= sizes.EXACT * self._small))
+        for _ in range(sizes.SINGLE_MOVE_ROUNDS):
+            if evolution.generations_left < 2:
+                evolution.generations_left = 0
+                break
+            moved = yield from evolution.single_moves(stage, pool, count)
+            gain = moved.utility.max(initial=-np.inf) - pool.utility[0]
+            enough, self._movable = self._small + self._luck(stage, pool), ""
+            is_real = gain > enough and (yield from self._holds_up(stage, moved[:1], pool[:1], enough))
+            pool = evolution.select(pool | moved, stage.survivors)
+            if not is_real:
+                break
+            self._movable = f"Moving one point still gained {gain:.2g} {self._study.goal.unit}".strip() + "."
+            stage = self._stage(stage.name, stage.scoring, stage.draws, "explore")
+            pool = yield from evolution.run(stage, pool)
+        return pool
+
+    def doubts(self, pool: Pool) -> list[str]:
+        """Why the search cannot be said to have converged."""
+        doubts = []
+        if seen := " ".join(filter(None, (self._disagreement, self._movable))):
+            effort = f"{4 * self._settings.effort:g}"
+            doubts.append(f"{seen} A better design may exist: try --set search.effort={effort}.")
+        if self.evolution.generations_left <= 0 or not (self._confirmed or seen):
+            doubts.append("The search reached its limit of generations. Raise search.generations.")
+        if self._last_stage.scoring.missed > sizes.TOO_MUCH_MISSED:
+            doubts.append("These posteriors make the score too uncertain to tell whether a better design exists.")
+        nothing = pool.utility[0] < _NO_INFORMATION + self._luck(self._last_stage, pool)
+        if nothing and self._study.goal.is_information and not self._ruler.surveyed:
+            doubts.append(
+                "No design that was tried gives any information. If the model acts in only a tiny part of a "
+                "factor's range, narrow that range, or give a design in design.starts."
+            )
+        if blocked := blocked_factors(self._study.space, self._ruler, self._study.probes):
+            doubts.append(
+                f"design.feasible blocks nearly every move of {', '.join(blocked)}, as a rule that asks for equality "
+                "does, so the search could hardly explore. Put such a rule into the model, with fewer factors."
+            )
+        return doubts
 
     def _agree(self, cheap: Floats, accurate: Floats) -> bool:
         """Whether the scores rank a spread of designs alike, and value the first, the cheap one's choice, alike."""
         if not abs(cheap[0] - accurate[0]) <= sizes.DISCREPANCY * self._small:
             return False
         cheap, accurate = cheap[~np.isnan(accurate)], accurate[~np.isnan(accurate)]
-        if np.ptp(accurate) <= max(5 * self._matters, 1e-5):
+        if np.ptp(accurate) <= max(5 * self._matters, self._small / 400):
             return True  # there is nothing to rank
         return bool(np.corrcoef(cheap.argsort().argsort(), accurate.argsort().argsort())[0, 1] >= sizes.AGREEMENT)
-
-    def _restart(self, stage: Stage, pool: Pool) -> Work[Pool]:
-        if not stage.refined:
-            return Pool.of((yield self.evolution.score(stage, self._random(2 * stage.plain))))
-        kept = pool[: self._more(2)]
-        starts = self._more(sizes.refined_restarts(self._size))
-        designs = np.concatenate([kept.designs, self._random(starts)])
-        parents = np.r_[kept.evaluations, np.full(len(designs) - len(kept), -1)]
-        return Pool.of((yield self.evolution.score(stage, designs, parents, 2 * stage.steps, RESTART_RATE)))
 
     def finalists(self, pool: Pool) -> Pool:
         """The best few, and the previous stage's choice, in case the last stage only chased its own draws."""

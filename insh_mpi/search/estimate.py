@@ -15,10 +15,13 @@ from ..seeds import Purpose
 from ..study.study import CheckedStudy
 from ..utility.audit import audit
 from ..utility.estimator import Scoring
+from ..utility.prior_error import prior_error
 from .batch import Batch, Scored, Work, repeated
 
 _FEW_REPEATS = 4
 _EXAMPLE_LENGTH = 400
+_NOTABLE_MISS = 0.03
+_NATS_A_MISS = 2  # the bias of a share of the posterior that is missed, at most
 _ROUNDING = 2e-6  # of the float32 kernel, relative to the utility
 
 
@@ -54,7 +57,7 @@ def estimate(
         # Quasi-random noise is so small that the bias of a finite inner sample can matter. That bias is about the
         # change seen on halving the sample, so the change counts as error too.
         some = max(1, repeats // 4)
-        halved = yield repeated(replace(batch, designs=design[None], scoring=scoring.scaled(inner=0.5)), some)
+        halved = yield repeated(replace(batch, designs=design[None], scoring=scoring.halved()), some)
         change = np.nan_to_num(np.mean(halved.utility - scored.utility[:some]))
         error = float(np.linalg.norm([error, change, _ROUNDING * utility]))
     if share := study.model.stored_share(scoring.samples):
@@ -65,11 +68,22 @@ def estimate(
         error = math.hypot(error, spread * share**0.5)
     check = audit(study, design, utility)
     lost, lost_notes = _lost_draws(study, scored, check.lost)
-    error = math.hypot(error, check.error, NATS_A_LOST_DRAW * lost * study.goal.scale(utility))
+    of_rows, row_notes = prior_error(study, design, scoring, utility)
+    nats = math.hypot(NATS_A_LOST_DRAW * lost, _NATS_A_MISS * scoring.missed, scoring.estimator.least_error)
+    error = math.hypot(error, check.error, of_rows, nats * study.goal.scale(utility))
     doubt = scoring.estimator.distrust(study, float(np.median(scored.effective)))
-    warnings = (*([doubt] if doubt else []), *check.warnings, *lost_notes)
+    warnings = (*([doubt] if doubt else []), *_missed_modes(scoring), *check.warnings, *lost_notes, *row_notes)
     value = Estimate(utility + check.shift, error, str(scoring), float(np.median(scored.seconds)), warnings)
     return value, Repeats(scored.utility + check.shift, check.error)
+
+
+def _missed_modes(scoring: Scoring) -> list[str]:
+    if scoring.missed <= _NOTABLE_MISS:
+        return []
+    return [
+        f"the posteriors have many modes or long curved ridges, and importance sampling misses about "
+        f"{scoring.missed:.0%} of each. The value may be too high, which the standard error allows for."
+    ]
 
 
 def _lost_draws(study: CheckedStudy, scored: Scored, in_the_check: float) -> tuple[float, list[str]]:

@@ -5,15 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Floats, Ints
+from ..design.ruler import Ruler
 from ..design.space import Space
 from ..utility.estimator import Scoring
 from . import moves
 from .batch import Batch, Work
 from .pool import Pool
 
-_STEP_RANGE = (np.log(1e-3), np.log(0.3))  # steps are log-uniform, in shares of a range
-_NICHE = 0.04  # root mean square distance, in ranges, within which two designs compete for one place
+_STEP_RANGE = (np.log(1e-3), np.log(0.3))  # steps are log-uniform, on the ruler
+_NICHE = 0.04  # root mean square distance, on the ruler, within which two designs compete for one place
 _DIRECTIONS = 8
+_WORTH_A_LOOK = 6
 _REMEMBERED = 100_000
 RESTART_RATE, MOVE_RATE, POLISH_RATE = 0.1, 0.03, 0.008
 
@@ -36,14 +38,15 @@ class Stage:
 
 
 class Evolution:
-    def __init__(self, space: Space, jumps: Floats, rng: np.random.Generator, generations: int) -> None:
-        self._space, self._rng, self.generations_left = space, rng, generations
+    def __init__(self, space: Space, ruler: Ruler, jumps: Floats, rng: np.random.Generator, generations: int) -> None:
+        self._space, self._ruler, self._rng, self.generations_left = space, ruler, rng, generations
         self._jumps, size = jumps, len(space.factors)
         slanted = np.random.default_rng(0).standard_normal((size, _DIRECTIONS if size > 1 else 0))
-        self._directions = np.hstack([np.eye(size), slanted / np.linalg.norm(slanted, axis=0)]) / space.ranges[:, None]
+        self._directions = np.hstack([np.eye(size), slanted / np.linalg.norm(slanted, axis=0)])
         self._progress = 0.0
         self._seen: set[int] = set()
         self.survivors: Ints = np.empty(0, int)
+        self.held: Pool | None = None  # the best of earlier starts, which survive without breeding
 
     def score(
         self, stage: Stage, designs: Floats, parents: Ints | int = -1, steps: Ints | int = 0, rates: Floats | float = 0
@@ -57,7 +60,7 @@ class Evolution:
     def select(self, pool: Pool, count: int) -> Pool:
         """The best few, then the best of other niches. Sorted projections ignore the order of the points."""
         pool = pool.distinct(8 * count)
-        signatures = np.sort(pool.designs @ self._directions, axis=1).reshape(len(pool), -1)
+        signatures = np.sort(self._ruler.positions(pool.designs) @ self._directions, axis=1).reshape(len(pool), -1)
         chosen = list(range(min(len(pool), max(1, count // 4))))
         for radius in (_NICHE, _NICHE / 8, 0):
             far = np.ones(len(pool), dtype=bool)
@@ -67,13 +70,14 @@ class Evolution:
                 if row in chosen:
                     far &= np.mean((signatures - signatures[row]) ** 2, axis=1) >= radius**2
         pool = pool[sorted(chosen)]
-        self.survivors = pool.evaluations
+        self.survivors = (pool if self.held is None else self.held | pool).evaluations
         return pool
 
     def run(self, stage: Stage, pool: Pool, until: float = np.inf) -> Work[Pool]:
         """Stops early if the best passes `until`."""
         pool, self._seen = self.select(pool, stage.survivors), set()
         choices = moves.STRUCTURAL if stage.refined else moves.LOCAL | moves.STRUCTURAL
+        choices = choices if self._ruler.surveyed else choices | moves.UNSURVEYED
         bests = [pool.utility[0]]
         polished: set[int] = set()
         while self.generations_left > 0 and bests[-1] <= until:
@@ -96,6 +100,16 @@ class Evolution:
             bests.append(pool.utility[0])
         return pool
 
+    def single_moves(self, stage: Stage, pool: Pool, count: int) -> Work[Pool]:
+        """The best design with one point moved, in many ways. A smaller score picks those worth the stage's own."""
+        designs, parent = self._offspring(pool[:1], count, moves.SINGLE, 1)[0], int(pool.evaluations[0])
+        if len(designs) > 2 * _WORTH_A_LOOK and stage.scoring.estimator.trial_share < 1:
+            trial = replace(stage, name="test", scoring=stage.scoring.scaled(stage.scoring.estimator.trial_share))
+            designs = Pool.of((yield self.score(trial, designs, parent))).designs[:_WORTH_A_LOOK]
+        if not len(designs):
+            return pool[:0]
+        return Pool.of((yield self.score(replace(stage, name="test"), designs, parent)))
+
     def _offspring(self, pool: Pool, count: int, choices: moves.Weights, mean_moves: float) -> tuple[Floats, Ints]:
         """Up to `count` designs not seen before, and their parents' rows."""
         rng, space, free = self._rng, self._space, self._space.free(pool.designs)
@@ -103,7 +117,7 @@ class Evolution:
         parents = (len(pool) * rng.random(tries) ** 2).astype(int)
         proposals = free[parents]
         for proposal, step in zip(proposals, np.exp(rng.uniform(*_STEP_RANGE, tries)), strict=True):
-            context = moves.Context(space, rng, step, free[rng.integers(len(pool))], self._jumps)
+            context = moves.Context(space, self._ruler, rng, step, free[rng.integers(len(pool))], self._jumps)
             for _ in range(rng.geometric(1 / mean_moves)):
                 moves.pick(choices, rng)(proposal, context)
         designs = space.repair(free[parents], proposals) if tries else pool.designs[:0]

@@ -57,10 +57,14 @@ def grid_search(study: CheckedStudy, settings: GridSettings, rng: np.random.Gene
             "Lower search.levels or design.points, raise the limit, or use the default method.",
         )
     scoring, done = opening_scoring(study), 0
-    top = Pool(np.empty(0, int), study.probes[:0], np.empty(0))
+    top = Pool(np.empty(0, int), study.probes[:0], np.empty(0), np.empty(0))
     for designs in grid_designs(study.space, levels):
         scored = yield Batch(designs, scoring, "search", survivors=top.evaluations, progress=done / total)
         top, done = (top | Pool.of(scored)).distinct(settings.finalists), done + len(designs)
     if not len(top):
         table.fail("levels", "gives a grid with no design that is allowed and can be scored. Raise it.")
-    return Outcome(top, top.evaluations, converged=True)
+    exhaustive = all(
+        np.array_equal(x, factor.starts) and factor.discrete
+        for x, factor in zip(levels, study.space.free_factors, strict=True)
+    )
+    return Outcome(top, top.evaluations, converged=True if exhaustive else None)

@@ -39,7 +39,7 @@ def mcmc_search(study: CheckedStudy, settings: McmcSettings, rng: np.random.Gene
         )
         ratio = np.maximum(scored.utility - lowest, floor) / np.maximum(state.utility - lowest, floor)
         accepted = moved & (rng.random(len(state)) < ratio)  # false for a failed design's NaN
-        both = Pool.joined([state, Pool(scored.evaluations, proposals, scored.utility)])
+        both = Pool.joined([state, Pool(scored.evaluations, proposals, scored.utility, scored.standard_error)])
         state = both[np.arange(len(state)) + len(state) * accepted]
         if iteration >= settings.iterations // 2 and (settings.iterations - 1 - iteration) % thinning == 0:
             visited.append(state)

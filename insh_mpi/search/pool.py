@@ -16,11 +16,13 @@ class Pool:
     evaluations: Ints
     designs: Floats
     utility: Floats
+    standard_error: Floats
 
     @staticmethod
     def of(scored: Scored) -> "Pool":
         """A failed design ends here, so it can never be selected."""
-        return Pool(scored.evaluations, scored.designs, scored.utility)[~np.isnan(scored.utility)].ranked()
+        pool = Pool(scored.evaluations, scored.designs, scored.utility, scored.standard_error)
+        return pool[~np.isnan(scored.utility)].ranked()
 
     @staticmethod
     def founded(scored: Scored) -> "Pool":
@@ -37,7 +39,7 @@ class Pool:
         return len(self.evaluations)
 
     def __getitem__(self, rows: slice | Ints | Flags | list[int]) -> "Pool":
-        return Pool(self.evaluations[rows], self.designs[rows], self.utility[rows])
+        return Pool(self.evaluations[rows], self.designs[rows], self.utility[rows], self.standard_error[rows])
 
     def __or__(self, other: "Pool") -> "Pool":
         return Pool.joined([self, other[~np.isin(other.evaluations, self.evaluations)]]).ranked()

@@ -1,41 +1,130 @@
-"""Gradient refinement of one design: projected Adam steps, run on whichever rank scores the design."""
+"""Refinement of one design, run on whichever rank scores it. No step takes a point across a jump."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..crew import checkpoint
+from ..design.ruler import Ruler
 from ..design.space import Space
+from ..errors import RunError, UnusableOutputError
+from ..posterior.detail import ruler_of
+from ..study.study import CheckedStudy
+from ..utility.estimator import Estimator, Gradient
+from .exchange import Exchanger, candidate_points
 
 _MOMENTUM, _MEMORY = 0.8, 0.98
 _FINAL_RATE = 0.03  # of the first
+_SETTLED = 1e-6  # nats in a quasi-Newton step
+_MOST_EXCHANGED = 3e8  # draws × parameters² × points × candidates, for a sweep of about a second
+
+Surface = Callable[[Floats], tuple[float, Floats]]  # a design's utility and its gradient
 
 
 def refine(
-    space: Space, jumps: Floats, design: Floats, gradient: Callable[[Floats], Floats], steps: int, rate: float
+    study: CheckedStudy, estimator: Estimator, design: Floats, steps: int, rate: float, rng: np.random.Generator
 ) -> Floats:
-    """Climb for `steps`, starting with strides of `rate` times each factor's range. No point crosses a jump."""
-    position = allowed = space.free(design)
-    lower, upper = np.tile(space.lower, (len(position), 1)), np.tile(space.upper, (len(position), 1))
-    piece = np.searchsorted(jumps[:, 1], position[:, 0], side="right")
+    """Exchange points where the estimator can, then follow its slopes. `rate` is the first stride, on the ruler."""
+    space, ruler, jumps, climber = study.space, ruler_of(study), study.model.jumps, None
+    if estimator.is_cheap:
+        points = candidate_points(space, ruler, jumps, design, rng)
+        with suppress(RunError):  # the model need not work at every candidate
+            climber = estimator.climber(points)
+            if climber and climber.draw_count * study.prior.size**2 * len(design) * len(points) <= _MOST_EXCHANGED:
+                exchanger = Exchanger(space, points, climber.exchanges(points))
+                design = exchanger.improved(design, climber.draw_count == 1, rng)
+    if not estimator.has_gradient(study):
+        return design
+    bounds = _bounds(space, jumps, space.free(design))
+    if climber and _is_a_box(space):
+        return _by_quasi_newton(space, ruler, design, bounds, climber.value_and_gradient, steps)
+    return _by_adam(space, ruler, design, bounds, (climber or estimator).gradient_source(rng), steps, rate)
+
+
+def _is_a_box(space: Space) -> bool:
+    whole = all(len(factor.starts) == 1 or not factor.smooth for factor in space.factors)
+    return whole and not space.has_gap and space.rule is None
+
+
+def _bounds(space: Space, jumps: Floats, free: Floats) -> tuple[Floats, Floats]:
+    lower, upper = np.tile(space.lower, (len(free), 1)), np.tile(space.upper, (len(free), 1))
+    piece = np.searchsorted(jumps[:, 1], free[:, 0], side="right")
     lower[:, 0], upper[:, 0] = np.r_[space.lower[0], jumps[:, 1]][piece], np.r_[jumps[:, 0], space.upper[0]][piece]
+    return lower, upper
+
+
+def _sorted(space: Space, free: Floats) -> tuple[Floats, Ints]:
+    """The whole design in order, on which a model may rely, and the rows that the free points went to."""
+    whole = np.concatenate([free, space.fixed])
+    order = np.lexsort(whole.T[::-1])
+    return whole[order], np.argsort(order)[: len(free)]
+
+
+def _by_quasi_newton(
+    space: Space, ruler: Ruler, design: Floats, bounds: tuple[Floats, Floats], surface: Surface, steps: int
+) -> Floats:
+    """L-BFGS-B, for exact slopes within plain bounds."""
+    from scipy import optimize
+
+    start, smooth = space.free(design), np.array([factor.smooth for factor in space.factors])
+    lower, upper = (np.where(smooth, bound, start) for bound in bounds)
+    whole, rows = _sorted(space, start)
+    first = surface(whole)
+    # In units of the steepest slope, so that the first step is short whatever the utility's scale.
+    unit = float(np.abs(first[1][rows] * ruler.lengths(start)).max())
+    if not 0 < unit < np.inf or np.isnan(first[0]):
+        return design
+    best, scale = (first[0], start), 30.0
+
+    def loss(scaled: Floats) -> tuple[float, Floats]:
+        nonlocal best
+        checkpoint()
+        free = np.clip(ruler.points(scaled.reshape(start.shape) / scale), lower, upper)
+        whole, rows = _sorted(space, free)
+        value, slopes = surface(whole)
+        if not np.isfinite(value + slopes.sum()):
+            raise UnusableOutputError
+        best = max(best, (value, free), key=lambda pair: pair[0])
+        return scale * (first[0] - value) / unit, -(slopes[rows] * ruler.lengths(free)).ravel() / unit
+
+    position, least, most = (scale * ruler.positions(x).ravel() for x in (np.clip(start, lower, upper), lower, upper))
+    options = {"maxfun": 2 * steps, "ftol": _SETTLED, "gtol": 0, "maxls": 6}
+    with suppress(UnusableOutputError):
+        optimize.minimize(
+            loss, position, jac=True, method="L-BFGS-B", bounds=optimize.Bounds(least, most), options=options
+        )
+    return space.complete(space.snapped(best[1]))
+
+
+def _by_adam(
+    space: Space,
+    ruler: Ruler,
+    design: Floats,
+    bounds: tuple[Floats, Floats],
+    gradient: Gradient,
+    steps: int,
+    rate: float,
+) -> Floats:
+    """Projected steps, which bear noisy slopes and any constraint."""
+    position = allowed = space.free(design)
     mean, square = np.zeros_like(position), np.zeros_like(position)
     for step in range(1, steps + 1):
         checkpoint()
-        whole = np.concatenate([allowed, space.fixed])
-        order = np.lexsort(whole.T[::-1])  # a model may rely on getting its points in order
-        slope = gradient(whole[order])[np.argsort(order)[: len(position)]] * space.ranges
+        (whole, rows), lengths = _sorted(space, allowed), ruler.lengths(allowed)
+        slope = gradient(whole)[rows] * lengths
         if not np.isfinite(slope).all():
             break
         mean += (1 - _MOMENTUM) * (slope - mean)
         square += (1 - _MEMORY) * (slope**2 - square)
         size = np.sqrt(square / (1 - _MEMORY**step))
         size += 1e-4 * size.max() + 1e-300
-        stride = rate * _FINAL_RATE ** ((step / steps) ** 2) * space.ranges
-        position = np.clip(position + stride * mean / (1 - _MOMENTUM**step) / size, lower, upper)
+        stride = rate * _FINAL_RATE ** ((step / steps) ** 2)
+        position = np.clip(ruler.shifted(position, stride * mean / (1 - _MOMENTUM**step) / size), *bounds)
         # Projecting in Adam's own metric lets a cluster of points follow the sum of their slopes.
-        allowed = _advance(space, allowed, space.project(position[None], weights=size)[0])
+        weights = size / size.max() * (lengths.min(axis=0) / lengths) ** 2
+        allowed = _advance(space, allowed, space.project(position[None], weights=weights)[0])
         # Between the levels of a stepped factor, the position runs ahead of the design, or it could never move.
         leash = np.array([factor.level_gap for factor in space.factors])
         position = np.clip(position, allowed - leash, allowed + leash)

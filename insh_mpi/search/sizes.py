@@ -21,7 +21,7 @@ class Sizes(NamedTuple):
     fineness: int  # a gain counts if it is the difference that matters, divided by this
 
 
-# By the stage's task, and whether its score has a gradient.
+# By the stage's task, and whether its score can refine a design, by a gradient or by exchanges.
 STAGES = {
     # Cheap scores allow many offspring. Without a gradient they creep, so that small gains must count.
     ("explore cheaply", True): Sizes(Count(8, 2, 48), 4, 3, 10),
@@ -41,6 +41,19 @@ SURVIVORS = 8  # the best two, and six other niches
 WITNESSES = 6  # designs from good to bad on which the cheap and the accurate score must agree
 AGREEMENT = 0.8  # their least rank correlation
 DISCREPANCY = 40  # the most that the two scores of one design may differ, in small differences
+EXACT = 10  # and the most by which they differ where posteriors are as good as normal
+
+
+class Corroboration(NamedTuple):
+    agreeing: int  # independent searches that end the stage by agreeing; two are the least that count as converged
+    most: int  # that are tried
+
+
+# By whether the score is cheap. Two searches can share a wide basin, so a third is asked for where it costs little.
+CORROBORATION = {True: Corroboration(3, 8), False: Corroboration(2, 5)}
+CLOSE = 2.5  # small differences within which two searches agree: 0.01 nats
+TOO_MUCH_MISSED = 0.02  # of each posterior, for designs to be compared that closely
+SINGLE_MOVE_ROUNDS = 4
 
 
 def slow_patience(coordinates: int) -> int:
@@ -50,4 +63,9 @@ def slow_patience(coordinates: int) -> int:
 
 def refined_restarts(coordinates: int) -> int:
     """In a small design every point matters, so its local optima differ most. Its starts are also the cheapest."""
-    return min(max(coordinates, 8), 24) if coordinates <= 48 else 8
+    return min(max(coordinates, 8), 16) if coordinates <= 48 else 8
+
+
+def single_moves(points: int, exchanged: bool, screen_is_exact: bool) -> int:
+    """Few where every point has been exchanged on a trusted cheap score, unless one point is much of the design."""
+    return 16 if exchanged and (points > 6 or screen_is_exact) else min(32 + 16 * points, 160)

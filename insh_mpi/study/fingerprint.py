@@ -52,7 +52,7 @@ def _function_keys(study: CheckedStudy) -> list[str]:
 def _outputs(study: CheckedStudy, inputs: dict[str, Any]) -> dict[str, list[float]]:
     design, function = np.array(inputs["design"]), study.utility.function
     values = {name: np.array(value) for name, value in inputs["values"].items()}
-    draws = Draws(np.zeros((len(next(iter(values.values()), [])), 0)), values)
+    draws = Draws.of_values(values)
 
     def output(key: str) -> Floats:
         rng = np.random.default_rng(0)

@@ -10,10 +10,12 @@ import numpy as np
 
 from ..arrays import Floats
 from ..crew import Crew
+from ..design.ruler import Ruler
 from ..design.space import Space
 from ..errors import InputError, RunError, suggestion
 from ..inputs.capture import plain
 from ..inputs.columns import read_columns
+from ..inputs.draws import listed
 from ..inputs.functions import UserFunction
 from ..inputs.sources import Sources
 from ..inputs.table import Table, fold, match_name, merged
@@ -98,6 +100,7 @@ class CheckedStudy:
         self.table = Table(recipe.tables, recipe.origin).allow(*_TABLES)
         self.description = self.table.text("description", "")
         self.functions: list[UserFunction] = []
+        self.ruler: Ruler | None = None  # see `posterior/detail.py`
         # Freeing one large block raises glibc's thresholds, so that it reuses memory for the arrays of each score
         # instead of mapping, and faulting in, new pages every time.
         np.empty(30 * 2**20, np.uint8)
@@ -164,7 +167,8 @@ class CheckedStudy:
         for name in table.values:
             if name in (*self.space.names, "rng", "data"):
                 table.fail(name, "has the name of a factor, or a reserved one (rng, data). Rename it.")
-        return Prior(table, sources, wanted, utility)
+        # D- and A-optimality need a derivative at every row, so an exact 0 cannot be a case apart.
+        return Prior(table, sources, wanted, utility, atoms=not self.goal.by_fisher_information)
 
     def _read_starts(self, table: Table, sources: Sources) -> Floats:
         starts = []
@@ -186,7 +190,7 @@ class CheckedStudy:
 
     @property
     def has_nuisance(self) -> bool:
-        return self.has_model and len(self.prior.interest) < self.prior.size
+        return self.has_model and len(self.prior.interest) < len(self.prior.names)
 
     @property
     def has_slopes(self) -> bool:
@@ -197,6 +201,23 @@ class CheckedStudy:
     def probes(self) -> Floats:
         """A few allowed designs, to try the model on."""
         return self.space.random(12, stream(0, Purpose.CHECK), self.starts)
+
+    def describe(self) -> list[str]:
+        """What was made of the prior, and of the functions' defaults."""
+        if not self.has_model:
+            return []
+        lines = [*self.prior.account, *(f"prior {line}" for line in self.prior.describe())]
+        for function in self.functions:
+            if replaced := function.defaults(used=False):
+                lines.append(f"The study replaces the default of {function.key}: {listed(replaced)}.")
+        return lines + self.defaults_used()
+
+    def defaults_used(self) -> list[str]:
+        return [
+            f"The study gives no value for it, so {function.key} uses its default: {listed(used)}."
+            for function in self.functions
+            if (used := function.defaults(used=True))
+        ]
 
     def design_from_csv(self, text: str, origin: str) -> Floats:
         units = {factor.name: factor.unit for factor in self.space.factors}

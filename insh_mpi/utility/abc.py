@@ -12,8 +12,8 @@ _MAX_INDIVIDUALS = 250
 
 class Abc(Estimator):
     name = "abc"
-    analysis_share = 1
-    quasi_random = False
+    analysis_share = trial_share = 1
+    quasi_random, is_rough = False, True
 
     def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         self._model = study.model

@@ -2,6 +2,7 @@
 
 Distances are taken between regression estimates of the parameters (Fearnhead and Prangle 2012), so they do not
 thin out as the data grow. A normal has the most entropy for its variance, so the gain errs on the low side.
+Where a posterior is far from normal, `abc_synthetic.py` gives a higher bound, and that is taken.
 """
 
 import itertools
@@ -9,13 +10,15 @@ import itertools
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats, blocks
+from ..arrays import Floats, Ints, blocks
 from ..crew import checkpoint
 from ..study.study import CheckedStudy
 from .abc import Abc
+from .abc_synthetic import SyntheticLikelihood
 from .estimator import Score, Scoring
 
-_DATASETS_SHARE = 8  # one simulation in this many serves as observed data
+_MOST_INDICATORS = 12
+_MOST_VALUES = 200  # in one dataset, for the synthetic likelihood
 _MAX_CROSSED = 8
 _NEIGHBOURS_A_BLOCK = 2**18
 
@@ -40,42 +43,91 @@ def _regress(inputs: Floats, targets: Floats) -> tuple[Floats, int]:
     return terms @ np.linalg.solve(gram, terms.T @ targets), terms.shape[1]
 
 
+def _positions(study: CheckedStudy, latent: Floats) -> Floats:
+    """The coordinates that matter to the goal, each spread over [-1, 1]."""
+    prior = study.prior
+    levels = 2 * latent[:, : prior.discrete] / (np.array(prior.level_counts) - 1) - 1
+    scores = latent[:, prior.discrete :] * np.where(prior.bounded[prior.discrete :], 1, 0.5)
+    smooth = 2 * special.ndtr(scores) - 1
+    if study.utility.quantity:
+        return np.hstack([levels, smooth])
+    return np.hstack([levels[:, : prior.kept_levels], smooth[:, : prior.first_nuisance - prior.discrete]])
+
+
 class NeighbourAbc(Abc):
-    usual_sizes, quasi_random = (8192,), True
+    usual_sizes, quasi_random, observed_share = (8192,), True, 1 / 8
+    least_error = 0.01  # about what its bounds lose even where they suit the model
 
     def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         super().__init__(study, scoring, points, rng)
-        draws, self._squared_error = self._draws, study.goal.sums_variances
-        self._targets = draws.latent[:, : study.parameter_count]
+        prior, latent, self._squared_error = study.prior, self._draws.latent, study.goal.sums_variances
+        self._classes = prior.classes(latent) if prior.kept_levels and not self._squared_error else None
+        self._chances, self._targets = prior.class_chances, latent[:, prior.discrete : prior.first_nuisance]
+        self._size = self._targets.shape[1]
         if self._squared_error:
-            self._targets = study.utility.targets(study.prior, draws)
-        self._accepted = min(len(draws), max(8 * self._targets.shape[1], int(len(draws) ** 0.5)))
+            self._targets = study.utility.targets(prior, self._draws)
+            self._size = self._targets.shape[1]
+        elif self._classes is not None:
+            common = np.argsort(-self._chances, kind="stable")[1:_MOST_INDICATORS]
+            self._targets = np.hstack([self._targets, self._classes[:, None] == common])
+        self._accepted = min(len(latent), max(8 * self._targets.shape[1], int(len(latent) ** 0.5)))
+        self._positions, self._fitted_rows = _positions(study, latent), np.empty(0, int)
+        self._synthetic: SyntheticLikelihood | None = None
+        self._observed = max(2, int(len(latent) * self.observed_share))
 
     def score(self, design: Floats) -> Score:
+        data, rows = self.data(design)
+        values, accepted = self._by_neighbours(data, rows), np.array([float(self._accepted)])
+        if not SyntheticLikelihood.suits(*self._positions.shape) or data.shape[1] > _MOST_VALUES:
+            return Score.mean_of(values, accepted)
+        if self._synthetic is None or not np.array_equal(rows, self._fitted_rows):
+            self._synthetic, self._fitted_rows = SyntheticLikelihood(self._positions[rows], 2 * self._observed), rows
+        targets = self._targets[rows] if self._squared_error else None
+        normal, shaped = Score.mean_of(values, accepted), Score.mean_of(self._synthetic.judge(data, targets), accepted)
+        # Both err on the low side, so the higher is the better, unless it is higher by luck.
+        return shaped if shaped.utility - 2 * shaped.standard_error > normal.utility else normal
+
+    def _by_neighbours(self, data: Floats, rows: Ints) -> Floats:
         from scipy.spatial import KDTree
 
-        data, rows = self.data(design)
-        targets, (count, size) = self._targets[rows], self._targets.shape
+        targets, count, size = self._targets[rows], len(rows), self._size
         fitted, spent = _regress(data, targets)
         if data.min() >= 0:  # counts and amounts are usually nearer linear on the log scale
             logged, more = _regress(np.log(data + 0.01 * data.mean(axis=0) + 1e-300), targets)
             fitted, spent = np.hstack([fitted, logged]), spent + more
         fitted, more = _regress(fitted, targets)
-        residuals = (targets - fitted) / np.sqrt(max(0.5, 1 - (spent + more) / count))
-        summaries = fitted / np.maximum(targets.std(axis=0), 1e-300)
-        tree, parts = KDTree(summaries), []
-        for part in blocks(max(2, count // _DATASETS_SHARE), _NEIGHBOURS_A_BLOCK // self._accepted):
-            local = residuals[tree.query(summaries[part], self._accepted)[1]]
+        residuals = (targets - fitted)[:, :size] / np.sqrt(max(0.5, 1 - (spent + more) / count))
+        summaries = (fitted - fitted.mean(axis=0)) / np.maximum(targets.std(axis=0), 1e-300)
+        tree, parts, on_classes = KDTree(summaries), [], []
+        for part in blocks(self._observed, _NEIGHBOURS_A_BLOCK // self._accepted):
+            neighbours = tree.query(summaries[part], self._accepted)[1]
+            local = residuals[neighbours]
             local -= local.mean(axis=1, keepdims=True)
             parts.append(local.swapaxes(1, 2) @ local / (self._accepted - 1))
+            on_classes.append(self._gain_on_classes(rows[part], rows[neighbours]))
         covariances = np.concatenate(parts)
-        accepted = np.full(len(covariances), float(self._accepted))
         if self._squared_error:
-            return Score.mean_of(-np.trace(covariances, axis1=1, axis2=2), accepted)
+            return -np.trace(covariances, axis1=1, axis2=2)
         # The log determinant of a sample covariance is too small by a known amount.
         halves = np.maximum(self._accepted - 1 - np.arange(size), 1) / 2
-        shortfall = np.sum(special.digamma(halves) - np.log(halves[0]))
-        return Score.mean_of(-0.5 * (np.linalg.slogdet(covariances + 1e-24 * np.eye(size))[1] - shortfall), accepted)
+        shortfall = np.sum(special.digamma(halves) - np.log(max(self._accepted - 1, 1) / 2))
+        on_the_rest = -0.5 * (np.linalg.slogdet(covariances + 1e-24 * np.eye(size))[1] - shortfall)
+        return on_the_rest + np.concatenate(on_classes)
+
+    def _gain_on_classes(self, own: Ints, neighbours: Ints) -> Floats:
+        """By how well the neighbours' votes predict each simulation's own class."""
+        if self._classes is None:
+            return np.zeros(len(own))
+        others, chances = neighbours != own[:, None], self._chances[self._classes[own]]
+        votes = ((self._classes[neighbours] == self._classes[own, None]) & others).sum(axis=1)
+        return special.entr(self._chances).sum() + np.log((votes + chances / 4) / (others.sum(axis=1) + 1 / 4))
+
+    @classmethod
+    def distrust(cls, study: CheckedStudy, effective: float) -> str | None:
+        return super().distrust(study, effective) or (
+            "without a likelihood, this value errs on the low side, perhaps by more than its standard error. "
+            "If you can write model.log_likelihood, add it."
+        )
 
     @classmethod
     def obstacle(cls, study: CheckedStudy, points: int) -> str | None:

@@ -94,8 +94,8 @@ class _Check:
         datasets = Datasets(study, experiments, len(design), rng, quasi=True, smooth=True)
         data, state, truth = datasets.simulate(design)
         # By the chain rule, the change for the parameters of interest is the whole change less that for the rest.
-        firsts = [0, len(prior.interest)] if study.has_nuisance and study.goal.is_information else [0]
-        engines = [OwnDraws(study.model, prior, first, _PROPOSALS, 2, experiments, rng) for first in firsts]
+        kinds = [False, True] if study.has_nuisance and study.goal.is_information else [False]
+        engines = [OwnDraws(study.model, prior, nuisance, _PROPOSALS, 2, experiments, rng) for nuisance in kinds]
         samples = [engine.resampled(design, data, truth, count, rng) for engine in engines]
         draws = prior.at(np.concatenate([truth.latent[:, None], *samples], axis=1).reshape(-1, prior.size))
         real_state = self._real.state(design, draws)
@@ -106,14 +106,14 @@ class _Check:
         ratios = self._real.log_likelihood(design, real_data, draws, real_state)
         ratios -= study.model.log_likelihood(design, data, draws, study.model.state(design, draws))
         ratios = np.where(np.isnan(ratios), ratios[:, :1], ratios)[usable]  # a failed draw shows no difference
-        own, others = ratios[:, :1], np.split(ratios[:, 1:], len(firsts), axis=1)
+        own, others = ratios[:, :1], np.split(ratios[:, 1:], len(kinds), axis=1)
         upper = [own[:, 0] - _log_mean_exp(part) for part in others]
         lower = [own[:, 0] - _log_mean_exp(np.hstack([own, part])) for part in others]
         gap = float(np.abs(np.mean(np.subtract(upper, lower), axis=1)).sum())
         if study.goal.sums_variances:
             return self._loss_changes(draws, usable, ratios)[None], gap
         changes = np.add(lower, upper) / 2 if gap < _WIDE_GAP else np.array(lower)
-        return changes * np.array([[1], [-1]])[: len(firsts)], gap
+        return changes * np.array([[1], [-1]])[: len(kinds)], gap
 
     def _loss_changes(self, draws: Draws, usable: Flags, ratios: Floats) -> Floats:
         targets = self._study.utility.targets(self._study.prior, draws).reshape(len(usable), ratios.shape[1], -1)[

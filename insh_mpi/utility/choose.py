@@ -1,7 +1,9 @@
 """The estimators, and the choice between them."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 
+from ..arrays import Floats
 from ..errors import InputError, UnusableOutputError
 from ..study.study import CheckedStudy
 from .abc_histogram import HistogramAbc
@@ -14,10 +16,10 @@ from .laplace import Laplace
 from .nested import Nested
 from .pilots import Pilots
 from .quadrature import Quadrature
-from .quasi import Quasi
+from .quasi import Quasi, RowByRow
 
 # `auto` takes the first that can serve the study and is preferred for the design.
-ESTIMATORS = (Exact, Quadrature, Quasi, Importance, Laplace, Nested, HistogramAbc, NeighbourAbc, Custom)
+ESTIMATORS = (Exact, RowByRow, Quadrature, Quasi, Importance, Laplace, Nested, HistogramAbc, NeighbourAbc, Custom)
 _SCREEN_DRAWS = 128
 
 
@@ -31,7 +33,7 @@ def _automatic(pilots: Pilots) -> Scoring:
         if not estimator.obstacle(study, pilots.points) and estimator.preferred(pilots):
             return estimator.sized(pilots)
     where = study.table.where("utility.goal")
-    raise InputError(f"{where} needs model.mean and a family. Choose information or squared_error.")
+    raise InputError(f"{where} {Laplace.obstacle(study, pilots.points)}. Choose information or squared_error.")
 
 
 def choose_scoring(pilots: Pilots) -> Scoring:
@@ -53,9 +55,9 @@ def trusted_scoring(pilots: Pilots) -> Scoring:
     return choose_scoring(pilots) if pilots.study.utility.estimator == "auto" else _automatic(pilots)
 
 
-def opening_scoring(study: CheckedStudy) -> Scoring:
-    """For a search that has no good design yet to pilot on."""
-    for design in study.probes[:-1]:
+def opening_scoring(study: CheckedStudy, designs: Iterable[Floats] = ()) -> Scoring:
+    """For a search that has no good design yet to pilot on. It takes the first of these at which the model works."""
+    for design in (*designs, *study.probes[:-1]):
         with suppress(UnusableOutputError):
             return choose_scoring(Pilots(study, design))
     return choose_scoring(Pilots(study, study.probes[-1]))
@@ -63,6 +65,8 @@ def opening_scoring(study: CheckedStudy) -> Scoring:
 
 def cheap_scoring(study: CheckedStudy) -> Scoring | None:
     """For screening many designs, where the study allows it."""
+    if study.has_model and study.prior.kept_levels and not study.goal.by_fisher_information:
+        return None  # derivatives say nothing of a discrete parameter
     cheap = (x for x in ESTIMATORS if x.is_cheap and not x.obstacle(study, study.space.points))
     return next((Scoring(estimator, _SCREEN_DRAWS) for estimator in cheap), None)
 

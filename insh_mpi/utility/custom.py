@@ -11,6 +11,7 @@ from .estimator import Estimator, Score, Scoring
 
 class Custom(Estimator):
     name, usual_sizes = "custom", (16,)
+    is_rough = True
     draws_a_sample = 500  # one call may already average many draws
     rung_shares, analysis_share = (1 / 8, 1 / 2, 2), 1
 

@@ -10,6 +10,7 @@ from ..arrays import Floats
 from ..study.study import CheckedStudy
 
 if TYPE_CHECKING:
+    from .laplace import Laplace
     from .pilots import Pilots
 
 _COPIES = 6  # arrays alive at the peak, each with one float64 for every draw, point and channel
@@ -21,12 +22,18 @@ class Scoring:
     estimator: type["Estimator"]
     samples: int  # simulated datasets; prior draws for laplace; calls for a user's utility
     inner: int = 0  # draws or nodes behind each posterior
+    rivals: int = 2  # starts in the search for each posterior's other modes
+    missed: float = 0.0  # share of a posterior that the draws miss, as a pilot showed
 
     def build(self, study: CheckedStudy, points: int, rng: np.random.Generator) -> "Estimator":
         return self.estimator(study, self, points, rng)
 
-    def scaled(self, samples: float = 1, inner: float = 1) -> "Scoring":
-        return replace(self, samples=max(1, int(self.samples * samples)), inner=int(self.inner * inner))
+    def scaled(self, share: float) -> "Scoring":
+        return replace(self, samples=max(1, int(self.samples * share)))
+
+    def halved(self) -> "Scoring":
+        """With half the work on each posterior."""
+        return replace(self, inner=self.inner // 2, rivals=max(self.rivals // 2, min(self.rivals, 2)))
 
     def with_samples(self, samples: int) -> "Scoring":
         tied = self.estimator.inner_follows_samples and self.inner == self.samples
@@ -54,16 +61,21 @@ class Estimator:
     name: ClassVar[str]
     usual_sizes: ClassVar[tuple[int, ...]]  # where no pilot is needed to tell
     needs_derivatives = False
+    needs_density = False  # where the prior is a file of draws
+    is_rough = False  # even on the same draws, the scores of two nearby designs differ by chance
     is_cheap = False  # it needs the Fisher information alone, and so can screen thousands of designs
     lists_outcomes = False  # it simulates no datasets
     inner_follows_samples = False
     halving_shows_bias = True  # halving the inner draws changes the estimate by about its bias
     few_effective = 20  # draws behind a typical posterior, below which it is not to be trusted
+    least_error = 0.0  # nats of bias that neither repeats nor halving can show
     least_final_samples = 0
     gradient_steps = 60  # in one refinement; noisy slopes need many
+    observed_share = 1.0  # of the samples, that a score averages over
     draws_a_sample = 1  # what one sample is worth, where a method asks for a number of draws
     # Shares of the full number of samples. Designs on the same draws need fewer to be told apart than to be valued.
     rung_shares: ClassVar[tuple[float, ...]] = (1 / 4, 1)  # in the stages of a search; with a gradient, the last only
+    trial_share = 1 / 4  # of a stage's own samples, in a first look at single moves
     analysis_share = 1 / 4  # in windows and surfaces
 
     def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None: ...
@@ -74,6 +86,27 @@ class Estimator:
     def gradient_source(self, rng: np.random.Generator) -> Gradient:
         """The slopes for one refinement. Only where `has_gradient`."""
         raise NotImplementedError
+
+    def climber(self, points: Floats) -> "Laplace | None":
+        """An estimator that can exchange a design's points for any of these, and has exact slopes."""
+        return None
+
+    @classmethod
+    def can_refine(cls, study: CheckedStudy) -> bool:
+        return cls.has_gradient(study)
+
+    @classmethod
+    def uses_density(cls, study: CheckedStudy) -> bool:
+        """Whether a density fitted to a file of draws takes the place of its rows."""
+        return cls.needs_density and study.prior.row_count > 0
+
+    @classmethod
+    def spread_over_prior(
+        cls, study: CheckedStudy, scoring: Scoring, design: Floats, rng: np.random.Generator
+    ) -> float:
+        """The sd, over the prior, of the utility given the parameters. Over root n, it is the error of n rows."""
+        score = scoring.build(study, len(design), rng).score(design)
+        return score.standard_error * (scoring.samples * cls.observed_share) ** 0.5
 
     @classmethod
     def has_gradient(cls, study: CheckedStudy) -> bool:
@@ -111,7 +144,7 @@ class Estimator:
 
     @classmethod
     def cheaper(cls, scoring: Scoring, share: float) -> Scoring:
-        return replace(scoring.scaled(share), inner=cls.fewer_inner(scoring.inner))
+        return replace(scoring.scaled(share), inner=cls.fewer_inner(scoring.inner), rivals=max(2, scoring.rivals // 4))
 
     @classmethod
     def noisy(cls, study: CheckedStudy, scoring: Scoring, datasets: int) -> Scoring:

@@ -10,33 +10,38 @@ from ..posterior.shared_draws import SharedDraws
 from ..study.study import CheckedStudy
 from .estimator import Score, Scoring
 from .pilots import Pilots
-from .quadrature import Quadrature, grid_engine
-from .quasi import Quasi
+from .quadrature import Quadrature, grid_engine, is_one_density
+from .quasi import RowByRow
+from .readouts import needs_chain_rule
 
 _MAX_OUTCOMES = 2**20
 _PREFERRED_OUTCOMES = 4096
 
 
-class Exact(Quasi):
+class Exact(RowByRow):
     name = "exact"
     needs_derivatives = lists_outcomes = True
-    rung_shares, few_effective, steps_by = (1,), 3, Quasi
+    trial_share = 1
+    rung_shares, few_effective, steps_by = (1,), 3, RowByRow
 
     def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         super().__init__(study, scoring, points, rng)
         self._outcomes = study.model.likelihood.outcomes(points)
 
     def _make_engine(self, rng: np.random.Generator) -> SharedDraws | OwnDraws:
-        if self._study.prior.is_one_density:
+        if is_one_density(self._study):
             return grid_engine(self._study, self._scoring.inner, rng, self._compiled)
         return super()._make_engine(rng)
 
     def score(self, design: Floats) -> Score:
-        posteriors = self._engine.posteriors(design, self._outcomes, None, self._targets)
+        posteriors = self._engine.posteriors(design, self._outcomes, None, self._readout)
         chances = np.exp(posteriors.log_evidence)
         chances /= chances.sum()
-        values = -self._targets.loss(posteriors) if self._targets else posteriors.gain
-        return Score(float(chances @ values), 0.0, float(1 / (chances @ (1 / posteriors.effective))))
+        values = self._readout.expected(posteriors) if self._readout else posteriors.gain
+        effective = self._effective(posteriors)
+        return Score(
+            float(chances @ values), 0.0, np.inf if effective is None else float(1 / (chances @ (1 / effective)))
+        )
 
     @classmethod
     def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
@@ -44,7 +49,7 @@ class Exact(Quasi):
             return problem
         if study.model.likelihood.outcome_count(points) > _MAX_OUTCOMES:
             return f"needs data with at most {_MAX_OUTCOMES:,} possible outcomes"
-        return "cannot leave out nuisance parameters" if study.has_nuisance and study.goal.is_information else None
+        return "cannot leave out nuisance parameters" if needs_chain_rule(study) else None
 
     @classmethod
     def preferred(cls, pilots: Pilots) -> bool:
@@ -52,7 +57,7 @@ class Exact(Quasi):
 
     @classmethod
     def sized(cls, pilots: Pilots) -> Scoring:
-        on_a_grid = pilots.study.prior.is_one_density
+        on_a_grid = is_one_density(pilots.study)
         return replace(Quadrature.sized(pilots), estimator=cls) if on_a_grid else super().sized(pilots)
 
     @classmethod
@@ -65,4 +70,4 @@ class Exact(Quasi):
 
     @classmethod
     def noisy(cls, study: CheckedStudy, scoring: Scoring, datasets: int) -> Scoring:
-        return (Quadrature if study.prior.size == 1 else Quasi).noisy(study, scoring, datasets)
+        return (Quadrature if is_one_density(study) else RowByRow).noisy(study, scoring, datasets)

@@ -12,16 +12,19 @@ from .simulated import SimulatedPosteriors
 
 PILOT_DRAWS = 128
 _WANTED_EFFECTIVE = 50
+_EFFORTS = ((2, PILOT_DRAWS), (8, 256), (32, 1024))  # starts and draws
+_TOLERATED_MISS = 0.02  # share of the posterior that the draws may leave out
+_MOST_WITHOUT_DERIVATIVES = 30  # parameters; a quadratic through them takes their square in likelihoods
 
 
 class Importance(SimulatedPosteriors):
     name = "importance"
-    needs_derivatives = needs_density = True
+    needs_density, least_error = True, 1e-4
     rung_shares, analysis_share, step_sizes = (1 / 8, 1 / 2), 1 / 2, (128, 32)
 
     def _make_engine(self, rng: np.random.Generator) -> OwnDraws:
         scoring = self._scoring
-        return OwnDraws(self._model, self._study.prior, 0, scoring.inner, self._rivals, scoring.samples, rng)
+        return OwnDraws(self._model, self._study.prior, False, scoring.inner, scoring.rivals, scoring.samples, rng)
 
     def _nuisance_draws(self) -> int:
         return self._scoring.inner
@@ -32,8 +35,22 @@ class Importance(SimulatedPosteriors):
 
     @classmethod
     def sized(cls, pilots: Pilots) -> Scoring:
-        wanted = power_of_two(PILOT_DRAWS * _WANTED_EFFECTIVE / pilots.effective(cls, PILOT_DRAWS))
-        return Scoring(cls, 512, min(1024, max(PILOT_DRAWS, wanted)))
+        """With ever more starts and draws, until they cover the posteriors."""
+        for rivals, inner in _EFFORTS[:1] if pilots.study.model.solves_in_scores else _EFFORTS:
+            missed = max(0.0, float(pilots.posteriors(cls, inner, rivals).means.mean()))
+            if missed <= _TOLERATED_MISS:
+                break
+        wanted = power_of_two(inner * _WANTED_EFFECTIVE / pilots.effective(cls, inner, rivals))
+        inner = min(1024, max(inner, wanted))
+        return Scoring(cls, 512 if rivals * inner <= 2048 else 256, inner, rivals, missed)
+
+    @classmethod
+    def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
+        if problem := super().obstacle(study, points):
+            return problem
+        if not study.model.has_derivatives and study.prior.size > _MOST_WITHOUT_DERIVATIVES:
+            return f"needs model.mean and a family, or at most {_MOST_WITHOUT_DERIVATIVES} parameters"
+        return None if study.prior.has_continuous else "needs a continuous parameter"
 
     @classmethod
     def fewer_inner(cls, inner: int) -> int:

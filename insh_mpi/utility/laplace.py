@@ -4,17 +4,22 @@ For information and squared error this is the cheap score that screens designs. 
 goal itself.
 """
 
+import copy
+
 import numpy as np
 
-from ..arrays import Floats, row_sums
+from ..arrays import Floats
 from ..model.model import Model
+from ..posterior.detail import ruler_of
 from ..posterior.linearise import LATENT_STEP, Stencil, pointwise_slopes
 from ..posterior.modes import with_unit_prior
 from ..quasi_random import normals
 from ..study.study import CheckedStudy
 from .estimator import Estimator, Gradient, Score, Scoring
+from .exchanges import Exchanges, criterion
 
 _COVARIANCE_DRAWS = 2**14
+_LINEARITY_DRAWS = 4
 
 
 def _transposed(matrices: Floats) -> Floats:
@@ -34,52 +39,75 @@ class Laplace(Estimator):
         self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator, step: float = LATENT_STEP
     ) -> None:
         prior, goal = study.prior, study.goal
-        self._model, self._space, self._kept = study.model, study.space, len(prior.interest)
-        latent = prior.draws(normals(scoring.samples, prior.size, rng, quasi=True)).latent
-        self._stencil = Stencil(prior, latent, step=step)
+        self._study, self._model, self._kept = study, study.model, prior.first_nuisance - prior.discrete
+        self._latent = prior.draws(normals(scoring.samples, prior.size, rng, quasi=True)).latent
+        self._stencil = Stencil(prior, self._latent, step=step)
         self._weight = 0.5 if goal.is_information else 1.0
-        self._prior_change: Floats | float = 0.0
+        self._prior_change: Floats | None = None
         self._constant: Floats | float = 0.0
         self._targets = None
         if goal.sums_variances:
             self._targets = self._stencil.jacobian(study.utility.targets(prior, self._stencil.draws))
         if goal.by_fisher_information:
             # These are defined on the parameters' own scale, with the inverse prior covariance as prior precision.
-            slopes = self._stencil.jacobian(prior.matrix(self._stencil.draws))
             many = prior.draws(normals(_COVARIANCE_DRAWS, prior.size, np.random.default_rng(0), quasi=True))
-            covariance = np.atleast_2d(np.cov(prior.matrix(many), rowvar=False))
-            self._prior_change = _transposed(slopes) @ np.linalg.inv(covariance) @ slopes
+            values = prior.matrix(many, prior.smooth_names)
+            sds = values.std(axis=0)
+            slopes = self._stencil.jacobian(prior.matrix(self._stencil.draws, prior.smooth_names))
+            relative, covariance = slopes / sds[:, None], np.atleast_2d(np.cov(values / sds, rowvar=False))
+            self._prior_change = _transposed(relative) @ np.linalg.inv(covariance) @ relative
             self._constant = -2 * _log_determinant(slopes[:, : self._kept, : self._kept])
+
+    def climber(self, points: Floats) -> "Laplace | None":
+        """Where every draw gives these points the same information, as in a linear model, one draw serves."""
+        if not self._model.pointwise:
+            return None
+        roots = self._first_draws(_LINEARITY_DRAWS)._roots(points)
+        parts = [roots, *(x[: len(roots)] for x in (self._targets, self._prior_change) if x is not None)]
+        linear = all(np.abs(part - part[0]).max() <= 1e-6 * np.abs(part).max() for part in parts)
+        return self._first_draws(1) if linear else self
+
+    def _first_draws(self, count: int) -> "Laplace":
+        some = copy.copy(self)
+        some._latent = self._latent[:count]
+        some._stencil, some._constant = Stencil(self._study.prior, some._latent), 0.0
+        some._targets, some._prior_change = (x if x is None else x[:count] for x in (self._targets, self._prior_change))
+        return some
+
+    @property
+    def draw_count(self) -> int:
+        return len(self._latent)
+
+    def exchanges(self, points: Floats) -> Exchanges:
+        roots = self._roots(points)
+        empty = self._precision(roots[..., :0])
+        return Exchanges(
+            roots.reshape(*roots.shape[:2], -1, len(points)), empty, self._kept, self._targets, self._weight
+        )
 
     def _roots(self, design: Floats) -> Floats:
         return self._stencil.linearise(self._model, design)[1]
 
     def _precision(self, roots: Floats) -> Floats:
-        return (
-            roots @ _transposed(roots) + self._prior_change if np.ndim(self._prior_change) else with_unit_prior(roots)
-        )
+        return with_unit_prior(roots) if self._prior_change is None else roots @ _transposed(roots) + self._prior_change
+
+    def _values(self, precision: Floats) -> Floats:
+        values = criterion(precision, self._kept, self._targets) * (self._weight if self._targets is None else 1)
+        return np.where(self._stencil.failed, np.nan, values + (self._constant if self._targets is None else 0))
 
     def values(self, design: Floats, model: Model) -> Floats:
         """One a draw; NaN where the model failed."""
-        precision = self._precision(self._stencil.linearise(model, design)[1])
-        if self._targets is not None:
-            spread = _transposed(np.linalg.solve(precision, _transposed(self._targets)))
-            values = -row_sums(row_sums(spread * self._targets))
-        else:
-            values = _log_determinant(precision) + self._constant
-            if self._kept < precision.shape[-1]:
-                values -= _log_determinant(precision[:, self._kept :, self._kept :])
-            values *= self._weight
-        return np.where(self._stencil.failed, np.nan, values)
+        return self._values(self._precision(self._stencil.linearise(model, design)[1]))
 
     def score(self, design: Floats) -> Score:
         values = self.values(design, self._model)
         self._model.survivors(self._stencil.failed)
         return Score.mean_of(values[~self._stencil.failed])
 
-    def gradient(self, design: Floats) -> Floats:
+    def value_and_gradient(self, design: Floats) -> tuple[float, Floats]:
         roots = self._roots(design)
         precision, kept = self._precision(roots), self._kept
+        value = float(np.nanmean(self._values(precision))) if self._stencil.failed.mean() < 0.1 else np.nan
         worth = np.linalg.inv(precision)  # becomes d(utility) / d(precision)
         if self._targets is not None:
             spread = self._targets @ worth
@@ -91,10 +119,23 @@ class Laplace(Estimator):
         def contribution(at: Floats) -> Floats:
             return np.einsum("spk,spk->k", worth @ at, at).reshape(-1, len(design)).sum(axis=0) / len(at)
 
-        return pointwise_slopes(self._space, design, contribution(roots), lambda x: contribution(self._roots(x)))
+        space, ruler = self._study.space, ruler_of(self._study)
+        return value, pointwise_slopes(
+            space, ruler, design, contribution(roots), lambda x: contribution(self._roots(x))
+        )
 
     def gradient_source(self, rng: np.random.Generator) -> Gradient:
-        return self.gradient
+        return lambda design: self.value_and_gradient(design)[1]
+
+    @classmethod
+    def can_refine(cls, study: CheckedStudy) -> bool:
+        return study.has_slopes or (study.model.pointwise and study.model.fresh_draws_are_cheap)
+
+    @classmethod
+    def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
+        if problem := super().obstacle(study, points):
+            return problem
+        return "needs a continuous parameter of interest" if study.prior.is_a_choice else None
 
     @classmethod
     def has_gradient(cls, study: CheckedStudy) -> bool:

@@ -23,43 +23,42 @@ class _Pilot:
 
     estimator: type[SimulatedPosteriors]
     inner: int
+    rivals: int
     design: Floats
 
     def key(self) -> bytes:
-        return repr(("pilot", self.estimator.name, self.inner)).encode() + self.design.tobytes()
+        return repr(("pilot", self.estimator.__name__, self.inner, self.rivals)).encode() + self.design.tobytes()
 
     def run(self, study: CheckedStudy, task: Floats) -> tuple[Floats, str]:
-        scoring, rng = Scoring(self.estimator, _DATASETS, self.inner), stream(0, Purpose.CHECK, 2)
+        scoring, rng = Scoring(self.estimator, _DATASETS, self.inner, self.rivals), stream(0, Purpose.CHECK, 2)
         try:
             trial = self.estimator(study, scoring, len(self.design), rng, compiled=False)
             posteriors = trial.pilot(self.design, int(task[0]), int(task[1]))
         except UnusableOutputError as error:
             return np.empty(0), str(error)
-        return np.concatenate([posteriors.log_evidence, posteriors.gain, posteriors.effective]), ""
+        columns = np.column_stack(list(vars(posteriors).values()))
+        return np.r_[len(columns), columns.ravel()], ""
 
 
 class Pilots:
     def __init__(self, study: CheckedStudy, design: Floats) -> None:
         self.study, self.design, self.points = study, design, len(design)
-        self._done: dict[tuple[str, int], Posteriors] = {}
+        self._done: dict[tuple[type[SimulatedPosteriors], int, int], Posteriors] = {}
 
-    def posteriors(self, estimator: type[SimulatedPosteriors], inner: int) -> Posteriors:
-        if (estimator.name, inner) not in self._done:
-            job, model = _Pilot(estimator, inner, self.design), self.study.model
-            if model.solves_in_scores:  # run here, it hands its solves to the ranks
+    def posteriors(self, estimator: type[SimulatedPosteriors], inner: int, rivals: int = 2) -> Posteriors:
+        if (key := (estimator, inner, rivals)) not in self._done:
+            job, model = _Pilot(*key, self.design), self.study.model
+            # Run here, it hands its solves to the ranks. A few listed draws cannot be cut into parts.
+            if model.solves_in_scores or self.study.prior.listed_count < _PARTS:
                 done = [do(job, self.study, np.array([0.0, 1.0]))]
             else:
-                done = model.crew.run(
-                    job, np.column_stack([np.arange(_PARTS), np.full(_PARTS, _PARTS)]), "choosing an estimator"
-                )
+                tasks = np.column_stack([np.arange(_PARTS), np.full(_PARTS, _PARTS)])
+                done = model.crew.run(job, tasks, "choosing an estimator")
             if failure := next((result.failure for result in done if result.failure), ""):
                 raise UnusableOutputError(failure)
-            columns = (result.values.reshape(3, -1) for result in done)
-            parts = [
-                Posteriors(evidence, gain, effective, np.empty((len(gain), 0))) for evidence, gain, effective in columns
-            ]
-            self._done[estimator.name, inner] = estimator.whole_pilot(parts)
-        return self._done[estimator.name, inner]
+            tables = (result.values[1:].reshape(int(result.values[0]), -1) for result in done)
+            self._done[key] = estimator.whole_pilot([Posteriors(x[:, 0], x[:, 1], x[:, 2], x[:, 3:]) for x in tables])
+        return self._done[key]
 
-    def effective(self, estimator: type[SimulatedPosteriors], inner: int) -> float:
-        return float(1 / np.mean(1 / self.posteriors(estimator, inner).effective))
+    def effective(self, estimator: type[SimulatedPosteriors], inner: int, rivals: int = 2) -> float:
+        return float(1 / np.mean(1 / self.posteriors(estimator, inner, rivals).effective))

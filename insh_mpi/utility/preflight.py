@@ -2,20 +2,18 @@
 
 from contextlib import suppress
 
-import numpy as np
-
 from ..arrays import Floats
 from ..errors import InputError, OutOfRangeError, RunError, UnusableOutputError
+from ..inputs.draws import listed
 from ..model.failures import RARE_SHARE, too_common
 from ..posterior.draws import Datasets
-from ..posterior.linearise import Stencil
 from ..seeds import Purpose, stream
 from ..study.study import CheckedStudy
 from .custom import Custom
+from .design_notes import unused_parameters
 from .estimator import Scoring
 
 _DRAWS, _MANY_DRAWS = 256, 8192
-_UNINFORMED = 1e-8
 
 
 def preflight(study: CheckedStudy, designs: Floats) -> list[str]:
@@ -36,7 +34,7 @@ def preflight(study: CheckedStudy, designs: Floats) -> list[str]:
         if not usable:
             raise InputError(failure)
         _check_failures_are_rare(study, usable)
-        return _notes(study, usable[:4])
+        return _notes(study, len(usable[0]))
     except RunError as error:
         raise InputError(str(error)) from error.__cause__
 
@@ -68,24 +66,26 @@ def _check_failures_are_rare(study: CheckedStudy, designs: list[Floats]) -> None
     raise InputError(str(too_common(model.failure, lost, tried)))
 
 
-def _notes(study: CheckedStudy, designs: list[Floats]) -> list[str]:
-    model = study.model
-    notes = list(model.notes)
+def _notes(study: CheckedStudy, points: int) -> list[str]:
+    notes = list(study.model.notes)
     if not study.has_model:
         return notes
     prior = study.prior
-    used = {name for function in study.functions for name in function.used_names} | set(study.noise_parameters)
-    uninformed = [name for name in prior.names if name not in used]
-    if model.has_derivatives:
-        stencil = Stencil(prior, prior.sample(16, stream(0, Purpose.CHECK, 4)).latent)
-        information = np.max([np.abs(stencil.linearise(model, x)[1]).max(axis=(0, 2)) for x in designs], axis=0)
-        uninformed = [name for k, name in enumerate(prior.names) if information[k] < _UNINFORMED or name not in used]
-        observations = len(designs[0]) * len(model.likelihood.families)
-        if observations < prior.size:
+    notes += prior.notes
+    if "draws" in study.table.table("prior"):  # a column under another name is easily taken for a default
+        notes += study.defaults_used()
+    if study.model.has_derivatives:
+        observations, count = points * len(study.model.likelihood.families), len(prior.smooth_names)
+        if observations < count:
             notes.append(
-                f"There are fewer observations ({observations}) than parameters ({prior.size}), "
+                f"There are fewer observations ({observations}) than parameters ({count}), "
                 "so the data alone cannot identify them all and the design leans on the prior."
             )
-    if uninformed:
-        notes.append(f"The data cannot inform {', '.join(uninformed)}: the model's output does not depend on it.")
+    if study.goal.by_fisher_information and (discrete := [x for x in prior.interest if x not in prior.smooth_names]):
+        notes.append(f"{study.goal.name} needs derivatives, so it takes the discrete {listed(discrete)} as known.")
+    unused = unused_parameters(study)
+    if alone := [name for name in unused if name not in prior.dependent]:
+        notes.append(f"The data cannot inform {listed(alone)}: no function takes it.")
+    if tied := [name for name in unused if name in prior.dependent]:
+        notes.append(f"No function takes {listed(tied)}, so the data inform it only through its correlations.")
     return notes

@@ -13,6 +13,10 @@ _WANTED_NODES = 8  # under a typical posterior
 _MAX_NODES = 8192
 
 
+def is_one_density(study: CheckedStudy) -> bool:
+    return study.prior.size == 1 and study.prior.has_continuous and not study.prior.row_count
+
+
 def grid_engine(study: CheckedStudy, nodes: int, rng: np.random.Generator, compiled: bool) -> SharedDraws:
     latent = _REACH * (2 * (np.arange(nodes) + rng.random()) / nodes - 1)
     weights = np.exp(-0.5 * latent**2)
@@ -30,12 +34,12 @@ class Quadrature(SimulatedPosteriors):
     @classmethod
     def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
         problem = super().obstacle(study, points)
-        return problem or (None if study.prior.size == 1 else "needs a prior with one uncertain parameter")
+        single = not problem and study.prior.size == 1 and study.prior.has_continuous
+        return problem or (None if single else "needs a prior with one uncertain parameter, a continuous one")
 
     @classmethod
     def preferred(cls, pilots: Pilots) -> bool:
-        study = pilots.study
-        return study.prior.is_one_density and (not study.model.has_derivatives or cls.sized(pilots).inner < _MAX_NODES)
+        return cls.sized(pilots).inner < _MAX_NODES
 
     @classmethod
     def sized(cls, pilots: Pilots) -> Scoring:

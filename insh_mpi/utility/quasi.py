@@ -5,15 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import power_of_two
+from ..errors import UnusableOutputError
 from ..study.study import CheckedStudy
 from .estimator import Scoring
 from .importance import PILOT_DRAWS, Importance
 from .pilots import Pilots
-from .simulated import SimulatedPosteriors
+from .readouts import needs_chain_rule
+from .simulated import MOST_LISTED, SimulatedPosteriors
 
 _PILOT_DRAWS = 16384
-_WANTED_EFFECTIVE = 100
-_NEAR_NORMAL = 0.85  # share of importance draws that are effective when a posterior is close to normal
+_WANTED_EFFECTIVE, _ENOUGH_EFFECTIVE = 100, 30
+_FEW_INNER = 512  # cheap enough to keep them all
+_NEAR_NORMAL, _LITTLE_MISSED = 0.4, 0.01  # shares of importance draws that are effective, and of the posterior
 _WANTED_ROWS = 50
 _WANTED_ERROR = 0.005  # of one repeat, were its draws independent
 _MAX_INNER = 2**17
@@ -31,52 +34,81 @@ def _most_inner(pilots: Pilots) -> int:
 
 
 class Quasi(SimulatedPosteriors):
-    name = "quasi"
+    name, needs_density = "quasi", True
 
     @classmethod
     def preferred(cls, pilots: Pilots) -> bool:
-        """Wherever its draws resolve the posteriors well enough, or importance sampling is no choice."""
-        model, prior, most = pilots.study.model, pilots.study.prior, _most_inner(pilots)
-        if not model.has_derivatives:
+        """Wherever its draws resolve the posteriors well enough, or importance sampling does no better."""
+        study, model, most = pilots.study, pilots.study.model, _most_inner(pilots)
+        if Importance.obstacle(study, pilots.points):
             return True
-        if prior.is_one_density:
+        if study.prior.size == 1 and model.has_derivatives:
             return False  # even a fine grid was too coarse
-        if prior.row_count:  # more inner draws than rows would only repeat them
-            return pilots.effective(Quasi, min(prior.row_count, _MAX_INNER)) >= _WANTED_ROWS
         draws = min(_PILOT_DRAWS, most)
         effective = pilots.effective(Quasi, draws)
+        if not model.has_derivatives:
+            return effective >= _WANTED_EFFECTIVE * 4 or not _importance_does_better(pilots, effective)
         if effective >= _WANTED_EFFECTIVE:
             return True
-        if effective < 4 or effective * most / draws < (30 if model.fresh_draws_are_cheap else 8):
+        if effective < 4 or effective * most / draws < (_ENOUGH_EFFECTIVE if model.fresh_draws_are_cheap else 8):
             return False
         if not model.fresh_draws_are_cheap or model.likelihood.discrete:
             return True
-        shared, own = pilots.posteriors(Quasi, draws), pilots.posteriors(Importance, PILOT_DRAWS)
-        well_resolved = shared.effective > 10
-        missed = np.mean((shared.log_evidence - own.log_evidence)[well_resolved]) if well_resolved.any() else 0
-        return not (pilots.effective(Importance, PILOT_DRAWS) > _NEAR_NORMAL * PILOT_DRAWS and missed < 0.02)
+        return not _importance_does_better(pilots, effective * most / draws)
 
     @classmethod
     def sized(cls, pilots: Pilots) -> Scoring:
         study, most = pilots.study, _most_inner(pilots)
         draws, fast = min(_PILOT_DRAWS, most), study.model.has_derivatives
-        wanted = power_of_two(2 * draws * _WANTED_EFFECTIVE / pilots.effective(Quasi, draws))
+        piloted = Quasi if cls.uses_density(study) or not study.prior.row_count else RowByRow
+        wanted = power_of_two(2 * draws * _WANTED_EFFECTIVE / pilots.effective(piloted, draws))
         inner = min(most, max(wanted, 16384 if cls.lists_outcomes else 4096 if fast else 1024))
-        if study.prior.is_rows and study.prior.row_count <= _MAX_INNER:
-            inner = study.prior.row_count
-        costly = not fast or (study.has_nuisance and study.goal.is_information)
-        samples = power_of_two(np.clip((pilots.posteriors(Quasi, draws).gain.std() / _WANTED_ERROR) ** 2, 2048, 8192))
-        return Scoring(cls, 1024 if costly else samples, inner)
+        if not cls.uses_density(study) and study.prior.listed_count <= (MOST_LISTED if fast else most):
+            inner = int(study.prior.listed_count)
+        noise = pilots.posteriors(piloted, draws).gain.std()
+        samples = power_of_two(np.clip((noise / _WANTED_ERROR) ** 2, 2048, 8192))
+        return Scoring(cls, 1024 if not fast or needs_chain_rule(study) else samples, inner)
 
     @classmethod
     def as_requested(cls, study: CheckedStudy, scoring: Scoring) -> Scoring:
         scoring = super().as_requested(study, scoring)
-        if study.prior.is_rows and not study.has_nuisance:
-            return replace(scoring, inner=min(scoring.inner, study.prior.row_count))
-        return scoring
+        if cls.uses_density(study):
+            return scoring
+        return replace(scoring, inner=int(min(scoring.inner, study.prior.listed_count)))
+
+    @classmethod
+    def fewer_inner(cls, inner: int) -> int:
+        return max(min(inner, _FEW_INNER), super().fewer_inner(inner))
 
     @classmethod
     def for_finalists(cls, study: CheckedStudy, scoring: Scoring) -> Scoring:
-        if study.utility.inner_samples or study.prior.row_count or cls.lists_outcomes:
+        if study.utility.inner_samples or scoring.inner == study.prior.listed_count or cls.lists_outcomes:
             return scoring
         return replace(scoring, inner=min(scoring.inner, _FINAL_INNER))
+
+
+def _importance_does_better(pilots: Pilots, effective: float) -> bool:
+    try:
+        own = pilots.effective(Importance, PILOT_DRAWS)
+        if effective < _ENOUGH_EFFECTIVE:
+            return own > effective / 2  # it can still be given more draws
+        missed = pilots.posteriors(Importance, PILOT_DRAWS).means.mean()
+        return own > _NEAR_NORMAL * PILOT_DRAWS and missed < _LITTLE_MISSED  # as good, and cheaper
+    except UnusableOutputError:  # it reaches further into the prior's tails
+        return False
+
+
+class RowByRow(Quasi):
+    """On the rows of a file of draws themselves, and not on a density fitted to them."""
+
+    needs_density = False
+
+    @classmethod
+    def preferred(cls, pilots: Pilots) -> bool:
+        study, rows = pilots.study, pilots.study.prior.row_count
+        if not rows or needs_chain_rule(study):
+            return False
+        # More inner draws than rows would only repeat them.
+        most = MOST_LISTED if study.model.has_derivatives else _most_inner(pilots)
+        draws = study.prior.listed_count if study.prior.listed_count <= most else min(rows, most)
+        return pilots.effective(RowByRow, int(draws)) >= _WANTED_ROWS

@@ -1,10 +1,12 @@
 """What the estimators share that average, over simulated datasets, something read from each one's posterior."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..arrays import Floats
 from ..kernels.pairs import Posteriors, summarise_pairs
-from ..model.prior import Draws
+from ..posterior.detail import ruler_of
 from ..posterior.draws import Datasets
 from ..posterior.linearise import pointwise_slopes
 from ..posterior.own_draws import OwnDraws
@@ -12,70 +14,50 @@ from ..posterior.shared_draws import SharedDraws
 from ..quasi_random import normals
 from ..study.study import CheckedStudy
 from .estimator import Estimator, Gradient, Score, Scoring
+from .readouts import needs_chain_rule, readout_for
 
-_RIVAL_STARTS = 2
-_NUISANCE_DRAWS = {True: 128, False: 1024}  # by whether they can be placed around a mode
-_COPULA_WARNING = (
-    "the rows of prior.draws cannot resolve these posteriors, so a Gaussian copula fitted to them stands in. "
-    "It keeps their marginals and correlations, but no curved dependence."
-)
+MOST_LISTED = 2**17
+_NUISANCE_DRAWS = 128
+_NUISANCE_STEP_SIZES = (128, 32)
+_FEW_COORDINATES = 3  # for which random moves cost less than noisy slopes do
+_PAIRS = 1024  # of experiments with the same parameters
 
 
-class _Targets:
-    """The goal's quantities and their squares, centred so that variances survive float32."""
-
-    def __init__(self, study: CheckedStudy) -> None:
-        self._study = study
-        self._centre = study.utility.targets(study.prior, study.prior.at(np.zeros((1, study.prior.size))))
-
-    def __call__(self, draws: Draws, state: Floats) -> Floats:
-        values = self._study.utility.targets(self._study.prior, draws) - self._centre
-        return np.hstack([values, values**2])
-
-    @staticmethod
-    def loss(posteriors: Posteriors) -> Floats:
-        means, squares = np.split(posteriors.means, 2, axis=1)
-        return np.maximum(squares - means**2, 0).sum(axis=1)
+def is_listed(study: CheckedStudy) -> bool:
+    """Whether the prior is discrete, with so few values that every posterior is a sum over all of them."""
+    return not study.prior.has_continuous and study.prior.listed_count <= MOST_LISTED
 
 
 class SimulatedPosteriors(Estimator):
     quasi_random = True
-    needs_density = False  # where the prior is a file of draws
     step_sizes = (512, 2048)  # the most samples and inner draws behind one noisy slope
     steps_by: type["SimulatedPosteriors"] | None = None  # another estimator, whose slopes serve better
 
     def __init__(
-        self,
-        study: CheckedStudy,
-        scoring: Scoring,
-        points: int,
-        rng: np.random.Generator,
-        rivals: int = _RIVAL_STARTS,
-        compiled: bool = True,
+        self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator, compiled: bool = True
     ) -> None:
-        self._study, self._scoring, self._rivals, self._compiled = study, scoring, rivals, compiled
-        self._model, prior = study.model, study.prior
-        self._targets = _Targets(study) if study.goal.sums_variances else None
+        self._study, self._scoring, self._compiled = study, scoring, compiled
+        self._model, self._readout, self._smooth = study.model, readout_for(study), self.uses_density(study)
         if not self.lists_outcomes:
-            smooth = self.needs_density or study.has_nuisance
-            self._datasets = Datasets(study, scoring.samples, points, rng, self.quasi_random, smooth)
+            self._datasets = Datasets(study, scoring.samples, points, rng, self.quasi_random, self._smooth)
         self._engine = self._make_engine(rng)
-        # By the chain rule, the gain on the parameters of interest is the whole gain less that on the rest.
-        self._nuisance = None
-        if study.has_nuisance and not self._targets:
-            first, rivals = len(prior.interest), rivals * study.model.has_derivatives
-            self._nuisance = OwnDraws(study.model, prior, first, self._nuisance_draws(), rivals, scoring.samples, rng)
+        self._nuisance = self._nuisance_engine(rng) if needs_chain_rule(study) else None
 
     def _make_engine(self, rng: np.random.Generator) -> SharedDraws | OwnDraws:
-        study, prior, inner = self._study, self._study.prior, self._scoring.inner
-        if prior.is_rows and inner >= prior.row_count and not study.has_nuisance:
-            return SharedDraws(study.model, *prior.weighted_rows(), self._compiled)
-        normal = normals(inner, prior.size, rng, self.quasi_random)
-        draws = prior.at(normal) if study.has_nuisance else prior.draws(normal)
-        return SharedDraws(study.model, draws, None, self._compiled)
+        prior, inner = self._study.prior, self._scoring.inner
+        if is_listed(self._study) or (inner >= prior.listed_count and not self._smooth):
+            return SharedDraws(self._model, *prior.listed(), self._compiled)
+        draws = prior.draws(normals(inner, prior.size, rng, self.quasi_random), self._smooth)
+        return SharedDraws(self._model, draws, None, self._compiled)
+
+    def _nuisance_engine(self, rng: np.random.Generator) -> OwnDraws:
+        scoring = self._scoring
+        return OwnDraws(
+            self._model, self._study.prior, True, self._nuisance_draws(), scoring.rivals, scoring.samples, rng
+        )
 
     def _nuisance_draws(self) -> int:
-        return min(self._scoring.inner, _NUISANCE_DRAWS[self._model.has_derivatives])
+        return max(2, min(self._scoring.inner, _NUISANCE_DRAWS, max(self._scoring.samples // 4, _NUISANCE_DRAWS // 2)))
 
     def pilot(self, design: Floats, part: int, parts: int) -> Posteriors:
         data, _, truth = self._datasets.simulate(design)
@@ -85,52 +67,89 @@ class SimulatedPosteriors(Estimator):
     def whole_pilot(parts: list[Posteriors]) -> Posteriors:
         return Posteriors.pooled(parts)
 
+    def _effective(self, posteriors: Posteriors) -> Floats | None:
+        return None if is_listed(self._study) else posteriors.effective
+
     def score(self, design: Floats) -> Score:
         data, state, truth = self._datasets.simulate(design)
-        whole = self._engine.posteriors(design, data, truth, self._targets)
-        if self._targets:
-            return Score.mean_of(-self._targets.loss(whole), whole.effective)
+        whole = self._engine.posteriors(design, data, truth, self._readout)
+        if self._readout:
+            return Score.mean_of(self._readout.expected(whole), self._effective(whole))
         rest = self._nuisance.posteriors(design, data, truth, None) if self._nuisance else None
-        effective = np.minimum(whole.effective, rest.effective) if rest else whole.effective
+        effective = np.minimum(whole.effective, rest.effective) if rest else self._effective(whole)
         if self.quasi_random:
             return Score.mean_of(whole.gain - rest.gain if rest else whole.gain, effective)
         # The paper's plain log ratio.
         known = rest.log_evidence if rest else self._model.log_likelihood(design, data, truth, state)[:, 0]
         return Score.mean_of(known - whole.log_evidence, effective)
 
+    def _realised(self, design: Floats) -> Floats:
+        """What each experiment achieved for its own true parameters."""
+        data, state, truth = self._datasets.simulate(design)
+        whole = self._engine.posteriors(design, data, truth, self._readout)
+        if self._readout:
+            return self._readout.realised(whole, truth)
+        if self._nuisance:
+            return self._nuisance.posteriors(design, data, truth, None).log_evidence - whole.log_evidence
+        ratios = self._model.log_likelihood(design, data, truth, state)[:, 0] - whole.log_evidence
+        return np.minimum(ratios, whole.gain + 10)  # a truth that the draws miss would count without bound
+
+    @classmethod
+    def spread_over_prior(
+        cls, study: CheckedStudy, scoring: Scoring, design: Floats, rng: np.random.Generator
+    ) -> float:
+        kind = cls if not cls.lists_outcomes else cls.steps_by or cls
+        trial = kind(
+            study, replace(scoring, estimator=kind, samples=min(max(scoring.samples, 512), _PAIRS)), len(design), rng
+        )
+        first = trial._realised(design)
+        trial._datasets.redraw_noise(len(design), rng)
+        (variance, shared), _ = np.cov(first, trial._realised(design))
+        return float(np.sqrt(max(shared, variance / len(first) ** 0.5)))  # no less than its own noise
+
     def gradient(self, design: Floats) -> Floats:
         """Of the information gain: one more posterior mean, and derivatives of the model at the true parameters."""
-        model, likelihood = self._model, self._model.likelihood
+        study, model, likelihood = self._study, self._model, self._model.likelihood
         data, state, truth = self._datasets.simulate(design)
-        sensitivity = np.zeros_like(state)
+        sensitivity, (centred_data, centred) = np.zeros_like(state), likelihood.centred(data)
         for sign, engine in ((1, self._engine), (-1, self._nuisance)):
             if engine is not None:
-                means = engine.posteriors(design, data, truth, lambda _, at: likelihood.probes(at)).means
-                sensitivity += sign / len(truth) * likelihood.sensitivity(data, state, means)
+                means = engine.posteriors(design, data, truth, lambda _, at: likelihood.probes(centred(at))).means
+                sensitivity += sign / len(truth) * likelihood.sensitivity(centred_data, centred(state), means)
 
-        def weighted(at: Floats) -> Floats:
-            return np.einsum("csk,csk->k", sensitivity, at)
+        def change(moved: Floats) -> Floats:
+            return np.einsum("csk,csk->k", sensitivity, model.state(moved, truth) - state)
 
-        return pointwise_slopes(self._study.space, design, weighted(state), lambda x: weighted(model.state(x, truth)))
+        return pointwise_slopes(study.space, ruler_of(study), design, np.zeros(len(design)), change)
 
     def gradient_source(self, rng: np.random.Generator) -> Gradient:
-        kind = self.steps_by or type(self)
-        small = Scoring(kind, self.step_sizes[0], min(self._scoring.inner, self.step_sizes[1]))
-        return lambda design: kind(self._study, small, len(design), rng, rivals=0).gradient(design)
+        kind, study = self.steps_by or type(self), self._study
+        samples = _NUISANCE_STEP_SIZES[0] if study.has_nuisance else self.step_sizes[0]
+        small = Scoring(kind, samples, min(self._scoring.inner, self.step_sizes[1]), self._scoring.rivals // 8)
+
+        def gradient(design: Floats) -> Floats:
+            estimator = kind(study, small, len(design), rng)
+            if study.has_nuisance:  # a choice too needs the chain rule for its slopes
+                estimator._nuisance = OwnDraws(study.model, study.prior, True, _NUISANCE_STEP_SIZES[1], 0, samples, rng)
+            return estimator.gradient(design)
+
+        return gradient
 
     @classmethod
     def has_gradient(cls, study: CheckedStudy) -> bool:
         return study.has_slopes and study.goal.is_information and study.model.fresh_draws_are_cheap
 
     @classmethod
+    def can_refine(cls, study: CheckedStudy) -> bool:
+        return cls.has_gradient(study) and study.space.free_points * len(study.space.factors) > _FEW_COORDINATES
+
+    @classmethod
     def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
         return super().obstacle(study, points) or (None if study.model.has_likelihood else "needs model.log_likelihood")
 
     @classmethod
-    def distrust(cls, study: CheckedStudy, effective: float) -> str | None:
-        if doubt := super().distrust(study, effective):
-            return doubt
-        return _COPULA_WARNING if study.prior.row_count and (cls.needs_density or study.has_nuisance) else None
+    def uses_density(cls, study: CheckedStudy) -> bool:
+        return super().uses_density(study) or (study.prior.row_count > 0 and needs_chain_rule(study))
 
     @classmethod
     def load_kernels(cls, study: CheckedStudy, scoring: Scoring) -> None:

@@ -228,7 +228,7 @@ def test_a_short_or_repetitive_file_of_draws_is_not_biased_low(rows, repeats, no
     model = {"mean": quadratic, "family": "normal", "additive_sd": noise}
     estimate = evaluate(Study(model=model, prior={"draws": "fit.csv"}, design=one_factor(6)), X, repeats=4)
     assert estimate.utility == pytest.approx(linear_gain(X, noise, np.cov(draws.T)), abs=1 / rows**0.5)
-    assert any("copula" in warning for warning in estimate.warnings) == (noise < 3)
+    assert any("density fitted" in warning for warning in estimate.warnings) == (noise < 3)
 
 
 def test_own_utility_is_averaged_with_its_standard_error():
@@ -256,11 +256,12 @@ def test_gradients_match_finite_differences(model, utility, estimator):
         Study(model=model, prior={"a": normal(0, 1), "b": normal(1, 2)}, design=one_factor(3, -3, 3), utility=utility)
     )
     design, step = np.array([[-0.9], [0.2], [0.7]]), 0.1 if estimator != "laplace" else 1e-3
-    (kind,) = (x for x in ESTIMATORS if x.name == estimator)
+    kind, *_ = (x for x in ESTIMATORS if x.name == estimator)
     scoring = Scoring(kind, *{"quasi": (2**15, 512), "importance": (4096, 64), "laplace": (64,)}[estimator])
     scorer = scoring.build(study, 3, np.random.default_rng(0))
     slopes = [
         (scorer.score(design + h).utility - scorer.score(design - h).utility) / (2 * step)
         for h in step * np.eye(3)[..., None]
     ]
-    np.testing.assert_allclose(scorer.gradient(design)[:, 0], slopes, atol=0.06 * np.abs(slopes).max())
+    gradient = scorer.value_and_gradient(design)[1] if estimator == "laplace" else scorer.gradient(design)
+    np.testing.assert_allclose(gradient[:, 0], slopes, atol=0.06 * np.abs(slopes).max())

@@ -65,7 +65,7 @@ def usual_solves(inputs: int) -> tuple[int, int]:
 class Builder:
     def __init__(self, model: "CostlyModel") -> None:
         self._model, self._prior, self._space = model, model.prior, model.space
-        self._inputs = Inputs(model.space)
+        self._inputs = Inputs(model.space, model.prior)
         self._tried = self._lost = 0
         self._stencil: _Sample | None = None
 
@@ -93,7 +93,8 @@ class Builder:
         normal = special.ndtri(numbers[:, :size])
         latent = self._prior.draws(normal).latent
         if widen:
-            latent = np.where(numbers[:, -1:] < 0.25, np.clip(_WIDENING * normal, -5, 5), latent)
+            widened, first = numbers[:, -1] < 0.25, self._prior.discrete
+            latent[widened, first:] = np.clip(_WIDENING * normal[widened, first:], -5, 5)
         settings = self._inputs.settings(numbers[:, size:-1])
         if width > 1:  # the draws of one call share their setting
             each = sobol(rows.stop // width, numbers.shape[1], stream(0, Purpose.CHECK, 8, use))[rows.start // width :]
@@ -232,14 +233,17 @@ class Builder:
             return 0.0
         if size > 0.5 * spread:
             return np.inf  # no need for derivatives to see that
+        if not self._prior.has_continuous:
+            return float(size)
+        steps = _STEP * np.eye(self._prior.size)[self._prior.discrete :]
         if self._stencil is None:
             draws, settings = self._held
-            latent = (draws.latent + _STEP * np.eye(self._prior.size)[:, None]).reshape(-1, self._prior.size)
-            draws, settings = self._prior.at(latent), np.tile(settings, (self._prior.size, 1))
+            latent = (draws.latent + steps[:, None]).reshape(-1, self._prior.size)
+            draws, settings = self._prior.at(latent), np.tile(settings, (len(steps), 1))
             curves = self._along(self._grid.times, draws, settings, "solving for derivatives")
             self._stencil = self._sample(draws, settings, curves)
         stencil, gains = self._stencil, []
-        usable = unseen.usable & stencil.usable.reshape(self._prior.size, -1).all(axis=0)
+        usable = unseen.usable & stencil.usable.reshape(len(steps), -1).all(axis=0)
         emulated = [emulator.predict(sample.inputs, nodes).swapaxes(0, 1) for sample in (unseen, stencil)]
         for centre, moved in ((unseen.curves, stencil.curves), emulated):
             slopes = (moved.reshape(-1, *centre.shape) - centre).swapaxes(0, 1)[usable] / _STEP

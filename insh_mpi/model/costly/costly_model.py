@@ -67,7 +67,7 @@ class CostlyModel(MeanModel):
 
     def _solve(self, design: Floats, draws: Draws) -> list[Floats]:
         """Each call gets increasing times without repeats, unless the function may need the design as it is."""
-        axis = Inputs(self.space).axis
+        axis = Inputs(self.space, self.prior).axis
         if (np.diff(design[:, axis]) > 0).all() or not (self._mean_is_pointwise or self._takes_distinct_points):
             return self._call(design, draws)
         distinct, inverse = np.unique(design, axis=0, return_inverse=True)
@@ -81,7 +81,7 @@ class CostlyModel(MeanModel):
 
     def planned_solves(self) -> tuple[int, int]:
         least, most = (
-            usual_solves(self.prior.size + len(Inputs(self.space).others))
+            usual_solves(self.prior.size + len(Inputs(self.space, self.prior).others))
             if not self.solves_in_scores
             else _DIRECT_SOLVES
         )

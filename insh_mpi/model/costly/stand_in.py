@@ -19,14 +19,14 @@ _AT_A_BOUND = 0.12  # share of the training solves at each end of a factor, wher
 class Inputs:
     """The factor along which curves run, and the others as an emulator's inputs."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, prior: Prior) -> None:
         times = (
             k
             for k, name in enumerate(space.names)
             if name.lower() in _TIME_NAMES or name.lower()[:-1] in _TIME_NAMES[2:]
         )
         self.axis = next(times, 0)
-        self._factors = space.factors
+        self._factors, self._prior = space.factors, prior
         self.others = [k for k in range(len(space.factors)) if k != self.axis]
 
     @staticmethod
@@ -43,7 +43,8 @@ class Inputs:
     def of(self, latent: Floats, settings: Floats) -> Floats:
         """(draw, input), from `settings`, which are (draw, factor) or one for all."""
         positions = [self._position(self._factors[k], settings[..., k]) for k in self.others]
-        return np.column_stack([latent, *(np.broadcast_to(_INPUT_REACH * (2 * x - 1), len(latent)) for x in positions)])
+        others = (np.broadcast_to(_INPUT_REACH * (2 * x - 1), len(latent)) for x in positions)
+        return np.column_stack([self._prior.features(latent), *others])
 
     def settings(self, uniform: Floats) -> Floats:
         """(draw, factor): allowed values of the other factors, from uniform numbers. The axis has NaN."""
@@ -64,7 +65,7 @@ class NoiseUnits:
     """Curves are fitted on a scale where the noise has sd 1, so that equal errors matter equally."""
 
     def __init__(self, likelihood: Likelihood, prior: Prior, sizes: Floats) -> None:
-        medians = {name: value.item() for name, value in prior.at(np.zeros((1, prior.size))).values.items()}
+        medians = {name: value.item() for name, value in prior.centre.values.items()}
         self._scales = [
             family.noise_scale(medians, size) for family, size in zip(likelihood.families, sizes, strict=True)
         ]
@@ -80,7 +81,7 @@ class StandIn:
     """Built from plain arrays, which is how it reaches the ranks and the disk."""
 
     def __init__(self, arrays: Arrays, space: Space, likelihood: Likelihood, prior: Prior) -> None:
-        self.inputs, self.units = Inputs(space), NoiseUnits(likelihood, prior, arrays["sizes"])
+        self.inputs, self.units = Inputs(space, prior), NoiseUnits(likelihood, prior, arrays["sizes"])
         self.grid, self.undefined = Grid(arrays["times"], arrays["panels"]), arrays["undefined"]
         self.emulator = Emulator(arrays) if "coefficients" in arrays else None
 
@@ -95,7 +96,7 @@ class StandIn:
         assert self.emulator is not None
         matrix = self.combination(design)
         if not self.inputs.others:
-            return self.emulator.predict(latent, matrix, precise)
+            return self.emulator.predict(self.inputs.of(latent, design[0]), matrix, precise)
         groups = np.unique(design[:, self.inputs.others], axis=0, return_inverse=True)[1].ravel()
         values = np.empty((self.emulator.arrays["coefficients"].shape[1], len(latent), len(design)))
         for group in range(groups.max() + 1):

@@ -83,10 +83,13 @@ class Trajectories(Simulator):
 
     def adopt(self, prepared: Arrays) -> None:
         self._prepared = prepared
-        self._draws = self._prior.at(prepared["latent"])
+        self._draws = self._all_draws()[prepared["usable"]]
+
+    def _all_draws(self) -> Draws:
+        return self._prior.draws(normals(self._count, self._prior.size, stream(0, Purpose.CHECK, 12), quasi=True))
 
     def _simulate_all(self) -> Arrays:
-        draws = self._prior.draws(normals(self._count, self._prior.size, stream(0, Purpose.CHECK, 12), quasi=True))
+        draws = self._all_draws()
         job = _Simulations(tuple(draws.values), tuple(self._times.tolist()))
         values = np.hstack(list(draws.values.values())).reshape(self._count // self._width, -1)
         tasks = np.column_stack([np.arange(0, self._count, self._width), values])
@@ -99,7 +102,7 @@ class Trajectories(Simulator):
                 raise InputError(str(too_common(RunError(failure), int(failed.sum()), len(failed))))
         facts = {"lost": np.array(failed.mean()), "failure": np.array(failure)}
         choosing = np.array((~failed[: self._choosing]).sum())
-        return {"latent": draws.latent[~failed], "data": data[~failed], "choosing": choosing, **facts}
+        return {"usable": np.flatnonzero(~failed), "data": data[~failed], "choosing": choosing, **facts}
 
     def _joined(self, results: list[Floats], failure: str) -> Floats:
         """(draw, ...), with time as in the function's own results."""

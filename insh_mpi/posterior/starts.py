@@ -1,0 +1,71 @@
+"""Where to look for a posterior's modes: among the prior draws that fit its data best."""
+
+import numpy as np
+
+from ..arrays import Floats, Ints, blocks, distinct_rows, row_sums
+from ..model.model import Model
+from ..model.prior import Draws, Prior
+from ..quasi_random import normals
+
+_DRAWS_A_RIVAL = {True: 256, False: 96}  # by whether their fits are one matrix product
+_SHORTLISTED_A_RIVAL = 4
+_LEVEL_STARTS = 8  # at most, beside the rivals
+_BLOCK_PAIRS = 2**18
+
+
+class Starts:
+    def __init__(
+        self, model: Model, prior: Prior, first: int, held: int, rivals: int, rng: np.random.Generator
+    ) -> None:
+        """The first `held` levels, and the continuous coordinates before `first`, keep their true values."""
+        self._model, self._rivals = model, rivals
+        self._held = np.r_[:held, prior.discrete : first]
+        self._pool: Draws | None = None
+        self._groups: list[Ints] = []
+        if rivals or held < prior.discrete:
+            normal = normals(_DRAWS_A_RIVAL[model.has_derivatives] * max(rivals, 2), prior.size, rng, quasi=True)
+            normal[:, : prior.discrete] *= 2  # so that rare levels are among them
+            self._pool = prior.draws(normal, smooth=True)
+            if held < prior.discrete:
+                examples, inverse = distinct_rows(self._pool.latent[:, held : prior.discrete])
+                self._groups = [np.flatnonzero(inverse == group) for group in range(len(examples))]
+
+    def of(self, design: Floats, data: Floats, truth: Floats, blind: bool) -> Floats:
+        """(dataset, start, coordinate): the truth, the best fit with each set of levels, then far-apart good fits.
+
+        With `blind`, the truth is left out, and has no say in the others.
+        """
+        if self._pool is None:
+            return truth[:, None]
+        model, pool, parts = self._model, self._pool, []
+        if model.has_derivatives:
+            data, centred = model.likelihood.centred(data)
+            coefficients, offsets = model.likelihood.natural(centred(model.state(design, pool)))
+        for part in blocks(len(truth), _BLOCK_PAIRS // len(pool)):
+            if model.has_derivatives:
+                fits: Floats = model.likelihood.statistics(data[:, part]) @ coefficients.T + offsets
+                fits[:, np.isnan(offsets + coefficients[:, 0])] = -np.inf
+            else:
+                fits = model.shared_log_likelihood(design, data[:, part], pool)
+            others = [*self._by_level(fits, pool), *self._far_apart(fits, pool, None if blind else truth[part])]
+            parts.append(np.stack(others if blind else [truth[part], *others], axis=1))
+        starts = np.concatenate(parts)
+        starts[..., self._held] = truth[:, None, self._held]
+        return starts
+
+    def _by_level(self, fits: Floats, pool: Draws) -> list[Floats]:
+        if not self._groups:
+            return []
+        bests = np.column_stack([group[fits[:, group].argmax(axis=1)] for group in self._groups])
+        order = np.argsort(-np.take_along_axis(fits, bests, 1), axis=1)[:, : _LEVEL_STARTS + self._rivals]
+        return list(pool.latent[np.take_along_axis(bests, order, 1).T])
+
+    def _far_apart(self, fits: Floats, pool: Draws, avoided: Floats | None) -> list[Floats]:
+        count, rows = _SHORTLISTED_A_RIVAL * max(self._rivals, 1), np.arange(len(fits))
+        shortlist = pool.latent[np.argpartition(fits, -count, axis=1)[:, -count:]]
+        starts = [pool.latent[fits.argmax(axis=1)] if avoided is None else avoided]
+        distances = np.full(shortlist.shape[:2], np.inf)
+        for _ in range(self._rivals):
+            distances = np.minimum(distances, row_sums((shortlist - starts[-1][:, None]) ** 2))
+            starts.append(shortlist[rows, np.argmax(distances, axis=1)])
+        return starts if avoided is None else starts[1:]

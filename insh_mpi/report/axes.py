@@ -1,0 +1,71 @@
+"""Axes on which a factor's detail shows, however little of its range it takes."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats, digits_to_resolve
+from ..history.reader import History
+from ..posterior.detail import ruler_of
+from ..study.study import CheckedStudy
+
+_MARKS = 41
+_CROWDED = 2e-3  # share of the range: if a fifth of the marks fit in it, the axis is not linear
+_DECADES = 100
+_FIRST_DESIGNS = 200
+
+
+class FactorAxis:
+    def __init__(self, marks: Floats) -> None:
+        """`marks` are increasing values, as densely spread as the search's attention."""
+        self._marks, fifth = np.unique(marks), _MARKS // 5
+        spans = marks[fifth:] - marks[:-fifth]
+        self.is_linear = len(self._marks) < 3 or spans[spans > 0].min(initial=np.inf) > _CROWDED * np.ptp(marks)
+        crowded_at = marks[np.argmin(np.where(spans > 0, spans, np.inf))]
+        self._is_log = marks[0] > 0 and marks[-1] > _DECADES * crowded_at
+
+    @staticmethod
+    def of_study(study: CheckedStudy, k: int) -> "FactorAxis":
+        positions = np.outer(np.linspace(0, 1, _MARKS), np.ones(len(study.space.factors)))
+        return FactorAxis(ruler_of(study).points(positions)[:, k])
+
+    @staticmethod
+    def of_history(history: History, k: int) -> "FactorAxis":
+        """From the first designs, which were spread in that way, and from the best."""
+        first = history.designs(slice(0, min(history.generations()[0].stop, _FIRST_DESIGNS)))[..., k].ravel()
+        values = np.r_[first, history.result().design[:, k]]
+        return FactorAxis(np.quantile(values, np.linspace(0, 1, _MARKS)))
+
+    def spread(self, count: int) -> Floats:
+        """Values that lie evenly along it."""
+        if self.is_linear:
+            return np.linspace(self._marks[0], self._marks[-1], count)
+        return self._back(np.linspace(0, len(self._marks) - 1, count))
+
+    def _forth(self, values: Floats) -> Floats:
+        return _extended(values, self._marks, np.arange(float(len(self._marks))))
+
+    def _back(self, positions: Floats) -> Floats:
+        return _extended(positions, np.arange(float(len(self._marks))), self._marks)
+
+    def apply(self, panel: Any, side: str = "x", ticks: int = 6) -> None:
+        """Call it before drawing."""
+        set_scale = getattr(panel, f"set_{side}scale")
+        if self.is_linear:
+            far_from_zero = np.abs(self._marks).max() > 1e3 * np.ptp(self._marks)
+            panel.ticklabel_format(axis=side, useOffset=bool(far_from_zero))
+        elif self._is_log:
+            set_scale("log")
+        else:
+            set_scale("function", functions=(self._forth, self._back))
+            places = self.spread(ticks)
+            gaps = np.minimum(np.diff(places, prepend=-np.inf), np.diff(places, append=np.inf))
+            labels = [f"{x:.{digits_to_resolve(x, gap / 4)}g}" for x, gap in zip(places, gaps, strict=True)]
+            getattr(panel, f"set_{side}ticks")([float(label) for label in labels], labels)
+
+
+def _extended(values: Floats, known: Floats, results: Floats) -> Floats:
+    """Interpolated, and straight beyond the ends, where a figure has its margins."""
+    slopes = np.diff(results) / np.diff(known)
+    beyond = slopes[0] * np.minimum(values - known[0], 0) + slopes[-1] * np.maximum(values - known[-1], 0)
+    return np.interp(values, known, results) + beyond

@@ -1,0 +1,30 @@
+"""Noticing a `feasible` rule that leaves the search no room to move."""
+
+import numpy as np
+
+from ..arrays import Floats
+from ..design.ruler import Ruler
+from ..design.space import Space
+from ..seeds import Purpose, stream
+
+_TRIES = 60
+_STEP = 0.03  # on the ruler
+_NEARLY_NONE = 0.05
+
+
+def blocked_factors(space: Space, ruler: Ruler, designs: Floats) -> list[str]:
+    """Those in which one point of these allowed designs can almost never take a small step."""
+    rng, blocked = stream(0, Purpose.CHECK, 22), []
+    for k, factor in enumerate(space.factors if space.rule else ()):
+        permitted = []
+        for free in space.free(designs)[rng.integers(len(designs), size=_TRIES)]:
+            change = np.zeros_like(free)
+            change[rng.integers(len(free)), k] = _STEP * rng.standard_normal() + factor.level_gap / space.ranges[
+                k
+            ] * rng.choice([-1, 1])
+            moved = space.project(ruler.shifted(free, change)[None])[0]
+            if (moved != free).any():
+                permitted.append(space.permits(moved))
+        if permitted and np.mean(permitted) < _NEARLY_NONE:
+            blocked.append(factor.name)
+    return blocked

@@ -1,0 +1,86 @@
+"""Exchanging each point of a design for the best of many candidates (after Fedorov 1972), on a Fisher information."""
+
+import itertools
+
+import numpy as np
+
+from ..arrays import Flags, Floats, Ints
+from ..crew import checkpoint
+from ..design.ruler import Ruler
+from ..design.space import Space, in_order
+from ..utility.exchanges import Exchanges
+
+_CANDIDATES_A_FACTOR, _MOST_CANDIDATES = 96, 256
+_MOST_CORNERS = 243
+_SWEEPS = 4
+_SHAKES, _SHAKEN = 24, 3  # where one draw serves, sweeps cost so little that they restart from a few random points
+_RULE_TRIES = 8
+_LEAST_GAIN = 1e-4  # relative to the best candidate's
+
+
+def candidate_points(space: Space, ruler: Ruler, jumps: Floats, design: Floats, rng: np.random.Generator) -> Floats:
+    """The design's own points; then corners and centres, random points, its points with one factor redrawn, and
+    the nearest places to its points that a gap allows.
+    """
+    size = len(space.factors)
+    count = min(_CANDIDATES_A_FACTOR * size, _MOST_CANDIDATES)
+    positions = rng.permuted((np.arange(count)[:, None] + rng.random((count, size))) / count, axis=0)
+    corners = list(itertools.product((0.0, 0.5, 1.0), repeat=size)) if 3**size <= _MOST_CORNERS else []
+    if size > 1:
+        on_a_face = rng.random(positions.shape) < rng.random((count, 1))
+        positions = np.where(on_a_face, np.rint(positions), positions)
+    fresh = ruler.points(np.vstack([positions, np.reshape(corners, (-1, size))]))
+    if size > 1:
+        kept = np.arange(size) != rng.integers(size, size=(count // 3, 1))
+        fresh[: count // 3] = np.where(kept, design[rng.integers(len(design), size=count // 3)], fresh[: count // 3])
+    beside_jumps = np.tile(jumps.reshape(-1, 1), (1, size))
+    gaps = np.array([factor.gap for factor in space.factors])
+    beside_points = [design + side * gaps * steps for side in (-1, 1) for steps in (1, 2, 3) if space.has_gap]
+    return np.unique(np.vstack([design, space.snapped(np.vstack([fresh, beside_jumps, *beside_points]))]), axis=0)
+
+
+class Exchanger:
+    def __init__(self, space: Space, points: Floats, exchanges: Exchanges) -> None:
+        self._space, self._points, self._exchanges = space, points, exchanges
+
+    def improved(self, design: Floats, shake: bool, rng: np.random.Generator) -> Floats:
+        """The design's points must be among the candidates."""
+        space, movable = self._space, np.flatnonzero(self._space.free_mask(design))
+        best = self._swept((design[:, None] == self._points).all(axis=-1).argmax(axis=1), movable, rng)
+        value = self._exchanges.value(best)
+        for _ in range(_SHAKES if shake and not space.has_gap and not space.rule else 0):
+            trial = best.copy()
+            trial[rng.choice(movable, _SHAKEN)] = rng.integers(len(self._points), size=_SHAKEN)
+            trial = self._swept(trial, movable, rng)
+            if (reached := self._exchanges.value(trial)) >= value:
+                best, value = trial, reached
+        return in_order(self._points[best])
+
+    def _swept(self, chosen: Ints, movable: Ints, rng: np.random.Generator) -> Ints:
+        for _ in range(_SWEEPS):
+            before, settled = chosen.copy(), set[int]()
+            for point in rng.permutation(movable):
+                checkpoint()
+                if int(chosen[point]) not in settled:  # a replicate of a point that stayed would stay too
+                    chosen[point] = self._best_for(chosen, point)
+                    settled = settled | {int(chosen[point])} if chosen[point] == before[point] else set()
+            if (chosen == before).all():
+                break
+        return chosen
+
+    def _best_for(self, chosen: Ints, point: int) -> int:
+        others = np.delete(chosen, point)
+        gains = np.broadcast_to(self._exchanges.gains(others), len(self._points))
+        better = np.flatnonzero((gains > gains[chosen[point]] + _LEAST_GAIN * gains.max()) & self._clear_of(others))
+        for candidate in better[np.argsort(-gains[better], kind="stable")][:_RULE_TRIES]:
+            if not self._space.rule or self._space.rule_holds(in_order(self._points[np.r_[others, candidate]])):
+                return int(candidate)
+        return int(chosen[point])
+
+    def _clear_of(self, others: Ints) -> Flags:
+        clear = np.ones(len(self._points), bool)
+        for k, factor in enumerate(self._space.factors):
+            if factor.gap:
+                distances = np.abs(self._points[:, k, None] - self._points[others, k])
+                clear &= (distances >= factor.gap - factor.slack).all(axis=1)
+        return clear

@@ -1,0 +1,67 @@
+"""Goals that are read from posterior means: squared error, and the information on a choice between models."""
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Floats
+from ..kernels.pairs import Posteriors
+from ..model.prior import Draws
+from ..study.study import CheckedStudy
+
+_MOST_CLASSES = 256
+
+
+class SquaredError:
+    """The goal's quantities and their squares, centred so that variances survive float32."""
+
+    def __init__(self, study: CheckedStudy) -> None:
+        self._study, self._centre = study, study.utility.targets(study.prior, study.prior.centre)
+
+    def _targets(self, draws: Draws) -> Floats:
+        return self._study.utility.targets(self._study.prior, draws) - self._centre
+
+    def __call__(self, draws: Draws, state: Floats) -> Floats:
+        values = self._targets(draws)
+        return np.hstack([values, values**2])
+
+    def expected(self, posteriors: Posteriors) -> Floats:
+        means, squares = np.split(posteriors.means, 2, axis=1)
+        return -np.maximum(squares - means**2, 0).sum(axis=1)
+
+    def realised(self, posteriors: Posteriors, truth: Draws) -> Floats:
+        return -((np.split(posteriors.means, 2, axis=1)[0] - self._targets(truth)) ** 2).sum(axis=1)
+
+
+class Choice:
+    """The exact entropy of the prior's classes less the posterior's, which can never pass the first."""
+
+    def __init__(self, study: CheckedStudy) -> None:
+        self._prior, self._chances = study.prior, study.prior.class_chances
+
+    def __call__(self, draws: Draws, state: Floats) -> Floats:
+        return np.eye(len(self._chances))[self._prior.classes(draws.latent)]
+
+    def expected(self, posteriors: Posteriors) -> Floats:
+        chances = posteriors.means / posteriors.means.sum(axis=1, keepdims=True)
+        return special.entr(self._chances).sum() - special.entr(chances).sum(axis=1)
+
+    def realised(self, posteriors: Posteriors, truth: Draws) -> Floats:
+        classes = self._prior.classes(truth.latent)
+        return np.log(np.maximum(posteriors.means[np.arange(len(truth)), classes], 1e-6) / self._chances[classes])
+
+
+def is_a_choice(study: CheckedStudy) -> bool:
+    prior = study.prior
+    few = np.prod(prior.level_counts[: prior.kept_levels], dtype=float) <= _MOST_CLASSES
+    return study.goal.is_information and prior.is_a_choice and bool(few)
+
+
+def readout_for(study: CheckedStudy) -> SquaredError | Choice | None:
+    if study.goal.sums_variances:
+        return SquaredError(study)
+    return Choice(study) if is_a_choice(study) else None
+
+
+def needs_chain_rule(study: CheckedStudy) -> bool:
+    """The gain on the parameters of interest is then the whole gain less that on the rest."""
+    return study.has_nuisance and study.goal.is_information and not is_a_choice(study)

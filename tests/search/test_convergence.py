@@ -1,0 +1,98 @@
+"""When a search may say that it converged, and what it says of the design."""
+
+import itertools
+
+import numpy as np
+import pytest
+from support import checked, normal, one_factor, uniform
+
+from insh_mpi import Study, evaluate, find_design
+from insh_mpi.utility.estimator import Scoring
+from insh_mpi.utility.laplace import Laplace
+
+NOISE = {"family": "normal", "additive_sd": 0.3}
+
+
+def test_a_landscape_with_no_structure_is_not_called_converged():
+    def rough(design):
+        return np.random.default_rng(abs(hash(tuple(design.round(3).flat)))).pareto(1.0)
+
+    result = find_design(Study(design=one_factor(4), utility={"function": rough}))
+    assert result.converged is False
+    assert "search.effort=4" in " ".join(result.notes)
+
+
+def test_only_an_exhaustive_grid_has_converged():
+    def on(factor):
+        study = Study(
+            design={"points": 1, "factors": {"x": factor}}, utility={"function": lambda x: -abs(x[0] - 0.013)}
+        )
+        return find_design(study, method="grid").converged
+
+    assert on({"values": [0, 0.5, 1]}) is True
+    assert on({"lower": 0, "upper": 1}) is None
+
+
+@pytest.mark.parametrize(("rule", "blocked"), [(lambda y: y == y[0], True), (lambda y: y.sum() <= 1, False)])
+def test_a_rule_that_blocks_the_moves_is_named(rule, blocked):
+    study = Study(
+        model={"mean": lambda x, y, a, b: a * x + b * y, **NOISE},
+        prior=dict.fromkeys("ab", normal(0, 1)),
+        design={"points": 2, "feasible": rule, "factors": {name: {"lower": 0, "upper": 1} for name in "xy"}},
+        utility={"goal": "d_optimal"},
+    )
+    result = find_design(study, settings={"search.effort": 0.5})
+    assert ("blocks nearly every move of y," in " ".join(result.notes)) == blocked
+    assert result.converged != blocked
+
+
+def notes_on(mean, design, prior=None):
+    prior = prior or dict.fromkeys("abc", normal(1, 0.2))
+    study = Study(model={"mean": mean, **NOISE}, prior=prior, design=one_factor(len(design)))
+    return " ".join(evaluate(study, design, repeats=1).warnings)
+
+
+def test_what_a_design_leaves_unknown_is_named():
+    assert "leaves a, b unidentified" in notes_on(lambda x, a, b, c: np.exp(a * b * x) + c, [-1, 0, 1])
+    assert not notes_on(lambda x, a, b, c: a + b * x + c * x**2, [-1, 0, 1])
+    assert "leaves a, c unidentified" in notes_on(lambda x, a, b, c: a + b * x + c * x**2, [-1, 1, 1])
+    assert "this design cannot inform c" in notes_on(lambda x, a, b, c: a + b * x + c * (x > 0.5), [-1, 0, 0.2])
+
+
+@pytest.mark.parametrize(
+    ("mean", "prior"),
+    [
+        (lambda x, a, b: a + np.floor(b) * x, {"a": normal(0, 1), "b": uniform(0, 3)}),
+        (lambda x, a, b: a + (b > 2.3) * x, {"a": normal(0, 1), "b": normal(0, 1)}),
+        (lambda x, a: a * x, {"a": normal(0, 1), "b": normal(0, 1), "correlations": [["a", "b", 0.9]]}),
+    ],
+)
+def test_the_data_are_not_said_to_be_useless_when_they_are_not(mean, prior):
+    assert "cannot inform" not in notes_on(mean, [0, 1], prior)
+
+
+@pytest.mark.parametrize("utility", [{}, {"interest": ["b"]}, {"goal": "a_optimal"}, {"goal": "squared_error"}])
+def test_the_gain_of_each_candidate_is_that_of_scoring_it(utility):
+    model = {"mean": lambda x, a, b: (a * np.exp(b * x), a + x * b), **NOISE, "proportional_sd": 0.2}
+    study = checked(
+        Study(model=model, prior=dict.fromkeys("ab", normal(1, 0.3)), design=one_factor(3), utility=utility)
+    )
+    laplace, points = Laplace(study, Scoring(Laplace, 16), 3, np.random.default_rng(0)), np.linspace(-1, 1, 7)[:, None]
+    scores = [laplace.score(points[[1, 4, k]]).utility - laplace.score(points[[1, 4]]).utility for k in range(7)]
+    assert laplace.exchanges(points).gains(np.array([1, 4])) == pytest.approx(scores, rel=1e-6)
+
+
+def test_exchanges_find_the_best_of_all_designs_on_a_grid():
+    def terms(x, y):
+        return np.array([np.ones_like(x), x, y, x * y, x * x, y * y])
+
+    study = Study(
+        model={"mean": lambda x, y, b: np.hstack(list(b)) @ terms(x, y), "family": "normal", "additive_sd": 1},
+        prior={"b": normal(0, [100] * 6)},
+        design={"points": 7, "factors": {name: {"values": [-1, 0, 1]} for name in "xy"}},
+        utility={"goal": "d_optimal"},
+    )
+    sites = terms(*np.array(list(itertools.product([-1.0, 0, 1], repeat=2))).T).T
+    designs = sites[list(itertools.combinations_with_replacement(range(9), 7))]
+    best = np.linalg.slogdet(designs.swapaxes(1, 2) @ designs + 1e-4 * np.eye(6))[1].max()
+    assert find_design(study).utility == pytest.approx(best, abs=1e-3)

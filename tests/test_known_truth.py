@@ -1,0 +1,12 @@
+"""A slice of the generated studies. `benchmarks/known_truth_studies.py` runs them all."""
+
+import pytest
+from known_truth import make_case, try_case
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3, 4, 7, 12, 15, 16, 17, 18])
+def test_the_value_and_the_design_are_right(seed):
+    outcome = try_case(make_case(seed), seed)
+    assert abs(outcome.stated - outcome.true) < 4 * outcome.error + 1e-4 < 0.1
+    assert outcome.converged
+    assert outcome.shortfall < 0.02
