@@ -9,6 +9,7 @@ from pathlib import Path
 from ..arrays import Floats
 from ..goals import GOALS
 
+DEFAULT_SEARCH = "insh"
 _LEAST_DIGITS = 5
 
 
@@ -75,6 +76,8 @@ class Result:
         source = "standard error, on fresh draws" if self.finished else "its score in the search, so optimistic"
         lines.append(f"{goal.label}: {with_error(self.utility, self.standard_error, goal.unit)} ({source})")
         state = {True: ", converged", False: ", not converged", None: ""}[self.converged]
+        if self.converged and self.method != DEFAULT_SEARCH:  # only that one compares independent starts
+            state = ", ended by its own rule"
         failed = f" ({self.failed:,} failed)" if self.failed else ""
         lines.append(
             f"{self.evaluations:,} designs{failed} in {self.generations:,} generations and {self.seconds:.1f} s "

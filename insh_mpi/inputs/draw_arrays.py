@@ -32,6 +32,8 @@ def arrays_as_csv(value: Any, where: str) -> str:
     if not isinstance(value, Mapping) or "posterior" in value:
         value = value if hasattr(value, "columns") else getattr(value, "posterior", value)
     names = list(value.columns if hasattr(value, "columns") else getattr(value, "data_vars", value))
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"{where} has two columns called '{twice[0]}'. Keep one.")
     try:
         arrays = {str(name): np.asarray(value[name]) for name in names}
     except ValueError:

@@ -43,7 +43,7 @@ class Interpolated:
 
     def __call__(self, score: Floats) -> Floats:
         position = (score - self.scores[0]) / (self.scores[1] - self.scores[0])
-        knot = np.clip(position.astype(np.intp), 0, len(self._rises) - 1)
+        knot = np.clip(np.fmin(position, len(self._rises)).astype(np.intp), 0, len(self._rises) - 1)
         return self.values[knot] + (position - knot) * self._rises[knot]
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..defaults import DEFAULT_SEED
 from ..errors import InputError
-from ..history.result import with_error
+from ..history.result import DEFAULT_SEARCH, with_error
 from ..inputs.columns import csv_text
 from .comparison import Comparison, compare_designs
 from .comparison_figures import draw_comparison
@@ -79,8 +79,10 @@ def _convergence(session: Session) -> tuple[str, str]:
     if not result.finished:
         return "Unfinished", "run the same command again to continue"
     if result.converged is not None:
+        if result.converged and result.method != DEFAULT_SEARCH:
+            return "Ended by its own rule", "independent starts were not compared"
         if result.converged:
-            return "Converged", "independent starts agree, and no single point gains by moving"
+            return "Converged", "more starts and moves found nothing better"
         return "Not converged", "see the note below"
     # The method has no test of its own, so see how late its best design came.
     late = session.history["generation"][int(session.history["best_evaluation"])] + 1

@@ -39,7 +39,7 @@ def draw_windows(session: Session, found: Windows) -> Figures:
         panel.hlines(
             numbers, found.lower[:, k], found.upper[:, k], color=colour(0), linewidth=min(5, 200 / points), alpha=0.6
         )
-        panel.plot(found.design[:, k], numbers, "o", color="black", markersize=min(3.5, 150 / points))
+        panel.plot(found.design[:, k], numbers, "|", color="black", markersize=min(9, 250 / points))
         panel.set_xlabel(labels[k])
         panel.locator_params(axis="y", integer=True)
     panels[0].set_ylabel("point")

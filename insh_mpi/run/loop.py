@@ -231,7 +231,7 @@ class _Leader:
         self._observer.rescoring(len(outcome.finalists))
         verdict = drive(judge(self._plan.study, self._plan.settings, outcome.finalists), self._score)
         study, design = self._plan.study, verdict.finalists.designs[verdict.winner]
-        notes = [*verdict.estimate.warnings, *outcome.notes, *design_notes(study, design), *early_notes]
+        notes = [*verdict.estimate.warnings, *design_notes(study, design), *outcome.notes, *early_notes]
         if self._failed:
             notes.append(f"{self._failed:,} designs failed (NaN or an impossible value) and were never selected.")
         summary = {"estimator": verdict.estimate.estimator, "finalist_estimator": str(verdict.scoring)}

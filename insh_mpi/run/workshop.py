@@ -157,7 +157,7 @@ class Workshop(Crew):
     def score(self, batch: Batch, first: int = 0, costs: Floats | None = None, seed: int | None = None) -> Scored:
         job, count = Scores(batch.scoring, batch.purpose, self.seed if seed is None else seed), len(batch.designs)
         done = self.run(
-            job, batch.tasks(first), f"scoring {count:,} design{'s' * (count > 1)} by {batch.scoring}", costs
+            job, batch.tasks(first), f"working out {count:,} score{'s' * (count > 1)} by {batch.scoring}", costs
         )
         return scored_from(done, first, batch.designs.shape)
 

@@ -5,6 +5,7 @@ to improve on its choice. If the two disagree, the search is redone with the acc
 The search has converged when independent starts agree, and moving one point of the best design gains nothing.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -57,6 +58,7 @@ class _Ladder:
         self._matters, self._small, self._noisy = 0.0, 0.0, True
         self._earlier_best: Pool | None = None
         self._disagreement = self._movable = ""
+        self._other_ends: list[Floats] = []  # the best design of each later search
         self._retests, self._discrepancy = 0, 0.0
 
     def _more(self, count: float) -> int:
@@ -80,25 +82,27 @@ class _Ladder:
             name, scoring, draws, survivors, offspring[0], offspring[1], estimator.gradient_steps, patience, tolerance
         )
 
-    def _fresh_start(self, stage: Stage, given: Floats, refined: int) -> Work[tuple[Pool, Pool]]:
+    def _fresh_start(self, stage: Stage, given: Floats) -> Work[tuple[Pool, Pool]]:
         """Random designs as they were scored; and with the best of them refined, where that is possible."""
         evolution, designs = self.evolution, self._random(self._more(sizes.RANDOM_STARTS.at(self._size)))
         scored = yield evolution.score(stage, np.concatenate([given, designs]))
         drawn = pool = Pool.founded(scored)
         self._noisy = bool(np.nanmax(scored.standard_error) > 0)
         if stage.refined:
-            best, steps = evolution.select(pool, refined), stage.steps * (1 if stage.scoring.estimator.is_cheap else 2)
+            best, steps = (
+                evolution.select(pool, stage.survivors),
+                stage.steps * (1 if stage.scoring.estimator.is_cheap else 2),
+            )
             pool |= Pool.of((yield evolution.score(stage, best.designs, best.evaluations, steps, RESTART_RATE)))
         return drawn, pool
 
     def first_stage(self) -> Work[Pool]:
         study = self._study
-        self._opening = scoring = (
-            self._screen or _rungs(study, opening_scoring(study, self._random(1) if self._ruler.bent else ()))[0]
-        )
+        trials = self._random(1) if self._ruler.bent else ()  # an evenly spread design would miss the detail
+        self._opening = scoring = self._screen or _rungs(study, opening_scoring(study, trials))[0]
         task = "explore cheaply" if self._screen else "explore"
         stage = self._stage("screen", scoring, 0, task)
-        drawn, pool = yield from self._fresh_start(stage, study.starts, stage.survivors)
+        drawn, pool = yield from self._fresh_start(stage, study.starts)
         typical = float(np.median(drawn.utility))
         self._witnesses = drawn[np.linspace(0, len(drawn) - 1, sizes.WITNESSES).astype(int)]
         while True:  # what matters may shrink as the best nears zero, and then the stage has more to do
@@ -113,10 +117,10 @@ class _Ladder:
         """By how much two equally good designs' scores may differ."""
         return float(pool.standard_error[0]) if stage.scoring.estimator.is_rough else 0.0
 
-    def _corroborated(self, stage: Stage, pool: Pool) -> Work[Pool]:
-        """Search again from new starts, until enough searches have come close to the best of them."""
+    def _corroborated(self, stage: Stage, pool: Pool, others: Sequence[float] = ()) -> Work[Pool]:
+        """Search again from new starts, until enough searches have come close to the best. `others` are known ends."""
         evolution, self._last_stage = self.evolution, stage
-        row, reached = sizes.CORROBORATION[stage.scoring.estimator.is_cheap], [float(pool.utility[0])]
+        row, reached = sizes.CORROBORATION[stage.scoring.estimator.is_cheap], [float(pool.utility[0]), *others]
         while True:
             close = pool.utility[0] - sizes.CLOSE * self._small - self._luck(stage, pool)
             agreeing = sum(utility >= close for utility in reached)
@@ -125,9 +129,10 @@ class _Ladder:
             if evolution.generations_left < 3:
                 break
             evolution.held = pool
-            _, rival = yield from self._fresh_start(stage, self._study.starts[:0], stage.survivors)
+            _, rival = yield from self._fresh_start(stage, self._study.starts[:0])
             rival = yield from evolution.run(stage, rival, until=close)
             reached.append(float(rival.utility[0]))
+            self._other_ends.append(rival.designs[:1])
             evolution.held, gained = None, rival.utility[0] > pool.utility[0] + stage.tolerance
             pool = evolution.select(pool | rival, stage.survivors)
             if gained:
@@ -169,13 +174,13 @@ class _Ladder:
         pool = Pool.founded(scored)
         self._earlier_best = pool[pool.evaluations == scored.evaluations[0]]
         pool = evolution.select(pool, stage.survivors)
-        if agrees:
-            beaten = scored.utility[0] + self._matters if approximate else np.inf
+        beaten = scored.utility[0] + self._matters if approximate else np.inf
+        while agrees:
             pool = yield from evolution.run(stage, pool, until=beaten)
             if pool.utility[0] <= beaten:
                 return pool
-            if not (yield from self._holds_up(stage, pool[:1], self._earlier_best, self._matters)):
-                return pool
+            agrees = not (yield from self._holds_up(stage, pool[:1], self._earlier_best, self._matters))
+            beaten = pool.utility[0] + self._matters
         return (yield from self._search_again(scoring, draws, pool))
 
     def _holds_up(self, stage: Stage, challenger: Pool, holder: Pool, least: float) -> Work[bool]:
@@ -195,9 +200,17 @@ class _Ladder:
         )
         stage = self._stage("search", scoring, draws, "explore")
         starts = self._more(sizes.refined_restarts(self._size))
-        _, fresh = yield from self._fresh_start(stage, pool.designs[: self._more(2)], starts)
-        pool = yield from self.evolution.run(stage, pool | fresh)
-        return (yield from self._corroborated(stage, pool))
+        if not stage.refined:
+            pool = yield from self.evolution.run(
+                stage, pool | (yield from self._fresh_start(stage, pool.designs[:0]))[1]
+            )
+            return (yield from self._corroborated(stage, pool))
+        # Each start is refined on its own, so those that did not come from the first are independent searches too.
+        designs = np.concatenate([pool.designs[:1], *self._other_ends, self._random(starts)])
+        parents = np.r_[pool.evaluations[0], np.full(len(designs) - 1, -1)]
+        refined = Pool.founded((yield self.evolution.score(stage, designs, parents, 2 * stage.steps, RESTART_RATE)))
+        pool = yield from self.evolution.run(stage, pool | refined)
+        return (yield from self._corroborated(stage, pool, refined.utility[1:2].tolist()))
 
     def try_single_moves(self, pool: Pool) -> Work[Pool]:
         """If moving one point gains what matters, the search goes on from there."""

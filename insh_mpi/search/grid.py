@@ -63,8 +63,4 @@ def grid_search(study: CheckedStudy, settings: GridSettings, rng: np.random.Gene
         top, done = (top | Pool.of(scored)).distinct(settings.finalists), done + len(designs)
     if not len(top):
         table.fail("levels", "gives a grid with no design that is allowed and can be scored. Raise it.")
-    exhaustive = all(
-        np.array_equal(x, factor.starts) and factor.discrete
-        for x, factor in zip(levels, study.space.free_factors, strict=True)
-    )
-    return Outcome(top, top.evaluations, converged=True if exhaustive else None)
+    return Outcome(top, top.evaluations, converged=True)

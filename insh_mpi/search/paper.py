@@ -33,11 +33,7 @@ def paper_search(study: CheckedStudy, settings: PaperSettings, rng: np.random.Ge
         top = (top | scored).distinct(settings.finalists)
         accepted = plan.accept(scored, accepted, w) | top[:1]  # step 6
         if settings.patience and w - improved_at >= settings.patience:
-            return Outcome(
-                top,
-                accepted.evaluations,
-                notes=(f"It stopped after {settings.patience} generations without a new best.",),
-            )
+            return Outcome(top, accepted.evaluations, converged=True)
         parents = accepted[np.arange(len(accepted)).repeat(plan.at(settings.offspring, w))]
         designs = plan.kernel(w).perturb(study.space, parents.designs, rng)  # step 7
         batch = Batch(

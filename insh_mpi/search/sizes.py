@@ -50,7 +50,7 @@ class Corroboration(NamedTuple):
 
 
 # By whether the score is cheap. Two searches can share a wide basin, so a third is asked for where it costs little.
-CORROBORATION = {True: Corroboration(3, 8), False: Corroboration(2, 5)}
+CORROBORATION = {True: Corroboration(3, 8), False: Corroboration(2, 4)}
 CLOSE = 2.5  # small differences within which two searches agree: 0.01 nats
 TOO_MUCH_MISSED = 0.02  # of each posterior, for designs to be compared that closely
 SINGLE_MOVE_ROUNDS = 4
@@ -62,8 +62,11 @@ def slow_patience(coordinates: int) -> int:
 
 
 def refined_restarts(coordinates: int) -> int:
-    """In a small design every point matters, so its local optima differ most. Its starts are also the cheapest."""
-    return min(max(coordinates, 8), 16) if coordinates <= 48 else 8
+    """In a small design every point matters, so its local optima differ most. Its starts are also the cheapest.
+
+    In a large one, the cheap score's optima are better starts than random designs.
+    """
+    return min(max(coordinates, 8), 20) if coordinates <= 48 else 4
 
 
 def single_moves(points: int, exchanged: bool, screen_is_exact: bool) -> int:

@@ -20,6 +20,7 @@ from ..inputs.functions import UserFunction
 from ..inputs.sources import Sources
 from ..inputs.table import Table, fold, match_name, merged
 from ..inputs.text import parse_toml, read_text
+from ..inputs.vectors import whole_name
 from ..model.costly.costly_model import CostlyModel
 from ..model.costly.trajectories import Trajectories
 from ..model.likelihood import FAMILY_KEYS, noise_parameters
@@ -162,6 +163,10 @@ class CheckedStudy:
 
     def _read_prior(self, sources: Sources, utility: Table) -> Prior:
         arguments = [name for function in self.functions for name in function.argument_names] + self.noise_parameters
+        if "draws" in self.table.table("prior"):  # a column may be of interest though no function takes it
+            arguments += [
+                x for x in map(whole_name, map(str, utility.items("interest"))) if not match_name(x, arguments)
+            ]
         wanted = [name for name in dict.fromkeys(arguments) if not match_name(name, [*self.space.names, "rng", "data"])]
         table = self.table.table("prior")
         for name in table.values:

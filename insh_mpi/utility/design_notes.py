@@ -1,4 +1,4 @@
-"""What a design's data leave unknown."""
+"""What a design's data leave unknown, and whether their likelihood holds."""
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from ..inputs.draws import listed
 from ..posterior.linearise import Stencil
 from ..seeds import Purpose, stream
 from ..study.study import CheckedStudy
+from .own_likelihood import likelihood_notes
 
 _DRAWS, _MANY_DRAWS = 16, 4096
 _NO_CHANGE = 1e-8  # in sds of the noise
@@ -16,13 +17,13 @@ _INVOLVED = 0.05
 
 
 def design_notes(study: CheckedStudy, design: Floats) -> list[str]:
-    if not study.has_model or not study.model.fresh_draws_are_cheap:
-        return []
     try:
+        notes = likelihood_notes(study, design)
+        if not study.model.fresh_draws_are_cheap:
+            return notes
         silent, confounded = _silent(study, design), _confounded(study, design)
     except RunError:  # the estimate reports a model that fails
         return []
-    notes = []
     if silent:
         notes.append(f"The data of this design cannot inform {listed(silent)}: there the model does not depend on it.")
     if confounded:
@@ -49,8 +50,12 @@ def _silent(study: CheckedStudy, design: Floats) -> list[str]:
         draws = prior.sample(count, stream(0, Purpose.CHECK, 4))
         state = model.state(design, prior.at(draws.latent)) if suspects else np.empty(0)
         for name in list(suspects):
-            latent, places = draws.latent.copy(), prior.places_of(name)
-            latent[:, places] = np.roll(latent[:, places], 1, axis=0)
+            latent = draws.latent.copy()
+            for place in prior.places_of(name):  # evenly, so that rare values count too
+                is_level = place < prior.discrete
+                latent[:, place] = (
+                    np.arange(count) % prior.level_counts[place] if is_level else np.linspace(-5, 5, count)
+                )
             change = np.abs(model.state(design, prior.at(latent)) - state) * model.likelihood.root_information(state)
             if (change > _NO_CHANGE).any():
                 suspects.remove(name)

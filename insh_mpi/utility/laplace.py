@@ -104,17 +104,20 @@ class Laplace(Estimator):
         self._model.survivors(self._stencil.failed)
         return Score.mean_of(values[~self._stencil.failed])
 
-    def value_and_gradient(self, design: Floats) -> tuple[float, Floats]:
-        roots = self._roots(design)
-        precision, kept = self._precision(roots), self._kept
-        value = float(np.nanmean(self._values(precision))) if self._stencil.failed.mean() < 0.1 else np.nan
-        worth = np.linalg.inv(precision)  # becomes d(utility) / d(precision)
+    def _worth(self, precision: Floats) -> Floats:
+        """d(utility) / d(precision), for each draw."""
+        worth, kept = np.linalg.inv(precision), self._kept
         if self._targets is not None:
             spread = self._targets @ worth
-            worth = _transposed(spread) @ spread
-        else:
-            worth[:, kept:, kept:] -= np.linalg.inv(precision[:, kept:, kept:])
-            worth *= self._weight
+            return _transposed(spread) @ spread
+        worth[:, kept:, kept:] -= np.linalg.inv(precision[:, kept:, kept:])
+        return self._weight * worth
+
+    def value_and_gradient(self, design: Floats) -> tuple[float, Floats]:
+        roots = self._roots(design)
+        precision = self._precision(roots)
+        worth = self._worth(precision)
+        value = float(np.nanmean(self._values(precision))) if self._stencil.failed.mean() < 0.1 else np.nan
 
         def contribution(at: Floats) -> Floats:
             return np.einsum("spk,spk->k", worth @ at, at).reshape(-1, len(design)).sum(axis=0) / len(at)
@@ -126,6 +129,24 @@ class Laplace(Estimator):
 
     def gradient_source(self, rng: np.random.Generator) -> Gradient:
         return lambda design: self.value_and_gradient(design)[1]
+
+    @classmethod
+    def spread_over_prior(
+        cls, study: CheckedStudy, scoring: Scoring, design: Floats, rng: np.random.Generator
+    ) -> float:
+        """A row counts through its own information, and through its part in the prior's precision."""
+        laplace, prior = cls(study, scoring, len(design), rng), study.prior
+        precision, stencil = laplace._precision(laplace._roots(design)), laplace._stencil
+        values = prior.matrix(stencil.draws, prior.smooth_names)
+        slopes, offsets = stencil.jacobian(values), values[: len(precision)] - values.mean(axis=0)
+        sds = offsets.std(axis=0)
+        relative, offsets = slopes / sds[:, None], offsets / sds
+        worth = (relative @ laplace._worth(precision) @ _transposed(relative)).mean(axis=0)
+        pulls = offsets @ np.linalg.pinv(offsets.T @ offsets / len(offsets), hermitian=True)
+        through_prior = np.einsum("sp,pq,sq->s", pulls, worth, pulls)
+        # Information is measured from the prior's own entropy, which the same row raises.
+        entropy = 0.5 * np.einsum("sp,sp->s", pulls, offsets) * (study.goal.is_information and not study.has_nuisance)
+        return float(np.nanstd(laplace._values(precision) - through_prior + entropy))
 
     @classmethod
     def can_refine(cls, study: CheckedStudy) -> bool:

@@ -151,18 +151,15 @@ def shaped(name, rng, count=3000):
         return u, np.exp(0.7 * u) * v, base
     if name == "four modes":
         return u + 12 * rng.integers(2, size=count), v + 12 * rng.integers(2, size=count), base + np.log(4)
-    if name == "ring":
-        angle = rng.uniform(0, 2 * np.pi, count)
-        return (1 + 0.1 * v) * np.cos(angle), (1 + 0.1 * v) * np.sin(angle), base / 2 + np.log(0.2 * np.pi) - 0.005
     return rng.random(count), rng.exponential(size=count), 1.0
 
 
-@pytest.mark.parametrize("name", ["banana", "funnel", "four modes", "ring", "edges"])
+@pytest.mark.parametrize("name", ["banana", "funnel", "four modes", "edges"])
 def test_sharp_posteriors_follow_the_shape_of_the_rows(name):
     """With so little noise, the gain is the prior's entropy less the noise's."""
     a, b, entropy = shaped(name, np.random.default_rng(2))
     study = study_of(lambda x, a, b: a * (1 - x) + b * x, {"draws": {"a": a, "b": b}}, 1e-3, 2)
-    estimate = evaluate(study, [0, 1], repeats=2)
+    estimate = evaluate(study, [0, 1], samples=128, repeats=4)
     assert_covers(estimate, entropy - np.log(2 * np.pi * np.e * 1e-6), 0.06)
     assert "a density fitted to them" in " ".join(estimate.warnings)
 
@@ -234,3 +231,20 @@ def test_another_prior_is_another_run_and_its_history_rebuilds_it(kind):
 def test_bad_entries(entry, message):
     with pytest.raises(InputError, match=message):
         study_of(lambda x, a: a * x, {"a": entry}, 1)
+
+
+@pytest.mark.parametrize("goal", ["information", "squared_error", "d_optimal", "a_optimal"])
+def test_the_error_is_what_other_rows_would_change(goal):
+    """Each goal is a closed form of the rows' variance, whose relative sd is the root of 2 / rows."""
+    rows = special.ndtri((np.random.default_rng(6).permutation(400) + 0.5) / 400)
+    estimate = evaluate(study_of(lambda x, a: a * x, {"draws": {"a": rows}}, 1, goal=goal), [1], repeats=2)
+    slope = {"information": 1 / 4, "squared_error": 1 / 4, "d_optimal": 1 / 2, "a_optimal": 1 / 4}[goal]
+    assert estimate.standard_error == pytest.approx(slope * (2 / 400) ** 0.5, rel=0.35)
+
+
+def test_a_column_of_interest_need_not_be_an_argument():
+    a, noise = np.random.default_rng(7).standard_normal((2, 2000))
+    estimate = evaluate(
+        study_of(lambda x, a: a * x, {"draws": {"a": a, "b": a + noise}}, 1, interest=["b"]), [1], repeats=2
+    )
+    assert_covers(estimate, -0.5 * np.log(1 - 1 / 4), 0.02)

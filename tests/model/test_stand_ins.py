@@ -322,7 +322,7 @@ def test_a_search_stays_clear_of_settings_at_which_the_model_often_fails(vectori
         return np.where(speed > 1.5, np.nan, start * np.exp(-speed * time))
 
     factors = {"time": {"lower": 0, "upper": 0.5}, "heat": {"lower": -1, "upper": 1.25}}
-    result = find_design(both(mean, factors=factors, points=2)[vectorized])
+    result = find_design(both(mean, factors=factors, points=2)[vectorized], settings={"search.generations": 12})
     failing_share = special.ndtr((result["heat"].max() - np.log(1.5 / 0.3)) / 0.3)
     assert result.finished
     assert failing_share < 0.02 or result.standard_error > failing_share

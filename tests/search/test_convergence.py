@@ -4,9 +4,11 @@ import itertools
 
 import numpy as np
 import pytest
-from support import checked, normal, one_factor, uniform
+from scipy import stats
+from support import checked, normal, one_factor, uniform, variables
 
 from insh_mpi import Study, evaluate, find_design
+from insh_mpi.search.adaptive import _Ladder
 from insh_mpi.utility.estimator import Scoring
 from insh_mpi.utility.laplace import Laplace
 
@@ -22,15 +24,25 @@ def test_a_landscape_with_no_structure_is_not_called_converged():
     assert "search.effort=4" in " ".join(result.notes)
 
 
-def test_only_an_exhaustive_grid_has_converged():
-    def on(factor):
-        study = Study(
-            design={"points": 1, "factors": {"x": factor}}, utility={"function": lambda x: -abs(x[0] - 0.013)}
-        )
-        return find_design(study, method="grid").converged
+@pytest.mark.parametrize("search", [{"method": "grid"}, {"strategy": "paper", "initial": 5, "keep": 1, "patience": 1}])
+def test_a_search_that_compares_no_starts_does_not_say_that_it_converged(search):
+    study = Study(design=one_factor(1), utility={"function": lambda x: -abs(x[0] - 0.013)}, search=search)
+    text = str(find_design(study))
+    assert "ended by its own rule" in text
+    assert "converged" not in text
 
-    assert on({"values": [0, 0.5, 1]}) is True
-    assert on({"lower": 0, "upper": 1}) is None
+
+def test_a_cheap_score_that_passes_by_luck_is_still_refined_by_the_accurate_one(monkeypatch):
+    """Here every gain seen in the first check counts as luck."""
+
+    def never(*_):
+        return False
+        yield
+
+    monkeypatch.setattr(_Ladder, "_holds_up", never)
+    find_design("logistic-6", out="run.nc", settings={"design.points": 8, "search.effort": 0.25})
+    steps, inner = variables("run.nc", "refinement_steps", "inner_samples")
+    assert (steps[inner > 0] > 0).any()
 
 
 @pytest.mark.parametrize(("rule", "blocked"), [(lambda y: y == y[0], True), (lambda y: y.sum() <= 1, False)])
@@ -64,6 +76,7 @@ def test_what_a_design_leaves_unknown_is_named():
     [
         (lambda x, a, b: a + np.floor(b) * x, {"a": normal(0, 1), "b": uniform(0, 3)}),
         (lambda x, a, b: a + (b > 2.3) * x, {"a": normal(0, 1), "b": normal(0, 1)}),
+        (lambda x, a, b: a + b * x, {"a": normal(0, 1), "b": stats.bernoulli(1e-5)}),
         (lambda x, a: a * x, {"a": normal(0, 1), "b": normal(0, 1), "correlations": [["a", "b", 0.9]]}),
     ],
 )

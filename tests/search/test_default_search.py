@@ -182,5 +182,5 @@ SENSIBLE = {
 @pytest.mark.parametrize("example", SENSIBLE)
 def test_examples(example):
     study = ROOT / "examples" / example / "study.toml"
-    result = find_design(study, settings={"search.effort": 0.5})
-    assert result.utility > evaluate(study, SENSIBLE[example], repeats=4).utility - 0.005
+    result = find_design(study, settings={"search.effort": 0.5, "search.finalists": 1}, out="run.nc")
+    assert result.utility > evaluate("run.nc", SENSIBLE[example], repeats=4).utility - 0.005

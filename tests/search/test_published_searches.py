@@ -87,8 +87,7 @@ def test_fraction_of_the_maximum():
 def test_ties_are_all_kept_and_no_improvement_stops_the_search():
     result = search(lambda design: 1.0, strategy="paper", initial=12, generations=50, keep=3, offspring=1, patience=3)
     assert len(set(generations()[0][1])) == 12
-    assert (result.generations, result.converged) == (4, None)
-    assert "3 generations without a new best" in result.notes[0]
+    assert (result.generations, result.converged) == (4, True)
 
 
 def test_starts_and_the_uniform_kernel():

@@ -108,3 +108,16 @@ def test_data_far_from_zero(estimator):
     model = {"mean": lambda x, a, b, c: 1e9 + quadratic(x, a, b, c), "family": "normal", "additive_sd": 0.5}
     study = Study(model=model, prior={"a": normal(1, 1), "b": normal(1, 2), "c": normal(1, 0.5)}, design=one_factor(4))
     assert evaluate(study, X, estimator=estimator, repeats=2).utility == pytest.approx(linear_gain(X, 0.5), abs=0.005)
+
+
+@pytest.mark.parametrize(("sd", "slip"), [(0.1, 1), (1e-4, 1), (0.1, 0.1), (0.1, 0.5**0.5), (1e-3, 2)])
+def test_a_likelihood_that_does_not_match_its_simulator_is_named(sd, slip):
+    model = {
+        "simulate": lambda x, a, rng: rng.normal(a * x, sd),
+        "log_likelihood": lambda data, x, a: -0.5 * ((data - a * x) / (sd * slip)) ** 2,
+    }
+    estimate = evaluate(
+        Study(model=model, prior={"a": normal(0, 1)}, design=one_factor(2)), [-1, 1], samples=16, repeats=1
+    )
+    assert ("does not match" in " ".join(estimate.warnings)) == (slip != 1)
+    assert ("more precise" in " ".join(estimate.warnings)) == (slip < 1)
