@@ -27,6 +27,7 @@ mypy
 if command -v shellcheck >/dev/null; then shellcheck -x launch/*.s* tests/*.sh tests/slurm/*.sh .ci/run; fi
 
 step "tests"
+python -m compileall -q insh_mpi  # hundreds of commands are started, also where Python is told not to cache
 python -m pytest -q -n 2 --dist worksteal -m "not mpi and not slurm and not crowded"
 python -m pytest -q -m crowded
 

@@ -48,7 +48,8 @@ class Exchanger:
         space, movable = self._space, np.flatnonzero(self._space.free_mask(design))
         best = self._swept((design[:, None] == self._points).all(axis=-1).argmax(axis=1), movable, rng)
         value = self._exchanges.value(best)
-        for _ in range(_SHAKES if shake and not space.has_gap and not space.rule else 0):
+        shakes = min(_SHAKES, len(movable) * (len(space.factors) - 1) // 2)  # along one factor, sweeps seldom stick
+        for _ in range(shakes if shake and not space.has_gap and not space.rule else 0):
             trial = best.copy()
             trial[rng.choice(movable, _SHAKEN)] = rng.integers(len(self._points), size=_SHAKEN)
             trial = self._swept(trial, movable, rng)

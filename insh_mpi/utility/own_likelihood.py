@@ -15,9 +15,10 @@ _SIGNIFICANT = 6.0  # standard errors
 
 def likelihood_notes(study: CheckedStudy, design: Floats) -> list[str]:
     """Data are simulated from one of two nearby parameters. A true likelihood gives fair odds on which it was."""
-    model, prior, rng = study.model, study.prior, stream(0, Purpose.CHECK, 23)
+    model = study.model
     if not model.has_likelihood or model.has_derivatives or model.is_costly:
         return []
+    prior, rng = study.prior, stream(0, Purpose.CHECK, 23)
     normal, moves = rng.standard_normal((2, _PAIRS, prior.size))
     angles = 10 ** (-_DECADES * rng.random((_PAIRS, 1)) ** 2) * np.pi / 2
     # Turning keeps the second a prior draw, and the pair symmetric.

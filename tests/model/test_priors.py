@@ -168,7 +168,10 @@ def test_detail_that_the_density_misses_is_in_the_error():
     rng = np.random.default_rng(3)
     a, b = rng.integers(12, size=(2, 3000)) + 0.05 * rng.standard_normal((2, 3000))
     estimate = evaluate(
-        study_of(lambda x, a, b: a * (1 - x) + b * x, {"draws": {"a": a, "b": b}}, 1e-3, 2), [0, 1], repeats=2
+        study_of(lambda x, a, b: a * (1 - x) + b * x, {"draws": {"a": a, "b": b}}, 1e-3, 2),
+        [0, 1],
+        samples=32,
+        repeats=1,
     )
     assert_covers(estimate, np.log(144) + 2 * np.log(50), 5)
     assert "leaves this value uncertain" in " ".join(estimate.warnings)

@@ -318,8 +318,7 @@ def test_time_increases_without_repeats_beside_another_factor(order):
 @pytest.mark.parametrize("vectorized", [True, False])
 def test_a_search_stays_clear_of_settings_at_which_the_model_often_fails(vectorized):
     def mean(time, heat, start, rate):
-        speed = rate * np.exp(heat)
-        return np.where(speed > 1.5, np.nan, start * np.exp(-speed * time))
+        return np.where(rate * np.exp(heat) > 1.5, np.nan, (2 + heat) * (start + 10 * rate * time) / 10)
 
     factors = {"time": {"lower": 0, "upper": 0.5}, "heat": {"lower": -1, "upper": 1.25}}
     result = find_design(both(mean, factors=factors, points=2)[vectorized], settings={"search.generations": 12})

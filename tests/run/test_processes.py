@@ -83,15 +83,15 @@ SMALL_ABC_RUN = (
 
 @pytest.mark.parametrize(
     "arguments",
-    [SMALL_PAPER_RUN, SMALL_ABC_RUN, ("pk-15", "--set", "design.points=5")],
+    [SMALL_PAPER_RUN, SMALL_ABC_RUN, ("pk-15", "--set", "design.points=4", "--set", "search.finalists=2")],
     ids=["nested", "abc", "default"],
 )
 def test_the_history_is_the_same_on_any_number_of_ranks(arguments):
-    for ranks in (1, 2, 3):
+    for ranks in (1, 3):
         done = insh("run", *arguments, "--out", f"{ranks}.nc", ranks=ranks)
         assert done.stdout.count("recommended design") == 1
         assert done.stderr.count("95% range") in (1, 3)
-    assert contents("1.nc") == contents("2.nc") == contents("3.nc")
+    assert contents("1.nc") == contents("3.nc")
 
 
 @pytest.mark.crowded

@@ -170,10 +170,10 @@ def test_a_model_that_couples_its_points_is_searched_without_gradients():
     assert result.utility == pytest.approx(0.5 * np.log(2), abs=0.003)
 
 
-# For each example, a sensible design chosen by hand, which the search must at least match.
+# For each example, a sensible design chosen by hand, which the search must at least match. The costly ones
+# are tested with the stand-ins.
 SENSIBLE = {
     "emax": [0] * 6 + [25] * 12 + [200] * 6,
-    "two_compartment": [0.1, 0.5, 1, 2, 4, 8, 23, 24.5, 28, 34],
     "sir": [5, 10, 15],
     "poisson": [[15, 4], [34, 4], [40, 0], [40, 2]] * 2,
 }
