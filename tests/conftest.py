@@ -8,6 +8,25 @@ import insh_mpi
 from insh_mpi.cli.main import main
 
 
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="run every case of the costly tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Of a costly test's cases, only a few are usually run: the last, and others evenly spread."""
+    if config.getoption("--thorough") or config.getoption("keyword"):
+        return
+    cases, left_out = {}, []
+    for item in items:
+        if marker := item.get_closest_marker("costly"):
+            cases.setdefault((item.function, marker.kwargs["usually"]), []).append(item)
+    for (_, count), group in cases.items():
+        kept = {len(group) - 1 - k * len(group) // count for k in range(count)}
+        left_out += [item for place, item in enumerate(group) if place not in kept]
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
+
+
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

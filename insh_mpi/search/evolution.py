@@ -14,6 +14,7 @@ from .pool import Pool
 
 _STEP_RANGE = (np.log(1e-3), np.log(0.3))  # steps are log-uniform, on the ruler
 _NICHE = 0.04  # root mean square distance, on the ruler, within which two designs compete for one place
+_AT_OWN_SCALE = 0.6  # share of steps that shrink with a design near the lower bounds, where detail may be hidden
 _DIRECTIONS = 8
 _WORTH_A_LOOK = 6
 _REMEMBERED = 100_000
@@ -117,7 +118,10 @@ class Evolution:
         parents = (len(pool) * rng.random(tries) ** 2).astype(int)
         proposals = free[parents]
         for proposal, step in zip(proposals, np.exp(rng.uniform(*_STEP_RANGE, tries)), strict=True):
-            context = moves.Context(space, self._ruler, rng, step, free[rng.integers(len(pool))], self._jumps)
+            steps = np.full(len(space.factors), step)
+            if not self._ruler.surveyed and rng.random() < _AT_OWN_SCALE:
+                steps *= np.maximum(self._ruler.positions(proposal).max(axis=0), 1e-12)
+            context = moves.Context(space, self._ruler, rng, steps, free[rng.integers(len(pool))], self._jumps)
             for _ in range(rng.geometric(1 / mean_moves)):
                 moves.pick(choices, rng)(proposal, context)
         designs = space.repair(free[parents], proposals) if tries else pool.designs[:0]

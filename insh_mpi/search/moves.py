@@ -17,7 +17,7 @@ class Context:
     space: Space
     ruler: Ruler
     rng: np.random.Generator
-    step: float  # on the ruler
+    step: Floats  # on the ruler, for each factor
     mate: Floats
     jumps: Floats
 
@@ -84,7 +84,9 @@ def slide(free: Floats, context: Context) -> None:
     shares = (free[point] - context.space.lower) / context.space.ranges
     if size > 2 and rng.random() < 0.7:  # those that match best now
         pair = np.argsort(np.abs(shares - shares[pair[0]]))[:2]
-    change = shares[pair].min() * np.expm1(1.5 * rng.standard_normal()) + context.step * rng.standard_normal() / 10
+    change = (
+        shares[pair].min() * np.expm1(1.5 * rng.standard_normal()) + context.step[pair[0]] * rng.standard_normal() / 10
+    )
     free[point, pair] += change * context.space.ranges[pair]
 
 

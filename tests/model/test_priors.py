@@ -155,6 +155,7 @@ def shaped(name, rng, count=3000):
 
 
 @pytest.mark.parametrize("name", ["banana", "funnel", "four modes", "edges"])
+@pytest.mark.costly(usually=2)
 def test_sharp_posteriors_follow_the_shape_of_the_rows(name):
     """With so little noise, the gain is the prior's entropy less the noise's."""
     a, b, entropy = shaped(name, np.random.default_rng(2))
@@ -164,6 +165,7 @@ def test_sharp_posteriors_follow_the_shape_of_the_rows(name):
     assert "a density fitted to them" in " ".join(estimate.warnings)
 
 
+@pytest.mark.costly(usually=0)
 def test_detail_that_the_density_misses_is_in_the_error():
     rng = np.random.default_rng(3)
     a, b = rng.integers(12, size=(2, 3000)) + 0.05 * rng.standard_normal((2, 3000))

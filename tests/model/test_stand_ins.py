@@ -101,6 +101,7 @@ def test_jumps_are_found_to_the_last_digit(model):
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.costly(usually=1)
 def test_the_search_finds_a_narrow_peak_just_after_a_jump(seed):
     def mean(time, slow, fast):
         return slow * np.sin(time / 12) + fast * (time >= 17) * np.exp(-4 * np.abs(time - 17))
@@ -316,6 +317,7 @@ def test_time_increases_without_repeats_beside_another_factor(order):
 
 
 @pytest.mark.parametrize("vectorized", [True, False])
+@pytest.mark.costly(usually=1)
 def test_a_search_stays_clear_of_settings_at_which_the_model_often_fails(vectorized):
     def mean(time, heat, start, rate):
         return np.where(rate * np.exp(heat) > 1.5, np.nan, (2 + heat) * (start + 10 * rate * time) / 10)

@@ -145,6 +145,7 @@ def test_can_be_analysed(old):
 
 
 @pytest.mark.parametrize("old", ["version-1-python.nc", "version-1-draws.nc"], indirect=True)
+@pytest.mark.costly(usually=1)
 def test_gives_a_whole_report(old):
     result = read_result(old)
     Path("other.csv").write_text(f"{result.factors[0]}\n1\n")

@@ -61,6 +61,7 @@ def test_own_windows_are_scored_and_impossible_ones_refused(cli, linear_run):
     assert "window 4" in cli("windows", linear_run, "--given", "mine.csv", status=2)[1]
 
 
+@pytest.mark.costly(usually=0)
 def test_the_papers_windows_are_the_ranges_of_the_top_designs(cli):
     cli("run", *SMALL_PAPER_RUN, "--out", "run.nc")
     design, utility = variables("run.nc", "design", "utility")
@@ -136,6 +137,7 @@ def test_report_on_an_unfinished_run_of_a_users_own_utility():
     assert "Unfinished" in report.write_report("run.nc", out="out").read_text()
 
 
+@pytest.mark.costly(usually=0)
 def test_equal_time_settings_cut_ace_down(pk_run):
     settings = report.equal_time_settings(pk_run)
     assert settings["fewer-sweeps"]["search.sweeps"] < 20 == settings["smaller-B"]["search.sweeps"]
@@ -159,6 +161,7 @@ def death_run(tmp_path_factory):
         ("inference", ("--samples", "200"), "inference"),
     ],
 )
+@pytest.mark.costly(usually=3)
 def test_analysis_scripts(death_run, script, arguments, figure):
     subprocess.run([sys.executable, ROOT / "analysis" / f"{script}.py", death_run, *arguments], check=True)
     assert Path(f"figures/{figure}.png").stat().st_size > 10_000

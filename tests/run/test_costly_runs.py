@@ -105,6 +105,7 @@ def test_a_history_without_its_solves_still_serves():
 
 
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGUSR1, 2), (signal.SIGKILL, 2)])
+@pytest.mark.costly(usually=1)
 def test_an_interrupted_run_keeps_its_solves_and_its_time(cli, number, ranks):
     Path("slow").touch()
     process = start("run", "decay", ranks=ranks)

@@ -86,6 +86,7 @@ SMALL_ABC_RUN = (
     [SMALL_PAPER_RUN, SMALL_ABC_RUN, ("pk-15", "--set", "design.points=4", "--set", "search.finalists=2")],
     ids=["nested", "abc", "default"],
 )
+@pytest.mark.costly(usually=1)
 def test_the_history_is_the_same_on_any_number_of_ranks(arguments):
     for ranks in (1, 3):
         done = insh("run", *arguments, "--out", f"{ranks}.nc", ranks=ranks)
@@ -135,6 +136,7 @@ def test_bad_input_is_reported_once(arguments):
 @pytest.mark.parametrize(
     "fault", ["raise 2", "raise 0", "raise 0 1 2", "exit 1", "raise-while-others-hang 1", "raise-while-others-hang 0"]
 )
+@pytest.mark.costly(usually=3)
 def test_an_error_on_any_rank_ends_the_job_with_one_message(slow_run, fault):
     process = slow_run(3)
     Path("next").write_text(fault)
@@ -155,6 +157,7 @@ def test_an_error_on_any_rank_ends_the_job_with_one_message(slow_run, fault):
     [(signal.SIGUSR1, 2, "launcher"), (signal.SIGUSR1, 3, 2), (signal.SIGINT, 1, "launcher"), (signal.SIGTERM, 2, 0)],
     ids=lambda value: getattr(value, "name", None),
 )
+@pytest.mark.costly(usually=2)
 def test_a_signal_stops_cleanly(slow_run, number, ranks, target):
     process = slow_run(ranks)
     os.kill(process.pid if target == "launcher" else rank_processes(process.pid)[target], number)
@@ -194,6 +197,7 @@ def test_readers_are_welcome_and_a_second_writer_is_not(slow_run):
     assert contents("slow.nc") == contents("whole.nc")
 
 
+@pytest.mark.costly(usually=0)
 def test_kills_at_random_moments_lose_at_most_a_generation(tmp_path):
     assert kill_and_resume(tmp_path, kills=6, seed=0).total() == 6
 
@@ -236,6 +240,7 @@ def test_without_an_mpi_library():
     assert "Sampling windows" in insh("windows", "death-1.nc", env=no_mpi).stdout
 
 
+@pytest.mark.costly(usually=0)
 def test_an_unwritable_home_falls_back_to_a_private_temporary_cache(tmp_path):
     Path("home").write_text("a file, so not even root can make a folder in it")
     env = {

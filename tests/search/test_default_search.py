@@ -51,6 +51,7 @@ def best_on_a_grid(value, points):
     ],
     ids=["information", "nuisance", "D", "A", "squared error"],
 )
+@pytest.mark.costly(usually=3)
 def test_each_goal_reaches_its_optimum(utility, value):
     result = find_design(linear_gaussian(0.2, points=8, **utility))
     assert value(result["x"]) > best_on_a_grid(value, 8) - 0.004
@@ -116,6 +117,7 @@ def test_failed_designs_are_recorded_counted_and_never_selected():
         {"method": "mcmc", "chains": 8, "iterations": 4},
     ],
 )
+@pytest.mark.costly(usually=1)
 def test_no_one_failing_design_stops_a_search_or_its_windows(search):
     def build(hole):
         model = {
@@ -180,6 +182,7 @@ SENSIBLE = {
 
 
 @pytest.mark.parametrize("example", SENSIBLE)
+@pytest.mark.costly(usually=0)
 def test_examples(example):
     study = ROOT / "examples" / example / "study.toml"
     result = find_design(study, settings={"search.effort": 0.5, "search.finalists": 1}, out="run.nc")

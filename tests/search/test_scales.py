@@ -41,6 +41,7 @@ def study_at(scale, kind="mean"):
 
 
 @pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.costly(usually=3)
 def test_search_print_windows_and_axes(scale):
     result, plain = find_design(study_at(scale), out="run.nc"), SCALES[scale][1]
     assert result.converged
@@ -59,7 +60,7 @@ def test_search_print_windows_and_axes(scale):
 @pytest.mark.parametrize("kind", ["simulator", "utility"])
 @pytest.mark.parametrize("scale", ["ten decades", "at the very start", "far from zero"])
 def test_without_derivatives(scale, kind):
-    assert SCALES[scale][1](find_design(study_at(scale, kind)).design.item()) == pytest.approx(1, abs=0.15)
+    assert SCALES[scale][1](find_design(study_at(scale, kind)).design.item()) == pytest.approx(1, abs=0.08)
 
 
 def test_a_needle_in_a_simulator_is_found_or_the_search_says_that_it_saw_nothing():

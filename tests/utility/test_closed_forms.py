@@ -47,6 +47,7 @@ def test_the_least_noisy_case_above_is_worth_15_nats_and_nested_says_it_cannot_t
 @pytest.mark.parametrize(
     ("estimator", "samples", "noise"), [("nested", 500, 3), ("quasi", 256, 1), ("importance", 32, 0.1)]
 )
+@pytest.mark.costly(usually=2)
 def test_standard_error_covers_the_truth(estimator, samples, noise):
     study = linear_gaussian(noise, inner_samples={"nested": 500, "quasi": 1024, "importance": 64}[estimator])
     estimates = [evaluate(study, X, estimator=estimator, samples=samples, repeats=10, seed=seed) for seed in range(27)]
@@ -212,6 +213,7 @@ def test_a_function_of_single_draws_gives_what_the_vectorised_one_does():
 
 
 @pytest.mark.parametrize(("noise", "utility"), [(2, {}), (0.02, {}), (0.5, {"interest": "b"})])
+@pytest.mark.costly(usually=1)
 def test_prior_from_a_file_of_draws(noise, utility):
     draws = np.random.default_rng(0).multivariate_normal(np.ones(3), CORRELATED, 20_000)
     np.savetxt("fit.csv", np.c_[np.arange(len(draws)), draws[:, ::-1]], delimiter=",", header="draw,C,b,a", comments="")
