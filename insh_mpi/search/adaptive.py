@@ -18,13 +18,12 @@ from ..utility.estimator import Scoring
 from ..utility.pilots import Pilots
 from . import moves, sizes
 from .batch import Work
-from .blocking import blocked_factors
+from .doubts import Evidence, doubts
 from .evolution import RESTART_RATE, Evolution, Stage
 from .pool import Outcome, Pool
 from .settings import AdaptiveSettings
 
 _FIRST_RETEST = 100  # as a number of draws, past those of the stages
-_NO_INFORMATION = 1e-6  # nats
 
 
 def adaptive_search(study: CheckedStudy, settings: AdaptiveSettings, rng: np.random.Generator) -> Work[Outcome]:
@@ -33,8 +32,8 @@ def adaptive_search(study: CheckedStudy, settings: AdaptiveSettings, rng: np.ran
     for draws, scoring in enumerate(ladder.later_scorings(pool.designs[0]), 1):
         pool = yield from ladder.next_stage(scoring, draws, pool)
     pool = yield from ladder.try_single_moves(pool)
-    doubts = ladder.doubts(pool)
-    return Outcome(ladder.finalists(pool), ladder.evolution.survivors, not doubts, (*ladder.notes, *doubts))
+    reasons = ladder.doubts(pool)
+    return Outcome(ladder.finalists(pool), ladder.evolution.survivors, not reasons, (*ladder.notes, *reasons))
 
 
 def _rungs(study: CheckedStudy, scoring: Scoring) -> list[Scoring]:
@@ -57,7 +56,7 @@ class _Ladder:
         self._trusts_screen = self._screen is not None
         self._matters, self._small, self._noisy = 0.0, 0.0, True
         self._earlier_best: Pool | None = None
-        self._disagreement = self._movable = ""
+        self._evidence = Evidence()
         self._other_ends: list[Floats] = []  # the best design of each later search
         self._retests, self._discrepancy = 0, 0.0
 
@@ -111,7 +110,10 @@ class _Ladder:
             pool, before = (yield from self.evolution.run(stage, pool)), self._matters
             self._calibrate(pool.utility[0], typical)
             if not 1e-9 * abs(typical) < self._matters < before / 2:
-                return (yield from self._corroborated(stage, pool))
+                break
+        pool = yield from self._corroborated(stage, pool)
+        self._evidence.flat = pool.utility[0] - typical <= 2 * (sizes.CLOSE * self._small + self._luck(stage, pool))
+        return pool
 
     def _luck(self, stage: Stage, pool: Pool) -> float:
         """By how much two equally good designs' scores may differ."""
@@ -138,12 +140,7 @@ class _Ladder:
             if gained:
                 pool = yield from evolution.run(stage, pool)
                 reached[-1] = float(pool.utility[0])
-        self._disagreement = ""
-        if agreeing < 2:
-            shortfalls = ", ".join(f"{max(reached) - utility:.2g}" for utility in sorted(reached)[-2::-1][:6])
-            behind = f"the others ended {shortfalls} {self._study.goal.unit}".strip() + " below the best"
-            self._disagreement = f"No two of {len(reached)} independent starts agreed: {behind}." if shortfalls else ""
-        self._confirmed = agreeing >= 2
+        self._evidence.ends, self._evidence.agreeing = reached, agreeing
         return pool
 
     def later_scorings(self, best: Floats) -> list[Scoring]:
@@ -158,7 +155,9 @@ class _Ladder:
 
     def next_stage(self, scoring: Scoring, draws: int, pool: Pool) -> Work[Pool]:
         evolution, task = self.evolution, "confirm" if self._trusts_screen else "settle"
-        if self._disagreement and not self._screen:  # the smaller score's noise may have stopped the searches short
+        if (
+            self._evidence.starts_disagree and not self._screen
+        ):  # the smaller score's noise may have stopped the searches short
             task = "explore"
         stage = self._last_stage = self._stage("refine", scoring, draws, task)
         approximate = self._screen is not None and draws == 1 and not scoring.estimator.is_cheap
@@ -223,38 +222,21 @@ class _Ladder:
                 break
             moved = yield from evolution.single_moves(stage, pool, count)
             gain = moved.utility.max(initial=-np.inf) - pool.utility[0]
-            enough, self._movable = self._small + self._luck(stage, pool), ""
+            enough = self._small + self._luck(stage, pool)
             is_real = gain > enough and (yield from self._holds_up(stage, moved[:1], pool[:1], enough))
             pool = evolution.select(pool | moved, stage.survivors)
+            self._evidence.single_gain = gain if is_real else 0.0
             if not is_real:
                 break
-            self._movable = f"Moving one point still gained {gain:.2g} {self._study.goal.unit}".strip() + "."
             stage = self._stage(stage.name, stage.scoring, stage.draws, "explore")
             pool = yield from evolution.run(stage, pool)
         return pool
 
     def doubts(self, pool: Pool) -> list[str]:
-        """Why the search cannot be said to have converged."""
-        doubts = []
-        if seen := " ".join(filter(None, (self._disagreement, self._movable))):
-            effort = f"{4 * self._settings.effort:g}"
-            doubts.append(f"{seen} A better design may exist: try --set search.effort={effort}.")
-        if self.evolution.generations_left <= 0 or not (self._confirmed or seen):
-            doubts.append("The search reached its limit of generations. Raise search.generations.")
-        if self._last_stage.scoring.missed > sizes.TOO_MUCH_MISSED:
-            doubts.append("These posteriors make the score too uncertain to tell whether a better design exists.")
-        nothing = pool.utility[0] < _NO_INFORMATION + self._luck(self._last_stage, pool)
-        if nothing and self._study.goal.is_information and not self._ruler.surveyed:
-            doubts.append(
-                "No design that was tried gives any information. If the model acts in only a tiny part of a "
-                "factor's range, narrow that range, or give a design in design.starts."
-            )
-        if blocked := blocked_factors(self._study.space, self._ruler, self._study.probes):
-            doubts.append(
-                f"design.feasible blocks nearly every move of {', '.join(blocked)}, as a rule that asks for equality "
-                "does, so the search could hardly explore. Put such a rule into the model, with fewer factors."
-            )
-        return doubts
+        evidence, stage = self._evidence, self._last_stage
+        evidence.out_of_generations, evidence.missed = self.evolution.generations_left <= 0, stage.scoring.missed
+        evidence.best = float(pool.utility[0])
+        return doubts(self._study, evidence, self._settings.effort)
 
     def _agree(self, cheap: Floats, accurate: Floats) -> bool:
         """Whether the scores rank a spread of designs alike, and value the first, the cheap one's choice, alike."""

@@ -24,7 +24,11 @@ def prior_error(study: CheckedStudy, design: Floats, scoring: Scoring, utility: 
     def measure() -> Arrays:
         if study.model.solves_in_scores:
             return {"spread": np.array(_ROUGH_SPREAD * nat)}
-        return {"spread": np.array(estimator.spread_over_prior(study, scoring, design, stream(0, Purpose.CHECK, 18)))}
+        spread = estimator.spread_over_prior(study, scoring, design, stream(0, Purpose.CHECK, 18))
+        if estimator.is_rough and study.goal.is_information:  # ABC sees little of it: take a normal model's
+            count = study.parameter_count
+            spread = max(spread, -math.expm1(-2 * utility / count) * (count / 2) ** 0.5)
+        return {"spread": np.array(spread)}
 
     name = f"spread {scoring} {design.tobytes().hex()}"
     error = float(study.model.crew.remember(name, measure, "measuring the prior's error")["spread"]) / rows.worth**0.5

@@ -63,9 +63,12 @@ def test_without_derivatives(scale, kind):
     assert SCALES[scale][1](find_design(study_at(scale, kind)).design.item()) == pytest.approx(1, abs=0.08)
 
 
-def test_a_needle_in_a_simulator_is_found_or_the_search_says_that_it_saw_nothing():
-    result = find_design(study_at("a needle", "simulator"))
-    assert result.utility > 1.8 or not result.converged
+@pytest.mark.parametrize("background", [0, 0.05])
+def test_a_needle_in_a_simulator_is_found_or_the_search_says_that_it_saw_nothing(background):
+    factor, plain = SCALES["a needle"]
+    model = {"simulate": lambda x, a, rng: rng.normal(a * (background + slope(plain(x))), 0.1)}
+    result = find_design(Study(model=model, prior={"a": normal(0, 1)}, design={"points": 1, "factors": {"x": factor}}))
+    assert result.utility > 1.8 or (not result.converged and "narrow that range" in " ".join(result.notes))
 
 
 @pytest.mark.parametrize(

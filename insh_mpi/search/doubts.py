@@ -1,0 +1,62 @@
+"""Why the default search cannot be said to have converged, from what it saw."""
+
+from dataclasses import dataclass, field
+
+from scipy import special
+
+from ..posterior.detail import ruler_of
+from ..study.study import CheckedStudy
+from ..utility.readouts import is_a_choice
+from . import sizes
+from .blocking import blocked_factors
+
+_ALL_BUT = 0.01  # nats short of knowing which model holds
+
+
+@dataclass
+class Evidence:
+    ends: list[float] = field(default_factory=list)  # of independent searches, on one score
+    agreeing: int = 0  # of those, with the best
+    single_gain: float = 0.0  # of moving one point, if that still mattered in the last try
+    out_of_generations: bool = False
+    missed: float = 0.0  # share of each posterior, in the last score
+    flat: bool = False  # the best design did no better than a random one
+    best: float = 0.0
+
+    @property
+    def starts_disagree(self) -> bool:
+        return self.agreeing < 2 <= len(self.ends)
+
+
+def _could_hide_more(study: CheckedStudy, best: float) -> bool:
+    if not study.has_model or all(factor.discrete for factor in study.space.factors):
+        return False
+    return not is_a_choice(study) or best < special.entr(study.prior.class_chances).sum() - _ALL_BUT
+
+
+def doubts(study: CheckedStudy, evidence: Evidence, effort: float) -> list[str]:
+    seen, notes, ruler = [], [], ruler_of(study)
+    unit = f" {study.goal.unit}".rstrip()
+    if evidence.starts_disagree:
+        best, *others = sorted(evidence.ends, reverse=True)
+        shortfalls = ", ".join(f"{best - end:.2g}" for end in others[:6])
+        seen.append(f"No other independent start reached the best design: they ended {shortfalls}{unit} below it.")
+    if evidence.single_gain:
+        seen.append(f"Moving one point still gained {evidence.single_gain:.2g}{unit}.")
+    if seen:
+        notes.append(f"{' '.join(seen)} A better design may exist: try --set search.effort={4 * effort:g}.")
+    if evidence.out_of_generations or len(evidence.ends) < 2:
+        notes.append("The search reached its limit of generations. Raise search.generations.")
+    if evidence.missed > sizes.TOO_MUCH_MISSED:
+        notes.append("These posteriors make the score too uncertain to tell whether a better design exists.")
+    if evidence.flat and not ruler.surveyed and _could_hide_more(study, evidence.best):
+        notes.append(
+            "No design did clearly better than a random one. If the model acts in only a tiny part of a "
+            "factor's range, narrow that range, or give a design in design.starts."
+        )
+    if blocked := blocked_factors(study.space, ruler, study.probes):
+        notes.append(
+            f"design.feasible blocks nearly every move of {', '.join(blocked)}, as a rule that asks for equality "
+            "does, so the search could hardly explore. Put such a rule into the model, with fewer factors."
+        )
+    return notes
