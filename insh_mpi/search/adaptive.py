@@ -154,12 +154,8 @@ class _Ladder:
         return rungs[1:] if self._noisy else []
 
     def next_stage(self, scoring: Scoring, draws: int, pool: Pool) -> Work[Pool]:
-        evolution, task = self.evolution, "confirm" if self._trusts_screen else "settle"
-        if (
-            self._evidence.starts_disagree and not self._screen
-        ):  # the smaller score's noise may have stopped the searches short
-            task = "explore"
-        stage = self._last_stage = self._stage("refine", scoring, draws, task)
+        evolution = self.evolution
+        stage = self._last_stage = self._stage("refine", scoring, draws, "confirm" if self._trusts_screen else "settle")
         approximate = self._screen is not None and draws == 1 and not scoring.estimator.is_cheap
         witnesses = self._witnesses[: sizes.WITNESSES * approximate]
         designs, parents = (
@@ -170,6 +166,12 @@ class _Ladder:
         compared = np.r_[0, len(pool) : len(designs)]
         agrees = not approximate or self._agree(np.r_[pool.utility[0], witnesses.utility], scored.utility[compared])
         self._discrepancy = max(self._discrepancy, abs(pool.utility[0] - scored.utility[0]) * approximate)
+        if not self._screen:
+            noise = float(np.nanstd(scored.utility - pool.utility))
+            if draws == 1 and noise > sizes.TOO_NOISY * self._small and not scoring.estimator.is_rough:
+                self._evidence.noise = noise
+            if self._evidence.starts_disagree or self._evidence.noise:
+                stage = self._stage("refine", scoring, draws, "persist")
         pool = Pool.founded(scored)
         self._earlier_best = pool[pool.evaluations == scored.evaluations[0]]
         pool = evolution.select(pool, stage.survivors)

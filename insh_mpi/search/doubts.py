@@ -17,6 +17,7 @@ _ALL_BUT = 0.01  # nats short of knowing which model holds
 class Evidence:
     ends: list[float] = field(default_factory=list)  # of independent searches, on one score
     agreeing: int = 0  # of those, with the best
+    noise: float = 0.0  # of the score on which they were compared, if that could explain their agreement
     single_gain: float = 0.0  # of moving one point, if that still mattered in the last try
     out_of_generations: bool = False
     missed: float = 0.0  # share of each posterior, in the last score
@@ -41,6 +42,8 @@ def doubts(study: CheckedStudy, evidence: Evidence, effort: float) -> list[str]:
         best, *others = sorted(evidence.ends, reverse=True)
         shortfalls = ", ".join(f"{best - end:.2g}" for end in others[:6])
         seen.append(f"No other independent start reached the best design: they ended {shortfalls}{unit} below it.")
+    elif evidence.noise:
+        seen.append(f"Independent starts agreed, but on a score that is uncertain by {evidence.noise:.2g}{unit}.")
     if evidence.single_gain:
         seen.append(f"Moving one point still gained {evidence.single_gain:.2g}{unit}.")
     if seen:

@@ -29,6 +29,9 @@ STAGES = {
     # An accurate score is dear, so it goes to refined offspring where it can. Finer gains would be its own noise.
     ("explore", True): Sizes(Count(0), 8, 3, 5),
     ("explore", False): Sizes(Count(8, 4, 48), 0, None, 5),
+    # Searches on a smaller score disagreed, or it was noisy, so the way up is narrow, and many moves fail before one gains.
+    ("persist", True): Sizes(Count(0), 8, 3, 5),
+    ("persist", False): Sizes(Count(8, 4, 48), 0, 8, 5),
     # After the cheap score, one fruitless generation confirms its choice.
     ("confirm", True): Sizes(Count(0), 2, 1, 5),
     ("confirm", False): Sizes(Count(8, 2, 24), 0, 1, 5),
@@ -53,6 +56,7 @@ class Corroboration(NamedTuple):
 CORROBORATION = {True: Corroboration(3, 8), False: Corroboration(2, 4)}
 CLOSE = 2.5  # small differences within which two searches agree: 0.01 nats
 TOO_MUCH_MISSED = 0.02  # of each posterior, for designs to be compared that closely
+TOO_NOISY = 5  # small differences by which the survivors' scores change on fresh draws, for agreement to be luck
 SINGLE_MOVE_ROUNDS = 4
 
 
