@@ -29,7 +29,7 @@ STAGES = {
     # An accurate score is dear, so it goes to refined offspring where it can. Finer gains would be its own noise.
     ("explore", True): Sizes(Count(0), 8, 3, 5),
     ("explore", False): Sizes(Count(8, 4, 48), 0, None, 5),
-    # Searches on a smaller score disagreed, or it was noisy, so the way up is narrow, and many moves fail before one gains.
+    # Searches on a smaller score disagreed, or it was noisy, so many moves may fail before one gains.
     ("persist", True): Sizes(Count(0), 8, 3, 5),
     ("persist", False): Sizes(Count(8, 4, 48), 0, 8, 5),
     # After the cheap score, one fruitless generation confirms its choice.
