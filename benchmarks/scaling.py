@@ -47,7 +47,7 @@ def measure(folder: Path, label: str, name: str, options: tuple, ranks: int, cos
 def effort(folder: Path) -> None:
     """What the effort that the batch scripts choose for 64 ranks buys. It is run on 2, which give the same result."""
     print_header("study", "seed", "gain at effort 1", "at 16", "core-seconds at 1", "at 16")
-    for study, seed in (("pk-15", 1), ("logistic-6", 1), ("logistic-10", 1)):
+    for study, seed in (("pk-15", 1), ("logistic-6", 1)):
         results = []
         for level in (1, 16):
             out = folder / "effort.nc"

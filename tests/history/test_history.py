@@ -78,6 +78,7 @@ def test_stopping_after_every_generation_changes_nothing(cli, method, capsys):
 
 
 @pytest.mark.parametrize("method", ["default", "paper", "ace"])
+@pytest.mark.costly(usually=1)
 def test_the_file_alone_repeats_the_run(cli, method):
     cli("run", *RESUMED[method], "--seed", 7, "--out", "first.nc")
     cli("run", "first.nc", "--out", "second.nc")

@@ -50,6 +50,7 @@ def assert_same_value(studies, design, tolerance):
     return costly
 
 
+@pytest.mark.costly(usually=0)
 def test_the_ode_example_gives_the_gain_of_its_closed_form():
     path, closed = ROOT / "examples" / "two_compartment", {"model.mean": two_compartments, "model.vectorized": True}
     assert evaluate(path, TIMES, repeats=4).utility == pytest.approx(

@@ -96,19 +96,12 @@ def test_the_history_is_the_same_on_any_number_of_ranks(arguments):
 
 
 @pytest.mark.crowded
-def test_64_ranks_compile_once_on_a_cold_cache_and_agree_with_one():
+def test_many_ranks_compile_once_on_a_cold_cache_and_agree_with_one(request):
     """There are also more ranks than designs."""
-    insh(
-        "run",
-        *SMALL_PAPER_RUN,
-        "--out",
-        "64.nc",
-        ranks=64,
-        env={"INSH_CACHE_DIR": str(Path("cache").resolve())},
-        timeout=280,
-    )
+    ranks, env = 64 if request.config.getoption("--thorough") else 20, {"INSH_CACHE_DIR": str(Path("cache").resolve())}
+    insh("run", *SMALL_PAPER_RUN, "--out", "many.nc", ranks=ranks, env=env, timeout=280)
     insh("run", *SMALL_PAPER_RUN, "--out", "1.nc")
-    assert contents("64.nc") == contents("1.nc")
+    assert contents("many.nc") == contents("1.nc")
     (log,) = Path("cache").glob("*/sum_pairs.ready")
     assert log.read_text().count("compiled") == 1
 
@@ -182,6 +175,7 @@ def test_slurms_deadline_stops_cleanly(slow_run):
     assert process.returncode == 75
 
 
+@pytest.mark.costly(usually=0)
 def test_readers_are_welcome_and_a_second_writer_is_not(slow_run):
     process = slow_run(2)
     for _ in range(20):
@@ -259,6 +253,7 @@ def test_an_unwritable_home_falls_back_to_a_private_temporary_cache(tmp_path):
     insh("run", *SMALL_PAPER_RUN, "--overwrite", env=env)
 
 
+@pytest.mark.costly(usually=0)
 def test_progress_is_a_bar_on_a_terminal_and_lines_in_a_log():
     assert "\x1b" not in insh("run", *SMALL_PAPER_RUN).stderr
     reader, terminal = os.openpty()

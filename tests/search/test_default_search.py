@@ -23,6 +23,7 @@ from insh_mpi import Study, evaluate, find_design, read_result, report
 @pytest.mark.parametrize(
     ("study", "target"), [("death-1", 0.1392), ("death-4", 0.1895), ("death-8", 0.1978), ("logistic-6", 2.000)]
 )
+@pytest.mark.costly(usually=2)
 def test_beats_every_published_design(study, target):
     result = find_design(study, seed=2)
     assert result.converged
