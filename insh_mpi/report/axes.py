@@ -54,6 +54,8 @@ class FactorAxis:
         if self.is_linear:
             far_from_zero = np.abs(self._marks).max() > 1e3 * np.ptp(self._marks)
             panel.ticklabel_format(axis=side, useOffset=bool(far_from_zero))
+            if far_from_zero:  # its labels are long
+                panel.locator_params(axis=side, nbins=ticks)
         elif self._is_log:
             set_scale("log")
         else:

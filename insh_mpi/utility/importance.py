@@ -42,7 +42,7 @@ class Importance(SimulatedPosteriors):
                 break
         wanted = power_of_two(inner * _WANTED_EFFECTIVE / pilots.effective(cls, inner, rivals))
         inner = min(1024, max(inner, wanted))
-        return Scoring(cls, 512 if rivals * inner <= 2048 else 256, inner, rivals, missed)
+        return Scoring(cls, 512 if rivals * inner < 2048 else 256, inner, rivals, missed)
 
     @classmethod
     def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
