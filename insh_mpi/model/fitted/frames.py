@@ -36,7 +36,8 @@ class Scale:
     def log_slopes(self, values: Floats) -> Floats:
         """Of `forth`."""
         scaled, step = self.forth(values), 1e-3
-        return -np.log(np.maximum(self.back(scaled + step) - self.back(scaled - step), 1e-300) / (2 * step))
+        with np.errstate(invalid="ignore"):  # rows at an exact value hold NaN
+            return -np.log(np.maximum(self.back(scaled + step) - self.back(scaled - step), 1e-300) / (2 * step))
 
 
 def _kept_from(scale: Scale, bound: float, nearest: float) -> Scale:
