@@ -10,19 +10,22 @@ from .errors import InputError, RunError
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .api import Study, evaluate, find_design, is_root, read_result
+    from .api import Study, evaluate, find_design, find_size, is_root, read_result
     from .history.result import Result
     from .search.estimate import Estimate
+    from .sizing.table import Sizes
 
 __all__ = [
     "Estimate",
     "InputError",
     "Result",
     "RunError",
+    "Sizes",
     "Study",
     "__version__",
     "evaluate",
     "find_design",
+    "find_size",
     "is_root",
     "read_result",
 ]

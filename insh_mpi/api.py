@@ -1,6 +1,6 @@
 """The Python interface. `insh_mpi` exports these names."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +16,10 @@ from .run.parallel import world_rank
 from .run.plan import Plan
 from .run.stopping import Stop, parse_duration
 from .search.estimate import Estimate
+from .sizing.ladder import Ladder, Question
+from .sizing.table import Sizes, save_sizes
 
-__all__ = ["Estimate", "Result", "Study", "evaluate", "find_design", "is_root", "read_result"]
+__all__ = ["Estimate", "Result", "Sizes", "Study", "evaluate", "find_design", "find_size", "is_root", "read_result"]
 
 
 def find_design(
@@ -42,6 +44,33 @@ def find_design(
     if result is None:
         raise KeyboardInterrupt("stopped before the first generation was complete")
     return result
+
+
+def find_size(
+    study: Study | str | Path,
+    *,
+    points: Sequence[int] | None = None,
+    subjects: Sequence[int] | None = None,
+    rse_percent: float | None = None,
+    utility: float | None = None,
+    parameters: Sequence[str] = (),
+    seed: int | None = None,
+    out: str | Path | None = None,
+    settings: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> Sizes:
+    """Search at several sizes, as `insh size` does. Under mpirun, call it on every rank.
+
+    Every size in a list is searched. A `range` is sampled, then narrowed down to the smallest that meets the target.
+    `out` is a folder for the histories, the table and the figure.
+    """
+    question = Question(study, points, subjects, rse_percent, utility, parameters, settings or {}, seed)
+    sizes = Ladder(question, Observer(), Stop()).climb(None if out is None else Path(out), overwrite)
+    if sizes is None:
+        raise KeyboardInterrupt("stopped before every size was searched")
+    if out is not None and is_root():
+        save_sizes(sizes, Path(out))
+    return sizes
 
 
 def evaluate(

@@ -11,7 +11,7 @@ from support import ROOT
 
 from insh_mpi.cli.arguments import _parser
 from insh_mpi.history import schema
-from insh_mpi.model.likelihood import FAMILY_KEYS
+from insh_mpi.model.family_table import FAMILY_KEYS
 from insh_mpi.search.settings import SEARCH_KEYS
 from insh_mpi.study.utility_table import UTILITY_KEYS
 

@@ -23,6 +23,7 @@ LAYERS = [
     {"search"},
     {"run"},
     {"report"},
+    {"sizing"},
     {"api", "cli"},
     {"__init__", "__main__"},
 ]

@@ -29,6 +29,18 @@ def _setting(text: str) -> tuple[str, Any]:
         return key.strip(), value.strip()
 
 
+def _sizes(text: str) -> Sequence[int]:
+    if ends := re.fullmatch(r"(\d+)(?::|-|\.\.)(\d+)(?::([1-9]\d*))?", text.strip()):
+        return range(int(ends[1]), int(ends[2]) + 1, int(ends[3] or 1))
+    if not re.fullmatch(r"\d+(,\s*\d+)*", text.strip()):
+        raise argparse.ArgumentTypeError(f"'{text}' is neither a range such as 4:24 nor a list such as 4,8,16")
+    return [int(size) for size in text.split(",")]
+
+
+def _percentage(text: str) -> float:
+    return float(text.removesuffix("%"))
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="insh",
@@ -68,6 +80,21 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--walltime", metavar="H:MM:SS", help="stop within this time, ready to resume; also 90s, 5m, 2h")
     run.add_argument("--fill-ranks", action="store_true", help="choose search.effort for the ranks, unless it is set")
     run.add_argument("--overwrite", action="store_true", help="replace an existing history")
+
+    size = command("size", "search at several sizes, and name the smallest that meets a target")
+    size.add_argument("study", metavar="STUDY", help=_STUDY)
+    varied, target = size.add_mutually_exclusive_group(required=True), size.add_mutually_exclusive_group()
+    for name in ("points", "subjects"):
+        varied.add_argument(f"--{name}", type=_sizes, metavar="SIZES", help="a range such as 4:24, or a list: 4,8,16")
+    target.add_argument("--rse", type=_percentage, metavar="PERCENT", help="the largest relative standard error")
+    target.add_argument("--utility", type=float, metavar="VALUE", help="the least utility, such as a gain in nats")
+    text = "one that --rse is for; may be repeated (default: those of interest)"
+    size.add_argument("--parameter", action="append", default=[], metavar="NAME", help=text)
+    size.add_argument("--seed", type=int, metavar="N", help=f"default {DEFAULT_SEED}")
+    size.add_argument("--out", type=Path, metavar="FOLDER", help="for the histories, the table and the figure")
+    size.add_argument("--overwrite", action="store_true", help="replace existing histories")
+    add_settings(size)
+    add_formats(size, "json", "csv")
 
     evaluate = command("evaluate", "estimate the utility of given designs")
     evaluate.add_argument("study", metavar="STUDY", help=_STUDY)

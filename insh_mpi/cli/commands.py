@@ -7,10 +7,11 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from ..history.result import with_error
+from ..history.tables import with_error
+from ..history.worth import worth_lines
 
 
-def _print_json(value: Any) -> None:
+def print_json(value: Any) -> None:
     def plain(item: Any) -> Any:
         item = item.tolist() if hasattr(item, "tolist") else item
         if isinstance(item, dict):
@@ -31,15 +32,18 @@ def evaluate_command(arguments: Namespace) -> None:
     estimates = evaluate_designs(study, designs, arguments.repeats, arguments.seed, arguments.designs, Observer())
     rows = list(zip(arguments.designs, designs, estimates, strict=True))
     for path, design, value in rows:
-        if len(design) != study.space.points:
-            print(f"insh: note: {path} has {len(design)} points, and the study {study.space.points}.", file=sys.stderr)
+        if not study.space.has_own_shape(design):
+            own = study.space.size_of(study.probes[0]) if study.space.first else study.space.points
+            print(f"insh: note: {path} has {study.space.size_of(design)}, and the study {own}.", file=sys.stderr)
         for warning in value.warnings:
             print(f"insh: warning: {path}: {warning}", file=sys.stderr)
         if not arguments.json:
             utility = with_error(value.utility, value.standard_error, study.goal.unit)
             print(f"{path}: {utility} ({value.estimator}; {arguments.repeats} repeats of {value.seconds:.3g} s)")
+            for line in worth_lines(value):
+                print(line)
     if arguments.json:
-        _print_json([{"design": path, "points": len(design), **vars(value)} for path, design, value in rows])
+        print_json([{"design": path, "points": len(design), **vars(value)} for path, design, value in rows])
 
 
 def show_command(arguments: Namespace) -> None:
@@ -49,16 +53,16 @@ def show_command(arguments: Namespace) -> None:
     with History(arguments.run) as history:
         result = history.result()
     if arguments.json:
-        _print_json(vars(result))
+        print_json(vars(result) | {"design": result._values()})
     elif arguments.csv:
-        print(csv_text([result.factors, *result.design.tolist()]), end="")
+        print(csv_text([result.factors, *result._values()]), end="")
     else:
         print(result)
 
 
 def _print_analysis(arguments: Namespace, analysis: Any, as_json: Any) -> None:
     if arguments.json:
-        _print_json(as_json)
+        print_json(as_json)
     else:
         print(analysis.csv() if arguments.csv else f"{analysis}\n", end="")
 

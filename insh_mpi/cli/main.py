@@ -28,12 +28,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="replace")
     try:
         arguments = parse(sys.argv[1:] if argv is None else argv, quiet=not _speaks())
-        if arguments.command == "run":
+        if arguments.command in ("run", "size"):
             with stop.on_signals():
-                from .running import run_command
-
-                finished = run_command(arguments, stop, _speaks)
-                return DONE if finished else RESUMABLE
+                if arguments.command == "run":
+                    from .running import run_command as on_all_ranks
+                else:
+                    from .sizing import size_command as on_all_ranks
+                return DONE if on_all_ranks(arguments, stop, _speaks) else RESUMABLE
         if _speaks():  # the other commands need one process
             from . import commands
 

@@ -57,9 +57,8 @@ class Progress(Observer):
 
     def began(self, plan: Plan, path: Path, ranks: int, resumed: int) -> None:
         study = plan.study
-        self.say(
-            f"{study.name}: {study.space.points} points by {plan.label} on {ranks} rank{'s' * (ranks > 1)}, into {path}"
-        )
+        size = study.space.size_of(study.probes[0])
+        self.say(f"{study.name}: {size} by {plan.label} on {ranks} rank{'s' * (ranks > 1)}, into {path}")
         for line in study.describe():
             self.say(f"  {line}")
         if plan.effort_from_ranks:

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..arrays import Flags, Floats
 from ..inputs.table import Table, is_list
@@ -11,6 +13,7 @@ from ..inputs.table import Table, is_list
 MAX_LEVELS = 1_000_000
 _SMOOTH_LEVELS = 20
 _FILE_ROUNDING = 1e-6  # of the range
+_NUMERIC_KEYS = ("lower", "upper", "step", "min_gap", "periods")
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +25,17 @@ class Factor:
     periods: Floats  # (period, start and end), whatever the step
     gap: float
     smooth: bool  # whether a derivative with respect to it has meaning
+    labels: tuple[str, ...] = ()  # of named categories, whose values are their positions
+    per_arm: bool = False  # one value serves all of an arm's points
+    shared: bool = False  # every arm has the same values
+
+    @staticmethod
+    def of_levels(name: str, levels: Floats, labels: tuple[str, ...] = ()) -> "Factor":
+        return Factor(name, "", levels, levels, levels[None, [0, -1]], 0.0, False, labels)
+
+    def as_given(self, values: Floats) -> NDArray[Any]:
+        """As the user's functions get them."""
+        return np.array(self.labels)[values.astype(np.intp)] if self.labels else values.copy()
 
     @property
     def lower(self) -> float:
@@ -131,9 +145,40 @@ class Factor:
 
 
 def read_factor(table: Table, name: str) -> Factor:
-    table.allow("lower", "upper", "step", "values", "min_gap", "periods", "unit")
+    table.allow("values", "unit", "per", "shared", *_NUMERIC_KEYS)
     if not name.isidentifier():
         table.fail("", "cannot be a function's argument. Use letters, digits and underscores in its name.")
+    labels = _read_labels(table)
+    factor = Factor.of_levels(name, np.arange(float(len(labels))), labels) if labels else _read_numeric(table, name)
+    per_arm = table.choice("per", ("point", "arm"), "point") == "arm"
+    if per_arm and factor.gap:
+        table.fail("min_gap", 'holds within an arm, where per = "arm" leaves one value. Remove one of them.')
+    return replace(factor, unit=table.text("unit", ""), per_arm=per_arm, shared=table.flag("shared", False))
+
+
+def _is_name(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return isinstance(value, str)
+    return not np.isfinite(float(value)) and isinstance(value, str)
+
+
+def _read_labels(table: Table) -> tuple[str, ...]:
+    values = table.items("values")
+    if not any(map(_is_name, values)):
+        return ()
+    if not all(isinstance(value, str) and value and value == value.strip() and value.isprintable() for value in values):
+        table.fail("values", "must be all numbers or all names in quotes, without spaces at their ends.")
+    if len(set(values)) < len(values):
+        table.fail("values", "holds a name twice. Give each once.")
+    for key in _NUMERIC_KEYS:
+        if key in table:
+            table.fail(key, "has no meaning for named categories. Remove it.")
+    return tuple(map(str, values))
+
+
+def _read_numeric(table: Table, name: str) -> Factor:
     levels = _read_levels(table)
     lower = table.number("lower") if levels is None else levels[0]
     upper = table.number("upper") if levels is None else levels[-1]
@@ -146,7 +191,7 @@ def read_factor(table: Table, name: str) -> Factor:
     if not len(starts):
         table.fail("periods", "leave no allowed value. Widen them, or the bounds.")
     smooth = levels is None or ("step" in table and len(levels) > _SMOOTH_LEVELS)
-    return Factor(name, table.text("unit", ""), starts, ends, periods, table.number("min_gap", 0.0, least=0), smooth)
+    return Factor(name, "", starts, ends, periods, table.number("min_gap", 0.0, least=0), smooth)
 
 
 def _read_levels(table: Table) -> Floats | None:

@@ -59,6 +59,9 @@ class Ruler:
         self._lower = np.array([values[0] for values, _ in marks])
         self._ranges = np.array([values[-1] for values, _ in marks]) - self._lower
 
+    def from_column(self, first: int) -> "Ruler":
+        return Ruler(self.marks[first:], self.surveyed)
+
     def positions(self, points: Floats) -> Floats:
         positions = (points - self._lower) / self._ranges
         for k in self.bent:

@@ -14,8 +14,10 @@ import numpy as np
 
 from ..arrays import Floats, Ints, digits_to_resolve
 from ..errors import InputError
+from .columns import Columns
 from .result import Result
 from .schema import FORMAT_NAME, FORMAT_VERSION, RECORD, RESULT, STAGES, TIMINGS, blank_result, packed
+from .worth import from_json
 
 _FIRST_DESIGNS = 32
 _CLASSIC: Final = "NETCDF3_64BIT_OFFSET"
@@ -31,37 +33,47 @@ def is_history(path: Path) -> bool:
 
 
 def empty_history(
-    sizes: dict[str, int],
-    factors: Sequence[tuple[str, str]],
-    utility_unit: str,
-    estimators: Sequence[str],
-    attributes: Mapping[str, Any],
+    sizes: dict[str, int], columns: Columns, utility_unit: str, estimators: Sequence[str], attributes: Mapping[str, Any]
 ) -> bytes:
-    """The bytes of a history with no evaluations. `factors` are (name, unit)."""
+    """The bytes of a history with no evaluations."""
+    texts: dict[str, tuple[tuple[str, ...], Any]] = {"factor": (("factor",), columns.characters(columns.names))}
+    texts["factor_unit"] = ("factor",), columns.characters(columns.units)
+    if columns.labels:  # `best_label` must lie just before the result, where the recorder finds it
+        blank = columns.characters([[""] * sizes["factor"]] * sizes["point"])
+        texts |= {
+            "level_label": (("factor", "level"), columns.level_labels()),
+            "best_label": (("point", "factor"), blank),
+        }
 
     def lay_out(record_offset: int) -> bytes:
         dataset = netCDF4.Dataset("new", "w", format=_CLASSIC, memory=1)
         dataset.setncatts({"format": FORMAT_NAME, "format_version": np.int32(FORMAT_VERSION), **attributes})
-        dataset.setncattr("record_offset", np.int32(record_offset))
-        labels = np.array([[text.encode() for text in pair] for pair in factors]).T
-        for name, size in {"evaluation": None, **sizes, "label_byte": labels.itemsize}.items():
+        dataset.setncatts({"layout_columns": np.int32(columns.layout), "record_offset": np.int32(record_offset)})
+        levels = {"level": columns.most_levels} if columns.labels else {}
+        for name, size in {"evaluation": None, **sizes, **levels, "label_byte": columns.label_bytes}.items():
             dataset.createDimension(name, size)
-        for name in ("factor", "factor_unit"):
-            dataset.createVariable(name, "S1", ("factor", "label_byte")).setncattr("_Encoding", "utf-8")
-        shared_unit = factors[0][1] if len({unit for _, unit in factors}) == 1 else ""
+        if columns.arms:
+            dataset.createVariable("arm", "i4", ("point",)).long_name = "arm of each point, from 1"
+        for name, (dimensions, _) in texts.items():
+            dataset.createVariable(name, "S1", (*dimensions, "label_byte")).setncattr("_Encoding", "utf-8")
+        shared_unit = columns.units[0] if len(set(columns.units)) == 1 else ""
         for spec in (*RESULT, *RECORD):
             leading = ("evaluation",) if spec in RECORD else ()
             variable = dataset.createVariable(spec.name, spec.kind, (*leading, *spec.dimensions))
             variable.long_name = spec.meaning
             if unit := {"utility": utility_unit, "design": shared_unit}.get(spec.units, spec.units):
                 variable.units = unit
+            if columns.arms and "point" in spec.dimensions:
+                variable.coordinates = "arm"
         for name, meanings in (("stage", STAGES), ("estimator", estimators)):
             flags = {"flag_values": np.arange(len(meanings), dtype=np.int32), "flag_meanings": " ".join(meanings)}
             dataset[name].setncatts(flags)
         dataset["summary"].setncattr("_Encoding", "utf-8")
         dataset.set_auto_chartostring(False)
-        for name, texts in zip(("factor", "factor_unit"), labels, strict=True):
-            dataset[name][:] = texts.copy().view("S1").reshape(len(factors), -1)
+        if columns.arms:
+            dataset["arm"][:] = columns.arms
+        for name, (_, characters) in texts.items():
+            dataset[name][:] = characters
         for spec in RESULT:
             dataset[spec.name][...] = result[spec.name]
         return bytes(dataset.close())
@@ -113,13 +125,16 @@ class History:
             raise self._refusal(f"is cut short ({size:,} of {expected:,} bytes), perhaps by an unfinished copy")
         self.factors = [str(name) for name in dataset["factor"][:]]
         self.units = [str(unit) for unit in dataset["factor_unit"][:]]
+        levels = dataset["level_label"][:].tolist() if "level_label" in dataset.variables else []
+        labels = {name: tuple(filter(None, row)) for name, row in zip(self.factors, levels, strict=False) if any(row)}
+        self.columns = Columns(self.factors, self.units, labels, int(self.attributes.get("layout_columns", 0)))
         self.estimators: list[str] = dataset["estimator"].flag_meanings.split()
         self.settings: dict[str, Any] = json.loads(self.attributes["settings"])
         self.files: dict[str, str] = json.loads(self.attributes["study_files"])
         self.fingerprint: dict[str, Any] = json.loads(self.attributes.get("fingerprint", "{}"))
         self.finished = bool(dataset["finished"][...])
         self.summary: dict[str, Any] = json.loads(str(dataset["summary"][:])) if self.finished else {}
-        self._columns: dict[str, Any] = {}
+        self._variables: dict[str, Any] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -132,9 +147,9 @@ class History:
 
     def __getitem__(self, name: str) -> Any:
         """A whole variable. For designs use `designs`, which need not hold them all."""
-        if name not in self._columns:
-            self._columns[name] = np.asarray(self._dataset[name][...])
-        return self._columns[name]
+        if name not in self._variables:
+            self._variables[name] = np.asarray(self._dataset[name][...])
+        return self._variables[name]
 
     def designs(self, evaluations: slice | Ints) -> Floats:
         if isinstance(evaluations, slice):
@@ -181,6 +196,9 @@ class History:
             notes=tuple(self.summary.get("notes", ())),
             path=self.path,
             digits=tuple(self.summary.get("digits") or self._digits(design)),
+            labels=self.columns.labels,
+            layout_columns=self.columns.layout,
+            **from_json(self.summary.get("worth", {})),
         )
 
     def _digits(self, design: Floats) -> list[int]:

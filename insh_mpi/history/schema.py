@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FORMAT_NAME = "insh-mpi history"
-SUMMARY_BYTES = 4096
+SUMMARY_BYTES, SUMMARY_BYTES_A_PARAMETER = 8192, 320
 STAGES = ("search", "screen", "check", "refine", "test", "replicate")
 TIMINGS = ("selection_seconds", "scoring_seconds", "waiting_seconds", "writing_seconds")
 
@@ -51,7 +51,7 @@ RESULT = (
     Variable("finalist_utility", "f8", ("finalist", "repeat"), "finalists rescored on fresh draws", "utility"),
     Variable("final_seconds", "f4", (), "time for the final rescoring", "s"),
     Variable("final_ranks", "i4", (), "number of ranks in the final rescoring"),
-    Variable("summary", "S1", ("summary_byte",), "JSON: estimators, convergence and notes"),
+    Variable("summary", "S1", ("summary_byte",), "JSON: estimators, convergence, errors and notes"),
     Variable("finished", "i4", (), "1 once the run is complete"),
 )
 

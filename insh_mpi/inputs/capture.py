@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats
-from .draw_arrays import arrays_as_csv, holds_arrays
+from .draw_arrays import arrays_as_csv, holds_arrays, is_a_distribution
 from .table import fold, is_list
 
 SCORES = np.linspace(-7, 7, 2801)  # standard normal ones, at which a distribution is tabulated
@@ -22,9 +22,9 @@ NOT_KEPT = ", so the history could not keep it. In Python, pass the study itself
 
 def plain(value: Any, files: dict[str, str], key: str = "", path: str = "") -> Any:
     """`value` in JSON's types. A function becomes a reference to a module that is added to `files`."""
-    if path == "prior.draws" and holds_arrays(value):
-        files["captured_draws.csv"] = arrays_as_csv(value, "prior.draws")
-        return "captured_draws.csv"
+    if path in ("prior.draws", "prior.data") and holds_arrays(value) and not is_a_distribution(value):
+        files[f"captured_{fold(key)}.csv"] = arrays_as_csv(value, path)
+        return f"captured_{fold(key)}.csv"
     if isinstance(value, Mapping):
         return {
             str(name): plain(item, files, str(name), f"{fold(key)}.{fold(str(name))}") for name, item in value.items()

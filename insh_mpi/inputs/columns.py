@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import InputError
+from ..errors import InputError, suggestion
 from .table import match_name
 from .text import visible
 
@@ -22,6 +22,7 @@ _WORD = re.compile(r"(?<![\d.])[^\W\d]")  # a letter that is no number's exponen
 _WITH_UNIT = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
+Labels = Mapping[str, Sequence[str]]  # the categories of each column that holds names
 Row = tuple[int, list[str]]
 Matcher = Callable[[list[str], str], dict[str, list[int]]]  # from a line's cells and place to the columns of each name
 
@@ -53,23 +54,53 @@ class Sheet:
         values = np.array(_numbers(cells, self.origin, header.delimiter)).reshape(len(rows), len(names))
         return dict(zip(names, values.T, strict=True))
 
+    def values(self, header: Header, rows: list[Row], names: Sequence[str], labels: Labels) -> dict[str, Floats]:
+        """As `numbers`, with a category's position in place of its name."""
+        columns = self.numbers(header, rows, [name for name in names if name not in labels])
+        for name in (name for name in names if name in labels):
+            cells = ((row[header.columns[name]], f"{self.origin}: line {line}, column {name}") for line, row in rows)
+            columns[name] = np.array([label_position(cell, labels[name], where) for cell, where in cells], float)
+        return columns
 
-def read_columns(
-    text: str, origin: str, names: Sequence[str], *, units: Mapping[str, str] | None = None
-) -> dict[str, Floats]:
-    """The columns called `names`. Others are passed over."""
 
+def find_columns(text: str, origin: str, names: Sequence[str], units: Mapping[str, str]) -> tuple[Sheet, Header]:
     def matcher(cells: list[str], where: str) -> dict[str, list[int]]:
-        return columns_called(names, [_label(cell, units or {}, where) for cell in cells])
+        return columns_called(names, [_label(cell, units, where) for cell in cells])
 
     sheet = Sheet(text, origin, matcher)
-    if (header := sheet.header) is None:
+    if sheet.header is None:
         raise InputError(f"{origin}: has no header row. Put a line that names {', '.join(names)} above the numbers.")
+    return sheet, sheet.header
+
+
+def require_columns(header: Header, origin: str, names: Sequence[str]) -> None:
     if missing := [name for name in names if name not in header.columns]:
         raise InputError(
             f"{origin}: line {header.line} has no column '{missing[0]}'. The header must name {', '.join(names)}."
         )
-    return sheet.numbers(header, sheet.rows(header), names)
+
+
+def read_columns(
+    text: str,
+    origin: str,
+    names: Sequence[str],
+    *,
+    units: Mapping[str, str] | None = None,
+    labels: Labels | None = None,
+    optional: Sequence[str] = (),
+) -> dict[str, Floats]:
+    """The columns called `names`. Others are passed over."""
+    sheet, header = find_columns(text, origin, names, units or {})
+    require_columns(header, origin, [name for name in names if name not in optional])
+    return sheet.values(header, sheet.rows(header), [name for name in names if name in header.columns], labels or {})
+
+
+def label_position(cell: str, labels: Sequence[str], where: str) -> int:
+    # The apostrophe is what `csv_text` puts before a name that a spreadsheet would take for a formula.
+    name = match_name(cell, labels) or match_name(cell.removeprefix("'"), labels)
+    if name is None:
+        raise InputError(f"{where}: {cell[:40]!r} is not one of its categories. {suggestion(cell, labels)}")
+    return labels.index(name)
 
 
 def columns_called(names: Sequence[str], labels: list[str]) -> dict[str, list[int]]:

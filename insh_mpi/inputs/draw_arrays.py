@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from .table import fold
 from .vectors import element_name
 
 _MOST_CHAINS = 19  # fewer than the rows that a prior needs, so an axis this short cannot be the draws
@@ -17,6 +18,10 @@ NOT_COPIED = "# not copied: "
 
 def holds_arrays(value: Any) -> bool:
     return isinstance(value, Mapping) or any(hasattr(value, name) for name in ("columns", "data_vars", "posterior"))
+
+
+def is_a_distribution(value: Any) -> bool:
+    return isinstance(value, Mapping) and any(fold(str(key)) in ("distribution", "nominal") for key in value)
 
 
 def is_netcdf(path: Path) -> bool:

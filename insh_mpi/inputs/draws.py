@@ -23,7 +23,7 @@ _LOG_WEIGHTS = (".log_weight", "log_weights", "logwt", "log_wt", "log_weight", "
 _WEIGHTS = ("weights", "importance_weight", "sample_weight", "weight", "wt", "w")
 _ONLY_WEIGHTS = (*_LOG_WEIGHTS[:4], "importance_weight", "sample_weight")  # the others could name a parameter
 _SUCCESS = "minimization_successful"  # PsN's
-_MISSING = re.compile(r"|\.|[-+]?nan|#?n/?a|<na>|null|none|missing", re.IGNORECASE)
+MISSING = re.compile(r"|\.|[-+]?nan|#?n/?a|<na>|null|none|missing", re.IGNORECASE)
 _NO_WEIGHT = re.compile(r"-inf(inity)?", re.IGNORECASE)
 _MOST_LISTED = 8
 
@@ -128,7 +128,7 @@ class _File:
         columns = self.header.columns
         if _SUCCESS in self.extras and cells[columns[_SUCCESS]].lower() in ("0", "0.0", "false"):
             return True
-        return any(_MISSING.fullmatch(cells[columns[name]]) for name in self.names)
+        return any(MISSING.fullmatch(cells[columns[name]]) for name in self.names)
 
     def values(self) -> dict[str, Floats]:
         return self._sheet.numbers(self.header, self.rows, self.names)

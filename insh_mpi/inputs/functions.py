@@ -15,7 +15,7 @@ from .vectors import elements, whole_name
 
 def describe_inputs(inputs: Mapping[str, Any]) -> str:
     def shown(value: Any) -> str:
-        numbers = [f"{number:.10g}" if abs(number) > 1e5 else f"{number:.6g}" for number in np.ravel(value)]
+        numbers = [x if isinstance(x, str) else f"{x:.{10 if abs(x) > 1e5 else 6}g}" for x in np.ravel(value)]
         text = ", ".join(numbers[:60]) + (", ..." if len(numbers) > 60 else "")
         return text if len(numbers) == 1 else f"[{text}]"
 

@@ -147,7 +147,8 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
         value = {rest: change} if rest else change
         key = match_name(head, result) or head
         old = result.get(key)
-        if isinstance(value, Mapping) and "distribution" not in value and fold(key) != "draws":
+        is_whole = isinstance(value, Mapping) and ("distribution" in value or "nominal" in value)
+        if isinstance(value, Mapping) and not is_whole and fold(key) not in ("draws", "data"):
             value = merged(old if isinstance(old, Mapping) else {}, value)
         result[key] = value
     return result

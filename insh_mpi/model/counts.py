@@ -1,14 +1,16 @@
-"""Binomial and Poisson quantiles, many times faster than scipy.stats.
+"""Binomial, Poisson and gamma quantiles, many times faster than scipy.stats.
 
 Simulating by quantiles lets every design share the same uniform numbers.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
 from ..arrays import Floats, Ints
+from .distributions import Interpolated
 
 _NORMAL_VARIANCE = 1e4  # above this, the skew-corrected normal quantile is off by one count in under 0.1% of draws
 
@@ -27,6 +29,20 @@ def binomial_quantile(uniform: Floats, trials: Floats, probability: Floats) -> F
 def poisson_quantile(uniform: Floats, mean: Floats) -> Floats:
     rate = mean.ravel()
     return _quantile(uniform, (rate, rate, 1.0, np.inf), lambda k, at: special.pdtr(k, rate[at]))
+
+
+def gamma_quantile(score: Floats, shapes: Floats) -> Floats:
+    """At standard normal scores, (draw, point), with one shape a point and a scale of 1."""
+    values = np.zeros_like(score)
+    for shape in np.unique(shapes[shapes > 0]).tolist():
+        values[:, shapes == shape] = np.exp(_log_gamma_quantiles(shape)(score[:, shapes == shape]))
+    return values
+
+
+@functools.lru_cache(maxsize=256)
+def _log_gamma_quantiles(shape: float) -> Interpolated:
+    scores = np.linspace(-6, 6, 601)
+    return Interpolated(scores, np.log(special.gammaincinv(shape, special.ndtr(scores)) + 1e-300))
 
 
 def _quantile(

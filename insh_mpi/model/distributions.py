@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ Marginal = Callable[[Floats], Floats]
 
 _AMBIGUOUS = {"variance", "var", "sigma", "mu", "scale", "loc", "std", "mean", "sd", "log_variance", "meanlog", "sdlog"}
 _MAX_LEVELS = 10_000
+_NOMINAL_SCALE = 0.1  # of the value
 _LISTS_FOR_ONE = ("categorical", "quantiles")  # distributions whose keys hold a list even for a scalar
 
 
@@ -25,6 +27,25 @@ class Categorical(NamedTuple):
 
     def levels(self, score: Floats) -> Ints:
         return pick(self.chances, score)
+
+    def at(self, levels: Floats) -> Floats:
+        return self.values[levels.astype(np.intp)]
+
+
+@dataclass
+class Nominal:
+    """A parameter that is planned for at one value. `scale` only sets the steps of its derivatives."""
+
+    value: float
+    scale: float
+
+    def __call__(self, score: Floats) -> Floats:
+        return self.value + self.scale * score
+
+
+def _nominal(table: Table) -> Nominal:
+    value = table.number("nominal")
+    return Nominal(value, _NOMINAL_SCALE * (abs(value) or 1.0))
 
 
 Entry = Marginal | Categorical | float
@@ -164,8 +185,10 @@ def read_entry(prior: Table, name: str) -> dict[str, Entry]:
     elif hasattr(value, "rvs") or hasattr(value, "icdf"):
         prior.fail(name, "is not a frozen scipy.stats distribution of one variable. Write, say, stats.norm(0, 1).")
     table = Table(value, prior.origin, f"{prior.path}.{name}")
-    kind = table.choice("distribution", _DISTRIBUTIONS)
-    read, keys = _DISTRIBUTIONS[kind]
+    kind = "nominal" if "nominal" in table else table.choice("distribution", _DISTRIBUTIONS)
+    if kind == "nominal" and len(table.values) > 1:
+        table.fail("nominal", "takes the place of a distribution. Give it alone, or remove it.")
+    read, keys = _DISTRIBUTIONS.get(kind, (_nominal, ("nominal",)))
     for key in table.values:
         if fold(key) in _AMBIGUOUS - set(keys):
             hint = " An sd is the square root of a variance." if kind.endswith("normal") else ""

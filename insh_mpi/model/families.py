@@ -1,19 +1,21 @@
 """Likelihood families. Each is an exponential family, so one pair kernel serves them all.
 
 A family's `state` is an array (channel, ..., point): the mean, and for normal data the sd. Data are (..., point).
+The subjects of an arm give one total a point, which holds all that their own values do.
 """
 
+import copy
 import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats, row_sums
+from ..arrays import Flags, Floats, row_sums
 from .counts import binomial_quantile, poisson_quantile
 
 _TINY = 1e-30
@@ -27,11 +29,26 @@ Transform = Callable[[Floats], Floats]
 
 
 class Family(ABC):
-    channels: ClassVar[int] = 1
+    channels = 1
+    rows = 1  # of data for one point; more than one make a first axis
+    noise_size = 1  # uniform numbers that simulate one point
+    has_sensitivity = True
+    subjects: Floats | int = 1  # behind each point; 0 where this response is not measured
+    firsts: Flags | None = None  # the points at which an arm begins
     discrete: ClassVar[bool] = True
     separable: ClassVar[bool] = True  # a point's data depend on that point alone
-    mean_range: ClassVar[tuple[float, float]] = (0.0, 1.0)
-    mean_rule: ClassVar[str] = "a probability must lie in [0, 1]"
+    mean_range = (0.0, 1.0)
+    mean_rule = "a probability must lie in [0, 1]"
+
+    def of(self, subjects: Floats, firsts: Flags) -> Self:
+        """For one design."""
+        family = copy.copy(self)
+        vars(family).update(subjects=subjects, firsts=firsts)
+        return family
+
+    def observed(self, values: Floats) -> Floats:
+        """Data from a user's values, one a point, with NaN for any that the family cannot give."""
+        return np.where((values >= 0) & (values == np.rint(values)), values, np.nan)
 
     @abstractmethod
     def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None: ...
@@ -54,13 +71,17 @@ class Family(ABC):
     @abstractmethod
     def log_base(self, data: Floats) -> Floats: ...
 
-    @abstractmethod
     def root_information(self, state: Floats) -> Floats:
-        """The square root of the Fisher information in each channel."""
+        """The square root of the Fisher information in each channel, where they are independent."""
+        raise NotImplementedError
+
+    def in_noise_sds(self, state: Floats, changes: Floats) -> Floats:
+        """Small changes of the state, scaled so that their squares add up to the information on them."""
+        return changes * self.root_information(state)
 
     @abstractmethod
     def residuals(self, data: Floats, state: Floats) -> Floats:
-        """The score in each channel, divided by its root information."""
+        """The score in each channel, on the scale of `in_noise_sds`."""
 
     def log_likelihood(self, data: Floats, state: Floats) -> Floats:
         coefficients, offset = self.natural(state)
@@ -91,21 +112,35 @@ class Family(ABC):
 
 @dataclass(frozen=True)
 class Normal(Family):
-    """Variance additive_sd² + (proportional_sd × mean)². Each sd is a number or a parameter's name."""
+    """Variance additive_sd² + (proportional_sd × mean)². Each sd is a number or a parameter's name.
+
+    If `logged`, the logarithm of the data is normal, and the mean function gives their median.
+    """
 
     additive_sd: float | str
     proportional_sd: float | str
+    logged: bool = False
 
     channels = 2
     discrete = False
-    mean_range = (-1e150, 1e150)
-    mean_rule = "a mean must be finite"
+
+    @property
+    def mean_range(self) -> tuple[float, float]:  # type: ignore[override]
+        return (0.0 if self.logged else -1e150), 1e150
+
+    @property
+    def mean_rule(self) -> str:  # type: ignore[override]
+        return "a lognormal median must be finite and not negative" if self.logged else "a mean must be finite"
+
+    def observed(self, values: Floats) -> Floats:
+        values = np.where(values > (0 if self.logged else -np.inf), values, np.nan)
+        return np.log(values) if self.logged else values
 
     def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None:
         additive, proportional = (
             values[x] if isinstance(x, str) else x for x in (self.additive_sd, self.proportional_sd)
         )
-        state[0] = mean
+        state[0] = np.log(np.maximum(mean, _TINY)) if self.logged else mean
         state[1] = np.abs(additive) if self.proportional_sd == 0 else np.sqrt(additive**2 + (proportional * mean) ** 2)
 
     def noise(self, uniform: Floats) -> Floats:
@@ -154,6 +189,8 @@ class Normal(Family):
 
     def noise_scale(self, values: Mapping[str, float], size: float) -> tuple[Transform, Transform]:
         sd, share = (abs(values[x] if isinstance(x, str) else x) for x in (self.additive_sd, self.proportional_sd))
+        if self.logged:
+            return log_scale(sd, _SMALLEST_MEAN * (size or 1))
         sd = sd or _SMALLEST_MEAN * (share * size or 1)
         if not share:
             return (lambda mean: mean / sd), (lambda units: units * sd)
@@ -166,29 +203,36 @@ class Binomial(Family):
 
     trials: int
 
+    @property
+    def _trials(self) -> Floats | int:
+        return self.trials * self.subjects
+
+    def observed(self, values: Floats) -> Floats:
+        return np.where(values <= self.trials, super().observed(values), np.nan)
+
     def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None:
         np.clip(mean, _TINY, _BELOW_ONE, out=state[0])
 
     def simulate(self, state: Floats, noise: Floats) -> Floats:
-        if self.trials == 1:
+        if np.all(self._trials == 1):
             return (noise < state[0]).astype(float)
-        return binomial_quantile(noise, np.full(noise.shape, float(self.trials)), state[0])
+        return binomial_quantile(noise, np.full(noise.shape, self._trials, float), state[0])
 
     def statistics(self, data: Floats) -> Floats:
         return data
 
     def natural(self, state: Floats) -> tuple[Floats, Floats]:
         log_failure = np.log(1 - state[0])
-        return np.log(state[0]) - log_failure, self.trials * row_sums(log_failure)
+        return np.log(state[0]) - log_failure, log_failure @ np.full(state.shape[-1], self._trials, float)
 
     def log_base(self, data: Floats) -> Floats:
-        return np.zeros(data.shape[:-1]) if self.trials == 1 else row_sums(_log_choose(self.trials, data))
+        return np.zeros(data.shape[:-1]) if np.all(self._trials == 1) else row_sums(_log_choose(self._trials, data))
 
     def root_information(self, state: Floats) -> Floats:
-        return np.sqrt(self.trials / (state * (1 - state)))
+        return np.sqrt(self._trials / (state * (1 - state)))
 
     def residuals(self, data: Floats, state: Floats) -> Floats:
-        return (data - self.trials * state) / np.sqrt(self.trials * state * (1 - state))
+        return (data - self._trials * state) / np.sqrt(np.maximum(self._trials, 1) * state * (1 - state))
 
     def probes(self, state: Floats) -> Floats:
         odds = _odds(state[0]).astype(np.float32)
@@ -198,7 +242,7 @@ class Binomial(Family):
         # Sums over both results of one trial, given all the others.
         log_odds = np.log(_odds(state[0]))
         up, down = np.split(np.log(means), 2, axis=-1)
-        return ((self.trials - data) * (log_odds - up) + data * (log_odds + down))[None]
+        return ((self._trials - data) * (log_odds - up) + data * (log_odds + down))[None]
 
     def noise_scale(self, values: Mapping[str, float], size: float) -> tuple[Transform, Transform]:
         return _angular_scale(self.trials)
@@ -218,28 +262,28 @@ class Poisson(Family):
         np.maximum(mean, _TINY, out=state[0])
 
     def simulate(self, state: Floats, noise: Floats) -> Floats:
-        return poisson_quantile(noise, state[0])
+        return poisson_quantile(noise, self.subjects * state[0])
 
     def statistics(self, data: Floats) -> Floats:
         return data
 
     def natural(self, state: Floats) -> tuple[Floats, Floats]:
-        return np.log(state[0]), -row_sums(state[0])
+        return np.log(state[0]), -row_sums(self.subjects * state[0])
 
     def log_base(self, data: Floats) -> Floats:
         return -row_sums(special.gammaln(data + 1))
 
     def root_information(self, state: Floats) -> Floats:
-        return 1 / np.sqrt(state)
+        return np.sqrt(self.subjects / state)
 
     def residuals(self, data: Floats, state: Floats) -> Floats:
-        return (data - state) / np.sqrt(state)
+        return (data - self.subjects * state) / np.sqrt(np.maximum(self.subjects, 1) * state)
 
     def probes(self, state: Floats) -> Floats:
         return np.maximum(state[0], 1 / _MAX_ODDS)
 
     def sensitivity(self, data: Floats, state: Floats, means: Floats) -> Floats:
-        return np.log(self.probes(state) / means)[None]
+        return self.subjects * np.log(self.probes(state) / means)[None]
 
     def noise_scale(self, values: Mapping[str, float], size: float) -> tuple[Transform, Transform]:
         return (lambda mean: 2 * np.sqrt(np.maximum(mean, 0))), (lambda units: np.maximum(units, 0) ** 2 / 4)
@@ -256,35 +300,51 @@ class EventCounts(Family):
 
     separable = False
 
+    @property
+    def _population(self) -> Floats | int:
+        return self.population * self.subjects
+
+    def _before(self, values: Floats) -> Floats:
+        """Those of the point before in the same arm, or 0."""
+        before = np.zeros(values.shape)
+        before[..., 1:] = values[..., :-1]
+        return before if self.firsts is None else np.where(self.firsts, 0, before)
+
+    def observed(self, values: Floats) -> Floats:
+        possible = (values <= self.population) & (values >= self._before(values))
+        return np.where(possible, super().observed(values), np.nan)
+
     def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None:
-        before = np.zeros(state.shape[1:])
-        before[..., 1:] = mean[..., :-1]
+        before = self._before(mean)
         np.clip((mean - before) / np.maximum(1 - before, _TINY), _TINY, _BELOW_ONE, out=state[0])
 
     def simulate(self, state: Floats, noise: Floats) -> Floats:
         counts, so_far = np.empty(noise.shape), np.zeros(len(noise))
-        for point in range(noise.shape[-1]):
-            so_far += binomial_quantile(noise[:, point], self.population - so_far, state[0, :, point])
+        for point, population in enumerate(np.full(noise.shape[-1], self._population)):
+            if self.firsts is not None and self.firsts[point]:
+                so_far[:] = 0
+            so_far += binomial_quantile(noise[:, point], population - so_far, state[0, :, point])
             counts[:, point] = so_far
         return counts
 
     def statistics(self, data: Floats) -> Floats:
-        return np.concatenate([np.diff(data, prepend=0), self.population - data], axis=-1)
+        return np.concatenate([data - self._before(data), self._population - data], axis=-1)
 
     def natural(self, state: Floats) -> tuple[Floats, Floats]:
         return np.concatenate([np.log(state[0]), np.log1p(-state[0])], axis=-1), np.zeros(state.shape[1:-1])
 
     def log_base(self, data: Floats) -> Floats:
-        events = np.diff(data, prepend=0)
-        return row_sums(_log_choose(self.population - data + events, events))
+        before = self._before(data)
+        return row_sums(_log_choose(self._population - before, data - before))
 
     def root_information(self, state: Floats) -> Floats:
-        at_risk = self.population * np.cumprod(1 - state, axis=-1) / (1 - state)
-        return np.sqrt(np.maximum(at_risk, _TINY) / (state * (1 - state)))
+        starts = np.flatnonzero(False if self.firsts is None else self.firsts)[1:]
+        surviving = np.concatenate([np.cumprod(1 - arm, axis=-1) for arm in np.split(state, starts, axis=-1)], axis=-1)
+        return np.sqrt(np.maximum(self._population * surviving / (1 - state), _TINY) / (state * (1 - state)))
 
     def residuals(self, data: Floats, state: Floats) -> Floats:
-        events = np.diff(data, prepend=0)
-        score = (events - (self.population - data + events) * state) / (state * (1 - state))
+        before = self._before(data)
+        score = (data - before - (self._population - before) * state) / (state * (1 - state))
         return score / self.root_information(state)
 
     def noise_scale(self, values: Mapping[str, float], size: float) -> tuple[Transform, Transform]:
@@ -296,6 +356,11 @@ class EventCounts(Family):
 
     def outcomes(self, points: int) -> Floats:
         return np.array(list(itertools.combinations_with_replacement(range(self.population + 1), points)), float)
+
+
+def log_scale(sd: float, floor: float) -> tuple[Transform, Transform]:
+    """Flat below the floor, where a stand-in's own error would pass for information."""
+    return (lambda mean: np.arcsinh(mean / floor) / sd), (lambda units: floor * np.maximum(np.sinh(units * sd), 1))
 
 
 def _angular_scale(trials: int) -> tuple[Transform, Transform]:

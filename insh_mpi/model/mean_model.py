@@ -1,6 +1,8 @@
 """A model given as a mean function and a likelihood family."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +12,9 @@ from ..errors import InputError, OutOfRangeError, RunError, UnusableOutputError
 from ..inputs.functions import UserFunction, at_draw
 from ..inputs.table import Table
 from .families import EventCounts, Family, Normal
+from .family_table import read_likelihood
 from .jumps import find_jumps
-from .likelihood import read_likelihood
+from .likelihood import Likelihood
 from .model import Model
 from .prior import Draws, Prior
 
@@ -26,21 +29,30 @@ class MeanModel(Model):
 
     def __init__(self, table: Table, mean: UserFunction, prior: Prior, space: Space, probes: Floats) -> None:
         super().__init__()
-        self.mean, self.prior, self.space, self._probes, self._table = mean, prior, space, probes, table
+        self.mean, self.prior, self._table = mean, prior, table
+        # The function gets one arm at a time, so only `means`, `output` and the likelihood know of the others.
+        self._whole_space, self.space = space, space.one_arm
+        self._probes = np.array([space.calls(probe)[0][1] for probe in probes])
         self._vectorized = table.flag("vectorized", True)
         if not self.is_costly:
-            self._try_shapes(probes[0], prior.centre)
+            self._try_shapes(self._probes[0], prior.centre)
 
     def _try_shapes(self, design: Floats, draw: Draws) -> None:
         # More draws than points, so that swapped axes show.
         draws = draw[np.zeros(len(design) + 2 if self._vectorized else 1, int)]
-        self._read_likelihood(len(self.output(design, draws)))
+        self._read_likelihood(len(self._arm_output(design, draws)))
 
     def _read_likelihood(self, responses: int) -> None:
-        self.likelihood = read_likelihood(self._table, responses, self.prior.all_names)
-        self.channels, self.noise_size = self.likelihood.channels, responses
-        if len(self.space.factors) > 1 and not self.likelihood.separable:
-            self._table.fail("family", "needs a design whose one factor is time.")
+        self.likelihood = read_likelihood(self._table, responses, self.prior, self._whole_space)
+        self.channels, self.noise_size = self.likelihood.channels, self.likelihood.noise_size
+
+    def likelihood_at(self, design: Floats) -> Likelihood:
+        counts = self._whole_space.counts(design, len(self.likelihood.families))
+        if counts is None:
+            return self.likelihood
+        firsts = np.zeros(len(design), bool)
+        firsts[[rows.start for rows in self._whole_space.arms_of(design)]] = True
+        return self.likelihood.of(counts, firsts)
 
     def splits_within(self, relative: float, of_largest: float) -> bool:
         """Whether the function gives the same values for a design's points when it gets them in two calls."""
@@ -80,9 +92,9 @@ class MeanModel(Model):
     @cached_property
     def jumps(self) -> Floats:  # type: ignore[override]
         factor, draws = self.space.factors[0], self.prior.centre
-        if len(self.space.factors) > 1 or not factor.smooth or not self.pointwise:
+        if len(self.space.factors) > 1 or factor.per_arm or not factor.smooth or not self.pointwise:
             return np.empty((0, 2))
-        return find_jumps(factor, lambda values: np.array(self.means(values[:, None], draws))[:, 0])
+        return find_jumps(factor, lambda values: np.array(self.arm_means(values[:, None], draws))[:, 0])
 
     def _call(self, design: Floats, draws: Draws) -> list[Floats]:
         """The user's function: one (draw, point) array a response."""
@@ -135,42 +147,57 @@ class MeanModel(Model):
         self.failed(kind(problem + at_draw(draws.values, row, self.space.columns(design))))
         return np.where(wrong, np.nan, mean)
 
+    def _by_arm(self, of_one: Callable[[Floats, Draws], Any], design: Floats, draws: Draws) -> Any:
+        """(response, draw, point)."""
+        if self._whole_space is self.space:
+            return of_one(design, draws)
+        rows, parts = zip(
+            *((rows, of_one(points, draws)) for rows, points in self._whole_space.calls(design)), strict=True
+        )
+        return np.concatenate(parts, axis=-1)[..., np.argsort(np.concatenate(rows))]
+
     def means(self, design: Floats, draws: Draws) -> list[Floats]:
+        return list(self._by_arm(self.arm_means, design, draws))
+
+    def arm_means(self, design: Floats, draws: Draws) -> list[Floats]:
         means = self._solve(design, draws)
         self._check_responses(len(means))
         return [self._checked(x, mean, design, draws) for x, mean in zip(self.likelihood.families, means, strict=True)]
 
-    def _draws_at_once(self, design: Floats, draws: Draws) -> int:
+    def draws_at_once(self, design: Floats, draws: Draws) -> int:
         return _BLOCK_VALUES // len(design)
 
     def state(self, design: Floats, draws: Draws) -> Floats:
         state, failures = np.empty((self.channels, len(draws), len(design))), self.tally[2]
-        for rows in blocks(len(draws), self._draws_at_once(design, draws)):
+        likelihood = self.likelihood_at(design)
+        for rows in blocks(len(draws), self.draws_at_once(design, draws)):
             part = draws if rows.stop - rows.start == len(draws) else draws[rows]
-            self.likelihood.fill(state[:, rows], self.means(design, part), part.values)
+            likelihood.fill(state[:, rows], self.means(design, part), part.values)
         if self.tally[2] > failures:
             state[:, np.isnan(state).any(axis=(0, 2))] = np.nan
         for family, channels in self.likelihood.parts(state):
             if isinstance(family, Normal) and not family.additive_sd and (channels[1] < 1e-100).any():
                 problem = f"{self._table.where('additive_sd')} is 0, so a mean of 0 has no noise. Give it a value."
                 row = int(np.argwhere(channels[1] < 1e-100)[0, 0])
-                raise UnusableOutputError(problem + at_draw(draws.values, row, self.space.columns(design)))
+                raise UnusableOutputError(problem + at_draw(draws.values, row, self._whole_space.columns(design)))
         return state
 
     def noise(self, uniform: Floats) -> list[Floats]:
-        families = self.likelihood.families
-        return [family.noise(part) for family, part in zip(families, np.split(uniform, len(families), 1), strict=True)]
+        return self.likelihood.noise(uniform)
 
     def simulate(self, design: Floats, draws: Draws, state: Floats, noise: list[Floats], seed: int) -> Floats:
-        return self.likelihood.simulate(state, noise)
+        return self.likelihood_at(design).simulate(state, noise)
 
     def log_likelihood(self, design: Floats, data: Floats, draws: Draws, state: Floats) -> Floats:
         if len(draws) == data.shape[1]:
-            return self.likelihood.log_likelihood(data, state)[:, None]
+            return self.likelihood_at(design).log_likelihood(data, state)[:, None]
         by_dataset = state.reshape(len(state), data.shape[1], -1, len(design))
-        return self.likelihood.log_likelihood(data[:, :, None], by_dataset)
+        return self.likelihood_at(design).log_likelihood(data[:, :, None], by_dataset)
 
     def output(self, design: Floats, draws: Draws) -> Floats:
+        return self._by_arm(self._arm_output, design, draws)
+
+    def _arm_output(self, design: Floats, draws: Draws) -> Floats:
         return np.array(self._solve(design, draws))
 
     def check(self, design: Floats, draws: Draws, data: Floats) -> None:

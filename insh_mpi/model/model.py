@@ -1,4 +1,4 @@
-"""What a model offers. Data are (response, dataset, ...) and states (channel, draw, point)."""
+"""What a model offers. Data are (row, dataset, ...) and states (channel, draw, point)."""
 
 import numpy as np
 
@@ -76,6 +76,10 @@ class Model:
     def failed(self, failure: Exception) -> None:
         self.failure = failure
         self.tally[2] += 1
+
+    def likelihood_at(self, design: Floats) -> Likelihood:
+        """With this design's subjects. Only with derivatives."""
+        raise NotImplementedError
 
     def state(self, design: Floats, draws: Draws) -> Floats:
         """All that the likelihood needs to know of each draw. A draw that fails has NaN throughout."""

@@ -15,15 +15,19 @@ from scipy import special
 
 from ..arrays import Flags, Floats, Ints, row_sums
 from ..inputs.draws import is_weight_key, read_sample
+from ..inputs.earlier import is_data_key
 from ..inputs.sources import Sources
 from ..inputs.table import Table, fold, is_list
 from ..inputs.vectors import elements
+from ..quasi_random import normals
 from ..seeds import Purpose, stream
-from .distributions import Categorical, Entry, Marginal, pick, read_entry
+from .distributions import Categorical, Entry, Marginal, Nominal, pick, read_entry
 from .fitted.rows import Rows, describe_range, describe_values
 
 MAX_PARAMETERS = 100
+LATENT_STEP = 1e-3  # of a derivative: large enough to stand clear of an ODE solver's own error
 _OWN_KEYS = ("correlations", "draws")
+_COVARIANCE_DRAWS = 2**14
 _MOST_INDICATORS = 8  # levels of one coordinate that get a feature each
 _OF_INTEREST, _OF_THE_REST = "first level of the rows", "second level of the rows"  # as names of coordinates
 
@@ -66,7 +70,7 @@ class Prior:
         """`wanted` are the names that functions ask for: only those are taken from a file of draws."""
         given: dict[str, Entry] = {}
         for name in table.values:
-            if fold(name) not in _OWN_KEYS and not is_weight_key(table, name):
+            if fold(name) not in _OWN_KEYS and not is_weight_key(table, name) and not is_data_key(table, name):
                 given |= read_entry(table, name)
         sample = read_sample(table, sources, [name for name in wanted if not elements(name, given)[0]])
         self.account, self.notes = sample.account, sample.notes
@@ -74,10 +78,13 @@ class Prior:
         self.fixed = {name: value for name, value in given.items() if isinstance(value, float)}
         self._marginals: dict[str, Marginal] = {name: value for name, value in given.items() if callable(value)}
         self._categoricals = {name: value for name, value in given.items() if isinstance(value, Categorical)}
+        self.nominal = {name: value for name, value in given.items() if isinstance(value, Nominal)}
+        self._links: dict[str, Marginal] = {}  # after an update: from the columns of the rows to the parameters
+        self.is_updated = False
         uncertain = [name for name in given | sample.columns if name not in self.fixed]
         if not 1 <= len(uncertain) <= MAX_PARAMETERS:
             table.fail("", f"has {len(uncertain)} uncertain parameters. Give 1 to {MAX_PARAMETERS} a distribution.")
-        self._in_given_order = uncertain
+        self.in_given_order = uncertain
         self.interest = _read_interest(utility, uncertain)
         self.names = self.interest + [name for name in uncertain if name not in self.interest]
         columns = {name: sample.columns[name] for name in self.names if name in sample.columns}
@@ -98,18 +105,18 @@ class Prior:
         self._places = {name: place for place, name in enumerate([*levels, *self.smooth_names])}
         self.size = len(self._places)
         self._row_places = [self._places[name] for name in smooth_columns]
-        self._marginal_places = [self._places[name] for name in self.names if name in self._marginals]
+        self._mixed_names = [name for name in self.names if name in self._marginals]
+        self._marginal_places = [self._places[name] for name in self._mixed_names]
 
     def _read_mixing(self, table: Table) -> Floats:
-        names = [name for name in self.names if name in self._marginals]
-        correlation = np.eye(len(names))
+        names = self._mixed_names
+        correlation, joinable = np.eye(len(names)), [name for name in names if name not in self.nominal]
         for entry in table.items("correlations"):
             if not is_list(entry) or len(entry) != 3 or entry[0] == entry[1]:
                 table.fail("correlations", f'holds {entry!r}. Write [["first", "second", 0.5], ...].')
             kind = "a parameter with a continuous distribution"
-            i, j = (names.index(table.as_name("correlations", name, names, kind)) for name in entry[:2])
+            i, j = (names.index(table.as_name("correlations", name, joinable, kind)) for name in entry[:2])
             correlation[i, j] = correlation[j, i] = table.as_number("correlations", entry[2], -1, 1)
-        self._mixed_names = names
         self.dependent = {name for name, row in zip(names, correlation, strict=True) if np.count_nonzero(row) > 1}
         if self.rows and len(self.rows.names) > 1:
             self.dependent |= set(self.rows.names)
@@ -117,6 +124,34 @@ class Prior:
             return np.linalg.cholesky(correlation)
         except np.linalg.LinAlgError:
             table.fail("correlations", "cannot all hold at once (the matrix is not positive definite). Weaken them.")
+
+    def has_score(self, name: str) -> bool:
+        return name in self._marginals
+
+    def unlinked(self, draws: Draws) -> Floats:
+        """(draw, name): each parameter as its own normal score or level, where it has one. See `update`."""
+        columns = {name: draws.values[name][:, 0] for name in self.names}
+        columns |= dict(zip(self._mixed_names, self._mixing @ draws.latent[:, self._marginal_places].T, strict=True))
+        columns |= {name: draws.latent[:, self._places[name]] for name in self._categoricals}
+        return np.column_stack([columns[name] for name in self.names])
+
+    def update(self, unlinked: Floats, weights: Floats, worth: float) -> None:
+        """Become a posterior. A density that is fitted to `unlinked` rows keeps every bound of the first prior."""
+        columns = {
+            name: column for name, column in zip(self.names, unlinked.T, strict=True) if name not in self.nominal
+        }
+        self._links = {name: marginal for name, marginal in self._marginals.items() if name not in self.nominal}
+        self._links |= {name: categorical.at for name, categorical in self._categoricals.items()}
+        self.rows = Rows(columns, weights, self.interest, self.rows is not None and self.rows.seeks_atoms, worth)
+        self._marginals, self._categoricals = dict(self.nominal), {}
+        self._mixing, self.dependent, self.is_updated = np.eye(len(self.nominal)), set(columns), True
+        self._lay_out()
+        for remembered in ("bounded", "centre", "class_chances"):
+            vars(self).pop(remembered, None)
+
+    @property
+    def is_local(self) -> bool:
+        return len(self.nominal) == len(self.names)
 
     @property
     def all_names(self) -> list[str]:
@@ -175,6 +210,7 @@ class Prior:
         if self.rows and from_rows:
             matrix, pair, second_chances = from_rows
             values |= dict(zip(self.rows.names, matrix.T.copy(), strict=True))
+            values |= {name: link(values[name]) for name, link in self._links.items()}
             pairs = zip(pair.T, (self.rows.first_chances[pair[:, 0]], second_chances), strict=True)
             for name, (level, chance) in zip((_OF_INTEREST, _OF_THE_REST), pairs, strict=True):
                 if name in self._places:
@@ -202,9 +238,11 @@ class Prior:
         latent[:, self._row_places] = scores[picks]
         return self._completed(latent, (self.rows.matrix[picks], self.rows.levels[picks], chances[picks]))
 
-    def draws(self, normal: Floats, smooth: bool = False) -> Draws:
+    def draws(self, normal: Floats, smooth: bool = False, around_nominal: bool = False) -> Draws:
         """From standard normal numbers. They pick rows of a file or, with `smooth`, draw from their density."""
-        latent = normal.copy() if self.discrete or self.rows else normal
+        latent = normal.copy() if self.discrete or self.rows or self.nominal else normal
+        if self.nominal and not around_nominal:
+            latent[:, [self._places[name] for name in self.nominal]] = 0
         for name, categorical in self._categoricals.items():
             latent[:, self._places[name]] = categorical.levels(normal[:, self._places[name]])
         if self.rows is None:
@@ -243,6 +281,11 @@ class Prior:
     def matrix(self, draws: Draws, names: Sequence[str] | None = None) -> Floats:
         return np.hstack([draws.values[name] for name in names or self.names])
 
+    def covariance(self) -> Floats:
+        """Of `smooth_names`."""
+        many = self.draws(normals(_COVARIANCE_DRAWS, self.size, np.random.default_rng(0), quasi=True))
+        return np.atleast_2d(np.cov(self.matrix(many, self.smooth_names), rowvar=False))
+
     def features(self, latent: Floats) -> Floats:
         """The coordinates as inputs of a regression. A few levels get indicators; many are taken as ordered."""
         parts = [
@@ -271,11 +314,13 @@ class Prior:
     def describe(self) -> list[str]:
         """Each parameter's median and 95% range, or its values."""
         lines = []
-        for name in self._in_given_order:
-            if name in self._marginals:
+        for name in self.in_given_order:
+            if name in self.nominal:
+                text = f"to be estimated, and planned for at {self.nominal[name].value:.10g}"
+            elif name in self._marginals:
                 text = describe_range(self._marginals[name](special.ndtri(np.array([0.025, 0.5, 0.975]))))
             elif self.rows and name in self.rows.names:
-                text = self.rows.describe(name)
+                text = self.rows.describe(name, self._links.get(name, np.positive))
             else:
                 text = describe_values(*self._categoricals[name], discrete=True)
             lines.append(f"{name}: {text}")

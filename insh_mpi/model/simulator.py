@@ -1,5 +1,9 @@
-"""A model given as the user's own `simulate`, and perhaps a `log_likelihood`. Its data count as one response."""
+"""A model given as the user's own `simulate`, and perhaps a `log_likelihood`.
 
+Its data have one row for each subject or, without a likelihood, a mean and an sd for each arm.
+"""
+
+import functools
 import time
 
 import numpy as np
@@ -28,14 +32,19 @@ class Simulator(Model):
         probe: Floats,
     ) -> None:
         super().__init__()
-        self._simulate, self._log_likelihood, self._space = simulate, log_likelihood, space
+        self._simulate, self._log_likelihood = simulate, log_likelihood
+        self._whole_space, self._space = space, space.one_arm
+        if space.responses:
+            table.fail("simulate", "has one kind of data, so design.points cannot name responses. Give it a number.")
+        if space.has_subjects:
+            self.notes.append("A simulator is run once for each subject, so its cost grows with their number.")
         self._vectorized = table.flag("vectorized", True)
         self.is_costly = self.solves_in_scores = not self._vectorized
-        self._prior, self._probe, self._example = prior, probe, prior.examples[:1]
+        self._prior, self._probe, self._example = prior, space.calls(probe)[0][1], prior.examples[:1]
         self.has_likelihood = log_likelihood is not None
 
     def output(self, design: Floats, draws: Draws) -> Floats:
-        return self.run(design, draws, np.random.default_rng(0))
+        return self.run(self._whole_space.calls(design)[0][1], draws, np.random.default_rng(0))
 
     def check(self, design: Floats, draws: Draws, data: Floats) -> None:
         if self.has_likelihood:
@@ -92,16 +101,39 @@ class Simulator(Model):
             data[failed] = np.nan
         return data
 
+    def _arms(self, design: Floats) -> list[tuple[Floats, int]]:
+        """The points and the subjects of each."""
+        counts = self._whole_space.counts(design, 1)
+        calls = self._whole_space.calls(design)
+        return [(points, 1 if counts is None else int(counts[0, rows][0])) for rows, points in calls]
+
     def simulate(self, design: Floats, draws: Draws, state: Floats, noise: list[Floats], seed: int) -> Floats:
-        return self.run(design, draws, np.random.default_rng(seed))[None]
+        rng, rows = np.random.default_rng(seed), list[Floats]()
+        for points, subjects in self._arms(design):
+            own = [self.run(points, draws, rng) for _ in blocks(subjects, 1)]
+            rows += own if self.has_likelihood or subjects == 1 else [np.mean(own, axis=0), np.std(own, axis=0)]
+        if len(rows) == 1:
+            return rows[0][None]
+        if len({row.shape for row in rows}) > 1:
+            raise InputError(
+                f"{self._simulate.where} needs arms whose data have one shape. Give them equally many points."
+            )
+        data = np.array(rows)
+        data[:, np.isnan(data.reshape(len(rows), len(draws), -1)).any(axis=(0, 2))] = np.nan
+        return data
 
     def log_likelihood(self, design: Floats, data: Floats, draws: Draws, state: Floats) -> Floats:
-        return self._grouped(design, data[0], draws, data.shape[1])
+        return self._of_all_subjects(design, data, draws, data.shape[1])
 
     def shared_log_likelihood(self, design: Floats, data: Floats, draws: Draws) -> Floats:
-        return self._grouped(design, data[0], draws, 1)
+        return self._of_all_subjects(design, data, draws, 1)
 
-    def _grouped(self, design: Floats, data: Floats, draws: Draws, groups: int) -> Floats:
+    def _of_all_subjects(self, design: Floats, data: Floats, draws: Draws, groups: int) -> Floats:
+        each = (points for points, subjects in self._arms(design) for _ in range(subjects))
+        terms = (self.of_one_subject(points, own, draws, groups) for points, own in zip(each, data, strict=True))
+        return functools.reduce(lambda total, term: np.maximum(total + term, -1e30), terms)
+
+    def of_one_subject(self, design: Floats, data: Floats, draws: Draws, groups: int) -> Floats:
         assert self._log_likelihood is not None
         values = {name: value.reshape(groups, -1, 1) for name, value in draws.values.items()}
         shape = (len(data), len(draws) // groups)

@@ -42,7 +42,9 @@ def ruler_of(study: CheckedStudy) -> Ruler:
         study.ruler = Ruler([from_bounds(factor) for factor in factors], surveyed=False)
         if study.has_model and not model.solves_in_scores and len(factors) <= _MOST_FACTORS:
             tally, ruler = model.tally.copy(), _surveyed(study, study.ruler)
-            if ruler.bent and len(factors) > 1:  # one factor's detail may show only within another's
+            if (
+                ruler.bent and len(factors) > 1 + study.space.first
+            ):  # one factor's detail may show only within another's
                 ruler = _surveyed(study, ruler)
             study.ruler, model.tally[:] = ruler, tally
     return study.ruler
@@ -56,7 +58,8 @@ def _has_slopes(study: CheckedStudy) -> bool:
 def _surveyed(study: CheckedStudy, so_far: Ruler) -> Ruler:
     marks, complete = list(so_far.marks), True
     for k, factor in enumerate(study.space.factors):
-        if not factor.discrete or (factor.smooth and len(factor.starts) > _FEW_STEPS):
+        is_a_share = study.space.mixture is not None and factor.name in study.space.mixture.names
+        if not is_a_share and (not factor.discrete or (factor.smooth and len(factor.starts) > _FEW_STEPS)):
             found = None
             with suppress(InputError, RunError, np.linalg.LinAlgError), np.errstate(all="ignore"):
                 found = _Survey(study, k, Ruler(marks, False)).marks()
@@ -85,9 +88,10 @@ class _Survey:
         self._study, self._k, self._factor = study, k, study.space.factors[k]
         rng, count = stream(0, Purpose.CHECK, 20), len(study.space.factors)
         positions = (np.arange(_SETTINGS)[:, None] + rng.random((_SETTINGS, count))) / _SETTINGS
-        self._settings = study.space.snapped(so_far.points(rng.permuted(positions, axis=0)))[
-            : _SETTINGS if count > 1 else 1
-        ]
+        settings, first = study.space.snapped(so_far.points(rng.permuted(positions, axis=0))), study.space.first
+        if first:  # each response that has points of its own gets a turn
+            settings[:, :first] = np.resize(np.unique(study.probes[0, :, :first], axis=0), (_SETTINGS, first))
+        self._settings = settings[: _SETTINGS if count > 1 else 1]
 
     def marks(self) -> Marks | None:
         """None if the model showed no change at all."""
@@ -125,9 +129,12 @@ class _Survey:
             roots = np.stack([stencil.linearise(study.model, self._along(x, values))[1] for x in self._settings])
             return roots.reshape(*roots.shape[:3], -1, len(values)).transpose(4, 2, 0, 1, 3)  # value, coordinate, ...
 
-        values = _first_values(study, self._factor, 128)
-        some_are_faint = (np.abs(effects(values)).max(axis=(0, 2, 3, 4)) < _FAINT).any()
-        values = np.union1d(values, self._needles(draws[: _DRAWS if some_are_faint else 2]))
+        if self._factor.per_arm:  # each value is a call of its own
+            values = _first_values(study, self._factor, 16)
+        else:
+            values = _first_values(study, self._factor, 128)
+            some_are_faint = (np.abs(effects(values)).max(axis=(0, 2, 3, 4)) < _FAINT).any()
+            values = np.union1d(values, self._needles(draws[: _DRAWS if some_are_faint else 2]))
         sizes = np.abs(effects(values)).max(axis=(0, 4), keepdims=True)
         sizes += _FAINT * np.minimum(sizes.max(axis=1, keepdims=True), 1) + 1e-12
 
@@ -139,7 +146,9 @@ class _Survey:
 
     def _needles(self, draws: Draws) -> Floats:
         """Detail may lie wholly between two of the first values. So try very many, and keep those at sharp bends."""
-        count = _DENSE // power_of_two(max(1, len(self._study.space.factors) * self._study.prior.size / _SMALL_STUDY))
+        count = _DENSE // power_of_two(
+            max(1, len(self._study.space.one_arm.factors) * self._study.prior.size / _SMALL_STUDY)
+        )
         values, found = self._factor.spread((np.arange(count) + 0.5) / count), []
         for part in blocks(count, _STRETCH):
             start, setting = max(part.start - 2, 0), self._settings[part.start // _STRETCH % len(self._settings)]

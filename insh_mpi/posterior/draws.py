@@ -42,7 +42,7 @@ class Datasets:
             data = self.data_at(design, truth, state)
         else:
             data = self.data_at(design, truth, state)
-            if (rows := model.survivors(np.isnan(data.reshape(len(truth), -1)[:, 0]))) is not None:
+            if (rows := model.survivors(np.isnan(data[0].reshape(len(truth), -1)[:, 0]))) is not None:
                 data, truth = data[:, rows], truth[rows]
         self.rows = self._all if rows is None else rows
         return data, state, truth

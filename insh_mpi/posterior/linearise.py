@@ -8,10 +8,9 @@ from ..arrays import Flags, Floats, has_nan
 from ..design.ruler import Ruler
 from ..design.space import Space
 from ..model.model import Model
-from ..model.prior import Draws, Prior
+from ..model.prior import LATENT_STEP, Draws, Prior
 from .chart import Chart
 
-LATENT_STEP = 1e-3  # large enough to stand clear of an ODE solver's own error
 _DESIGN_STEP = 1e-5
 
 
@@ -19,7 +18,7 @@ class Stencil:
     """Latent points, each with a small step along every continuous coordinate from `first` on."""
 
     def __init__(self, prior: Prior | Chart, latent: Floats, first: int = 0, step: float = LATENT_STEP) -> None:
-        self._step = step
+        self.step = step
         self.failed: Flags = np.zeros(len(latent), bool)
         steps = np.vstack([np.zeros(prior.size), step * np.eye(prior.size)[max(first, prior.discrete) :]])
         self._shape = (len(steps), len(latent))
@@ -30,7 +29,8 @@ class Stencil:
         """The state, and R as (draw, coordinate, channel × point), whose R Rᵀ is the Fisher information."""
         states = model.state(design, self.draws).reshape(-1, *self._shape, len(design))
         state = states[:, 0]
-        roots = (states[:, 1:] - state[:, None]) * (model.likelihood.root_information(state) / self._step)[:, None]
+        roots = model.likelihood_at(design).in_noise_sds(state[:, None], states[:, 1:] - state[:, None])
+        roots /= self.step
         self.failed = has_nan(states[0, ..., 0], 0)  # such a draw tells nothing
         roots[:, :, self.failed] = 0
         return state, roots.transpose(2, 1, 0, 3).reshape(self._shape[1], self._shape[0] - 1, state[:, 0].size)
@@ -38,7 +38,7 @@ class Stencil:
     def jacobian(self, values: Floats) -> Floats:
         """(draw, value, coordinate), from (stencil point, value)."""
         values = values.reshape(*self._shape, -1)
-        return (values[1:] - values[0]).transpose(1, 2, 0) / self._step
+        return (values[1:] - values[0]).transpose(1, 2, 0) / self.step
 
 
 def pointwise_slopes(

@@ -88,13 +88,13 @@ def _climb(
     free = chart.size - first
     best, heights = starts.copy(), np.full(len(starts), -np.inf)
     precisions, steps = np.tile(np.eye(free), (len(starts), 1, 1)), np.zeros((len(starts), free))
-    active, reach = np.arange(len(starts)), chart.search_reach[first:]
+    active, reach, likelihood = np.arange(len(starts)), chart.search_reach[first:], model.likelihood_at(design)
     for _ in range(_MAX_STEPS):
         trial = best[active]
         trial[:, first:] = np.clip(trial[:, first:] + steps[active], -reach, reach)
         state, roots = Stencil(chart, trial, first).linearise(model, design)
-        height = model.likelihood.log_likelihood(data[:, active], state) - 0.5 * row_sums(trial[:, first:] ** 2)
-        residuals = model.likelihood.residuals(data[:, active], state).swapaxes(0, 1).reshape(len(active), -1, 1)
+        height = likelihood.log_likelihood(data[:, active], state) - 0.5 * row_sums(trial[:, first:] ** 2)
+        residuals = likelihood.residuals(data[:, active], state).swapaxes(0, 1).reshape(len(active), -1, 1)
         rose = height > heights[active]
         steps[active[~rose]] /= 3
         moved, roots = active[rose], roots[rose]

@@ -40,7 +40,7 @@ def _bend(model: Model, chart: Chart, design: Floats, latent: Floats, first: int
     offsets = normal @ np.linalg.inv(np.linalg.cholesky(with_unit_prior(roots)))
     points[..., first:] = np.clip(points[..., first:] + offsets, -reach, reach)
     moved = model.state(design, chart.at(points.reshape(-1, chart.size))).reshape(len(state), *points.shape[:2], -1)
-    changes = (moved - state[:, :, None]) * model.likelihood.root_information(state)[:, :, None]
+    changes = model.likelihood_at(design).in_noise_sds(state[:, :, None], moved - state[:, :, None])
     tangent = (points - centres[:, None])[..., first:] @ roots
     strays = row_sums((np.moveaxis(changes, 0, 2).reshape(tangent.shape) - tangent) ** 2)
     return float(np.median(np.nan_to_num(strays)))

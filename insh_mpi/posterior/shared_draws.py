@@ -50,7 +50,7 @@ class SharedDraws:
         return Posteriors(*(field[inverse] for field in vars(summary).values()))
 
     def _summarise(self, model: Model, design: Floats, data: Floats, features: Features | None) -> Posteriors:
-        likelihood, state = model.likelihood, model.state(design, self._draws)
+        likelihood, state = model.likelihood_at(design), model.state(design, self._draws)
         log_weights, marks, failed = self._log_weights, self._marks, np.isnan(state[0, :, 0])
         weights = np.exp(log_weights - log_weights.max()) if failed.any() else None
         if (others := model.survivors(failed, None if weights is None else weights / weights.sum())) is not None:

@@ -39,11 +39,12 @@ class Starts:
             return truth[:, None]
         model, pool, parts = self._model, self._pool, []
         if model.has_derivatives:
-            data, centred = model.likelihood.centred(data)
-            coefficients, offsets = model.likelihood.natural(centred(model.state(design, pool)))
+            likelihood = model.likelihood_at(design)
+            data, centred = likelihood.centred(data)
+            coefficients, offsets = likelihood.natural(centred(model.state(design, pool)))
         for part in blocks(len(truth), _BLOCK_PAIRS // len(pool)):
             if model.has_derivatives:
-                fits: Floats = model.likelihood.statistics(data[:, part]) @ coefficients.T + offsets
+                fits: Floats = likelihood.statistics(data[:, part]) @ coefficients.T + offsets
                 fits[:, np.isnan(offsets + coefficients[:, 0])] = -np.inf
             else:
                 fits = model.shared_log_likelihood(design, data[:, part], pool)

@@ -8,6 +8,7 @@ from ..arrays import Floats, digits_to_resolve
 from ..history.reader import History
 from ..posterior.detail import ruler_of
 from ..study.study import CheckedStudy
+from .style import literal
 
 _MARKS = 41
 _CROWDED = 2e-3  # share of the range: if a fifth of the marks fit in it, the axis is not linear
@@ -16,29 +17,33 @@ _FIRST_DESIGNS = 200
 
 
 class FactorAxis:
-    def __init__(self, marks: Floats) -> None:
+    def __init__(self, marks: Floats, labels: tuple[str, ...] = ()) -> None:
         """`marks` are increasing values, as densely spread as the search's attention."""
+        self._labels = labels
         self._marks, fifth = np.unique(marks), _MARKS // 5
         spans = marks[fifth:] - marks[:-fifth]
-        self.is_linear = len(self._marks) < 3 or spans[spans > 0].min(initial=np.inf) > _CROWDED * np.ptp(marks)
+        evenly = len(self._marks) < 3 or spans[spans > 0].min(initial=np.inf) > _CROWDED * np.ptp(marks)
+        self.is_linear = evenly and not labels
         crowded_at = marks[np.argmin(np.where(spans > 0, spans, np.inf))]
         self._is_log = marks[0] > 0 and marks[-1] > _DECADES * crowded_at
 
     @staticmethod
     def of_study(study: CheckedStudy, k: int) -> "FactorAxis":
         positions = np.outer(np.linspace(0, 1, _MARKS), np.ones(len(study.space.factors)))
-        return FactorAxis(ruler_of(study).points(positions)[:, k])
+        return FactorAxis(ruler_of(study).points(positions)[:, k], study.space.factors[k].labels)
 
     @staticmethod
     def of_history(history: History, k: int) -> "FactorAxis":
         """From the first designs, which were spread in that way, and from the best."""
         first = history.designs(slice(0, min(history.generations()[0].stop, _FIRST_DESIGNS)))[..., k].ravel()
         values = np.r_[first, history.result().design[:, k]]
-        return FactorAxis(np.quantile(values, np.linspace(0, 1, _MARKS)))
+        return FactorAxis(
+            np.quantile(values, np.linspace(0, 1, _MARKS)), history.columns.labels.get(history.factors[k], ())
+        )
 
     def spread(self, count: int) -> Floats:
         """Values that lie evenly along it."""
-        if self.is_linear:
+        if self.is_linear or self._labels:
             return np.linspace(self._marks[0], self._marks[-1], count)
         return self._back(np.linspace(0, len(self._marks) - 1, count))
 
@@ -51,7 +56,9 @@ class FactorAxis:
     def apply(self, panel: Any, side: str = "x", ticks: int = 6) -> None:
         """Call it before drawing."""
         set_scale = getattr(panel, f"set_{side}scale")
-        if self.is_linear:
+        if self._labels:
+            getattr(panel, f"set_{side}ticks")(range(len(self._labels)), list(map(literal, self._labels)))
+        elif self.is_linear:
             far_from_zero = np.abs(self._marks).max() > 1e3 * np.ptp(self._marks)
             panel.ticklabel_format(axis=side, useOffset=bool(far_from_zero))
             if far_from_zero:  # its labels are long

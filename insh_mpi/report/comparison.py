@@ -9,9 +9,11 @@ import numpy as np
 from scipy import special
 
 from ..defaults import DEFAULT_SEED, REPEATS
+from ..errors import InputError
 from ..goals import GOALS
 from ..history.reader import History, is_history
-from ..history.result import Result, text_table, with_error, with_unit
+from ..history.result import Result
+from ..history.tables import text_table, with_error, with_unit
 from ..inputs.columns import csv_text
 from ..search.batch import drive
 from ..search.estimate import estimate
@@ -86,9 +88,12 @@ def compare_designs(session: Session, others: Sequence[str | Path]) -> Compariso
     ):
         work = estimate(session.study, design, session.scoring_for(design), purpose=Purpose.ANALYSIS)
         value, (utilities, common_error) = drive(work, session.workshop.score)
+        if value.utility == -np.inf and not entries:
+            raise InputError(f"{path}: cannot be analysed, because {value.warnings[0]}")
         reference, first_error = (utilities, common_error) if reference is None else (reference, first_error)
         difference, result = float(np.mean(utilities - reference)), _result_of(path)
-        margin = float(special.stdtrit(REPEATS - 1, 0.975) * np.std(utilities - reference, ddof=1) / REPEATS**0.5)
+        spread = np.std(utilities - reference, ddof=1) if difference > -np.inf else 0.0
+        margin = float(special.stdtrit(REPEATS - 1, 0.975) * spread / REPEATS**0.5)
         if entries:  # each design's check against the real model has an error of its own
             margin = float(np.hypot(margin, 2 * np.hypot(common_error, first_error)))
         interval = difference - margin, difference + margin

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats
 from ..defaults import DEFAULT_SEED
 from ..history.reader import History, is_history
-from ..history.result import with_unit
+from ..history.tables import with_unit
 from ..inputs.table import match_name
 from ..search.batch import Batch, repeated
 from ..search.methods import final_scoring
@@ -17,7 +17,7 @@ from ..search.settings import read_settings
 from ..seeds import Purpose
 from ..utility.pilots import Pilots
 from .axes import FactorAxis
-from .session import Session, StudyLike, open_session, scoring_groups, utility_label
+from .session import Session, StudyLike, open_session, schedule_name, scoring_groups, utility_label
 from .style import GREY, Figures, boxes, canvas, colour, literal
 
 _CHECKPOINTS = 14
@@ -41,23 +41,31 @@ def draw_comparison(session: Session, others: Sequence[str | Path]) -> Figures:
 
 
 def _schedules(session: Session, designs: dict[str, Floats]) -> Any:
-    factors = session.study.space.factors[:8]
-    size = (10, 0.5 + len(factors) * (0.9 + 0.4 * len(designs)))
+    space, rows = session.study.space, {}
+    for index, (name, design) in enumerate(designs.items()):
+        for part in space.schedules_of(design):
+            rows[", ".join(filter(None, [name, schedule_name(space, design[part.start])]))] = (
+                colour(index),
+                design[part],
+            )
+    factors = space.one_arm.factors[:8]
+    size = (10, 0.5 + len(factors) * (0.9 + min(0.4 * len(rows), 8)))
     figure, panels = canvas(f"{session.study.name}: designs side by side", len(factors), 1, size)
-    for k, (panel, factor) in enumerate(zip(panels, factors, strict=True)):
+    for k, (panel, factor) in enumerate(zip(panels, factors, strict=True), space.first):
         axis = FactorAxis.of_study(session.study, k)
         axis.apply(panel)
         places = axis.spread(_PLACES)  # points closer than these are drawn as one
-        for row, design in enumerate(designs.values()):
+        for row, (shade, design) in enumerate(rows.values()):
+            design = design[:1] if factor.per_arm else design
             nearest = np.abs(design[:, k, None] - places).argmin(axis=1)
             _, firsts, counts = np.unique(nearest, return_index=True, return_counts=True)
             values = design[firsts, k]
             areas = np.minimum(22 * counts, 300)
-            panel.scatter(values, np.full(len(values), row), s=areas, color=colour(row), alpha=0.7, linewidth=0)
+            panel.scatter(values, np.full(len(values), row), s=areas, color=shade, alpha=0.7, linewidth=0)
             for value, count in zip(values[counts > 1], counts[counts > 1], strict=True):
                 panel.annotate(f"×{count}", (value, row), (0, 8), textcoords="offset points", ha="center", fontsize=7)
-        panel.set_yticks(range(len(designs)), [literal(name) for name in designs])
-        panel.set(xlabel=literal(with_unit(factor.name, factor.unit)), ylim=(len(designs) - 0.5, -0.8))
+        panel.set_yticks(range(len(rows)), [literal(name) for name in rows])
+        panel.set(xlabel=literal(with_unit(factor.name, factor.unit)), ylim=(len(rows) - 0.5, -0.8))
         panel.plot([factor.lower, factor.upper], [0, 0], linestyle="none")  # so that the whole range shows
     return figure
 
@@ -107,18 +115,27 @@ def leaders(history: History) -> tuple[Floats, Floats]:
     return np.array([*seconds, result.core_seconds]), np.array([*designs, result.design])
 
 
+def _course_of(session: Session, path: Path) -> tuple[Floats, Floats] | None:
+    """The `leaders` of a history whose columns mean what the study's do."""
+    if not is_history(path):
+        return None
+    with History(path) as history:
+        space, (seconds, offered) = session.study.space, leaders(history)
+        names = [match_name(name, history.factors) for name in space.names]
+        if None in names or history.columns.labels != space.labels:
+            return None
+        return seconds, offered[..., [history.factors.index(str(name)) for name in names]]
+
+
 def _cost(session: Session, designs: dict[str, Floats], paths: Sequence[str | Path]) -> Any:
     title = f"{session.study.name}: utility against computing time, on the same fresh draws"
     figure, (panel,) = canvas(title, size=(10, 4.6))
-    names = session.study.space.names
     for index, ((name, design), path) in enumerate(zip(designs.items(), paths, strict=True)):
         scoring = session.scoring_for(design)
         style = {"color": colour(index), "label": literal(name)}
-        if is_history(Path(path)):
-            with History(path) as history:
-                seconds, offered = leaders(history)
-                columns = [history.factors.index(str(match_name(x, history.factors))) for x in names]
-            utilities = session.workshop.utilities(offered[..., columns], scoring, 0, failures_allowed=True)
+        if course := _course_of(session, Path(path)):
+            seconds, offered = course
+            utilities = session.workshop.utilities(offered, scoring, 0, failures_allowed=True)
             panel.plot(seconds, utilities, marker="os^Dv"[index % 5], markersize=4, drawstyle="steps-post", **style)
         else:
             panel.axhline(session.workshop.utilities(design[None], scoring, 0)[0], linestyle="--", **style)

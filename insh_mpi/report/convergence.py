@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..arrays import Floats, Ints, blocks
+from ..design.layout import runs_of
 from ..history.reader import History
-from ..history.result import with_unit
+from ..history.tables import with_unit
 from .axes import FactorAxis
 from .session import aligned, scoring_groups, utility_label
 from .style import GREY, Figures, boxes, canvas, colour, literal
@@ -43,12 +44,20 @@ def coordinate_label(history: History, coordinate: int) -> str:
     return literal(with_unit(name, history.units[k]))
 
 
+def _chosen_coordinates(history: History, best: Floats) -> Ints:
+    """Of a flattened design: the user's factors, and any arm's subjects that the search chose."""
+    first, flat = history.columns.layout, np.arange(best.size).reshape(best.shape)
+    varies = np.ptp(history.designs(_thinned(history.generations()[0], _DESIGNS_A_BOX))[..., :first], axis=0) > 0
+    starts = [rows.start for rows in runs_of(best[:, :1])]
+    return np.r_[flat[:, first:].ravel(), flat[starts, :first][varies[starts]]]
+
+
 def _thinned(rows: slice, most: int) -> slice:
     return slice(rows.start, rows.stop, -(-(rows.stop - rows.start) // most))
 
 
 def _coordinates_of(history: History, rows: slice, best: Floats) -> Floats:
-    return aligned(history.designs(rows), best).reshape(-1, best.size)
+    return aligned(history.designs(rows), best, history.columns.layout).reshape(-1, best.size)
 
 
 def _utility(history: History) -> "Figure":
@@ -82,21 +91,21 @@ def _populations(history: History, best: Floats) -> "Figure":
     numbers = np.unique(np.r_[np.arange(min(3, len(generations))), later])
     title = f"{history.attributes['study']}: populations"
     figure, panels = canvas(title, 2, _POPULATIONS // 2, (10, 6), sharex=True, sharey=True)
-    FactorAxis.of_history(history, 0).apply(panels[0], ticks=3)
-    if best.size > 1:
-        FactorAxis.of_history(history, 1 % len(history.factors)).apply(panels[0], "y")
+    shown = _chosen_coordinates(history, best)[:2]
+    for coordinate, side, ticks in zip(shown, "xy", (3, 6), strict=False):
+        FactorAxis.of_history(history, coordinate % len(history.factors)).apply(panels[0], side, ticks)
     for panel, number in zip(panels, numbers.astype(int), strict=False):
         rows = _thinned(generations[number], 5 * _DESIGNS_A_BOX)
-        designs, kept = _coordinates_of(history, rows, best), history["selected"][rows] > 0
-        heights = designs[:, 1] if best.size > 1 else history["utility"][rows]
+        designs, kept = _coordinates_of(history, rows, best)[:, shown], history["selected"][rows] > 0
+        heights = designs[:, 1] if len(shown) > 1 else history["utility"][rows]
         panel.scatter(designs[~kept, 0], heights[~kept], s=10, color=GREY, alpha=0.6, linewidth=0, label="discarded")
         panel.scatter(designs[kept, 0], heights[kept], s=18, color=colour(0), marker="^", linewidth=0, label="selected")
         panel.set_title(f"generation {number + 1}", fontsize=10)
     for panel in panels[len(numbers) :]:
         panel.set_visible(False)
     panels[0].legend(frameon=False, fontsize=9)
-    figure.supxlabel(coordinate_label(history, 0), fontsize=10)
-    figure.supylabel(coordinate_label(history, 1) if best.size > 1 else utility_label(history), fontsize=10)
+    figure.supxlabel(coordinate_label(history, shown[0]), fontsize=10)
+    figure.supylabel(coordinate_label(history, shown[1]) if len(shown) > 1 else utility_label(history), fontsize=10)
     return figure
 
 
@@ -104,7 +113,8 @@ def _coordinates(history: History, best: Floats) -> Figures:
     generations = history.generations()
     numbers = spaced(len(generations), _COORDINATE_BOXES)
     populations = [_coordinates_of(history, _thinned(generations[x], _DESIGNS_A_BOX), best) for x in numbers]
-    pages = list(blocks(best.size, _PANELS_A_PAGE))
+    shown = _chosen_coordinates(history, best)
+    pages = list(blocks(len(shown), _PANELS_A_PAGE))
     figures, axes = {}, [FactorAxis.of_history(history, k) for k in range(len(history.factors))]
     for page, part in enumerate(pages, 1):
         count = part.stop - part.start
@@ -112,7 +122,7 @@ def _coordinates(history: History, best: Floats) -> Figures:
         rows = -(-count // columns)
         title = f"{history.attributes['study']}: each coordinate by generation (dashed: the recommended design)"
         figure, panels = canvas(title, rows, columns, (10, 1.4 + 1.6 * rows), sharex=True)
-        for panel, coordinate in zip(panels, range(part.start, part.stop), strict=False):
+        for panel, coordinate in zip(panels, shown[part], strict=False):
             width = 0.7 * max(1, len(generations) / _COORDINATE_BOXES)
             axis = axes[coordinate % len(axes)]
             axis.apply(panel, "y", ticks=4)

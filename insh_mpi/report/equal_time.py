@@ -49,7 +49,7 @@ class _Costs:
     def of_restart(self, settings: AceSettings) -> float:
         points = self._space.free_points
         rough, test = self._of_score(settings.emulator_samples), 2 * self._of_score(settings.test_samples)
-        coordinates = settings.sweeps * points * len(self._space.factors)
+        coordinates = settings.sweeps * len(self._space.coordinates)
         rounds = settings.rounds if has_second_phase(self._space) else 0
         search = coordinates * (settings.candidates * rough + test + _EMULATOR_SECONDS)
         search += rounds * ((2 * points + 1) * rough + test)

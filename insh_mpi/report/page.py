@@ -8,8 +8,11 @@ from pathlib import Path
 
 from ..defaults import DEFAULT_SEED
 from ..errors import InputError
-from ..history.result import DEFAULT_SEARCH, with_error
+from ..history.result import DEFAULT_SEARCH
+from ..history.tables import Rows, html_table, with_error
+from ..history.worth import parameter_rows
 from ..inputs.columns import csv_text
+from ..search.explain import explain
 from .comparison import Comparison, compare_designs
 from .comparison_figures import draw_comparison
 from .convergence import draw_convergence
@@ -35,6 +38,10 @@ th { border-bottom: 1px solid #888 }
 tr:nth-child(even) { background: #f6f6f6 } img { max-width: 100%; margin-top: 1rem }
 pre { background: #f6f6f6; padding: .8rem; white-space: pre-wrap }
 """
+_ERRORS = (
+    "Each parameter's standard deviation (sd) now, and what to expect of it after the experiment. "
+    "The relative standard error (RSE) is that last figure as a percentage of the mean."
+)
 _INFERENCE_SAMPLES = 4000
 _SURFACE_LEVELS = 30
 
@@ -62,12 +69,8 @@ def write_report(
     return folder / "index.html"
 
 
-def _table(rows: Sequence[Sequence[str]]) -> str:
-    lines = (
-        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
-        for row, tag in zip(rows, ["th", *["td"] * len(rows)], strict=False)
-    )
-    return f'<div class="scroll"><table>{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>'
+def _table(rows: Rows) -> str:
+    return f'<div class="scroll">{html_table(rows)}</div>'
 
 
 def _paragraphs(texts: Iterable[str], kind: str = "") -> str:
@@ -112,7 +115,7 @@ class _Page:
     def html(self) -> str:
         session, result = self._session, self._session.result
         found, comparison = widest_windows(session, DEFAULT_EFFICIENCY), compare_designs(session, self._others)
-        design = csv_text([result.factors, *result.design.tolist()])
+        design = csv_text([result.factors, *result._values()])
         for name, text in {"design": design, "windows": found.csv(), "comparison": comparison.csv()}.items():
             (self._folder / f"{name}.csv").write_text(text, encoding="utf-8")
         own, name = comparison.entries[0], escape(session.study.name)
@@ -126,7 +129,7 @@ class _Page:
             _convergence(session),
         ]
         cards = "".join(f"<div><b>{escape(big)}</b>{escape(small)}</div>" for big, small in headlines)
-        subject = session.study.description or f"{len(result.design)} points"
+        subject = session.study.description or session.study.space.size_of(session.design)
         cost = f"{result.evaluations:,} designs in {result.seconds:,.1f} s ({result.method}, seed {result.seed})"
         return (
             '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
@@ -141,13 +144,17 @@ class _Page:
         session, others, study = self._session, self._others, self._session.study
         title = f"{'Recommended design' if session.result.finished else 'Best design so far'} and its windows"
         yield title, _table(found._rows()), _paragraphs(found._remarks()), self._images(draw_windows(session, found))
+        worth = explain(study, session.design, session.scoring, comparison.entries[0].utility, session.workshop.score)
+        if rows := parameter_rows(worth):
+            yield "What it will teach", _paragraphs([_ERRORS]), _table(rows), _paragraphs([worth.even_comparison])
         warnings = _paragraphs(comparison.warnings, "note")
         yield "Comparison", _table(comparison._rows()), warnings, self._images(draw_comparison(session, others))
         yield "Convergence", self._images(draw_convergence(session.history))
-        if session.design.size <= 2:
+        if session.design.size <= 2 and not study.space.has_ties and not study.space.mixture:
             yield "Utility surface", self._images(draw_surface(session, _SURFACE_LEVELS, session.quick_scoring))
-        if study.model.has_likelihood and (study.model.fresh_draws_are_cheap or not study.model.has_derivatives):
+        affordable = study.model.fresh_draws_are_cheap or not study.model.has_derivatives
+        if study.model.has_likelihood and affordable and not study.prior.nominal:
             yield "Inference", self._images(draw_inference(session, others, 100, _INFERENCE_SAMPLES))
         kept = (session.history.attributes[key] for key in ("study_text", "model_source", "settings", "versions"))
-        texts = ["\n".join(study.describe()), *kept]
+        texts = ["\n".join(study.describe() + study.describe_update()), *kept]
         yield "Study", *(f"<pre>{escape(text)}</pre>" for text in texts if text)

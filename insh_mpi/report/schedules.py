@@ -1,5 +1,7 @@
 """Feasible schedules drawn from windows. Points keep their order, and the gap between neighbours."""
 
+import itertools
+
 import numpy as np
 
 from ..arrays import Floats
@@ -11,14 +13,27 @@ _MAX_SWEEPS = 1500
 _BOOTSTRAP_SWEEPS = 20
 
 
+def is_exact(space: Space, k: int) -> bool:
+    """An arm, its subjects and a named category have no window."""
+    return k < space.first or bool(space.factors[k].labels)
+
+
 def uniform_schedules(
     space: Space, lower: Floats, upper: Floats, anchor: Floats, count: int, rng: np.random.Generator
 ) -> Floats:
     """(schedule, point, factor). `anchor` is one feasible schedule inside the windows."""
     schedules = np.empty((count, *anchor.shape))
-    for k, factor in enumerate(space.factors):
-        order = np.argsort(anchor[:, k], kind="stable")
-        schedules[:, order, k] = _gibbs(factor, lower[order, k], upper[order, k], anchor[order, k], count, rng)
+    for rows, (k, factor) in itertools.product(space.schedules_of(anchor), enumerate(space.factors)):
+        order = rows.start + np.argsort(anchor[rows, k], kind="stable")
+        if is_exact(space, k):
+            schedules[:, order, k] = anchor[order, k]
+        else:
+            schedules[:, order, k] = _gibbs(factor, lower[order, k], upper[order, k], anchor[order, k], count, rng)
+    if space.mixture:
+        own = np.s_[..., space.first :]
+        schedules[own] = space.mixture.within(schedules[own], lower[own], upper[own])
+    for rows in space.arms_of(anchor):
+        schedules[:, rows, space.per_arm] = schedules[:, rows.start, None][..., space.per_arm]
     return _permitted(space, schedules, anchor, rng)
 
 
@@ -66,7 +81,7 @@ def _permitted(space: Space, schedules: Floats, anchor: Floats, rng: np.random.G
 def _mixed(space: Space, schedule: Floats, donor: Floats, rng: np.random.Generator) -> Floats:
     for point in rng.permutation(len(schedule)):
         trial = schedule.copy()
-        trial[point] = donor[point]
+        trial[point] = np.where(space.per_arm, schedule[point], donor[point])
         schedule = trial if _follows(space, trial) else schedule
     return schedule
 
@@ -77,7 +92,7 @@ def bootstrap_schedules(space: Space, designs: Floats, count: int, rng: np.rando
     for _ in range(count):
         schedule = designs[rng.integers(len(designs))]
         for _ in range(_BOOTSTRAP_SWEEPS if len(points) < 50 else 3):
-            donor = designs[rng.integers(len(designs), size=len(points)), points]
+            donor = np.where(space.per_arm, schedule, designs[rng.integers(len(designs), size=len(points)), points])
             if _follows(space, donor):
                 schedule = donor
                 break
@@ -88,10 +103,10 @@ def bootstrap_schedules(space: Space, designs: Floats, count: int, rng: np.rando
 
 def feasible_anchor(space: Space, lower: Floats, upper: Floats, origin: str) -> Floats:
     """One feasible schedule inside a user's windows."""
-    earliest = np.empty_like(lower)
-    for k, factor in enumerate(space.factors):
+    earliest = lower.copy()
+    for rows, (k, factor) in itertools.product(space.schedules_of(lower), enumerate(space.factors)):
         previous = -np.inf
-        for point in np.lexsort((upper[:, k], lower[:, k])):
+        for point in () if is_exact(space, k) else rows.start + np.lexsort((upper[rows, k], lower[rows, k])):
             least = max(lower[point, k], previous + factor.gap) if factor.gap else lower[point, k]
             previous = earliest[point, k] = float(factor.ceil(np.array(least)))
             if previous > upper[point, k] + factor.slack:
@@ -99,7 +114,12 @@ def feasible_anchor(space: Space, lower: Floats, upper: Floats, origin: str) -> 
                     f"{origin}: window {point + 1} ({lower[point, k]:.12g} to {upper[point, k]:.12g}) holds no allowed "
                     f"{factor.name}, given the constraints and the windows before it. Widen or move it."
                 )
-    rng = np.random.default_rng(0)
+    rng, own = np.random.default_rng(0), np.s_[:, space.first :]
+    if space.mixture:
+        least, most = (bound[own][:, space.mixture.columns].sum(axis=1) for bound in (lower, upper))
+        if (least > 1 + 1e-9).any() or (most < 1 - 1e-9).any():
+            raise InputError(f"{origin}: the shares cannot sum to 1 within every point's windows. Widen them.")
+        earliest[own] = space.mixture.within(earliest[own], lower[own], upper[own])
     for trial in (earliest, *(uniform_schedules(space, lower, upper, earliest, 200, rng) if space.rule else ())):
         if space.allows(trial):
             return trial

@@ -9,9 +9,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..arrays import Floats, Ints, blocks
+from ..design.layout import ARM, MEASURED, SUBJECTS, runs_of
+from ..design.space import Space
 from ..goals import GOALS
 from ..history.reader import History
-from ..history.result import with_unit
+from ..history.tables import with_unit
 from ..run.evaluation import read_design
 from ..run.loading import Study, build_study, read_recipe
 from ..run.observer import Observer
@@ -40,7 +42,8 @@ class Session:
         return trusted_scoring(self.pilots)
 
     def scoring_for(self, design: Floats) -> Scoring:
-        return self.scoring if len(design) == len(self.design) else trusted_scoring(Pilots(self.study, design))
+        alike = self.study.space.size_of(design) == self.study.space.size_of(self.design)
+        return self.scoring if alike else trusted_scoring(Pilots(self.study, design))
 
     @property
     def quick_scoring(self) -> Scoring:
@@ -91,8 +94,16 @@ def scoring_groups(history: History) -> Ints:
     return np.unique(2 * keys + (history["replicated_point"] >= 0), return_inverse=True)[1]
 
 
-def aligned(designs: Floats, reference: Floats) -> Floats:
-    """Each design's rows reordered to match the reference's. With one factor, their sorted order does that."""
+def aligned(designs: Floats, reference: Floats, first: int) -> Floats:
+    """Each design's rows reordered to match the reference's, within each schedule. Factors start at column `first`."""
+    designs = designs.copy()
+    for rows in runs_of(reference[:, :first]):
+        designs[:, rows, first:] = _matched(designs[:, rows, first:], reference[rows, first:])
+    return designs
+
+
+def _matched(designs: Floats, reference: Floats) -> Floats:
+    """With one factor, their sorted order does that."""
     if designs.shape[-1] == 1:
         return designs
     from scipy.optimize import linear_sum_assignment
@@ -101,3 +112,12 @@ def aligned(designs: Floats, reference: Floats) -> Floats:
     scale = np.where(scale > 0, scale, np.ptp(designs, axis=(0, 1)) + 1e-300)
     costs = ((((reference[:, None] - design) / scale) ** 2).sum(axis=-1) for design in designs)
     return np.array([design[linear_sum_assignment(cost)[1]] for design, cost in zip(designs, costs, strict=True)])
+
+
+def schedule_name(space: Space, point: Floats) -> str:
+    """Such as "arm 1 (n = 20), effect". Empty where a design has one schedule."""
+    values = {
+        name: column[0] for name, column in space.columns(point[None]).items() if name in space.names[: space.first]
+    }
+    parts = [f"arm {values[ARM]:.0f} (n = {values[SUBJECTS]:,.0f})"] if ARM in values else []
+    return ", ".join([*parts, *([str(values[MEASURED])] if MEASURED in values else [])])

@@ -28,6 +28,8 @@ def surface_figures(run: str | Path, *, levels: int = 40, study: StudyLike = Non
 
 def draw_surface(session: Session, levels: int, scoring: Scoring) -> Figures:
     history, best, space = session.history, session.design, session.study.space
+    if space.has_ties or space.mixture:
+        raise InputError(f"{history.path}: has no utility surface, because its arms or shares tie its coordinates.")
     shown = min(2, best.size)
     factors = [space.factors[coordinate % len(space.factors)] for coordinate in range(shown)]
     scales = [FactorAxis.of_study(session.study, coordinate % len(space.factors)) for coordinate in range(shown)]
@@ -42,7 +44,7 @@ def draw_surface(session: Session, levels: int, scoring: Scoring) -> Figures:
     if feasible.any():
         surface[feasible] = session.workshop.utilities(designs[feasible], scoring, 0, failures_allowed=True)
     rows = slice(0, history.count, -(-history.count // _MOST_SAMPLES))
-    samples, scores = aligned(history.designs(rows), best).reshape(-1, best.size), history["utility"][rows]
+    samples, scores = aligned(history.designs(rows), best, 0).reshape(-1, best.size), history["utility"][rows]
     figure, panels = canvas(f"{session.study.name}: utility surface", 1, 2, (10, 4.6), sharex=True, sharey=True)
     for side, scale in zip("xy", scales, strict=False):
         scale.apply(panels[0], side, ticks=4)

@@ -8,13 +8,15 @@ import numpy as np
 from ..arrays import has_nan
 from ..defaults import DEFAULT_SEED
 from ..errors import UnusableOutputError
-from ..history.result import with_unit
+from ..history.tables import with_unit
+from ..inputs.functions import describe_inputs
 from .axes import FactorAxis
-from .session import Session, StudyLike, open_session
-from .style import GREY, Figures, canvas, colour, literal
+from .session import Session, StudyLike, open_session, schedule_name
+from .style import COLOURS, GREY, Figures, canvas, colour, literal
 from .window_table import Windows
 
 _CURVES = 50
+_MOST_PANELS = 12
 
 
 def window_figures(run: str | Path, found: Windows, *, study: StudyLike = None, seed: int = DEFAULT_SEED) -> Figures:
@@ -23,51 +25,83 @@ def window_figures(run: str | Path, found: Windows, *, study: StudyLike = None, 
 
 
 def draw_windows(session: Session, found: Windows) -> Figures:
-    labels = [literal(with_unit(*pair)) for pair in zip(found.factors, found.units, strict=True)]
+    space, labels = session.study.space, [literal(with_unit(*x)) for x in zip(found.factors, found.units, strict=True)]
     title, points = f"{session.study.name}: sampling windows", len(found.design)
-    height = float(np.clip(0.16 * points, 2.2, 9))
-    if len(labels) == 1 and session.study.model.has_derivatives:
+    columns = list(range(space.first, len(labels)))
+    varied = [k for k in columns if not space.per_arm[k]]
+    height, figures = float(np.clip(0.16 * points, 2.2, 9)), {}
+    has_curves = len(varied) == 1 and session.study.model.has_derivatives and not space.factors[varied[0]].labels
+    if has_curves and len(labels) == 1:
         figure, panels = canvas(title, 2, 1, (9, 3.6 + height), sharex=True, height_ratios=(3, height))
-        FactorAxis.of_study(session.study, 0).apply(panels[0])
-        _curves(panels[0], session, found)
+        _curves(panels[0], session, found, slice(0, points), 0)
         panels = panels[1:]
     else:
-        figure, panels = canvas(title, 1, min(len(labels), 8), (10, 1.2 + height), sharey=True)
-    for k, panel in enumerate(panels):
-        numbers = np.arange(1, points + 1)
+        figure, panels = canvas(title, 1, min(len(columns), 8), (10, 1.2 + height), sharey=True)
+        if has_curves:
+            figures["arms"] = _arms(session, found, varied[0], labels[varied[0]])
+    for k, panel in zip(columns, panels, strict=False):
         FactorAxis.of_study(session.study, k).apply(panel, ticks=max(3, 6 // len(panels)))
-        panel.hlines(
-            numbers, found.lower[:, k], found.upper[:, k], color=colour(0), linewidth=min(5, 200 / points), alpha=0.6
-        )
-        panel.plot(found.design[:, k], numbers, "|", color="black", markersize=min(9, 250 / points))
+        for index, rows in enumerate(space.schedules_of(found.design)):
+            numbers, style = np.arange(rows.start, rows.stop) + 1, {"linewidth": min(5, 200 / points), "alpha": 0.6}
+            name = literal(schedule_name(space, found.design[rows.start]))
+            panel.hlines(numbers, found.lower[rows, k], found.upper[rows, k], color=colour(index), label=name, **style)
+            panel.plot(found.design[rows, k], numbers, "|", color="black", markersize=min(9, 250 / points))
         panel.set_xlabel(labels[k])
         panel.locator_params(axis="y", integer=True)
     panels[0].set_ylabel("point")
-    return {"windows": figure, "window-densities": _densities(session, found, labels[0])}
+    if 1 < len(space.schedules_of(found.design)) <= len(COLOURS):
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    k = (varied or columns)[0]
+    return {"windows": figure, **figures, "window-densities": _densities(session, found, k, labels[k])}
 
 
-def _curves(panel: Any, session: Session, found: Windows) -> None:
-    factor = session.study.space.factors[0]
-    grid = np.unique(np.r_[factor.snap(FactorAxis.of_study(session.study, 0).spread(200)), found.design[:, 0]])
+def _arms(session: Session, found: Windows, k: int, label: str) -> Any:
+    space = session.study.space
+    schedules = space.schedules_of(found.design)[:_MOST_PANELS]
+    across = min(len(space.responses) or min(len(schedules), 2), 4)
+    down = -(-len(schedules) // across)
+    figure, panels = canvas(
+        f"{session.study.name}: each schedule over its curves", down, across, (10, 0.8 + 2.6 * down)
+    )
+    for panel, rows in zip(panels, schedules, strict=False):
+        _curves(panel, session, found, rows, k)
+        point = found.design[rows.start]
+        settings = {name: x for j, (name, x) in enumerate(space.columns(point[None]).items()) if space.per_arm[j]}
+        panel.set_title(
+            literal("; ".join(filter(None, [schedule_name(space, point), describe_inputs(settings)]))), fontsize=10
+        )
+        panel.set_xlabel(label)
+    for panel in panels[len(schedules) :]:
+        panel.set_visible(False)
+    return figure
+
+
+def _curves(panel: Any, session: Session, found: Windows, rows: slice, k: int) -> None:
+    study, axis, aims = session.study, FactorAxis.of_study(session.study, k), found.design[rows, k]
+    axis.apply(panel)
+    grid = np.unique(np.r_[study.space.factors[k].snap(axis.spread(200)), aims])
+    design = np.tile(found.design[rows.start], (len(grid), 1))
+    design[:, k] = grid
+    response = int(design[0, study.space.first - 1]) if study.space.responses else 0
+    draws = study.prior.sample(1 if study.prior.is_local else _CURVES, session.rng(20))
     try:
-        curves = session.study.model.means(grid[:, None], session.study.prior.sample(_CURVES, session.rng(20)))[0]
-        session.study.model.survivors(has_nan(curves, 1))
+        curves = study.model.means(design, draws)[response]
+        study.model.survivors(has_nan(curves, 1))
     except UnusableOutputError:
         panel.text(0.5, 0.5, "the model fails on part of this range", ha="center", transform=panel.transAxes)
         return
-    panel.plot(grid, curves.T, color=GREY, linewidth=0.5, alpha=0.6)
-    aims = found.design[:, 0]
-    spans = [aims - found.lower[:, 0], found.upper[:, 0] - aims]
+    panel.plot(grid, curves.T, color=GREY, linewidth=0.5 if len(draws) > 1 else 1.5, alpha=0.6)
+    spans = [aims - found.lower[rows, k], found.upper[rows, k] - aims]
     heights = np.interp(aims, grid, np.nanmedian(curves, axis=0))
     panel.errorbar(aims, heights, xerr=spans, fmt="o", color=colour(0), markersize=4, capsize=3)
-    panel.set_ylabel(f"mean response, {_CURVES} prior draws")
+    panel.set_ylabel(f"mean response, {_CURVES} prior draws" if len(draws) > 1 else "mean response")
 
 
-def _densities(session: Session, found: Windows, label: str) -> Any:
+def _densities(session: Session, found: Windows, k: int, label: str) -> Any:
     title = f"{session.study.name}: schedules drawn from the windows"
     figure, panels = canvas(title, 1, 2, (10, 4.2), width_ratios=(3, 2))
-    FactorAxis.of_study(session.study, 0).apply(panels[0], ticks=5)
-    for point, values in enumerate(found.schedules[:, :, 0].T):
+    FactorAxis.of_study(session.study, k).apply(panels[0], ticks=5)
+    for point, values in enumerate(found.schedules[:, :, k].T):
         counts, edges = (
             np.histogram(values, np.linspace(values.min(), values.max(), 13))
             if np.ptp(values)

@@ -13,7 +13,7 @@ from ..inputs.columns import read_columns
 from ..inputs.text import read_text
 from ..posterior.detail import ruler_of
 from ..utility.choose import cheap_scoring
-from .schedules import bootstrap_schedules, feasible_anchor, uniform_schedules
+from .schedules import bootstrap_schedules, feasible_anchor, is_exact, uniform_schedules
 from .session import Session, StudyLike, aligned, open_session, scoring_groups
 from .window_table import Windows
 
@@ -68,10 +68,10 @@ def _scored(
     target: float,
     draws: int,
 ) -> Windows:
-    factors = session.study.space.factors
-    names, units, gaps = zip(*((factor.name, factor.unit, factor.gap) for factor in factors), strict=True)
+    space = session.study.space
+    names, units, gaps = zip(*((factor.name, factor.unit, factor.gap) for factor in space.factors), strict=True)
     efficiencies = session.efficiencies(in_order(schedules), draws)
-    return Windows(aim, *bounds, names, units, gaps, method, target, schedules, efficiencies)
+    return Windows(aim, *bounds, names, units, gaps, method, target, schedules, efficiencies, space.labels, space.first)
 
 
 def _of_best_designs(session: Session, top: int | None, within: float | None) -> Windows:
@@ -91,8 +91,13 @@ def _of_best_designs(session: Session, top: int | None, within: float | None) ->
     if within is not None:
         ranking = ranking[session.efficiency(utilities[ranking], utilities.max()) >= within]
     space, best = session.study.space, designs[ranking[:top]]
+    recommended = session.design[space.free_mask(session.design)]
     designs = np.tile(session.design, (len(best), 1, 1))  # fixed points keep their rows
-    designs[:, space.free_mask(session.design)] = aligned(space.free(best), space.free(session.design))
+    designs[:, space.free_mask(session.design)] = aligned(space.free(best), recommended, space.first)
+    exact = [is_exact(space, k) for k in range(len(space.factors))]
+    designs[..., exact] = session.design[:, exact]
+    for rows in space.arms_of(session.design):  # fixed points have their arm's settings
+        designs[:, rows, space.per_arm] = best[:, rows.start, None][..., space.per_arm]
     schedules = bootstrap_schedules(space, designs, _FINAL_SCHEDULES // 2, session.rng(1))
     bounds = designs.min(axis=0), designs.max(axis=0)
     method = f"the ranges of the best {len(designs)} designs"
@@ -102,18 +107,24 @@ def _of_best_designs(session: Session, top: int | None, within: float | None) ->
 def _given(session: Session, path: Path) -> Windows:
     space = session.study.space
     prefixes = [f"{name}_" for name in space.names] if len(space.names) > 1 else [""]
-    names = [prefix + end for end in ("lower", "upper") for prefix in prefixes]
+    names = [
+        space.names[k] if is_exact(space, k) else prefix + end
+        for end in ("lower", "upper")
+        for k, prefix in enumerate(prefixes)
+    ]
     units = dict(zip(names, 2 * [factor.unit for factor in space.factors], strict=True))
-    columns = read_columns(read_text(path), str(path), names, units=units)
+    columns = read_columns(read_text(path), str(path), list(units), units=units, labels=space.labels)
     table = in_order(np.column_stack([columns[name] for name in names]))
     lower, upper = np.split(table, 2, axis=1)
     if (lower > upper).any():
         row = np.argwhere(lower > upper)[0]
         raise InputError(f"{path}: a window runs from {lower[*row]:.12g} down to {upper[*row]:.12g}. Swap its ends.")
     lower, upper = np.maximum(lower, space.lower), np.minimum(upper, space.upper)
+    if len(lower) == len(session.design) and (lower != session.design)[:, : space.first].any():
+        raise InputError(f"{path}: has other arms, subjects or responses than the run. Give one window a point of it.")
     anchor = feasible_anchor(space, lower, upper, str(path))
     schedules = uniform_schedules(space, lower, upper, anchor, _FINAL_SCHEDULES, session.rng(1))
-    aim = np.sort(schedules, axis=0)[len(schedules) // 2]
+    aim = space.snapped(np.sort(schedules, axis=0)[len(schedules) // 2])
     method = f"as given in {path.name}"
     if len(anchor) == len(session.design):
         return _scored(session, aim, (lower, upper), schedules, method, DEFAULT_EFFICIENCY, 1000)
@@ -134,7 +145,9 @@ class _Family:
 
     def __init__(self, session: Session) -> None:
         self._space, self._design, self._ruler = session.study.space, session.design, ruler_of(session.study)
-        self._movable = self._space.free_mask(self._design)[:, None] & (self._space.upper > self._space.lower)
+        space = self._space
+        ranged = (space.upper > space.lower) & [not is_exact(space, k) for k in range(len(space.factors))]
+        self._movable = (space.free_mask(self._design)[:, None] | space.per_arm) & ranged
         self._offsets = _OFFSETS if self._ruler.surveyed else _FINE_OFFSETS
         self._losses = self._profile(session)
 
@@ -143,20 +156,33 @@ class _Family:
         study, design, offsets = session.study, self._design, self._offsets
         cheap = cheap_scoring(study)
         losses = np.broadcast_to(offsets**2 / len(design), (2, *design.shape, len(offsets))).copy()
-        if design.size > _MOST_PROFILED[cheap is not None]:
+        if design[:, study.space.first :].size > _MOST_PROFILED[cheap is not None]:
             return losses  # the same step on the ruler
         scoring = cheap if cheap and not session.scoring.estimator.lists_outcomes else session.quick_scoring
         reference = session.workshop.utilities(design[None], scoring, 100)[0]
         for side, (point, k) in ((side, place) for side in (0, 1) for place in np.argwhere(self._movable)):
+            rows = self._moving_with(point, k)
+            if point > rows.start:
+                losses[side, point, k] = losses[side, rows.start, k]
+                continue
             changes = np.outer((2 * side - 1) * offsets, np.ones(design.shape[1]))
             values = self._space.factors[k].snap(self._ruler.shifted(design[point], changes)[:, k])
             distinct, inverse = np.unique(values, return_inverse=True)
-            moved = np.repeat(design[None], len(distinct), axis=0)
-            moved[:, point, k] = distinct
+            moved = np.array([self._moved(rows, k, value) for value in distinct])
             utilities = session.workshop.utilities(in_order(moved), scoring, 100, failures_allowed=True)
             losses[side, point, k] = np.nan_to_num(1 - session.efficiency(utilities, reference), nan=1.0)[inverse]
         # The small rise keeps the profile invertible, and no window unlimited at a tiny loss.
         return np.maximum.accumulate(np.maximum(losses, 0), axis=-1) + 1e-3 * offsets**2 / design.size
+
+    def _moving_with(self, point: int, k: int) -> slice:
+        arms = self._space.arms_of(self._design) if self._space.per_arm[k] else [slice(point, point + 1)]
+        return next(rows for rows in arms if point < rows.stop)
+
+    def _moved(self, rows: slice, k: int, value: float) -> Floats:
+        design, first = self._design.copy(), self._space.first
+        for point in range(rows.start, rows.stop):
+            design[point, first:] = self._space.one_arm.with_value(design[point, None, first:], 0, k - first, value)[0]
+        return design
 
     def at(self, loss: float) -> tuple[Floats, Floats]:
         space, design = self._space, self._design
@@ -165,15 +191,16 @@ class _Family:
             lambda x: np.interp(loss**0.5, np.r_[0, x**0.5], np.r_[0, self._offsets]), -1, self._losses
         )
         lower, upper = self._ruler.shifted(design, np.array([-1, 1])[:, None, None] * reach * self._movable)
-        for k, factor in enumerate(space.factors):
+        for k, factor in list(enumerate(space.factors))[space.first :]:
             aim = design[:, k]
             if not factor.discrete:  # tidy numbers
                 lower[:, k] = list(map(_tidied, lower[:, k], aim))
                 upper[:, k] = list(map(_tidied, upper[:, k], aim))
             opens, closes = factor.periods[np.searchsorted(factor.periods[:, 0], aim, side="right") - 1].T
             lower[:, k], upper[:, k] = np.maximum(lower[:, k], opens), np.minimum(upper[:, k], closes)
-            if factor.gap:  # drop the parts that no feasible schedule reaches, so nobody is led into a dead end
-                order, offsets = np.argsort(aim), factor.gap * np.arange(len(aim))
+            # Drop the parts that no feasible schedule reaches, so nobody is led into a dead end.
+            for rows in space.schedules_of(design) if factor.gap else ():
+                order, offsets = rows.start + np.argsort(aim[rows]), factor.gap * np.arange(len(aim[rows]))
                 earliest = np.maximum.accumulate(np.minimum(lower[:, k], aim)[order] - offsets)
                 latest = np.minimum.accumulate((np.maximum(upper[:, k], aim)[order] - offsets)[::-1])[::-1]
                 lower[order, k], upper[order, k] = (
@@ -193,7 +220,7 @@ def widest_windows(session: Session, target: float) -> Windows:
         schedules = uniform_schedules(space, *bounds, design, count, session.rng(use))
         return _scored(session, design, bounds, schedules, method, target, 1000 * use)
 
-    passes, fails, loss = 0.0, np.inf, 2 * allowed / design.size
+    passes, fails, loss = 0.0, np.inf, 2 * allowed / design[:, space.first :].size
     for _ in range(_TUNING_STEPS):
         lost = 1 - float(np.quantile(drawn(loss, _TUNING_SCHEDULES, 1).efficiencies, 1 - _TUNED_SHARE))
         passes, fails = (loss, fails) if lost <= allowed else (passes, loss)

@@ -1,13 +1,13 @@
 """Sampling windows, and the table that someone taking the samples follows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats, digits_to_resolve
-from ..history.result import text_table, with_unit
+from ..history.tables import text_table, with_unit
 from ..inputs.columns import csv_text
 
 _TIMES = ("t", "time", "minute", "hour", "day", "week", "month", "year")
@@ -39,6 +39,14 @@ class Windows:
     target: float
     schedules: Floats
     efficiencies: Floats
+    labels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # these two are as in a `Result`
+    layout_columns: int = 0
+
+    def _exact(self, k: int, value: float) -> str | int | None:
+        """A value that has no window."""
+        if self.factors[k] in self.labels:
+            return self.labels[self.factors[k]][int(value)]
+        return int(value) if k < self.layout_columns else None
 
     @property
     def efficiency(self) -> float:
@@ -53,7 +61,8 @@ class Windows:
         """What `insh windows --json` prints."""
 
         def listed(values: Floats) -> Any:
-            return (values[:, 0] if len(self.factors) == 1 else values).tolist()
+            rows = [[self._exact(k, x) or x for k, x in enumerate(row)] for row in values.tolist()]
+            return [row[0] for row in rows] if len(self.factors) == 1 else rows
 
         return {
             "factors": list(self.factors),
@@ -69,23 +78,26 @@ class Windows:
         }
 
     def csv(self) -> str:
-        single = len(self.factors) == 1
-        header = [
-            x for name in self.factors for x in (name, *(f"{name}_" * (not single) + end for end in ("lower", "upper")))
-        ]
-        rows = np.stack([self.design, self.lower, self.upper], axis=-1).reshape(len(self.design), -1).tolist()
-        return csv_text([["point", *header], *([number, *row] for number, row in enumerate(rows, 1))])
+        columns: list[tuple[str, list[Any]]] = [("point", list(range(1, len(self.design) + 1)))]
+        for k, name in enumerate(self.factors):
+            exact, prefix = [self._exact(k, value) for value in self.design[:, k]], f"{name}_" * (len(self.factors) > 1)
+            if exact[0] is None:
+                ends = {name: self.design, f"{prefix}lower": self.lower, f"{prefix}upper": self.upper}
+                columns += [(header, values[:, k].tolist()) for header, values in ends.items()]
+            else:
+                columns.append((name, exact))
+        return csv_text(zip(*([header, *values] for header, values in columns), strict=True))
+
+    def _cell(self, point: int, k: int) -> str:
+        aim, lower, upper = (values[point, k] for values in (self.design, self.lower, self.upper))
+        if (exact := self._exact(k, aim)) is not None:
+            return str(exact)
+        return ("{} ({} to {})" if lower < upper else "{}").format(*_printed(aim, lower, upper))
 
     def _rows(self) -> list[list[str]]:
-        if len(self.factors) > 1:
+        if len(self.factors) > 1 or self.labels:
             header = ["point", *map(with_unit, self.factors, self.units)]
-            cells = [
-                [
-                    ("{} ({} to {})" if window[1] < window[2] else "{}").format(*_printed(*window))
-                    for window in zip(*point, strict=True)
-                ]
-                for point in zip(self.design, self.lower, self.upper, strict=True)
-            ]
+            cells = [[self._cell(point, k) for k in range(len(self.factors))] for point in range(len(self.design))]
         else:
             columns = np.hstack([self.design, self.lower, self.upper])
             is_time = self.units[0].lower() in _HOURS or self.factors[0].lower() in _TIMES
@@ -100,8 +112,9 @@ class Windows:
         return [header, *([str(number), *row] for number, row in enumerate(cells, 1))]
 
     def _remarks(self) -> list[str]:
+        whose = "each schedule's" if self.layout_columns else "the"
         rules = [
-            f"Take the points in order of {name}, each at least {f'{gap:g} {unit}'.strip()} after the one before."
+            f"Take {whose} points in order of {name}, each at least {f'{gap:g} {unit}'.strip()} after the one before."
             for name, unit, gap in zip(self.factors, self.units, self.min_gaps, strict=True)
             if gap and len(self.design) > 1
         ]

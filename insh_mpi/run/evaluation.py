@@ -8,16 +8,19 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ..arrays import Floats
+from ..design.reading import design_from_csv, design_from_values, refuse_arms
 from ..errors import InputError
 from ..history.reader import History, is_history
 from ..history.result import Result
+from ..history.worth import fields_of
 from ..inputs.table import match_name
 from ..inputs.text import read_text
 from ..search.batch import drive
 from ..search.estimate import Estimate, estimate
+from ..search.explain import explain
 from ..seeds import checked_seed
 from ..study.study import CheckedStudy
-from ..utility.choose import choose_scoring
+from ..utility.choose import choose_scoring, trusted_scoring
 from ..utility.design_notes import design_notes
 from ..utility.pilots import Pilots
 from ..utility.preflight import preflight
@@ -31,18 +34,27 @@ _MAX_REPEATS = 10_000
 
 def read_design(study: CheckedStudy, design: Any) -> Floats:
     """From a design CSV, a history, a Result or numbers. It must meet the study's constraints."""
+    if isinstance(design, Result):
+        return _design_of(study, design, "the result")
     if not isinstance(design, str | Path):
-        return study.design_from_values(getattr(design, "design", design), "the design")
+        return design_from_values(study.space, getattr(design, "design", design), "the design")
     if not is_history(Path(design)):
-        return study.design_from_csv(read_text(Path(design)), str(design))
+        return design_from_csv(study.space, read_text(Path(design)), str(design))
     with History(design) as history:
-        result = history.result()
-    columns = {name: result[found] for name in study.space.names if (found := match_name(name, result.factors))}
-    if len(columns) != len(study.space.names):
-        raise InputError(
-            f"{design}: has the factors {', '.join(result.factors)}. The study needs {', '.join(study.space.names)}."
-        )
-    return study.design_from_values(columns, str(design))
+        return _design_of(study, history.result(), str(design))
+
+
+def _design_of(study: CheckedStudy, result: Result, origin: str) -> Floats:
+    space = study.space
+    refuse_arms(space, list(result.factors), origin)
+    columns = {name: result[found] for name in space.names if (found := match_name(name, result.factors))}
+    if set(space.one_arm.names) <= set(columns):
+        return design_from_values(space, columns, origin)
+    if origin == "the result":  # its columns are taken in their order
+        return design_from_values(space, result.design, origin)
+    raise InputError(
+        f"{origin}: has the factors {', '.join(result.factors)}. The study needs {', '.join(space.names)}."
+    )
 
 
 def study_to_evaluate(
@@ -71,11 +83,15 @@ def evaluate_designs(
                 with History(source) as history:
                     workshop.use_solves_of(history)
         workshop.prepare()
+        observer.updated(study.describe_update())
         for design in designs:
             notes = preflight(study, design[None])
-            scoring = choose_scoring(Pilots(study, design))
+            pilots = Pilots(study, design)
+            scoring = choose_scoring(pilots)
             check_memory(study, scoring, len(design))
             scoring.estimator.load_kernels(study, scoring)
             value, _ = drive(estimate(study, design, scoring, repeats), workshop.score)
-            estimates.append(replace(value, warnings=(*value.warnings, *notes, *design_notes(study, design))))
+            worth = explain(study, design, trusted_scoring(pilots), value.utility, workshop.score)
+            warnings = (*value.warnings, *notes, *design_notes(study, design))
+            estimates.append(replace(value, warnings=warnings, **fields_of(worth)))
     return estimates

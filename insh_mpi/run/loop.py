@@ -16,15 +16,18 @@ from ..errors import InputError
 from ..history.reader import History
 from ..history.result import Result
 from ..history.solves import SolveFile, solves_path
+from ..history.worth import as_json
 from ..inputs.capture import NOT_KEPT
 from ..posterior.detail import ruler_of
 from ..quasi_random import sobol
 from ..search.batch import Batch, Scored, drive
+from ..search.explain import explain
 from ..search.methods import judge, start_search
 from ..search.pool import Outcome
 from ..study.fingerprint import unrepeatable
 from ..study.study import CheckedStudy
 from ..utility.design_notes import design_notes
+from ..utility.estimability import require_enough_points
 from ..utility.preflight import preflight
 from .memory import check_memory
 from .observer import Observer
@@ -46,6 +49,7 @@ class Launch:
     overwrite: bool = False
     walltime: float | None = None
     fill_ranks: bool = False
+    lender: Path | None = None  # the history of the same model, whose solves this run starts with
 
 
 def run(make_plan: Callable[[], Plan], launch: Launch, observer: Observer, stop: Stop) -> Result | None:
@@ -147,7 +151,8 @@ class _Leader:
     def _start_solves(self) -> None:
         """A new run has none, unless it takes its study from an earlier one."""
         recipe, own = self._plan.study.recipe, solves_path(self._path)
-        source = solves_path(recipe.history) if recipe.history and recipe.fingerprint else None
+        lender = self._launch.lender or (recipe.history if recipe.fingerprint else None)
+        source = solves_path(lender) if lender else None
         with suppress(OSError):
             if source is None or source.resolve() != own.resolve():
                 own.unlink(missing_ok=True)
@@ -171,6 +176,7 @@ class _Leader:
         self._workshop.prepare()
         observer.working("checking the model")
         notes = preflight(study, study.probes)
+        require_enough_points(study)
         for key in unrepeated:
             notes.append(f"{key} is random apart from rng, so the seed does not fix this result. Draw from rng.")
         for key in plan.unused_keys:
@@ -179,6 +185,7 @@ class _Leader:
         first = next(self._search)
         self._check_memory(first)
         recorder = self._open()
+        observer.updated(study.describe_update())
         observer.checked(notes)
         self._costs: dict[int, float] = {}
         self._failed = 0
@@ -234,14 +241,15 @@ class _Leader:
         notes = [*verdict.estimate.warnings, *design_notes(study, design), *outcome.notes, *early_notes]
         if self._failed:
             notes.append(f"{self._failed:,} designs failed (NaN or an impossible value) and were never selected.")
-        summary = {"estimator": verdict.estimate.estimator, "finalist_estimator": str(verdict.scoring)}
-        summary_with_state = {
-            **summary,
+        summary = {
+            "estimator": verdict.estimate.estimator,
+            "finalist_estimator": str(verdict.scoring),
+            "worth": as_json(explain(study, design, verdict.trusted, verdict.estimate.utility, self._score)),
             "converged": outcome.converged,
             "notes": notes,
             "digits": ruler_of(study).digits(design),
         }
-        recorder.finish(verdict, summary_with_state, self._unrecorded_seconds(), self._team.size)
+        recorder.finish(verdict, summary, self._unrecorded_seconds(), self._team.size)
 
 
 def _replayed(recorder: Recorder, batch: Batch, first: int) -> Scored:

@@ -50,6 +50,10 @@ class Observer:
 
     def began(self, plan: Plan, path: Path, ranks: int, resumed: int) -> None: ...
 
+    def updated(self, lines: list[str]) -> None:
+        for line in lines:
+            self.say(f"  {line}")
+
     def checked(self, notes: list[str]) -> None: ...
 
     def generation(self, number: int, evaluations: int, best: float, batch: Batch) -> None: ...

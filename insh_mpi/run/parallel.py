@@ -208,7 +208,7 @@ class Team:
         self._comm.bcast(message)
 
     def share(self, prepared: Arrays) -> None:
-        """On rank 0: give every rank's model what ours has prepared."""
+        """On rank 0: give every rank's study what ours has prepared."""
         if self._comm is not None:
             self._announce(prepared)
 
@@ -241,7 +241,7 @@ class Team:
                     self._fail(unready)
                 self._exchange(study, message, None)
             elif study is not None:
-                study.model.adopt(message)
+                study.adopt(message)
 
     def _disband(self) -> None:
         """Receive what is still in the post: MPI libraries complain of it at exit."""

@@ -13,10 +13,22 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Ints
+from ..design.layout import ARM
 from ..errors import InputError
+from ..history.columns import Columns
 from ..history.reader import History, empty_history
 from ..history.records import RecordFile
-from ..history.schema import RECORD, RESULT, STAGES, SUMMARY_BYTES, TIMINGS, blank_result, offset_of, packed
+from ..history.schema import (
+    RECORD,
+    RESULT,
+    STAGES,
+    SUMMARY_BYTES,
+    SUMMARY_BYTES_A_PARAMETER,
+    TIMINGS,
+    blank_result,
+    offset_of,
+    packed,
+)
 from ..search.batch import Batch, Scored
 from ..search.methods import Verdict
 from ..study.fingerprint import changed_functions
@@ -64,8 +76,10 @@ def check_same_run(history: History, plan: Plan) -> None:
 
 
 class Recorder:
-    def __init__(self, file: RecordFile, sizes: dict[str, int], record_offset: int, estimators: list[str]) -> None:
-        self._estimators = estimators
+    def __init__(
+        self, file: RecordFile, sizes: dict[str, int], record_offset: int, estimators: list[str], columns: Columns
+    ) -> None:
+        self._estimators, self._columns = estimators, columns
         self._file, self._sizes, self._record_offset = file, sizes, record_offset
         self._record = packed(RECORD, sizes)
         self._result_offset = record_offset - packed(RESULT, sizes).itemsize
@@ -80,7 +94,8 @@ class Recorder:
             "factor": len(space.factors),
             "finalist": plan.settings.finalists,
             "repeat": plan.settings.final_repeats,
-            "summary_byte": SUMMARY_BYTES,
+            "summary_byte": SUMMARY_BYTES
+            + SUMMARY_BYTES_A_PARAMETER * len(study.prior.names if study.has_model else ()),
         }
         versions = {"insh-mpi": __version__, "python": platform.python_version()}
         attributes = {
@@ -99,16 +114,16 @@ class Recorder:
             "effort_from_ranks": np.int32(plan.effort_from_ranks),
             "versions": json.dumps(versions | {name: metadata.version(name) for name in _PACKAGES}),
         }
-        start = empty_history(
-            sizes, [(x.name, x.unit) for x in space.factors], study.goal.unit, estimator_names(), attributes
-        )
-        return Recorder(RecordFile.create(path, start, overwrite), sizes, len(start), estimator_names())
+        arms = study.probes[0, :, 0].astype(int).tolist() if ARM in space.names[: space.first] else []
+        columns = Columns(space.names, [factor.unit for factor in space.factors], space.labels, space.first, arms)
+        start = empty_history(sizes, columns, study.goal.unit, estimator_names(), attributes)
+        return Recorder(RecordFile.create(path, start, overwrite), sizes, len(start), estimator_names(), columns)
 
     @staticmethod
     def resume(path: Path) -> "Recorder":
         file = RecordFile.open(path)
         with History(path) as history:
-            recorder = Recorder(file, history.sizes, history.record_offset, history.estimators)
+            recorder = Recorder(file, history.sizes, history.record_offset, history.estimators, history.columns)
             # Another tool's edit moves the data, and appending would then ruin the file.
             last = np.arange(history.count)[-1:]
             summary_end = file.read(history.record_offset - 8, 8)
@@ -162,7 +177,7 @@ class Recorder:
         self._file.commit(self.count)
         self.spend(0.0, 0)
         if len(survivors):
-            self._file.write(self._result_offset, self._naming(survivors[0]).tobytes())
+            self._write_result(self._naming(survivors[0]))
 
     @property
     def spent(self) -> float:
@@ -179,6 +194,11 @@ class Recorder:
         result["best_evaluation"] = evaluation
         return result
 
+    def _write_result(self, result: Any, sync: bool = False) -> None:
+        labels = self._columns.labels_of(result["best_design"]).tobytes() if self._columns.labels else b""
+        labels += bytes(-len(labels) % 4)
+        self._file.write(self._result_offset - len(labels), labels + result.tobytes(), sync)
+
     def finish(self, verdict: Verdict, summary: dict[str, Any], seconds: float, ranks: int) -> None:
         finalists = verdict.finalists
         result = self._naming(finalists.evaluations[verdict.winner])
@@ -187,10 +207,13 @@ class Recorder:
         result["finalist_evaluation"][: len(finalists)] = finalists.evaluations
         result["finalist_utility"][: len(finalists)] = verdict.utilities
         result["final_seconds"], result["final_ranks"] = seconds, ranks
-        while len(text := json.dumps(summary)) > SUMMARY_BYTES - 4:
+        room = self._sizes["summary_byte"]
+        if len(json.dumps(summary | {"notes": []})) > room - SUMMARY_BYTES // 4:  # a file of version 1 has less
+            summary = summary | {"worth": {}}
+        while len(text := json.dumps(summary)) > room - 4:
             summary = summary | {"notes": summary["notes"][:-1]}
-        result["summary"] = np.frombuffer(text.ljust(SUMMARY_BYTES).encode(), "S1")
-        self._file.write(self._result_offset, result.tobytes(), sync=True)
+        result["summary"] = np.frombuffer(text.ljust(room).encode(), "S1")
+        self._write_result(result, sync=True)
         self._file.write(self._record_offset - 4, (1).to_bytes(4, "big"), sync=True)
 
     def close(self) -> None:

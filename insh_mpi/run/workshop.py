@@ -9,10 +9,12 @@ import numpy as np
 
 from ..arrays import Floats
 from ..crew import Arrays, Crew, Done, Job, Stopped
+from ..design.layout import SIZE_KEYS
 from ..errors import UnusableOutputError
 from ..history.reader import History
 from ..history.solves import SolveFile, solves_path
 from ..inputs.table import Table, fold
+from ..posterior.updating import updated
 from ..search.batch import Batch, Scored
 from ..seeds import Purpose
 from ..study.fingerprint import changed_functions
@@ -47,7 +49,9 @@ class Workshop(Crew):
             function = Table(tables["model"], "").get(study.model.key.removeprefix("model."))
             self._model_key = _digest(json.dumps([function, study.space.names, files], sort_keys=True).encode())
             utility = {key: x for key, x in tables.get("utility", {}).items() if fold(key) not in METHOD_KEYS}
-            problem = [__version__, tables["model"], tables["prior"], tables["design"], utility]
+            # Runs that differ only in size can share a stand-in.
+            design = {key: x for key, x in tables["design"].items() if fold(key) not in SIZE_KEYS}
+            problem = [__version__, tables["model"], tables["prior"], design, study.space.responses, utility]
             self._study_key = _digest(self._model_key, json.dumps(problem).encode())
 
     def keep_in(self, file: SolveFile) -> None:
@@ -86,7 +90,11 @@ class Workshop(Crew):
         )
 
     def prepare(self) -> None:
-        """Collective, in a run: afterwards every rank holds the model's stand-in."""
+        """Collective, in a run: afterwards every rank holds the updated prior, and the model's stand-in."""
+        if self.study.earlier is not None:
+            update = self.remember("update", lambda: updated(self.study), "updating the prior by prior.data")
+            self.study.adopt(update)
+            self._team.share(update)
         if prepared := self.study.model.prepare():
             self._announced &= not self.study.model.notes  # without a stand-in it will cost far more
             self._team.share(prepared)

@@ -21,9 +21,8 @@ def ace_search(study: CheckedStudy, settings: AceSettings, rng: np.random.Genera
     ace, space = _Ace(study, settings, rng), study.space
     yield from ace.begin()
     for _ in range(settings.sweeps):  # phase I
-        for point in range(space.free_points):
-            for factor in range(len(space.factors)):
-                yield from ace.exchange_coordinate(point, factor)
+        for point, factor in space.coordinates:
+            yield from ace.exchange_coordinate(point, factor)
     for _ in range(ace.rounds):  # phase II
         yield from ace.exchange_point()
     pool = ace.current()
@@ -31,8 +30,8 @@ def ace_search(study: CheckedStudy, settings: AceSettings, rng: np.random.Genera
 
 
 def has_second_phase(space: Space) -> bool:
-    """A replicate would break a gap, and might break the user's rule."""
-    return not space.has_gap and space.rule is None
+    """A replicate would break a gap or an arm's size, and might break the user's rule."""
+    return not space.has_gap and not space.has_ties and space.rule is None
 
 
 def probability_better(new: Floats, old: Floats, errors: Floats, samples: int) -> Floats:
@@ -53,7 +52,7 @@ class _Ace:
         self._rows = np.arange(len(self._free))
         self.rounds = settings.rounds if has_second_phase(study.space) else 0
         self._draws = self._tests = 0
-        self._total_tests = 1 + settings.sweeps * self._free[0].size + self.rounds
+        self._total_tests = 1 + settings.sweeps * len(study.space.coordinates) + self.rounds
 
     def current(self) -> Pool:
         pool = Pool(self._evaluations, self._space.complete(self._free), self._utility, np.zeros(len(self._free)))
@@ -92,8 +91,7 @@ class _Ace:
     def _first_permitted(self, restart: int, point: int, k: int, values: Floats) -> Floats:
         """The restart's design with the first of `values` that the user's function permits, if any."""
         for value in values:
-            design = self._free[restart].copy()
-            design[point, k] = value
+            design = self._space.with_value(self._free[restart], point, k, value)
             if self._space.permits(design):
                 return design
         return self._free[restart]
@@ -101,7 +99,7 @@ class _Ace:
     def exchange_coordinate(self, point: int, k: int) -> Work[None]:
         count, rng = self._settings.candidates, self._rng
         options = np.empty((len(self._free), count, *self._free.shape[1:]))
-        factors = [self._space.free_factors[k].clear_of(np.delete(free[:, k], point)) for free in self._free]
+        factors = [self._space.values_for(free, point, k) for free in self._free]
         for restart, factor in enumerate(factors):
             # A Latin hypercube over the values that this coordinate can take.
             for option, value in enumerate(factor.spread((np.arange(count) + rng.random(count)) / count)):

@@ -50,7 +50,7 @@ class _Ladder:
         self._study, self._settings, self._rng, self._ruler = study, settings, rng, ruler_of(study)
         self.evolution = Evolution(study.space, self._ruler, study.model.jumps, rng, settings.generations)
         self.notes: list[str] = []
-        self._size = study.space.free_points * len(study.space.factors)
+        self._size = len(study.space.coordinates)
         cheap = cheap_scoring(study)
         self._screen = cheap if cheap and study.utility.estimator in ("auto", cheap.estimator.name) else None
         self._trusts_screen = self._screen is not None

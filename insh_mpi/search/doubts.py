@@ -60,6 +60,7 @@ def doubts(study: CheckedStudy, evidence: Evidence, effort: float) -> list[str]:
     if blocked := blocked_factors(study.space, ruler, study.probes):
         notes.append(
             f"design.feasible blocks nearly every move of {', '.join(blocked)}, as a rule that asks for equality "
-            "does, so the search could hardly explore. Put such a rule into the model, with fewer factors."
+            'does, so the search could hardly explore. For one value at all points, give the factor per = "arm". '
+            "For shares that sum to 1, use design.mixture. Else put the rule into the model, with fewer factors."
         )
     return notes

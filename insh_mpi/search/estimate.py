@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Floats
 from ..defaults import REPEATS
 from ..errors import UnusableOutputError
+from ..history.worth import Worth
 from ..model.failures import NATS_A_LOST_DRAW
 from ..seeds import Purpose
 from ..study.study import CheckedStudy
@@ -26,7 +27,7 @@ _ROUNDING = 2e-6  # of the float32 kernel, relative to the utility
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Worth):
     """What `evaluate` returns."""
 
     utility: float
@@ -72,9 +73,18 @@ def estimate(
     nats = math.hypot(NATS_A_LOST_DRAW * lost, _NATS_A_MISS * scoring.missed, scoring.estimator.least_error)
     error = math.hypot(error, check.error, of_rows, nats * study.goal.scale(utility))
     doubt = scoring.estimator.distrust(study, float(np.median(scored.effective)))
-    warnings = (*([doubt] if doubt else []), *_missed_modes(scoring), *check.warnings, *lost_notes, *row_notes)
-    value = Estimate(utility + check.shift, error, str(scoring), float(np.median(scored.seconds)), warnings)
-    return value, Repeats(scored.utility + check.shift, check.error)
+    shift, own_notes = scoring.estimator.correction(study, design)
+    warnings = (
+        *([doubt] if doubt else []),
+        *own_notes,
+        *_missed_modes(scoring),
+        *check.warnings,
+        *lost_notes,
+        *row_notes,
+    )
+    shift, error = shift + check.shift, error if shift > -np.inf else np.nan
+    value = Estimate(utility + shift, error, str(scoring), float(np.median(scored.seconds)), warnings)
+    return value, Repeats(scored.utility + shift, check.error)
 
 
 def _missed_modes(scoring: Scoring) -> list[str]:

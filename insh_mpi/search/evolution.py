@@ -9,6 +9,7 @@ from ..design.ruler import Ruler
 from ..design.space import Space
 from ..utility.estimator import Scoring
 from . import moves
+from .arm_moves import move_between_arms
 from .batch import Batch, Work
 from .pool import Pool
 
@@ -44,7 +45,7 @@ class Evolution:
         self._jumps, size = jumps, len(space.factors)
         slanted = np.random.default_rng(0).standard_normal((size, _DIRECTIONS if size > 1 else 0))
         self._directions = np.hstack([np.eye(size), slanted / np.linalg.norm(slanted, axis=0)])
-        self._progress = 0.0
+        self._own_ruler, self._progress = ruler.from_column(space.first), 0.0
         self._seen: set[int] = set()
         self.survivors: Ints = np.empty(0, int)
         self.held: Pool | None = None  # the best of earlier starts, which survive without breeding
@@ -111,6 +112,19 @@ class Evolution:
             return pool[:0]
         return Pool.of((yield self.score(replace(stage, name="test"), designs, parent)))
 
+    def _move_one_schedule(
+        self, proposal: Floats, mates: Floats, step: float, choices: moves.Weights, mean_moves: float
+    ) -> None:
+        rng, parts, first = self._rng, self._space.parts, self._space.first
+        rows, schedule = parts[rng.integers(len(parts))]
+        points, steps = proposal[rows, first:], np.full(len(schedule.factors), step)
+        if not self._ruler.surveyed and rng.random() < _AT_OWN_SCALE:
+            steps *= np.maximum(self._own_ruler.positions(points).max(axis=0), 1e-12)
+        mate = mates[rng.integers(len(mates)), rows, first:]
+        context = moves.Context(schedule, self._own_ruler, rng, steps, mate, self._jumps)
+        for _ in range(rng.geometric(1 / mean_moves)):
+            moves.pick(choices, rng)(points, context)
+
     def _offspring(self, pool: Pool, count: int, choices: moves.Weights, mean_moves: float) -> tuple[Floats, Ints]:
         """Up to `count` designs not seen before, and their parents' rows."""
         rng, space, free = self._rng, self._space, self._space.free(pool.designs)
@@ -118,12 +132,8 @@ class Evolution:
         parents = (len(pool) * rng.random(tries) ** 2).astype(int)
         proposals = free[parents]
         for proposal, step in zip(proposals, np.exp(rng.uniform(*_STEP_RANGE, tries)), strict=True):
-            steps = np.full(len(space.factors), step)
-            if not self._ruler.surveyed and rng.random() < _AT_OWN_SCALE:
-                steps *= np.maximum(self._ruler.positions(proposal).max(axis=0), 1e-12)
-            context = moves.Context(space, self._ruler, rng, steps, free[rng.integers(len(pool))], self._jumps)
-            for _ in range(rng.geometric(1 / mean_moves)):
-                moves.pick(choices, rng)(proposal, context)
+            if not move_between_arms(space, proposal, step, rng):
+                self._move_one_schedule(proposal, free, step, choices, mean_moves)
         designs = space.repair(free[parents], proposals) if tries else pool.designs[:0]
         if len(self._seen) > _REMEMBERED:
             self._seen.clear()

@@ -20,8 +20,18 @@ _LEAST_GAIN = 1e-4  # relative to the best candidate's
 
 def candidate_points(space: Space, ruler: Ruler, jumps: Floats, design: Floats, rng: np.random.Generator) -> Floats:
     """The design's own points; then corners and centres, random points, its points with one factor redrawn, and
-    the nearest places to its points that a gap allows.
+    the nearest places to its points that a gap allows. Each schedule has its own, with its arm's settings.
     """
+    parts, own_ruler = [design], ruler.from_column(space.first)
+    for rows in space.schedules_of(design):
+        own = _for_one_schedule(space.one_arm, own_ruler, jumps, design[rows, space.first :], rng)
+        points = np.tile(design[rows.start], (len(own), 1))
+        points[:, space.first :] = own
+        parts.append(np.where(space.per_arm, design[rows.start], points))
+    return np.unique(np.vstack(parts), axis=0)
+
+
+def _for_one_schedule(space: Space, ruler: Ruler, jumps: Floats, design: Floats, rng: np.random.Generator) -> Floats:
     size = len(space.factors)
     count = min(_CANDIDATES_A_FACTOR * size, _MOST_CANDIDATES)
     positions = rng.permuted((np.arange(count)[:, None] + rng.random((count, size))) / count, axis=0)
@@ -36,12 +46,13 @@ def candidate_points(space: Space, ruler: Ruler, jumps: Floats, design: Floats, 
     beside_jumps = np.tile(jumps.reshape(-1, 1), (1, size))
     gaps = np.array([factor.gap for factor in space.factors])
     beside_points = [design + side * gaps * steps for side in (-1, 1) for steps in (1, 2, 3) if space.has_gap]
-    return np.unique(np.vstack([design, space.snapped(np.vstack([fresh, beside_jumps, *beside_points]))]), axis=0)
+    return space.snapped(np.vstack([fresh, beside_jumps, *beside_points]))
 
 
 class Exchanger:
     def __init__(self, space: Space, points: Floats, exchanges: Exchanges) -> None:
         self._space, self._points, self._exchanges = space, points, exchanges
+        self._schedules = np.unique(points[:, : space.first], axis=0, return_inverse=True)[1].ravel()
 
     def improved(self, design: Floats, shake: bool, rng: np.random.Generator) -> Floats:
         """The design's points must be among the candidates."""
@@ -49,7 +60,7 @@ class Exchanger:
         best = self._swept((design[:, None] == self._points).all(axis=-1).argmax(axis=1), movable, rng)
         value = self._exchanges.value(best)
         shakes = min(_SHAKES, len(movable) * (len(space.factors) - 1) // 2)  # along one factor, sweeps seldom stick
-        for _ in range(shakes if shake and not space.has_gap and not space.rule else 0):
+        for _ in range(shakes if shake and not space.has_gap and not space.rule and not space.first else 0):
             trial = best.copy()
             trial[rng.choice(movable, _SHAKEN)] = rng.integers(len(self._points), size=_SHAKEN)
             trial = self._swept(trial, movable, rng)
@@ -72,14 +83,16 @@ class Exchanger:
     def _best_for(self, chosen: Ints, point: int) -> int:
         others = np.delete(chosen, point)
         gains = np.broadcast_to(self._exchanges.gains(others), len(self._points))
-        better = np.flatnonzero((gains > gains[chosen[point]] + _LEAST_GAIN * gains.max()) & self._clear_of(others))
+        better = np.flatnonzero((gains > gains[chosen[point]] + _LEAST_GAIN * gains.max()) & self._open(chosen, point))
         for candidate in better[np.argsort(-gains[better], kind="stable")][:_RULE_TRIES]:
             if not self._space.rule or self._space.rule_holds(in_order(self._points[np.r_[others, candidate]])):
                 return int(candidate)
         return int(chosen[point])
 
-    def _clear_of(self, others: Ints) -> Flags:
-        clear = np.ones(len(self._points), bool)
+    def _open(self, chosen: Ints, point: int) -> Flags:
+        """The candidates of the point's own schedule that keep its gaps."""
+        clear, others = self._schedules == self._schedules[chosen[point]], np.delete(chosen, point)
+        others = others[clear[others]]
         for k, factor in enumerate(self._space.factors):
             if factor.gap:
                 distances = np.abs(self._points[:, k, None] - self._points[others, k])

@@ -7,7 +7,7 @@ zero. The shift moves no mode; the floor touches only scores below every start.
 
 import numpy as np
 
-from ..arrays import Floats, blocks
+from ..arrays import Flags, Floats, blocks
 from ..design.space import Space
 from ..study.study import CheckedStudy
 from ..utility.choose import opening_scoring
@@ -27,7 +27,11 @@ def mcmc_search(study: CheckedStudy, settings: McmcSettings, rng: np.random.Gene
     designs = np.concatenate([study.starts, space.random(chains, rng, study.starts)])[:chains]
     state = Pool.founded((yield Batch(designs, scoring, "search", np.arange(chains), progress=0)))
     lowest, floor = state.utility.min(), _FLOOR * (np.ptp(state.utility) or 1.0)
-    width = settings.width[0] if settings.width else _DEFAULT_WIDTH * space.ranges / np.sqrt(designs[0].size)
+    width = (
+        settings.width[0]
+        if settings.width
+        else _DEFAULT_WIDTH * space.ranges / np.sqrt(space.points * len(space.one_arm.factors))
+    )
     thinning = max(1, settings.iterations * len(state) // (2 * _KEPT_STATES))
     visited = []
     for iteration in range(1, settings.iterations):
@@ -48,7 +52,7 @@ def mcmc_search(study: CheckedStudy, settings: McmcSettings, rng: np.random.Gene
     return Outcome(modes.distinct(settings.finalists), state.ranked().evaluations)
 
 
-def _propose(space: Space, designs: Floats, width: Floats | float, rng: np.random.Generator) -> tuple[Floats, Floats]:
+def _propose(space: Space, designs: Floats, width: Floats | float, rng: np.random.Generator) -> tuple[Floats, Flags]:
     """A symmetric random walk. A chain whose proposal is not allowed stays where it is."""
     free = space.free(designs)
     level_gaps = np.array([factor.level_gap for factor in space.factors])
@@ -59,7 +63,11 @@ def _propose(space: Space, designs: Floats, width: Floats | float, rng: np.rando
     for k, factor in enumerate(space.factors):
         if factor.discrete:
             proposals[..., k] = factor.snap(proposals[..., k])
-    allowed = np.isclose(space.project(proposals), proposals, rtol=0, atol=1e-12 * space.ranges).all(axis=(1, 2))
+    proposals = space.tied(proposals)
+    if space.mixture:  # symmetric too, except at the bounds
+        proposals[..., space.first :] = space.mixture.project(proposals[..., space.first :])
+    unmoved = np.isclose(space.project(proposals), proposals, rtol=0, atol=1e-12 * space.ranges)
+    allowed = np.asarray(unmoved.all(axis=(1, 2)))
     proposals = space.project(proposals)
     allowed &= np.array([ok and space.permits(proposal) for ok, proposal in zip(allowed, proposals, strict=True)])
     return space.complete(np.where(allowed[:, None, None], proposals, free)), allowed

@@ -41,6 +41,7 @@ class Verdict:
     utilities: Floats  # (finalist, repeat)
     winner: int
     estimate: Estimate
+    trusted: Scoring  # behind the estimate
 
 
 def start_search(study: CheckedStudy, algorithm: str, settings: Settings, seed: int) -> Work[Outcome]:
@@ -73,4 +74,4 @@ def judge(study: CheckedStudy, settings: Settings, finalists: Pool) -> Work[Verd
     doubt = scoring.estimator.distrust(study, float(np.median(scored.effective)))
     if doubt and best.estimator is not scoring.estimator:
         value = replace(value, warnings=(*value.warnings, f"In choosing the design, {doubt}"))
-    return Verdict(finalists, scoring, utilities, winner, value)
+    return Verdict(finalists, scoring, utilities, winner, value, best)

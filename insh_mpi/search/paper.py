@@ -11,7 +11,7 @@ from ..study.study import CheckedStudy
 from ..utility.choose import opening_scoring
 from ..utility.estimator import Scoring
 from .batch import Batch, Work
-from .grid import grid_designs, grid_levels, grid_size
+from .lattice import Lattice
 from .perturbation import Kernel
 from .pool import Outcome, Pool
 from .settings import PaperSettings
@@ -100,10 +100,10 @@ def _initial_designs(study: CheckedStudy, settings: PaperSettings, rng: np.rando
 def _coarse_grid(study: CheckedStudy, count: int, rng: np.random.Generator) -> Floats:
     """The finest grid with at most `count` designs or, where even two levels give more, a sample of those."""
     space = study.space
-    fitting = itertools.takewhile(lambda n: grid_size(space, grid_levels(space, n)) <= count, range(2, count + 2))
+    fitting = itertools.takewhile(lambda n: Lattice(space, n).size <= count, range(2, count + 2))
     finest = max(fitting, default=0)
-    if finest and (blocks := list(grid_designs(space, grid_levels(space, finest)))):
+    if finest and (blocks := list(Lattice(space, finest).designs())):
         return np.concatenate(blocks)
     free = space.free(space.random(count, rng, study.starts))
-    levels = grid_levels(space, max(2, finest))
+    levels = Lattice(space, max(2, finest)).levels
     return space.repair(free, np.stack([rng.choice(values, free.shape[:2]) for values in levels], axis=-1))

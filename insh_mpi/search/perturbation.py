@@ -6,12 +6,15 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats
+from ..design.arms import SUBJECTS_COLUMN
 from ..design.factor import Factor
 from ..design.space import Space
 
 _REJECTION_ROUNDS = 2
 _SWEEPS = 8
 _RULE_ROUNDS = 10
+_SUBJECTS_WIDTH = 0.02  # of their total
+_REDRAWN = 0.5  # categories in a schedule, on average
 
 
 @dataclass(frozen=True)
@@ -39,9 +42,21 @@ class Kernel:
         return space.repair(centres, children) if space.rule else space.complete(children)
 
     def _within_bounds(self, space: Space, centres: Floats, rng: np.random.Generator) -> Floats:
+        children = centres.copy()
+        for rows, schedule in space.parts:
+            children[:, rows, space.first :] = self._one_schedule(schedule, centres[:, rows, space.first :], rng)
+        if space.total_subjects:
+            width = max(0.5, _SUBJECTS_WIDTH * space.total_subjects)
+            children[..., SUBJECTS_COLUMN] += width * rng.standard_normal(centres.shape[:2])
+        return space.project(children)
+
+    def _one_schedule(self, space: Space, centres: Floats, rng: np.random.Generator) -> Floats:
         children = np.empty_like(centres)
-        for k, (factor, width) in enumerate(zip(space.free_factors, self.width, strict=True)):
-            if factor.gap:
+        for k, (factor, width) in enumerate(zip(space.free_factors, self.width[-len(space.factors) :], strict=True)):
+            if factor.labels:  # no category is nearer than another
+                redrawn = rng.random(centres.shape[:2]) < _REDRAWN / centres.shape[1]
+                children[..., k] = np.where(redrawn, factor.spread(rng.random(centres.shape[:2])), centres[..., k])
+            elif factor.gap:
                 order = np.argsort(centres[..., k])
                 drawn = self._keeping_gaps(factor, np.take_along_axis(centres[..., k], order, -1), width, rng)
                 np.put_along_axis(children[..., k], order, drawn, -1)
@@ -49,7 +64,7 @@ class Kernel:
                 children[..., k] = self.draw(
                     centres[..., k], width, factor.lower, factor.upper, rng.random(centres.shape[:2])
                 )
-        return space.project(children)
+        return children
 
     def _keeping_gaps(self, factor: Factor, centres: Floats, width: float, rng: np.random.Generator) -> Floats:
         """Rejection is exact but stalls when gaps are tight, so Gibbs sampling finishes what it leaves."""

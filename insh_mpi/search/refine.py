@@ -7,12 +7,14 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..crew import checkpoint
+from ..design.arms import Arms
 from ..design.ruler import Ruler
 from ..design.space import Space
 from ..errors import RunError, UnusableOutputError
 from ..posterior.detail import ruler_of
 from ..study.study import CheckedStudy
 from ..utility.estimator import Estimator, Gradient
+from .arm_moves import reallocated, swept
 from .exchange import Exchanger, candidate_points
 
 _MOMENTUM, _MEMORY = 0.8, 0.98
@@ -32,9 +34,11 @@ def refine(
         points = candidate_points(space, ruler, jumps, design, rng)
         with suppress(RunError):  # the model need not work at every candidate
             climber = estimator.climber(points)
-            if climber and climber.draw_count * study.prior.size**2 * len(design) * len(points) <= _MOST_EXCHANGED:
+            if climber and _can_exchange(space, climber.draw_count * study.prior.size**2 * len(design) * len(points)):
                 exchanger = Exchanger(space, points, climber.exchanges(points))
                 design = exchanger.improved(design, climber.draw_count == 1, rng)
+        if isinstance(space, Arms):
+            design = _by_arms(space, ruler, climber or estimator, design, rng)
     if not estimator.has_gradient(study):
         return design
     bounds = _bounds(space, jumps, space.free(design))
@@ -43,21 +47,36 @@ def refine(
     return _by_adam(space, ruler, design, bounds, (climber or estimator).gradient_source(rng), steps, rate)
 
 
+def _can_exchange(space: Space, work: float) -> bool:
+    shares_points = len(space.parts) > 1 and any(factor.shared and not factor.per_arm for factor in space.factors)
+    return work <= _MOST_EXCHANGED and not shares_points
+
+
+def _by_arms(space: Arms, ruler: Ruler, estimator: Estimator, design: Floats, rng: np.random.Generator) -> Floats:
+    def score(free: Floats) -> float:
+        with suppress(UnusableOutputError, np.linalg.LinAlgError):
+            return float(np.fmax(estimator.score(_sorted(space, free)[0]).utility, -np.inf))
+        return -np.inf
+
+    free = swept(space, ruler, space.free(design), lambda x: score(x) if space.permits(x) else -np.inf, rng)
+    return space.complete(reallocated(space, free, score) if space.total_subjects else free)
+
+
 def _is_a_box(space: Space) -> bool:
     whole = all(len(factor.starts) == 1 or not factor.smooth for factor in space.factors)
-    return whole and not space.has_gap and space.rule is None
+    return whole and not space.has_gap and space.rule is None and space.mixture is None
 
 
 def _bounds(space: Space, jumps: Floats, free: Floats) -> tuple[Floats, Floats]:
-    lower, upper = np.tile(space.lower, (len(free), 1)), np.tile(space.upper, (len(free), 1))
-    piece = np.searchsorted(jumps[:, 1], free[:, 0], side="right")
-    lower[:, 0], upper[:, 0] = np.r_[space.lower[0], jumps[:, 1]][piece], np.r_[jumps[:, 0], space.upper[0]][piece]
+    lower, upper, k = np.tile(space.lower, (len(free), 1)), np.tile(space.upper, (len(free), 1)), space.first
+    piece = np.searchsorted(jumps[:, 1], free[:, k], side="right")
+    lower[:, k], upper[:, k] = np.r_[space.lower[k], jumps[:, 1]][piece], np.r_[jumps[:, 0], space.upper[k]][piece]
     return lower, upper
 
 
 def _sorted(space: Space, free: Floats) -> tuple[Floats, Ints]:
     """The whole design in order, on which a model may rely, and the rows that the free points went to."""
-    whole = np.concatenate([free, space.fixed])
+    whole = space.with_fixed(free)
     order = np.lexsort(whole.T[::-1])
     return whole[order], np.argsort(order)[: len(free)]
 
@@ -73,7 +92,7 @@ def _by_quasi_newton(
     whole, rows = _sorted(space, start)
     first = surface(whole)
     # In units of the steepest slope, so that the first step is short whatever the utility's scale.
-    unit = float(np.abs(first[1][rows] * ruler.lengths(start)).max())
+    unit = float(np.abs(space.free_slopes(first[1], rows) * ruler.lengths(start)).max())
     if not 0 < unit < np.inf or np.isnan(first[0]):
         return design
     best, scale = (first[0], start), 30.0
@@ -81,13 +100,15 @@ def _by_quasi_newton(
     def loss(scaled: Floats) -> tuple[float, Floats]:
         nonlocal best
         checkpoint()
-        free = np.clip(ruler.points(scaled.reshape(start.shape) / scale), lower, upper)
+        free = space.tied(np.clip(ruler.points(scaled.reshape(start.shape) / scale), lower, upper))
         whole, rows = _sorted(space, free)
         value, slopes = surface(whole)
         if not np.isfinite(value + slopes.sum()):
             raise UnusableOutputError
         best = max(best, (value, free), key=lambda pair: pair[0])
-        return scale * (first[0] - value) / unit, -(slopes[rows] * ruler.lengths(free)).ravel() / unit
+        return scale * (first[0] - value) / unit, -(
+            space.free_slopes(slopes, rows) * ruler.lengths(free)
+        ).ravel() / unit
 
     position, least, most = (scale * ruler.positions(x).ravel() for x in (np.clip(start, lower, upper), lower, upper))
     options = {"maxfun": 2 * steps, "ftol": _SETTLED, "gtol": 0, "maxls": 6}
@@ -113,7 +134,7 @@ def _by_adam(
     for step in range(1, steps + 1):
         checkpoint()
         (whole, rows), lengths = _sorted(space, allowed), ruler.lengths(allowed)
-        slope = gradient(whole)[rows] * lengths
+        slope = _along_mixture(space, allowed, space.free_slopes(gradient(whole), rows)) * lengths
         if not np.isfinite(slope).all():
             break
         mean += (1 - _MOMENTUM) * (slope - mean)
@@ -131,12 +152,21 @@ def _by_adam(
     return space.complete(allowed)
 
 
+def _along_mixture(space: Space, free: Floats, slopes: Floats) -> Floats:
+    """Without the part that would raise all shares together, which can dwarf the rest."""
+    if space.mixture:
+        columns = space.first + np.array(space.mixture.columns)
+        room = (free - space.lower)[:, columns] * (space.upper - free)[:, columns] + 1e-9
+        slopes[:, columns] -= np.average(slopes[:, columns], axis=1, weights=room, keepdims=True)
+    return slopes
+
+
 def _advance(space: Space, start: Floats, goal: Floats) -> Floats:
     """As much of the step as the user's function permits. One blocked point must not hold up the others."""
     if space.permits(goal):
         return goal
     reached = start
-    if not space.has_gap:
+    if not space.has_gap and not space.has_ties:
         for point in range(len(start)):
             trial = reached.copy()
             trial[point] = goal[point]

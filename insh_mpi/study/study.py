@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..crew import Crew
+from ..crew import Arrays, Crew
+from ..design.layout import ARM_KEYS
+from ..design.reading import design_from_csv, design_from_values, read_space
 from ..design.ruler import Ruler
-from ..design.space import Space
 from ..errors import InputError, RunError, suggestion
 from ..inputs.capture import plain
-from ..inputs.columns import read_columns
 from ..inputs.draws import listed
+from ..inputs.earlier import is_data_key, read_results
 from ..inputs.functions import UserFunction
 from ..inputs.sources import Sources
 from ..inputs.table import Table, fold, match_name, merged
@@ -23,9 +24,11 @@ from ..inputs.text import parse_toml, read_text
 from ..inputs.vectors import whole_name
 from ..model.costly.costly_model import CostlyModel
 from ..model.costly.trajectories import Trajectories
-from ..model.likelihood import FAMILY_KEYS, noise_parameters
+from ..model.earlier_data import EarlierData
+from ..model.family_table import FAMILY_KEYS, noise_parameters
 from ..model.mean_model import MeanModel
 from ..model.model import Model
+from ..model.nominal_steps import fit_nominal_scales
 from ..model.prior import Prior
 from ..model.simulator import Simulator
 from ..seeds import Purpose, stream
@@ -37,6 +40,7 @@ _MEAN_KEYS = ("mean", *FAMILY_KEYS, "interpolate", "breaks", "vectorized")
 _SIMULATOR_KEYS = ("simulate", "log_likelihood", "vectorized", "trajectory")
 METHOD_KEYS = ("estimator", "samples", "inner_samples")
 _FUNCTION_KEYS = ("mean", "simulate", "quantity", "function")
+_NOMINAL_PROBES = 4
 _PAPER_PRESET = {"search": {"strategy": "paper"}}
 
 
@@ -92,7 +96,14 @@ class Recipe:
         """The functions and the names of their inputs. A fingerprint says nothing of others."""
         model, prior, design, utility = (Table(self.tables, self.origin).table(key, {}) for key in _TABLES[1:5])
         functions = [table.get(key, "") for table in (model, utility) for key in _FUNCTION_KEYS]
-        return [*functions, *prior.values, *design.table("factors", {}).values]
+        names = [name for name in prior.values if not is_data_key(prior, name)]
+        return [
+            *functions,
+            *names,
+            *(key for key in ARM_KEYS if key in design),
+            isinstance(design.get("points", 0), Mapping),
+            *design.table("factors", {}).values,
+        ]
 
 
 class CheckedStudy:
@@ -101,6 +112,9 @@ class CheckedStudy:
         self.table = Table(recipe.tables, recipe.origin).allow(*_TABLES)
         self.description = self.table.text("description", "")
         self.functions: list[UserFunction] = []
+        self.earlier: EarlierData | None = None
+        self.update: Arrays = {}  # see `posterior/updating.py`
+        self._first_prior: list[str] = []
         self.ruler: Ruler | None = None  # see `posterior/detail.py`
         # Freeing one large block raises glibc's thresholds, so that it reuses memory for the arrays of each score
         # instead of mapping, and faulting in, new pages every time.
@@ -114,7 +128,7 @@ class CheckedStudy:
 
     def _build(self, sources: Sources) -> None:
         utility = self.table.table("utility", {}).allow(*UTILITY_KEYS)
-        self.space = Space(self.table.table("design"), sources)
+        self.space = read_space(self.table.table("design"), sources)
         self.starts = self._read_starts(self.table.table("design"), sources)
         quantity = self._function(utility, "quantity")
         self.utility = UtilityTable(utility, quantity, self._function(utility, "function"))
@@ -131,7 +145,7 @@ class CheckedStudy:
         mean, simulate, log_likelihood = (self._function(table, key) for key in ("mean", *_SIMULATOR_KEYS[:2]))
         self.noise_parameters = noise_parameters(table)
         self.prior = self._read_prior(sources, utility)
-        names = [*self.space.names, *self.prior.all_names]
+        names = [*self.space.one_arm.names, *self.prior.all_names]
         if quantity:
             quantity.bind(self.prior.all_names)
         if mean:
@@ -142,6 +156,29 @@ class CheckedStudy:
                 self.model = Trajectories(table, *functions, self.prior, self.space, self.utility.samples)
             else:
                 self.model = Simulator(table, *functions, self.prior, self.space, self.probes[0])
+        self.utility.check_nominal(self.prior)
+        if not self.model.is_costly:
+            fit_nominal_scales(self.prior, self.model, self.probes[:_NOMINAL_PROBES])
+        self.earlier = self._read_earlier(self.table.table("prior"), sources)
+
+    def _read_earlier(self, table: Table, sources: Sources) -> EarlierData | None:
+        space = self.space.one_arm
+        units = {factor.name: factor.unit for factor in space.factors}
+        if not (files := read_results(table, sources, units, space.labels, self.space.responses)):
+            return None
+        earlier = EarlierData(files, space, self.model, table.where("data"))
+        if not self.model.is_costly:
+            earlier.check()
+        return earlier
+
+    def adopt(self, prepared: Arrays) -> None:
+        """What rank 0 has worked out: the prior's update by earlier data, or the model's stand-in."""
+        if "unlinked" not in prepared:
+            self.model.adopt(prepared)
+            return
+        self.update, self._first_prior = prepared, self.prior.describe()
+        if len(prepared["unlinked"]):
+            self.prior.update(prepared["unlinked"], prepared["weights"], float(prepared["worth"]))
 
     def _mean_model(self, table: Table, mean: UserFunction) -> MeanModel:
         costly = table.flag("interpolate", False) or not table.flag("vectorized", True)
@@ -167,10 +204,11 @@ class CheckedStudy:
             arguments += [
                 x for x in map(whole_name, map(str, utility.items("interest"))) if not match_name(x, arguments)
             ]
-        wanted = [name for name in dict.fromkeys(arguments) if not match_name(name, [*self.space.names, "rng", "data"])]
+        reserved = [*self.space.one_arm.names, "rng", "data"]
+        wanted = [name for name in dict.fromkeys(arguments) if not match_name(name, reserved)]
         table = self.table.table("prior")
         for name in table.values:
-            if name in (*self.space.names, "rng", "data"):
+            if name in reserved and not is_data_key(table, name):
                 table.fail(name, "has the name of a factor, or a reserved one (rng, data). Rename it.")
         # D- and A-optimality need a derivative at every row, so an exact 0 cannot be a case apart.
         return Prior(table, sources, wanted, utility, atoms=not self.goal.by_fisher_information)
@@ -181,11 +219,12 @@ class CheckedStudy:
             origin = table.where("starts")
             if isinstance(entry, str | Path):
                 origin = sources.shown(str(entry))
-                design = self.design_from_csv(sources.text(str(entry), table.where("starts")), origin)
+                design = design_from_csv(self.space, sources.text(str(entry), table.where("starts")), origin)
             else:
-                design = self.design_from_values(entry, origin)
-            if len(design) != self.space.points:
-                raise InputError(f"{origin}: a start has {len(design)} points. Give it {self.space.points}.")
+                design = design_from_values(self.space, entry, origin)
+            if not self.space.has_own_shape(design):
+                wanted = "those of [design]" if self.space.first else self.space.points
+                raise InputError(f"{origin}: a start has {self.space.size_of(design)}. Give it {wanted}.")
             starts.append(self.space.complete(self.space.project(self.space.free(design)[None]))[0])
         return np.array(starts).reshape(-1, self.space.points, len(self.space.factors))
 
@@ -211,11 +250,18 @@ class CheckedStudy:
         """What was made of the prior, and of the functions' defaults."""
         if not self.has_model:
             return []
-        lines = [*self.prior.account, *(f"prior {line}" for line in self.prior.describe())]
+        lines = [*self.prior.account, *(f"prior {line}" for line in self._first_prior or self.prior.describe())]
         for function in self.functions:
             if replaced := function.defaults(used=False):
                 lines.append(f"The study replaces the default of {function.key}: {listed(replaced)}.")
         return lines + self.defaults_used()
+
+    def describe_update(self) -> list[str]:
+        if self.earlier is None:
+            return []
+        count = f"{self.earlier.count:,} earlier observation{'s' * (self.earlier.count > 1)}"
+        missing = f" ({self.earlier.missing:,} missing)" if self.earlier.missing else ""
+        return [f"The next points add to {count}{missing}.", *(f"updated {line}" for line in self.prior.describe())]
 
     def defaults_used(self) -> list[str]:
         return [
@@ -223,26 +269,6 @@ class CheckedStudy:
             for function in self.functions
             if (used := function.defaults(used=True))
         ]
-
-    def design_from_csv(self, text: str, origin: str) -> Floats:
-        units = {factor.name: factor.unit for factor in self.space.factors}
-        columns = read_columns(text, origin, self.space.names, units=units)
-        return self.space.checked(np.column_stack([columns[name] for name in self.space.names]), origin)
-
-    def design_from_values(self, values: Any, origin: str) -> Floats:
-        """From rows of numbers, a flat list for one factor, or columns by name."""
-        names = self.space.names
-        try:
-            columns = hasattr(values, "keys")
-            design = (
-                np.column_stack([values[name] for name in names]).astype(float) if columns else np.array(values, float)
-            )
-        except (KeyError, TypeError, ValueError):
-            design = np.empty(())
-        design = design[:, None] if design.ndim == 1 else design
-        if design.ndim != 2 or design.shape[1] != len(names) or not np.isfinite(design).all():
-            raise InputError(f"{origin}: is not a design. Give one row a point, with finite {', '.join(names)}.")
-        return self.space.checked(design, origin)
 
     def portable(self) -> tuple[dict[str, Any], dict[str, str]]:
         """The tables in JSON's types, and the text of every file they refer to."""

@@ -10,7 +10,7 @@ from ..inputs.table import Table, fold
 from ..model.prior import Draws, Prior
 
 UTILITY_KEYS = (
-    *("goal", "interest", "quantity", "function"),
+    *("goal", "interest", "quantity", "function", "prior_information"),
     *("estimator", "samples", "inner_samples", "tolerance", "bins", "histogram_range"),
 )
 MAX_SAMPLES = 10_000_000
@@ -22,8 +22,11 @@ class UtilityTable:
             table.fail(extra[0], "has no meaning beside utility.function. Remove one of them.")
         named = [name for name in GOALS if name != "custom"]
         self.goal = GOALS["custom" if function else table.choice("goal", named, "information")]
-        if quantity and self.goal.name != "squared_error":
-            table.fail("quantity", 'needs goal = "squared_error". Set that, or remove the quantity.')
+        if quantity and not self.goal.sums_variances:
+            table.fail("quantity", 'needs goal = "squared_error" or "a_optimal". Set one, or remove the quantity.')
+        self._table, self.prior_information = table, table.flag("prior_information", True)
+        if not self.prior_information and not self.goal.by_fisher_information:
+            table.fail("prior_information", 'needs goal = "d_optimal" or "a_optimal". Set one, or remove this key.')
         if quantity and "interest" in table:
             table.fail("interest", "has no meaning beside utility.quantity. Remove one of them.")
         self.quantity, self.function = quantity, function
@@ -38,6 +41,14 @@ class UtilityTable:
         if len(limits) % 2 or (limits[1::2] <= limits[::2]).any():
             table.fail("histogram_range", "must be [lower, upper], or a list of such pairs, one a parameter.")
         self.histogram_range = limits.reshape(-1, 2)
+
+    def check_nominal(self, prior: Prior) -> None:
+        if prior.nominal and not self.goal.by_fisher_information:
+            self._table.fail(
+                "goal",
+                f"is {self.goal.name}, which needs a distribution for the nominal {next(iter(prior.nominal))}. "
+                'Give it one, or set goal = "d_optimal" or "a_optimal".',
+            )
 
     def targets(self, prior: Prior, draws: Draws) -> Floats:
         """(draw, target): the quantities whose squared error counts."""

@@ -6,6 +6,7 @@ from ..arrays import Floats, distinct_rows
 from ..errors import InputError
 from ..study.study import CheckedStudy
 from .abc import Abc
+from .abc_neighbours import NeighbourAbc
 from .estimator import Score, Scoring
 
 _DEFAULT_CELLS = 100
@@ -36,6 +37,10 @@ class HistogramAbc(Abc):
 
         data, rows = self.data(design)
         return Score.mean_of(*abc_divergences(data, self.cells[rows], self._tolerance))
+
+    @classmethod
+    def expected_sds(cls, study: CheckedStudy, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
+        return NeighbourAbc.expected_sds(study, Scoring(NeighbourAbc, *NeighbourAbc.usual_sizes), design, rng)
 
     @classmethod
     def obstacle(cls, study: CheckedStudy, points: int) -> str | None:

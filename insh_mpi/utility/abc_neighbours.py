@@ -16,10 +16,12 @@ from ..study.study import CheckedStudy
 from .abc import Abc
 from .abc_synthetic import SyntheticLikelihood
 from .estimator import Score, Scoring
+from .readouts import reported_values
 
 _MOST_INDICATORS = 12
 _MOST_VALUES = 200  # in one dataset, for the synthetic likelihood
 _MAX_CROSSED = 8
+_SD_DATASETS = 256
 _NEIGHBOURS_A_BLOCK = 2**18
 
 
@@ -87,7 +89,8 @@ class NeighbourAbc(Abc):
         # Both err on the low side, so the higher is the better, unless it is higher by luck.
         return shaped if shaped.utility - 2 * shaped.standard_error > normal.utility else normal
 
-    def _by_neighbours(self, data: Floats, rows: Ints) -> Floats:
+    def _covariances(self, data: Floats, rows: Ints) -> tuple[Floats, Floats]:
+        """Of the targets, for each observed simulation; and the gain on its class."""
         from scipy.spatial import KDTree
 
         targets, count, size = self._targets[rows], len(rows), self._size
@@ -105,14 +108,17 @@ class NeighbourAbc(Abc):
             local -= local.mean(axis=1, keepdims=True)
             parts.append(local.swapaxes(1, 2) @ local / (self._accepted - 1))
             on_classes.append(self._gain_on_classes(rows[part], rows[neighbours]))
-        covariances = np.concatenate(parts)
+        return np.concatenate(parts), np.concatenate(on_classes)
+
+    def _by_neighbours(self, data: Floats, rows: Ints) -> Floats:
+        (covariances, on_classes), size = self._covariances(data, rows), self._size
         if self._squared_error:
             return -np.trace(covariances, axis1=1, axis2=2)
         # The log determinant of a sample covariance is too small by a known amount.
         halves = np.maximum(self._accepted - 1 - np.arange(size), 1) / 2
         shortfall = np.sum(special.digamma(halves) - np.log(max(self._accepted - 1, 1) / 2))
         on_the_rest = -0.5 * (np.linalg.slogdet(covariances + 1e-24 * np.eye(size))[1] - shortfall)
-        return on_the_rest + np.concatenate(on_classes)
+        return on_the_rest + on_classes
 
     def _gain_on_classes(self, own: Ints, neighbours: Ints) -> Floats:
         """By how well the neighbours' votes predict each simulation's own class."""
@@ -121,6 +127,13 @@ class NeighbourAbc(Abc):
         others, chances = neighbours != own[:, None], self._chances[self._classes[own]]
         votes = ((self._classes[neighbours] == self._classes[own, None]) & others).sum(axis=1)
         return special.entr(self._chances).sum() + np.log((votes + chances / 4) / (others.sum(axis=1) + 1 / 4))
+
+    @classmethod
+    def expected_sds(cls, study: CheckedStudy, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
+        trial = cls(study, scoring, len(design), rng)
+        trial._targets, trial._classes = reported_values(study, trial._draws), None
+        trial._size, trial._observed = trial._targets.shape[1], min(trial._observed, _SD_DATASETS)
+        return np.mean(np.einsum("nii->ni", trial._covariances(*trial.data(design))[0]) ** 0.5, axis=0)
 
     @classmethod
     def distrust(cls, study: CheckedStudy, effective: float) -> str | None:

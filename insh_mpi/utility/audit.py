@@ -18,7 +18,7 @@ from ..posterior.draws import Datasets
 from ..posterior.own_draws import OwnDraws
 from ..seeds import Purpose, stream
 from ..study.study import CheckedStudy
-from .estimator import Scoring
+from .estimator import Score, Scoring
 from .laplace import Laplace
 
 # Experiments, draws from each posterior, and the error in nats that makes the next, larger check needless.
@@ -54,7 +54,7 @@ def audit(study: CheckedStudy, design: Floats, utility: float) -> Audit:
             shift, doubt = changes.mean(), gap / 2 if gap < _WIDE_GAP else gap
             # A correction is only ever partly made, because few draws stand for each posterior.
             unmade = np.abs(parts.mean(axis=1)).sum() / 2
-            error = np.linalg.norm([changes.std(ddof=1) / len(changes) ** 0.5, doubt * nat, unmade])
+            error = np.linalg.norm([Score.mean_of(changes).standard_error, doubt * nat, unmade])
             if error <= enough * nat:
                 break
         return {"shift": np.array(shift), "error": np.array(error), "lost": np.array(check.lost)}

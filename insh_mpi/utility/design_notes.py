@@ -56,8 +56,8 @@ def _silent(study: CheckedStudy, design: Floats) -> list[str]:
                 latent[:, place] = (
                     np.arange(count) % prior.level_counts[place] if is_level else np.linspace(-5, 5, count)
                 )
-            change = np.abs(model.state(design, prior.at(latent)) - state) * model.likelihood.root_information(state)
-            if (change > _NO_CHANGE).any():
+            change = model.likelihood_at(design).in_noise_sds(state, model.state(design, prior.at(latent)) - state)
+            if (np.abs(change) > _NO_CHANGE).any():
                 suspects.remove(name)
     return suspects
 

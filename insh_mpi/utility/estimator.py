@@ -109,6 +109,21 @@ class Estimator:
         return score.standard_error * (scoring.samples * cls.observed_share) ** 0.5
 
     @classmethod
+    def expected_sds(cls, study: CheckedStudy, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
+        """Of `readouts.reported_values` after the experiment, from a small sample. Empty if it cannot tell."""
+        return np.empty(0)
+
+    @classmethod
+    def for_any_size(cls, study: CheckedStudy, scoring: Scoring) -> Scoring:
+        """A quick score for designs of about the same worth, however many points they have."""
+        return cls.cheaper(scoring, cls.analysis_share)
+
+    @classmethod
+    def correction(cls, study: CheckedStudy, design: Floats) -> tuple[float, list[str]]:
+        """What a reported utility adds to the scores, and warnings."""
+        return 0.0, []
+
+    @classmethod
     def has_gradient(cls, study: CheckedStudy) -> bool:
         return False
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from ..arrays import Floats
 from ..posterior.own_draws import OwnDraws
@@ -12,9 +13,10 @@ from .estimator import Score, Scoring
 from .pilots import Pilots
 from .quadrature import Quadrature, grid_engine, is_one_density
 from .quasi import RowByRow
-from .readouts import needs_chain_rule
+from .readouts import Spreads, needs_chain_rule
 
 _MAX_OUTCOMES = 2**20
+_DATASETS = 1024  # in place of outcomes that are too many
 _PREFERRED_OUTCOMES = 4096
 
 
@@ -24,8 +26,10 @@ class Exact(RowByRow):
     trial_share = 1
     rung_shares, few_effective, steps_by = (1,), 3, RowByRow
 
-    def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
-        super().__init__(study, scoring, points, rng)
+    def __init__(
+        self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator, compiled: bool = True
+    ) -> None:
+        super().__init__(study, scoring, points, rng, compiled)
         self._outcomes = study.model.likelihood.outcomes(points)
 
     def _make_engine(self, rng: np.random.Generator) -> SharedDraws | OwnDraws:
@@ -42,6 +46,14 @@ class Exact(RowByRow):
         return Score(
             float(chances @ values), 0.0, np.inf if effective is None else float(1 / (chances @ (1 / effective)))
         )
+
+    def _mean_sds(self, design: Floats, spreads: Spreads) -> Floats:
+        posteriors = self._engine.posteriors(design, self._outcomes, None, spreads)
+        return special.softmax(posteriors.log_evidence) @ spreads.sds(posteriors)
+
+    @classmethod
+    def for_any_size(cls, study: CheckedStudy, scoring: Scoring) -> Scoring:
+        return replace(cls.noisy(study, scoring, _DATASETS), inner=cls.fewer_inner(scoring.inner))
 
     @classmethod
     def obstacle(cls, study: CheckedStudy, points: int) -> str | None:

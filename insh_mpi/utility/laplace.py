@@ -5,21 +5,34 @@ goal itself.
 """
 
 import copy
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..arrays import Floats
+from ..inputs.draws import listed
 from ..model.model import Model
+from ..model.prior import LATENT_STEP
 from ..posterior.detail import ruler_of
-from ..posterior.linearise import LATENT_STEP, Stencil, pointwise_slopes
+from ..posterior.linearise import Stencil, pointwise_slopes
 from ..posterior.modes import with_unit_prior
 from ..quasi_random import normals
+from ..seeds import Purpose, stream
 from ..study.study import CheckedStudy
+from .estimability import Information, singular_note
 from .estimator import Estimator, Gradient, Score, Scoring
 from .exchanges import Exchanges, criterion
+from .fisher_prior import RIDGE, fisher_prior, has_flat_prior
 
-_COVARIANCE_DRAWS = 2**14
+if TYPE_CHECKING:
+    from .pilots import Pilots
+
+_EXACT_DRAWS = 64
 _LINEARITY_DRAWS = 4
+_LED_BY_PRIOR = (
+    "the prior says more than this design does about {}, so the design may be poor, or singular, for an analysis "
+    "without that prior. For the classical criterion, set utility.prior_information = false."
+)
 
 
 def _transposed(matrices: Floats) -> Floats:
@@ -40,7 +53,9 @@ class Laplace(Estimator):
     ) -> None:
         prior, goal = study.prior, study.goal
         self._study, self._model, self._kept = study, study.model, prior.first_nuisance - prior.discrete
-        self._latent = prior.draws(normals(scoring.samples, prior.size, rng, quasi=True)).latent
+        self._latent = prior.draws(
+            normals(1 if prior.is_local else scoring.samples, prior.size, rng, quasi=True)
+        ).latent
         self._stencil = Stencil(prior, self._latent, step=step)
         self._weight = 0.5 if goal.is_information else 1.0
         self._prior_change: Floats | None = None
@@ -49,13 +64,10 @@ class Laplace(Estimator):
         if goal.sums_variances:
             self._targets = self._stencil.jacobian(study.utility.targets(prior, self._stencil.draws))
         if goal.by_fisher_information:
-            # These are defined on the parameters' own scale, with the inverse prior covariance as prior precision.
-            many = prior.draws(normals(_COVARIANCE_DRAWS, prior.size, np.random.default_rng(0), quasi=True))
-            values = prior.matrix(many, prior.smooth_names)
-            sds = values.std(axis=0)
+            # These are defined on the parameters' own scale.
+            added = fisher_prior(study)
             slopes = self._stencil.jacobian(prior.matrix(self._stencil.draws, prior.smooth_names))
-            relative, covariance = slopes / sds[:, None], np.atleast_2d(np.cov(values / sds, rowvar=False))
-            self._prior_change = _transposed(relative) @ np.linalg.inv(covariance) @ relative
+            self._prior_change = added.in_latent(added.of_prior + added.of_data + RIDGE * added.typical, slopes)
             self._constant = -2 * _log_determinant(slopes[:, : self._kept, : self._kept])
 
     def climber(self, points: Floats) -> "Laplace | None":
@@ -139,14 +151,49 @@ class Laplace(Estimator):
         precision, stencil = laplace._precision(laplace._roots(design)), laplace._stencil
         values = prior.matrix(stencil.draws, prior.smooth_names)
         slopes, offsets = stencil.jacobian(values), values[: len(precision)] - values.mean(axis=0)
-        sds = offsets.std(axis=0)
+        sds = offsets.std(axis=0) + 1e-300 + [name in prior.nominal for name in prior.smooth_names]
         relative, offsets = slopes / sds[:, None], offsets / sds
         worth = (relative @ laplace._worth(precision) @ _transposed(relative)).mean(axis=0)
         pulls = offsets @ np.linalg.pinv(offsets.T @ offsets / len(offsets), hermitian=True)
-        through_prior = np.einsum("sp,pq,sq->s", pulls, worth, pulls)
+        through_prior = np.einsum("sp,pq,sq->s", pulls, worth, pulls) * study.utility.prior_information
         # Information is measured from the prior's own entropy, which the same row raises.
         entropy = 0.5 * np.einsum("sp,sp->s", pulls, offsets) * (study.goal.is_information and not study.has_nuisance)
         return float(np.nanstd(laplace._values(precision) - through_prior + entropy))
+
+    @classmethod
+    def correction(cls, study: CheckedStudy, design: Floats) -> tuple[float, list[str]]:
+        """Takes the ridge out again. A design that cannot estimate what counts is worth -inf."""
+        if not study.goal.by_fisher_information:
+            return 0.0, []
+        laplace = cls(study, Scoring(cls, _EXACT_DRAWS), len(design), stream(0, Purpose.CHECK, 27))
+        information = Information(study, design, study.prior.at(laplace._latent))
+        led = information.led_by_prior() if study.earlier is None else []
+        notes = [_LED_BY_PRIOR.format(listed(led))] if led else []
+        if not has_flat_prior(study):
+            return 0.0, notes
+        covariances, lost = information.covariances(information.of_goal())
+        if lost[information.usable].any(axis=1).mean() > 0.5:
+            return -np.inf, [singular_note(study, information)]
+        exact = (
+            -np.trace(covariances, axis1=1, axis2=2) if study.goal.sums_variances else -_log_determinant(covariances)
+        )
+        return float(np.nanmedian((exact - laplace.values(design, study.model))[information.usable])), notes
+
+    @classmethod
+    def expected_sds(cls, study: CheckedStudy, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
+        """A discrete parameter is taken as known, and has NaN."""
+        prior = study.prior
+        draws = prior.draws(normals(1 if prior.is_local else _EXACT_DRAWS, prior.size, rng, quasi=True))
+        information, sds = Information(study, design, draws), []
+        for targets in [information.of_parameters(), *([information.of_goal()] if study.utility.quantity else [])]:
+            covariances, lost = (part[information.usable] for part in information.covariances(targets))
+            sds += list(np.where(lost.mean(axis=0) > 0.5, np.inf, np.mean(np.einsum("nii->ni", covariances) ** 0.5, 0)))
+        smooth = dict(zip(prior.smooth_names, sds, strict=False))
+        return np.array([*(smooth.get(name, np.nan) for name in prior.names), *sds[len(smooth) :]])
+
+    @classmethod
+    def sized(cls, pilots: "Pilots") -> Scoring:
+        return Scoring(cls, 1) if pilots.study.prior.is_local else super().sized(pilots)
 
     @classmethod
     def can_refine(cls, study: CheckedStudy) -> bool:

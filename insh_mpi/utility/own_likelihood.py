@@ -24,7 +24,7 @@ def likelihood_notes(study: CheckedStudy, design: Floats) -> list[str]:
     # Turning keeps the second a prior draw, and the pair symmetric.
     truth, other = (prior.draws(x, smooth=True) for x in (normal, np.cos(angles) * normal + np.sin(angles) * moves))
     data = model.simulate(design, truth, np.empty(0), [], int(rng.integers(2**63)))
-    usable = np.flatnonzero(~np.isnan(data.reshape(_PAIRS, -1)[:, 0]))
+    usable = np.flatnonzero(~np.isnan(data[0].reshape(_PAIRS, -1)[:, 0]))
     own, rival = (model.log_likelihood(design, data[:, usable], x[usable], np.empty(0))[:, 0] for x in (truth, other))
     doubts, sizes = special.expit(rival - own), np.clip(own - rival, -_TELLING, _TELLING)
     excess = doubts @ sizes / np.sqrt((doubts * (1 - doubts)) @ sizes**2 + _TELLING**2)

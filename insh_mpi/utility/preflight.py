@@ -12,6 +12,7 @@ from ..study.study import CheckedStudy
 from .custom import Custom
 from .design_notes import unused_parameters
 from .estimator import Scoring
+from .fisher_prior import has_flat_prior
 
 _DRAWS, _MANY_DRAWS = 256, 8192
 
@@ -34,7 +35,7 @@ def preflight(study: CheckedStudy, designs: Floats) -> list[str]:
         if not usable:
             raise InputError(failure)
         _check_failures_are_rare(study, usable)
-        return _notes(study, len(usable[0]))
+        return _notes(study, usable[0])
     except RunError as error:
         raise InputError(str(error)) from error.__cause__
 
@@ -66,16 +67,18 @@ def _check_failures_are_rare(study: CheckedStudy, designs: list[Floats]) -> None
     raise InputError(str(too_common(model.failure, lost, tried)))
 
 
-def _notes(study: CheckedStudy, points: int) -> list[str]:
+def _notes(study: CheckedStudy, design: Floats) -> list[str]:
     notes = list(study.model.notes)
     if not study.has_model:
         return notes
     prior = study.prior
-    notes += prior.notes
+    notes += [*prior.notes, *map(str, study.update.get("notes", ()))]
     if "draws" in study.table.table("prior"):  # a column under another name is easily taken for a default
         notes += study.defaults_used()
-    if study.model.has_derivatives:
-        observations, count = points * len(study.model.likelihood.families), len(prior.smooth_names)
+    if study.model.has_derivatives and study.earlier is None and not has_flat_prior(study):
+        responses, count = len(study.model.likelihood.families), len(prior.smooth_names)
+        counts = study.space.counts(design, responses)
+        observations = len(design) * responses if counts is None else int(counts.sum())
         if observations < count:
             notes.append(
                 f"There are fewer observations ({observations}) than parameters ({count}), "

@@ -35,6 +35,11 @@ def prior_error(study: CheckedStudy, design: Floats, scoring: Scoring, utility: 
     notes = []
     if estimator.uses_density(study):
         error = math.hypot(error, rows.density.error() * nat)
+    if study.prior.is_updated:
+        amount = f"{error:.2g} {study.goal.unit}".strip()
+        note = f"the updated prior is known through draws, which leave this value uncertain by {amount}."
+        return error, [note] if error > _WORTH_A_WARNING * nat else []
+    if estimator.uses_density(study):
         notes.append(
             "the rows of prior.draws cannot resolve these posteriors, so a density fitted to them stands in. "
             "It was checked on held-out rows, and the standard error includes its misfit."

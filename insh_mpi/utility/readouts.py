@@ -4,11 +4,13 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats
+from ..inputs.vectors import element_name, whole_name
 from ..kernels.pairs import Posteriors
 from ..model.prior import Draws
 from ..study.study import CheckedStudy
 
 _MOST_CLASSES = 256
+QUANTITY = "quantity"
 
 
 class SquaredError:
@@ -65,3 +67,32 @@ def readout_for(study: CheckedStudy) -> SquaredError | Choice | None:
 def needs_chain_rule(study: CheckedStudy) -> bool:
     """The gain on the parameters of interest is then the whole gain less that on the rest."""
     return study.has_nuisance and study.goal.is_information and not is_a_choice(study)
+
+
+def reported_values(study: CheckedStudy, draws: Draws) -> Floats:
+    """(draw, name): all parameters, then the goal's quantities."""
+    values = study.prior.matrix(draws)
+    return np.hstack([values, study.utility.targets(study.prior, draws)]) if study.utility.quantity else values
+
+
+def reported_names(study: CheckedStudy, count: int) -> list[str]:
+    names = study.prior.names
+    stem = "utility.quantity" if any(whole_name(name) == QUANTITY for name in names) else QUANTITY
+    quantities = count - len(names)
+    return [*names, *(stem if quantities == 1 else element_name(stem, [k]) for k in range(quantities))]
+
+
+class Spreads:
+    """The reported values and their squares, about their centre."""
+
+    def __init__(self, study: CheckedStudy) -> None:
+        self._study, self._centre = study, reported_values(study, study.prior.centre)
+
+    def __call__(self, draws: Draws, state: Floats) -> Floats:
+        values = reported_values(self._study, draws) - self._centre
+        return np.hstack([values, values**2])
+
+    @staticmethod
+    def sds(posteriors: Posteriors) -> Floats:
+        means, squares = np.split(posteriors.means, 2, axis=1)
+        return np.sqrt(np.maximum(squares - means**2, 0))

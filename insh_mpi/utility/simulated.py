@@ -14,12 +14,13 @@ from ..posterior.shared_draws import SharedDraws
 from ..quasi_random import normals
 from ..study.study import CheckedStudy
 from .estimator import Estimator, Gradient, Score, Scoring
-from .readouts import needs_chain_rule, readout_for
+from .readouts import Spreads, needs_chain_rule, readout_for
 
 MOST_LISTED = 2**17
 _NUISANCE_DRAWS = 128
 _NUISANCE_STEP_SIZES = (128, 32)
 _FEW_COORDINATES = 3  # for which random moves cost less than noisy slopes do
+_SD_DATASETS = (64, 256)  # at least and at most, in one part of the table of errors
 _PAIRS = 1024  # of experiments with the same parameters
 
 
@@ -107,9 +108,20 @@ class SimulatedPosteriors(Estimator):
         (variance, shared), _ = np.cov(first, trial._realised(design))
         return float(np.sqrt(max(shared, variance / len(first) ** 0.5)))  # no less than its own noise
 
+    @classmethod
+    def expected_sds(cls, study: CheckedStudy, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
+        few = replace(scoring, samples=min(max(scoring.samples // 8, _SD_DATASETS[0]), _SD_DATASETS[1]))
+        # The compiled kernel's float32 cannot hold the variance of a posterior that a fine grid resolves.
+        trial = cls(study, few, len(design), rng, compiled=study.prior.size > 1)
+        return trial._mean_sds(design, Spreads(study))
+
+    def _mean_sds(self, design: Floats, spreads: Spreads) -> Floats:
+        data, _, truth = self._datasets.simulate(design)
+        return spreads.sds(self._engine.posteriors(design, data, truth, spreads)).mean(axis=0)
+
     def gradient(self, design: Floats) -> Floats:
         """Of the information gain: one more posterior mean, and derivatives of the model at the true parameters."""
-        study, model, likelihood = self._study, self._model, self._model.likelihood
+        study, model, likelihood = self._study, self._model, self._model.likelihood_at(design)
         data, state, truth = self._datasets.simulate(design)
         sensitivity, (centred_data, centred) = np.zeros_like(state), likelihood.centred(data)
         for sign, engine in ((1, self._engine), (-1, self._nuisance)):
@@ -137,11 +149,12 @@ class SimulatedPosteriors(Estimator):
 
     @classmethod
     def has_gradient(cls, study: CheckedStudy) -> bool:
-        return study.has_slopes and study.goal.is_information and study.model.fresh_draws_are_cheap
+        suited = study.has_slopes and study.goal.is_information and study.model.fresh_draws_are_cheap
+        return suited and study.model.likelihood.has_sensitivity
 
     @classmethod
     def can_refine(cls, study: CheckedStudy) -> bool:
-        return cls.has_gradient(study) and study.space.free_points * len(study.space.factors) > _FEW_COORDINATES
+        return cls.has_gradient(study) and len(study.space.coordinates) > _FEW_COORDINATES
 
     @classmethod
     def obstacle(cls, study: CheckedStudy, points: int) -> str | None:

@@ -21,7 +21,7 @@ VERSION_1 = ROOT / "tests" / "fixtures" / "version-1.nc"
 
 def test_opens_in_xarray_with_names_and_units(pk_run):
     with xarray.open_dataset(pk_run) as history:
-        assert history.format_version == 1
+        assert history.format_version == 2
         assert history.design.dims == ("evaluation", "point", "factor")
         assert history.factor.values.tolist() == ["time"]
         assert (history.design.units, history.utility.units) == ("h", "nats")
@@ -167,7 +167,7 @@ def foreign(path):
 
 def newer(path):
     with netCDF4.Dataset(path, "a") as history:
-        history.format_version = np.int32(2)
+        history.format_version = np.int32(3)
 
 
 @pytest.mark.parametrize(
@@ -179,7 +179,7 @@ def newer(path):
         ),
         (lambda path: path.write_text("time\n1\n"), "not a netCDF file"),
         (foreign, "not an insh-mpi history"),
-        (newer, "format version 2"),
+        (newer, "format version 3"),
     ],
 )
 def test_a_spoilt_file_is_explained_and_left_untouched(cli, unfinished, spoil, message):

@@ -7,6 +7,7 @@ import pytest
 from support import checked, normal
 
 from insh_mpi import InputError, Study, evaluate, find_design
+from insh_mpi.design.reading import design_from_values
 from insh_mpi.report import window_figures, windows
 
 # A factor's entry, and the way from its value to u. The response's slope in the parameter is u exp(-u² / 2).
@@ -83,7 +84,7 @@ def test_a_needle_in_a_simulator_is_found_or_the_search_says_that_it_saw_nothing
 def test_a_file_may_round_a_value_but_not_change_it(factor, near, far):
     model = {"mean": lambda x, a: a + 0 * x, "family": "normal", "additive_sd": 1}
     study = Study(model=model, prior={"a": normal(0, 1)}, design={"points": 1, "factors": {"x": factor}})
-    assert checked(study).design_from_values([near], "").item() == pytest.approx(near, rel=2e-5)
+    assert design_from_values(checked(study).space, [near], "").item() == pytest.approx(near, rel=2e-5)
     Path("design.csv").write_text(f"x\n{far!r}\n")
     with pytest.raises(InputError, match="is not allowed"):
         evaluate(study, "design.csv")

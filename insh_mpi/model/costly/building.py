@@ -91,7 +91,7 @@ class Builder:
         size, width = self._prior.size, self._model.draws_a_call
         numbers = sobol(rows.stop, size + len(self._inputs.others) + 1, stream(0, Purpose.CHECK, 7, use))[rows]
         normal = special.ndtri(numbers[:, :size])
-        latent = self._prior.draws(normal).latent
+        latent = self._prior.draws(normal, around_nominal=True).latent
         if widen:
             widened, first = numbers[:, -1] < 0.25, self._prior.discrete
             latent[widened, first:] = np.clip(_WIDENING * normal[widened, first:], -5, 5)

@@ -32,18 +32,18 @@ class CostlyModel(MeanModel):
         self._may_stand_in = table.flag("interpolate", True)
         self.solves_in_scores = not self._may_stand_in
         self.breaks = table.numbers("breaks")
-        self.draws_a_call = _DRAWS_A_CALL[len(space.factors) > 1] if self._vectorized else 1
+        self.draws_a_call = _DRAWS_A_CALL[len(self.space.factors) > 1] if self._vectorized else 1
         self._outputs: dict[bytes, Floats] = {}
         self._solve_seconds = 0.0
         self._prepared: Arrays = {}
         self._stand_in: StandIn | None = None
 
-    def output(self, design: Floats, draws: Draws) -> Floats:
+    def _arm_output(self, design: Floats, draws: Draws) -> Floats:
         """Remembered, since the checks before a run ask for the same one."""
         key = design.tobytes() + b"".join(value.tobytes() for value in draws.values.values())
         if key not in self._outputs:
             started = time.perf_counter()
-            self._outputs[key] = super().output(design, draws)
+            self._outputs[key] = super()._arm_output(design, draws)
             self._solve_seconds = (time.perf_counter() - started) / (1 if self._vectorized else len(draws))
         return self._outputs[key]
 
@@ -94,7 +94,7 @@ class CostlyModel(MeanModel):
 
     def _build(self) -> Arrays:
         self.first_solve()
-        prepared = Builder(self).build(self._may_stand_in) | {"responses": np.array(self.noise_size)}
+        prepared = Builder(self).build(self._may_stand_in) | {"responses": np.array(len(self.likelihood.families))}
         if "coefficients" in prepared:
             self.crew.tell(str(prepared["account"]))
         return prepared
@@ -136,12 +136,13 @@ class CostlyModel(MeanModel):
         job, width = Solves(distinct, tuple(draws.values)), self.draws_a_call
         features = np.nan_to_num(np.hstack([draws.latent, settings]))[::width]
         done = self.crew.solve(job, job.tasks(draws, settings, width), features, doing)
-        means = np.full((self.noise_size, len(done), width, len(distinct)), np.nan)
+        responses = len(self.likelihood.families)
+        means = np.full((responses, len(done), width, len(distinct)), np.nan)
         for call, result in enumerate(done):
             if not result.failure:
                 self._check_responses(result.values.size // (width * len(distinct)))
                 means[:, call] = result.values.reshape(-1, width, len(distinct))
-        means = means.reshape(self.noise_size, -1, len(distinct))[:, : len(draws), inverse.ravel()]
+        means = means.reshape(responses, -1, len(distinct))[:, : len(draws), inverse.ravel()]
         shown = np.where(np.isnan(settings[0]), design, settings[0])
         means = np.array(
             [self._checked(x, y, shown, draws) for x, y in zip(self.likelihood.families, means, strict=True)]
@@ -164,7 +165,7 @@ class CostlyModel(MeanModel):
         assert self.failure is not None
         raise InputError(str(too_common(self.failure, lost, len(draws))))
 
-    def means(self, design: Floats, draws: Draws) -> list[Floats]:
+    def arm_means(self, design: Floats, draws: Draws) -> list[Floats]:
         stand_in = self._stand_in
         if stand_in is None:
             return list(self.solved(design, draws, "solving the model"))
@@ -178,7 +179,7 @@ class CostlyModel(MeanModel):
         means = stand_in.units.means(units)
         return [self._checked(x, mean, design, draws) for x, mean in zip(self.likelihood.families, means, strict=True)]
 
-    def _draws_at_once(self, design: Floats, draws: Draws) -> int:
+    def draws_at_once(self, design: Floats, draws: Draws) -> int:
         """All, so that they make one batch and can keep their curves."""
         return len(draws)
 

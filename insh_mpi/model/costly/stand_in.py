@@ -20,12 +20,11 @@ class Inputs:
     """The factor along which curves run, and the others as an emulator's inputs."""
 
     def __init__(self, space: Space, prior: Prior) -> None:
-        times = (
-            k
-            for k, name in enumerate(space.names)
-            if name.lower() in _TIME_NAMES or name.lower()[:-1] in _TIME_NAMES[2:]
-        )
-        self.axis = next(times, 0)
+        def unsuited(k: int) -> tuple[bool, ...]:
+            factor, name = space.factors[k], space.names[k].lower()
+            return factor.per_arm, bool(factor.labels), name not in _TIME_NAMES and name[:-1] not in _TIME_NAMES[2:]
+
+        self.axis = min(range(len(space.factors)), key=unsuited)
         self._factors, self._prior = space.factors, prior
         self.others = [k for k in range(len(space.factors)) if k != self.axis]
 

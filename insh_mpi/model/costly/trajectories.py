@@ -51,10 +51,10 @@ class Trajectories(Simulator):
         samples: int,
     ) -> None:
         factor = space.factors[0]
-        if len(space.factors) > 1 or not factor.discrete or len(factor.starts) > _MAX_TIMES:
+        if len(space.factors) > 1 or space.has_ties or not factor.discrete or len(factor.starts) > _MAX_TIMES:
             table.fail(
                 "trajectory",
-                f"needs a design whose one factor is time, with at most {_MAX_TIMES:,} allowed values. "
+                f"needs a design without arms whose one factor is time, with at most {_MAX_TIMES:,} allowed values. "
                 "Give that factor a step or a list of values, or remove trajectory.",
             )
         super().__init__(table, simulate, log_likelihood, prior, space, factor.starts[:, None])

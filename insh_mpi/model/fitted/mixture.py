@@ -55,9 +55,9 @@ class Mixture:
         totals = shares.sum(axis=0)
         return shares / totals, top + np.log(totals) - 0.5 * points.shape[1] * math.log(2 * math.pi)
 
-    def improved(self, points: Floats, weights: Floats) -> "Mixture":
+    def improved(self, points: Floats, weights: Floats, steps: int = _MAX_STEPS) -> "Mixture":
         mixture, before = self, -np.inf
-        for _ in blocks(_MAX_STEPS, 1):
+        for _ in blocks(steps, 1):
             shares, logs = mixture.shares(points)
             height = float(np.average(logs, weights=weights))
             mixture = Mixture.from_shares(points, shares * weights)

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Floats, Ints, digits_to_resolve
-from ..distributions import pick
+from ..distributions import Marginal, pick
 from .density import Data, Density
 
 _FEW_VALUES = 12
@@ -58,15 +58,23 @@ def _patterns(matrix: Floats) -> Ints:
 
 
 class Rows:
-    def __init__(self, columns: Mapping[str, Floats], weights: Floats, interest: Sequence[str], atoms: bool) -> None:
+    def __init__(
+        self,
+        columns: Mapping[str, Floats],
+        weights: Floats,
+        interest: Sequence[str],
+        atoms: bool,
+        worth: float = np.inf,
+    ) -> None:
         """`columns` have those of interest first. Only with `atoms` are exact values sought in the others."""
+        self.seeks_atoms = atoms
         self.names, matrix = list(columns), np.column_stack(list(columns.values()))
         self._smooth = np.array([not is_discrete(column) for column in matrix.T])
         self.smooth_names = [name for name, smooth in zip(self.names, self._smooth, strict=True) if smooth]
         self.matrix, firsts, inverse = np.unique(matrix, axis=0, return_index=True, return_inverse=True)
         self.chances = np.bincount(inverse.ravel(), weights) / weights.sum()
         inflation = max(1.0, _inflation(matrix))
-        self.worth = float(weights.sum() ** 2 / (weights**2).sum() / inflation)  # in independent rows
+        self.worth = min(worth, float(weights.sum() ** 2 / (weights**2).sum() / inflation))  # in independent rows
         exact = self.matrix.copy()  # NaN where the density gives the value
         for k in np.flatnonzero(self._smooth):
             others = matrix[:, self._smooth & (np.arange(len(self.names)) != k)]
@@ -111,8 +119,8 @@ class Rows:
         values[:, self._smooth] = np.where(np.isnan(values[:, self._smooth]), smooth, values[:, self._smooth])
         return values, chances
 
-    def describe(self, name: str) -> str:
-        column = self.matrix[:, self.names.index(name)]
+    def describe(self, name: str, link: Marginal) -> str:
+        column = link(self.matrix[:, self.names.index(name)])
         values, inverse = np.unique(column, return_inverse=True)
         return describe_values(values, np.bincount(inverse, self.chances).astype(float), name not in self.smooth_names)
 

@@ -1,0 +1,65 @@
+"""What a design is worth, in the user's terms."""
+
+import math
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from ..arrays import digits_to_resolve
+from .tables import text_table
+
+_MOST_PRINTED = 20  # parameters
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Worth:
+    """The dictionaries have an entry for each parameter, and for the goal's quantity. NaN is undefined."""
+
+    means: dict[str, float] = field(default_factory=dict, hash=False)  # under the prior; or nominal values
+    sd_before: dict[str, float] = field(default_factory=dict, hash=False)
+    sd_after: dict[str, float] = field(
+        default_factory=dict, hash=False
+    )  # expected; infinite for what the design cannot estimate
+    rse_percent: dict[str, float] = field(
+        default_factory=dict, hash=False
+    )  # sd_after as a percentage of the mean's size
+    even_points: int | None = None  # evenly spread ones that are worth as much
+    even_comparison: str = ""  # that, as a sentence
+
+
+def fields_of(worth: Worth) -> dict[str, Any]:
+    return {entry.name: getattr(worth, entry.name) for entry in fields(Worth)}
+
+
+def as_json(worth: Worth) -> dict[str, Any]:
+    """A number that is not finite becomes text, since JSON has none."""
+
+    def plain(values: dict[str, float]) -> dict[str, float | str]:
+        return {name: value if math.isfinite(value) else str(value) for name, value in values.items()}
+
+    return {key: plain(value) if isinstance(value, dict) else value for key, value in fields_of(worth).items()}
+
+
+def from_json(stored: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: {k: float(v) for k, v in x.items()} if isinstance(x, dict) else x for key, x in stored.items()}
+
+
+def parameter_rows(worth: Worth) -> list[list[str]]:
+    def cell(value: float, digits: int = 3) -> str:
+        return "-" if math.isnan(value) else f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}"
+
+    rows = [["parameter", "mean", "sd before", "sd after", "RSE %"]]
+    for name, after in worth.sd_after.items():
+        mean = cell(worth.means[name], max(3, digits_to_resolve(worth.means[name], worth.sd_before[name])))
+        rows.append([name, mean, cell(worth.sd_before[name]), cell(after), cell(worth.rse_percent[name])])
+    return rows if worth.sd_after else []
+
+
+def worth_lines(worth: Worth) -> list[str]:
+    rows, lines = parameter_rows(worth), [worth.even_comparison] if worth.even_comparison else []
+    if rows:
+        lines.append(textwrap.indent(text_table(rows[: 1 + _MOST_PRINTED]), "  "))
+    if len(rows) > 1 + _MOST_PRINTED:
+        lines.append(f"  and {len(rows) - 1 - _MOST_PRINTED} more, which --json gives")
+    return lines

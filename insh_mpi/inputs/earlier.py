@@ -1,0 +1,89 @@
+"""The results so far, which `prior.data` names: one row a point, with its factors and what was measured."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import PurePath
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError
+from .columns import Header, Labels, Row, Sheet, find_columns, require_columns
+from .draw_arrays import arrays_as_csv, holds_arrays, is_a_distribution
+from .draws import MISSING
+from .sources import Sources
+from .table import Table, fold, is_list, match_name
+
+_MOST_RESPONSES = 20
+_BELOW = re.compile(r"<\s*(\S+)?|b\.?(lq|ql|loq|lod|dl)|lloq", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Results:
+    origin: str
+    lines: list[int]
+    points: Floats  # (row, factor)
+    arms: Floats  # rows with the same number belong to one call of the model
+    responses: Floats  # (response, row): NaN where it is missing, and -inf where it is marked as below the limit
+
+
+def is_data_key(table: Table, key: str) -> bool:
+    """A released study may have a parameter called Data, whose entry is a number or a distribution."""
+    value = table.get(key, None)
+    names_files = all(isinstance(x, str | PurePath) for x in (value if is_list(value) else [value]))
+    return fold(key) == "data" and (names_files or (holds_arrays(value) and not is_a_distribution(value)))
+
+
+def read_results(
+    table: Table, sources: Sources, units: Mapping[str, str], labels: Labels, responses: Sequence[str]
+) -> list[Results]:
+    """One for each file. `units` has every factor, and `responses` are their names, if the study gives any."""
+    key = next((key for key in table.values if is_data_key(table, key)), None)
+    if key is None:
+        return []
+    given, where = table.get(key), table.where(key)
+    if holds_arrays(given):
+        texts = [(where, arrays_as_csv(given, where))]
+    else:
+        names = dict.fromkeys(name for pattern in table.items(key) for name in sources.matching(str(pattern), where))
+        texts = [(sources.shown(name), sources.text(name, where)) for name in names]
+    return [_read(text, origin, units, labels, responses) for origin, text in texts]
+
+
+def _read(text: str, origin: str, units: Mapping[str, str], labels: Labels, responses: Sequence[str]) -> Results:
+    factors, numbered = list(units), [f"response_{number}" for number in range(1, _MOST_RESPONSES + 1)]
+    others = [
+        x for x in ("response", *numbered, *responses, "arm", "subjects", "measured") if not match_name(x, factors)
+    ]
+    sheet, header = find_columns(text, origin, [*factors, *others], dict.fromkeys(others, "") | dict(units))
+    require_columns(header, origin, factors)
+    rows, found = sheet.rows(header), [name for name in others if name in header.columns]
+    if "subjects" in found and (sheet.numbers(header, rows, ["subjects"])["subjects"] != 1).any():
+        raise InputError(
+            f"{origin}: has a column subjects. Remove it, and give each subject's values rows of their own."
+        )
+    if responses and set(responses) <= set(found):
+        values = np.array([_response(sheet, header, rows, name) for name in responses])
+    elif responses and {"measured", "response"} <= set(found):
+        measured = sheet.values(header, rows, ["measured"], {"measured": responses})["measured"]
+        values = np.where(
+            measured == np.arange(len(responses))[:, None], _response(sheet, header, rows, "response"), np.nan
+        )
+    else:
+        names = [name for name in numbered if name in found] or ["response" if "response" in others else numbered[0]]
+        require_columns(header, origin, [*factors, *(numbered[: len(names)] if names != ["response"] else names)])
+        values = np.array([_response(sheet, header, rows, name) for name in names])
+    points = sheet.values(header, rows, factors, labels)
+    arms = [row[header.columns["arm"]] if "arm" in found else "" for _, row in rows]
+    columns = np.column_stack([points[name] for name in factors])
+    return Results(origin, [line for line, _ in rows], columns, np.unique(arms, return_inverse=True)[1] * 1.0, values)
+
+
+def _response(sheet: Sheet, header: Header, rows: list[Row], name: str) -> Floats:
+    cells = [row[header.columns[name]] for _, row in rows]
+    missing = np.array([bool(MISSING.fullmatch(cell)) for cell in cells])
+    below = ~missing & np.array([bool(_BELOW.fullmatch(cell)) for cell in cells])
+    values, seen = np.where(below, -np.inf, np.nan), ~missing & ~below
+    values[seen] = sheet.numbers(header, [row for row, kept in zip(rows, seen, strict=True) if kept], [name])[name]
+    return values

@@ -1,0 +1,73 @@
+"""Whether the model and the first prior can explain the results so far. If not, the next batch rests on a wrong fit."""
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Floats
+from ..inputs.draws import listed
+from ..model.earlier_data import EarlierData, Series
+from ..model.prior import Draws
+from ..quasi_random import uniforms
+from ..study.study import CheckedStudy
+
+_REPLICATES = 2048  # simulated datasets, over all draws
+_RARE = 0.002  # chance of so poor a fit under the model
+_FAR_SCORE = 3.7  # in a parameter's first prior
+_TREND = 3.5  # standard errors by which neighbouring residuals agree
+_REMEDY = "The updated ranges may be far too narrow, and the next points misplaced."
+
+
+def misfit_notes(study: CheckedStudy, earlier: EarlierData, draws: Draws, rng: np.random.Generator) -> list[str]:
+    """`draws` are from the posterior. At nominal values nothing was fitted, so nothing is judged."""
+    if study.prior.nominal:
+        return []
+    notes = []
+    if study.model.has_derivatives:
+        series = list(earlier.series(draws))
+        if _chance_of_no_better(series, rng) < _RARE:
+            size = np.sqrt(np.mean(np.hstack([_residuals(x) for x in series]) ** 2))
+            notes.append(
+                f"The model fits prior.data badly: its residuals are {size:.2g} times the stated noise, or some lie "
+                f"far out. {_REMEDY} Check the model, its noise and the data's units."
+            )
+        elif _trend(series) > _TREND:
+            notes.append(f"The model fits prior.data badly: it lies above or below them in long runs. {_REMEDY}")
+    scores = study.prior.unlinked(draws).mean(axis=0)
+    if far := [
+        x
+        for x, score in zip(study.prior.names, scores, strict=True)
+        if study.prior.has_score(x) and abs(score) > _FAR_SCORE
+    ]:
+        notes.append(f"prior.data pushes {listed(far)} far into the tail of its prior, or against a bound. Widen that.")
+    return notes
+
+
+def _chance_of_no_better(series: list[Series], rng: np.random.Generator) -> float:
+    """A posterior predictive p-value, for the sum of squared residuals."""
+    count = series[0].state.shape[1]
+    rows, excess = np.resize(np.arange(count), _REPLICATES), np.zeros(_REPLICATES)
+    for family, data, state in series:
+        state = state[:, rows]
+        noise = family.noise(uniforms((_REPLICATES, family.noise_size * state.shape[-1]), rng))
+        own, simulated = (family.residuals(x, state)[0] for x in (data, family.simulate(state, noise)))
+        excess += (own**2 - simulated**2).sum(axis=-1)
+    return float(np.mean(excess <= 0))
+
+
+def _residuals(series: Series) -> Floats:
+    return series.family.residuals(series.data, series.state)[0].mean(axis=0)
+
+
+def _trend(series: list[Series]) -> float:
+    """An uncertain sd grows to hide a wrong curve, but leaves neighbouring residuals alike. Ranks bear any family."""
+    products = []
+    for one in series:
+        if not one.family.discrete:
+            residuals = _residuals(one)
+            scores = np.sign(residuals) * special.ndtri(
+                0.5 + (np.abs(residuals).argsort().argsort() + 0.5) / len(residuals) / 2
+            )
+            seen = one.data[-1, 0] > 0 if one.family.rows > 1 else np.ones(len(scores), bool)
+            products.append((scores[1:] * scores[:-1])[seen[1:] & seen[:-1]])
+    together = np.concatenate([np.zeros(1), *products])
+    return float(together.sum() / np.sqrt(len(together)))

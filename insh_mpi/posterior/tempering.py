@@ -1,0 +1,117 @@
+"""Draws from one posterior, by sequential Monte Carlo on a standard normal prior (Del Moral, Doucet and Jasra 2006).
+
+The likelihood is switched on by degrees, so precise data and separate modes do no harm. Between degrees, the particles
+take Metropolis steps that leave a mixture of normals unchanged, which is fitted to the other half of them.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Flags, Floats, blocks
+from ..model.fitted.mixture import Mixture
+
+_MOST_DEGREES, _MOST_SWEEPS = 400, 40
+_MOST_COMPONENTS, _FITTING_STEPS, _PARTICLES_A_NUMBER = 8, 8, 8
+_WIDE_SHARE, _WIDENING = 0.1, 2.0  # a wider copy of each normal covers the tails
+_WANTED_ACCEPTANCE = 0.3
+
+
+class Effort(NamedTuple):
+    particles: int
+    kept_share: float  # of them, as effective draws, from one degree to the next
+    correlation: float  # of their places before and after moving, below which they have moved enough
+    snapshots: int  # of the particles at the end
+
+
+class Sample(NamedTuple):
+    points: Floats
+    worth: float  # in independent draws
+
+
+class Particles:
+    def __init__(self, log_likelihood: Callable[[Floats], Floats], start: Floats, rng: np.random.Generator) -> None:
+        self._log_likelihood, self._rng = log_likelihood, rng
+        self.points, self.fits = start, log_likelihood(start)
+        self._power, self._stride = 0.0, 1.0
+
+    def sample(self, effort: Effort) -> Sample:
+        """Some of the first particles must have a likelihood above 0."""
+        for degree in range(1, _MOST_DEGREES + 1):
+            self._raise_power(effort.kept_share if degree < _MOST_DEGREES else 0.0)
+            self._move(effort.correlation)
+            if self._power == 1:
+                break
+        snapshots, correlations = [], []
+        for _ in range(effort.snapshots):
+            correlations.append(self._move(effort.correlation / 2))
+            snapshots.append(self.points.copy())
+        correlation = float(np.mean(correlations))
+        points = np.concatenate(snapshots)
+        return Sample(points, len(points) * (1 - correlation) / (1 + correlation))
+
+    def _raise_power(self, kept_share: float) -> None:
+        alive = np.flatnonzero(self.fits > -np.inf)
+        fits = self.fits[alive] - self.fits[alive].max()
+        step = 1 - self._power
+        while (weights := special.softmax(step * fits)) @ weights * kept_share * len(alive) > 1:
+            step *= 0.8
+        self._power = 1.0 if step == 1 - self._power else self._power + step
+        # In their order, so that copies of one particle stay in one half.
+        levels = (np.arange(len(self.points)) + self._rng.random()) / len(self.points)
+        chosen = alive[np.minimum(np.searchsorted(weights.cumsum(), levels), len(alive) - 1)]
+        self.points, self.fits = self.points[chosen], self.fits[chosen]
+
+    def _move(self, enough: float) -> float:
+        """Returns the correlation that is left."""
+        halves = list(blocks(len(self.points), len(self.points) // 2))
+        kernels = [_Kernel(self.points[half], self._rng) for half in halves[::-1]]
+        start = np.column_stack([self.points, self.fits])
+        for _ in blocks(_MOST_SWEEPS, 1):
+            steps = [x.proposed(self.points[half], self._stride) for x, half in zip(kernels, halves, strict=True)]
+            points, log_ratios, local = map(np.concatenate, zip(*steps, strict=True))
+            fits = self._log_likelihood(points)
+            log_ratios += self._power * (fits - self.fits) - 0.5 * (points**2 - self.points**2).sum(axis=1)
+            accepted = -self._rng.exponential(size=len(points)) < log_ratios
+            self.points[accepted], self.fits[accepted] = points[accepted], fits[accepted]
+            self._stride = min(1.0, self._stride * np.exp(2 * (accepted[local].mean() - _WANTED_ACCEPTANCE)))
+            if (correlation := _largest_correlation(start, np.column_stack([self.points, self.fits]))) < enough:
+                break
+        return correlation
+
+
+def _largest_correlation(first: Floats, second: Floats) -> float:
+    first, second = first - first.mean(axis=0), second - second.mean(axis=0)
+    sizes = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0) + 1e-300
+    return float(np.clip((first * second).sum(axis=0) / sizes, 0, 0.999).max())
+
+
+class _Kernel:
+    def __init__(self, points: Floats, rng: np.random.Generator) -> None:
+        self._rng, self._centre, self._sds = rng, points.mean(axis=0), points.std(axis=0) + 1e-12
+        points, ones = (points - self._centre) / self._sds, np.ones(len(points))
+        fit = Mixture.from_shares(points, ones[None])
+        if (count := min(_MOST_COMPONENTS, len(points) // (_PARTICLES_A_NUMBER * (fit.parameters + 1)))) > 1:
+            fit = Mixture.scattered(points, ones, count, rng).improved(points, ones, _FITTING_STEPS)
+        self._mixture = Mixture(
+            np.outer([1 - _WIDE_SHARE, _WIDE_SHARE], fit.weights).ravel(),
+            np.vstack([fit.means, fit.means]),
+            np.vstack([fit.roots, _WIDENING * fit.roots]),
+        )
+
+    def proposed(self, points: Floats, stride: float) -> tuple[Floats, Floats, Flags]:
+        """New points, the log of the proposal's ratio, and which stayed in their own normal rather than jumped."""
+        mixture, rng, points = self._mixture, self._rng, (points - self._centre) / self._sds
+        shares, before = mixture.shares(points)
+        local = rng.random(len(points)) < (0.2 if stride == 1 else 0.7)
+        chances = np.where(local, shares, mixture.weights[:, None])
+        chosen = (chances.cumsum(axis=0)[:-1] < rng.random(len(points))).sum(axis=0)
+        strides, moved = np.where(local, stride, 1.0)[:, None], rng.standard_normal(points.shape)
+        for k, (mean, root) in enumerate(zip(mixture.means, mixture.roots, strict=True)):
+            own = chosen == k
+            moved[own] = (
+                mean + np.sqrt(1 - strides[own] ** 2) * (points[own] - mean) + strides[own] * moved[own] @ root.T
+            )
+        return self._centre + self._sds * moved, before - mixture.shares(moved)[1], local

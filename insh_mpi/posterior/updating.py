@@ -1,0 +1,105 @@
+"""The prior's update by the results so far, as the arrays that `CheckedStudy.adopt` takes."""
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Floats
+from ..crew import Arrays
+from ..errors import InputError
+from ..model.earlier_data import EarlierData
+from ..model.prior import Draws, Prior
+from ..quasi_random import normals
+from ..seeds import Purpose, stream
+from ..study.study import CheckedStudy
+from .linearise import Stencil
+from .misfit import misfit_notes
+from .tempering import Effort, Particles
+
+_EFFORT, _COSTLY_EFFORT = Effort(4096, 0.5, 0.3, 3), Effort(512, 0.3, 0.7, 6)
+_MOST_LISTED = 2**17
+_COPIES = 4  # of each listed row, so that its columns are seen to be discrete
+_CHECKED_DRAWS, _INFORMATION_DRAWS = 256, 32
+_FEW_INDEPENDENT = 0.15  # share of the rows, below which the particles have hardly moved
+
+
+def updated(study: CheckedStudy) -> Arrays:
+    """The same for every seed, so that runs and analyses of one study share their prior."""
+    earlier, prior, model, rng = study.earlier, study.prior, study.model, stream(0, Purpose.CHECK, 25)
+    assert earlier is not None
+    model.first_solve()
+    earlier.check()
+    tally, notes = model.tally.copy(), list[str]()
+    weights: Floats
+    if prior.is_local:
+        draws, weights, worth = prior.centre, np.ones(1), np.inf
+    elif not prior.has_continuous and prior.listed_count <= _MOST_LISTED:
+        draws, weights = _on_every_value(study, earlier)
+        worth = np.inf
+    else:
+        draws, weights, worth, notes = _by_tempering(study, earlier, rng)
+    some = draws[rng.choice(len(draws), _CHECKED_DRAWS, p=weights / weights.sum())] if len(draws) > 1 else draws
+    notes += misfit_notes(study, earlier, some, rng)
+    arrays = {"unlinked": prior.unlinked(draws)[: 0 if prior.is_local else None], "weights": weights}
+    _require_something_to_learn(study, arrays["unlinked"])
+    if study.goal.by_fisher_information and study.model.has_derivatives:
+        arrays["information"] = _information(prior, earlier, some[:_INFORMATION_DRAWS])
+        arrays["first_covariance"] = prior.covariance()
+    model.tally[:] = tally
+    return arrays | {"worth": np.array(worth), "notes": np.array(notes, str)}
+
+
+def _require_possible(study: CheckedStudy, earlier: EarlierData, fits: Floats) -> None:
+    if not (fits > -np.inf).any():
+        cause = study.model.failure or "A mean of 0 without additive_sd, or a misplaced column, can cause that."
+        raise InputError(f"{earlier.where} is impossible at every draw of the prior that was tried. {cause}")
+
+
+def _require_something_to_learn(study: CheckedStudy, unlinked: Floats) -> None:
+    interest = study.prior.interest
+    if len(unlinked) and not np.ptp(unlinked[:, : len(interest)], axis=0).any() and not study.prior.nominal:
+        where = study.table.where("prior.data")
+        raise InputError(
+            f"{where} already settles {', '.join(interest)}, so no more is needed. Or change utility.interest."
+        )
+
+
+def _on_every_value(study: CheckedStudy, earlier: EarlierData) -> tuple[Draws, Floats]:
+    draws, log_weights = study.prior.listed()
+    fits = earlier.log_likelihood(draws)
+    _require_possible(study, earlier, fits)
+    weights = special.softmax(log_weights + fits)
+    rows = np.flatnonzero(weights > 1e-12).repeat(_COPIES)
+    return draws[rows], weights[rows]
+
+
+def _by_tempering(
+    study: CheckedStudy, earlier: EarlierData, rng: np.random.Generator
+) -> tuple[Draws, Floats, float, list[str]]:
+    prior, effort = study.prior, _COSTLY_EFFORT if study.model.is_costly else _EFFORT
+    start = normals(max(effort.particles, 2 * 8 * prior.size), prior.size, rng, quasi=True)
+    particles = Particles(lambda normal: earlier.log_likelihood(prior.draws(normal, smooth=True)), start, rng)
+    _require_possible(study, earlier, particles.fits)
+    points, worth = particles.sample(effort)
+    notes = []
+    if worth < _FEW_INDEPENDENT * len(points):
+        notes.append(
+            "The posterior of prior.data is hard to sample, so the updated prior may be off by more than the standard "
+            "error shows. Check the updated ranges, or fit the data yourself and give prior.draws."
+        )
+    if prior.rows and prior.row_count:
+        worth = 1 / (1 / worth + 1 / prior.rows.worth)
+    distinct, counts = np.unique(points, axis=0, return_counts=True)
+    order = rng.permutation(len(distinct))
+    return prior.draws(distinct[order], smooth=True), counts[order].astype(float), worth, notes
+
+
+def _information(prior: Prior, earlier: EarlierData, draws: Draws) -> Floats:
+    """The earlier points' mean Fisher information, on the parameters' own scale."""
+    stencil, roots = Stencil(prior, draws.latent), []
+    for family, _, states in earlier.series(stencil.draws):
+        states = states.reshape(len(states), -1, len(draws), states.shape[-1])
+        changes = family.in_noise_sds(states[:, :1], states[:, 1:] - states[:, :1]) / stencil.step
+        roots.append(np.nan_to_num(changes).transpose(2, 1, 0, 3).reshape(len(draws), changes.shape[1], -1))
+    slopes = stencil.jacobian(prior.matrix(stencil.draws, prior.smooth_names))
+    own = np.linalg.solve(slopes.swapaxes(1, 2), np.concatenate(roots, axis=-1))
+    return (own @ own.swapaxes(1, 2)).mean(axis=0)

@@ -1,0 +1,117 @@
+"""The best design of each size, and the smallest that is enough."""
+
+import math
+from dataclasses import dataclass, replace
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..goals import GOALS
+from ..history.result import Result
+from ..history.tables import html_table, text_table, with_error, with_unit
+from ..inputs.columns import csv_text
+from ..report.style import Figures, canvas, colour, literal, save_figures
+from .target import Target
+
+_MOST_SHOWN = 7  # parameters: those with the largest errors
+
+
+@dataclass(frozen=True, eq=False)
+class Sizes:
+    """What `find_size` returns."""
+
+    results: dict[int, Result]  # by size
+    smallest: int | None  # that meets the target
+    varied: str
+    answer: str
+    _target: Target
+
+    @staticmethod
+    def of(results: dict[int, Result], varied: str, target: Target, least: int, kept: bool) -> "Sizes":
+        smallest = next((size for size, result in results.items() if target.is_met(result)), None)
+        if not str(target):
+            answer = "No target was given."
+        elif smallest is None:
+            answer = f"Even {max(results):,} {varied} do not give {target}. Try more."
+        else:
+            answer = f"{smallest:,} {varied} are the fewest{' tried' * (smallest == least)} that give {target}."
+        results = {size: result if kept else replace(result, path=None) for size, result in results.items()}
+        return Sizes(results, smallest, varied, answer, target)
+
+    def summary(self) -> dict[str, Any]:
+        """What `insh size --json` prints."""
+        kept = ("utility", "standard_error", "rse_percent", "sd_after", "converged", "notes", "path")
+        sizes = [{"size": size, **{key: getattr(result, key) for key in kept}} for size, result in self.results.items()]
+        return {"varied": self.varied, "smallest": self.smallest, "answer": self.answer, "sizes": sizes}
+
+    def csv(self) -> str:
+        names = list(self._last.rse_percent)
+        rows: list[list[Any]] = [["size", "utility", "standard_error", *(f"rse_percent_{name}" for name in names)]]
+        for size, result in self.results.items():
+            rows.append([size, result.utility, result.standard_error, *(result.rse_percent.get(x) for x in names)])
+        return csv_text(rows)
+
+    @property
+    def _last(self) -> Result:
+        return self.results[max(self.results)]
+
+    def _shown(self) -> list[str]:
+        errors = {name: rse for name, rse in self._target.errors(self._last).items() if not math.isnan(rse)}
+        largest = sorted(errors, key=errors.__getitem__)[-_MOST_SHOWN:]
+        return [name for name in errors if name in largest]
+
+    def _rows(self) -> list[list[str]]:
+        names, utility = self._shown(), with_unit("utility", GOALS[self._last.goal].unit)
+        rows = [[self.varied, utility, *(f"RSE % {name}" for name in names), "converged"]]
+        for size, result in self.results.items():
+            errors = [f"{result.rse_percent.get(name, math.nan):.3g}" for name in names]
+            state = {True: "yes", False: "no", None: "-"}[result.converged]
+            rows.append([f"{size:,}", with_error(result.utility, result.standard_error), *errors, state])
+        return rows
+
+    def _remarks(self) -> list[str]:
+        size = self.smallest or max(self.results)
+        result = self.results[size]
+        where = [f"The design for {size:,} is in {result.path}."] if result.path else []
+        return [self.answer, *where, *(f"note, at {size:,}: {note}" for note in result.notes)]
+
+    def __str__(self) -> str:
+        return "\n".join([text_table(self._rows()), *self._remarks()])
+
+    def _repr_html_(self) -> str:
+        return html_table(self._rows()) + "".join(f"<p>{escape(text)}</p>" for text in self._remarks())
+
+    def figures(self) -> Figures:
+        goal, sizes, results, names = GOALS[self._last.goal], list(self.results), self.results.values(), self._shown()
+        figure, panels = canvas(f"{self._last.study}: how many are enough?", 1, 1 + bool(names), (10, 4.2))
+        utilities, errors = [x.utility for x in results], [x.standard_error for x in results]
+        panels[0].errorbar(
+            sizes, [x if x > -math.inf else math.nan for x in utilities], errors, fmt="o-", color=colour(0)
+        )
+        panels[0].set_ylabel(with_unit(goal.label, goal.unit))
+        for index, name in enumerate(names):
+            values = [result.rse_percent.get(name, math.nan) for result in results]
+            panels[1].plot(sizes, values, "o-", color=colour(index), markersize=4, label=literal(name))
+        for panel, level in zip(panels, (self._target.utility, self._target.rse_percent), strict=False):
+            if level is not None:
+                panel.axhline(level, color="black", linestyle="--", linewidth=1, label="target")
+            if self.smallest:
+                panel.axvline(
+                    self.smallest, color="black", linestyle=":", linewidth=1, label=f"enough: {self.smallest:,}"
+                )
+            panel.set_xlabel(self.varied)
+            panel.locator_params(axis="x", integer=True)
+        if names:
+            panels[1].set(ylabel="relative standard error (%)", ylim=(0, None))
+        if names or self.smallest:
+            panels[-1].legend(frameon=False, fontsize=9)
+        return {"size": figure}
+
+
+def save_sizes(sizes: Sizes, folder: Path) -> None:
+    try:
+        (folder / "size.csv").write_text(sizes.csv(), encoding="utf-8")
+        save_figures(sizes.figures(), folder)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written ({error.strerror}). Choose another folder.") from None

@@ -1,0 +1,69 @@
+"""What counts as enough."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..errors import InputError, suggestion
+from ..goals import GOALS
+from ..history.result import Result
+from ..history.tables import with_error
+from ..inputs.draws import listed
+from ..inputs.vectors import elements
+from ..study.study import CheckedStudy
+
+
+@dataclass(frozen=True)
+class Target:
+    rse_percent: float | None
+    utility: float | None
+    parameters: tuple[str, ...]  # none for the goal's quantities
+    others: tuple[str, ...] = ()
+
+    @staticmethod
+    def checked(study: CheckedStudy, rse: float | None, utility: float | None, parameters: Sequence[str]) -> "Target":
+        if rse is not None and utility is not None:
+            raise InputError("give one target: either an RSE or a utility.")
+        if rse is not None and not (0 < rse < math.inf and study.has_model):
+            raise InputError(f"the RSE is {rse:g}. Give a percentage above 0, such as 20, for a study with a model.")
+        if not study.has_model:
+            return Target(rse, utility, ())
+        chosen, names = [], study.prior.names
+        for name in [parameters] if isinstance(parameters, str) else parameters:
+            if not (found := [x for x in elements(name, names)[0] if x in names]):
+                raise InputError(f"'{name}' is not an estimated parameter. {suggestion(name, names)}")
+            chosen += found
+        return Target(
+            rse, utility, tuple(chosen or ([] if study.utility.quantity else study.prior.interest)), tuple(names)
+        )
+
+    def errors(self, result: Result) -> dict[str, float]:
+        names = self.parameters or [name for name in result.rse_percent if name not in self.others]
+        return {name: result.rse_percent.get(name, math.nan) for name in names}
+
+    def require_defined(self, result: Result) -> None:
+        if self.rse_percent is not None and (names := [x for x, rse in self.errors(result).items() if math.isnan(rse)]):
+            raise InputError(
+                f"{listed(names)} has no RSE, because its mean is 0 or it is taken as known. "
+                "Name the others with --parameter, or set a target with --utility."
+            )
+
+    def excess(self, result: Result) -> float:
+        """Above 0 while the target is missed, and about linear in the logarithm of the size."""
+        if self.rse_percent is not None:
+            return math.log(max(*self.errors(result).values(), 1e-300) / self.rse_percent)
+        return math.inf if self.utility is None else self.utility - result.utility
+
+    def is_met(self, result: Result) -> bool:
+        return self.excess(result) <= 0
+
+    def progress(self, result: Result) -> str:
+        text = with_error(result.utility, result.standard_error, GOALS[result.goal].unit)
+        errors = {name: rse for name, rse in self.errors(result).items() if not math.isnan(rse)}
+        worst = max(errors, key=errors.__getitem__, default=None)
+        return text if worst is None else f"{text}, largest RSE {errors[worst]:.3g}% ({worst})"
+
+    def __str__(self) -> str:
+        if self.rse_percent is not None:
+            return f"an RSE of {self.rse_percent:g}% or less for {listed(self.parameters) or 'the quantity'}"
+        return "" if self.utility is None else f"a utility of {self.utility:g} or more"

@@ -1,0 +1,105 @@
+"""The covariance that a design's Fisher information gives, even where that is singular."""
+
+import numpy as np
+
+from ..arrays import Flags, Floats
+from ..errors import InputError
+from ..inputs.draws import listed
+from ..model.prior import LATENT_STEP, Draws
+from ..posterior.linearise import Stencil
+from ..study.study import CheckedStudy
+from .fisher_prior import RIDGE, fisher_prior, has_flat_prior
+
+_SINGULAR = 1e-6  # of the largest singular value, once every parameter's slopes have length 1
+_INVOLVED = 1e-3  # share of a target that may lie where the design says nothing, as the rounding of its points explains
+_DOMINANT = 0.5  # the prior's share of the precision, in some direction
+_NAMED = 0.2  # share of that direction, for a parameter to be named
+
+
+def _root_of(matrix: Floats) -> Floats:
+    sizes = np.sqrt(np.diag(matrix)) + 1e-300
+    values, directions = np.linalg.eigh(matrix / sizes / sizes[:, None])
+    return sizes[:, None] * directions * np.sqrt(np.where(values > 1e-13, values, 0))
+
+
+class Information:
+    """At some draws, by central differences, on the continuous parameters divided by their scales."""
+
+    def __init__(self, study: CheckedStudy, design: Floats, draws: Draws) -> None:
+        self._study, self._added, prior = study, fisher_prior(study), study.prior
+        self._stencils = [Stencil(prior, draws.latent, step=step) for step in (LATENT_STEP, -LATENT_STEP)]
+        roots = sum(stencil.linearise(study.model, design)[1] for stencil in self._stencils) / 2
+        self.usable = ~self._stencils[0].failed & ~self._stencils[1].failed
+        slopes = sum(x.jacobian(prior.matrix(x.draws, prior.smooth_names)) for x in self._stencils) / 2
+        self._to_own = np.linalg.inv(slopes / self._added.scales[:, None])
+        self._of_design = self._to_own.swapaxes(1, 2) @ roots
+        known = _root_of(self._added.of_prior + self._added.of_data)
+        self._roots = np.concatenate([self._of_design, np.broadcast_to(known, self._to_own.shape)], axis=-1)
+
+    def of_parameters(self) -> Floats:
+        """Their slopes, as (draw, target, coordinate)."""
+        return np.broadcast_to(np.diag(self._added.scales), self._to_own.shape)
+
+    def of_goal(self) -> Floats:
+        study, prior = self._study, self._study.prior
+        if not study.goal.sums_variances:
+            return self.of_parameters()[:, : prior.first_nuisance - prior.discrete]
+        return sum(x.jacobian(study.utility.targets(prior, x.draws)) for x in self._stencils) / 2 @ self._to_own
+
+    def covariances(self, targets: Floats) -> tuple[Floats, Flags]:
+        """(draw, target, target); and which targets cannot be estimated, as (draw, target)."""
+        sizes = np.linalg.norm(self._roots, axis=-1)
+        sizes = np.maximum(sizes, 1e-9 * np.sqrt(np.diag(self._added.typical))) + 1e-300
+        exact, lost = _solved(self._roots / sizes[..., None], targets / sizes[:, None], _SINGULAR)
+        if not self._added.typical.any():
+            return exact, lost
+        # The best design for one quantity is often singular, and a search or a printed design only comes near it.
+        whitening = np.linalg.inv(np.linalg.cholesky(self._added.typical))
+        near, missed = _solved(whitening @ self._roots, targets @ whitening.T, (10 * RIDGE) ** 0.5)
+        serves = np.asarray(~missed.any(axis=1))
+        return np.where(serves[:, None, None], near, exact), lost & missed
+
+    def led_by_prior(self) -> list[str]:
+        """The parameters of a direction in which the prior typically gives more precision than the design."""
+        lower = np.linalg.cholesky(self._roots @ self._roots.swapaxes(1, 2) + RIDGE * self._added.typical)
+        whitening = np.linalg.inv(lower)
+        shares, directions = np.linalg.eigh(whitening @ self._added.of_prior @ whitening.swapaxes(1, 2))
+        if np.median(shares[self.usable, -1]) < _DOMINANT:
+            return []
+        parts = (whitening.swapaxes(1, 2) @ directions) ** 2 * (shares > _DOMINANT)[:, None]
+        led = np.median((parts.sum(axis=-1) / (whitening**2).sum(axis=1))[self.usable], axis=0)
+        return [name for name, part in zip(self._study.prior.smooth_names, led, strict=True) if part > _NAMED]
+
+
+def _solved(roots: Floats, targets: Floats, least: float) -> tuple[Floats, Flags]:
+    directions, values, _ = np.linalg.svd(roots, full_matrices=False)
+    along, kept = targets @ directions, (values > least * np.minimum(values[:, :1], 1))[:, None]
+    lost = np.linalg.norm(along * ~kept, axis=-1) > _INVOLVED * np.linalg.norm(along, axis=-1)
+    scaled = along * kept / np.maximum(values, 1e-300)[:, None]
+    return scaled @ scaled.swapaxes(1, 2), lost
+
+
+def singular_note(study: CheckedStudy, information: Information) -> str:
+    lost = information.covariances(information.of_parameters())[1][information.usable].mean(axis=0) > 0.5
+    names = [name for name, gone in zip(study.prior.smooth_names, lost, strict=True) if gone]
+    return (
+        f"the Fisher information is singular, so the data cannot estimate {listed(names)}. "
+        "It needs more distinct points, or one of them fixed or given a prior."
+    )
+
+
+def require_enough_points(study: CheckedStudy) -> None:
+    """Where every design would be singular, for want of observations."""
+    if not has_flat_prior(study) or study.utility.quantity or study.has_nuisance:
+        return
+    added, points = fisher_prior(study), study.space.points
+    stencil = Stencil(study.prior, study.prior.examples.latent)
+    roots = stencil.linearise(study.model, study.probes[0])[1]
+    # A channel that no parameter moves, such as a known sd, adds nothing.
+    channels = int(roots.reshape(-1, study.model.channels, points).any(axis=(0, 2)).sum())
+    lacking = len(added.scales) - np.linalg.matrix_rank(_root_of(added.of_prior + added.of_data))
+    if points * max(channels, len(study.model.likelihood.families)) < lacking:
+        raise InputError(
+            f"{study.table.where('design.points')} gives {points} in all, which cannot estimate {lacking} parameters "
+            "without a prior. Raise it, or fix some parameters."
+        )

@@ -1,0 +1,73 @@
+"""What D- and A-optimality add to a design's Fisher information."""
+
+from contextlib import suppress
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import RunError
+from ..posterior.detail import ruler_of
+from ..posterior.linearise import Stencil
+from ..seeds import Purpose, stream
+from ..study.study import CheckedStudy
+
+# Without a prior, this share of a typical design's information keeps singular designs in order for the search.
+RIDGE = 1e-7
+_TYPICAL_DRAWS, _TYPICAL_DESIGNS = 8, 8
+
+
+class FisherPrior(NamedTuple):
+    """Matrices are over the continuous parameters, each divided by its scale."""
+
+    scales: Floats
+    of_prior: Floats
+    of_data: Floats  # the earlier points', where the updated prior does not hold it
+    typical: Floats  # a typical design's information; 0 where the prior makes a ridge needless
+
+    def in_latent(self, matrix: Floats, slopes: Floats) -> Floats:
+        relative = slopes / self.scales[:, None]
+        return relative.swapaxes(-1, -2) @ matrix @ relative
+
+
+_known: WeakKeyDictionary[CheckedStudy, FisherPrior] = WeakKeyDictionary()
+
+
+def has_flat_prior(study: CheckedStudy) -> bool:
+    """Whether some parameter gets no precision from its prior."""
+    return study.has_model and (bool(study.prior.nominal) or not study.utility.prior_information)
+
+
+def fisher_prior(study: CheckedStudy) -> FisherPrior:
+    if study not in _known:
+        _known[study] = _worked_out(study)
+    return _known[study]
+
+
+def _worked_out(study: CheckedStudy) -> FisherPrior:
+    prior, flat = study.prior, has_flat_prior(study)
+    covariance = study.update["first_covariance"] if flat and study.update else prior.covariance()
+    given = np.array([name not in prior.nominal for name in prior.smooth_names])
+    scales = np.sqrt(np.diag(covariance))
+    scales[~given] = [prior.nominal[name].scale for name in prior.smooth_names if name in prior.nominal]
+    units, of_prior = np.outer(scales, scales), np.zeros_like(covariance)
+    if study.utility.prior_information:
+        of_prior[np.ix_(given, given)] = np.linalg.inv((covariance / units)[np.ix_(given, given)])
+    of_data = study.update["information"] * units if flat and study.update else np.zeros_like(units)
+    return FisherPrior(scales, of_prior, of_data, _typical(study, scales) if flat else np.zeros_like(units))
+
+
+def _typical(study: CheckedStudy, scales: Floats) -> Floats:
+    prior, space, rng, tally = study.prior, study.space, stream(0, Purpose.CHECK, 26), study.model.tally.copy()
+    stencil = Stencil(prior, prior.sample(1 if prior.is_local else _TYPICAL_DRAWS, rng).latent)
+    slopes = stencil.jacobian(prior.matrix(stencil.draws, prior.smooth_names)) / scales[:, None]
+    free = ruler_of(study).points(rng.random((_TYPICAL_DESIGNS, space.free_points, len(space.factors))))
+    total = np.zeros((len(scales), len(scales)))
+    for design in space.random(_TYPICAL_DESIGNS, rng, study.starts, free):
+        with suppress(RunError):
+            roots = np.linalg.solve(slopes.swapaxes(1, 2), stencil.linearise(study.model, design)[1])
+            total += (roots @ roots.swapaxes(1, 2)).mean(axis=0) / _TYPICAL_DESIGNS
+    study.model.tally[:] = tally
+    sizes = np.diag(total)
+    return total + np.diag(1e-5 * sizes + 1e-12 * (sizes.max() or 1.0))  # for a model that no design identifies
