@@ -60,4 +60,6 @@ class Layout:
         measured = np.tile(np.arange(len(counts)).repeat(counts), self.arms)
         arms = np.arange(self.arms).repeat(sum(counts))
         columns = {ARM: arms + 1, SUBJECTS: self.sizes[arms], MEASURED: measured}
-        return np.array([columns[column.name] for column in self.columns], float).reshape(len(self.columns), len(arms)).T
+        return (
+            np.array([columns[column.name] for column in self.columns], float).reshape(len(self.columns), len(arms)).T
+        )

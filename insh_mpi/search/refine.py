@@ -41,9 +41,12 @@ def refine(
             design = _by_arms(space, ruler, climber or estimator, design, rng)
     if not estimator.has_gradient(study):
         return design
-    bounds = _bounds(space, jumps, space.free(design))
     if climber and _is_a_box(space):
-        return _by_quasi_newton(space, ruler, design, bounds, climber.value_and_gradient, steps)
+        for version in (*climber.softened(), climber):
+            bounds = _bounds(space, jumps, space.free(design))
+            design = _by_quasi_newton(space, ruler, design, bounds, version.value_and_gradient, steps)
+        return design
+    bounds = _bounds(space, jumps, space.free(design))
     return _by_adam(space, ruler, design, bounds, (climber or estimator).gradient_source(rng), steps, rate)
 
 

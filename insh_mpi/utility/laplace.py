@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from .pilots import Pilots
 
 _EXACT_DRAWS = 64
+_SOFT_RIDGES = (1e-3, 1e-5)
 _LINEARITY_DRAWS = 4
 _LED_BY_PRIOR = (
     "the prior says more than this design does about {}, so the design may be poor, or singular, for an analysis "
@@ -85,6 +86,17 @@ class Laplace(Estimator):
         some._stencil, some._constant = Stencil(self._study.prior, some._latent), 0.0
         some._targets, some._prior_change = (x if x is None else x[:count] for x in (self._targets, self._prior_change))
         return some
+
+    def softened(self) -> list["Laplace"]:
+        """The same with ever less of a larger ridge. A singular optimum lies on a crest too sharp to follow."""
+        study, versions = self._study, []
+        if has_flat_prior(study) and (study.utility.quantity or study.has_nuisance):
+            added, prior = fisher_prior(study), study.prior
+            slopes = self._stencil.jacobian(prior.matrix(self._stencil.draws, prior.smooth_names))
+            for ridge in _SOFT_RIDGES:
+                versions.append(copy.copy(self))
+                versions[-1]._prior_change = self._prior_change + added.in_latent(ridge * added.typical, slopes)
+        return versions
 
     @property
     def draw_count(self) -> int:

@@ -55,7 +55,11 @@ class _Candidate:
         for _, rows in self._data.strata():
             varying, weights, test = ~np.isnan(self.points[rows[0]]), self._data.weights[rows], self._held_out[rows]
             points = self.points[np.ix_(rows, varying)]
-            if weights[~test].sum() < 5 * (varying.sum() + 1) < self._data.weights.sum() / 2 or test.all() or not test.any():
+            if (
+                weights[~test].sum() < 5 * (varying.sum() + 1) < self._data.weights.sum() / 2
+                or test.all()
+                or not test.any()
+            ):
                 mixture, tried = (_shrunk(points[x], weights[x], pooled, varying) for x in (slice(None), ~test))
             else:
                 tried = _grown(points[~test], weights[~test], points[test], weights[test])
