@@ -63,9 +63,11 @@ class Sheet:
         return columns
 
 
-def find_columns(text: str, origin: str, names: Sequence[str], units: Mapping[str, str]) -> tuple[Sheet, Header]:
+def find_columns(
+    text: str, origin: str, names: Sequence[str], units: Mapping[str, str], others: Sequence[str] = ()
+) -> tuple[Sheet, Header]:
     def matcher(cells: list[str], where: str) -> dict[str, list[int]]:
-        return columns_called(names, [_label(cell, units, where) for cell in cells])
+        return columns_called([*names, *others], [_label(cell, units, where) for cell in cells])
 
     sheet = Sheet(text, origin, matcher)
     if sheet.header is None:

@@ -56,7 +56,7 @@ def _read(text: str, origin: str, units: Mapping[str, str], labels: Labels, resp
     others = [
         x for x in ("response", *numbered, *responses, "arm", "subjects", "measured") if not match_name(x, factors)
     ]
-    sheet, header = find_columns(text, origin, [*factors, *others], dict.fromkeys(others, "") | dict(units))
+    sheet, header = find_columns(text, origin, factors, dict.fromkeys(others, "") | dict(units), others)
     require_columns(header, origin, factors)
     rows, found = sheet.rows(header), [name for name in others if name in header.columns]
     if "subjects" in found and (sheet.numbers(header, rows, ["subjects"])["subjects"] != 1).any():

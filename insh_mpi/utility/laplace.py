@@ -90,7 +90,7 @@ class Laplace(Estimator):
     def softened(self) -> list["Laplace"]:
         """The same with ever less of a larger ridge. A singular optimum lies on a crest too sharp to follow."""
         study, versions = self._study, []
-        if has_flat_prior(study) and (study.utility.quantity or study.has_nuisance):
+        if self._prior_change is not None and has_flat_prior(study) and (study.utility.quantity or study.has_nuisance):
             added, prior = fisher_prior(study), study.prior
             slopes = self._stencil.jacobian(prior.matrix(self._stencil.draws, prior.smooth_names))
             for ridge in _SOFT_RIDGES:

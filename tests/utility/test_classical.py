@@ -50,8 +50,8 @@ def test_the_best_design_for_the_area_is_singular():
     assert published.sd_after["quantity"] == pytest.approx((2194 / 2000) ** 0.5, rel=1e-3)
     assert published.sd_after["a"] == np.inf
     result = find_design(study)
-    assert -2000 * result.utility == pytest.approx(2194, abs=4)
-    assert result["x"] == pytest.approx([0.2327, 17.63], rel=0.05)
+    assert -2000 * result.utility == pytest.approx(2194, abs=1)
+    assert result["x"] == pytest.approx([0.2327, 17.63], rel=0.01) and result["subjects"].tolist() == [27, 1973]
 
 
 def test_a_singular_design_is_worth_nothing_and_says_what_it_lacks():
