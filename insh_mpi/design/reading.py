@@ -57,8 +57,14 @@ def refuse_arms(space: Space, names: list[str], origin: str) -> None:
 
 def design_from_csv(space: Space, text: str, origin: str) -> Floats:
     units = {factor.name: factor.unit for factor in space.factors}
-    refuse_arms(space, find_columns(text, origin, space.names, units)[1].cells, origin)
-    columns = read_columns(text, origin, space.names, units=units, labels=space.labels, optional=_optional(space))
+    (sheet, header), labels = find_columns(text, origin, space.names, units), dict(space.labels)
+    refuse_arms(space, header.cells, origin)
+    if ARM in space.names[: space.first] and ARM in header.columns:  # an arm may have a name in place of a number
+        names = tuple(dict.fromkeys(row[header.columns[ARM]] for _, row in sheet.rows(header)))
+        labels |= {ARM: names} if all(name[:1].isalpha() for name in names) else {}
+    columns = read_columns(text, origin, space.names, units=units, labels=labels, optional=_optional(space))
+    if ARM in labels and ARM not in space.labels:
+        columns[ARM] += 1
     return design_from_columns(space, columns, origin)
 
 

@@ -24,7 +24,7 @@ class Worth:
     rse_percent: dict[str, float] = field(
         default_factory=dict, hash=False
     )  # sd_after as a percentage of the mean's size
-    even_points: int | None = None  # evenly spread ones that are worth as much
+    even_points: float | None = None  # evenly spread ones that are worth as much
     even_comparison: str = ""  # that, as a sentence
 
 

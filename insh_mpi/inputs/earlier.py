@@ -16,7 +16,7 @@ from .sources import Sources
 from .table import Table, fold, is_list, match_name
 
 _MOST_RESPONSES = 20
-_BELOW = re.compile(r"<\s*(\S+)?|b\.?(lq|ql|loq|lod|dl)|lloq", re.IGNORECASE)
+_BELOW = re.compile(r"<?\s*(blq|bql|bloq|blod|bdl|l?loq|lod)|<", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,8 @@ class Results:
     lines: list[int]
     points: Floats  # (row, factor)
     arms: Floats  # rows with the same number belong to one call of the model
-    responses: Floats  # (response, row): NaN where it is missing, and -inf where it is marked as below the limit
+    responses: Floats  # (response, row): NaN where it is missing, and -inf where it is marked as below a limit
+    limits: Floats  # that limit, where the cell states it; else NaN
 
 
 def is_data_key(table: Table, key: str) -> bool:
@@ -67,9 +68,8 @@ def _read(text: str, origin: str, units: Mapping[str, str], labels: Labels, resp
         values = np.array([_response(sheet, header, rows, name) for name in responses])
     elif responses and {"measured", "response"} <= set(found):
         measured = sheet.values(header, rows, ["measured"], {"measured": responses})["measured"]
-        values = np.where(
-            measured == np.arange(len(responses))[:, None], _response(sheet, header, rows, "response"), np.nan
-        )
+        own = measured == np.arange(len(responses))[:, None, None]
+        values = np.where(own, _response(sheet, header, rows, "response"), np.nan)
     else:
         names = [name for name in numbered if name in found] or ["response" if "response" in others else numbered[0]]
         require_columns(header, origin, [*factors, *(numbered[: len(names)] if names != ["response"] else names)])
@@ -77,13 +77,23 @@ def _read(text: str, origin: str, units: Mapping[str, str], labels: Labels, resp
     points = sheet.values(header, rows, factors, labels)
     arms = [row[header.columns["arm"]] if "arm" in found else "" for _, row in rows]
     columns = np.column_stack([points[name] for name in factors])
-    return Results(origin, [line for line, _ in rows], columns, np.unique(arms, return_inverse=True)[1] * 1.0, values)
+    return Results(
+        origin,
+        [line for line, _ in rows],
+        columns,
+        np.unique(arms, return_inverse=True)[1] * 1.0,
+        values[:, 0],
+        values[:, 1],
+    )
 
 
 def _response(sheet: Sheet, header: Header, rows: list[Row], name: str) -> Floats:
+    """The values, and the limits that they are stated to be below."""
     cells = [row[header.columns[name]] for _, row in rows]
     missing = np.array([bool(MISSING.fullmatch(cell)) for cell in cells])
-    below = ~missing & np.array([bool(_BELOW.fullmatch(cell)) for cell in cells])
-    values, seen = np.where(below, -np.inf, np.nan), ~missing & ~below
-    values[seen] = sheet.numbers(header, [row for row, kept in zip(rows, seen, strict=True) if kept], [name])[name]
-    return values
+    marked = np.array([bool(_BELOW.fullmatch(cell)) for cell in cells])
+    stated, given = np.array([cell.startswith("<") for cell in cells]) & ~marked & ~missing, ~marked & ~missing
+    bare = [(line, [cell.lstrip("<= ") for cell in row]) for (line, row), kept in zip(rows, given, strict=True) if kept]
+    numbers = np.full(len(rows), np.nan)
+    numbers[given] = sheet.numbers(header, bare, [name])[name]
+    return np.array([np.where(marked | stated, -np.inf, numbers), np.where(stated, numbers, np.nan)])

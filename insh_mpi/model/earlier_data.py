@@ -9,16 +9,20 @@ from ..arrays import Floats, blocks
 from ..design.space import Space
 from ..errors import InputError
 from ..inputs.earlier import Results
-from .families import Family
+from .families import Family, Normal
 from .mean_model import MeanModel
 from .model import Model
+from .pooled_normal import Censored
 from .prior import Draws
 from .simulator import Simulator
+
+_NO_LIMIT = {False: -1e100, True: 1e-300}  # by whether the data are lognormal
 
 
 class _Call(NamedTuple):
     points: Floats  # in order
     responses: Floats  # (response, point)
+    limits: Floats
     places: list[str]
 
 
@@ -28,6 +32,7 @@ class Series(NamedTuple):
     family: Family
     data: Floats  # as one dataset
     state: Floats
+    places: list[str]
 
 
 class EarlierData:
@@ -44,7 +49,7 @@ class EarlierData:
                 rows = order[arms.ravel()[order] == arm]
                 if not np.isnan(file.responses[:, rows]).all():
                     places = [f"{file.origin}: line {file.lines[row]}" for row in rows]
-                    self._calls.append(_Call(file.points[rows], file.responses[:, rows], places))
+                    self._calls.append(_Call(file.points[rows], file.responses[:, rows], file.limits[:, rows], places))
         self.count = sum(int((~np.isnan(file.responses)).sum()) for file in files)
         self.missing = sum(file.responses.size for file in files) - self.count
         if not self.count:
@@ -59,7 +64,11 @@ class EarlierData:
                 raise InputError(f"{self.where} needs one column for each response of the model. Call them {names}.")
             for response, values in enumerate(call.responses):
                 seen = np.flatnonzero(~np.isnan(values))
-                data = families[response].observed(values[seen]) if families else values[seen]
+                data = (
+                    _with_limits(families[response], call.limits[response, seen]).observed(values[seen])
+                    if families
+                    else values[seen]
+                )
                 if len(wrong := seen[~np.isfinite(np.atleast_2d(data)).all(axis=0)]):
                     raise InputError(f"{call.places[wrong[0]]}: {_why_impossible(values[wrong[0]])}")
 
@@ -68,11 +77,27 @@ class EarlierData:
         assert isinstance(model, MeanModel)
         for call in self._calls:
             means = model.arm_means(call.points, draws)
-            for family, mean, values in zip(model.likelihood.families, means, call.responses, strict=True):
-                if (seen := ~np.isnan(values)).any():
-                    state = np.empty((family.channels, len(draws), seen.sum()))
+            for family, mean, values, limits in zip(
+                model.likelihood.families, means, call.responses, call.limits, strict=True
+            ):
+                if len(seen := np.flatnonzero(~np.isnan(values))):
+                    family = _with_limits(family, limits[seen])
+                    state = np.empty((family.channels, len(draws), len(seen)))
                     family.fill(state, mean[:, seen], draws.values)
-                    yield Series(family, family.observed(values[seen])[..., None, :], state)
+                    yield Series(
+                        family, family.observed(values[seen])[..., None, :], state, [call.places[k] for k in seen]
+                    )
+
+    def linearised(self, draws: Draws, count: int, step: float) -> tuple[Floats, Floats, Floats]:
+        """From `count` draws and then as many again for each step: the log-likelihood, R, and the residuals."""
+        fits, roots, residuals = np.zeros(count), [], []
+        for family, data, states, _ in self.series(draws):
+            states = states.reshape(len(states), -1, count, states.shape[-1])
+            changes = family.in_noise_sds(states[:, :1], states[:, 1:] - states[:, :1]) / step
+            roots.append(changes.transpose(2, 1, 0, 3).reshape(count, changes.shape[1], -1))
+            residuals.append(family.residuals(data, states[:, 0]).swapaxes(0, 1).reshape(count, -1))
+            fits += family.log_likelihood(data, states[:, 0])
+        return fits, np.nan_to_num(np.concatenate(roots, axis=-1)), np.nan_to_num(np.hstack(residuals))
 
     def log_likelihood(self, draws: Draws) -> Floats:
         """-inf where the model fails."""
@@ -89,6 +114,16 @@ class EarlierData:
             with np.errstate(all="ignore"):
                 total[part] = sum(x.family.log_likelihood(x.data, x.state) for x in self.series(draws[part]))
         return np.where(np.isfinite(total), total, -np.inf)
+
+
+def _with_limits(family: Family, stated: Floats) -> Family:
+    """An earlier assay may have had another limit than today's."""
+    if np.isnan(stated).all() or not isinstance(family, Normal):
+        return family
+    usual = family.lower_limit if isinstance(family, Censored) else _NO_LIMIT[family.logged]
+    return Censored(
+        family.additive_sd, family.proportional_sd, family.logged, np.where(np.isnan(stated), usual, stated)
+    )
 
 
 def _why_impossible(value: float) -> str:

@@ -81,7 +81,7 @@ def _density(score: Floats) -> Floats:
 class Censored(PooledNormal):
     """A value below the limit is known only to be below it."""
 
-    lower_limit: float = 0.0
+    lower_limit: Floats | float = 0.0
     pooled: bool = False
 
     has_sensitivity = False
@@ -91,11 +91,11 @@ class Censored(PooledNormal):
         return 1 + _ONE_BY_ONE if self.pooled else 1
 
     def _limit_in_sds(self, state: Floats) -> Floats:
-        return ((math.log(self.lower_limit) if self.logged else self.lower_limit) - state[0]) / state[1]
+        return ((np.log(self.lower_limit) if self.logged else self.lower_limit) - state[0]) / state[1]
 
     def observed(self, values: Floats) -> Floats:
-        seen = values >= self.lower_limit
-        return super().observed(np.where(seen, values, 1.0)) * seen
+        seen, has_limit = values >= self.lower_limit, self.lower_limit > (1e-299 if self.logged else -1e99)
+        return super().observed(np.where(seen | ~np.asarray(has_limit), values, 1.0)) * seen
 
     def origin(self, data: Floats) -> None:
         return None
@@ -159,7 +159,7 @@ class Censored(PooledNormal):
         if not self.logged:
             return super().noise_scale(values, size)
         sd = abs(values[self.additive_sd] if isinstance(self.additive_sd, str) else self.additive_sd)
-        return log_scale(sd, self.lower_limit * min(_OF_THE_LIMIT, math.exp(-5 * sd)))
+        return log_scale(sd, float(self.lower_limit) * min(_OF_THE_LIMIT, math.exp(-5 * sd)))
 
 
 def _by_moments(limit: Floats, count: Floats, scores: Floats) -> tuple[Floats, Floats]:

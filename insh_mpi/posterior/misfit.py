@@ -25,10 +25,14 @@ def misfit_notes(study: CheckedStudy, earlier: EarlierData, draws: Draws, rng: n
     if study.model.has_derivatives:
         series = list(earlier.series(draws))
         if _chance_of_no_better(series, rng) < _RARE:
-            size = np.sqrt(np.mean(np.hstack([_residuals(x) for x in series]) ** 2))
+            residuals = np.abs(np.hstack([_residuals(x) for x in series]))
+            size, worst = (
+                np.sqrt(np.mean(residuals**2)),
+                [place for x in series for place in x.places][residuals.argmax()],
+            )
             notes.append(
-                f"The model fits prior.data badly: its residuals are {size:.2g} times the stated noise, or some lie "
-                f"far out. {_REMEDY} Check the model, its noise and the data's units."
+                f"The model fits prior.data badly: its residuals are {size:.2g} times the stated noise, and largest "
+                f"at {worst}. {_REMEDY} Check the model, its noise and the data's units."
             )
         elif _trend(series) > _TREND:
             notes.append(f"The model fits prior.data badly: it lies above or below them in long runs. {_REMEDY}")
@@ -38,7 +42,10 @@ def misfit_notes(study: CheckedStudy, earlier: EarlierData, draws: Draws, rng: n
         for x, score in zip(study.prior.names, scores, strict=True)
         if study.prior.has_score(x) and abs(score) > _FAR_SCORE
     ]:
-        notes.append(f"prior.data pushes {listed(far)} far into the tail of its prior, or against a bound. Widen that.")
+        notes.append(
+            f"prior.data pushes {listed(far)} far into the tail of its prior, or against a bound. "
+            "Check the data's units, or widen that prior."
+        )
     return notes
 
 
@@ -46,7 +53,7 @@ def _chance_of_no_better(series: list[Series], rng: np.random.Generator) -> floa
     """A posterior predictive p-value, for the sum of squared residuals."""
     count = series[0].state.shape[1]
     rows, excess = np.resize(np.arange(count), _REPLICATES), np.zeros(_REPLICATES)
-    for family, data, state in series:
+    for family, data, state, _ in series:
         state = state[:, rows]
         noise = family.noise(uniforms((_REPLICATES, family.noise_size * state.shape[-1]), rng))
         own, simulated = (family.residuals(x, state)[0] for x in (data, family.simulate(state, noise)))

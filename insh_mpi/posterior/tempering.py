@@ -17,6 +17,7 @@ _MOST_DEGREES, _MOST_SWEEPS = 400, 40
 _MOST_COMPONENTS, _FITTING_STEPS, _PARTICLES_A_NUMBER = 8, 8, 8
 _WIDE_SHARE, _WIDENING = 0.1, 2.0  # a wider copy of each normal covers the tails
 _WANTED_ACCEPTANCE = 0.3
+_TO_MODES = 0.3  # share of the jumps
 
 
 class Effort(NamedTuple):
@@ -37,16 +38,16 @@ class Particles:
         self.points, self.fits = start, log_likelihood(start)
         self._power, self._stride = 0.0, 1.0
 
-    def sample(self, effort: Effort) -> Sample:
-        """Some of the first particles must have a likelihood above 0."""
+    def sample(self, effort: Effort, modes: Mixture | None) -> Sample:
+        """Some of the first particles must have a likelihood above 0. At the end, they also jump to any `modes`."""
         for degree in range(1, _MOST_DEGREES + 1):
             self._raise_power(effort.kept_share if degree < _MOST_DEGREES else 0.0)
-            self._move(effort.correlation)
+            self._move(effort.correlation, modes if self._power == 1 else None)
             if self._power == 1:
                 break
         snapshots, correlations = [], []
         for _ in range(effort.snapshots):
-            correlations.append(self._move(effort.correlation / 2))
+            correlations.append(self._move(effort.correlation / 2, modes))
             snapshots.append(self.points.copy())
         correlation = float(np.mean(correlations))
         points = np.concatenate(snapshots)
@@ -64,10 +65,10 @@ class Particles:
         chosen = alive[np.minimum(np.searchsorted(weights.cumsum(), levels), len(alive) - 1)]
         self.points, self.fits = self.points[chosen], self.fits[chosen]
 
-    def _move(self, enough: float) -> float:
+    def _move(self, enough: float, modes: Mixture | None) -> float:
         """Returns the correlation that is left."""
         halves = list(blocks(len(self.points), len(self.points) // 2))
-        kernels = [_Kernel(self.points[half], self._rng) for half in halves[::-1]]
+        kernels = [_Kernel(self.points[half], modes, self._rng) for half in halves[::-1]]
         start = np.column_stack([self.points, self.fits])
         for _ in blocks(_MOST_SWEEPS, 1):
             steps = [x.proposed(self.points[half], self._stride) for x, half in zip(kernels, halves, strict=True)]
@@ -89,12 +90,16 @@ def _largest_correlation(first: Floats, second: Floats) -> float:
 
 
 class _Kernel:
-    def __init__(self, points: Floats, rng: np.random.Generator) -> None:
+    def __init__(self, points: Floats, modes: Mixture | None, rng: np.random.Generator) -> None:
         self._rng, self._centre, self._sds = rng, points.mean(axis=0), points.std(axis=0) + 1e-12
         points, ones = (points - self._centre) / self._sds, np.ones(len(points))
         fit = Mixture.from_shares(points, ones[None])
         if (count := min(_MOST_COMPONENTS, len(points) // (_PARTICLES_A_NUMBER * (fit.parameters + 1)))) > 1:
             fit = Mixture.scattered(points, ones, count, rng).improved(points, ones, _FITTING_STEPS)
+        if modes is not None:
+            weights = np.r_[(1 - _TO_MODES) * fit.weights, _TO_MODES * modes.weights]
+            means, roots = (modes.means - self._centre) / self._sds, modes.roots / self._sds[:, None]
+            fit = Mixture(weights, np.vstack([fit.means, means]), np.vstack([fit.roots, roots]))
         self._mixture = Mixture(
             np.outer([1 - _WIDE_SHARE, _WIDE_SHARE], fit.weights).ravel(),
             np.vstack([fit.means, fit.means]),

@@ -11,6 +11,7 @@ from ..model.prior import Draws, Prior
 from ..quasi_random import normals
 from ..seeds import Purpose, stream
 from ..study.study import CheckedStudy
+from .distant_modes import distant_modes
 from .linearise import Stencil
 from .misfit import misfit_notes
 from .tempering import Effort, Particles
@@ -79,7 +80,7 @@ def _by_tempering(
     start = normals(max(effort.particles, 2 * 8 * prior.size), prior.size, rng, quasi=True)
     particles = Particles(lambda normal: earlier.log_likelihood(prior.draws(normal, smooth=True)), start, rng)
     _require_possible(study, earlier, particles.fits)
-    points, worth = particles.sample(effort)
+    points, worth = particles.sample(effort, distant_modes(study, earlier, rng))
     notes = []
     if worth < _FEW_INDEPENDENT * len(points):
         notes.append(
@@ -95,11 +96,8 @@ def _by_tempering(
 
 def _information(prior: Prior, earlier: EarlierData, draws: Draws) -> Floats:
     """The earlier points' mean Fisher information, on the parameters' own scale."""
-    stencil, roots = Stencil(prior, draws.latent), []
-    for family, _, states in earlier.series(stencil.draws):
-        states = states.reshape(len(states), -1, len(draws), states.shape[-1])
-        changes = family.in_noise_sds(states[:, :1], states[:, 1:] - states[:, :1]) / stencil.step
-        roots.append(np.nan_to_num(changes).transpose(2, 1, 0, 3).reshape(len(draws), changes.shape[1], -1))
+    stencil = Stencil(prior, draws.latent)
+    roots = earlier.linearised(stencil.draws, len(draws), stencil.step)[1]
     slopes = stencil.jacobian(prior.matrix(stencil.draws, prior.smooth_names))
-    own = np.linalg.solve(slopes.swapaxes(1, 2), np.concatenate(roots, axis=-1))
+    own = np.linalg.solve(slopes.swapaxes(1, 2), roots)
     return (own @ own.swapaxes(1, 2)).mean(axis=0)

@@ -61,7 +61,11 @@ def _arms(session: Session, found: Windows, k: int, label: str) -> Any:
     across = min(len(space.responses) or min(len(schedules), 2), 4)
     down = -(-len(schedules) // across)
     figure, panels = canvas(
-        f"{session.study.name}: each schedule over its curves", down, across, (10, 0.8 + 2.6 * down)
+        f"{session.study.name}: each schedule over its curves",
+        down,
+        across,
+        (10, 0.8 + 2.6 * down),
+        sharey="col" if space.responses else True,
     )
     for panel, rows in zip(panels, schedules, strict=False):
         _curves(panel, session, found, rows, k)
@@ -103,7 +107,7 @@ def _densities(session: Session, found: Windows, k: int, label: str) -> Any:
     FactorAxis.of_study(session.study, k).apply(panels[0], ticks=5)
     for point, values in enumerate(found.schedules[:, :, k].T):
         counts, edges = (
-            np.histogram(values, np.linspace(values.min(), values.max(), 13))
+            np.histogram(values, np.linspace(values.min(), values.max(), 1 + min(12, len(np.unique(values)))))
             if np.ptp(values)
             else (np.ones(1), values[:1].repeat(2))
         )

@@ -118,6 +118,10 @@ class Windows:
             for name, unit, gap in zip(self.factors, self.units, self.min_gaps, strict=True)
             if gap and len(self.design) > 1
         ]
+        if self.layout_columns and self.efficiency > 1.001:
+            rules.append(
+                "Arms that stray apart in a shared factor can do better than the design, in which they may not."
+            )
         return [
             *rules,
             f"Of {len(self.schedules)} schedules drawn from these windows and scored on fresh draws, "

@@ -25,6 +25,7 @@ _MOST_BYTES = 4e8  # of one score
 _FIRST_STEP = 1.25  # as a ratio of sizes; each further step is the square of the last
 _CLOSE_ENOUGH = 1.3  # ratio of two sizes between which an accurate score is interpolated
 _DRAWS = 1000  # past those of an estimate's repeats
+_WHOLE_FROM = 10  # fewer points are given to a tenth
 _NOTHING = 1e-3  # nats
 
 Scorer = Callable[[Batch], Scored]
@@ -42,18 +43,19 @@ def explain(study: CheckedStudy, design: Floats, scoring: Scoring, utility: floa
         count, most = _even_points(study, design, scoring, score)
         if count > most:
             return replace(worth, even_comparison=f"It is worth more than {most:,} {name}.")
+        count = round(count) if count >= _WHOLE_FROM else round(count, 1)
         name = name.replace("points", "point") if count == 1 else name
-        worth = replace(worth, even_points=count, even_comparison=f"It is worth as much as {count:,} {name}.")
+        worth = replace(worth, even_points=count, even_comparison=f"It is worth as much as {count:,g} {name}.")
     study.model.tally[:] = tally
     return worth
 
 
-def _even_points(study: CheckedStudy, design: Floats, scoring: Scoring, score: Scorer) -> tuple[int, int]:
+def _even_points(study: CheckedStudy, design: Floats, scoring: Scoring, score: Scorer) -> tuple[float, int]:
     """How many, and the most that were tried. The cheap score only says where to look."""
     schedules, accurate = len(study.space.schedules_of(design)), scoring.estimator.for_any_size(study, scoring)
-    count = max(1, len(design) // schedules)
+    count: float = max(1, len(design) // schedules)
     affordable = int(_MOST_BYTES // accurate.estimator.memory(study, accurate, schedules))
-    most = min(MAX_POINTS // schedules, _MOST_TIMES * count, max(2 * count, affordable))
+    most = int(min(MAX_POINTS // schedules, _MOST_TIMES * count, max(2 * count, affordable)))
 
     def utility(by: Scoring, points: Floats) -> float:
         return float(score(Batch(points[None], by, "even", _DRAWS, purpose=Purpose.ESTIMATE)).utility[0])
@@ -67,12 +69,12 @@ def _even_points(study: CheckedStudy, design: Floats, scoring: Scoring, score: S
     cheap = cheap_scoring(study) if study.model.fresh_draws_are_cheap else None
     for by in (cheap, accurate) if cheap else (accurate,):
         close = 1.0 if by.estimator.is_cheap and by is accurate else _CLOSE_ENOUGH
-        count = _crossing(partial(of_even, by), utility(by, design), min(count, most), most, close)
+        count = _crossing(partial(of_even, by), utility(by, design), min(round(count), most), most, close)
     return count, most
 
 
-def _crossing(utility_of: Callable[[int], float], target: float, size: int, most: int, close: float) -> int:
-    """The size whose utility is nearest the target; past `most` if none reaches it."""
+def _crossing(utility_of: Callable[[int], float], target: float, size: int, most: int, close: float) -> float:
+    """The size, interpolated, whose utility is the target; past `most` if none reaches it."""
     below = above = None
     step = _FIRST_STEP
     while True:
@@ -87,7 +89,7 @@ def _crossing(utility_of: Callable[[int], float], target: float, size: int, most
                 return 1
             size = max(1, int(size / step))
         elif above[0] <= max(below[0] + 1, close * below[0]):
-            return round(below[0] * (above[0] / below[0]) ** ((target - below[1]) / (above[1] - below[1])))
+            return below[0] * (above[0] / below[0]) ** ((target - below[1]) / (above[1] - below[1]))
         else:
             size = min(max(round(math.sqrt(below[0] * above[0])), below[0] + 1), above[0] - 1)
         step = min(step * step, 4.0)

@@ -19,6 +19,7 @@ from .exchange import Exchanger, candidate_points
 
 _MOMENTUM, _MEMORY = 0.8, 0.98
 _FINAL_RATE = 0.03  # of the first
+_NARROWING = 10  # of the first stride, from one softened score to the next
 _SETTLED = 1e-6  # nats in a quasi-Newton step
 _MOST_EXCHANGED = 3e8  # draws × parameters² × points × candidates, for a sweep of about a second
 
@@ -41,13 +42,14 @@ def refine(
             design = _by_arms(space, ruler, climber or estimator, design, rng)
     if not estimator.has_gradient(study):
         return design
-    if climber and _is_a_box(space):
-        for version in (*climber.softened(), climber):
-            bounds = _bounds(space, jumps, space.free(design))
+    for version in (*climber.softened(), climber) if climber else (None,):
+        bounds = _bounds(space, jumps, space.free(design))
+        if version and _is_a_box(space):
             design = _by_quasi_newton(space, ruler, design, bounds, version.value_and_gradient, steps)
-        return design
-    bounds = _bounds(space, jumps, space.free(design))
-    return _by_adam(space, ruler, design, bounds, (climber or estimator).gradient_source(rng), steps, rate)
+        else:
+            design = _by_adam(space, ruler, design, bounds, (version or estimator).gradient_source(rng), steps, rate)
+            rate /= _NARROWING
+    return design
 
 
 def _can_exchange(space: Space, work: float) -> bool:

@@ -20,6 +20,8 @@ class UtilityTable:
     def __init__(self, table: Table, quantity: UserFunction | None, function: UserFunction | None) -> None:
         if function and (extra := [key for key in ("goal", "interest", "quantity", "estimator") if key in table]):
             table.fail(extra[0], "has no meaning beside utility.function. Remove one of them.")
+        if fold(str(table.get("goal", ""))) == "c_optimal":
+            table.fail("goal", 'is c_optimal. Write goal = "a_optimal", with quantity = "model.py:name" or interest.')
         named = [name for name in GOALS if name != "custom"]
         self.goal = GOALS["custom" if function else table.choice("goal", named, "information")]
         if quantity and not self.goal.sums_variances:

@@ -8,6 +8,7 @@ from ..inputs.draws import listed
 from ..posterior.linearise import Stencil
 from ..seeds import Purpose, stream
 from ..study.study import CheckedStudy
+from .fisher_prior import has_flat_prior
 from .own_likelihood import likelihood_notes
 
 _DRAWS, _MANY_DRAWS = 16, 4096
@@ -21,7 +22,9 @@ def design_notes(study: CheckedStudy, design: Floats) -> list[str]:
         notes = likelihood_notes(study, design)
         if not study.model.fresh_draws_are_cheap:
             return notes
-        silent, confounded = _silent(study, design), _confounded(study, design)
+        silent = _silent(study, design)
+        # Earlier points may tell them apart, and without a prior the estimate itself says what is singular.
+        confounded = [] if study.earlier or has_flat_prior(study) else _confounded(study, design)
     except RunError:  # the estimate reports a model that fails
         return []
     if silent:

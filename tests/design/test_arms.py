@@ -285,7 +285,9 @@ def test_names_and_arms_go_through_every_file(cli):
     header, *rows = csv.reader(text.splitlines())
     assert header == ["arm", "subjects", "week", "diet"] and rows[-1][::3] == ["3", "'=rye"]
     assert json.loads(cli("show", "run.nc", "--json")[0])["design"][0][3] == "none"
-    Path("design.csv").write_text(text)
+    Path("design.csv").write_text(
+        text.replace("\n1,", "\nplacebo,").replace("\n2,", "\nlow,").replace("\n3,", "\nhigh,")
+    )
     assert evaluate("study.toml", "design.csv").utility == pytest.approx(result.utility)
     history = xarray.load_dataset("run.nc")
     assert history.best_design.arm.values.tolist() == [1, 1, 2, 2, 3, 3]

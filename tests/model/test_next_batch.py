@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 from support import (
     QUADRATIC_SDS,
+    checked,
     contents,
     insh,
     linear_gain,
@@ -20,6 +21,7 @@ from support import (
 )
 
 from insh_mpi import InputError, Study, evaluate, find_design
+from insh_mpi.posterior.updating import updated
 
 NEXT = [-1, 0, 1, 1]
 
@@ -51,6 +53,7 @@ def test_the_gain_is_what_the_new_points_add(count, noise):
 
 
 @pytest.mark.parametrize("vectorized", [True, False])
+@pytest.mark.costly(usually=1)
 def test_counts_update_a_gamma_prior(vectorized):
     def study(prior):
         model = {"mean": lambda x, rate: rate * x, "family": "poisson", "vectorized": vectorized or "data" not in prior}
@@ -79,6 +82,32 @@ def test_two_modes_keep_their_shares_and_the_next_point_tells_them_apart():
     assert 0 < result.utility - stats.bernoulli(positive).entropy() + 3 * result.standard_error < 0.2
 
 
+@pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.costly(usually=1)
+def test_a_far_mode_with_little_mass_is_kept(vectorized):
+    def curve(x, a, b):
+        return a**2 + b * x
+
+    model = {"mean": curve, "family": "normal", "additive_sd": 0.02, "vectorized": vectorized}
+    prior = {"a": normal(0.6, 0.5), "b": normal(0, 1), "data": results(40, 0.02, curve=lambda x: curve(x, 1, 0.5))}
+    study = checked(Study(model=model, prior=prior, design=one_factor(1)))
+    update = updated(study)
+    assert np.average(update["unlinked"][:, 0] < -1, weights=update["weights"]) == pytest.approx(
+        special.expit(-4.8), rel=0.45
+    )
+
+
+def test_a_stated_limit_holds_without_one_in_the_model():
+    model = {"mean": lambda x, a: a * x, "family": "normal", "additive_sd": 1}
+    prior = {"a": normal(0, 1), "data": {"x": [1, 1], "response": ["<-2", "-9"]}}
+    found, grid = (
+        evaluate(Study(model=model, prior=prior, design=one_factor(1)), [1], repeats=1),
+        np.linspace(-9, 3, 999),
+    )
+    after = special.softmax(stats.norm.logpdf(grid) + stats.norm(grid).logcdf(-2) + stats.norm(grid).logpdf(-9))
+    assert found.means["a"] == pytest.approx(after @ grid, abs=0.03)
+
+
 @pytest.mark.parametrize("slope", [1.0, normal(1, 0.2)])
 def test_the_odds_of_two_models_are_updated(slope):
     def curve(x, which, slope):
@@ -104,7 +133,7 @@ def test_values_below_the_limit_and_the_bounds_of_the_prior_hold():
         assert (rate >= 0.1).all() and (rate <= 1).all()
         return 5 * np.exp(-rate * x), rate + 0 * x
 
-    Path("so-far.csv").write_text("x;response_1;response_2\n1;2,2;\n4;<0,5;1,1\n6;BLQ;NA\n7;0;\n")
+    Path("so-far.csv").write_text("x;response_1;response_2\n1;2,2;\n4;<0,2;1,1\n6;BLQ;NA\n7;0;\n")
     model = {
         "mean": decay,
         "family": ["lognormal", "normal"],
@@ -119,7 +148,13 @@ def test_values_below_the_limit_and_the_bounds_of_the_prior_hold():
     )
     rates = np.linspace(0.1, 1, 2000)
     at = [stats.lognorm(0.4, scale=5 * np.exp(-rates * x)) for x in (1, 4, 6, 7)]
-    after = special.softmax(at[0].logpdf(2.2) + sum(x.logcdf(0.5) for x in at[1:]) + stats.norm(rates, 0.5).logpdf(1.1))
+    after = special.softmax(
+        at[0].logpdf(2.2)
+        + at[1].logcdf(0.2)
+        + at[2].logcdf(0.5)
+        + at[3].logcdf(0.5)
+        + stats.norm(rates, 0.5).logpdf(1.1)
+    )
     assert found.means["rate"] == pytest.approx(after @ rates, abs=0.006)
     assert found.sd_before["rate"] == pytest.approx((after @ (rates - after @ rates) ** 2) ** 0.5, rel=0.03)
 
