@@ -17,7 +17,7 @@ from insh_mpi.study.utility_table import UTILITY_KEYS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block that follows its file's name is saved under that name. Other sh and python blocks are run.
-BLOCK = re.compile(r"(?:^`([\w.]+)`[^\n]*:\n\n)?```(\w*)\n(.*?)```", re.DOTALL | re.MULTILINE)
+BLOCK = re.compile(r"(?:^`([\w.-]+)`[^\n]*:\n\n)?```(\w*)\n(.*?)```", re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -33,7 +33,7 @@ def test_examples_run_and_links_resolve(page):
         path = page.parent / target if target else page
         assert path.exists(), target
         assert not anchor or re.search(
-            rf"^#+ {anchor.replace('-', '.')}$", path.read_text(), re.MULTILINE | re.IGNORECASE
+            rf"^#+ {anchor.replace('-', '.')}\??$", path.read_text(), re.MULTILINE | re.IGNORECASE
         )
 
 
