@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..arrays import Floats
 from ..goals import GOALS
 from .tables import html_table, text_table, with_error, with_unit
-from .worth import Worth, parameter_rows, worth_lines
+from .worth import Worth, parameter_rows, shrinkage_line, worth_lines
 
 DEFAULT_SEARCH = "insh"
 _LEAST_DIGITS = 5
@@ -122,5 +122,9 @@ class Result(Worth):
             return "".join(f"<p>{escape(text)}</p>" for text in texts if text)
 
         parts = [f"<b>{escape(self._title())}</b>", html_table(self._design_rows())]
-        parts += [paragraphs(self._value(), self.even_comparison), html_table(parameter_rows(self))]
+        parts += [
+            paragraphs(self._value(), self.even_comparison),
+            html_table(parameter_rows(self)),
+            paragraphs(shrinkage_line(self)),
+        ]
         return f"<div>{''.join(parts)}{paragraphs(*self._closing_lines())}</div>"

@@ -24,6 +24,7 @@ class Worth:
     rse_percent: dict[str, float] = field(
         default_factory=dict, hash=False
     )  # sd_after as a percentage of the mean's size
+    shrinkage_percent: dict[str, float] = field(default_factory=dict, hash=False)  # of each random effect's variance
     even_points: float | None = None  # evenly spread ones that are worth as much
     even_comparison: str = ""  # that, as a sentence
 
@@ -62,4 +63,9 @@ def worth_lines(worth: Worth) -> list[str]:
         lines.append(textwrap.indent(text_table(rows[: 1 + _MOST_PRINTED]), "  "))
     if len(rows) > 1 + _MOST_PRINTED:
         lines.append(f"  and {len(rows) - 1 - _MOST_PRINTED} more, which --json gives")
-    return lines
+    return lines + ([shrinkage_line(worth)] if worth.shrinkage_percent else [])
+
+
+def shrinkage_line(worth: Worth) -> str:
+    shares = ", ".join(f"{name} {share:.3g}%" for name, share in worth.shrinkage_percent.items())
+    return shares and f"Shrinkage, the share of its variance that a subject's own data leave: {shares}."

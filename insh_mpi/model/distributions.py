@@ -51,6 +51,12 @@ def _nominal(table: Table) -> Nominal:
 Entry = Marginal | Categorical | float
 
 
+class Ready(NamedTuple):
+    """An entry that the package itself has made."""
+
+    entry: Entry
+
+
 def pick(chances: Floats, score: Floats) -> Ints:
     """Positions drawn with these chances, from standard normal numbers."""
     return np.minimum(np.searchsorted(np.cumsum(chances), special.ndtr(score)), len(chances) - 1)
@@ -176,6 +182,8 @@ _DISTRIBUTIONS: dict[str, tuple[Callable[[Table], Entry], tuple[str, ...]]] = {
 def read_entry(prior: Table, name: str) -> dict[str, Entry]:
     """The parameter's prior or, for a vector, each element's. A fixed one has its value."""
     value = prior.get(name)
+    if isinstance(value, Ready):
+        return {name: value.entry}
     if is_scipy_distribution(value):
         value = scipy_table(value)
     elif isinstance(value, int | float | np.number):
@@ -199,7 +207,7 @@ def read_entry(prior: Table, name: str) -> dict[str, Entry]:
     if len(lengths) > 1 or 0 in lengths:
         table.fail("", "has lists that are empty or differ in length. Give each key one value, or one an element.")
     names = [element_name(name, [k]) for k in range(lengths.pop())]
-    return {x: read(Table(_element(table.values, k), prior.origin, f"{prior.path}.{x}")) for k, x in enumerate(names)}
+    return {x: read(Table(element(table.values, k), prior.origin, f"{prior.path}.{x}")) for k, x in enumerate(names)}
 
 
 def _lengths(value: Any) -> set[int]:
@@ -208,7 +216,7 @@ def _lengths(value: Any) -> set[int]:
     return {len(value)} if is_list(value) else set()
 
 
-def _element(value: Any, position: int) -> Any:
+def element(value: Any, position: int) -> Any:
     if isinstance(value, Mapping):
-        return {key: _element(item, position) for key, item in value.items()}
+        return {key: element(item, position) for key, item in value.items()}
     return value[position] if is_list(value) else value

@@ -376,3 +376,9 @@ def _odds(probability: Floats) -> Floats:
 
 def _log_choose(trials: Floats | int, successes: Floats) -> Floats:
     return special.gammaln(trials + 1) - special.gammaln(successes + 1) - special.gammaln(trials - successes + 1)
+
+
+def ignore_noiseless_zeros(family: Family, state: Floats) -> None:
+    """With proportional noise alone, a mean of 0 gives data of 0, as under a placebo. They are made to tell nothing."""
+    if isinstance(family, Normal) and not family.additive_sd:
+        state[1][state[1] < 1e-100] = 1

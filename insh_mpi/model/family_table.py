@@ -34,7 +34,9 @@ def noise_parameters(table: Table) -> list[str]:
     return [entry for entry in entries if isinstance(entry, str) and entry.isidentifier()]
 
 
-def read_likelihood(table: Table, responses: int, prior: Prior, space: Space) -> Likelihood:
+def read_likelihood(table: Table, responses: int, prior: Prior, space: Space, alike: bool) -> Likelihood:
+    """The data of subjects who are `alike` are pooled."""
+    pooled = alike and space.first > 0
     table.get("family", example=" or ".join(f'"{name}"' for name in _KEYS_OF_FAMILY))
     readers = [_Response(table, response, responses, prior, space) for response in range(responses)]
     for key in FAMILY_KEYS[1:]:
@@ -45,7 +47,7 @@ def read_likelihood(table: Table, responses: int, prior: Prior, space: Space) ->
         table.fail(
             "mean", f"returns {responses} response(s), and design.points names {len(space.responses)}. Match them."
         )
-    return Likelihood([reader.family() for reader in readers], pooled=space.first > 0)
+    return Likelihood([reader.family(pooled) for reader in readers], pooled)
 
 
 class _Response:
@@ -77,19 +79,19 @@ class _Response:
             return self._table.as_name(key, value, self._prior.all_names, "a parameter of the prior")
         return self._table.as_number(key, value, least=0, positive=default is None)
 
-    def family(self) -> Family:
+    def family(self, pooled: bool) -> Family:
         if self.name in ("normal", "lognormal"):
-            return self._normal()
+            return self._normal(pooled)
         if self.name == "negative_binomial":
-            return self._negative_binomial()
+            return self._negative_binomial(pooled)
         if self.name == "event_counts":
             return self._event_counts()
         if self.name == "binomial":
             return Binomial(self._table.as_count("trials", self._entry("trials")))
         return Poisson() if self.name == "poisson" else Binomial(1)
 
-    def _normal(self) -> Normal:
-        logged, pooled = self.name == "lognormal", self._space.first > 0
+    def _normal(self, pooled: bool) -> Normal:
+        logged = self.name == "lognormal"
         if logged:
             additive, proportional = self._noise("log_sd"), 0.0
         else:
@@ -103,7 +105,7 @@ class _Response:
             additive, proportional, logged, self._table.as_number("lower_limit", limit, positive=logged), pooled
         )
 
-    def _negative_binomial(self) -> NegativeBinomial:
+    def _negative_binomial(self, pooled: bool) -> NegativeBinomial:
         given = self._noise("dispersion")
         if not isinstance(given, str):
             return NegativeBinomial(given)
@@ -112,7 +114,7 @@ class _Response:
             self._table.fail("dispersion", f"is {given}, which can be {values.min():.3g}. Give it a positive prior.")
         if given in self._prior.fixed:
             return NegativeBinomial(self._prior.fixed[given])
-        if self._space.has_subjects:
+        if pooled and self._space.has_subjects:
             self._table.fail(
                 "dispersion",
                 "is uncertain, so the counts of an arm's subjects cannot be pooled into totals. "

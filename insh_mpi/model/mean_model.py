@@ -11,7 +11,7 @@ from ..design.space import Space
 from ..errors import InputError, OutOfRangeError, RunError, UnusableOutputError
 from ..inputs.functions import UserFunction, at_draw
 from ..inputs.table import Table
-from .families import EventCounts, Family, Normal
+from .families import EventCounts, Family, Normal, ignore_noiseless_zeros
 from .family_table import read_likelihood
 from .jumps import find_jumps
 from .likelihood import Likelihood
@@ -27,8 +27,12 @@ class MeanModel(Model):
     key = "model.mean"
     has_likelihood = has_derivatives = fresh_draws_are_cheap = True
 
-    def __init__(self, table: Table, mean: UserFunction, prior: Prior, space: Space, probes: Floats) -> None:
+    def __init__(
+        self, table: Table, mean: UserFunction, prior: Prior, space: Space, probes: Floats, alike: bool = True
+    ) -> None:
+        """Unless subjects are `alike`, the prior is that of one subject's own values, and no data are pooled."""
         super().__init__()
+        self._alike = alike
         self.mean, self.prior, self._table = mean, prior, table
         # The function gets one arm at a time, so only `means`, `output` and the likelihood know of the others.
         self._whole_space, self.space = space, space.one_arm
@@ -43,12 +47,12 @@ class MeanModel(Model):
         self._read_likelihood(len(self._arm_output(design, draws)))
 
     def _read_likelihood(self, responses: int) -> None:
-        self.likelihood = read_likelihood(self._table, responses, self.prior, self._whole_space)
+        self.likelihood = read_likelihood(self._table, responses, self.prior, self._whole_space, self._alike)
         self.channels, self.noise_size = self.likelihood.channels, self.likelihood.noise_size
 
     def likelihood_at(self, design: Floats) -> Likelihood:
         counts = self._whole_space.counts(design, len(self.likelihood.families))
-        if counts is None:
+        if counts is None or not self._alike:
             return self.likelihood
         firsts = np.zeros(len(design), bool)
         firsts[[rows.start for rows in self._whole_space.arms_of(design)]] = True
@@ -177,6 +181,9 @@ class MeanModel(Model):
             state[:, np.isnan(state).any(axis=(0, 2))] = np.nan
         for family, channels in self.likelihood.parts(state):
             if isinstance(family, Normal) and not family.additive_sd and (channels[1] < 1e-100).any():
+                if not self._alike:
+                    ignore_noiseless_zeros(family, channels)
+                    continue
                 problem = f"{self._table.where('additive_sd')} is 0, so a mean of 0 has no noise. Give it a value."
                 row = int(np.argwhere(channels[1] < 1e-100)[0, 0])
                 raise UnusableOutputError(problem + at_draw(draws.values, row, self._whole_space.columns(design)))

@@ -135,6 +135,12 @@ class Prior:
         columns |= {name: draws.latent[:, self._places[name]] for name in self._categoricals}
         return np.column_stack([columns[name] for name in self.names])
 
+    def latent_of(self, unlinked: dict[str, Floats]) -> Floats:
+        """The way back, for a prior without rows."""
+        latent = np.column_stack([unlinked[name] for name in self._places])
+        latent[:, self._marginal_places] = latent[:, self._marginal_places] @ np.linalg.inv(self._mixing).T
+        return latent
+
     def update(self, unlinked: Floats, weights: Floats, worth: float) -> None:
         """Become a posterior. A density that is fitted to `unlinked` rows keeps every bound of the first prior."""
         columns = {

@@ -37,6 +37,7 @@ Signature = Callable[[Floats], Floats]  # from increasing values to (value, grou
 
 def ruler_of(study: CheckedStudy) -> Ruler:
     """Each rank works out the same one."""
+    study = study.individual
     if study.ruler is None:
         model, factors = study.model, study.space.factors
         study.ruler = Ruler([from_bounds(factor) for factor in factors], surveyed=False)

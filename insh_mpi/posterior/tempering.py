@@ -16,6 +16,7 @@ from ..model.fitted.mixture import Mixture
 _MOST_DEGREES, _MOST_SWEEPS = 400, 40
 _MOST_COMPONENTS, _FITTING_STEPS, _PARTICLES_A_NUMBER = 8, 8, 8
 _WIDE_SHARE, _WIDENING = 0.1, 2.0  # a wider copy of each normal covers the tails
+_WHOLE_SHARE = 0.2  # of one wide normal, without which the particles lag behind a posterior that moves far
 _WANTED_ACCEPTANCE = 0.3
 _TO_MODES = 0.3  # share of the jumps
 
@@ -93,7 +94,7 @@ class _Kernel:
     def __init__(self, points: Floats, modes: Mixture | None, rng: np.random.Generator) -> None:
         self._rng, self._centre, self._sds = rng, points.mean(axis=0), points.std(axis=0) + 1e-12
         points, ones = (points - self._centre) / self._sds, np.ones(len(points))
-        fit = Mixture.from_shares(points, ones[None])
+        fit = whole = Mixture.from_shares(points, ones[None])
         if (count := min(_MOST_COMPONENTS, len(points) // (_PARTICLES_A_NUMBER * (fit.parameters + 1)))) > 1:
             fit = Mixture.scattered(points, ones, count, rng).improved(points, ones, _FITTING_STEPS)
         if modes is not None:
@@ -101,9 +102,9 @@ class _Kernel:
             means, roots = (modes.means - self._centre) / self._sds, modes.roots / self._sds[:, None]
             fit = Mixture(weights, np.vstack([fit.means, means]), np.vstack([fit.roots, roots]))
         self._mixture = Mixture(
-            np.outer([1 - _WIDE_SHARE, _WIDE_SHARE], fit.weights).ravel(),
-            np.vstack([fit.means, fit.means]),
-            np.vstack([fit.roots, _WIDENING * fit.roots]),
+            np.r_[(1 - _WIDE_SHARE - _WHOLE_SHARE) * fit.weights, _WIDE_SHARE * fit.weights, _WHOLE_SHARE],
+            np.vstack([fit.means, fit.means, whole.means]),
+            np.vstack([fit.roots, _WIDENING * fit.roots, (1 + points.shape[1] ** -0.5) * whole.roots]),
         )
 
     def proposed(self, points: Floats, stride: float) -> tuple[Floats, Floats, Flags]:

@@ -34,6 +34,8 @@ def inference_figures(
     with open_session(run, study, seed) as session:
         if not session.study.model.has_likelihood:
             raise InputError(f"{run}: its study has no likelihood for Metropolis–Hastings. Add model.log_likelihood.")
+        if session.study.population:
+            raise InputError(f"{run}: its study has [random], which these posterior samples do not cover.")
         if session.study.prior.nominal:
             raise InputError(f"{run}: its study has nominal values, and a posterior needs a prior for every parameter.")
         return draw_inference(session, others, experiments, samples)

@@ -10,7 +10,7 @@ from ..defaults import DEFAULT_SEED
 from ..errors import InputError
 from ..history.result import DEFAULT_SEARCH
 from ..history.tables import Rows, html_table, with_error
-from ..history.worth import parameter_rows
+from ..history.worth import parameter_rows, shrinkage_line
 from ..inputs.columns import csv_text
 from ..search.explain import explain
 from .comparison import Comparison, compare_designs
@@ -146,14 +146,19 @@ class _Page:
         yield title, _table(found._rows()), _paragraphs(found._remarks()), self._images(draw_windows(session, found))
         worth = explain(study, session.design, session.scoring, comparison.entries[0].utility, session.workshop.score)
         if rows := parameter_rows(worth):
-            yield "What it will teach", _paragraphs([_ERRORS]), _table(rows), _paragraphs([worth.even_comparison])
+            yield (
+                "What it will teach",
+                _paragraphs([_ERRORS]),
+                _table(rows),
+                _paragraphs([worth.even_comparison, shrinkage_line(worth)]),
+            )
         warnings = _paragraphs(comparison.warnings, "note")
         yield "Comparison", _table(comparison._rows()), warnings, self._images(draw_comparison(session, others))
         yield "Convergence", self._images(draw_convergence(session.history))
         if session.design.size <= 2 and not study.space.has_ties and not study.space.mixture:
             yield "Utility surface", self._images(draw_surface(session, _SURFACE_LEVELS, session.quick_scoring))
         affordable = study.model.fresh_draws_are_cheap or not study.model.has_derivatives
-        if study.model.has_likelihood and affordable and not study.prior.nominal:
+        if study.model.has_likelihood and affordable and not study.prior.nominal and study.population is None:
             yield "Inference", self._images(draw_inference(session, others, 100, _INFERENCE_SAMPLES))
         kept = (session.history.attributes[key] for key in ("study_text", "model_source", "settings", "versions"))
         texts = ["\n".join(study.describe() + study.describe_update()), *kept]

@@ -87,9 +87,13 @@ def _curves(panel: Any, session: Session, found: Windows, rows: slice, k: int) -
     design = np.tile(found.design[rows.start], (len(grid), 1))
     design[:, k] = grid
     response = int(design[0, study.space.first - 1]) if study.space.responses else 0
+    model, label = study.model, "mean response" if study.prior.is_local else f"mean response, {_CURVES} prior draws"
     draws = study.prior.sample(1 if study.prior.is_local else _CURVES, session.rng(20))
+    if study.population:
+        draws, label = study.population.subjects(_CURVES, session.rng(20)), f"mean response of {_CURVES} subjects"
+        model = (study.population.is_near and model.real()) or model
     try:
-        curves = study.model.means(design, draws)[response]
+        curves = model.means(design, draws)[response]
         study.model.survivors(has_nan(curves, 1))
     except UnusableOutputError:
         panel.text(0.5, 0.5, "the model fails on part of this range", ha="center", transform=panel.transAxes)
@@ -98,7 +102,7 @@ def _curves(panel: Any, session: Session, found: Windows, rows: slice, k: int) -
     spans = [aims - found.lower[rows, k], found.upper[rows, k] - aims]
     heights = np.interp(aims, grid, np.nanmedian(curves, axis=0))
     panel.errorbar(aims, heights, xerr=spans, fmt="o", color=colour(0), markersize=4, capsize=3)
-    panel.set_ylabel(f"mean response, {_CURVES} prior draws" if len(draws) > 1 else "mean response")
+    panel.set_ylabel(label)
 
 
 def _densities(session: Session, found: Windows, k: int, label: str) -> Any:

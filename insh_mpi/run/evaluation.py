@@ -83,7 +83,7 @@ def evaluate_designs(
                 with History(source) as history:
                     workshop.use_solves_of(history)
         workshop.prepare()
-        observer.updated(study.describe_update())
+        observer.updated(study.describe_random() + study.describe_update())
         for design in designs:
             notes = preflight(study, design[None])
             pilots = Pilots(study, design)

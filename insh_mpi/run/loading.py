@@ -29,8 +29,16 @@ class Study:
         utility: Tables | None = None,
         search: Tables | None = None,
         name: str = "study",
+        random: Tables | None = None,
     ) -> None:
-        given = {"model": model, "prior": prior, "design": design, "utility": utility, "search": search}
+        given = {
+            "model": model,
+            "prior": prior,
+            "random": random,
+            "design": design,
+            "utility": utility,
+            "search": search,
+        }
         tables = {key: table for key, table in given.items() if table is not None}
         self._recipe = Recipe(name, name, tables, Sources(Path.cwd()))
         build_study(self._recipe).model.first_solve()

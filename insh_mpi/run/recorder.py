@@ -59,7 +59,7 @@ def check_same_run(history: History, plan: Plan) -> None:
         for key in then | now
         if then.get(key) != now.get(key) and not key.startswith(("description", "presets"))
     ]
-    for table in ("prior", "design.factors"):
+    for table in ("prior", "random", "design.factors"):
         before, after = ([key for key in keys if key.startswith(table)] for keys in (then, now))
         owners = [list(dict.fromkeys(key[len(table) + 1 :].split(".")[0] for key in keys)) for keys in (before, after)]
         if not changes and owners[0] != owners[1]:
@@ -95,7 +95,8 @@ class Recorder:
             "finalist": plan.settings.finalists,
             "repeat": plan.settings.final_repeats,
             "summary_byte": SUMMARY_BYTES
-            + SUMMARY_BYTES_A_PARAMETER * len(study.prior.names if study.has_model else ()),
+            + SUMMARY_BYTES_A_PARAMETER
+            * len({*study.prior.names, *study.individual.prior.names} if study.has_model else ()),
         }
         versions = {"insh-mpi": __version__, "python": platform.python_version()}
         attributes = {

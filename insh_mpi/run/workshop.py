@@ -52,6 +52,7 @@ class Workshop(Crew):
             # Runs that differ only in size can share a stand-in.
             design = {key: x for key, x in tables["design"].items() if fold(key) not in SIZE_KEYS}
             problem = [__version__, tables["model"], tables["prior"], design, study.space.responses, utility]
+            problem += [tables["random"], study.population.is_near] if study.population else []
             self._study_key = _digest(self._model_key, json.dumps(problem).encode())
 
     def keep_in(self, file: SolveFile) -> None:

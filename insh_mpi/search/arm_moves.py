@@ -33,9 +33,13 @@ def move_between_arms(space: Space, free: Floats, step: float, rng: np.random.Ge
     return False
 
 
-def swept(space: Arms, ruler: Ruler, free: Floats, score: Score, rng: np.random.Generator) -> Floats:
-    """Each tied coordinate in turn takes the best of a few values across its range."""
-    tied = [(point, k) for point, k in space.coordinates if space.per_arm[k] or space.shared[k]]
+def swept(space: Arms, ruler: Ruler, free: Floats, every: bool, score: Score, rng: np.random.Generator) -> Floats:
+    """Each tied coordinate in turn, or `every` one, takes the best of a few values across its range."""
+    tied = [
+        (point, k)
+        for point, k in space.coordinates
+        if space.per_arm[k] or space.shared[k] or (every and k >= space.first)
+    ]
     best = score(free)
     for point, k in rng.permutation(np.array(tied, int).reshape(-1, 2))[:_MOST_SWEPT].tolist():
         positions = np.r_[0, (np.arange(_VALUES_TRIED) + rng.random()) / _VALUES_TRIED, 1]

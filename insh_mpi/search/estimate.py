@@ -73,7 +73,7 @@ def estimate(
     nats = math.hypot(NATS_A_LOST_DRAW * lost, _NATS_A_MISS * scoring.missed, scoring.estimator.least_error)
     error = math.hypot(error, check.error, of_rows, nats * study.goal.scale(utility))
     doubt = scoring.estimator.distrust(study, float(np.median(scored.effective)))
-    shift, own_notes = scoring.estimator.correction(study, design)
+    shift, own_error, own_notes = scoring.estimator.correction(study, scoring, design)
     warnings = (
         *([doubt] if doubt else []),
         *own_notes,
@@ -82,9 +82,9 @@ def estimate(
         *lost_notes,
         *row_notes,
     )
-    shift, error = shift + check.shift, error if shift > -np.inf else np.nan
+    shift, error = shift + check.shift, math.hypot(error, own_error)
     value = Estimate(utility + shift, error, str(scoring), float(np.median(scored.seconds)), warnings)
-    return value, Repeats(scored.utility + shift, check.error)
+    return value, Repeats(scored.utility + shift, math.hypot(check.error, own_error))
 
 
 def _missed_modes(scoring: Scoring) -> list[str]:

@@ -14,6 +14,7 @@ from ..errors import RunError, UnusableOutputError
 from ..posterior.detail import ruler_of
 from ..study.study import CheckedStudy
 from ..utility.estimator import Estimator, Gradient
+from ..utility.laplace import Laplace
 from .arm_moves import reallocated, swept
 from .exchange import Exchanger, candidate_points
 
@@ -35,7 +36,7 @@ def refine(
         points = candidate_points(space, ruler, jumps, design, rng)
         with suppress(RunError):  # the model need not work at every candidate
             climber = estimator.climber(points)
-            if climber and _can_exchange(space, climber.draw_count * study.prior.size**2 * len(design) * len(points)):
+            if climber and _can_exchange(study, climber, len(design) * len(points)):
                 exchanger = Exchanger(space, points, climber.exchanges(points))
                 design = exchanger.improved(design, climber.draw_count == 1, rng)
         if isinstance(space, Arms):
@@ -52,9 +53,10 @@ def refine(
     return design
 
 
-def _can_exchange(space: Space, work: float) -> bool:
+def _can_exchange(study: CheckedStudy, climber: Laplace, pairs: int) -> bool:
+    space, work = study.space, climber.draw_count * study.prior.size**2 * pairs
     shares_points = len(space.parts) > 1 and any(factor.shared and not factor.per_arm for factor in space.factors)
-    return work <= _MOST_EXCHANGED and not shares_points
+    return climber.exchanges_points and work <= _MOST_EXCHANGED and not shares_points
 
 
 def _by_arms(space: Arms, ruler: Ruler, estimator: Estimator, design: Floats, rng: np.random.Generator) -> Floats:
@@ -63,7 +65,9 @@ def _by_arms(space: Arms, ruler: Ruler, estimator: Estimator, design: Floats, rn
             return float(np.fmax(estimator.score(_sorted(space, free)[0]).utility, -np.inf))
         return -np.inf
 
-    free = swept(space, ruler, space.free(design), lambda x: score(x) if space.permits(x) else -np.inf, rng)
+    # Where points cannot be exchanged but one draw serves, scores are cheap enough to sweep every coordinate.
+    every = isinstance(estimator, Laplace) and not estimator.exchanges_points and estimator.draw_count == 1
+    free = swept(space, ruler, space.free(design), every, lambda x: score(x) if space.permits(x) else -np.inf, rng)
     return space.complete(reallocated(space, free, score) if space.total_subjects else free)
 
 

@@ -9,7 +9,9 @@ from ..errors import InputError, suggestion
 
 def built_in_studies() -> dict[str, Path]:
     paths = (Path(__file__).parents[1] / "studies").glob("*/*.toml")
-    return {path.stem: path for path in sorted(paths, key=lambda x: (x.parent.name, int(re.sub(r"\D", "", x.stem))))}
+    return {
+        path.stem: path for path in sorted(paths, key=lambda x: (x.parent.name, int(re.sub(r"\D", "", x.stem) or 0)))
+    }
 
 
 def locate(study: str | Path) -> Path:

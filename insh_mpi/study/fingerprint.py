@@ -18,7 +18,8 @@ _TOLERANCE = 1e-5  # leaves room for another processor's rounding, and an ODE so
 
 def fingerprint(study: CheckedStudy) -> dict[str, Any]:
     """In JSON's types. A function that is not repeatable has no outputs in it."""
-    values = study.prior.examples[: 1 if study.model.is_costly else None].values if study.has_model else {}
+    rows = slice(0, 1 if study.model.is_costly else None)
+    values = study.prior.examples[rows].values | study.individual.prior.examples[rows].values if study.has_model else {}
     inputs = {"design": study.probes[0].tolist(), "values": {name: value.tolist() for name, value in values.items()}}
     first, second = _outputs(study, inputs), _outputs(study, inputs)
     return inputs | {"outputs": {key: numbers for key, numbers in first.items() if _alike(numbers, second[key])}}

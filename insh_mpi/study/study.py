@@ -1,5 +1,6 @@
 """A study: its tables, checked and built into a prior, a model, a goal and a design space."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -29,13 +30,16 @@ from ..model.family_table import FAMILY_KEYS, noise_parameters
 from ..model.mean_model import MeanModel
 from ..model.model import Model
 from ..model.nominal_steps import fit_nominal_scales
+from ..model.population.effects import RandomEffects
+from ..model.population.population import Population
+from ..model.population.variables import names_in
 from ..model.prior import Prior
 from ..model.simulator import Simulator
 from ..seeds import Purpose, stream
 from .catalogue import locate
 from .utility_table import UTILITY_KEYS, UtilityTable
 
-_TABLES = ("description", "model", "prior", "design", "utility", "search", "presets")
+_TABLES = ("description", "model", "prior", "design", "utility", "search", "presets", "random")
 _MEAN_KEYS = ("mean", *FAMILY_KEYS, "interpolate", "breaks", "vectorized")
 _SIMULATOR_KEYS = ("simulate", "log_likelihood", "vectorized", "trajectory")
 METHOD_KEYS = ("estimator", "samples", "inner_samples")
@@ -97,6 +101,7 @@ class Recipe:
         model, prior, design, utility = (Table(self.tables, self.origin).table(key, {}) for key in _TABLES[1:5])
         functions = [table.get(key, "") for table in (model, utility) for key in _FUNCTION_KEYS]
         names = [name for name in prior.values if not is_data_key(prior, name)]
+        names += Table(self.tables, self.origin).table("random", {}).values
         return [
             *functions,
             *names,
@@ -112,6 +117,9 @@ class CheckedStudy:
         self.table = Table(recipe.tables, recipe.origin).allow(*_TABLES)
         self.description = self.table.text("description", "")
         self.functions: list[UserFunction] = []
+        self.population: Population | None = None
+        self.individual = self  # with [random]: the study of one subject's own values, on which the model is tried
+        self.moves_mean: list[str] | None = None  # see `utility/population/linearised.py`
         self.earlier: EarlierData | None = None
         self.update: Arrays = {}  # see `posterior/updating.py`
         self._first_prior: list[str] = []
@@ -148,7 +156,9 @@ class CheckedStudy:
         names = [*self.space.one_arm.names, *self.prior.all_names]
         if quantity:
             quantity.bind(self.prior.all_names)
-        if mean:
+        if "random" in self.table:
+            self._build_population(table, mean, names)
+        elif mean:
             self.model = self._mean_model(table, mean.bind(names))
         elif simulate:
             functions = simulate.bind([*names, "rng"]), log_likelihood and log_likelihood.bind([*names, "data"])
@@ -157,9 +167,37 @@ class CheckedStudy:
             else:
                 self.model = Simulator(table, *functions, self.prior, self.space, self.probes[0])
         self.utility.check_nominal(self.prior)
-        if not self.model.is_costly:
+        if not self.model.is_costly and self.population is None:
             fit_nominal_scales(self.prior, self.model, self.probes[:_NOMINAL_PROBES])
         self.earlier = self._read_earlier(self.table.table("prior"), sources)
+
+    def _build_population(self, table: Table, mean: UserFunction | None, names: list[str]) -> None:
+        random, prior = self.table.table("random"), self.table.table("prior")
+        if mean is None:
+            random.fail(
+                "", "needs model.mean and a family. A simulator can draw each subject's values itself, from rng."
+            )
+        if any(is_data_key(prior, key) for key in prior.values):
+            prior.fail("data", "cannot go with [random]. Fit the earlier subjects yourself, and give prior.draws.")
+        for name in random.values:
+            if match_name(name, [*map(whole_name, names), "rng", "data"]):
+                random.fail(name, "has the name of a factor or of a parameter of the prior. Rename it.")
+        effects = RandomEffects(random, self.prior)
+        mean.bind([*names, *effects.names])
+        noise = [name for name in (*effects.names, *self.prior.all_names) if match_name(name, self.noise_parameters)]
+        if unused := [name for name in effects.names if name not in (*mean.used_names, *noise)]:
+            random.fail(
+                whole_name(unused[0]), "is taken by no function. Add it to the arguments of model.mean, or remove it."
+            )
+        near = self.utility.estimator == "first_order"
+        self.population = Population(random, self.prior, effects, mean.used_names, noise, near)
+        self.model = self._mean_model(table, mean)
+        if isinstance(self.model, CostlyModel):
+            one_curve = len(self.space.one_arm.factors) == 1 and not self.model.prior.discrete
+            self.model.slopes_suffice = near and self.prior.is_local and one_curve
+        one = self.individual = copy.copy(self)
+        one.prior, one.utility = self.population.individual, UtilityTable(Table({}, table.origin), None, None)
+        one.individual, one.population, one.goal = one, None, one.utility.goal
 
     def _read_earlier(self, table: Table, sources: Sources) -> EarlierData | None:
         space = self.space.one_arm
@@ -184,7 +222,10 @@ class CheckedStudy:
         costly = table.flag("interpolate", False) or not table.flag("vectorized", True)
         if "breaks" in table and not table.flag("interpolate", costly):
             table.fail("breaks", "has no effect without interpolation. Add interpolate = true, or remove it.")
-        return (CostlyModel if costly else MeanModel)(table, mean, self.prior, self.space, self.probes)
+        prior = self.prior if self.population is None else self.population.individual
+        return (CostlyModel if costly else MeanModel)(
+            table, mean, prior, self.space, self.probes, self.population is None
+        )
 
     def _function(self, table: Table, key: str) -> UserFunction | None:
         if key not in table:
@@ -193,7 +234,7 @@ class CheckedStudy:
         return self.functions[-1]
 
     def _bind_custom(self, function: UserFunction) -> None:
-        for key in ("model", "prior"):
+        for key in ("model", "prior", "random"):
             if key in self.table:
                 self.table.fail(key, "is not used when utility.function is given. Remove one of them.")
         function.bind(["design", "rng", *self.space.names])
@@ -204,6 +245,8 @@ class CheckedStudy:
             arguments += [
                 x for x in map(whole_name, map(str, utility.items("interest"))) if not match_name(x, arguments)
             ]
+        random = self.table.table("random", {})
+        arguments = [name for name in (*arguments, *names_in(random.values)) if not match_name(name, random.values)]
         reserved = [*self.space.one_arm.names, "rng", "data"]
         wanted = [name for name in dict.fromkeys(arguments) if not match_name(name, reserved)]
         table = self.table.table("prior")
@@ -251,10 +294,17 @@ class CheckedStudy:
         if not self.has_model:
             return []
         lines = [*self.prior.account, *(f"prior {line}" for line in self._first_prior or self.prior.describe())]
+        lines += self.describe_random()
         for function in self.functions:
             if replaced := function.defaults(used=False):
                 lines.append(f"The study replaces the default of {function.key}: {listed(replaced)}.")
         return lines + self.defaults_used()
+
+    def describe_random(self) -> list[str]:
+        if self.population is None:
+            return []
+        typical = {name: value.item() for name, value in self.prior.centre.values.items()}
+        return [f"random {line}" for line in self.population.effects.describe(typical)]
 
     def describe_update(self) -> list[str]:
         if self.earlier is None:

@@ -46,7 +46,7 @@ class HistogramAbc(Abc):
     def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
         if not study.utility.tolerance or not study.goal.is_information:
             return "needs utility.tolerance, and information as the goal"
-        return None
+        return super().obstacle(study, points)
 
     @classmethod
     def distrust(cls, study: CheckedStudy, effective: float) -> str | None:

@@ -20,6 +20,7 @@ from ..seeds import Purpose, stream
 from ..study.study import CheckedStudy
 from .estimator import Score, Scoring
 from .laplace import Laplace
+from .population.first_order import FirstOrder
 
 # Experiments, draws from each posterior, and the error in nats that makes the next, larger check needless.
 _LEVELS = ((64, 3, 0.005), (128, 7, 0.05), (256, 15, 0.0))
@@ -42,11 +43,15 @@ def audit(study: CheckedStudy, design: Floats, utility: float) -> Audit:
     if real is None:
         return Audit(0.0, 0.0)
     nat = study.goal.scale(utility)
+    if study.population and not study.population.is_near:
+        # What the stand-in does to the information on one subject's own values counts as error.
+        own = audit(study.individual, design, 1.0)
+        return own._replace(shift=0.0, error=nat * float(np.hypot(own.shift, own.error)))
 
     def measure() -> Arrays:
         for level, (experiments, draws, enough) in enumerate(_LEVELS):
             check = _Check(study, real, design, stream(0, Purpose.CHECK, 13, level))
-            fisher = study.goal.by_fisher_information
+            fisher = study.goal.by_fisher_information or study.population is not None
             parts, gap = (
                 (check.of_fisher(experiments)[None], 0.0) if fisher else check.of_posteriors(experiments, draws)
             )
@@ -83,7 +88,8 @@ class _Check:
             raise UnusableOutputError(f"the model fails at this design, though not on its grid: {self._real.failure}")
 
     def of_fisher(self, draws: int) -> Floats:
-        laplace = Laplace(self._study, Scoring(Laplace, draws), len(self._design), self._rng, _STEP)
+        kind = Laplace if self._study.population is None else FirstOrder
+        laplace = kind(self._study, Scoring(kind, draws), len(self._design), self._rng, _STEP)
         changes = laplace.values(self._design, self._real) - laplace.values(self._design, self._study.model)
         self._require_most(np.isnan(changes))
         return changes[~np.isnan(changes)]

@@ -15,12 +15,18 @@ from .importance import Importance
 from .laplace import Laplace
 from .nested import Nested
 from .pilots import Pilots
+from .population.exact_information import ExactInformation
+from .population.first_order import FirstOrder
+from .population.tabulated import Tabulated
+from .population.whole_trials import NormalPosterior, WholeTrials
 from .quadrature import Quadrature
 from .quasi import Quasi, RowByRow
 
 # `auto` takes the first that can serve the study and is preferred for the design.
-ESTIMATORS = (Exact, RowByRow, Quadrature, Quasi, Importance, Laplace, Nested, HistogramAbc, NeighbourAbc, Custom)
-_SCREEN_DRAWS = 128
+ESTIMATORS = (
+    *(Exact, RowByRow, Quadrature, Quasi, Importance, Laplace, Nested, HistogramAbc, NeighbourAbc, Custom),
+    *(Tabulated, WholeTrials, ExactInformation, NormalPosterior, FirstOrder),
+)
 
 
 def estimator_names() -> list[str]:
@@ -33,7 +39,8 @@ def _automatic(pilots: Pilots) -> Scoring:
         if not estimator.obstacle(study, pilots.points) and estimator.preferred(pilots):
             return estimator.sized(pilots)
     where = study.table.where("utility.goal")
-    raise InputError(f"{where} {Laplace.obstacle(study, pilots.points)}. Choose information or squared_error.")
+    fisher = Laplace if study.population is None else FirstOrder
+    raise InputError(f"{where} {fisher.obstacle(study, pilots.points)}. Choose information or squared_error.")
 
 
 def choose_scoring(pilots: Pilots) -> Scoring:
@@ -43,6 +50,7 @@ def choose_scoring(pilots: Pilots) -> Scoring:
         scoring = _automatic(pilots)
     else:
         named = [estimator for estimator in ESTIMATORS if estimator.name == name]
+        named = [x for x in named if x.for_populations == (study.population is not None)] or named
         chosen = next((estimator for estimator in named if not estimator.obstacle(study, pilots.points)), named[-1])
         if problem := chosen.obstacle(study, pilots.points):
             raise InputError(f"{study.table.where('utility.estimator')} '{name}' {problem}. Use auto.")
@@ -51,8 +59,9 @@ def choose_scoring(pilots: Pilots) -> Scoring:
 
 
 def trusted_scoring(pilots: Pilots) -> Scoring:
-    """For every figure we report, whatever estimator the search was told to use."""
-    return choose_scoring(pilots) if pilots.study.utility.estimator == "auto" else _automatic(pilots)
+    """For every figure we report, whatever estimator the search was told to use. Only `first_order` reports its own."""
+    reports_its_own = pilots.study.utility.estimator in ("auto", FirstOrder.name)
+    return choose_scoring(pilots) if reports_its_own else _automatic(pilots)
 
 
 def opening_scoring(study: CheckedStudy, designs: Iterable[Floats] = ()) -> Scoring:
@@ -68,7 +77,7 @@ def cheap_scoring(study: CheckedStudy) -> Scoring | None:
     if study.has_model and study.prior.kept_levels and not study.goal.by_fisher_information:
         return None  # derivatives say nothing of a discrete parameter
     cheap = (x for x in ESTIMATORS if x.is_cheap and not x.obstacle(study, study.space.points))
-    return next((Scoring(estimator, _SCREEN_DRAWS) for estimator in cheap), None)
+    return next((Scoring(estimator, estimator.screen_samples) for estimator in cheap), None)
 
 
 def plain_scoring(study: CheckedStudy, samples: int) -> Scoring:

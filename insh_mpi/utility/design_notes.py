@@ -20,7 +20,7 @@ _INVOLVED = 0.05
 def design_notes(study: CheckedStudy, design: Floats) -> list[str]:
     try:
         notes = likelihood_notes(study, design)
-        if not study.model.fresh_draws_are_cheap:
+        if not study.model.fresh_draws_are_cheap or study.population:
             return notes
         silent = _silent(study, design)
         # Earlier points may tell them apart, and without a prior the estimate itself says what is singular.
@@ -39,6 +39,7 @@ def design_notes(study: CheckedStudy, design: Floats) -> list[str]:
 
 def unused_parameters(study: CheckedStudy) -> list[str]:
     used = {name for function in study.functions for name in function.used_names} | set(study.noise_parameters)
+    used |= study.population.effects.parameters if study.population else set()
     return [name for name in study.prior.names if name not in used]
 
 

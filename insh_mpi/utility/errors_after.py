@@ -1,6 +1,6 @@
 """Each parameter's sd before and after an experiment."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class _Sds:
 
 def errors_after(study: CheckedStudy, design: Floats, scoring: Scoring) -> Worth:
     prior = study.prior
-    parts = np.arange(1.0 if prior.is_local else _PARTS)[:, None]
+    parts = np.arange(1.0 if prior.is_local and scoring.estimator.is_cheap else _PARTS)[:, None]
     done = [
         x.values for x in study.model.crew.run(_Sds(scoring, design), parts, "working out the errors") if len(x.values)
     ]
@@ -56,4 +56,10 @@ def errors_after(study: CheckedStudy, design: Floats, scoring: Scoring) -> Worth
     def named(numbers: Floats) -> dict[str, float]:
         return {names[k]: float(numbers[k]) for k in order}
 
-    return Worth(means=named(means), sd_before=named(before), sd_after=named(after), rse_percent=named(rse))
+    worth = Worth(means=named(means), sd_before=named(before), sd_after=named(after), rse_percent=named(rse))
+    if study.population is None:
+        return worth
+    with np.errstate(all="ignore"):
+        shares = scoring.estimator.shrinkage(study, scoring, design, stream(0, Purpose.ESTIMATE, 0, 2))
+    effects = (variable.name for variable in study.population.effects.smooth)
+    return replace(worth, shrinkage_percent=dict(zip(effects, (100 * shares).tolist(), strict=False)))

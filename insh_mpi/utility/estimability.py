@@ -16,25 +16,38 @@ _DOMINANT = 0.5  # the prior's share of the precision, in some direction
 _NAMED = 0.2  # share of that direction, for a parameter to be named
 
 
-def _root_of(matrix: Floats) -> Floats:
-    sizes = np.sqrt(np.diag(matrix)) + 1e-300
-    values, directions = np.linalg.eigh(matrix / sizes / sizes[:, None])
-    return sizes[:, None] * directions * np.sqrt(np.where(values > 1e-13, values, 0))
+def root_of(matrices: Floats) -> Floats:
+    """R, whose R Rᵀ they are, though they be singular."""
+    sizes = np.sqrt(np.einsum("...ii->...i", matrices))[..., None] + 1e-300
+    values, directions = np.linalg.eigh(matrices / sizes / sizes.swapaxes(-1, -2))
+    return sizes * directions * np.sqrt(np.where(values > 1e-13, values, 0))[..., None, :]
+
+
+def _central_stencils(study: CheckedStudy, draws: Draws) -> tuple[list[Stencil], Floats]:
+    """And the slopes of the continuous parameters."""
+    prior = study.prior
+    stencils = [Stencil(prior, draws.latent, step=step) for step in (LATENT_STEP, -LATENT_STEP)]
+    return stencils, np.mean([x.jacobian(prior.matrix(x.draws, prior.smooth_names)) for x in stencils], axis=0)
 
 
 class Information:
-    """At some draws, by central differences, on the continuous parameters divided by their scales."""
+    """At some draws, on the continuous parameters divided by their scales."""
 
-    def __init__(self, study: CheckedStudy, design: Floats, draws: Draws) -> None:
-        self._study, self._added, prior = study, fisher_prior(study), study.prior
-        self._stencils = [Stencil(prior, draws.latent, step=step) for step in (LATENT_STEP, -LATENT_STEP)]
-        roots = sum(stencil.linearise(study.model, design)[1] for stencil in self._stencils) / 2
-        self.usable = ~self._stencils[0].failed & ~self._stencils[1].failed
-        slopes = sum(x.jacobian(prior.matrix(x.draws, prior.smooth_names)) for x in self._stencils) / 2
+    def __init__(self, study: CheckedStudy, draws: Draws, roots: Floats, usable: Flags) -> None:
+        """`roots` are of the design's information, in the parameters' own units."""
+        self._study, self._added, self.usable = study, fisher_prior(study), usable
+        self._stencils, slopes = _central_stencils(study, draws)
         self._to_own = np.linalg.inv(slopes / self._added.scales[:, None])
-        self._of_design = self._to_own.swapaxes(1, 2) @ roots
-        known = _root_of(self._added.of_prior + self._added.of_data)
-        self._roots = np.concatenate([self._of_design, np.broadcast_to(known, self._to_own.shape)], axis=-1)
+        known = np.broadcast_to(root_of(self._added.of_prior + self._added.of_data), self._to_own.shape)
+        self._roots = np.concatenate([roots * self._added.scales[:, None], known], axis=-1)
+
+    @staticmethod
+    def of_points(study: CheckedStudy, design: Floats, draws: Draws) -> "Information":
+        """By central differences."""
+        stencils, slopes = _central_stencils(study, draws)
+        roots = np.mean([stencil.linearise(study.model, design)[1] for stencil in stencils], axis=0)
+        usable = ~stencils[0].failed & ~stencils[1].failed
+        return Information(study, draws, np.linalg.solve(slopes.swapaxes(1, 2), roots), usable)
 
     def of_parameters(self) -> Floats:
         """Their slopes, as (draw, target, coordinate)."""
@@ -90,14 +103,14 @@ def singular_note(study: CheckedStudy, information: Information) -> str:
 
 def require_enough_points(study: CheckedStudy) -> None:
     """Where every design would be singular, for want of observations."""
-    if not has_flat_prior(study) or study.utility.quantity or study.has_nuisance:
+    if not has_flat_prior(study) or study.utility.quantity or study.has_nuisance or study.population:
         return
     added, points = fisher_prior(study), study.space.points
     stencil = Stencil(study.prior, study.prior.examples.latent)
     roots = stencil.linearise(study.model, study.probes[0])[1]
     # A channel that no parameter moves, such as a known sd, adds nothing.
     channels = int(roots.reshape(-1, study.model.channels, points).any(axis=(0, 2)).sum())
-    lacking = len(added.scales) - np.linalg.matrix_rank(_root_of(added.of_prior + added.of_data))
+    lacking = len(added.scales) - np.linalg.matrix_rank(root_of(added.of_prior + added.of_data))
     if points * max(channels, len(study.model.likelihood.families)) < lacking:
         raise InputError(
             f"{study.table.where('design.points')} gives {points} in all, which cannot estimate {lacking} parameters "

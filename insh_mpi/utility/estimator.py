@@ -1,6 +1,6 @@
 """What every estimator answers, and how a design is to be scored."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
@@ -55,6 +55,14 @@ class Score(NamedTuple):
         return Score(float(values.mean()), float(error), np.inf if effective is None else 1 / np.mean(1 / effective))
 
 
+class Correction(NamedTuple):
+    """What a reported utility adds to the scores."""
+
+    shift: float = 0.0
+    error: float = 0.0
+    notes: Sequence[str] = ()
+
+
 class Estimator:
     """An instance holds its draws, so that every design it scores meets the same ones."""
 
@@ -64,6 +72,9 @@ class Estimator:
     needs_density = False  # where the prior is a file of draws
     is_rough = False  # even on the same draws, the scores of two nearby designs differ by chance
     is_cheap = False  # it needs the Fisher information alone, and so can screen thousands of designs
+    screen_samples = 128  # if it does
+    uses_fisher_information = False
+    for_populations = False  # it serves studies with [random], and only those
     lists_outcomes = False  # it simulates no datasets
     inner_follows_samples = False
     halving_shows_bias = True  # halving the inner draws changes the estimate by about its bias
@@ -119,9 +130,13 @@ class Estimator:
         return cls.cheaper(scoring, cls.analysis_share)
 
     @classmethod
-    def correction(cls, study: CheckedStudy, design: Floats) -> tuple[float, list[str]]:
-        """What a reported utility adds to the scores, and warnings."""
-        return 0.0, []
+    def correction(cls, study: CheckedStudy, scoring: Scoring, design: Floats) -> Correction:
+        return Correction()
+
+    @classmethod
+    def shrinkage(cls, study: CheckedStudy, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
+        """For each continuous random effect: the share of its variance that a subject's own data leave."""
+        return np.empty(0)
 
     @classmethod
     def has_gradient(cls, study: CheckedStudy) -> bool:
@@ -130,9 +145,11 @@ class Estimator:
     @classmethod
     def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
         """Why it cannot serve this study, if it cannot."""
+        if cls.for_populations != (study.population is not None):
+            return "needs a [random] table" if cls.for_populations else "cannot integrate random effects out"
         if cls.needs_derivatives and not study.model.has_derivatives:
             return "needs model.mean and a family"
-        if study.goal.by_fisher_information and not cls.is_cheap:
+        if study.goal.by_fisher_information and not cls.uses_fisher_information:
             return f"cannot estimate {study.goal.name}, which is defined by the Fisher information"
         return None if study.has_model else "does not apply to utility.function"
 

@@ -8,10 +8,12 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import RunError
+from ..model.prior import Draws
 from ..posterior.detail import ruler_of
 from ..posterior.linearise import Stencil
 from ..seeds import Purpose, stream
 from ..study.study import CheckedStudy
+from .population.linearised import Linearised, own_scales
 
 # Without a prior, this share of a typical design's information keeps singular designs in order for the search.
 RIDGE = 1e-7
@@ -58,16 +60,27 @@ def _worked_out(study: CheckedStudy) -> FisherPrior:
     return FisherPrior(scales, of_prior, of_data, _typical(study, scales) if flat else np.zeros_like(units))
 
 
+def _information(study: CheckedStudy, draws: Draws, design: Floats) -> Floats:
+    """In the parameters' own units."""
+    if study.population is not None:
+        scales = own_scales(study, draws)
+        return (
+            np.nan_to_num(Linearised(study, draws).of_design(design, study.model)) / scales[:, None] / scales[..., None]
+        )
+    stencil = Stencil(study.prior, draws.latent)
+    slopes = stencil.jacobian(study.prior.matrix(stencil.draws, study.prior.smooth_names))
+    roots = np.linalg.solve(slopes.swapaxes(1, 2), stencil.linearise(study.model, design)[1])
+    return roots @ roots.swapaxes(1, 2)
+
+
 def _typical(study: CheckedStudy, scales: Floats) -> Floats:
     prior, space, rng, tally = study.prior, study.space, stream(0, Purpose.CHECK, 26), study.model.tally.copy()
-    stencil = Stencil(prior, prior.sample(1 if prior.is_local else _TYPICAL_DRAWS, rng).latent)
-    slopes = stencil.jacobian(prior.matrix(stencil.draws, prior.smooth_names)) / scales[:, None]
+    draws = prior.sample(1 if prior.is_local else _TYPICAL_DRAWS, rng)
     free = ruler_of(study).points(rng.random((_TYPICAL_DESIGNS, space.free_points, len(space.factors))))
     total = np.zeros((len(scales), len(scales)))
     for design in space.random(_TYPICAL_DESIGNS, rng, study.starts, free):
         with suppress(RunError):
-            roots = np.linalg.solve(slopes.swapaxes(1, 2), stencil.linearise(study.model, design)[1])
-            total += (roots @ roots.swapaxes(1, 2)).mean(axis=0) / _TYPICAL_DESIGNS
+            total += _information(study, draws, design).mean(axis=0) * np.outer(scales, scales) / _TYPICAL_DESIGNS
     study.model.tally[:] = tally
     sizes = np.diag(total)
     return total + np.diag(1e-5 * sizes + 1e-12 * (sizes.max() or 1.0))  # for a model that no design identifies

@@ -5,7 +5,7 @@ goal itself.
 """
 
 import copy
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from ..quasi_random import normals
 from ..seeds import Purpose, stream
 from ..study.study import CheckedStudy
 from .estimability import Information, singular_note
-from .estimator import Estimator, Gradient, Score, Scoring
+from .estimator import Correction, Estimator, Gradient, Score, Scoring
 from .exchanges import Exchanges, criterion
 from .fisher_prior import RIDGE, fisher_prior, has_flat_prior
 
@@ -45,9 +45,12 @@ def _log_determinant(matrices: Floats) -> Floats:
 
 
 class Laplace(Estimator):
-    name, usual_sizes = "laplace", (2048,)
-    needs_derivatives = is_cheap = True
-    rung_shares, gradient_steps = (1 / 2,), 24
+    name = "laplace"
+    usual_sizes: ClassVar[tuple[int, ...]] = (2048,)
+    needs_derivatives = is_cheap = uses_fisher_information = True
+    exchanges_points = True  # which needs the information to be a sum over them
+    rung_shares: ClassVar[tuple[float, ...]] = (1 / 2,)
+    gradient_steps = 24
 
     def __init__(
         self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator, step: float = LATENT_STEP
@@ -121,7 +124,25 @@ class Laplace(Estimator):
 
     def values(self, design: Floats, model: Model) -> Floats:
         """One a draw; NaN where the model failed."""
-        return self._values(self._precision(self._stencil.linearise(model, design)[1]))
+        return self._values(self._precision_at(design, model))
+
+    def _precision_at(self, design: Floats, model: Model) -> Floats:
+        return self._precision(self._stencil.linearise(model, design)[1])
+
+    def information(self, design: Floats, model: Model) -> tuple[Information, Floats]:
+        """For what is reported, beside the `values` that a search sees."""
+        return Information.of_points(self._study, design, self._study.prior.at(self._latent)), self.values(
+            design, model
+        )
+
+    def sds(self, design: Floats) -> Floats:
+        """A discrete parameter is taken as known, and has NaN."""
+        study, information, sds = self._study, self.information(design, self.table_model(self._study))[0], []
+        for targets in [information.of_parameters(), *([information.of_goal()] if study.utility.quantity else [])]:
+            covariances, lost = (part[information.usable] for part in information.covariances(targets))
+            sds += list(np.where(lost.mean(axis=0) > 0.5, np.inf, np.mean(np.einsum("nii->ni", covariances) ** 0.5, 0)))
+        smooth = dict(zip(study.prior.smooth_names, sds, strict=False))
+        return np.array([*(smooth.get(name, np.nan) for name in study.prior.names), *sds[len(smooth) :]])
 
     def score(self, design: Floats) -> Score:
         values = self.values(design, self._model)
@@ -160,7 +181,7 @@ class Laplace(Estimator):
     ) -> float:
         """A row counts through its own information, and through its part in the prior's precision."""
         laplace, prior = cls(study, scoring, len(design), rng), study.prior
-        precision, stencil = laplace._precision(laplace._roots(design)), laplace._stencil
+        precision, stencil = laplace._precision_at(design, study.model), laplace._stencil
         values = prior.matrix(stencil.draws, prior.smooth_names)
         slopes, offsets = stencil.jacobian(values), values[: len(precision)] - values.mean(axis=0)
         sds = offsets.std(axis=0) + 1e-300 + [name in prior.nominal for name in prior.smooth_names]
@@ -173,35 +194,35 @@ class Laplace(Estimator):
         return float(np.nanstd(laplace._values(precision) - through_prior + entropy))
 
     @classmethod
-    def correction(cls, study: CheckedStudy, design: Floats) -> tuple[float, list[str]]:
+    def for_tables(cls, study: CheckedStudy, scoring: Scoring, design: Floats, rng: np.random.Generator) -> "Laplace":
+        return cls(study, Scoring(cls, _EXACT_DRAWS), len(design), rng)
+
+    @classmethod
+    def table_model(cls, study: CheckedStudy) -> Model:
+        return study.model
+
+    @classmethod
+    def correction(cls, study: CheckedStudy, scoring: Scoring, design: Floats) -> Correction:
         """Takes the ridge out again. A design that cannot estimate what counts is worth -inf."""
         if not study.goal.by_fisher_information:
-            return 0.0, []
-        laplace = cls(study, Scoring(cls, _EXACT_DRAWS), len(design), stream(0, Purpose.CHECK, 27))
-        information = Information(study, design, study.prior.at(laplace._latent))
+            return Correction()
+        trial = cls.for_tables(study, scoring, design, stream(0, Purpose.CHECK, 27))
+        information, values = trial.information(design, cls.table_model(study))
         led = information.led_by_prior() if study.earlier is None else []
         notes = [_LED_BY_PRIOR.format(listed(led))] if led else []
         if not has_flat_prior(study):
-            return 0.0, notes
+            return Correction(notes=notes)
         covariances, lost = information.covariances(information.of_goal())
         if lost[information.usable].any(axis=1).mean() > 0.5:
-            return -np.inf, [singular_note(study, information)]
+            return Correction(-np.inf, np.nan, [singular_note(study, information)])
         exact = (
             -np.trace(covariances, axis1=1, axis2=2) if study.goal.sums_variances else -_log_determinant(covariances)
         )
-        return float(np.nanmedian((exact - laplace.values(design, study.model))[information.usable])), notes
+        return Correction(float(np.nanmedian((exact - values)[information.usable])), notes=notes)
 
     @classmethod
     def expected_sds(cls, study: CheckedStudy, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
-        """A discrete parameter is taken as known, and has NaN."""
-        prior = study.prior
-        draws = prior.draws(normals(1 if prior.is_local else _EXACT_DRAWS, prior.size, rng, quasi=True))
-        information, sds = Information(study, design, draws), []
-        for targets in [information.of_parameters(), *([information.of_goal()] if study.utility.quantity else [])]:
-            covariances, lost = (part[information.usable] for part in information.covariances(targets))
-            sds += list(np.where(lost.mean(axis=0) > 0.5, np.inf, np.mean(np.einsum("nii->ni", covariances) ** 0.5, 0)))
-        smooth = dict(zip(prior.smooth_names, sds, strict=False))
-        return np.array([*(smooth.get(name, np.nan) for name in prior.names), *sds[len(smooth) :]])
+        return cls.for_tables(study, scoring, design, rng).sds(design)
 
     @classmethod
     def sized(cls, pilots: "Pilots") -> Scoring:

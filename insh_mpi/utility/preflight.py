@@ -34,7 +34,7 @@ def preflight(study: CheckedStudy, designs: Floats) -> list[str]:
                 failure = str(error)
         if not usable:
             raise InputError(failure)
-        _check_failures_are_rare(study, usable)
+        _check_failures_are_rare(study.individual, usable)
         return _notes(study, usable[0])
     except RunError as error:
         raise InputError(str(error)) from error.__cause__
@@ -45,9 +45,9 @@ def _try_design(study: CheckedStudy, design: Floats) -> None:
     if not study.has_model:
         Scoring(Custom, 1).build(study, len(design), rng).score(design)
         return
-    datasets = Datasets(study, _DRAWS, len(design), rng, quasi=False, smooth=False)
+    datasets = Datasets(study.individual, _DRAWS, len(design), rng, quasi=False, smooth=False)
     data, _, truth = datasets.simulate(design)
-    study.utility.targets(study.prior, truth)
+    study.utility.targets(study.prior, truth if study.population is None else study.prior.sample(_DRAWS, rng))
     study.model.check(design, truth, data)
 
 
@@ -75,7 +75,7 @@ def _notes(study: CheckedStudy, design: Floats) -> list[str]:
     notes += [*prior.notes, *map(str, study.update.get("notes", ()))]
     if "draws" in study.table.table("prior"):  # a column under another name is easily taken for a default
         notes += study.defaults_used()
-    if study.model.has_derivatives and study.earlier is None and not has_flat_prior(study):
+    if study.model.has_derivatives and study.earlier is None and study.population is None and not has_flat_prior(study):
         responses, count = len(study.model.likelihood.families), len(prior.smooth_names)
         counts = study.space.counts(design, responses)
         observations = len(design) * responses if counts is None else int(counts.sum())

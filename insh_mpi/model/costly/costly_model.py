@@ -18,6 +18,7 @@ from ..prior import Draws, Prior
 from .building import Builder, usual_solves
 from .solves import Solves
 from .stand_in import Inputs, StandIn
+from .tangent import ROUNDS, tangent
 
 _DRAWS_A_CALL = {True: 16, False: 64}  # of a vectorised function, by whether they must share other factors' values
 _TRIAL_DESIGNS = 6
@@ -26,9 +27,12 @@ _DIRECT_SOLVES = (300_000, 5_000_000)
 
 class CostlyModel(MeanModel):
     is_costly = True
+    slopes_suffice = False  # at the centre of the prior, as for a local first-order design
 
-    def __init__(self, table: Table, mean: UserFunction, prior: Prior, space: Space, probes: Floats) -> None:
-        super().__init__(table, mean, prior, space, probes)
+    def __init__(
+        self, table: Table, mean: UserFunction, prior: Prior, space: Space, probes: Floats, alike: bool = True
+    ) -> None:
+        super().__init__(table, mean, prior, space, probes, alike)
         self._may_stand_in = table.flag("interpolate", True)
         self.solves_in_scores = not self._may_stand_in
         self.breaks = table.numbers("breaks")
@@ -80,6 +84,9 @@ class CostlyModel(MeanModel):
         return list(np.concatenate(parts, axis=-1)[..., np.argsort(np.concatenate(called))[inverse.ravel()]])
 
     def planned_solves(self) -> tuple[int, int]:
+        if self.slopes_suffice and self._may_stand_in:
+            calls = -(-(2 * self.prior.size + 1) // self.draws_a_call)
+            return ROUNDS[0] * calls, ROUNDS[1] * calls
         least, most = (
             usual_solves(self.prior.size + len(Inputs(self.space, self.prior).others))
             if not self.solves_in_scores
@@ -94,7 +101,10 @@ class CostlyModel(MeanModel):
 
     def _build(self) -> Arrays:
         self.first_solve()
-        prepared = Builder(self).build(self._may_stand_in) | {"responses": np.array(len(self.likelihood.families))}
+        prepared = tangent(self) if self.slopes_suffice and self._may_stand_in else {}
+        prepared = (prepared or Builder(self).build(self._may_stand_in)) | {
+            "responses": np.array(len(self.likelihood.families))
+        }
         if "coefficients" in prepared:
             self.crew.tell(str(prepared["account"]))
         return prepared

@@ -1,0 +1,139 @@
+"""The prior and the random effects together, and the prior of one subject's own values that follows from them."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ...arrays import Floats
+from ...inputs.sources import Sources
+from ...inputs.table import Table
+from ...quasi_random import sobol
+from ...seeds import Purpose, stream
+from ..distributions import Categorical, Entry, Ready
+from ..prior import Draws, Prior
+from .effects import RandomEffects
+from .variables import Values
+
+_DRAWS = 4096
+_FAR = 6.0  # as a normal score, to find a variable's bounds
+_FEW_VALUES = 64
+_WEAKEST = 0.1  # correlation that is kept
+_NEAR_TYPICAL = 0.05  # share of their spread over which the first-order score needs the random effects
+
+
+@dataclass(frozen=True)
+class _Scale:
+    """A normal variable, on a scale that keeps the bounds. Either may be infinite."""
+
+    lower: float
+    upper: float
+    centre: float = 0.0
+    sd: float = 1.0
+
+    def scores(self, values: Floats) -> Floats:
+        if self.upper < np.inf:
+            values = special.logit(np.clip((values - self.lower) / (self.upper - self.lower), 1e-12, 1 - 1e-12))
+        elif self.lower > -np.inf:
+            values = np.log(np.maximum(values - self.lower, 1e-300))
+        return (values - self.centre) / self.sd
+
+    def __call__(self, score: Floats) -> Floats:
+        values = self.centre + self.sd * score
+        if self.upper < np.inf:
+            return self.lower + (self.upper - self.lower) * special.expit(values)
+        return self.lower + np.exp(values) if self.lower > -np.inf else values
+
+
+def _fitted_scale(values: Floats, extremes: Floats) -> _Scale:
+    least, most, room = extremes.min(), extremes.max(), 0.5 * values.std()
+    if values.min() - least < room and most - values.max() < room:
+        scale = _Scale(least - 1e-3 * room, most + 1e-3 * room)
+    else:
+        scale = _Scale(0.0 if least > 0 else -np.inf, np.inf)
+    scores = scale.scores(values)
+    return _Scale(scale.lower, scale.upper, float(scores.mean()), float(scores.std()))
+
+
+class Population:
+    def __init__(
+        self,
+        table: Table,
+        prior: Prior,
+        effects: RandomEffects,
+        taken: Collection[str],
+        noise: Collection[str],
+        near: bool,
+    ) -> None:
+        """The model has `taken` these names as arguments. With `near`, it is needed near the typical subject only."""
+        self.prior, self.effects, self.arguments, self.noise = prior, effects, set(taken), set(noise)
+        self.is_near = near
+        names = [name for name in (*effects.names, *prior.names) if name in self.arguments | self.noise]
+        numbers = sobol(_DRAWS, prior.size + effects.size + 1, stream(0, Purpose.CHECK, 29))
+        normal = special.ndtri(numbers[:, :-1])
+        sample, extremes = (self._sample(x, numbers[:, -1]) for x in (normal, np.clip(3 * normal, -_FAR, _FAR)))
+        self._entries = {name: self._entry(sample[name], extremes[name]) for name in names}
+        # Stand-ins are built over this, and the model is tried and scanned on it.
+        values = {name: Ready(entry) for name, entry in (self._entries | prior.fixed).items()}
+        scales = {
+            name: entry.scores(sample[name]) for name, entry in self._entries.items() if isinstance(entry, _Scale)
+        }
+        pairs = {"correlations": found} if not near and (found := _correlated(scales)) else {}
+        empty = Table({}, table.origin)
+        self.individual = Prior(Table(values | pairs, table.origin, table.path), Sources(None), [], empty, atoms=False)
+
+    def _sample(self, normal: Floats, uniform: Floats) -> dict[str, Floats]:
+        size, share = self.prior.size, _NEAR_TYPICAL if self.is_near else 1.0
+        around = self.prior.draws(normal[:, :size], around_nominal=True).latent
+        at_nominal = self.prior.draws(normal[:, :size]).latent
+        own = by_name(self.prior.at(at_nominal + share * (around - at_nominal)))
+        parameters = by_name(self.prior.at(at_nominal))
+        classes = self.effects.pick_classes(parameters, uniform)
+        return own | self.effects.at(parameters, share * normal[:, size:], classes)
+
+    @staticmethod
+    def _entry(values: Floats, extremes: Floats) -> Entry:
+        levels, counts = np.unique(values, return_counts=True)
+        if len(levels) > _FEW_VALUES:
+            return _fitted_scale(values, extremes)
+        return Categorical(levels, counts / counts.sum()) if len(levels) > 1 else float(levels[0])
+
+    def draws(self, values: Values, shape: tuple[int, ...], with_latent: bool) -> Draws:
+        """Subjects' own values, flattened, as the model takes them. Only a stand-in needs their latent coordinates."""
+        own = {name: np.broadcast_to(values[name], shape).reshape(-1, 1) for name in self._entries}
+        count = int(np.prod(shape))
+        own |= {name: np.broadcast_to(value, (count, 1)) for name, value in self.prior.fixed.items()}
+        draws = Draws.of_values(own)
+        draws.for_derivatives = True
+        if with_latent:
+            unlinked = {}
+            for name, entry in self._entries.items():
+                if isinstance(entry, _Scale):
+                    unlinked[name] = entry.scores(own[name][:, 0])
+                elif isinstance(entry, Categorical):
+                    unlinked[name] = np.abs(own[name] - entry.values).argmin(axis=1) * 1.0
+            draws.latent = self.individual.latent_of(unlinked)
+        return draws
+
+    def subjects(self, count: int, rng: np.random.Generator) -> Draws:
+        """Each from a population of its own, drawn from the prior."""
+        parameters = by_name(self.prior.sample(count, rng))
+        classes = self.effects.pick_classes(parameters, rng.random(count))
+        own = self.effects.at(parameters, rng.standard_normal((count, self.effects.size)), classes)
+        return self.draws(parameters | own, (count,), with_latent=True)
+
+
+def by_name(draws: Draws) -> dict[str, Floats]:
+    return {name: value[:, 0] for name, value in draws.values.items()}
+
+
+def _correlated(scores: dict[str, Floats]) -> list[list[str | float]]:
+    """A little weakened, so that they always hold together."""
+    names = list(scores)
+    matrix = np.atleast_2d(np.corrcoef(list(scores.values()))) if names else np.eye(0)
+    if not (np.abs(np.triu(matrix, 1)) > _WEAKEST).any():
+        return []
+    return [
+        [names[i], names[j], 0.98 * float(matrix[i, j])] for i, j in zip(*np.triu_indices(len(names), 1), strict=True)
+    ]

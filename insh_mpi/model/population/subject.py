@@ -1,0 +1,106 @@
+"""One subject of one arm. Values have some shape S; a mean is then (*S, point), and a state (channel, *S, point)."""
+
+import copy
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...arrays import Floats, Ints, blocks
+from ...design.space import Space
+from ..families import Family, ignore_noiseless_zeros
+from ..mean_model import MeanModel
+from .population import Population
+from .variables import Values
+
+
+def _filled(family: Family, mean: Floats, values: Values) -> Floats:
+    state = np.empty((family.channels, *mean.shape))
+    family.fill(state, mean, values)
+    ignore_noiseless_zeros(family, state)
+    return state
+
+
+class Subject:
+    """Its series are the responses that are measured, each at its own points."""
+
+    def __init__(self, population: Population, model: MeanModel, space: Space, arm: Floats) -> None:
+        self.population, self.effects, self.model = population, population.effects, model
+        self._first, (rows, self._points) = space.first, space.calls(arm)[0]
+        self._order = rows
+        counts = space.counts(arm, len(model.likelihood.families))
+        self.count = 1.0 if counts is None else float(counts.max())  # of such subjects
+        measured = np.ones((len(model.likelihood.families), len(arm)), bool) if counts is None else counts[:, rows] > 0
+        self._responses = np.flatnonzero(measured.any(axis=1)).tolist()
+        self._columns = [slice(None) if measured[k].all() else np.flatnonzero(measured[k]) for k in self._responses]
+        self.families = [model.likelihood.families[k] for k in self._responses]
+        self.rows = [np.arange(len(arm))[rows][columns] for columns in self._columns]  # of each series, in the arm
+        self.noise_size = sum(
+            family.noise_size * len(own) for family, own in zip(self.families, self.rows, strict=True)
+        )
+        self.state_size = sum(family.channels * len(own) for family, own in zip(self.families, self.rows, strict=True))
+        self.key = self._points.tobytes() + measured.tobytes()  # equal for subjects who are alike
+
+    def moved_to(self, arm: Floats) -> "Subject":
+        """With its points a tiny step away, and its observations in their old order."""
+        subject = copy.copy(self)
+        subject._points = arm[self._order, self._first :]
+        return subject
+
+    @property
+    def outcome_count(self) -> float:
+        pairs = zip(self.families, self.rows, strict=True)
+        return math.prod(min(family.outcome_count(len(rows)), 1e9) for family, rows in pairs)
+
+    def means(self, values: Values, shape: tuple[int, ...]) -> list[Floats]:
+        draws, model = self.population.draws(values, shape, self.model.is_costly), self.model
+        size = len(draws) if model.is_costly else 2 * model.draws_at_once(self._points, draws)
+        parts = [
+            model.arm_means(self._points, draws if size >= len(draws) else draws[rows])
+            for rows in blocks(len(draws), size)
+        ]
+        whole = [
+            parts[0][k] if len(parts) == 1 else np.concatenate([part[k] for part in parts]) for k in self._responses
+        ]
+        return [mean[:, columns].reshape(*shape, -1) for mean, columns in zip(whole, self._columns, strict=True)]
+
+    def states(self, means: Sequence[Floats], values: Values) -> list[Floats]:
+        noise = {name: np.asarray(values[name])[..., None] for name in self.population.noise}
+        return [_filled(family, mean, noise) for family, mean in zip(self.families, means, strict=True)]
+
+    def states_at(self, parameters: Values, normal: Floats, classes: Ints | int = 0) -> list[Floats]:
+        values = {**parameters, **self.effects.at(parameters, normal, classes)}
+        shape = np.broadcast_shapes(normal.shape[:-1], *map(np.shape, values.values()))
+        return self.states(self.means(values, shape), values)
+
+    def simulate(self, states: Sequence[Floats], uniform: Floats) -> list[Floats]:
+        """S has one axis."""
+        data, start = [], 0
+        for family, state in zip(self.families, states, strict=True):
+            start, stop = start + family.noise_size * state.shape[-1], start
+            data.append(family.simulate(state, family.noise(uniform[:, stop:start])))
+        return data
+
+    def log_likelihood(self, data: Sequence[Floats], states: Sequence[Floats]) -> Floats:
+        """(dataset, node), from data with one axis and states with two. -inf where the model fails."""
+        terms = (
+            x.log_likelihood(y[..., None, :], state) for x, y, state in zip(self.families, data, states, strict=True)
+        )
+        total = sum(terms, np.zeros(1))
+        return np.where(np.isnan(total), -np.inf, total)
+
+    def whitened(self, states: Sequence[Floats], changes: Sequence[Floats]) -> Floats:
+        """(*S, observation): changes in sds of the noise."""
+        return _flat([x.in_noise_sds(*pair) for x, *pair in zip(self.families, states, changes, strict=True)])
+
+    def residuals(self, data: Sequence[Floats], states: Sequence[Floats]) -> Floats:
+        return _flat([x.residuals(y, state) for x, y, state in zip(self.families, data, states, strict=True)])
+
+
+def _flat(parts: Sequence[Floats]) -> Floats:
+    return np.nan_to_num(np.concatenate([channel for part in parts for channel in part], axis=-1), posinf=0, neginf=0)
+
+
+def subjects_of(population: Population, model: MeanModel, space: Space, design: Floats) -> list[Subject]:
+    """One for each arm."""
+    return [Subject(population, model, space, design[rows]) for rows in space.arms_of(design)]

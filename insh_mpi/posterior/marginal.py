@@ -1,0 +1,150 @@
+"""A subject's likelihood with the random effects integrated out, and its score: its slope in the parameters.
+
+Each dataset has parameters of its own, as arrays with one axis. Its integral is an importance sum around the mode of
+its random effects, once for each class.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Floats, Ints, row_sums
+from ..model.population.subject import Subject
+from .modes import with_unit_prior
+from .proposals import Proposal, refitted
+
+_STEP = 1e-3  # of a random effect, in its sds
+_MOST_STEPS, _CONVERGED, _REACH = 15, 0.05, 6.0
+_IMPOSSIBLE = -1e30
+
+Parameters = Mapping[str, Floats]
+Data = Sequence[Floats]  # one array a series
+
+
+def rows_of(parameters: Parameters, data: Data, rows: slice | Ints) -> tuple[dict[str, Floats], list[Floats]]:
+    return {name: values[rows] for name, values in parameters.items()}, [part[..., rows, :] for part in data]
+
+
+def _by_node(parameters: Parameters) -> dict[str, Floats]:
+    return {name: values[:, None] for name, values in parameters.items()}
+
+
+class _Mode(NamedTuple):
+    normal: Floats
+    roots: Floats  # (dataset, effect, observation)
+    precision: Floats
+
+
+def _climb(subject: Subject, parameters: Parameters, data: Data, start: Floats, kind: int) -> _Mode:
+    """By Fisher scoring."""
+    count, size = start.shape
+    stencil, steps, active = np.vstack([np.zeros(size), _STEP * np.eye(size)]), np.zeros_like(start), np.arange(count)
+    best, heights = start.copy(), np.full(count, -np.inf)
+    roots: Floats = np.zeros((count, size, subject.state_size))
+    for _ in range(_MOST_STEPS):
+        (own, seen), trial = rows_of(parameters, data, active), np.clip(best[active] + steps[active], -_REACH, _REACH)
+        states = subject.states_at(_by_node(own), trial[:, None] + stencil, kind)
+        centres = [state[:, :, :1] for state in states]
+        slopes = subject.whitened(centres, [(state[:, :, 1:] - state[:, :, :1]) / _STEP for state in states])
+        height = subject.log_likelihood(seen, centres)[:, 0] - 0.5 * row_sums(trial**2)
+        residuals = subject.residuals(seen, [state[:, :, 0] for state in states])
+        rose = height > heights[active]
+        moved = active[rose]
+        steps[active[~rose]] /= 3
+        best[moved], heights[moved], roots[moved] = trial[rose], height[rose], slopes[rose]
+        pull = slopes[rose] @ residuals[rose, :, None] - trial[rose, :, None]
+        steps[moved] = np.linalg.solve(with_unit_prior(slopes[rose]), pull)[..., 0]
+        lengths = row_sums((steps[active, None] @ roots[active])[:, 0] ** 2) + row_sums(steps[active] ** 2)
+        if not len(active := active[lengths > _CONVERGED]):
+            break
+    # The last small step is taken too, so that the nodes move smoothly with the design.
+    return _Mode(np.clip(best + steps, -_REACH, _REACH), roots, with_unit_prior(roots))
+
+
+class Marginal:
+    """Nodes lie along one axis, by class and then by the proposal's group."""
+
+    def __init__(
+        self, subject: Subject, parameters: Parameters, data: Data, start: Floats, proposal: Proposal, sets: Ints
+    ) -> None:
+        self._subject, self._parameters, self._data = subject, parameters, data
+        effects, wide = subject.effects, _by_node(parameters)
+        self._modes = [_climb(subject, parameters, data, start, kind) for kind in range(effects.classes)]
+        placed = [self._placed(kind, proposal, sets) for kind in range(effects.classes)]
+        nodes, log_weights = zip(*placed, strict=True)
+        self._nodes, self._classes = np.concatenate(nodes, axis=1), np.arange(effects.classes).repeat(proposal.nodes)
+        self._values = wide | effects.at(wide, self._nodes, self._classes)
+        self._means = subject.means(self._values, self._nodes.shape[:2])
+        self._fits = subject.log_likelihood(data, subject.states(self._means, self._values))
+        self._logits = np.maximum(self._fits + np.hstack(log_weights) + self._log_chances(parameters), _IMPOSSIBLE)
+
+    def _placed(self, kind: int, proposal: Proposal, sets: Ints) -> tuple[Floats, Floats]:
+        """A lopsided posterior is wider than its curvature says. Then the nodes follow the moments of a first set."""
+        subject, (centres, _, precisions) = self._subject, self._modes[kind]
+        for refit in range(1, 1 + proposal.refits):
+            nodes, logits = proposal.around(centres, precisions, sets + 7 * refit)
+            logits += subject.log_likelihood(self._data, subject.states_at(_by_node(self._parameters), nodes, kind))
+            centres, precisions = refitted(centres, precisions, nodes, np.maximum(logits, _IMPOSSIBLE))
+        return proposal.around(centres, precisions, sets)
+
+    def _log_chances(self, parameters: Parameters) -> Floats:
+        return np.log(self._subject.effects.chances(parameters))[..., self._classes]
+
+    def log_likelihood(self) -> Floats:
+        return special.logsumexp(self._logits, axis=1)
+
+    def _weights(self, groups: int) -> Floats:
+        """(dataset, group, node), with 0 outside the group."""
+        weights = np.exp(self._logits - self._logits.max(axis=1, keepdims=True)) + 1e-300
+        each = len(self._classes) // self._subject.effects.classes
+        own = np.arange(len(self._classes)) % each * groups // each == np.arange(groups)[:, None]
+        weights = weights[:, None] * own
+        return weights / row_sums(weights)[..., None]
+
+    def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
+        return weights @ self._nodes, (weights[..., None] * self._nodes[:, None]).swapaxes(2, 3) @ self._nodes[:, None]
+
+    def covariances(self) -> Floats:
+        """Of each dataset's random effects, as standard normal numbers."""
+        means, squares = self._moments(self._weights(1))
+        return (squares - means[..., None] * means[..., None, :])[:, 0]
+
+    def scores(self, steps: Parameters, groups: int) -> Floats:
+        """(dataset, group, parameter): each the posterior mean of the complete data's score (Fisher's identity)."""
+        subject, population, weights = self._subject, self._subject.population, self._weights(groups)
+        (means, squares), scores = self._moments(weights), []
+        for name, step in steps.items():
+            moved = {**self._parameters, name: self._parameters[name] + step}
+            changes, total = self._log_chances(moved) - self._log_chances(self._parameters), np.zeros(weights.shape[:2])
+            if name in population.arguments or name in subject.effects.uncentred:
+                changes = changes + self._along_the_mode(moved)
+            else:
+                if name in subject.effects.parameters:
+                    total += self._with_values_held(moved, means, squares)
+                if name in population.noise:
+                    states = subject.states(self._means, self._values | {name: moved[name][:, None]})
+                    changes = changes + subject.log_likelihood(self._data, states) - self._fits
+            changes = np.broadcast_to(np.where(np.isfinite(changes), changes, 0), self._fits.shape)
+            scores.append((total + (weights @ changes[..., None])[..., 0]) / step[:, None])
+        return np.stack(scores, axis=-1)
+
+    def _with_values_held(self, moved: Parameters, means: Floats, squares: Floats) -> Floats:
+        """The subject's own values stay, so only their density changes, by a quadratic in the nodes."""
+        shift, matrix = self._subject.effects.holding(self._parameters, moved, len(means))
+        curve = matrix.swapaxes(1, 2) @ matrix - np.eye(matrix.shape[1])
+        constant = np.linalg.slogdet(matrix)[1] - 0.5 * row_sums(shift**2)
+        linear = (means @ (shift[:, None] @ matrix).swapaxes(1, 2))[..., 0]
+        return constant[:, None] - linear - 0.5 * np.einsum("ngij,nij->ng", squares, curve)
+
+    def _along_the_mode(self, moved: Parameters) -> Floats:
+        """The nodes move as the mode does. That changes no integral, and takes most of the noise out of the sum."""
+        subject, shifts = self._subject, []
+        for kind, mode in enumerate(self._modes):
+            before, after = (subject.states_at(x, mode.normal, kind) for x in (self._parameters, moved))
+            change = subject.whitened(before, [new - old for old, new in zip(before, after, strict=True)])
+            shifts.append(-np.linalg.solve(mode.precision, mode.roots @ change[..., None])[..., 0])
+        nodes = self._nodes + np.stack(shifts, axis=1)[:, self._classes]
+        fits = subject.log_likelihood(self._data, subject.states_at(_by_node(moved), nodes, self._classes))
+        return fits - self._fits - 0.5 * row_sums(nodes**2 - self._nodes**2)

@@ -1,0 +1,135 @@
+"""Utilities from the first-order information. By default they only screen designs."""
+
+import copy
+from typing import ClassVar
+
+import numpy as np
+
+from ...arrays import Floats, has_nan
+from ...model.model import Model
+from ...model.prior import LATENT_STEP
+from ...posterior.detail import ruler_of
+from ...posterior.linearise import pointwise_slopes
+from ...study.study import CheckedStudy
+from ..estimability import Information, root_of
+from ..estimator import Scoring
+from ..laplace import Laplace
+from ..readouts import reported_values
+from .linearised import Linearised, Terms, own_scales
+
+
+class FirstOrder(Laplace):
+    name, for_populations = "first_order", True
+    usual_sizes: ClassVar[tuple[int, ...]] = (512,)
+    rung_shares: ClassVar[tuple[float, ...]] = (1 / 4,)
+    screen_samples, exchanges_points = 32, False
+
+    def __init__(
+        self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator, step: float = LATENT_STEP
+    ) -> None:
+        super().__init__(study, scoring, points, rng)
+        prior = study.prior
+        self._draws = prior.at(self._latent)
+        self._scales, self._linearised = own_scales(study, self._draws), Linearised(study, self._draws)
+        self._to_own = (
+            self._stencil.jacobian(prior.matrix(self._stencil.draws, prior.smooth_names)) / self._scales[..., None]
+        )
+
+    def climber(self, points: Floats) -> "Laplace | None":
+        return copy.copy(self) if self._model.pointwise else None
+
+    def _own_information(self, design: Floats, model: Model) -> Floats:
+        """With the parameters in `own_scales`; NaN where the model fails."""
+        return self._linearised.of_design(design, model)
+
+    def _in_latent(self, information: Floats) -> Floats:
+        self._stencil.failed = has_nan(information, (1, 2))
+        precision = self._to_own.swapaxes(1, 2) @ np.nan_to_num(information) @ self._to_own
+        np.einsum("kii->ki", precision)[:] *= 1 + 1e-13  # so that rounding cannot make it singular
+        return precision + (np.eye(precision.shape[-1]) if self._prior_change is None else self._prior_change)
+
+    def _precision_at(self, design: Floats, model: Model) -> Floats:
+        return self._in_latent(self._own_information(design, model))
+
+    def value_and_gradient(self, design: Floats) -> tuple[float, Floats]:
+        linearised, space = self._linearised, self._study.space
+        subjects = linearised.subjects(design, self._model)
+        terms = list(map(linearised.terms, subjects))
+        precision = self._in_latent(linearised.information(subjects, terms))
+        value = float(np.nanmean(self._values(precision))) if self._stencil.failed.mean() < 0.1 else np.nan
+        worth = self._to_own @ self._worth(precision) @ self._to_own.swapaxes(1, 2) / len(precision)
+        slopes = [
+            linearised.worth_of_terms(own, subject.count * worth) for subject, own in zip(subjects, terms, strict=True)
+        ]
+
+        def change(moved: Floats) -> Floats:
+            by_point = np.zeros(len(design))
+            arms = zip(space.arms_of(design), subjects, terms, slopes, strict=True)
+            for rows, subject, before, slope in arms:
+                after = linearised.terms(subject.moved_to(moved[rows]))
+                np.add.at(
+                    by_point, rows.start + np.concatenate(subject.rows), _change_by_observation(before, after, slope)
+                )
+            return by_point
+
+        return value, pointwise_slopes(space, ruler_of(self._study), design, np.zeros(len(design)), change)
+
+    @classmethod
+    def table_model(cls, study: CheckedStudy) -> Model:
+        return (study.prior.is_local and study.model.real()) or study.model
+
+    def information(self, design: Floats, model: Model) -> tuple[Information, Floats]:
+        own = self._own_information(design, model)
+        values = self._values(self._in_latent(own))
+        roots = root_of(np.nan_to_num(own)) / self._scales[..., None]
+        return Information(self._study, self._draws, roots, ~self._stencil.failed), values
+
+    def sds(self, design: Floats) -> Floats:
+        if self._study.goal.by_fisher_information:
+            return super().sds(design)
+        slopes = self._stencil.jacobian(reported_values(self._study, self._stencil.draws))
+        variances = np.einsum("kip,kpq,kiq->ki", slopes, np.linalg.inv(self._precision_at(design, self._model)), slopes)
+        return np.where(slopes.any(axis=(0, 2)), np.sqrt(variances[~self._stencil.failed]).mean(axis=0), np.nan)
+
+    def _covariances_of_effects(self, design: Floats) -> list[Floats]:
+        """For each arm."""
+        subjects = self._linearised.subjects(design, self.table_model(self._study))
+        return [self._linearised.covariances_of_effects(self._linearised.terms(subject)) for subject in subjects]
+
+    @classmethod
+    def shrinkage(cls, study: CheckedStudy, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
+        """The share of each random effect's variance that a subject's own data leave, over all subjects."""
+        assert study.population is not None
+        trial = cls.for_tables(study, scoring, design, rng)
+        assert isinstance(trial, FirstOrder)
+        counts = [subject.count for subject in trial._linearised.subjects(design, study.model)]
+        covariances = np.average(trial._covariances_of_effects(design), axis=0, weights=counts)
+        mixing = study.population.effects.mixing({name: value[:, 0] for name, value in trial._draws.values.items()})
+        return np.nanmean(np.einsum("kii->ki", mixing @ covariances @ mixing.swapaxes(-1, -2)), axis=0)
+
+    @classmethod
+    def distrust(cls, study: CheckedStudy, effective: float) -> str | None:
+        return (
+            "first_order linearises the model in its random effects, and the standard error leaves that error out. "
+            "Check the design with the auto estimator."
+        )
+
+    @classmethod
+    def preferred(cls, pilots: object) -> bool:
+        return False
+
+    @classmethod
+    def memory(cls, study: CheckedStudy, scoring: Scoring, points: int) -> int:
+        each = study.space.one_arm.points * study.model.channels
+        return (
+            64
+            * (1 if study.prior.is_local else scoring.samples)
+            * (study.prior.size + 2)
+            * each
+            * (each + study.prior.size)
+        )
+
+
+def _change_by_observation(before: Terms, after: Terms, slopes: Terms) -> Floats:
+    products = ((new - old) * slope for old, new, slope in zip(before, after, slopes, strict=True))
+    return sum((np.nansum(product, axis=tuple(range(product.ndim - 1))) for product in products), np.zeros(1))

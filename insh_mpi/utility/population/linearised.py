@@ -1,0 +1,204 @@
+"""The reduced first-order Fisher information, as in PopED: the model is linear in the random effects, about 0.
+
+One subject's data are then normal with covariance V = L Lᵀ + diag(r). The parameters that move the typical subject's
+mean get Gᵀ V⁻¹ G. The others get tr(V⁻¹ dV V⁻¹ dV) / 2, and the two groups are taken as uncorrelated.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Floats
+from ...model.mean_model import MeanModel
+from ...model.model import Model
+from ...model.population.population import by_name
+from ...model.population.subject import Subject, subjects_of
+from ...model.prior import Draws
+from ...posterior.linearise import Stencil
+from ...study.study import CheckedStudy
+
+_EXACT_STEP = 1e-4  # in sds, through the distributions
+_MODEL_STEP = {False: 2e-3, True: 0.02}  # in sds, through the model; by whether it is costly
+_SECOND_STEP = 0.02
+
+
+class Terms(NamedTuple):
+    """Each is (draw, ..., observation). A draw is a pair of parameters and a class."""
+
+    means: Floats  # G: (draw, parameter of the mean, observation)
+    effects: Floats  # L
+    noise: Floats  # r
+    effect_slopes: Floats  # (draw, parameter of the variance, effect, observation)
+    noise_slopes: Floats
+
+
+def own_scales(study: CheckedStudy, draws: Draws) -> Floats:
+    """(draw, parameter): about one prior sd, as it is near each draw."""
+    stencil = Stencil(study.prior, draws.latent)
+    return np.linalg.norm(stencil.jacobian(study.prior.matrix(stencil.draws, study.prior.smooth_names)), axis=-1)
+
+
+def _transposed(matrices: Floats) -> Floats:
+    return matrices.swapaxes(-1, -2)
+
+
+class Linearised:
+    """The model is differenced in its own arguments only. The chain rule does the rest, without its rounding."""
+
+    def __init__(self, study: CheckedStudy, draws: Draws, moves_mean: list[str] | None = None) -> None:
+        assert study.population is not None
+        population, effects, names = study.population, study.population.effects, study.prior.smooth_names
+        self._study, self._population, self._names = study, population, names
+        self._parameters = {name: values.repeat(effects.classes) for name, values in by_name(draws).items()}
+        self._scales = dict(zip(names, own_scales(study, draws).repeat(effects.classes, axis=0).T, strict=True))
+        self._count, self._classes = len(draws) * effects.classes, np.tile(np.arange(effects.classes), len(draws))
+        self._chances = np.broadcast_to(effects.chances(by_name(draws)), (len(draws), effects.classes))
+        self._varied = [x for x in (*effects.names, *names) if x in population.arguments | population.noise]
+        self._of_mean = _parameters_of_the_mean(study) if moves_mean is None else moves_mean
+        self._of_variance = [name for name in names if name not in self._of_mean]
+        self._order = np.argsort([names.index(name) for name in (*self._of_mean, *self._of_variance)])
+        self._centre, self._by_effect = self._inputs(self._parameters)
+        slopes = {name: self._slopes(name) for name in names}
+        self._by_mean = self._stacked([slopes[name][0] for name in self._of_mean], self._centre)
+        self._by_variance = [
+            self._stacked([slopes[name][k] for name in self._of_variance], like)
+            for k, like in enumerate((self._centre, self._by_effect))
+        ]
+        sizes = np.sqrt((self._by_effect**2).sum(axis=1) + sum(slope[0] ** 2 for slope in slopes.values()))
+        self._steps = _MODEL_STEP[study.model.is_costly] * np.where(
+            sizes > 0, sizes, 1e-3 * np.abs(self._centre) + 1e-9
+        )
+        # A spread that the model itself applies, as in exp(omega * eta), needs the model's second derivatives.
+        self._applied = [name for name in self._of_variance if name in population.arguments]
+        self._values = self._stencil_values()
+
+    @staticmethod
+    def _stacked(parts: list[Floats], like: Floats) -> Floats:
+        return np.stack(parts, axis=1) if parts else np.empty((len(like), 0, *like.shape[1:]))
+
+    def _inputs(self, parameters: dict[str, Floats]) -> tuple[Floats, Floats]:
+        """The model's, for the typical subject, as (draw, input); and their slopes, as (draw, effect, input)."""
+        effects, wide = self._population.effects, {name: values[:, None] for name, values in parameters.items()}
+        normal = _MODEL_STEP[False] * np.vstack([np.zeros(effects.size), np.eye(effects.size), -np.eye(effects.size)])
+        values = wide | effects.at(wide, normal, self._classes[:, None])  # type: ignore[arg-type]
+        inputs = np.stack([np.broadcast_to(values[name], (self._count, len(normal))) for name in self._varied], axis=-1)
+        forth, back = np.split(inputs[:, 1:], 2, axis=1)
+        return inputs[:, 0], (forth - back) / (2 * _MODEL_STEP[False])
+
+    def _slopes(self, name: str) -> list[Floats]:
+        """Of `_inputs`, for one scale of a parameter."""
+        step = _EXACT_STEP * self._scales[name]
+        forth, back = (self._inputs(self._parameters | {name: self._parameters[name] + x}) for x in (step, -step))
+        return [(after - before) / (2 * _EXACT_STEP) for after, before in zip(forth, back, strict=True)]
+
+    def _stencil_values(self) -> dict[str, Floats]:
+        """(draw, stencil, place). The first stencil is at the centre, and a pair follows for each applied spread."""
+        size, centres = len(self._varied), [self._centre]
+        for name in self._applied:
+            move = _SECOND_STEP * self._scales[name][:, None] * (np.array(self._varied) == name)
+            centres += [self._centre + move, self._centre - move]
+        pattern = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+        inputs = np.stack(centres, axis=1)[:, :, None] + (pattern * self._steps[:, None])[:, None]
+        self._shape = inputs.shape[:3]
+        wide = {name: values[:, None, None] for name, values in self._parameters.items()}
+        own = self._population.effects.at(wide, np.zeros(self._population.effects.size), self._classes[:, None, None])
+        return wide | own | dict(zip(self._varied, np.moveaxis(inputs, -1, 0), strict=True))
+
+    def subjects(self, design: Floats, model: Model) -> list[Subject]:
+        assert isinstance(model, MeanModel)
+        return subjects_of(self._population, model, self._study.space, design)
+
+    def terms(self, subject: Subject) -> Terms:
+        """NaN where the model fails."""
+        states = subject.states(subject.means(self._values, self._shape), self._values)
+        means, weights = np.concatenate([state[0] for state in states], axis=-1), []
+        for family, state in zip(subject.families, states, strict=True):
+            unit = np.zeros_like(state[:, :, 0])
+            unit[0] = 1
+            weights.append(family.in_noise_sds(state[:, :, 0], unit)[0])
+        noise, size = np.maximum(np.concatenate(weights, axis=-1), 1e-100) ** -2, len(self._varied)
+        slopes = (means[:, :, 1 : size + 1] - means[:, :, size + 1 :]) / (2 * self._steps[:, None, :, None])
+        by_inputs, by_spreads = self._by_variance
+        effect_slopes = by_spreads @ slopes[:, :1]
+        for k, name in enumerate(self._applied):
+            change = (slopes[:, 2 * k + 1] - slopes[:, 2 * k + 2]) / (2 * _SECOND_STEP)
+            effect_slopes[:, self._of_variance.index(name)] += self._by_effect @ change
+        noise_slopes = by_inputs @ ((noise[:, 1 : size + 1] - noise[:, size + 1 :]) / (2 * self._steps[..., None]))
+        return Terms(
+            self._by_mean @ slopes[:, 0], self._by_effect @ slopes[:, 0], noise[:, 0], effect_slopes, noise_slopes
+        )
+
+    def information(self, subjects: list[Subject], terms: list[Terms]) -> Floats:
+        """(draw, parameter, parameter), each parameter in `own_scales`. A subject's class is taken as known."""
+        total, split = np.zeros((self._count, len(self._names), len(self._names))), len(self._of_mean)
+        for subject, own in zip(subjects, terms, strict=True):
+            inverse, ratios = _inverse_and_ratios(own)
+            total[:, :split, :split] += subject.count * own.means @ inverse @ _transposed(own.means)
+            flat, turned = (x.reshape(*x.shape[:2], inverse[0].size) for x in (ratios, _transposed(ratios)))
+            total[:, split:, split:] += 0.5 * subject.count * flat @ _transposed(turned)
+        total = total[:, self._order][:, :, self._order].reshape(*self._chances.shape, *total.shape[1:])
+        return np.einsum("kc,kcij->kij", self._chances, total) + sum(x.count for x in subjects) * self._of_classes()
+
+    def of_design(self, design: Floats, model: Model) -> Floats:
+        subjects = self.subjects(design, model)
+        return self.information(subjects, list(map(self.terms, subjects)))
+
+    def _of_classes(self) -> Floats | float:
+        effects, step = self._population.effects, _EXACT_STEP
+        if effects.classes == 1:
+            return 0.0
+        moved = [self._parameters | {name: self._parameters[name] + step * self._scales[name]} for name in self._names]
+        chances = np.stack([np.broadcast_to(effects.chances(x), (self._count, effects.classes)) for x in moved], axis=1)
+        roots = (chances[:: effects.classes] - self._chances[:, None]) / step / np.sqrt(self._chances[:, None])
+        return roots @ _transposed(roots)
+
+    def worth_of_terms(self, terms: Terms, worth: Floats) -> Terms:
+        """The slopes of sum(worth × one subject's information)."""
+        order, split = np.argsort(self._order), len(self._of_mean)
+        worth = (worth[:, None] * self._chances[..., None, None]).reshape(-1, *worth.shape[1:])[:, order][:, :, order]
+        inverse, ratios = _inverse_and_ratios(terms)
+        solved = terms.means @ inverse
+        of_means = 2 * worth[:, :split, :split] @ solved
+        of_changes = np.einsum("kab,kbij->kaij", worth[:, split:, split:], ratios) @ inverse[:, None]
+        of_covariance = -0.5 * _transposed(solved) @ of_means - (of_changes @ _transposed(ratios)).sum(axis=1)
+        of_effects = 2 * (terms.effects @ of_covariance + (terms.effect_slopes @ of_changes).sum(axis=1))
+        of_slopes = 2 * terms.effects[:, None] @ of_changes
+        return Terms(
+            of_means, of_effects, np.einsum("kii->ki", of_covariance), of_slopes, np.einsum("kaii->kai", of_changes)
+        )
+
+    def covariances_of_effects(self, terms: Terms) -> Floats:
+        """After one subject's data, as standard normal numbers."""
+        precision = (terms.effects / terms.noise[:, None]) @ _transposed(terms.effects) + np.eye(terms.effects.shape[1])
+        covariances = np.linalg.inv(precision).reshape(*self._chances.shape, *precision.shape[1:])
+        return np.einsum("kc,kcij->kij", self._chances, covariances)
+
+
+def _inverse_and_ratios(terms: Terms) -> tuple[Floats, Floats]:
+    """V⁻¹, and V⁻¹ dV for each parameter of the variance."""
+    covariance = _transposed(terms.effects) @ terms.effects
+    np.einsum("kii->ki", covariance)[:] += terms.noise
+    halves = _transposed(terms.effect_slopes) @ terms.effects[:, None]
+    changes = halves + _transposed(halves)
+    np.einsum("kaii->kai", changes)[:] += terms.noise_slopes
+    sizes = np.sqrt(np.einsum("kii->ki", covariance))
+    units = sizes[:, None] * sizes[..., None]
+    inverse = np.linalg.inv(covariance / units) / units
+    return inverse, inverse[:, None] @ changes
+
+
+def _parameters_of_the_mean(study: CheckedStudy) -> list[str]:
+    """Those that move the typical subject's mean, at some allowed design."""
+    if study.moves_mean is None:
+        assert study.population is not None
+        names, arguments = study.prior.smooth_names, study.population.arguments
+        trial = Linearised(study, study.prior.examples, names)
+        taken = [name in arguments for name in trial._varied]
+        spreads = trial._steps[:, None] / _MODEL_STEP[study.model.is_costly]
+        moves = np.asarray((np.abs(trial._by_mean) > 1e-6 * spreads)[..., taken].any(axis=(0, 2)))
+        if not study.model.is_costly:  # an argument may only scale a random effect
+            subjects = [x for probe in study.probes for x in trial.subjects(probe, study.model)]
+            sizes = np.nan_to_num(np.concatenate([np.abs(trial.terms(x).means) for x in subjects], axis=-1))
+            moves &= sizes.max(axis=(0, 2)) > 0
+        study.moves_mean = [name for name, moved in zip(names, moves, strict=True) if moved]
+    return study.moves_mean
