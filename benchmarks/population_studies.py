@@ -66,6 +66,10 @@ def repeated_doses(time, dose, v, ka, cl):
     return dose * 0.9 * ka / (v * (ka - cl / v)) * (remaining(cl / v) - remaining(ka))
 
 
+def two_are_late(time):
+    return (time >= 240).sum() == 2
+
+
 def two_arms():
     time = {"lower": 1e-5, "upper": 248, "periods": [[1e-5, 10], [240, 248]], "shared": True}
     design = {
@@ -74,6 +78,7 @@ def two_arms():
         "subjects": 20,
         "factors": {"time": time, "dose": {"lower": 0, "upper": 200, "per": "arm"}},
     }
+    design["feasible"] = two_are_late
     noise = {"proportional_sd": "sigma_prop", "additive_sd": 5e-6**0.5}
     typical, variances = {"v": 72.8, "ka": 0.25, "cl": 3.75}, {"v": 0.09, "ka": 0.09, "cl": 0.0625}
     return population(repeated_doses, typical, variances, noise, design, nominal(sigma_prop=0.2))

@@ -49,3 +49,12 @@ def digits_to_resolve(value: float, detail: float) -> int:
     if not (0 < detail < abs(value) < np.inf):
         return 1
     return int(min(17, 1 + np.floor(np.log10(abs(value))) - np.floor(np.log10(detail))))
+
+
+def sorted_distinct(rows: Floats) -> tuple[Floats, Ints]:
+    """As `np.unique(rows, axis=0, return_inverse=True)`, at a tenth of its cost for a few rows."""
+    order = np.lexsort(rows.T[::-1])
+    ordered, is_new, inverse = rows[order], np.ones(len(rows), bool), np.empty(len(rows), np.intp)
+    is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    inverse[order] = is_new.cumsum() - 1
+    return ordered[is_new], inverse

@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..inputs.functions import UserFunction
 from ..inputs.table import Table, match_name
 from .factor import Factor
-from .layout import MAX_SUBJECTS, MEASURED, Layout, runs_of
+from .layout import ARM, MAX_SUBJECTS, MEASURED, Layout, runs_of
 from .shares import in_whole_numbers, with_sum
 from .space import MAX_POINTS, Space, broken_constraint, in_order
 
@@ -177,6 +177,11 @@ class Arms(Space):
             order = np.lexsort(np.moveaxis(free[..., rows, :][..., columns], -1, 0)[::-1])
             free[..., rows, :] = np.take_along_axis(free[..., rows, :], order[..., None], -2)
         return free
+
+    def permits(self, free: Floats) -> bool:
+        if self.rule is None or ARM in self.rule.used_names:
+            return super().permits(free)
+        return self.rule_holds(in_order(self.with_fixed(free)))  # the order of the arms is nothing to it
 
     def rule_holds(self, design: Floats) -> bool:
         """A rule that takes none of the layout's columns is asked about one arm at a time."""

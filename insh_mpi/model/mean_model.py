@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, blocks
+from ..arrays import Floats, blocks, sorted_distinct
 from ..design.space import Space
 from ..errors import InputError, OutOfRangeError, RunError, UnusableOutputError
 from ..inputs.functions import UserFunction, at_draw
@@ -120,12 +120,10 @@ class MeanModel(Model):
 
     def _solve(self, design: Floats, draws: Draws) -> list[Floats]:
         """As `_call`, but the function gets each distinct point once, in order, wherever that changes nothing."""
-        steps = np.diff(design, axis=0)
-        in_order = (np.take_along_axis(steps, (steps != 0).argmax(axis=1)[:, None], 1) > 0).all()
-        if in_order or not self._takes_distinct_points:
+        distinct, inverse = sorted_distinct(design)
+        if np.array_equal(distinct, design) or not self._takes_distinct_points:
             return self._call(design, draws)
-        distinct, inverse = np.unique(design, axis=0, return_inverse=True)
-        return [mean[:, inverse.ravel()] for mean in self._call(distinct, draws)]
+        return [mean[:, inverse] for mean in self._call(distinct, draws)]
 
     def _check_responses(self, count: int) -> None:
         if count != len(self.likelihood.families):

@@ -54,7 +54,7 @@ class _Ladder:
         cheap = cheap_scoring(study)
         self._screen = cheap if cheap and study.utility.estimator in ("auto", cheap.estimator.name) else None
         self._trusts_screen = self._screen is not None
-        self._matters, self._small, self._noisy = 0.0, 0.0, True
+        self._matters, self._small, self._nat, self._noisy = 0.0, 0.0, 0.0, True
         self._earlier_best: Pool | None = None
         self._evidence = Evidence()
         self._other_ends: list[Floats] = []  # the best design of each later search
@@ -70,13 +70,17 @@ class _Ladder:
     def _calibrate(self, best: float, typical: float) -> None:
         goal = self._study.goal
         self._matters, self._small = goal.matters(best, typical), goal.small_difference(best, typical)
+        self._nat = goal.scale(best)
 
     def _stage(self, name: str, scoring: Scoring, draws: int, task: str) -> Stage:
         estimator, root_effort = scoring.estimator, self._settings.effort**0.5
         row = sizes.STAGES[task, estimator.can_refine(self._study)]
-        offspring = [self._more(count) if count else 0 for count in (row.plain.at(self._size), row.refined)]
+        offspring = [
+            self._more(count * estimator.search_share) if count else 0
+            for count in (row.plain.at(self._size), row.refined)
+        ]
         patience, survivors = row.patience or sizes.slow_patience(self._size), round(sizes.SURVIVORS * root_effort)
-        tolerance = self._matters / row.fineness / root_effort
+        tolerance = max(self._matters / row.fineness, estimator.resolution * self._nat) / root_effort
         return Stage(
             name, scoring, draws, survivors, offspring[0], offspring[1], estimator.gradient_steps, patience, tolerance
         )
@@ -117,7 +121,8 @@ class _Ladder:
 
     def _luck(self, stage: Stage, pool: Pool) -> float:
         """By how much two equally good designs' scores may differ."""
-        return float(pool.standard_error[0]) if stage.scoring.estimator.is_rough else 0.0
+        estimator = stage.scoring.estimator
+        return float(pool.standard_error[0]) if estimator.is_rough else estimator.resolution * self._nat
 
     def _corroborated(self, stage: Stage, pool: Pool, others: Sequence[float] = ()) -> Work[Pool]:
         """Search again from new starts, until enough searches have come close to the best. `others` are known ends."""
@@ -200,7 +205,7 @@ class _Ladder:
             f"The cheap score proved unreliable here, so the search was redone with {scoring.estimator.name}."
         )
         stage = self._stage("search", scoring, draws, "explore")
-        starts = self._more(sizes.refined_restarts(self._size))
+        starts = self._more(sizes.refined_restarts(self._size) * scoring.estimator.search_share)
         if not stage.refined:
             pool = yield from self.evolution.run(
                 stage, pool | (yield from self._fresh_start(stage, pool.designs[:0]))[1]
@@ -217,7 +222,8 @@ class _Ladder:
         """If moving one point gains what matters, the search goes on from there."""
         evolution, stage, points = self.evolution, self._last_stage, self._study.space.free_points
         exchanged = self._screen is not None and self._trusts_screen and self._screen.estimator.can_refine(self._study)
-        count = self._more(sizes.single_moves(points, exchanged, self._discrepancy <= sizes.EXACT * self._small))
+        count = sizes.single_moves(points, exchanged, self._discrepancy <= sizes.EXACT * self._small)
+        count = self._more(count * stage.scoring.estimator.search_share)
         for _ in range(sizes.SINGLE_MOVE_ROUNDS):
             if evolution.generations_left < 2:
                 evolution.generations_left = 0

@@ -11,7 +11,7 @@ from ..design.ruler import Ruler
 from ..design.space import Space
 
 _TRANSFERS, _SWAPS = 0.25, 0.05  # shares of all moves
-_VALUES_TRIED = 8  # for one coordinate, beside its bounds
+_VALUES_TRIED = 6  # for one coordinate, beside its bounds
 _MOST_SWEPT = 24  # coordinates in one refinement
 _MOST_TRANSFERS = 40
 

@@ -44,9 +44,13 @@ def refine(
     if not estimator.has_gradient(study):
         return design
     for version in (*climber.softened(), climber) if climber else (None,):
-        bounds = _bounds(space, jumps, space.free(design))
+        bounds, polished = _bounds(space, jumps, space.free(design)), None
         if version and _is_a_box(space):
-            design = _by_quasi_newton(space, ruler, design, bounds, version.value_and_gradient, steps)
+            polished = _by_quasi_newton(
+                space, ruler, design, _in_own_periods(space, design, bounds), version.value_and_gradient, steps
+            )
+        if polished is not None and space.rule_holds(polished):
+            design = polished
         else:
             design = _by_adam(space, ruler, design, bounds, (version or estimator).gradient_source(rng), steps, rate)
             rate /= _NARROWING
@@ -72,8 +76,18 @@ def _by_arms(space: Arms, ruler: Ruler, estimator: Estimator, design: Floats, rn
 
 
 def _is_a_box(space: Space) -> bool:
-    whole = all(len(factor.starts) == 1 or not factor.smooth for factor in space.factors)
-    return whole and not space.has_gap and space.rule is None and space.mixture is None
+    """Whether plain bounds hold each point to what is allowed nearby, the user's rule apart."""
+    stepped = any(factor.smooth and factor.discrete for factor in space.factors)
+    return not stepped and not space.has_gap and space.mixture is None
+
+
+def _in_own_periods(space: Space, design: Floats, bounds: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    (lower, upper), free = (bound.copy() for bound in bounds), space.free(design)
+    for k, factor in enumerate(space.factors):
+        if factor.smooth:
+            opens, closes = factor.periods[np.searchsorted(factor.periods[:, 0], free[:, k], side="right") - 1].T
+            lower[:, k], upper[:, k] = np.maximum(lower[:, k], opens), np.minimum(upper[:, k], closes)
+    return lower, upper
 
 
 def _bounds(space: Space, jumps: Floats, free: Floats) -> tuple[Floats, Floats]:

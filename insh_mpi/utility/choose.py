@@ -16,7 +16,7 @@ from .laplace import Laplace
 from .nested import Nested
 from .pilots import Pilots
 from .population.exact_information import ExactInformation
-from .population.first_order import FirstOrder
+from .population.first_order import FirstOrder, FirstOrderScreen
 from .population.tabulated import Tabulated
 from .population.whole_trials import NormalPosterior, WholeTrials
 from .quadrature import Quadrature
@@ -25,7 +25,7 @@ from .quasi import Quasi, RowByRow
 # `auto` takes the first that can serve the study and is preferred for the design.
 ESTIMATORS = (
     *(Exact, RowByRow, Quadrature, Quasi, Importance, Laplace, Nested, HistogramAbc, NeighbourAbc, Custom),
-    *(Tabulated, WholeTrials, ExactInformation, NormalPosterior, FirstOrder),
+    *(Tabulated, WholeTrials, ExactInformation, NormalPosterior, FirstOrderScreen, FirstOrder),
 )
 
 

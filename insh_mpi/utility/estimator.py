@@ -81,6 +81,8 @@ class Estimator:
     few_effective = 20  # draws behind a typical posterior, below which it is not to be trusted
     least_error = 0.0  # nats of bias that neither repeats nor halving can show
     least_final_samples = 0
+    resolution = 0.0  # nats below which a search on its scores would only chase their noise
+    search_share = 1.0  # of the usual starts and offspring, where each score is very dear
     gradient_steps = 60  # in one refinement; noisy slopes need many
     observed_share = 1.0  # of the samples, that a score averages over
     draws_a_sample = 1  # what one sample is worth, where a method asks for a number of draws

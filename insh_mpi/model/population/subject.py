@@ -10,6 +10,7 @@ from ...arrays import Floats, Ints, blocks
 from ...design.space import Space
 from ..families import Family, ignore_noiseless_zeros
 from ..mean_model import MeanModel
+from ..prior import Draws
 from .population import Population
 from .variables import Values
 
@@ -26,15 +27,17 @@ class Subject:
 
     def __init__(self, population: Population, model: MeanModel, space: Space, arm: Floats) -> None:
         self.population, self.effects, self.model = population, population.effects, model
-        self._first, (rows, self._points) = space.first, space.calls(arm)[0]
-        self._order = rows
+        self._first, self._order = space.first, np.lexsort(arm[:, space.first :].T[::-1])
+        self._points = arm[self._order, self._first :]
         counts = space.counts(arm, len(model.likelihood.families))
         self.count = 1.0 if counts is None else float(counts.max())  # of such subjects
-        measured = np.ones((len(model.likelihood.families), len(arm)), bool) if counts is None else counts[:, rows] > 0
+        measured = (
+            np.ones((len(model.likelihood.families), len(arm)), bool) if counts is None else counts[:, self._order] > 0
+        )
         self._responses = np.flatnonzero(measured.any(axis=1)).tolist()
         self._columns = [slice(None) if measured[k].all() else np.flatnonzero(measured[k]) for k in self._responses]
         self.families = [model.likelihood.families[k] for k in self._responses]
-        self.rows = [np.arange(len(arm))[rows][columns] for columns in self._columns]  # of each series, in the arm
+        self.rows = [self._order[columns] for columns in self._columns]  # of each series, in the arm
         self.noise_size = sum(
             family.noise_size * len(own) for family, own in zip(self.families, self.rows, strict=True)
         )
@@ -45,6 +48,7 @@ class Subject:
         """With its points a tiny step away, and its observations in their old order."""
         subject = copy.copy(self)
         subject._points = arm[self._order, self._first :]
+        subject.key = self.key + subject._points.tobytes()
         return subject
 
     @property
@@ -53,7 +57,10 @@ class Subject:
         return math.prod(min(family.outcome_count(len(rows)), 1e9) for family, rows in pairs)
 
     def means(self, values: Values, shape: tuple[int, ...]) -> list[Floats]:
-        draws, model = self.population.draws(values, shape, self.model.is_costly), self.model
+        return self.means_at(self.population.draws(values, shape, self.model.is_costly), shape)
+
+    def means_at(self, draws: Draws, shape: tuple[int, ...]) -> list[Floats]:
+        model = self.model
         size = len(draws) if model.is_costly else 2 * model.draws_at_once(self._points, draws)
         parts = [
             model.arm_means(self._points, draws if size >= len(draws) else draws[rows])

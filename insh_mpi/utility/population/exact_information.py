@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 _DRAWS = 16  # of the prior, in one score
 _SUBJECTS = {True: 2048, False: 512}  # simulated for each of them, by whether the design is a local one
 _LEAST_SUBJECTS, _TABLE_SUBJECTS = 256, 2
+_SHRINKAGE_SUBJECTS = 512  # in each arm, over all draws
 _NODES = (64, 128, 256, 512)
 _SHARED_NODES = 16  # times as many, where all outcomes are listed
 _BLOCK_VALUES = 2**16
@@ -43,6 +44,7 @@ class ExactInformation(FirstOrder):
 
     name, is_cheap, trial_share = "exact", False, 1 / 2
     rung_shares: ClassVar[tuple[float, ...]] = (1 / 4, 1)
+    resolution, search_share = 0.005, 1 / 2
     usual_sizes = (_LEAST_SUBJECTS, _NODES[0])
 
     def __init__(
@@ -117,6 +119,7 @@ class ExactInformation(FirstOrder):
         return score._replace(standard_error=max(score.standard_error, float(noise)))
 
     def _covariances_of_effects(self, design: Floats) -> list[Floats]:
+        self._subjects = _SHRINKAGE_SUBJECTS // len(self._latent)
         shape = (len(self._latent), self._subjects, self._effects.size, self._effects.size)
         subjects = self._linearised.subjects(design, self._model)
         return [

@@ -130,6 +130,16 @@ class FirstOrder(Laplace):
         )
 
 
+class FirstOrderScreen(FirstOrder):
+    """Where an exact score follows, this one's finer differences mean nothing."""
+
+    resolution, search_share = 0.04, 1 / 2
+
+    @classmethod
+    def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
+        return "only screens" if study.utility.estimator == cls.name else super().obstacle(study, points)
+
+
 def _change_by_observation(before: Terms, after: Terms, slopes: Terms) -> Floats:
     products = ((new - old) * slope for old, new, slope in zip(before, after, slopes, strict=True))
     return sum((np.nansum(product, axis=tuple(range(product.ndim - 1))) for product in products), np.zeros(1))

@@ -20,6 +20,7 @@ from ...study.study import CheckedStudy
 _EXACT_STEP = 1e-4  # in sds, through the distributions
 _MODEL_STEP = {False: 2e-3, True: 0.02}  # in sds, through the model; by whether it is costly
 _SECOND_STEP = 0.02
+_REMEMBERED = 12  # arms
 
 
 class Terms(NamedTuple):
@@ -71,6 +72,8 @@ class Linearised:
         # A spread that the model itself applies, as in exp(omega * eta), needs the model's second derivatives.
         self._applied = [name for name in self._of_variance if name in population.arguments]
         self._values = self._stencil_values()
+        self._draws = population.draws(self._values, self._shape, study.model.is_costly)
+        self._recent: dict[tuple[bytes, int], Terms] = {}  # most of a design's arms are as in the one before
 
     @staticmethod
     def _stacked(parts: list[Floats], like: Floats) -> Floats:
@@ -110,7 +113,14 @@ class Linearised:
 
     def terms(self, subject: Subject) -> Terms:
         """NaN where the model fails."""
-        states = subject.states(subject.means(self._values, self._shape), self._values)
+        if (key := (subject.key, id(subject.model))) not in self._recent:
+            if len(self._recent) > _REMEMBERED:
+                self._recent.clear()
+            self._recent[key] = self._terms(subject)
+        return self._recent[key]
+
+    def _terms(self, subject: Subject) -> Terms:
+        states = subject.states(subject.means_at(self._draws, self._shape), self._values)
         means, weights = np.concatenate([state[0] for state in states], axis=-1), []
         for family, state in zip(subject.families, states, strict=True):
             unit = np.zeros_like(state[:, :, 0])
@@ -131,11 +141,11 @@ class Linearised:
     def information(self, subjects: list[Subject], terms: list[Terms]) -> Floats:
         """(draw, parameter, parameter), each parameter in `own_scales`. A subject's class is taken as known."""
         total, split = np.zeros((self._count, len(self._names), len(self._names))), len(self._of_mean)
-        for subject, own in zip(subjects, terms, strict=True):
-            inverse, ratios = _inverse_and_ratios(own)
-            total[:, :split, :split] += subject.count * own.means @ inverse @ _transposed(own.means)
+        for key, own in dict(zip((subject.key for subject in subjects), terms, strict=True)).items():
+            (inverse, ratios), count = _inverse_and_ratios(own), sum(x.count for x in subjects if x.key == key)
+            total[:, :split, :split] += count * own.means @ inverse @ _transposed(own.means)
             flat, turned = (x.reshape(*x.shape[:2], inverse[0].size) for x in (ratios, _transposed(ratios)))
-            total[:, split:, split:] += 0.5 * subject.count * flat @ _transposed(turned)
+            total[:, split:, split:] += 0.5 * count * flat @ _transposed(turned)
         total = total[:, self._order][:, :, self._order].reshape(*self._chances.shape, *total.shape[1:])
         return np.einsum("kc,kcij->kij", self._chances, total) + sum(x.count for x in subjects) * self._of_classes()
 

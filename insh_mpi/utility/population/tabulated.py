@@ -26,11 +26,11 @@ if TYPE_CHECKING:
     from ..pilots import Pilots
 
 _PILOT = (1024, 16)  # draws and nodes
-_WANTED_EFFECTIVE, _LEAST_EFFECTIVE, _MOST_DRAWS = 60, 30, 2**14
-_NODES = 128
-_STEP_SIZES = (768, 16)
-_STEP_TRIALS = 192
-_MOST_TRIALS = 4096
+_WANTED_EFFECTIVE, _LEAST_EFFECTIVE, _MOST_DRAWS = 60, 15, 2**13
+_NODES = 64
+_STEP_SIZES = (512, 16)
+_STEP_TRIALS = 128
+_MOST_TRIALS = 2048
 _TINY = 1e-30
 
 
@@ -38,7 +38,8 @@ class Tabulated(Estimator):
     """`samples` are prior draws, the first of which also give the simulated trials. `inner` are nodes."""
 
     name, for_populations, needs_derivatives, needs_density = "quasi", True, True, True
-    rung_shares, trial_share, gradient_steps = (1 / 4, 1 / 4), 1 / 2, 60
+    rung_shares, trial_share, gradient_steps = (1 / 4,), 1 / 2, 45
+    resolution, search_share, few_effective = 0.015, 1 / 4, 10
 
     def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         assert study.population is not None
@@ -183,7 +184,7 @@ class Tabulated(Estimator):
 
     @classmethod
     def for_finalists(cls, study: CheckedStudy, scoring: Scoring) -> Scoring:
-        return replace(scoring.scaled(1 / 2), inner=scoring.inner // 2)
+        return replace(scoring.scaled(1 / 4), inner=scoring.inner // 2)
 
     @classmethod
     def noisy(cls, study: CheckedStudy, scoring: Scoring, datasets: int) -> Scoring:

@@ -64,6 +64,7 @@ class WholeTrials(Estimator):
 
     name, usual_sizes, for_populations, needs_derivatives, needs_density = "importance", (64, 128), True, True, True
     rung_shares, trial_share, analysis_share, few_effective = (1 / 2,), 1 / 2, 1 / 2, 8
+    resolution, search_share = 0.02, 1 / 4
 
     def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         assert study.population is not None
