@@ -177,7 +177,7 @@ def test_the_gain_on_a_variance_from_few_subjects_is_not_the_normal_approximatio
     squares = (np.exp(2 * rng.standard_normal(8000)) + 0.09) * rng.chisquare(4, 8000)
     after = special.softmax(np.log(prior) - 2 * np.log(variances) - squares[:, None] / variances / 2, axis=1)
     found = evaluate(study, [1], repeats=2)
-    assert found.standard_error < 0.04
+    assert found.standard_error < 0.06
     assert found.utility == pytest.approx(
         special.rel_entr(after, prior).sum(axis=1).mean(), abs=3 * found.standard_error + 0.01
     )

@@ -20,6 +20,7 @@ from ...study.study import CheckedStudy
 _EXACT_STEP = 1e-4  # in sds, through the distributions
 _MODEL_STEP = {False: 2e-3, True: 0.02}  # in sds, through the model; by whether it is costly
 _SECOND_STEP = 0.02
+_ROUNDING = 1e-9  # of the largest slope
 _REMEMBERED = 12  # arms
 
 
@@ -209,6 +210,6 @@ def _parameters_of_the_mean(study: CheckedStudy) -> list[str]:
         if not study.model.is_costly:  # an argument may only scale a random effect
             subjects = [x for probe in study.probes for x in trial.subjects(probe, study.model)]
             sizes = np.nan_to_num(np.concatenate([np.abs(trial.terms(x).means) for x in subjects], axis=-1))
-            moves &= sizes.max(axis=(0, 2)) > 0
+            moves &= sizes.max(axis=(0, 2)) > _ROUNDING * sizes.max()
         study.moves_mean = [name for name, moved in zip(names, moves, strict=True) if moved]
     return study.moves_mean
