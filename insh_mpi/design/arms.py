@@ -66,6 +66,9 @@ class Arms(Space):
         """For each point."""
         return design[:, SUBJECTS_COLUMN] if self.layout.has_arms else np.ones(len(design))
 
+    def subjects_in(self, design: Floats) -> int:
+        return int(self.subjects_of(design)[[rows.start for rows in self.arms_of(design)]].sum())
+
     def _schedule_at(self, point: Floats) -> Space:
         return self._schedules[int(point[self.first - 1]) if self.responses else 0]
 
@@ -244,15 +247,15 @@ class Arms(Space):
             return False
         if self.total_subjects:
             expected[:, SUBJECTS_COLUMN] = design[:, SUBJECTS_COLUMN]
-            if sum(design[rows.start, SUBJECTS_COLUMN] for rows in self.arms_of(design)) != self.total_subjects:
+            if self.subjects_in(design) != self.total_subjects:
                 return False
         return np.array_equal(design[:, : self.first], expected)
 
     def size_of(self, design: Floats) -> str:
         text = super().size_of(design)
         if self.layout.has_arms:
-            sizes = [int(design[rows.start, SUBJECTS_COLUMN]) for rows in self.arms_of(design)]
-            text += f" in {len(sizes)} arm{'s' * (len(sizes) > 1)} with {sum(sizes):,} subject{'s' * (sum(sizes) > 1)}"
+            arms, subjects = len(self.arms_of(design)), self.subjects_in(design)
+            text += f" in {arms} arm{'s' * (arms > 1)} with {subjects:,} subject{'s' * (subjects > 1)}"
         return text
 
     def calls(self, design: Floats) -> list[tuple[Ints | slice, Floats]]:

@@ -107,6 +107,9 @@ class Space:
         """(response, point): how many subjects give each observation. None where that is always one."""
         return None
 
+    def subjects_in(self, design: Floats) -> int:
+        return 1
+
     def has_own_shape(self, design: Floats) -> bool:
         return len(design) == self.points
 

@@ -1,5 +1,6 @@
 """Windows over the prior's response curves, their densities, and what schedules from them are worth."""
 
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -57,22 +58,26 @@ def draw_windows(session: Session, found: Windows) -> Figures:
 
 def _arms(session: Session, found: Windows, k: int, label: str) -> Any:
     space = session.study.space
-    schedules = space.schedules_of(found.design)[:_MOST_PANELS]
-    across = min(len(space.responses) or min(len(schedules), 2), 4)
+    responses = range(1 if space.responses else len(session.study.model.likelihood.families))
+    schedules = list(itertools.product(space.schedules_of(found.design), responses))[:_MOST_PANELS]
+    kinds = len(space.responses) or len(responses)
+    across = min(kinds if kinds > 1 else min(len(schedules), 2), 4)
     down = -(-len(schedules) // across)
     figure, panels = canvas(
         f"{session.study.name}: each schedule over its curves",
         down,
         across,
         (10, 0.8 + 2.6 * down),
-        sharey="col" if space.responses else True,
+        sharey="col" if kinds > 1 else True,
     )
-    for panel, rows in zip(panels, schedules, strict=False):
-        _curves(panel, session, found, rows, k)
+    for panel, (rows, response) in zip(panels, schedules, strict=False):
+        _curves(panel, session, found, rows, k, response)
+        which = f"response {response + 1}" * (len(responses) > 1)
         point = found.design[rows.start]
         settings = {name: x for j, (name, x) in enumerate(space.columns(point[None]).items()) if space.per_arm[j]}
         panel.set_title(
-            literal("; ".join(filter(None, [schedule_name(space, point), describe_inputs(settings)]))), fontsize=10
+            literal("; ".join(filter(None, [schedule_name(space, point), describe_inputs(settings), which]))),
+            fontsize=10,
         )
         panel.set_xlabel(label)
     for panel in panels[len(schedules) :]:
@@ -80,13 +85,13 @@ def _arms(session: Session, found: Windows, k: int, label: str) -> Any:
     return figure
 
 
-def _curves(panel: Any, session: Session, found: Windows, rows: slice, k: int) -> None:
+def _curves(panel: Any, session: Session, found: Windows, rows: slice, k: int, response: int = 0) -> None:
     study, axis, aims = session.study, FactorAxis.of_study(session.study, k), found.design[rows, k]
     axis.apply(panel)
     grid = np.unique(np.r_[study.space.factors[k].snap(axis.spread(200)), aims])
     design = np.tile(found.design[rows.start], (len(grid), 1))
     design[:, k] = grid
-    response = int(design[0, study.space.first - 1]) if study.space.responses else 0
+    response = int(design[0, study.space.first - 1]) if study.space.responses else response
     model, label = study.model, "mean response" if study.prior.is_local else f"mean response, {_CURVES} prior draws"
     draws = study.prior.sample(1 if study.prior.is_local else _CURVES, session.rng(20))
     if study.population:
@@ -102,6 +107,13 @@ def _curves(panel: Any, session: Session, found: Windows, rows: slice, k: int) -
     spans = [aims - found.lower[rows, k], found.upper[rows, k] - aims]
     heights = np.interp(aims, grid, np.nanmedian(curves, axis=0))
     panel.errorbar(aims, heights, xerr=spans, fmt="o", color=colour(0), markersize=4, capsize=3)
+    for aim, first, count in zip(
+        *np.unique(aims.round(3 - int(np.log10(np.ptp(grid) or 1))), True, return_counts=True), strict=True
+    ):
+        if count > 1:
+            panel.annotate(
+                f"×{count}", (aim, heights[first]), (0, 7), textcoords="offset points", ha="center", fontsize=8
+            )
     panel.set_ylabel(label)
 
 

@@ -52,7 +52,8 @@ class _Ladder:
         self.notes: list[str] = []
         self._size = len(study.space.coordinates)
         cheap = cheap_scoring(study)
-        self._screen = cheap if cheap and study.utility.estimator in ("auto", cheap.estimator.name) else None
+        wanted = cheap and (study.utility.estimator in ("auto", cheap.estimator.name) or study.population)
+        self._screen = cheap if wanted else None
         self._trusts_screen = self._screen is not None
         self._matters, self._small, self._nat, self._noisy = 0.0, 0.0, 0.0, True
         self._earlier_best: Pool | None = None

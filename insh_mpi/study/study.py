@@ -189,12 +189,13 @@ class CheckedStudy:
             random.fail(
                 whole_name(unused[0]), "is taken by no function. Add it to the arguments of model.mean, or remove it."
             )
-        near = self.utility.estimator == "first_order"
+        # A tangent along one factor needs the model only near the typical subject.
+        one_curve = len(self.space.one_arm.factors) == 1 and effects.classes == 1
+        near = self.utility.estimator == "first_order" and self.prior.is_local and one_curve
         self.population = Population(random, self.prior, effects, mean.used_names, noise, near)
         self.model = self._mean_model(table, mean)
         if isinstance(self.model, CostlyModel):
-            one_curve = len(self.space.one_arm.factors) == 1 and not self.model.prior.discrete
-            self.model.slopes_suffice = near and self.prior.is_local and one_curve
+            self.model.slopes_suffice = near
         one = self.individual = copy.copy(self)
         one.prior, one.utility = self.population.individual, UtilityTable(Table({}, table.origin), None, None)
         one.individual, one.population, one.goal = one, None, one.utility.goal

@@ -26,6 +26,7 @@ from .population.first_order import FirstOrder
 _LEVELS = ((64, 3, 0.005), (128, 7, 0.05), (256, 15, 0.0))
 _PROPOSALS = 256
 _STEP = 0.05  # of a derivative, in prior sds: well clear of a solver's own error
+_OF_A_LOCAL_SHIFT = 0.05  # for the coarse steps of both derivatives
 _WIDE_GAP = 1.0  # nats between the bounds, past which the upper one says nothing
 _WORTH_A_WARNING = 0.05  # nats
 
@@ -43,7 +44,7 @@ def audit(study: CheckedStudy, design: Floats, utility: float) -> Audit:
     if real is None:
         return Audit(0.0, 0.0)
     nat = study.goal.scale(utility)
-    if study.population and not study.population.is_near:
+    if study.population and study.utility.estimator != FirstOrder.name:
         # What the stand-in does to the information on one subject's own values counts as error.
         own = audit(study.individual, design, 1.0)
         return own._replace(shift=0.0, error=nat * float(np.hypot(own.shift, own.error)))
@@ -66,7 +67,10 @@ def audit(study: CheckedStudy, design: Floats, utility: float) -> Audit:
 
     found = study.model.crew.remember(f"audit {design.tobytes().hex()}", measure)
     shift, error, lost = (float(found[name]) for name in ("shift", "error", "lost"))
-    if error <= _WORTH_A_WARNING * nat:
+    is_rough = error > _WORTH_A_WARNING * nat
+    if study.prior.is_local:  # its one draw was checked, so the correction is whole
+        error = _OF_A_LOCAL_SHIFT * abs(shift)
+    if not is_rough:
         return Audit(shift, error, lost)
     amount = f"{-shift:+.2g} ± {error:.2g} {study.goal.unit}".strip()
     warning = (

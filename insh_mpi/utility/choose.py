@@ -17,8 +17,9 @@ from .nested import Nested
 from .pilots import Pilots
 from .population.exact_information import ExactInformation
 from .population.first_order import FirstOrder, FirstOrderScreen
+from .population.normal_posterior import NormalPosterior
 from .population.tabulated import Tabulated
-from .population.whole_trials import NormalPosterior, WholeTrials
+from .population.whole_trials import WholeTrials
 from .quadrature import Quadrature
 from .quasi import Quasi, RowByRow
 

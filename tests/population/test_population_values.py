@@ -146,6 +146,15 @@ def test_a_linear_mixed_model_however_it_is_written(form, estimator):
     )
 
 
+@pytest.mark.parametrize("limit", [0.9, 1.5, 2.5, 4])
+def test_to_first_order_too_censoring_only_loses_information(limit):
+    whole, censored = (
+        evaluate(mixed(goal="d_optimal", model=keys), X, estimator="first_order", repeats=1)
+        for keys in ({}, {"lower_limit": limit})
+    )
+    assert censored.utility < whole.utility and censored.sd_after["sigma"] > whole.sd_after["sigma"]
+
+
 def test_a_quantity_and_a_costly_model():
     study = mixed(goal="a_optimal", quantity=lambda a, b: a + 2 * b, model={"vectorized": False})
     expected = np.array([1, 2]) @ np.linalg.inv(mixed_information())[:2, :2] @ [1, 2]
@@ -287,6 +296,8 @@ def test_the_spreads_are_printed_and_a_singular_design_names_its_parameters(cli)
     ("change", "message"),
     [
         ({"random": PAIR | {"u": normal("aa", 1)}}, "Did you mean 'a'"),
+        ({"random": PAIR | {"u": normal("a * x", 1)}}, "apply covariates in the model"),
+        ({"random": PAIR | {"u": lognormal(1, 35)}}, "For a CV"),
         ({"random": PAIR | {"u": 3}}, "does not vary"),
         ({"random": PAIR | {"z": normal(0, 1)}}, "taken by no function"),
         ({"random": PAIR | {"x": normal(0, 1)}}, "name of a factor"),

@@ -15,6 +15,7 @@ from ..prior import Prior
 from .variables import Values, Variable, read_variables
 
 MAX_EFFECTS, MAX_CLASSES = 30, 16
+_MOST_LOG_SD = 4.5  # beyond it, a percentage was surely meant
 _CHECKED_DRAWS = 2048
 _SCORES = special.ndtri((np.arange(4000) + 0.5) / 4000)
 
@@ -62,9 +63,12 @@ class RandomEffects:
             self.mixing(draws)
         except np.linalg.LinAlgError:
             table.fail(
-                "correlations", "cannot always hold at once (not positive definite). Weaken them or their priors."
+                "correlations",
+                "must always lie between -1 and 1, and be positive definite. Weaken them or their priors.",
             )
         for variable in self.smooth:
+            if variable.kind == "lognormal" and np.median(sd := variable.centre_and_sd(draws)[1]) > _MOST_LOG_SD:
+                table.fail(variable.name, f"has a log_sd of {np.median(sd):g}. For a CV of 35%, write about 0.34.")
             if not np.all(variable.at(draws, np.ones(1)) >= variable.at(draws, -np.ones(1))):
                 table.fail(
                     variable.name, "is no distribution at some draws of the prior. Narrow the priors of its keys."

@@ -130,12 +130,15 @@ def read_variables(table: Table, name: str, fixed: Values, draws: Mapping[str, F
             return [resolved(key, part) for part in item]
         if not isinstance(item, str) or key in _TEXT_KEYS or not item[:1].isidentifier():
             return item
+        if not whole_name(item).isidentifier():
+            entry_table.fail(key, f"is {item!r}. Give a number or one name, and apply covariates in the model.")
         if len(parts := elements(item, known)[0]) > 1:
             return resolved(key, parts)
         parameter = entry_table.as_name(key, item, known, "a parameter of the prior")
         if parameter in draws and key in _POSITIVE_KEYS and draws[parameter].min() <= 0:
             entry_table.fail(
-                key, f"is {parameter}, which can be {draws[parameter].min():.3g}. Give it a positive prior."
+                key,
+                f"is {parameter}, which can be {draws[parameter].min():.3g}. Give it a positive prior.",
             )
         return fixed.get(parameter, Named(parameter))
 

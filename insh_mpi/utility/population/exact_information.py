@@ -27,9 +27,9 @@ from .outcomes import MOST_OUTCOMES, Nodes, outcome_table
 if TYPE_CHECKING:
     from ..pilots import Pilots
 
-_DRAWS = 16  # of the prior, in one score
+PRIOR_DRAWS = 16  # of the prior, in one score
 _SUBJECTS = {True: 2048, False: 512}  # simulated for each of them, by whether the design is a local one
-_LEAST_SUBJECTS, _TABLE_SUBJECTS = 256, 2
+_LEAST_SUBJECTS = 256
 _SHRINKAGE_SUBJECTS = 512  # in each arm, over all draws
 _NODES = (64, 128, 256, 512)
 _SHARED_NODES = 16  # times as many, where all outcomes are listed
@@ -44,13 +44,13 @@ class ExactInformation(FirstOrder):
 
     name, is_cheap, trial_share = "exact", False, 1 / 2
     rung_shares: ClassVar[tuple[float, ...]] = (1 / 4, 1)
-    resolution, search_share = 0.005, 1 / 2
+    resolution, search_share, analysis_share = 0.005, 1 / 2, 1 / 8
     usual_sizes = (_LEAST_SUBJECTS, _NODES[0])
 
     def __init__(
         self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator, step: float = LATENT_STEP
     ) -> None:
-        super().__init__(study, replace(scoring, samples=_DRAWS), points, rng)
+        super().__init__(study, replace(scoring, samples=PRIOR_DRAWS), points, rng)
         assert study.population is not None
         self._effects, self._subjects = study.population.effects, max(scoring.samples // 2 * 2, _LEAST_SUBJECTS)
         self._proposal = Proposal(self._effects.size, scoring.inner, 2, rng, refits=int(scoring.inner > _NODES[0]))
@@ -65,7 +65,7 @@ class ExactInformation(FirstOrder):
         numbers = np.vstack([sobol(count, size + subject.noise_size + 1, rng) for _ in self._latent])
         owners, normal = np.arange(len(self._latent)).repeat(count), special.ndtri(numbers[:, :size])
         parameters = rows_of(self._parameters, [], owners)[0]
-        states = subject.states_at(parameters, normal, self._effects.pick_classes(parameters, numbers[:, -1]))  # type: ignore[arg-type]
+        states = subject.states_at(parameters, normal, self._effects.pick_classes(parameters, numbers[:, -1]))
         failed = np.any([np.isnan(state).any(axis=(0, 2)) for state in states], axis=0)
         if (rows := subject.model.survivors(failed)) is not None:
             states, normal, owners = [state[:, rows] for state in states], normal[rows], owners[rows]
@@ -150,7 +150,7 @@ class ExactInformation(FirstOrder):
 
     @classmethod
     def for_tables(cls, study: CheckedStudy, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Laplace:
-        return cls(study, scoring.scaled(_TABLE_SUBJECTS if study.prior.is_local else 1 / 2), len(design), rng)
+        return cls(study, scoring.scaled(1 if study.prior.is_local else 1 / 2), len(design), rng)
 
     @classmethod
     def sized(cls, pilots: "Pilots") -> Scoring:
@@ -166,6 +166,7 @@ class ExactInformation(FirstOrder):
 
     @classmethod
     def correction(cls, study: CheckedStudy, scoring: Scoring, design: Floats) -> Correction:
+        scoring = scoring.scaled(1 / 2)
         shift, error, notes = super().correction(study, scoring, design)
         if shift == -np.inf:
             return Correction(shift, error, notes)
@@ -215,7 +216,7 @@ class ExactInformation(FirstOrder):
     @classmethod
     def memory(cls, study: CheckedStudy, scoring: Scoring, points: int) -> int:
         each = study.space.one_arm.points * study.model.channels + 2 * study.prior.size
-        return 64 * (1 if study.prior.is_local else _DRAWS) * scoring.samples * each
+        return 64 * (1 if study.prior.is_local else PRIOR_DRAWS) * scoring.samples * each
 
 
 _MEAN_SCORE = (

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats
+from ...model.families import Family
 from ...model.mean_model import MeanModel
 from ...model.model import Model
 from ...model.population.population import by_name
@@ -84,7 +85,7 @@ class Linearised:
         """The model's, for the typical subject, as (draw, input); and their slopes, as (draw, effect, input)."""
         effects, wide = self._population.effects, {name: values[:, None] for name, values in parameters.items()}
         normal = _MODEL_STEP[False] * np.vstack([np.zeros(effects.size), np.eye(effects.size), -np.eye(effects.size)])
-        values = wide | effects.at(wide, normal, self._classes[:, None])  # type: ignore[arg-type]
+        values = wide | effects.at(wide, normal, self._classes[:, None])
         inputs = np.stack([np.broadcast_to(values[name], (self._count, len(normal))) for name in self._varied], axis=-1)
         forth, back = np.split(inputs[:, 1:], 2, axis=1)
         return inputs[:, 0], (forth - back) / (2 * _MODEL_STEP[False])
@@ -122,22 +123,17 @@ class Linearised:
 
     def _terms(self, subject: Subject) -> Terms:
         states = subject.states(subject.means_at(self._draws, self._shape), self._values)
-        means, weights = np.concatenate([state[0] for state in states], axis=-1), []
-        for family, state in zip(subject.families, states, strict=True):
-            unit = np.zeros_like(state[:, :, 0])
-            unit[0] = 1
-            weights.append(family.in_noise_sds(state[:, :, 0], unit)[0])
-        noise, size = np.maximum(np.concatenate(weights, axis=-1), 1e-100) ** -2, len(self._varied)
+        means, size = np.concatenate([state[0] for state in states], axis=-1), len(self._varied)
+        parts = [_noise(family, state[:, :, 0], size) for family, state in zip(subject.families, states, strict=True)]
+        noise, noise_changes = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
         slopes = (means[:, :, 1 : size + 1] - means[:, :, size + 1 :]) / (2 * self._steps[:, None, :, None])
         by_inputs, by_spreads = self._by_variance
         effect_slopes = by_spreads @ slopes[:, :1]
         for k, name in enumerate(self._applied):
             change = (slopes[:, 2 * k + 1] - slopes[:, 2 * k + 2]) / (2 * _SECOND_STEP)
             effect_slopes[:, self._of_variance.index(name)] += self._by_effect @ change
-        noise_slopes = by_inputs @ ((noise[:, 1 : size + 1] - noise[:, size + 1 :]) / (2 * self._steps[..., None]))
-        return Terms(
-            self._by_mean @ slopes[:, 0], self._by_effect @ slopes[:, 0], noise[:, 0], effect_slopes, noise_slopes
-        )
+        noise_slopes = by_inputs @ (noise_changes / (2 * self._steps[..., None]))
+        return Terms(self._by_mean @ slopes[:, 0], self._by_effect @ slopes[:, 0], noise, effect_slopes, noise_slopes)
 
     def information(self, subjects: list[Subject], terms: list[Terms]) -> Floats:
         """(draw, parameter, parameter), each parameter in `own_scales`. A subject's class is taken as known."""
@@ -183,6 +179,19 @@ class Linearised:
         precision = (terms.effects / terms.noise[:, None]) @ _transposed(terms.effects) + np.eye(terms.effects.shape[1])
         covariances = np.linalg.inv(precision).reshape(*self._chances.shape, *precision.shape[1:])
         return np.einsum("kc,kcij->kij", self._chances, covariances)
+
+
+def _noise(family: Family, state: Floats, size: int) -> tuple[Floats, Floats]:
+    """The variance of normal data that would tell as much of the mean, and its changes across the stencil.
+
+    Those changes tell as much as the family's own do, so that censoring can only lose information.
+    """
+    centre, changes = state[:, :, :1], np.zeros_like(state[:, :, : size + 1])
+    changes[0, :, 0], changes[1:, :, 1:] = 1, state[1:, :, 1 : size + 1] - state[1:, :, size + 1 :]
+    whitened = family.in_noise_sds(centre, changes)
+    noise = np.maximum(whitened[0, :, :1], 1e-50) ** -2
+    rises = -1 if family.discrete else 1  # a larger dispersion is less noise
+    return noise[:, 0], rises * 2**0.5 * noise * whitened[1:, :, 1:].sum(axis=0)
 
 
 def _inverse_and_ratios(terms: Terms) -> tuple[Floats, Floats]:

@@ -34,7 +34,7 @@ class Nodes:
 def chances_by_point(subject: Subject, parameters: Parameters, nodes: Nodes) -> list[Floats]:
     """For each independent part of the data, which is usually one observation: (outcome, draw, node)."""
     wide, parts = {name: values[:, None] for name, values in parameters.items()}, []
-    for family, state in zip(subject.families, subject.states_at(wide, nodes.normal, nodes.classes), strict=True):  # type: ignore[arg-type]
+    for family, state in zip(subject.families, subject.states_at(wide, nodes.normal, nodes.classes), strict=True):
         for own in np.split(state, state.shape[-1] if family.separable else 1, axis=-1):
             if isinstance(family, Binomial) and family.trials == 1:
                 parts.append(np.array([1 - own[0, ..., 0], own[0, ..., 0]]))

@@ -14,6 +14,7 @@ from ...model.population.population import by_name
 from ...model.population.subject import Subject, subjects_of
 from ...posterior.detail import ruler_of
 from ...posterior.linearise import pointwise_slopes
+from ...posterior.shared_draws import Features
 from ...quasi_random import normals, sobol
 from ...seeds import Purpose, stream
 from ...study.study import CheckedStudy
@@ -80,7 +81,7 @@ class Tabulated(Estimator):
             counts.append(np.eye(chances.shape[1])[firsts[-1]] + _multinomial(subject.count - 1, chances, rng))
         return counts, np.array(firsts)
 
-    def _posteriors(self, design: Floats, features: object) -> list[Posteriors]:
+    def _posteriors(self, design: Floats, features: Features | None) -> list[Posteriors]:
         """Each trial's, without the draw that it came from and with it. Their biases are opposite."""
         subjects = self._subjects(design)
         tables = self._tables(subjects)
@@ -88,7 +89,7 @@ class Tabulated(Estimator):
         exact: Any = np.float32 if sum(subject.count for subject in subjects) < 100 else np.float64
         counts, logs, draws = counts.astype(exact), np.log(np.hstack(tables)).astype(exact), self._draws[self._rows]
         marks = draws.log_density() - draws.log_density().mean() + np.log(len(draws))
-        values = features(draws, np.empty(0)) if callable(features) else np.empty((len(draws), 0))
+        values = features(draws, np.empty(0)) if features else np.empty((len(draws), 0))
 
         def logits(part: slice) -> Floats:
             fits = counts[part] @ logs.T

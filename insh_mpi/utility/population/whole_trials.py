@@ -1,12 +1,11 @@
 """Posteriors of whole simulated trials: importance sampling over the parameters, and within it the random effects."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...arrays import Floats, Ints, blocks, row_sums
-from ...design.arms import SUBJECTS_COLUMN
 from ...errors import UnusableOutputError
 from ...kernels.pairs import Posteriors, summarise_logits
 from ...model.population.population import by_name
@@ -14,13 +13,12 @@ from ...model.population.subject import Subject
 from ...model.prior import LATENT_STEP, Draws
 from ...posterior.marginal import Marginal, rows_of
 from ...posterior.proposals import Proposal
+from ...posterior.shared_draws import Features
 from ...quasi_random import normals, uniforms
-from ...seeds import Purpose, stream
 from ...study.study import CheckedStudy
-from ..estimator import Correction, Estimator, Score, Scoring
+from ..estimator import Estimator, Score, Scoring
 from ..readouts import Spreads, needs_chain_rule, readout_for
 from .exact_information import ExactInformation
-from .first_order import FirstOrder
 from .linearised import Linearised, own_scales
 
 if TYPE_CHECKING:
@@ -28,10 +26,9 @@ if TYPE_CHECKING:
 
 _NODES = 32
 _NEWTON_STEPS, _LONGEST_STEP = 3, 2.5  # the second in posterior sds for each root of a parameter
+_DAMPING = 0.8  # since the curvature is only approximate
 _BLOCK_VALUES = 2**17
 _FEW_SUBJECTS = 3  # in all, for which no normal approximation is even tried
-_CHECKED_SUBJECTS, _CHECKED_TRIALS, _CHECK_PARTS = 24, 16, 16
-_WORTH_A_WARNING = 0.15  # nats
 
 
 class _Arm:
@@ -40,16 +37,24 @@ class _Arm:
     def __init__(self, subject: Subject, truth: dict[str, Floats], rng: np.random.Generator) -> None:
         self._subject, effects, count = subject, subject.effects, int(subject.count)
         self._truth = {name: values.repeat(count) for name, values in truth.items()}
-        self._normal, numbers = (
-            rng.standard_normal((count, effects.size)),
-            uniforms((count, subject.noise_size + 1), rng),
-        )
-        states = subject.states_at(self._truth, self._normal, effects.pick_classes(self._truth, numbers[:, -1]))  # type: ignore[arg-type]
+        self._normal = rng.standard_normal((count, effects.size))
+        numbers = uniforms((count, subject.noise_size + 1), rng)
+        states = subject.states_at(self._truth, self._normal, effects.pick_classes(self._truth, numbers[:, -1]))
         if any(np.isnan(state).any() for state in states):
             raise UnusableOutputError(str(subject.model.failure))
         self._data = subject.simulate(states, numbers[:, :-1])
 
-    def marginal(self, parameters: dict[str, Floats], proposal: Proposal) -> Marginal:
+    def score(self, parameters: dict[str, Floats], steps: dict[str, float], proposal: Proposal) -> Floats:
+        """Of all the subjects together, at one set of parameters."""
+        each = {name: np.full(len(self._normal), step) for name, step in steps.items()}
+        return self._marginal(parameters, proposal).scores(each, 1).sum(axis=(0, 1))
+
+    def log_likelihood(self, draws: Draws, proposal: Proposal) -> Floats:
+        values = len(self._normal) * proposal.nodes * sum(map(len, self._subject.rows))
+        parts = (self._marginal(by_name(draws[part]), proposal) for part in blocks(len(draws), _BLOCK_VALUES // values))
+        return row_sums(np.concatenate([part.log_likelihood() for part in parts]).reshape(len(draws), -1))
+
+    def _marginal(self, parameters: dict[str, Floats], proposal: Proposal) -> Marginal:
         """Of every subject under each of these parameters. A subject meets the same nodes under all."""
         count, draws = len(self._normal), len(next(iter(parameters.values())))
         who, own = np.tile(np.arange(count), draws), {name: values.repeat(count) for name, values in parameters.items()}
@@ -74,7 +79,7 @@ class WholeTrials(Estimator):
         rest = np.r_[prior.kept_levels : prior.discrete, prior.first_nuisance : prior.size]
         self._free = [np.arange(prior.size), *([rest] if needs_chain_rule(study) else [])]
         self._proposals = [Proposal(len(free), scoring.inner, 1, rng) for free in self._free]
-        self._truths = self._at(self.normal)
+        self._truths, self.usable = self._at(self.normal), np.ones(len(self.normal), bool)
         self._linearised, self._scales = Linearised(study, self._truths), own_scales(study, self._truths)
 
     def _at(self, normal: Floats) -> Draws:
@@ -91,45 +96,33 @@ class WholeTrials(Estimator):
     def _mode(self, trial: int, arms: list[_Arm], information: Floats, free: Ints) -> tuple[Floats, Floats]:
         """A few steps of Fisher scoring from the truth, with the first-order information as the curvature."""
         normal, scales, names = self.normal[trial].copy(), self._scales[trial], self._study.prior.smooth_names
+        steps, precision = dict(zip(names, LATENT_STEP * scales, strict=True)), np.eye(len(free))
         for _ in range(_NEWTON_STEPS):
             slopes, parameters = self._slopes(normal)[:, free] / scales[:, None], by_name(self._at(normal[None]))
-            scores = np.concatenate(
-                [
-                    arm.marginal(parameters, self._nodes).scores(
-                        {
-                            x: np.full(int(arm._subject.count), LATENT_STEP * scale)
-                            for x, scale in zip(names, scales, strict=True)
-                        },
-                        1,
-                    )[:, 0]
-                    for arm in arms
-                ]
-            )
+            score = np.sum([arm.score(parameters, steps, self._nodes) for arm in arms], axis=0) * scales
             precision = slopes.T @ information @ slopes + np.eye(len(free))
-            step = np.linalg.solve(precision, slopes.T @ (scores.sum(axis=0) * scales) - normal[free])
-            normal[free] += step * min(1, _LONGEST_STEP * np.sqrt(len(free) / (step @ precision @ step + 1e-300))) * 0.8
+            step = np.linalg.solve(precision, slopes.T @ score - normal[free])
+            length = np.sqrt(step @ precision @ step / len(free))
+            normal[free] += _DAMPING * step / max(1, length / _LONGEST_STEP)
         return normal, precision
 
-    def _posterior(self, trial: int, arms: list[_Arm], information: Floats, kind: int, features: object) -> Posteriors:
+    def _posterior(
+        self, trial: int, arms: list[_Arm], information: Floats, kind: int, features: Features | None
+    ) -> Posteriors:
         free = self._free[kind]
-        mode, precision = (
-            self._mode(trial, arms, information, free)
-            if self._study.prior.has_continuous
-            else (0 * self.normal[trial], np.eye(len(free)))
-        )
+        mode = np.zeros_like(self.normal[trial])
+        precision: Floats = np.eye(len(free))
+        if self._study.prior.has_continuous:
+            mode, precision = self._mode(trial, arms, information, free)
         nodes, log_weights = self._proposals[kind].around(mode[None, free], precision[None], np.array([trial]))
         normal = np.tile(self.normal[trial], (nodes.shape[1], 1))
         normal[:, free] = nodes[0]
-        draws, logits = self._at(normal), log_weights.copy()
-        for arm in arms:
-            cells = int(arm._subject.count) * _NODES * sum(map(len, arm._subject.rows))
-            for part in blocks(len(draws), _BLOCK_VALUES // cells):
-                fits = arm.marginal(by_name(draws[part]), self._nodes).log_likelihood()
-                logits[0, part] += row_sums(fits.reshape(part.stop - part.start, -1))
+        draws = self._at(normal)
+        logits = log_weights + np.sum([arm.log_likelihood(draws, self._nodes) for arm in arms], axis=0)
         marks = 0.5 * (len(free) - row_sums(nodes**2)) - log_weights
-        return summarise_logits(logits, marks, features(draws, np.empty(0)) if callable(features) else None)
+        return summarise_logits(logits, marks, features(draws, np.empty(0)) if features else None)
 
-    def posteriors(self, design: Floats, features: object, kinds: int) -> list[Posteriors]:
+    def posteriors(self, design: Floats, features: Features | None, kinds: int) -> list[Posteriors]:
         """Of all parameters; and, as a second kind, of the nuisance ones given the rest."""
         subjects = self._linearised.subjects(design, self._study.model)
         information = np.nan_to_num(self._linearised.of_design(design, self._study.model))
@@ -142,7 +135,7 @@ class WholeTrials(Estimator):
                 failed[trial] = True
                 continue
             found.append([self._posterior(trial, arms, information[trial], kind, features) for kind in range(kinds)])
-        self.usable = ~failed
+        self.usable[:] = ~failed
         self._study.model.survivors(failed)
         return [Posteriors.joined(list(parts)) for parts in zip(*found, strict=True)]
 
@@ -164,7 +157,7 @@ class WholeTrials(Estimator):
 
     @classmethod
     def preferred(cls, pilots: "Pilots") -> bool:
-        return bool(pilots.study.prior.discrete) or _subjects_in(pilots.study, pilots.design) <= _FEW_SUBJECTS
+        return bool(pilots.study.prior.discrete) or pilots.study.space.subjects_in(pilots.design) <= _FEW_SUBJECTS
 
     @classmethod
     def shrinkage(cls, study: CheckedStudy, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
@@ -177,73 +170,3 @@ class WholeTrials(Estimator):
     @classmethod
     def noisy(cls, study: CheckedStudy, scoring: Scoring, datasets: int) -> Scoring:
         return replace(scoring, samples=min(datasets, 8))
-
-
-def _subjects_in(study: CheckedStudy, design: Floats) -> float:
-    return (
-        sum(design[rows.start, SUBJECTS_COLUMN] for rows in study.space.arms_of(design))
-        if "subjects" in study.space.names[: study.space.first]
-        else 1.0
-    )
-
-
-@dataclass(frozen=True, eq=False)
-class _Check:
-    """For a few trials: the utility less its normal approximation at the same parameters; then the effective draws."""
-
-    scoring: Scoring
-    design: Floats
-
-    def key(self) -> bytes:
-        return repr(("trials", self.scoring)).encode() + self.design.tobytes()
-
-    def run(self, study: CheckedStudy, task: Floats) -> tuple[Floats, str]:
-        def rng() -> np.random.Generator:  # both draw their parameters first, and so get the same
-            return stream(0, Purpose.CHECK, 32, int(task[0]))
-
-        points = len(self.design)
-        with np.errstate(all="ignore"):
-            trials = WholeTrials(
-                study, Scoring(WholeTrials, _CHECKED_TRIALS, WholeTrials.usual_sizes[1]), points, rng()
-            )
-            values, effective = trials.values(self.design)
-            normal = NormalPosterior(study, self.scoring, points, rng()).values(self.design, study.model)
-        return np.r_[values - normal[trials.usable], np.median(effective)], ""
-
-
-class NormalPosterior(ExactInformation):
-    """With many subjects the posterior is nearly normal. Whole trials measure the difference, which is added."""
-
-    name, rung_shares = "laplace", (1 / 2,)
-
-    @classmethod
-    def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
-        return FirstOrder.obstacle(study, points)
-
-    @classmethod
-    def correction(cls, study: CheckedStudy, scoring: Scoring, design: Floats) -> Correction:
-        found = _, error, notes = super().correction(study, scoring, design)
-        if study.goal.by_fisher_information:
-            return found
-        smaller, subjects = design.copy(), _subjects_in(study, design)
-        if subjects > _CHECKED_SUBJECTS:
-            smaller[:, SUBJECTS_COLUMN] = np.ceil(design[:, SUBJECTS_COLUMN] * _CHECKED_SUBJECTS / subjects - 1e-9)
-        share, parts = _subjects_in(study, smaller) / subjects, np.arange(float(_CHECK_PARTS))[:, None]
-        done = study.model.crew.run(_Check(scoring.scaled(1 / 2), smaller), parts, "simulating whole trials")
-        changes = np.array([np.nanmean(result.values[:-1]) for result in done])
-        # The difference fades with the number of subjects, at a rate between the root and the first power.
-        least, most = (share**power for power in ((2, 1) if study.goal.sums_variances else (1, 0.5)))
-        change = Score.mean_of(changes)
-        shift = change.utility * (least + most) / 2
-        error = float(np.linalg.norm([error, change.standard_error * most, change.utility * (most - least) / 2]))
-        if doubt := WholeTrials.distrust(study, float(np.median([result.values[-1] for result in done]))):
-            notes = [*notes, doubt.replace(" Raise utility.inner_samples.", "")]
-        if study.goal.is_information and abs(shift) > _WORTH_A_WARNING:
-            notes = [*notes, _FAR_FROM_NORMAL.format(shift)]
-        return Correction(shift, error, notes)
-
-
-_FAR_FROM_NORMAL = (
-    "these posteriors are far from normal. The value includes a correction of {:+.2f} nats from whole trials, but "
-    'designs were compared without it. To compare them on such trials, slowly, set utility.estimator = "importance".'
-)
