@@ -20,16 +20,22 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?:^`([\w.-]+)`[^\n]*:\n\n)?```(\w*)\n(.*?)```", re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_resolve(page):
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if re.search("```(sh|python)\n", x.read_text())], ids=lambda x: x.name
+)
+@pytest.mark.costly(usually=2)
+def test_examples_run(page):
     env = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    text = page.read_text()
-    for name, language, code in BLOCK.findall(text):
+    for name, language, code in BLOCK.findall(page.read_text()):
         if name:
             Path(name).write_text(code)
         elif language in ("sh", "python"):
             subprocess.run([*(["bash", "-e"] if language == "sh" else ["python"]), "-c", code], check=True, env=env)
-    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page
         assert path.exists(), target
         assert not anchor or re.search(

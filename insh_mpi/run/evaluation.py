@@ -91,7 +91,9 @@ def evaluate_designs(
             check_memory(study, scoring, len(design))
             scoring.estimator.load_kernels(study, scoring)
             value, _ = drive(estimate(study, design, scoring, repeats), workshop.score)
-            worth = explain(study, design, trusted_scoring(pilots), value.utility, workshop.score)
+            # Someone who asks for a cheap estimate of a costly model has not asked for thousands of solves more.
+            by = scoring if study.model.solves_in_scores else trusted_scoring(pilots)
+            worth = explain(study, design, by, value.utility, workshop.score)
             warnings = (*value.warnings, *notes, *design_notes(study, design))
             estimates.append(replace(value, warnings=warnings, **fields_of(worth)))
     return estimates

@@ -195,7 +195,8 @@ class Laplace(Estimator):
 
     @classmethod
     def for_tables(cls, study: CheckedStudy, scoring: Scoring, design: Floats, rng: np.random.Generator) -> "Laplace":
-        return cls(study, Scoring(cls, _EXACT_DRAWS), len(design), rng)
+        draws = min(_EXACT_DRAWS, scoring.samples) if study.model.solves_in_scores else _EXACT_DRAWS
+        return cls(study, Scoring(cls, draws), len(design), rng)
 
     @classmethod
     def table_model(cls, study: CheckedStudy) -> Model:

@@ -317,7 +317,7 @@ def test_time_increases_without_repeats_beside_another_factor(order):
     assert_same_value([costly, cheap], {"time": [3, 1, 3, 3], "heat": [0.5, 2, 1, 1]}, 0.02)
 
 
-@pytest.mark.parametrize("vectorized", [True, False])
+@pytest.mark.parametrize("vectorized", [False, True])
 @pytest.mark.costly(usually=1)
 def test_a_search_stays_clear_of_settings_at_which_the_model_often_fails(vectorized):
     def mean(time, heat, start, rate):

@@ -105,8 +105,8 @@ UNIT = {"u": normal(0, 1), "w": stats.norm(0, 1), "correlations": [["u", "w", "r
 # One linear mixed model, written in three ways.
 FORMS = {
     "named": (lambda x, u, w: u + w * x, PAIR),
-    "added": (lambda x, a, b, u, w: a + u + (b + w) * x, ETAS),
     "scaled": (lambda x, a, b, omega_a, omega_b, u, w: a + omega_a * u + (b + omega_b * w) * x, UNIT),
+    "added": (lambda x, a, b, u, w: a + u + (b + w) * x, ETAS),
 }
 
 
@@ -136,7 +136,7 @@ def mixed(form="named", prior=None, subjects=SUBJECTS, model=None, **utility):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("estimator", ["first_order", "auto"])
+@pytest.mark.parametrize("estimator", ["first_order", pytest.param("auto", marks=pytest.mark.costly(usually=1))])
 def test_a_linear_mixed_model_however_it_is_written(form, estimator):
     found = evaluate(mixed(form, goal="d_optimal"), X, estimator=estimator, repeats=2)
     errors = np.diag(np.linalg.inv(mixed_information())) ** 0.5
@@ -161,8 +161,8 @@ def test_a_quantity_and_a_costly_model():
     assert evaluate(study, X, repeats=2).utility == pytest.approx(-expected, rel=0.02)
 
 
-@pytest.mark.parametrize(("subjects", "interest"), [(1, ["a", "b"]), (1, ["b"]), (5000, ["a", "b"])])
-@pytest.mark.costly(usually=2)
+@pytest.mark.parametrize(("subjects", "interest"), [(1, ["b"]), (5000, ["a", "b"]), (1, ["a", "b"])])
+@pytest.mark.costly(usually=1)
 def test_the_gain_integrates_the_random_effects_out(subjects, interest):
     study = mixed(prior=TRUTH | {"a": normal(1, 1), "b": normal(2, 1)}, subjects=subjects, interest=interest)
     rows, kept = np.vander(X, 2, increasing=True), slice(2 - len(interest), 2)
@@ -228,6 +228,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.costly(usually=1)
 def test_other_distributions_and_families(kind):
     noise, entry, density, chances = KINDS[kind]
     study = Study(

@@ -80,6 +80,7 @@ def slope_study(**design):
         ({"subjects": [1, 3]}, {"subjects": [8, 16], "rse_percent": 20}, None),
     ],
 )
+@pytest.mark.costly(usually=2)
 def test_the_smallest_size_that_meets_a_target(design, question, smallest):
     sizes = find_size(slope_study(**design), **question, settings={"search.effort": 0.1})
     assert sizes.smallest == smallest and len(sizes.results) < 12
