@@ -133,7 +133,7 @@ class FirstOrder(Laplace):
 class FirstOrderScreen(FirstOrder):
     """Where an exact score follows, this one's finer differences mean nothing."""
 
-    resolution, search_share = 0.04, 1 / 2
+    resolution, search_share, gradient_steps = 0.04, 1 / 2, 12
 
     @classmethod
     def obstacle(cls, study: CheckedStudy, points: int) -> str | None:

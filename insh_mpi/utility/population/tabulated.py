@@ -40,7 +40,7 @@ class Tabulated(Estimator):
 
     name, for_populations, needs_derivatives, needs_density = "quasi", True, True, True
     rung_shares, trial_share, gradient_steps = (1 / 4,), 1 / 2, 45
-    resolution, search_share, few_effective = 0.015, 1 / 4, 10
+    resolution, search_share, analysis_share, few_effective = 0.015, 1 / 4, 1 / 8, 10
 
     def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         assert study.population is not None
