@@ -1,4 +1,4 @@
-"""Histories that 1.0.0 wrote open whole. Never regenerate the fixtures: they stand for the files that users have.
+"""Histories of every format version open whole. Never regenerate the fixtures: they stand for the files that users have.
 
 Their figures are pinned to the digit because they are read from the files, not computed.
 """
@@ -178,3 +178,16 @@ def test_repeats(cli, old):
 def test_a_finished_run_is_only_read(old):
     with pytest.warns(UserWarning):
         assert find_design(old, out=old).utility == pytest.approx(STORED[old.name][1]["utility"])
+
+
+@pytest.mark.parametrize("old", ["version-2.nc"], indirect=True)
+def test_arms_and_labels_open(old):
+    result, history = read_result(old), xarray.load_dataset(old)
+    assert (history.format_version, result.evaluations, result.finished) == (2, 87, True)
+    assert [history.utility.sum().item(), history.design.sum().item()] == pytest.approx([-234.259437, 6482.43354])
+    assert result["diet"].tolist() == ["none", "none", "<oats>", "<oats>", "=rye", "=rye"]
+    assert history.best_label.sel(factor="diet").values.tolist() == result["diet"].tolist()
+    assert history.best_design.arm.values.tolist() == [1, 1, 2, 2, 3, 3]
+    assert result["subjects"].tolist() == [6, 6, 3, 3, 3, 3]
+    assert result.utility == pytest.approx(-0.0116473438)
+    assert evaluate(old, old, repeats=2).utility == pytest.approx(result.utility, rel=1e-3)
