@@ -1,4 +1,4 @@
-"""Histories of every format version open whole. Never regenerate the fixtures: they stand for the files that users have.
+"""Histories of every format version open whole. Never regenerate the fixtures: they stand for users' files.
 
 Their figures are pinned to the digit because they are read from the files, not computed.
 """
