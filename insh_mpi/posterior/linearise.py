@@ -40,6 +40,10 @@ class Stencil:
         values = values.reshape(*self._shape, -1)
         return (values[1:] - values[0]).transpose(1, 2, 0) / self.step
 
+    def parameter_slopes(self, prior: Prior) -> Floats:
+        """The `jacobian` of the continuous parameters' own values."""
+        return self.jacobian(prior.matrix(self.draws, prior.smooth_names))
+
 
 def pointwise_slopes(
     space: Space, ruler: Ruler, design: Floats, value: Floats, value_at: Callable[[Floats], Floats]

@@ -98,6 +98,6 @@ def _information(prior: Prior, earlier: EarlierData, draws: Draws) -> Floats:
     """The earlier points' mean Fisher information, on the parameters' own scale."""
     stencil = Stencil(prior, draws.latent)
     roots = earlier.linearised(stencil.draws, len(draws), stencil.step)[1]
-    slopes = stencil.jacobian(prior.matrix(stencil.draws, prior.smooth_names))
+    slopes = stencil.parameter_slopes(prior)
     own = np.linalg.solve(slopes.swapaxes(1, 2), roots)
     return (own @ own.swapaxes(1, 2)).mean(axis=0)

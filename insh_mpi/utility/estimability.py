@@ -27,7 +27,7 @@ def _central_stencils(study: CheckedStudy, draws: Draws) -> tuple[list[Stencil],
     """And the slopes of the continuous parameters."""
     prior = study.prior
     stencils = [Stencil(prior, draws.latent, step=step) for step in (LATENT_STEP, -LATENT_STEP)]
-    return stencils, np.mean([x.jacobian(prior.matrix(x.draws, prior.smooth_names)) for x in stencils], axis=0)
+    return stencils, np.mean([x.parameter_slopes(prior) for x in stencils], axis=0)
 
 
 class Information:

@@ -68,7 +68,7 @@ def _information(study: CheckedStudy, draws: Draws, design: Floats) -> Floats:
             np.nan_to_num(Linearised(study, draws).of_design(design, study.model)) / scales[:, None] / scales[..., None]
         )
     stencil = Stencil(study.prior, draws.latent)
-    slopes = stencil.jacobian(study.prior.matrix(stencil.draws, study.prior.smooth_names))
+    slopes = stencil.parameter_slopes(study.prior)
     roots = np.linalg.solve(slopes.swapaxes(1, 2), stencil.linearise(study.model, design)[1])
     return roots @ roots.swapaxes(1, 2)
 

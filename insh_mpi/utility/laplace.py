@@ -70,7 +70,7 @@ class Laplace(Estimator):
         if goal.by_fisher_information:
             # These are defined on the parameters' own scale.
             added = fisher_prior(study)
-            slopes = self._stencil.jacobian(prior.matrix(self._stencil.draws, prior.smooth_names))
+            slopes = self._stencil.parameter_slopes(prior)
             self._prior_change = added.in_latent(added.of_prior + added.of_data + RIDGE * added.typical, slopes)
             self._constant = -2 * _log_determinant(slopes[:, : self._kept, : self._kept])
 
@@ -95,7 +95,7 @@ class Laplace(Estimator):
         study, versions = self._study, []
         if self._prior_change is not None and has_flat_prior(study) and (study.utility.quantity or study.has_nuisance):
             added, prior = fisher_prior(study), study.prior
-            slopes = self._stencil.jacobian(prior.matrix(self._stencil.draws, prior.smooth_names))
+            slopes = self._stencil.parameter_slopes(prior)
             for ridge in _SOFT_RIDGES:
                 versions.append(copy.copy(self))
                 versions[-1]._prior_change = self._prior_change + added.in_latent(ridge * added.typical, slopes)

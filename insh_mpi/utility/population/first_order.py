@@ -7,6 +7,7 @@ import numpy as np
 
 from ...arrays import Floats, has_nan
 from ...model.model import Model
+from ...model.population.population import by_name
 from ...model.prior import LATENT_STEP
 from ...posterior.detail import ruler_of
 from ...posterior.linearise import pointwise_slopes
@@ -31,9 +32,7 @@ class FirstOrder(Laplace):
         prior = study.prior
         self._draws = prior.at(self._latent)
         self._scales, self._linearised = own_scales(study, self._draws), Linearised(study, self._draws)
-        self._to_own = (
-            self._stencil.jacobian(prior.matrix(self._stencil.draws, prior.smooth_names)) / self._scales[..., None]
-        )
+        self._to_own = self._stencil.parameter_slopes(prior) / self._scales[..., None]
 
     def climber(self, points: Floats) -> "Laplace | None":
         return copy.copy(self) if self._model.pointwise else None
@@ -104,7 +103,7 @@ class FirstOrder(Laplace):
         assert isinstance(trial, FirstOrder)
         counts = [subject.count for subject in trial._linearised.subjects(design, study.model)]
         covariances = np.average(trial._covariances_of_effects(design), axis=0, weights=counts)
-        mixing = study.population.effects.mixing({name: value[:, 0] for name, value in trial._draws.values.items()})
+        mixing = study.population.effects.mixing(by_name(trial._draws))
         return np.nanmean(np.einsum("kii->ki", mixing @ covariances @ mixing.swapaxes(-1, -2)), axis=0)
 
     @classmethod

@@ -38,7 +38,7 @@ class Terms(NamedTuple):
 def own_scales(study: CheckedStudy, draws: Draws) -> Floats:
     """(draw, parameter): about one prior sd, as it is near each draw."""
     stencil = Stencil(study.prior, draws.latent)
-    return np.linalg.norm(stencil.jacobian(study.prior.matrix(stencil.draws, study.prior.smooth_names)), axis=-1)
+    return np.linalg.norm(stencil.parameter_slopes(study.prior), axis=-1)
 
 
 def _transposed(matrices: Floats) -> Floats:
