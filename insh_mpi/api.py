@@ -12,9 +12,9 @@ from .run.evaluation import evaluate_designs, read_design, study_to_evaluate
 from .run.loading import Study, read_recipe
 from .run.loop import Launch, run
 from .run.observer import Observer
-from .run.parallel import world_rank
 from .run.plan import Plan
 from .run.stopping import Stop, parse_duration
+from .run.world import join
 from .search.estimate import Estimate
 from .sizing.ladder import Ladder, Question
 from .sizing.table import Sizes, save_sizes
@@ -32,15 +32,21 @@ def find_design(
     settings: Mapping[str, Any] | None = None,
     walltime: float | str | None = None,
     overwrite: bool = False,
+    comm: Any = None,
 ) -> Result:
     """Search for the best design, as `insh run` does. Under mpirun, call it on every rank: all get the result.
 
     `out` keeps the history, and resumes it if it is unfinished. `settings` are dotted study keys, as for `--set`.
     `walltime` is in seconds, or text such as "2:00:00". A run that it or a signal stops has `finished` false.
+    `comm` is an mpi4py communicator whose ranks do this search, in place of all that were started.
     """
     seconds = parse_duration(walltime) if isinstance(walltime, str) else walltime
     launch = Launch(lambda _: None if out is None else Path(out), overwrite, seconds)
-    result = run(lambda: Plan(read_recipe(study), preset, method, settings or {}, seed), launch, Observer(), Stop())
+
+    def make_plan() -> Plan:
+        return Plan(read_recipe(study), preset, method, settings or {}, seed)
+
+    result = run(make_plan, launch, join(comm), Observer(), Stop())
     if result is None:
         raise KeyboardInterrupt("stopped before the first generation was complete")
     return result
@@ -58,17 +64,19 @@ def find_size(
     out: str | Path | None = None,
     settings: Mapping[str, Any] | None = None,
     overwrite: bool = False,
+    comm: Any = None,
 ) -> Sizes:
     """Search at several sizes, as `insh size` does. Under mpirun, call it on every rank.
 
     Every size in a list is searched. A `range` is sampled, then narrowed down to the smallest that meets the target.
-    `out` is a folder for the histories, the table and the figure.
+    `out` is a folder for the histories, the table and the figure. `comm` is as for `find_design`.
     """
     question = Question(study, points, subjects, rse_percent, utility, parameters, settings or {}, seed)
-    sizes = Ladder(question, Observer(), Stop()).climb(None if out is None else Path(out), overwrite)
+    world = join(comm)
+    sizes = Ladder(question, world, Observer(), Stop()).climb(None if out is None else Path(out), overwrite)
     if sizes is None:
         raise KeyboardInterrupt("stopped before every size was searched")
-    if out is not None and is_root():
+    if out is not None and world.rank == 0:
         save_sizes(sizes, Path(out))
     return sizes
 
@@ -94,9 +102,11 @@ def read_result(path: str | Path) -> Result:
         return history.result()
 
 
-def is_root() -> bool:
-    """True on rank 0, and without mpirun. Use it to print once."""
+def is_root(comm: Any = None) -> bool:
+    """True on rank 0, of `comm` if that is given, and without mpirun. Use it to print once."""
+    if comm is not None:
+        return join(comm).rank == 0
     try:
-        return world_rank() == 0
+        return join().rank == 0
     except InputError:
         return True

@@ -3,9 +3,17 @@
 import difflib
 from collections.abc import Iterable
 
+UNREADABLE = "\N{REPLACEMENT CHARACTER}"
+_SAVE_AGAIN = f"\nThe likely cause is the file's encoding: {UNREADABLE} marks text that is not UTF-8. Save it as UTF-8."
+
 
 class InputError(ValueError):
     """A study, design, option or file is wrong. The message names the place and the remedy."""
+
+    def __str__(self) -> str:
+        # Misread text can surface as any fault: an unknown key, a missing file or column, or bad TOML.
+        message = super().__str__().replace(_SAVE_AGAIN, "")
+        return message + _SAVE_AGAIN if UNREADABLE in message else message
 
 
 class RunError(RuntimeError):

@@ -1,7 +1,6 @@
 #!/usr/bin/env bash
 #SBATCH --job-name=insh-array
 #SBATCH --ntasks=8
-#SBATCH --mem-per-cpu=1G
 #SBATCH --time=1:00:00
 #SBATCH --signal=USR1@60
 #SBATCH --open-mode=append

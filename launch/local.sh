@@ -6,7 +6,7 @@ set -euo pipefail
 
 venv=$("$(dirname "${BASH_SOURCE[0]}")/setup.sh")
 export PATH=$venv/bin:$PATH
-if [[ ${1:-run} != run ]]; then
+if [[ ${1:-run} != run && $1 != size ]] || [[ ${INSH_SERIAL:-0} != 0 ]]; then
     exec python -m insh_mpi "$@"
 fi
 if [[ -t 2 ]]; then

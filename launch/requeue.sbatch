@@ -1,22 +1,16 @@
 #!/usr/bin/env bash
 #SBATCH --job-name=insh-long
 #SBATCH --ntasks=64
-#SBATCH --mem-per-cpu=1G
 #SBATCH --time=4:00:00
 #SBATCH --signal=USR1@60
 #SBATCH --open-mode=append
 #SBATCH --output=insh-%j.log
 #SBATCH --requeue
-# A long run that requeues itself until it is finished. scancel ends it for good.
+# A long run that requeues itself until it is finished, also after losing a rank. scancel ends it for good.
 #
 #   sbatch launch/requeue.sbatch logistic-48 --preset paper --out logistic.nc
 
 # shellcheck source=launch/site.sh
 source "${INSH_LAUNCH:-launch}/site.sh" || exit
-arguments=()
-for argument in "$@"; do
-    # After a requeue, --overwrite would throw away the work done so far.
-    [[ $argument == --overwrite && ${SLURM_RESTART_COUNT:-0} -gt 0 ]] || arguments+=("$argument")
-done
-insh_on_all_tasks run --fill-ranks "${arguments[@]}"
+insh_on_all_tasks run --fill-ranks "$@"
 requeue_if_unfinished $?

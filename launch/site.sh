@@ -14,14 +14,29 @@ INSH_LAUNCH=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
 venv=$("$INSH_LAUNCH/setup.sh" "$INSH_SETUP") || exit
 export PATH=$venv/bin:$PATH
 
+unset INSH_SERIAL  # sbatch passes it on from the shell, where it may have been needed
+
 # insh on every task of the allocation.
 insh_on_all_tasks() {
-    srun --mpi="$INSH_SRUN_MPI" "$venv/bin/python" -m insh_mpi "$@"
+    local restarts=${SLURM_RESTART_COUNT:-0} argument arguments=()
+    for argument in "$@"; do
+        # SLURM may restart any job, and --overwrite would then throw away the work done so far.
+        [[ $argument == --overwrite && $restarts -gt 0 ]] || arguments+=("$argument")
+    done
+    # MPICH names its shared memory after this id. By default a restart reuses it, and trips over what a kill left.
+    local -x SLURM_PMI2_PMI_JOBID=${SLURM_JOB_ID:-0}.$restarts.$RANDOM
+    # Without --wait, the survivors of a killed rank would idle until the time limit.
+    srun --mpi="$INSH_SRUN_MPI" --wait=10 "$venv/bin/python" -m insh_mpi "${arguments[@]}"
 }
 
-# Status 75 means stopped early and resumable. SLURM's own --requeue does not cover a time-out.
+# A signal ended a rank, but not the job, as scancel would have.
+lost_a_rank() {
+    [[ $1 -gt 128 && $(squeue --noheader --jobs "$SLURM_JOB_ID" --format %T) == RUNNING ]]
+}
+
+# Status 75 means stopped early and resumable. SLURM's own --requeue covers neither a time-out nor a lost rank.
 requeue_if_unfinished() {
-    if [[ $1 == 75 && ${SLURM_RESTART_COUNT:-0} -lt $INSH_MAX_REQUEUES ]]; then
+    if [[ ${SLURM_RESTART_COUNT:-0} -lt $INSH_MAX_REQUEUES ]] && { [[ $1 == 75 ]] || lost_a_rank "$1"; }; then
         echo "Unfinished, so requeueing job $SLURM_JOB_ID." >&2
         scontrol requeue "$SLURM_JOB_ID"
     fi

@@ -29,7 +29,7 @@ LAYERS = [
 ]
 LAYER_OF = {name: level for level, names in enumerate(LAYERS) for name in names}
 OWNERS = {
-    "mpi4py": "run/parallel",
+    "mpi4py": "run/world",
     "netCDF4": ("history/reader", "inputs/draw_arrays"),
     "matplotlib": "report",
     "numba": "kernels",

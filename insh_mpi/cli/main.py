@@ -6,18 +6,13 @@ import sys
 from collections.abc import Sequence
 
 from ..errors import InputError, RunError
-from ..run.launcher import launched_as
+from ..run.launcher import SERIAL, is_a_spare_copy, launched_as
 from ..run.stopping import Stop
+from ..run.world import join
 from .arguments import parse
 
 DONE, FAILURE, BAD_INPUT, RESUMABLE = 0, 1, 2, 75
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-
-
-def _speaks() -> bool:
-    """Of many processes with the same message, only the first prints it."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    return (mpi.COMM_WORLD.rank if mpi and mpi.COMM_WORLD.size > 1 else launched_as()[0]) == 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,16 +21,25 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
+    speaks = not is_a_spare_copy()  # of many processes with the same message, only the first prints it
     try:
-        arguments = parse(sys.argv[1:] if argv is None else argv, quiet=not _speaks())
+        arguments = parse(sys.argv[1:] if argv is None else argv, quiet=not speaks)
         if arguments.command in ("run", "size"):
             with stop.on_signals():
                 if arguments.command == "run":
                     from .running import run_command as on_all_ranks
                 else:
                     from .sizing import size_command as on_all_ranks
-                return DONE if on_all_ranks(arguments, stop, _speaks) else RESUMABLE
-        if _speaks():  # the other commands need one process
+                world = join()
+                speaks = world.rank == 0
+                return DONE if on_all_ranks(arguments, world, stop) else RESUMABLE
+        if not speaks:
+            print(
+                f"insh: process {launched_as().rank} leaves '{arguments.command}' to process 0, because it needs only "
+                f"one. For each to do its own, set {SERIAL}=1.",
+                file=sys.stderr,
+            )
+        else:
             from . import commands
 
             getattr(commands, f"{arguments.command}_command")(arguments)
@@ -45,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         message = (
             "out of memory. Lower utility.samples or the number of ranks." if isinstance(error, MemoryError) else error
         )
-        if _speaks():
+        if speaks:
             print(f"insh: error: {message}", file=sys.stderr, flush=True)
         return BAD_INPUT if isinstance(error, InputError) else FAILURE
     except KeyboardInterrupt:

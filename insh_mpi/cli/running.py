@@ -2,7 +2,6 @@
 
 import hashlib
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
 
 from ..defaults import DEFAULT_SEED
@@ -10,6 +9,7 @@ from ..run.loading import read_recipe
 from ..run.loop import Launch, run
 from ..run.plan import Plan
 from ..run.stopping import Stop, parse_duration
+from ..run.world import World
 from .progress import Progress
 
 
@@ -21,13 +21,13 @@ def _default_out(arguments: Namespace, plan: Plan) -> Path:
     return Path(Path("-".join(part for part in parts if part and part != "insh")).name + ".nc")
 
 
-def run_command(arguments: Namespace, stop: Stop, speaks: Callable[[], bool]) -> bool:
+def run_command(arguments: Namespace, world: World, stop: Stop) -> bool:
     """True if the run finished."""
     progress = Progress()
     walltime = None if arguments.walltime is None else parse_duration(arguments.walltime)
 
     def make_plan() -> Plan:
-        if arguments.bare and speaks():
+        if arguments.bare and world.rank == 0:
             progress.say(
                 "Running the built-in study death-4. For another: insh run STUDY (see insh list, insh --help)."
             )
@@ -39,9 +39,9 @@ def run_command(arguments: Namespace, stop: Stop, speaks: Callable[[], bool]) ->
         lambda plan: arguments.out or _default_out(arguments, plan), arguments.overwrite, walltime, arguments.fill_ranks
     )
     try:
-        result = run(make_plan, launch, progress, stop)
+        result = run(make_plan, launch, world, progress, stop)
     finally:
         progress.clear()
-    if result is not None and result.evaluations and speaks():
+    if result is not None and result.evaluations and world.rank == 0:
         print(result, flush=True)
     return result is not None and result.finished

@@ -1,11 +1,11 @@
 """The size command."""
 
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
 
 from ..run.observer import Observer
 from ..run.stopping import Stop
+from ..run.world import World
 from ..sizing.ladder import Ladder, Question
 from ..sizing.table import save_sizes
 from .commands import print_json
@@ -16,14 +16,15 @@ class _Brief(Observer):
         self.say(f"insh: {text}")
 
 
-def size_command(arguments: Namespace, stop: Stop, speaks: Callable[[], bool]) -> bool:
+def size_command(arguments: Namespace, world: World, stop: Stop) -> bool:
     """True if it finished."""
     sizes = arguments.points, arguments.subjects
     target = arguments.rse, arguments.utility, arguments.parameter
-    ladder = Ladder(Question(arguments.study, *sizes, *target, dict(arguments.set), arguments.seed), _Brief(), stop)
+    question = Question(arguments.study, *sizes, *target, dict(arguments.set), arguments.seed)
+    ladder = Ladder(question, world, _Brief(), stop)
     folder = arguments.out or Path(ladder.name)
     found = ladder.climb(folder, arguments.overwrite)
-    if found is not None and speaks():
+    if found is not None and world.rank == 0:
         save_sizes(found, folder)
         if arguments.json:
             print_json(found.summary())

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Flags, Floats
+from ..errors import UNREADABLE
 from ..inputs.table import Table, is_list
 
 MAX_LEVELS = 1_000_000
@@ -170,6 +171,8 @@ def _read_labels(table: Table) -> tuple[str, ...]:
         return ()
     if not all(isinstance(value, str) and value and value == value.strip() and value.isprintable() for value in values):
         table.fail("values", "must be all numbers or all names in quotes, without spaces at their ends.")
+    if unread := [value for value in values if UNREADABLE in value]:
+        table.fail("values", f"holds a name that cannot be read: {unread[0]}.")
     if len(set(values)) < len(values):
         table.fail("values", "holds a name twice. Give each once.")
     for key in _NUMERIC_KEYS:

@@ -16,7 +16,7 @@ from ..arrays import Floats, Ints, digits_to_resolve
 from ..errors import InputError
 from .columns import Columns
 from .result import Result
-from .schema import FORMAT_NAME, FORMAT_VERSION, RECORD, RESULT, STAGES, TIMINGS, blank_result, packed
+from .schema import FORMAT_NAME, FORMAT_VERSION, RECORD, RESULT, STAGES, TIMINGS, blank_result, described, packed
 from .worth import from_json
 
 _FIRST_DESIGNS = 32
@@ -60,9 +60,8 @@ def empty_history(
         for spec in (*RESULT, *RECORD):
             leading = ("evaluation",) if spec in RECORD else ()
             variable = dataset.createVariable(spec.name, spec.kind, (*leading, *spec.dimensions))
-            variable.long_name = spec.meaning
-            if unit := {"utility": utility_unit, "design": shared_unit}.get(spec.units, spec.units):
-                variable.units = unit
+            unit = {"utility": utility_unit, "design": shared_unit}.get(spec.units, spec.units)
+            variable.setncatts(described(spec.meaning, unit))
             if columns.arms and "point" in spec.dimensions:
                 variable.coordinates = "arm"
         for name, meanings in (("stage", STAGES), ("estimator", estimators)):

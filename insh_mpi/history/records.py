@@ -8,6 +8,7 @@ count, four bytes, last. So a kill or a full disk leaves whole generations, and 
 import errno
 import fcntl
 import os
+import struct
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -16,7 +17,18 @@ from pathlib import Path
 from ..errors import InputError, RunError
 
 _COUNT_OFFSET = 4
+_LOCKED_BYTE = 2**62  # past the end of any history
+_FLOCK = struct.Struct("hhqqi4x")  # Linux's struct flock: kind, origin, start, length, process
 _LOCK_PATIENCE = 1.0  # seconds; a killed writer takes a moment to let go
+
+
+def _try_lock(descriptor: int) -> None:
+    """On SMB a lock bars all reading of the bytes that it covers, and flock covers them all."""
+    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)  # as release 1.0 holds it
+    if hasattr(fcntl, "F_OFD_SETLK"):
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
+        # Unlike lockf's, this lock outlasts the closing of a reader in the same process.
+        fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, _LOCKED_BYTE, 1, 0))
 
 
 def _lock(descriptor: int, path: Path) -> None:
@@ -24,8 +36,8 @@ def _lock(descriptor: int, path: Path) -> None:
     deadline = time.monotonic() + _LOCK_PATIENCE
     while True:
         try:
-            return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+            return _try_lock(descriptor)
+        except (BlockingIOError, PermissionError):  # SMB answers with the second
             if time.monotonic() > deadline:
                 raise InputError(
                     f"{path}: another run is writing it. Wait for that, or choose another --out."

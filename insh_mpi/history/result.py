@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ..arrays import Floats
 from ..goals import GOALS
+from .schema import described
 from .tables import html_table, text_table, with_error, with_unit
 from .worth import Worth, parameter_rows, shrinkage_line, worth_lines
 
@@ -71,7 +72,7 @@ class Result(Worth):
         along, by = ("_" * (name in self.factors) + name for name in ("point", "parameter"))
         variables = {name: (by, list(getattr(self, name).values())) for name in _BY_PARAMETER}
         variables |= {
-            name: (along, self[name], {"units": unit} if unit else {})  # type: ignore[misc]
+            name: (along, self[name], described(name, unit))  # type: ignore[misc]
             for name, unit in zip(self.factors, self.units, strict=True)
         }
         coordinates = {along: np.arange(1, len(self.design) + 1), by: list(self.sd_after)}

@@ -56,6 +56,13 @@ RESULT = (
 )
 
 
+def described(meaning: str, unit: str) -> dict[str, str]:
+    """A variable's attributes. Readers that follow the CF conventions take a unit with "since" for a calendar."""
+    if "since" in unit.lower():
+        return {"long_name": f"{meaning} ({unit})"}
+    return {"long_name": meaning, "units": unit} if unit else {"long_name": meaning}
+
+
 def packed(variables: tuple[Variable, ...], sizes: dict[str, int]) -> "np.dtype[Any]":
     """The variables as they lie in the file."""
     return np.dtype([(x.name, f">{x.kind}", tuple(sizes[name] for name in x.dimensions)) for x in variables])

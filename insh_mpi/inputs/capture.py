@@ -45,6 +45,10 @@ def plain(value: Any, files: dict[str, str], key: str = "", path: str = "") -> A
     return value if isinstance(value, str | int | float | None) else str(value)
 
 
+def is_captured_code(name: str) -> bool:
+    return name.startswith("captured_") and name.endswith(".py")
+
+
 def is_scipy_distribution(value: Any) -> bool:
     return all(hasattr(value, name) for name in ("dist", "args", "kwds"))
 

@@ -7,11 +7,11 @@ import inspect
 import linecache
 import os
 import sys
-import tempfile
 import traceback
 import types
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from .table import Table
 from .text import read_text
 
 _IMPORTED = "import:"
+_MOVED = "A history holds no data or libraries of a model's own. If they are no longer in {}, pass the study (--study)."
 
 
 class Sources:
@@ -67,7 +68,8 @@ class Sources:
         except InputError:
             raise
         except (Exception, SystemExit) as error:
-            table.fail(key, f"could not load {place}: {describe_exception(error)}. Correct that and run again.")
+            remedy = "Correct that and run again." if self.folder else _MOVED.format(self.home)
+            table.fail(key, f"could not load {place}: {describe_exception(error)}. {remedy}")
         function = getattr(module, name, None)
         if not callable(function):
             defined = [found for found, value in vars(module).items() if inspect.isfunction(value)]
@@ -88,44 +90,68 @@ class Sources:
         return module
 
     def _run(self, name: str, where: str) -> types.ModuleType:
-        source, filename = self.text(name, where), self.shown(name)
         module = types.ModuleType(f"insh_study_{id(self)}_{len(self._modules)}")
-        module.__file__ = os.path.normpath(self.home / name)
+        module.__file__ = os.path.normpath(self.home.resolve() / name)
         sys.modules[module.__name__] = module  # dataclasses and numba look their module up
-        linecache.cache[filename] = (len(source), None, source.splitlines(keepends=True), filename)
-        exec(compile(source, filename, "exec"), vars(module))
+        _execute(self.text(name, where), self.shown(name) if self.folder else module.__file__, module)
         return module
 
     @contextmanager
     def _neighbours_importable(self) -> Iterator[None]:
-        """Let a model import the Python files beside it, and remember those it does."""
-        with self._folder_on_disk() as folder:
-            before = set(sys.modules)
-            sys.path.insert(0, str(folder))
-            try:
-                yield
-            finally:
-                sys.path.remove(str(folder))
-            for name in sorted(set(sys.modules) - before, reverse=True):
-                file, stem = getattr(sys.modules[name], "__file__", None), name.replace(".", "/")
-                for relative in (f"{stem}.py", f"{stem}/__init__.py"):
-                    if file == str(folder / relative):
-                        self.files.setdefault(relative, read_text(folder / relative))
-                        del sys.modules[name]  # another study may have a different file of this name
-                if file is None and list(getattr(sys.modules.get(name), "__path__", ())) == [str(folder / stem)]:
-                    del sys.modules[name]
+        """Let a model import the files beside it, and remember the Python ones that it does."""
+        folder, before = self.home.resolve(), set(sys.modules)
+        kept = _KeptModules(self.files if self.folder is None else {}, folder)
+        sys.path.insert(0, str(folder))
+        sys.meta_path.insert(0, kept)
+        try:
+            yield
+        finally:
+            sys.meta_path.remove(kept)
+            sys.path.remove(str(folder))
+        for name in sorted(set(sys.modules) - before, reverse=True):
+            file, stem = getattr(sys.modules[name], "__file__", None), name.replace(".", "/")
+            for relative in _module_files(name):
+                if file == str(folder / relative):
+                    if relative not in self.files:
+                        self.files[relative] = read_text(folder / relative)
+                    del sys.modules[name]  # another study may have a different file of this name
+            if file is None and list(getattr(sys.modules.get(name), "__path__", ())) == [str(folder / stem)]:
+                del sys.modules[name]
 
-    @contextmanager
-    def _folder_on_disk(self) -> Iterator[Path]:
-        if self.folder is not None:
-            yield self.folder.resolve()
-            return
-        with tempfile.TemporaryDirectory() as folder:
-            for name, text in self.files.items():
-                if name.endswith(".py") and all(part.isidentifier() for part in name.removesuffix(".py").split("/")):
-                    Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
-                    Path(folder, name).write_text(text, encoding="utf-8")
-            yield Path(folder)
+
+def _module_files(name: str) -> tuple[str, str]:
+    stem = name.replace(".", "/")
+    return f"{stem}.py", f"{stem}/__init__.py"
+
+
+def _execute(source: str, filename: str, module: types.ModuleType) -> None:
+    linecache.cache[filename] = (len(source), None, source.splitlines(keepends=True), filename)
+    exec(compile(source, filename, "exec"), vars(module))
+
+
+class _KeptModules:
+    """Imports a history's copies of Python files as if they still lay in `home`, beside their data and libraries."""
+
+    def __init__(self, files: Mapping[str, str], home: Path) -> None:
+        self._files, self._home = files, home
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        stem = name.replace(".", "/")
+        relative = next((file for file in _module_files(name) if file in self._files), None)
+        is_package = any(file.startswith(f"{stem}/") and file.endswith(".py") for file in self._files)
+        if relative is None and not (is_package and PathFinder.find_spec(name) is None):
+            return None
+        spec = ModuleSpec(name, self, origin=relative and str(self._home / relative), loader_state=relative)  # type: ignore[arg-type]
+        spec.has_location = relative is not None
+        spec.submodule_search_locations = [str(self._home / stem)] if is_package else None
+        return spec
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: types.ModuleType) -> None:
+        if module.__spec__ and (relative := module.__spec__.loader_state):
+            _execute(self._files[relative], str(self._home / relative), module)
 
 
 def describe_exception(error: BaseException) -> str:

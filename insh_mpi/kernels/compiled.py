@@ -55,7 +55,7 @@ def _load(function: Callable[..., Any], signature: str) -> Callable[..., Any]:
         return _build(function, signature, None)
     ready = folder / f"{function.__name__}.ready"
     try:
-        with (folder / f"{function.__name__}.lock").open("w") as lock:
+        with (folder / f"{function.__name__}.lock").open("a") as lock:
             if not ready.exists():
                 with suppress(OSError):  # some cluster file systems have no locks: then each rank compiles
                     fcntl.flock(lock, fcntl.LOCK_EX)

@@ -1,5 +1,8 @@
 """What a model offers. Data are (row, dataset, ...) and states (channel, draw, point)."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints
@@ -29,6 +32,15 @@ class Model:
         self.failure: Exception | None = None  # of the last draw that failed
         self.notes: list[str] = []
         self.tally = np.zeros(3)  # prior draws lost, prior draws tried, and failures of any draw
+
+    @contextmanager
+    def untallied(self) -> Iterator[None]:
+        """For trials at designs that nobody asked about, whose failures must not count."""
+        tally = self.tally.copy()
+        try:
+            yield
+        finally:
+            self.tally[:] = tally
 
     def first_solve(self) -> float:
         """For a costly model: try it once, and return the seconds that took."""

@@ -42,12 +42,11 @@ def ruler_of(study: CheckedStudy) -> Ruler:
         model, factors = study.model, study.space.factors
         study.ruler = Ruler([from_bounds(factor) for factor in factors], surveyed=False)
         if study.has_model and not model.solves_in_scores and len(factors) <= _MOST_FACTORS:
-            tally, ruler = model.tally.copy(), _surveyed(study, study.ruler)
-            if (
-                ruler.bent and len(factors) > 1 + study.space.first
-            ):  # one factor's detail may show only within another's
-                ruler = _surveyed(study, ruler)
-            study.ruler, model.tally[:] = ruler, tally
+            with model.untallied():
+                ruler = _surveyed(study, study.ruler)
+                if ruler.bent and len(factors) > 1 + study.space.first:
+                    ruler = _surveyed(study, ruler)  # one factor's detail may show only within another's
+            study.ruler = ruler
     return study.ruler
 
 

@@ -25,11 +25,15 @@ _FEW_INDEPENDENT = 0.15  # share of the rows, below which the particles have har
 
 def updated(study: CheckedStudy) -> Arrays:
     """The same for every seed, so that runs and analyses of one study share their prior."""
-    earlier, prior, model, rng = study.earlier, study.prior, study.model, stream(0, Purpose.CHECK, 25)
-    assert earlier is not None
-    model.first_solve()
-    earlier.check()
-    tally, notes = model.tally.copy(), list[str]()
+    assert study.earlier is not None
+    study.model.first_solve()
+    study.earlier.check()
+    with study.model.untallied():
+        return _updated(study, study.earlier)
+
+
+def _updated(study: CheckedStudy, earlier: EarlierData) -> Arrays:
+    prior, rng, notes = study.prior, stream(0, Purpose.CHECK, 25), list[str]()
     weights: Floats
     if prior.is_local:
         draws, weights, worth = prior.centre, np.ones(1), np.inf
@@ -45,7 +49,6 @@ def updated(study: CheckedStudy) -> Arrays:
     if study.goal.by_fisher_information and study.model.has_derivatives:
         arrays["information"] = _information(prior, earlier, some[:_INFORMATION_DRAWS])
         arrays["first_covariance"] = prior.covariance()
-    model.tally[:] = tally
     return arrays | {"worth": np.array(worth), "notes": np.array(notes, str)}
 
 

@@ -18,18 +18,20 @@ from ..inputs.text import read_text
 from ..search.batch import drive
 from ..search.estimate import Estimate, estimate
 from ..search.explain import explain
+from ..search.planned import SAMPLES_KEY, Planned
 from ..seeds import checked_seed
 from ..study.study import CheckedStudy
 from ..utility.choose import choose_scoring, trusted_scoring
 from ..utility.design_notes import design_notes
 from ..utility.pilots import Pilots
 from ..utility.preflight import preflight
+from .forecast import is_large, tell_cost
 from .loading import Study, build_study, read_recipe
-from .memory import check_memory
+from .memory import room_left
 from .observer import Observer
 from .workshop import Workshop
 
-_MAX_REPEATS = 10_000
+_MAX_REPEATS, _MANY_REPEATS = 10_000, 100
 
 
 def read_design(study: CheckedStudy, design: Any) -> Floats:
@@ -84,11 +86,15 @@ def evaluate_designs(
                     workshop.use_solves_of(history)
         workshop.prepare()
         observer.updated(study.describe_random() + study.describe_update())
+        room = room_left()
         for design in designs:
             notes = preflight(study, design[None])
             pilots = Pilots(study, design)
             scoring = choose_scoring(pilots)
-            check_memory(study, scoring, len(design))
+            room.check(study, scoring, len(design))
+            work = [Planned.exactly(SAMPLES_KEY, scoring, repeats)]
+            if is_large(study, design, work) or repeats > _MANY_REPEATS:
+                tell_cost(study, design, work, 1, observer)
             scoring.estimator.load_kernels(study, scoring)
             value, _ = drive(estimate(study, design, scoring, repeats), workshop.score)
             # Someone who asks for a cheap estimate of a costly model has not asked for thousands of solves more.

@@ -1,18 +1,70 @@
-"""What the launcher says it started, read from the environment without loading MPI."""
+"""What a launcher says it started, and whether that is meant for this process. Nothing here loads MPI.
+
+A launcher's variables pass to every descendant of its tasks, such as a command typed into a shell under `srun --pty`.
+"""
 
 import os
+from pathlib import Path
+from typing import NamedTuple
 
+SERIAL = "INSH_SERIAL"
 # SLURM_NTASKS is no use here: the batch shell has it too.
 _VARIABLES = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("PMI_RANK", "PMI_SIZE"),
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
+_SLURM = "slurmstepd"
+_LAUNCHERS = (_SLURM, "hydra_pmi_proxy", "mpirun", "mpiexec", "orted", "orterun", "prted", "prterun")
 
 
-def launched_as() -> tuple[int, int]:
-    """This process's number, and how many were started."""
+class Launched(NamedTuple):
+    rank: int = 0
+    size: int = 1
+    variable: str = ""  # that gave the size
+
+
+class _Process(NamedTuple):
+    name: str = ""
+    parent: int = 0
+    group: int = 0
+    has_terminal: bool = False
+
+
+def wants_serial() -> bool:
+    return os.environ.get(SERIAL, "").lower() not in ("", "0", "false", "no")
+
+
+def launched_as() -> Launched:
+    """This process's number and how many were started, if the variables are to be believed."""
     for rank, size in _VARIABLES:
-        if os.environ.get(size, "").isdigit():
-            return int(os.environ.get(rank, "0")), int(os.environ[size])
-    return 0, 1
+        if os.environ.get(size, "").isdecimal():
+            number = os.environ.get(rank, "")
+            return Launched(int(number) if number.isdecimal() else 0, int(os.environ[size]), size)
+    return Launched()
+
+
+def is_a_spare_copy() -> bool:
+    """Whether a launcher itself started this process, and another before it with the same command."""
+    return not wants_serial() and launched_as().rank > 0 and _process(os.getppid()).name.startswith(_LAUNCHERS)
+
+
+def typed_under_srun() -> bool:
+    """Whether the task is a shell on a terminal. Such a shell gives each command a process group of its own."""
+    task_id = os.environ.get("SLURM_TASK_PID", "")
+    task = _process(int(task_id)) if task_id.isdecimal() else _Process()
+    if not task.has_terminal or task.group == os.getpgrp():
+        return False
+    ancestor = _process(os.getppid())
+    while ancestor.parent and not ancestor.name.startswith(_LAUNCHERS):
+        ancestor = _process(ancestor.parent)
+    return ancestor.name.startswith(_SLURM) or not ancestor.name.startswith(_LAUNCHERS)  # else mpirun was typed there
+
+
+def _process(number: int) -> _Process:
+    try:
+        name, _, rest = Path(f"/proc/{number}/stat").read_text(errors="replace").partition("(")[2].rpartition(")")
+        _, parent, group, _, terminal = rest.split()[:5]
+    except (OSError, ValueError):
+        return _Process()
+    return _Process(name, int(parent), int(group), terminal != "0")

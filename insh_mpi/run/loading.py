@@ -1,5 +1,6 @@
 """The ways to name a study: in Python, by a built-in name, by its file, or by the history of a run."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
@@ -57,10 +58,21 @@ class Study:
         return f"<Study {self._recipe.name}>"
 
 
+def _study_folder(history: History) -> Path:
+    """The history may have moved together with its study, or without it."""
+    nearby = (history.path.resolve().parent / str(history.attributes.get("study_folder", "."))).resolve()
+    original = Path(history.attributes.get("study_folder_absolute", nearby))
+    models = [name for name in history.files if name.endswith(".py")]
+    for folder in (nearby, original):
+        if any(os.path.exists(folder / name) for name in models):  # noqa: PTH110 (never raises)
+            return folder
+    return nearby
+
+
 def _recipe_from_history(history: History) -> Recipe:
     tables = {key: value for key, value in history.settings.items() if key != "seed"}
     name, text = str(history.attributes["study"]), str(history.attributes["study_text"])
-    sources = Sources(None, history.files, history.path.parent / str(history.attributes.get("study_folder", ".")))
+    sources = Sources(None, history.files, _study_folder(history))
     return Recipe(
         name, str(history.path), tables, sources, text, history.settings["seed"], history.fingerprint, history.path
     )

@@ -29,13 +29,16 @@ from ..study.study import CheckedStudy
 from ..utility.design_notes import design_notes
 from ..utility.estimability import require_enough_points
 from ..utility.preflight import preflight
-from .memory import check_memory
+from .forecast import look_ahead
+from .memory import Room, room_left
 from .observer import Observer
-from .parallel import NO_MPI, Team
+from .parallel import Team
 from .plan import Plan
-from .recorder import Recorder, check_same_run
+from .recorder import Recorder
+from .sameness import Held, check_same_on_all_ranks, check_same_run
 from .stopping import Stop, slurm_seconds_left
 from .workshop import Workshop
+from .world import World
 
 _RANKS_AN_EFFORT = 4  # at effort 1, a generation has 2 to 8 designs that take long
 _SECONDS_A_STEP = 1e3  # for dealing: a refined design costs more than any other
@@ -52,15 +55,14 @@ class Launch:
     lender: Path | None = None  # the history of the same model, whose solves this run starts with
 
 
-def run(make_plan: Callable[[], Plan], launch: Launch, observer: Observer, stop: Stop) -> Result | None:
+def run(make_plan: Callable[[], Plan], launch: Launch, world: World, observer: Observer, stop: Stop) -> Result | None:
     """Collective. Every rank gets the same result or error. None: a signal came before the first generation was in."""
-    team = Team()
     # MPICH sets its own SIGUSR1 handler as it starts, so ours must follow it.
     with stop.on_signals(), threadpool_limits(1):
-        team.assemble(stop)
+        team = Team(world, stop)
         if team.rank:
             with watched_by(team.check):
-                outcome = team.serve(lambda: _prepare_worker(make_plan))
+                outcome = team.serve(lambda: _prepare_worker(make_plan, team))
         else:
             try:
                 with observer.attending(), ExitStack() as cleanup:
@@ -75,11 +77,16 @@ def run(make_plan: Callable[[], Plan], launch: Launch, observer: Observer, stop:
     return outcome
 
 
-def _prepare_worker(make_plan: Callable[[], Plan]) -> CheckedStudy:
-    study = make_plan().study
-    if study.model.fresh_draws_are_cheap:  # do the slow imports while rank 0 is busy with its checks
+def _prepare_worker(make_plan: Callable[[], Plan], team: Team) -> tuple[CheckedStudy, tuple[Held, Room]]:
+    plan = make_plan()
+    return plan.study, (Held.of(plan), _warmed_up(plan.study, team))
+
+
+def _warmed_up(study: CheckedStudy, team: Team) -> Room:
+    """All ranks do the slow imports at once, and then see what memory is left."""
+    if study.model.fresh_draws_are_cheap:
         sobol(1, 1, np.random.default_rng(0))
-    return study
+    return room_left(team.ranks_here)
 
 
 class _Leader:
@@ -101,6 +108,10 @@ class _Leader:
 
     def lead(self) -> Result | None:
         plan, observer, stop = self._plan, self._observer, self._stop
+        try:
+            self._call_the_roll()
+        except Stopped:
+            return None
         if self._resuming:
             with History(self._path) as history:
                 if history.attributes.get("effort_from_ranks"):
@@ -111,8 +122,8 @@ class _Leader:
                     return history.result()
         elif self._launch.fill_ranks and self._team.size > _RANKS_AN_EFFORT:
             plan.take_effort(min(self._team.size / _RANKS_AN_EFFORT, 1000))
-        if not self._team.has_mpi:
-            observer.note(f"Running on one process, because {NO_MPI}")
+        if self._team.why_alone:
+            observer.note(self._team.why_alone)
         if self._kept and any(NOT_KEPT in text for text in plan.files.values()):
             observer.note(f"{self._path} cannot hold all of this model's source. To analyse it, pass study= as well.")
         self._workshop.announce(resuming=self._resuming)
@@ -133,6 +144,20 @@ class _Leader:
             return None
         with History(self._path) as history:
             return replace(history.result(blank_allowed=True), path=self._kept)
+
+    def _call_the_roll(self) -> None:
+        """See that all ranks hold this study, and learn how much memory the poorest has."""
+        self._room = _warmed_up(self._plan.study, self._team)
+        if self._team.size == 1:
+            return
+        if not self._resuming:  # a costly model's cost is told before it is solved again
+            self._workshop.announce()
+        own = Held.of(self._plan, self._plan.fingerprint["outputs"])
+        self._observer.working("waiting for the other ranks")
+        others, rooms = zip(*self._team.roll_call(), strict=True)
+        for note in check_same_on_all_ranks(self._plan.study.recipe.origin, own, others):
+            self._observer.note(note)
+        self._room = min(self._room, *rooms)
 
     def _open(self) -> Recorder:
         """No file is touched before the checks are done, or before a costly model's solves need one."""
@@ -183,7 +208,7 @@ class _Leader:
             observer.note(f"search.{key} has no effect on this search ({plan.label}).")
         self._search = start_search(study, plan.algorithm, plan.settings, plan.seed)
         first = next(self._search)
-        self._check_memory(first)
+        look_ahead(plan, first, self._room, self._team.size, observer)
         recorder = self._open()
         observer.updated(study.describe_update())
         observer.checked(notes)
@@ -191,13 +216,10 @@ class _Leader:
         self._failed = 0
         self._finish(recorder, self._generations(recorder, first), notes)
 
-    def _check_memory(self, batch: Batch) -> None:
-        check_memory(self._plan.study, batch.scoring, batch.designs.shape[1], self._team.ranks_here)
-
     def _score(self, batch: Batch, first: int = 0) -> Scored:
         if self._stop.due():
             raise Stopped
-        self._check_memory(batch)
+        self._room.check(self._plan.study, batch.scoring, batch.designs.shape[1])
         parents = np.broadcast_to(batch.parents, len(batch.designs))
         costs = np.array([self._costs.get(parent, 0.0) for parent in parents.tolist()])
         return self._workshop.score(batch, first, costs + _SECONDS_A_STEP * np.asarray(batch.steps))

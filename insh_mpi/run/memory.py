@@ -1,30 +1,91 @@
 """Refusing a size that cannot fit in memory."""
 
-import math
 import os
+import resource
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from ..errors import InputError
 from ..study.study import CheckedStudy
 from ..utility.estimator import Scoring
 
-
-def check_memory(study: CheckedStudy, scoring: Scoring, points: int, ranks_here: int = 1) -> None:
-    needed = ranks_here * scoring.estimator.memory(study, scoring, points)
-    if needed > (available := available_memory()):
-        raise InputError(
-            f"{study.table.where('utility.samples')}: scoring {points} points with {scoring} needs about "
-            f"{needed / 1e9:.1f} GB on this machine, which has {available / 1e9:.1f} GB available. "
-            "Lower utility.samples, utility.inner_samples or the number of ranks."
-        )
+_OWN, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
+_MEGABYTE = 2**20
+# Each limit on one process, with the figure in /proc that counts against it.
+_ULIMITS = ((resource.RLIMIT_AS, "VmSize", "ulimit -v"), (resource.RLIMIT_DATA, "VmData", "ulimit -d"))
 
 
-def available_memory() -> float:
-    """The least of the machine's memory, the container's limit and SLURM's grant."""
-    limits = [math.inf, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+class Room(NamedTuple):
+    """The bytes that one rank may still take, and what limits them."""
+
+    free: float
+    limit: str
+
+    def holds(self, study: CheckedStudy, scoring: Scoring, points: int) -> bool:
+        return scoring.estimator.memory(study, scoring, points) <= self.free
+
+    def check(self, study: CheckedStudy, scoring: Scoring, points: int, key: str = "utility.samples") -> None:
+        """`key` is the setting most likely to have asked for that size."""
+        if not self.holds(study, scoring, points):
+            needed = scoring.estimator.memory(study, scoring, points)
+            raise InputError(
+                f"{study.table.where(key)}: scoring {points} points with {scoring} needs about {_shown(needed)} a "
+                f"rank, and {_shown(max(self.free, 0))} are available under {self.limit}. "
+                f"Lower {key} or utility.inner_samples, or give each rank more memory."
+            )
+
+
+def _shown(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
+
+
+def room_left(ranks_here: int = 1) -> Room:
+    """Under the tightest limit. The ranks on a host are taken to be alike."""
+    used, shared = _usage(), f", shared by {ranks_here} ranks" if ranks_here > 1 else ""
+    rooms = [
+        Room(size / ranks_here - used.get("RssAnon", 0), f"{name} ({_shown(size)} on {os.uname().nodename}{shared})")
+        for size, name in _shared_limits()
+    ]
+    for kind, figure, name in _ULIMITS:
+        if (size := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            rooms.append(Room(size - used.get(figure, 0), f"{name} ({_shown(size)})"))
+    return min(rooms)
+
+
+def _usage() -> dict[str, int]:
+    with suppress(OSError):
+        rows = [line.split() for line in (_OWN / "status").read_text(errors="replace").splitlines()]
+        return {row[0].rstrip(":"): 1024 * int(row[1]) for row in rows if row[-1:] == ["kB"]}
+    return {}
+
+
+def _number(variable: str) -> int:
+    value = os.environ.get(variable, "")
+    return int(value) if value.isdecimal() else 0
+
+
+def _shared_limits() -> Iterator[tuple[int, str]]:
+    yield os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), "the machine's memory"
+    if granted := _number("SLURM_MEM_PER_NODE"):  # 0 grants all
+        yield granted * _MEGABYTE, "SLURM's --mem"
+    elif granted := _number("SLURM_MEM_PER_CPU"):
+        cpus = _number("SLURM_CPUS_ON_NODE") or _number("SLURM_CPUS_PER_TASK") or 1
+        yield granted * cpus * _MEGABYTE, "SLURM's --mem-per-cpu"
+    for file in _cgroup_files():
+        with suppress(OSError, ValueError):  # ValueError: "max"
+            yield int(file.read_text()), "the cgroup's limit"
+
+
+def _cgroup_files() -> Iterator[Path]:
+    """Of this process's group and of all above it, in either version of cgroups."""
     with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    with suppress(KeyError, ValueError):
-        limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) * 2**20 or math.inf)
-    return min(limits)
+        for line in (_OWN / "cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            group = Path(path.lstrip("/"))
+            for folder in (group, *group.parents):
+                if not controllers:
+                    yield _CGROUPS / folder / "memory.max"
+                elif "memory" in controllers.split(","):
+                    yield _CGROUPS / "memory" / folder / "memory.limit_in_bytes"

@@ -1,4 +1,4 @@
-"""Doing a job's tasks on all ranks. The only module that imports mpi4py.
+"""Doing a job's tasks on all ranks.
 
 Rank 0 leads: it broadcasts the job, scatters the tasks, does a share and gathers the results.
 The other ranks serve until it dismisses them. No wait blocks, so a rank can always notice a signal or a failure.
@@ -20,16 +20,12 @@ from ..crew import Arrays, Done, Job, Stopped, do
 from ..errors import InputError, RunError
 from ..study.study import CheckedStudy
 from .costs import deal
-from .launcher import launched_as
 from .stopping import Stop
+from .world import World
 
 _ALARM, _HALT = 1, 2  # message tags: a worker's error or signal to rank 0, and rank 0's order to drop the batch
 _WATCH_INTERVAL = 0.02
 _ERROR_PATIENCE = 4.0  # seconds to wait for the other ranks after an error, before aborting them
-NO_MPI = (
-    "no MPI library was found. On a laptop, run: pip install mpich. "
-    "On a cluster, load the site's MPI first, as in: module load openmpi."
-)
 
 
 @dataclass(frozen=True)
@@ -46,39 +42,15 @@ class _Dismissal:
     outcome: object
 
 
-def world_rank() -> int:
-    return Team().rank
+class _RollCall:
+    pass
 
 
 class Team:
-    def __init__(self, alone: bool = False) -> None:
-        launched = launched_as()[1]
-        self._mpi: Any = None
-        self._comm: Any = None
-        self.rank, self.size, self.ranks_here = 0, 1, 1
-        if alone:
-            self.assemble(Stop())
-            return
-        try:
-            from mpi4py import MPI
-        except (ImportError, RuntimeError, OSError):
-            if launched > 1:
-                raise InputError(f"{launched} processes were started, but {NO_MPI}") from None
-            return
-        self._mpi, self.rank, self.size = MPI, MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size
-        if self.size == 1 and launched > 1:
-            raise InputError(
-                f"the launcher started {launched} processes, but each is rank 0 of 1, so it does not match the MPI "
-                f"library ({MPI.get_vendor()[0]}). Use that library's own mpirun, or srun --mpi=pmi2 (MPICH) or "
-                "--mpi=pmix (Open MPI). The mpich wheel hides a site's MPI: to use that, pip uninstall mpich."
-            )
-
-    @property
-    def has_mpi(self) -> bool:
-        return self._mpi is not None
-
-    def assemble(self, stop: Stop) -> None:
+    def __init__(self, world: World, stop: Stop) -> None:
         """Collective. A private communicator keeps our messages apart from a user's, and from an earlier run's."""
+        self.rank, self.size, self.ranks_here, self.why_alone = world.rank, world.size, 1, world.why_alone
+        self._comm: Any = None
         self._stop = stop
         self._error: BaseException | None = None
         self._error_time = 0.0
@@ -87,7 +59,7 @@ class Team:
         self._order: _Order | None = None
         self._ends_at, self._watched_at = math.inf, 0.0
         if self.size > 1:
-            self._comm, request = self._mpi.COMM_WORLD.Idup()
+            self._comm, request = world.comm.Idup()
             self._wait(request, lambda: None)
             self.ranks_here = self._comm.allgather(os.uname().nodename).count(os.uname().nodename)
 
@@ -147,7 +119,7 @@ class Team:
     def _abort(self, error: BaseException) -> NoReturn:
         print(f"insh: error: {error}", file=sys.stderr, flush=True)
         time.sleep(0.2)  # lets the launcher forward the message
-        self._mpi.COMM_WORLD.Abort(1)
+        self._comm.Abort(1)
         raise SystemExit(1)
 
     def _work(self, study: CheckedStudy | None, order: _Order, tasks: Floats) -> list[Done]:
@@ -203,7 +175,7 @@ class Team:
         if self._error is not None:
             raise self._error
 
-    def _announce(self, message: _Order | Arrays) -> None:
+    def _announce(self, message: _Order | _RollCall | Arrays) -> None:
         self._meet()
         self._comm.bcast(message)
 
@@ -211,6 +183,19 @@ class Team:
         """On rank 0: give every rank's study what ours has prepared."""
         if self._comm is not None:
             self._announce(prepared)
+
+    def roll_call(self) -> list[Any]:
+        """On rank 0: what each worker says of itself. Raises the error of the first that could not get ready."""
+        if self._comm is None:
+            return []
+        self._announce(_RollCall())
+        answers = self._comm.gather(None)[1:]
+        for rank, answer in enumerate(answers, 1):
+            if isinstance(answer, Stopped):
+                raise answer
+            if isinstance(answer, Exception):
+                raise type(answer)(f"on rank {rank} but not on rank 0, so check what it reads there: {answer}")
+        return answers
 
     def dismiss(self, outcome: object) -> None:
         """On rank 0: end the workers' service, and hand them the run's result or its error."""
@@ -220,15 +205,15 @@ class Team:
             self._comm.bcast(_Dismissal(_portable(outcome, 0) if isinstance(outcome, BaseException) else outcome))
             self._disband()
 
-    def serve(self, prepare: Callable[[], CheckedStudy]) -> object:
-        """On a worker: work until dismissed, and return what rank 0 handed over."""
-        study, unready = None, None
+    def serve(self, prepare: Callable[[], tuple[CheckedStudy, object]]) -> object:
+        """On a worker: work until dismissed, and return what rank 0 handed over. `prepare` answers the roll call."""
+        study = None
         try:
-            study = prepare()
-        except Stopped:
-            pass
+            study, answer = prepare()
+        except Stopped as stopped:
+            answer = stopped
         except (Exception, SystemExit) as error:
-            unready = error  # most likely rank 0 has met the same, and will report it once
+            answer = _portable(error, self.rank)  # most likely rank 0 has met the same, and will report it once
         while True:
             self._order = None
             self._meet()
@@ -236,9 +221,9 @@ class Team:
             if isinstance(message, _Dismissal):
                 self._disband()
                 return message.outcome
-            if isinstance(message, _Order):
-                if unready is not None:
-                    self._fail(unready)
+            if isinstance(message, _RollCall):
+                self._comm.gather(answer)
+            elif isinstance(message, _Order):
                 self._exchange(study, message, None)
             elif study is not None:
                 study.adopt(message)

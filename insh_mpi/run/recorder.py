@@ -5,7 +5,6 @@ import os
 import platform
 import struct
 import time
-from collections.abc import Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -31,48 +30,12 @@ from ..history.schema import (
 )
 from ..search.batch import Batch, Scored
 from ..search.methods import Verdict
-from ..study.fingerprint import changed_functions
 from ..utility.choose import estimator_names
 from ..version import __version__
 from .plan import Plan
+from .sameness import UNTOUCHED
 
 _PACKAGES = ("numpy", "scipy", "numba", "netCDF4", "mpi4py")
-_REMEDY = "It was left untouched. Choose another --out, or replace it with --overwrite."
-
-
-def _flattened(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
-    if isinstance(value, Mapping):
-        for key, item in value.items():
-            yield from _flattened(item, f"{path}.{key}" if path else key)
-    else:
-        yield path, value
-
-
-def _change(key: str, then: Any, now: Any) -> str:
-    return f"{key} was {then} and is now {now}" if len(f"{then}{now}") < 200 else f"{key} has changed"
-
-
-def check_same_run(history: History, plan: Plan) -> None:
-    then, now = dict(_flattened(history.settings)), dict(_flattened(plan.resolved))
-    changes = [
-        _change(key, then.get(key, "not set"), now.get(key, "not set"))
-        for key in then | now
-        if then.get(key) != now.get(key) and not key.startswith(("description", "presets"))
-    ]
-    for table in ("prior", "random", "design.factors"):
-        before, after = ([key for key in keys if key.startswith(table)] for keys in (then, now))
-        owners = [list(dict.fromkeys(key[len(table) + 1 :].split(".")[0] for key in keys)) for keys in (before, after)]
-        if not changes and owners[0] != owners[1]:
-            changes.append(f"the entries of {table} are in another order")
-    changes += [
-        f"{name} has changed" for name in history.files | plan.files if history.files.get(name) != plan.files.get(name)
-    ]
-    if not changes and history.fingerprint:
-        changed = changed_functions(plan.study, history.fingerprint, random_too=True)
-        changes = [f"{key} now returns other values, so something that it uses has changed" for key in changed]
-    if changes:
-        more = f"; and {len(changes) - 5} more" if len(changes) > 5 else ""
-        raise InputError(f"{history.path}: holds a different run: {'; '.join(changes[:5])}{more}. {_REMEDY}")
 
 
 class Recorder:
@@ -111,7 +74,8 @@ class Recorder:
             ),
             "study_files": json.dumps(plan.files),
             "fingerprint": json.dumps(plan.fingerprint),
-            "study_folder": os.path.relpath(study.recipe.sources.home.resolve(), path.parent.resolve()),
+            "study_folder": os.path.relpath(study.recipe.sources.home.resolve(), path.resolve().parent),
+            "study_folder_absolute": str(study.recipe.sources.home.resolve()),
             "effort_from_ranks": np.int32(plan.effort_from_ranks),
             "versions": json.dumps(versions | {name: metadata.version(name) for name in _PACKAGES}),
         }
@@ -133,7 +97,7 @@ class Recorder:
                 len(last) and recorder.read(last[0], 1).designs.tolist() != history.designs(last).tolist()
             ):
                 file.close()
-                raise InputError(f"{path}: was rewritten by another program, so it cannot be resumed. {_REMEDY}")
+                raise InputError(f"{path}: was rewritten by another program, so it cannot be resumed. {UNTOUCHED}")
         file.truncate(recorder._offset(recorder.count))  # drop what a killed run had not committed
         return recorder
 

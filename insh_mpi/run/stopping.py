@@ -30,13 +30,15 @@ def parse_duration(text: str) -> float:
 
 
 def slurm_seconds_left() -> float:
-    if os.environ.get("SLURM_JOB_END_TIME", "").isdigit():
-        return int(os.environ["SLURM_JOB_END_TIME"]) - time.time()
-    if job := os.environ.get("SLURM_JOB_ID"):  # SLURM before 23.02 has to be asked
+    """A deadline in the past is stale: the job was extended or suspended, or the variable is an earlier job's."""
+    end = os.environ.get("SLURM_JOB_END_TIME", "")
+    if end.isdecimal() and (left := int(end) - time.time()) > 0:
+        return left
+    if job := os.environ.get("SLURM_JOB_ID"):  # SLURM before 23.02 has to be asked too
         with suppress(OSError, subprocess.SubprocessError, ValueError, KeyError):
             command = ["squeue", "--noheader", "--jobs", job, "--format", "%A %L"]
             rows = subprocess.run(command, capture_output=True, text=True, timeout=5, check=True).stdout.splitlines()
-            return parse_duration(dict(map(str.split, rows))[job])
+            return parse_duration(dict(map(str.split, rows))[job]) or math.inf
     return math.inf
 
 

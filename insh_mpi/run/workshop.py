@@ -26,6 +26,8 @@ from .loading import check_rebuilt
 from .observer import Observer, clock
 from .parallel import Team
 from .scorer import Scores, scored_from
+from .stopping import Stop
+from .world import World
 
 _CHUNK_SECONDS = 10.0  # of solving between two writes, which is all that a kill can lose
 _LEAST_A_RANK = 4  # solves in a chunk, so that the ranks can be given even loads
@@ -39,7 +41,7 @@ class Workshop(Crew):
     def __init__(self, study: CheckedStudy, seed: int, observer: Observer, team: Team | None = None) -> None:
         super().__init__(study)
         study.model.crew = self
-        self.seed, self._observer, self._team = seed, observer, team or Team(alone=True)
+        self.seed, self._observer, self._team = seed, observer, team or Team(World(), Stop())
         self.on_solved: Callable[[], None] = lambda: None
         self._file, self._costs = SolveFile(None), SolveCosts()
         self._busy = self._announced = False

@@ -38,15 +38,13 @@ def explain(study: CheckedStudy, design: Floats, scoring: Scoring, utility: floa
     worth, name = errors_after(study, design, scoring), even_name(study.space, design)
     if not name or not utility > (_NOTHING if study.goal.is_information else -np.inf):
         return worth
-    tally = study.model.tally.copy()
-    with suppress(InputError, RunError):  # a model need not take another number of points
+    with study.model.untallied(), suppress(InputError, RunError):  # a model need not take another number of points
         count, most = _even_points(study, design, scoring, score)
         if count > most:
             return replace(worth, even_comparison=f"It is worth more than {most:,} {name}.")
         count = round(count) if count >= _WHOLE_FROM else round(count, 1)
         name = name.replace("points", "point") if count == 1 else name
         worth = replace(worth, even_points=count, even_comparison=f"It is worth as much as {count:,g} {name}.")
-    study.model.tally[:] = tally
     return worth
 
 

@@ -19,9 +19,9 @@ from ..report.style import make_folder
 from ..run.loading import Study, read_recipe
 from ..run.loop import Launch, run
 from ..run.observer import Observer
-from ..run.parallel import world_rank
 from ..run.plan import Plan
 from ..run.stopping import Stop
+from ..run.world import World
 from ..study.study import CheckedStudy
 from .table import Sizes
 from .target import Target
@@ -39,6 +39,13 @@ class Question:
     parameters: Sequence[str]
     settings: Mapping[str, Any]
     seed: int | None
+
+    def __str__(self) -> str:
+        """What decides the sizes that are searched."""
+        names = ("points", "subjects", "rse_percent", "utility", "parameters")
+        return ", ".join(
+            f"{name}={value}" for name in names if np.size(value := getattr(self, name)) and value is not None
+        )
 
 
 def _size_settings(study: CheckedStudy, varied: str, size: int) -> dict[str, Any]:
@@ -62,10 +69,16 @@ def _meaning(study: CheckedStudy, varied: str) -> str:
 
 
 class Ladder:
-    def __init__(self, question: Question, observer: Observer, stop: Stop) -> None:
+    def __init__(self, question: Question, world: World, observer: Observer, stop: Stop) -> None:
+        """Collective."""
+        self._question, self._world, self._observer, self._stop = question, world, observer, stop
+        world.on_every_rank(self._check, str(question))
+        self._results: dict[int, Result] = {}
+
+    def _check(self) -> None:
+        question = self._question
         if (question.points is None) == (question.subjects is None):
             raise InputError("give the sizes to try, as either points or subjects, such as --points 4:24.")
-        self._question, self._observer, self._stop = question, observer, stop
         self._varied = "points" if question.subjects is None else "subjects"
         sizes = question.points if question.subjects is None else question.subjects
         self._sizes = (
@@ -77,7 +90,6 @@ class Ladder:
         self._target = Target.checked(self._study, question.rse_percent, question.utility, question.parameters)
         for size in (self._sizes[0], self._sizes[-1]):  # so that an impossible one shows at once
             self._plan(_size_settings(self._study, self._varied, size))
-        self._results: dict[int, Result] = {}
 
     def _plan(self, sizes: Mapping[str, Any]) -> Plan:
         question = self._question
@@ -91,7 +103,7 @@ class Ladder:
         """None if a signal or a time limit stopped it."""
         with ExitStack() as cleanup:
             kept = folder or Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
-            if world_rank() == 0 or folder is not None:
+            if self._world.rank == 0 or folder is not None:
                 make_folder(kept)
             while (size := self._next_size()) is not None:
                 if not self._search(size, kept, overwrite):
@@ -103,12 +115,12 @@ class Ladder:
         latest = next(reversed(self._results.values())).path if self._results else None
         launch = Launch(lambda _: folder / f"{self._varied}-{size}.nc", overwrite, lender=latest)
         make_plan = partial(self._plan, _size_settings(self._study, self._varied, size))
-        result = run(make_plan, launch, self._observer, self._stop)
+        result = run(make_plan, launch, self._world, self._observer, self._stop)
         if result is None or not result.finished:
             return False
         self._target.require_defined(result)
         self._results[size] = result
-        if world_rank() == 0:
+        if self._world.rank == 0:
             self._observer.say(f"{size:,} {self._varied}: {self._target.progress(result)}")
         return True
 

@@ -18,11 +18,20 @@ _TOLERANCE = 1e-5  # leaves room for another processor's rounding, and an ODE so
 
 def fingerprint(study: CheckedStudy) -> dict[str, Any]:
     """In JSON's types. A function that is not repeatable has no outputs in it."""
-    rows = slice(0, 1 if study.model.is_costly else None)
-    values = study.prior.examples[rows].values | study.individual.prior.examples[rows].values if study.has_model else {}
-    inputs = {"design": study.probes[0].tolist(), "values": {name: value.tolist() for name, value in values.items()}}
+    inputs = _inputs(study)
     first, second = _outputs(study, inputs), _outputs(study, inputs)
     return inputs | {"outputs": {key: numbers for key, numbers in first.items() if _alike(numbers, second[key])}}
+
+
+def outputs_now(study: CheckedStudy) -> dict[str, list[float]]:
+    """As in a fingerprint, from one call of each function."""
+    return _outputs(study, _inputs(study))
+
+
+def _inputs(study: CheckedStudy) -> dict[str, Any]:
+    rows = slice(0, 1 if study.model.is_costly else None)
+    values = study.prior.examples[rows].values | study.individual.prior.examples[rows].values if study.has_model else {}
+    return {"design": study.probes[0].tolist(), "values": {name: value.tolist() for name, value in values.items()}}
 
 
 def unrepeatable(study: CheckedStudy, recorded: dict[str, Any]) -> list[str]:
@@ -33,11 +42,11 @@ def changed_functions(study: CheckedStudy, recorded: dict[str, Any], random_too:
     """Those that use `rng` count only with `random_too`, since NumPy's streams may change between its releases."""
     now = _outputs(study, recorded)
     uses_rng = any("rng" in function.used_names for function in study.functions)
-    return [
-        key
-        for key, numbers in recorded["outputs"].items()
-        if (random_too or not uses_rng) and not _alike(numbers, now.get(key, []))
-    ]
+    return differing(recorded["outputs"], now) if random_too or not uses_rng else []
+
+
+def differing(recorded: dict[str, list[float]], outputs: dict[str, list[float]]) -> list[str]:
+    return [key for key, numbers in recorded.items() if not _alike(numbers, outputs.get(key, []))]
 
 
 def _alike(first: list[float], second: list[float]) -> bool:

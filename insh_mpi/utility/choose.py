@@ -78,7 +78,7 @@ def cheap_scoring(study: CheckedStudy) -> Scoring | None:
     if study.has_model and study.prior.kept_levels and not study.goal.by_fisher_information:
         return None  # derivatives say nothing of a discrete parameter
     cheap = (x for x in ESTIMATORS if x.is_cheap and not x.obstacle(study, study.space.points))
-    return next((Scoring(estimator, estimator.screen_samples) for estimator in cheap), None)
+    return next((Scoring(estimator, estimator.screen_size(study)) for estimator in cheap), None)
 
 
 def plain_scoring(study: CheckedStudy, samples: int) -> Scoring:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, power_of_two
 from ..study.study import CheckedStudy
 
 if TYPE_CHECKING:
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .pilots import Pilots
 
 _COPIES = 6  # arrays alive at the peak, each with one float64 for every draw, point and channel
+_SCREEN_VALUES, _LEAST_SCREEN = 1600, 16  # draws × parameters, and draws
 Gradient = Callable[[Floats], Floats]
 
 
@@ -107,6 +108,11 @@ class Estimator:
     @classmethod
     def can_refine(cls, study: CheckedStudy) -> bool:
         return cls.has_gradient(study)
+
+    @classmethod
+    def screen_size(cls, study: CheckedStudy) -> int:
+        """Its prior draws as a cheap score. A sum over many parameters varies less between draws, and costs more."""
+        return min(cls.screen_samples, max(_LEAST_SCREEN, power_of_two(_SCREEN_VALUES / study.prior.size)))
 
     @classmethod
     def uses_density(cls, study: CheckedStudy) -> bool:

@@ -74,13 +74,12 @@ def _information(study: CheckedStudy, draws: Draws, design: Floats) -> Floats:
 
 
 def _typical(study: CheckedStudy, scales: Floats) -> Floats:
-    prior, space, rng, tally = study.prior, study.space, stream(0, Purpose.CHECK, 26), study.model.tally.copy()
+    prior, space, rng = study.prior, study.space, stream(0, Purpose.CHECK, 26)
     draws = prior.sample(1 if prior.is_local else _TYPICAL_DRAWS, rng)
     free = ruler_of(study).points(rng.random((_TYPICAL_DESIGNS, space.free_points, len(space.factors))))
     total = np.zeros((len(scales), len(scales)))
     for design in space.random(_TYPICAL_DESIGNS, rng, study.starts, free):
-        with suppress(RunError):
+        with study.model.untallied(), suppress(RunError):
             total += _information(study, draws, design).mean(axis=0) * np.outer(scales, scales) / _TYPICAL_DESIGNS
-    study.model.tally[:] = tally
     sizes = np.diag(total)
     return total + np.diag(1e-5 * sizes + 1e-12 * (sizes.max() or 1.0))  # for a model that no design identifies

@@ -5,11 +5,13 @@ goal itself.
 """
 
 import copy
+from contextlib import suppress
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from ..arrays import Floats
+from ..errors import RunError
 from ..inputs.draws import listed
 from ..model.model import Model
 from ..model.prior import LATENT_STEP
@@ -29,7 +31,8 @@ if TYPE_CHECKING:
 
 _EXACT_DRAWS = 64
 _SOFT_RIDGES = (1e-3, 1e-5)
-_LINEARITY_DRAWS = 4
+_LINEARITY_DRAWS, _LINEARITY_PROBES = 4, 6
+_LINEAR_SCREEN = 2  # draws; the fewest that give a standard error
 _LED_BY_PRIOR = (
     "the prior says more than this design does about {}, so the design may be poor, or singular, for an analysis "
     "without that prior. For the classical criterion, set utility.prior_information = false."
@@ -78,10 +81,24 @@ class Laplace(Estimator):
         """Where every draw gives these points the same information, as in a linear model, one draw serves."""
         if not self._model.pointwise:
             return None
-        roots = self._first_draws(_LINEARITY_DRAWS)._roots(points)
-        parts = [roots, *(x[: len(roots)] for x in (self._targets, self._prior_change) if x is not None)]
-        linear = all(np.abs(part - part[0]).max() <= 1e-6 * np.abs(part).max() for part in parts)
-        return self._first_draws(1) if linear else self
+        some = self._first_draws(_LINEARITY_DRAWS)
+        return self._first_draws(1) if some._same_at_every_draw(some._roots(points)) else self
+
+    def _same_at_every_draw(self, roots: Floats) -> bool:
+        parts = [x for x in (roots, self._targets, self._prior_change) if x is not None]
+        return all(np.abs(part - part[0]).max() <= 1e-6 * np.abs(part).max() for part in parts)
+
+    @classmethod
+    def screen_size(cls, study: CheckedStudy) -> int:
+        """A linear model needs few. A parameter that has no effect at the probes may hide a peak that is not linear."""
+        if cls.exchanges_points and study.model.pointwise and study.model.fresh_draws_are_cheap:
+            trial = cls(study, Scoring(cls, 4 * _LINEARITY_DRAWS), study.space.points, stream(0, Purpose.CHECK, 35))
+            with study.model.untallied(), suppress(RunError):
+                probes = (trial._roots(probe) for probe in study.probes[:_LINEARITY_PROBES])
+                roots = np.concatenate(list(probes), axis=-1)
+                if trial._same_at_every_draw(roots) and roots.any(axis=-1).all():
+                    return _LINEAR_SCREEN
+        return super().screen_size(study)
 
     def _first_draws(self, count: int) -> "Laplace":
         some = copy.copy(self)

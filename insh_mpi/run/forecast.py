@@ -1,0 +1,119 @@
+"""Looking ahead before long work: refusing what will not fit in memory, and saying what will take long.
+
+The timings here only inform the user, and never change a result.
+"""
+
+import math
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import UnusableOutputError
+from ..search.batch import Batch
+from ..search.planned import Planned, planned_ending, planned_search
+from ..seeds import Purpose, stream
+from ..study.study import CheckedStudy
+from ..utility.estimator import Estimator, Scoring
+from ..utility.pilots import Pilots
+from .memory import Room
+from .observer import Observer
+from .plan import Plan
+
+# Ordinary work is spared the pilots and timings of a forecast.
+_MANY_VALUES = 1500  # points × factors × parameters
+_MANY_SUBJECTS, _MANY_SAMPLES = 5000, 100_000
+_MANY_SCORES, _MANY_RESCORINGS = 5000, 500
+_MOST_UNASKED = (2**13, 2**17)  # samples and inner draws
+_FIRST_TRIAL, _GROWTH = (8, 4096), 4  # samples and inner draws
+_TRIAL_SECONDS = 0.2
+_FASTER_THAN_LINEAR = 1.3  # a power that noise in two timings would hardly give
+_WORTH_TELLING = 60.0  # seconds
+_UNITS = (("years", 365.25 * 86400), ("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
+
+
+def look_ahead(plan: Plan, first: Batch, room: Room, ranks: int, observer: Observer) -> None:
+    study, points = plan.study, first.designs.shape[1]
+    parts = planned_search(study, plan.algorithm, plan.settings, first.scoring)
+    _check_memory(study, parts, points, room)
+    asked = max(study.utility.samples, study.utility.inner_samples, plan.settings.final_samples)
+    rescorings = plan.settings.finalists * plan.settings.final_repeats
+    large = is_large(study, first.designs[0], parts) or asked > _MANY_SAMPLES or rescorings > _MANY_RESCORINGS
+    if not large and _surely_fits(study, first.scoring, asked, points, room):
+        return
+    observer.working("working out what this run will cost")
+    for design in study.probes:
+        with suppress(UnusableOutputError):
+            ending = planned_ending(plan.settings, Pilots(study, design))
+            _check_memory(study, ending, points, room)
+            if large:
+                tell_cost(study, design, parts + ending, ranks, observer)
+            return
+
+
+def _check_memory(study: CheckedStudy, parts: Sequence[Planned], points: int, room: Room) -> None:
+    for part in parts:
+        room.check(study, part.scoring, points, part.key)
+
+
+def _surely_fits(study: CheckedStudy, first: Scoring, asked: int, points: int, room: Room) -> bool:
+    if not study.has_model:
+        return True
+    samples, inner = (max(size, asked) for size in _MOST_UNASKED)
+    largest = Scoring(Estimator, samples, inner), first.with_samples(samples)
+    return all(room.holds(study, scoring, points) for scoring in largest)
+
+
+def is_large(study: CheckedStudy, design: Floats, parts: Sequence[Planned]) -> bool:
+    simulates_each_subject = not study.model.has_derivatives or study.population is not None
+    return (
+        design.size * (study.individual.prior.size if study.has_model else 1) > _MANY_VALUES
+        or (simulates_each_subject and study.space.subjects_in(design) > _MANY_SUBJECTS)
+        or any(part.scoring.samples > _MANY_SAMPLES or part.scoring.inner > _MOST_UNASKED[1] for part in parts)
+        or sum(part.least for part in parts) > _MANY_SCORES
+    )
+
+
+def tell_cost(study: CheckedStudy, design: Floats, parts: Sequence[Planned], ranks: int, observer: Observer) -> None:
+    if study.model.solves_in_scores:  # the workshop tells its cost, in solves
+        return
+    with study.model.untallied(), np.errstate(all="ignore"), suppress(UnusableOutputError, np.linalg.LinAlgError):
+        each = {scoring: seconds_a_score(study, scoring, design) for scoring in {part.scoring for part in parts}}
+        least = sum(each[part.scoring] * math.ceil(part.least / ranks) for part in parts)
+        most = sum(each[part.scoring] * math.ceil(part.most / ranks) for part in parts)
+        if most > _WORTH_TELLING:
+            dearest = max(parts, key=lambda part: each[part.scoring] * part.most)
+            whole = " to ".join(dict.fromkeys((_roughly(least), _roughly(most))))
+            observer.say(
+                f"At this size, expect roughly {whole} on {ranks} rank{'s' * (ranks > 1)}. "
+                f"Most goes to scores by {dearest.scoring}, of about {_roughly(each[dearest.scoring])} each."
+            )
+
+
+def seconds_a_score(study: CheckedStudy, scoring: Scoring, design: Floats) -> float:
+    """Projected from smaller ones, which grow until one takes a noticeable time."""
+    inner, samples = min(scoring.inner, _FIRST_TRIAL[1]), min(scoring.samples, _FIRST_TRIAL[0])
+    trials: list[tuple[int, float]] = []
+    scoring.estimator.load_kernels(study, scoring)
+    while True:
+        trial = replace(scoring, samples=samples, inner=inner).build(study, len(design), stream(0, Purpose.CHECK, 34))
+        started = time.perf_counter()
+        trial.score(design)
+        trials.append((samples, seconds := time.perf_counter() - started))
+        if samples == scoring.samples or (len(trials) > 1 and seconds > _TRIAL_SECONDS):
+            break
+        samples = min(scoring.samples, samples * _GROWTH)
+    if samples < scoring.samples:
+        fewer, sooner = trials[-2]
+        slope, power = max(seconds - sooner, 0) / (samples - fewer), math.log(seconds / sooner, samples / fewer)
+        linear = seconds + slope * (scoring.samples - samples)
+        seconds = seconds * (scoring.samples / samples) ** min(power, 2) if power > _FASTER_THAN_LINEAR else linear
+    return seconds * (scoring.inner / inner if inner else 1)
+
+
+def _roughly(seconds: float) -> str:
+    name, size = next((unit for unit in _UNITS if seconds >= 2 * unit[1]), _UNITS[-1])
+    return f"{float(f'{seconds / size:.2g}'):,g} {name}"
