@@ -10,7 +10,7 @@ step() { printf '\n== %s (%d s in)\n' "$1" "$SECONDS"; }
 system=false
 if [[ ${1:-} == --system ]]; then
     system=true
-    packages=(openmpi-bin slurmctld slurmd slurm-client netcdf-bin shellcheck)
+    packages=(openmpi-bin slurmctld slurmd slurm-client iproute2 netcdf-bin shellcheck)
     if ! dpkg -s "${packages[@]}" >/dev/null 2>&1; then
         step "system packages"
         apt-get update -qq
@@ -53,7 +53,7 @@ step "the wheel, and SLURM"
 tests/install.sh wheel &
 wheel=$!
 if $system; then
-    tests/slurm/cluster.sh python -m pytest -q -n 2 -m slurm
+    tests/slurm/cluster.sh python -m pytest -q -n 4 -m slurm  # they mostly wait
 else
     echo "The SLURM scripts were not tested. See --system."
 fi

@@ -82,7 +82,7 @@ def _discrete_table(frozen: Any) -> dict[str, Any]:
 
 def _module_source(function: Any, name: str) -> str:
     """A module that defines `name` as the function, after everything it uses."""
-    return "\n".join(["import functools, numpy", *_definitions(name, function, {}), ""])
+    return "\n".join(["import functools, numpy, pathlib", *_definitions(name, function, {}), ""])
 
 
 def _definitions(name: str, value: Any, seen: dict[str, Any]) -> Iterator[str]:
@@ -133,6 +133,8 @@ def _expression(value: Any) -> str:
         return f"dict({_expression(list(value.items()))})"
     if type(value) in (list, tuple):
         return f"{type(value).__name__}([{', '.join(map(_expression, value))}])"
+    if isinstance(value, PurePath):
+        return f"pathlib.Path({str(value)!r})"
     if type(value) is float and not np.isfinite(value):
         return f"float('{value}')"
     if value is None or type(value) in (bool, int, float, str, range):

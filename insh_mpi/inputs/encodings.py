@@ -16,7 +16,8 @@ _MARKS = (
 _DECLARED = re.compile(rb"\A(?:.*\n)?[ \t]*#.*?coding[:=][ \t]*([-\w.]+)")  # as Python source may
 _FIRST_RARE_BYTE = 0x99  # of Shift JIS: kana, signs and the common kanji begin with a lower one
 _RARE_SHARE = 0.2
-_WORD_APART = re.compile(r"[^\0-\x7f]{2}|(?<![A-Za-z])[^\0-\x7f](?![A-Za-z])")
+# Curly quotes and dashes before a letter read as kanji too. These are kanji or kana that cannot be explained so.
+_JAPANESE_WORD = re.compile(rb"(?<![A-Za-z])[\x81-\x98](?:[\x80-\xfc]|[@-~](?![A-Za-z]))|(?:[\x81-\x98][@-\xfc]){2}")
 # In a Western language, letters with accents stand among plain ones.
 _NOT_WESTERN = re.compile(r"[\xa1-\xff]{4,}|(?<![A-Za-z\xa1-\xff])[\xa1-\xff]{2,}(?![A-Za-z])")
 
@@ -50,7 +51,7 @@ def _as_japanese(data: bytes) -> str:
         return ""
     letters = re.findall(r"[^\0-\x7f]", text)
     rare = sum(letter.encode("cp932")[0] >= _FIRST_RARE_BYTE for letter in letters)
-    return text if rare <= _RARE_SHARE * len(letters) and _WORD_APART.search(text) else ""
+    return text if rare <= _RARE_SHARE * len(letters) and _JAPANESE_WORD.search(data) else ""
 
 
 def _as_western(data: bytes) -> str:

@@ -18,7 +18,7 @@ from ..search.planned import Planned, planned_ending, planned_search
 from ..seeds import Purpose, stream
 from ..study.study import CheckedStudy
 from ..utility.estimator import Estimator, Scoring
-from ..utility.pilots import Pilots
+from ..utility.pilots import DATASETS, Pilots
 from .memory import Room
 from .observer import Observer
 from .plan import Plan
@@ -28,7 +28,8 @@ _MANY_VALUES = 1500  # points × factors × parameters
 _MANY_SUBJECTS, _MANY_SAMPLES = 5000, 100_000
 _MANY_SCORES, _MANY_RESCORINGS = 5000, 500
 _MOST_UNASKED = (2**13, 2**17)  # samples and inner draws
-_FIRST_TRIAL, _GROWTH = (8, 4096), 4  # samples and inner draws
+_FEW_DATASETS = 8
+_FIRST_TRIAL, _GROWTH = (2, 4096), 4  # samples and inner draws
 _TRIAL_SECONDS = 0.2
 _FASTER_THAN_LINEAR = 1.3  # a power that noise in two timings would hardly give
 _WORTH_TELLING = 60.0  # seconds
@@ -45,9 +46,11 @@ def look_ahead(plan: Plan, first: Batch, room: Room, ranks: int, observer: Obser
     if not large and _surely_fits(study, first.scoring, asked, points, room):
         return
     observer.working("working out what this run will cost")
+    # A costly model's own pilots are kept, and serve the search too.
+    datasets = DATASETS if study.model.solves_in_scores else _FEW_DATASETS
     for design in study.probes:
         with suppress(UnusableOutputError):
-            ending = planned_ending(plan.settings, Pilots(study, design))
+            ending = planned_ending(plan.settings, Pilots(study, design, datasets))
             _check_memory(study, ending, points, room)
             if large:
                 tell_cost(study, design, parts + ending, ranks, observer)
@@ -115,5 +118,5 @@ def seconds_a_score(study: CheckedStudy, scoring: Scoring, design: Floats) -> fl
 
 
 def _roughly(seconds: float) -> str:
-    name, size = next((unit for unit in _UNITS if seconds >= 2 * unit[1]), _UNITS[-1])
+    name, size = next((unit for unit in _UNITS if seconds >= 1.5 * unit[1]), _UNITS[-1])
     return f"{float(f'{seconds / size:.2g}'):,g} {name}"

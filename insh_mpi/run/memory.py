@@ -46,7 +46,7 @@ def room_left(ranks_here: int = 1) -> Room:
     used, shared = _usage(), f", shared by {ranks_here} ranks" if ranks_here > 1 else ""
     rooms = [
         Room(size / ranks_here - used.get("RssAnon", 0), f"{name} ({_shown(size)} on {os.uname().nodename}{shared})")
-        for size, name in _shared_limits()
+        for size, name in _shared_limits(ranks_here)
     ]
     for kind, figure, name in _ULIMITS:
         if (size := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
@@ -66,12 +66,12 @@ def _number(variable: str) -> int:
     return int(value) if value.isdecimal() else 0
 
 
-def _shared_limits() -> Iterator[tuple[int, str]]:
+def _shared_limits(ranks_here: int) -> Iterator[tuple[int, str]]:
     yield os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), "the machine's memory"
     if granted := _number("SLURM_MEM_PER_NODE"):  # 0 grants all
         yield granted * _MEGABYTE, "SLURM's --mem"
     elif granted := _number("SLURM_MEM_PER_CPU"):
-        cpus = _number("SLURM_CPUS_ON_NODE") or _number("SLURM_CPUS_PER_TASK") or 1
+        cpus = _number("SLURM_CPUS_ON_NODE") or ranks_here * (_number("SLURM_CPUS_PER_TASK") or 1)
         yield granted * cpus * _MEGABYTE, "SLURM's --mem-per-cpu"
     for file in _cgroup_files():
         with suppress(OSError, ValueError):  # ValueError: "max"

@@ -88,18 +88,21 @@ class Held:
     search: dict[str, Any]
     digests: dict[str, str]  # of its files
     outputs: dict[str, list[float]]
+    failures: dict[str, str]
 
     @staticmethod
     def of(plan: Plan, outputs: dict[str, list[float]] | None = None) -> "Held":
         digests = {name: hashlib.sha256(text.encode(errors="replace")).hexdigest() for name, text in plan.files.items()}
         # Each node may have its copy of a file in a folder of its own.
         study = {key: _without_folders(x, digests) for key, x in plan.resolved.items() if key not in _OF_RANK_0_ALONE}
+        failures: dict[str, str] = {}
         return Held(
             os.uname().nodename,
             study | {"the version of insh-mpi": __version__},
             {key: plan.resolved[key] for key in _OF_RANK_0_ALONE},
             {_without_folders(name, digests): digest for name, digest in digests.items()},
-            outputs_now(plan.study) if outputs is None else outputs,
+            outputs_now(plan.study, failures) if outputs is None else outputs,
+            failures,
         )
 
 
@@ -141,5 +144,6 @@ def _differences(own: Held, held: Held) -> list[str]:
     # A script's function may name its rank, as for a scratch folder, so it is judged by its outputs.
     found += [f"{name} differs" for name in _changed_files(held.digests, own.digests) if not is_captured_code(name)]
     return found or [
-        f"{key} returns other values, so something that it uses differs" for key in differing(own.outputs, held.outputs)
+        held.failures.get(key) or f"{key} returns other values, so something that it uses differs"
+        for key in differing(own.outputs, held.outputs)
     ]

@@ -23,9 +23,9 @@ def fingerprint(study: CheckedStudy) -> dict[str, Any]:
     return inputs | {"outputs": {key: numbers for key, numbers in first.items() if _alike(numbers, second[key])}}
 
 
-def outputs_now(study: CheckedStudy) -> dict[str, list[float]]:
-    """As in a fingerprint, from one call of each function."""
-    return _outputs(study, _inputs(study))
+def outputs_now(study: CheckedStudy, failures: dict[str, str]) -> dict[str, list[float]]:
+    """As in a fingerprint, from one call of each function. The errors of any that raise are put in `failures`."""
+    return _outputs(study, _inputs(study), failures)
 
 
 def _inputs(study: CheckedStudy) -> dict[str, Any]:
@@ -59,7 +59,9 @@ def _function_keys(study: CheckedStudy) -> list[str]:
     return [main, "utility.quantity"] if study.utility.quantity else [main]
 
 
-def _outputs(study: CheckedStudy, inputs: dict[str, Any]) -> dict[str, list[float]]:
+def _outputs(
+    study: CheckedStudy, inputs: dict[str, Any], failures: dict[str, str] | None = None
+) -> dict[str, list[float]]:
     design, function = np.array(inputs["design"]), study.utility.function
     values = {name: np.array(value) for name, value in inputs["values"].items()}
     draws = Draws.of_values(values)
@@ -76,7 +78,9 @@ def _outputs(study: CheckedStudy, inputs: dict[str, Any]) -> dict[str, list[floa
     for key in _function_keys(study):
         try:
             numbers = np.nan_to_num(output(key).ravel(), posinf=0, neginf=0)
-        except (InputError, RunError):
+        except (InputError, RunError) as error:
             numbers = np.empty(0)  # the checks before a run report this properly
+            if failures is not None:
+                failures[key] = str(error)
         outputs[key] = numbers[:: len(numbers) // _KEPT_VALUES + 1].tolist()
     return outputs

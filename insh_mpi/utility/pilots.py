@@ -13,7 +13,7 @@ from ..study.study import CheckedStudy
 from .estimator import Scoring
 from .simulated import SimulatedPosteriors
 
-_DATASETS = 256
+DATASETS = 256
 _PARTS = 8  # whatever the number of ranks, which must not change a result
 
 
@@ -24,13 +24,17 @@ class _Pilot:
     estimator: type[SimulatedPosteriors]
     inner: int
     rivals: int
+    datasets: int
     design: Floats
 
     def key(self) -> bytes:
-        return repr(("pilot", self.estimator.__name__, self.inner, self.rivals)).encode() + self.design.tobytes()
+        return (
+            repr(("pilot", self.estimator.__name__, self.inner, self.rivals, self.datasets)).encode()
+            + self.design.tobytes()
+        )
 
     def run(self, study: CheckedStudy, task: Floats) -> tuple[Floats, str]:
-        scoring, rng = Scoring(self.estimator, _DATASETS, self.inner, self.rivals), stream(0, Purpose.CHECK, 2)
+        scoring, rng = Scoring(self.estimator, self.datasets, self.inner, self.rivals), stream(0, Purpose.CHECK, 2)
         try:
             trial = self.estimator(study, scoring, len(self.design), rng, compiled=False)
             posteriors = trial.pilot(self.design, int(task[0]), int(task[1]))
@@ -41,13 +45,13 @@ class _Pilot:
 
 
 class Pilots:
-    def __init__(self, study: CheckedStudy, design: Floats) -> None:
-        self.study, self.design, self.points = study, design, len(design)
+    def __init__(self, study: CheckedStudy, design: Floats, datasets: int = DATASETS) -> None:
+        self.study, self.design, self.points, self._datasets = study, design, len(design), datasets
         self._done: dict[tuple[type[SimulatedPosteriors], int, int], Posteriors] = {}
 
     def posteriors(self, estimator: type[SimulatedPosteriors], inner: int, rivals: int = 2) -> Posteriors:
         if (key := (estimator, inner, rivals)) not in self._done:
-            job, model = _Pilot(*key, self.design), self.study.model
+            job, model = _Pilot(*key, self._datasets, self.design), self.study.model
             # Run here, it hands its solves to the ranks. A few listed draws cannot be cut into parts.
             if model.solves_in_scores or self.study.prior.listed_count < _PARTS:
                 done = [do(job, self.study, np.array([0.0, 1.0]))]

@@ -207,7 +207,7 @@ def test_a_probability_outside_0_and_1(cli):
 def test_a_size_past_the_memory(cli):
     sizes = ("--set", "design.points=2000", "--set", "utility.samples=10000000")
     assert (
-        "GB available"
+        "are available under"
         in cli("run", "logistic-6", "--preset", "paper", "--set", "search.initial=2", *sizes, status=2)[1]
     )
 

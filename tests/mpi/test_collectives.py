@@ -1,11 +1,13 @@
 """Run on every rank at once: mpirun -n 3 python -m pytest --with-mpi tests/mpi"""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
-from support import linear_gaussian, one_factor
+from support import linear_gain, linear_gaussian, normal, one_factor
 from threadpoolctl import threadpool_info
 
-from insh_mpi import InputError, RunError, Study, find_design, is_root
+from insh_mpi import InputError, RunError, Study, find_design, find_size, is_root
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -50,9 +52,11 @@ def test_more_ranks_than_designs():
 
 def test_an_error_on_one_rank_is_raised_on_all_and_the_next_run_works(world):
     def utility(x):
-        return 1 / (world.size - 1 - world.rank)
+        next(calls_left)
+        return x[0]
 
-    with pytest.raises(RunError, match="ZeroDivisionError"):
+    calls_left = iter(range(3 if world.rank == world.size - 1 else 1000))
+    with pytest.raises(RunError, match="StopIteration"):
         find_design(study_of(utility, 20))
     with pytest.raises(InputError, match="room for 97"):
         find_design("pk-15", settings={"design.points": 100})
@@ -64,3 +68,52 @@ def test_a_users_own_messages_are_left_alone(world):
     find_design(study_of(lambda x: x[0], 20))
     assert world.recv(tag=1) == "mine"
     sent.wait()
+
+
+def test_each_group_runs_a_study_of_its_own(world):
+    noise = 0.5 if world.rank else 2.0
+    group = world.Split(world.rank > 0)
+    result = find_design(linear_gaussian(noise, points=3), comm=group)
+    assert result.utility == pytest.approx(linear_gain(result.design, noise), abs=0.01)
+    assert world.allgather(is_root(group)) == [rank < 2 for rank in range(world.size)]
+    sizes = find_size(linear_gaussian(noise, goal="d_optimal"), points=[3], comm=group)
+    assert sizes.results[3].core_seconds == pytest.approx(group.size * sizes.results[3].seconds, rel=1e-4)
+    group.Free()
+    with pytest.raises(InputError, match="COMM_NULL"):
+        find_design("death-1", comm=group)
+
+
+def shifted_by(shift):
+    return lambda x: -((x[0] - shift) ** 2)
+
+
+def test_ranks_that_hold_different_studies_are_refused(world):
+    odd = world.rank == world.size - 1
+    draws = {"draws": {"a": np.random.default_rng(int(odd)).normal(size=500)}}
+    cases = {
+        "model.additive_sd is 2.0 there and 0.5 on rank 0": linear_gaussian(2.0 if odd else 0.5),
+        "prior.a.mean is 1 there and 0 on": linear_gaussian(prior={"a": normal(int(odd), 1)}),
+        "design.points is 4 there": linear_gaussian(points=3 + odd),
+        "utility.function returns other values": study_of(shifted_by(0.1 * odd), 5),
+        "another study.*ZeroDivisionError": study_of(lambda x: x[0] * (1 / (not odd)), 5),
+        "draws.csv differs": Study(
+            model={"mean": lambda x, a: a * x, "family": "normal", "additive_sd": 1}, prior=draws, design=one_factor(1)
+        ),
+        "on rank .* but not on rank 0.*missing.toml": "missing.toml" if odd else "death-1",
+    }
+    for named, study in cases.items():
+        with pytest.raises(InputError, match=named):
+            find_design(study, out="run.nc")
+        assert not Path("run.nc").exists()
+    for named, points in (("was asked for points", [3 + odd]), ("but not on rank 0", [0 if odd else 3])):
+        with pytest.raises(InputError, match=named):
+            find_size(linear_gaussian(), points=points)
+
+
+def test_differences_that_change_no_score_are_only_noted(world, recwarn):
+    rank = world.rank
+    result = find_design(study_of(lambda x: x[0] + 0 * rank, 5), seed=rank + 3)
+    notes = world.bcast(" ".join(str(note.message) for note in recwarn))
+    assert result.seed == 3
+    assert "seed is 4 there and 3 on rank 0" in notes
+    assert "uses other values or code on rank 1" in notes

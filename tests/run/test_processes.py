@@ -221,15 +221,18 @@ def test_a_full_disk_keeps_earlier_generations():
 def test_a_launcher_that_does_not_match_the_library_is_refused():
     done = insh("run", "death-1", status=2, env={"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"})
     assert "each is rank 0 of 1" in done.stderr
+    assert "INSH_SERIAL=1" in done.stderr
     assert not list(Path().iterdir())
     insh("run", "death-1", env={"SLURM_NTASKS": "4"})  # a batch shell, which is fine
 
 
 def test_without_an_mpi_library():
     no_mpi = {"MPI4PY_LIBMPI": "/no/such/libmpi.so"}
-    assert "pip install mpich" in insh("run", "death-1", env=no_mpi).stderr
+    note = insh("run", "death-1", env=no_mpi).stderr
+    assert "pip install mpich" in note
+    assert "/no/such/libmpi.so" in note
     assert (
-        "pip install mpich" in insh("run", "death-2", env=no_mpi | {"PMI_SIZE": "2", "PMI_RANK": "0"}, status=2).stderr
+        "pip install mpich" in insh("run", "death-2", env=no_mpi | {"PMI_SIZE": "2", "PMI_RANK": "1"}, status=2).stderr
     )
     assert "Sampling windows" in insh("windows", "death-1.nc", env=no_mpi).stdout
 

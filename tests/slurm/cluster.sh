@@ -1,34 +1,72 @@
 #!/usr/bin/env bash
-# Runs a command with a private one-node SLURM cluster on loopback, and stops the cluster afterwards.
-# It needs root and Debian's slurmctld, slurmd and slurm-client. There is no authentication: use a throwaway machine.
+# Runs a command with a private SLURM cluster, and stops the cluster afterwards.
+# It needs root, iproute2, and Debian's slurmctld, slurmd and slurm-client. There is no authentication: use a throwaway
+# machine.
 #
 #   tests/slurm/cluster.sh python -m pytest -m slurm
+#
+# The hosts "one" and "two" are network namespaces joined by a virtual cable. Each has its own name and /dev/shm, and
+# its own folder at $HOST_DISK, which everyone else sees as $HOST_DISK.one or $HOST_DISK.two. Where namespaces cannot
+# be made, there is one host on loopback, and HOST_DISK is not set.
 set -euo pipefail
 
 state=$(mktemp -d)
+network=insh-test-$$
 daemons=()
+declare -A address=([one]=192.0.2.1 [two]=192.0.2.2)
+
+# on HOST COMMAND...: becomes the command, on that host.
+on() {
+    local host=$1
+    shift
+    [[ -n ${HOST_DISK:-} ]] || exec "$@"
+    # shellcheck disable=SC2016  # for the inner shell
+    exec ip netns exec "$network-$host" unshare --uts --ipc bash -ec '
+        hostname "$0"
+        mount --bind "$1" /etc/hosts
+        mount --bind "$HOST_DISK.$0" "$HOST_DISK"
+        mount -t tmpfs tmpfs /dev/shm
+        exec "${@:2}"' "$host" "$state/hosts" "$@"
+}
+
 # shellcheck disable=SC2317  # the trap calls it
 stop() {
-    scancel --user=root 2>/dev/null || true
-    for _ in {1..50}; do
-        [[ -n $(squeue --noheader 2>/dev/null) ]] || break
-        sleep 0.2
-    done
+    # shellcheck disable=SC2016
+    (on one timeout 10 bash -c 'scancel --user=root; while [[ -n $(squeue --noheader) ]]; do sleep 0.2; done') || true
     kill "${daemons[@]}" 2>/dev/null || true
     wait
+    for host in one two; do ip netns delete "$network-$host" 2>/dev/null || true; done
     rm -rf "$state"
 }
 export SLURM_CONF=$state/slurm.conf
 trap stop EXIT
 
+unset HOST_DISK
+if ip netns add "$network-one" && ip netns add "$network-two"; then
+    export HOST_DISK=$state/disk
+    mkdir "$HOST_DISK"{,.one,.two}
+    echo "127.0.0.1 localhost" >"$state/hosts"
+    ip link add cable netns "$network-one" type veth peer name cable netns "$network-two"
+    for host in one two; do
+        echo "${address[$host]} $host" >>"$state/hosts"
+        ip -netns "$network-$host" address add "${address[$host]}/24" dev cable
+        ip -netns "$network-$host" link set cable up
+        ip -netns "$network-$host" link set lo up
+    done
+    controller=one
+else
+    address=([one]=127.0.0.1)
+    controller=$(hostname -s)
+fi
+
 read -r controller_port node_port < <(python3 -c '
 import socket
 held = [socket.create_server(("127.0.0.1", 0)) for _ in range(2)]
 print(*(server.getsockname()[1] for server in held))')
-mkdir "$state/controller" "$state/node"
+mkdir "$state"/{controller,one,two}
 cat >"$SLURM_CONF" <<CONF
 ClusterName=test
-SlurmctldHost=$(hostname -s)(127.0.0.1)
+SlurmctldHost=$controller(${address[one]})
 SlurmctldPort=$controller_port
 SlurmdPort=$node_port
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
@@ -43,20 +81,25 @@ SelectTypeParameters=CR_CPU
 SlurmdParameters=config_overrides
 SchedulerParameters=batch_sched_delay=0,sched_min_interval=0,sched_interval=1
 StateSaveLocation=$state/controller
-SlurmdSpoolDir=$state/node
+SlurmdSpoolDir=$state/%n
 SlurmctldPidFile=$state/slurmctld.pid
-SlurmdPidFile=$state/slurmd.pid
+SlurmdPidFile=$state/%n.pid
 ReturnToService=2
-NodeName=node NodeHostname=$(hostname -s) NodeAddr=127.0.0.1 CPUs=64 RealMemory=70000
-PartitionName=test Nodes=node Default=YES State=UP
+NodeName=DEFAULT CPUs=64 RealMemory=70000
+NodeName=one NodeHostname=$controller NodeAddr=${address[one]}
+${address[two]:+NodeName=two NodeAddr=${address[two]}}
+PartitionName=test Nodes=ALL Default=YES State=UP
 CONF
-slurmctld -D >"$state/slurmctld.log" 2>&1 &
+echo "CgroupPlugin=cgroup/v1" >"$state/cgroup.conf"  # none is used, but slurmd would look for one, and fail
+on one slurmctld -D >"$state/slurmctld.log" 2>&1 &
 daemons+=($!)
-slurmd -D -N node >"$state/slurmd.log" 2>&1 &
-daemons+=($!)
+for host in "${!address[@]}"; do
+    on "$host" slurmd -D -N "$host" >"$state/$host.log" 2>&1 &
+    daemons+=($!)
+done
 for _ in {1..100}; do
-    if [[ $(sinfo --noheader --format=%T 2>/dev/null) == idle ]]; then
-        "$@"
+    if [[ $(on one sinfo --noheader --format=%T 2>/dev/null) == idle ]]; then
+        (on one "$@")
         exit
     fi
     sleep 0.2
