@@ -16,6 +16,16 @@ export PATH=$venv/bin:$PATH
 
 unset INSH_SERIAL  # sbatch passes it on from the shell, where it may have been needed
 
+# Killed MPICH ranks leave shared memory behind, named after the job and step. A restart has the same ids, and would
+# hang or die on it in MPI_Init. So remove what this user owns and no process has mapped.
+if [[ ${SLURM_RESTART_COUNT:-0} -gt 0 ]]; then
+    # shellcheck disable=SC2016  # for the shell on each node
+    srun --mpi=none --ntasks="${SLURM_JOB_NUM_NODES:-1}" --ntasks-per-node=1 bash -c '
+        for file in /dev/shm/mpich_{shm,vci}_*; do
+            if [[ -O $file ]] && ! grep -qsF "$file" /proc/[0-9]*/maps; then rm -f "$file"; fi
+        done'
+fi
+
 # insh on every task of the allocation.
 insh_on_all_tasks() {
     local restarts=${SLURM_RESTART_COUNT:-0} argument arguments=()
@@ -23,8 +33,6 @@ insh_on_all_tasks() {
         # SLURM may restart any job, and --overwrite would then throw away the work done so far.
         [[ $argument == --overwrite && $restarts -gt 0 ]] || arguments+=("$argument")
     done
-    # MPICH names its shared memory after this id. By default a restart reuses it, and trips over what a kill left.
-    local -x SLURM_PMI2_PMI_JOBID=${SLURM_JOB_ID:-0}.$restarts.$RANDOM
     # Without --wait, the survivors of a killed rank would idle until the time limit.
     srun --mpi="$INSH_SRUN_MPI" --wait=10 "$venv/bin/python" -m insh_mpi "${arguments[@]}"
 }

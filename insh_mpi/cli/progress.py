@@ -71,7 +71,8 @@ class Progress(Observer):
         self._first = self._first or (now, share)
         left = ""
         if share > self._first[1]:
-            left = f", about {clock((now - self._first[0]) * (1 - share) / (share - self._first[1]))} left"
+            seconds = (now - self._first[0]) * (1 - share) / (share - self._first[1])
+            left = f", about {clock(max(seconds, self._soonest_end - now))} left"
         if self._bar:
             filled = round(_BAR_WIDTH * share)
             self._draw(f"[{'#' * filled}{'.' * (_BAR_WIDTH - filled)}] generation {number + 1}, best {best:.5g}{left}")

@@ -19,6 +19,7 @@ from .model import Model
 from .prior import Draws, Prior
 
 _BLOCK_VALUES = 16384  # keeps a model's temporary arrays in cache
+_DRAWS_A_PARAMETER, _MOST_VALUES = 4, 2**19
 _ROUNDING = 1e-9
 _SOLVER_ERROR = 0.01  # as a share of the largest mean
 
@@ -167,7 +168,8 @@ class MeanModel(Model):
         return [self._checked(x, mean, design, draws) for x, mean in zip(self.likelihood.families, means, strict=True)]
 
     def draws_at_once(self, design: Floats, draws: Draws) -> int:
-        return _BLOCK_VALUES // len(design)
+        """A call also has a fixed cost, which grows with the parameters."""
+        return max(_BLOCK_VALUES // len(design), min(_DRAWS_A_PARAMETER * self.prior.size, _MOST_VALUES // len(design)))
 
     def state(self, design: Floats, draws: Draws) -> Floats:
         state, failures = np.empty((self.channels, len(draws), len(design))), self.tally[2]

@@ -16,7 +16,7 @@ from ..inputs.table import Table
 from .model import Model
 from .prior import Draws, Prior
 
-_DIRECT_SIMULATIONS = (300_000, 3_000_000)  # in a run
+_DIRECT_SIMULATIONS = (300_000, 3_000_000)  # datasets in a run
 
 
 class Simulator(Model):
@@ -41,6 +41,7 @@ class Simulator(Model):
         self._vectorized = table.flag("vectorized", True)
         self.is_costly = self.solves_in_scores = not self._vectorized
         self._prior, self._probe, self._example = prior, space.calls(probe)[0][1], prior.examples[:1]
+        self._subjects = space.subjects_in(probe)
         self.has_likelihood = log_likelihood is not None
 
     def output(self, design: Floats, draws: Draws) -> Floats:
@@ -61,7 +62,8 @@ class Simulator(Model):
         return time.perf_counter() - started
 
     def planned_solves(self) -> tuple[int, int]:
-        return _DIRECT_SIMULATIONS
+        least, most = _DIRECT_SIMULATIONS
+        return least * self._subjects, most * self._subjects
 
     def _each_draw(self, factors: dict[str, Floats], draws: Draws, rng: np.random.Generator) -> list[Floats]:
         """A draw at which the function raises gets NaN."""

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import UnusableOutputError
+from ..errors import InputError, RunError, UnusableOutputError
 from ..search.batch import Batch
 from ..search.planned import Planned, planned_ending, planned_search
 from ..seeds import Purpose, stream
@@ -28,12 +28,33 @@ _MANY_VALUES = 1500  # points × factors × parameters
 _MANY_SUBJECTS, _MANY_SAMPLES = 5000, 100_000
 _MANY_SCORES, _MANY_RESCORINGS = 5000, 500
 _MOST_UNASKED = (2**13, 2**17)  # samples and inner draws
-_FEW_DATASETS = 8
+_FEW_DATASETS, _TIMED_DRAWS = 8, 512
+_SOME_SUBJECTS = 100
 _FIRST_TRIAL, _GROWTH = (2, 4096), 4  # samples and inner draws
-_TRIAL_SECONDS = 0.2
+_MARGIN = 2  # for timings so short, and for pilots on another design than the best
+_TRIAL_SECONDS = 0.4
 _FASTER_THAN_LINEAR = 1.3  # a power that noise in two timings would hardly give
-_WORTH_TELLING = 60.0  # seconds
+_WORTH_TELLING = 120.0  # seconds
 _UNITS = (("years", 365.25 * 86400), ("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
+
+
+def tell_if_slow_to_check(study: CheckedStudy, ranks: int, observer: Observer) -> None:
+    """A simulator is called for each subject. With many, even the checks before a proper forecast take long."""
+    design, model = study.probes[0], study.model
+    subjects = study.space.subjects_in(design)
+    if not study.has_model or model.is_costly or model.has_derivatives or subjects < _SOME_SUBJECTS:
+        return
+    with model.untallied(), suppress(InputError, RunError):  # the checks report a faulty model
+        draws, started = study.prior.sample(_TIMED_DRAWS, stream(0, Purpose.CHECK, 34)), time.perf_counter()
+        model.output(design, draws)
+        each = (time.perf_counter() - started) / _TIMED_DRAWS
+        least, most = (each * calls for calls in model.planned_solves())
+        if most > _WORTH_TELLING * ranks:
+            observer.say(f"With {subjects:,} subjects to simulate, {_expect(least / ranks, most / ranks, ranks)}.")
+
+
+def _expect(least: float, most: float, ranks: int) -> str:
+    return f"expect roughly {_roughly(least)} to {_roughly(most)} on {ranks} rank{'s' * (ranks > 1)}"
 
 
 def look_ahead(plan: Plan, first: Batch, room: Room, ranks: int, observer: Observer) -> None:
@@ -71,10 +92,9 @@ def _surely_fits(study: CheckedStudy, first: Scoring, asked: int, points: int, r
 
 
 def is_large(study: CheckedStudy, design: Floats, parts: Sequence[Planned]) -> bool:
-    simulates_each_subject = not study.model.has_derivatives or study.population is not None
     return (
         design.size * (study.individual.prior.size if study.has_model else 1) > _MANY_VALUES
-        or (simulates_each_subject and study.space.subjects_in(design) > _MANY_SUBJECTS)
+        or (study.population is not None and study.space.subjects_in(design) > _MANY_SUBJECTS)
         or any(part.scoring.samples > _MANY_SAMPLES or part.scoring.inner > _MOST_UNASKED[1] for part in parts)
         or sum(part.least for part in parts) > _MANY_SCORES
     )
@@ -85,13 +105,13 @@ def tell_cost(study: CheckedStudy, design: Floats, parts: Sequence[Planned], ran
         return
     with study.model.untallied(), np.errstate(all="ignore"), suppress(UnusableOutputError, np.linalg.LinAlgError):
         each = {scoring: seconds_a_score(study, scoring, design) for scoring in {part.scoring for part in parts}}
-        least = sum(each[part.scoring] * math.ceil(part.least / ranks) for part in parts)
-        most = sum(each[part.scoring] * math.ceil(part.most / ranks) for part in parts)
+        least = sum(each[part.scoring] * math.ceil(part.least / ranks) for part in parts) / _MARGIN
+        most = sum(each[part.scoring] * math.ceil(part.most / ranks) for part in parts) * _MARGIN
         if most > _WORTH_TELLING:
             dearest = max(parts, key=lambda part: each[part.scoring] * part.most)
-            whole = " to ".join(dict.fromkeys((_roughly(least), _roughly(most))))
+            observer.expect(least)
             observer.say(
-                f"At this size, expect roughly {whole} on {ranks} rank{'s' * (ranks > 1)}. "
+                f"At this size, {_expect(least, most, ranks)}. "
                 f"Most goes to scores by {dearest.scoring}, of about {_roughly(each[dearest.scoring])} each."
             )
 

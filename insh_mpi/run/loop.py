@@ -24,18 +24,18 @@ from ..search.batch import Batch, Scored, drive
 from ..search.explain import explain
 from ..search.methods import judge, start_search
 from ..search.pool import Outcome
-from ..study.fingerprint import unrepeatable
+from ..study.fingerprint import main_function, unrepeatable
 from ..study.study import CheckedStudy
 from ..utility.design_notes import design_notes
 from ..utility.estimability import require_enough_points
 from ..utility.preflight import preflight
-from .forecast import look_ahead
+from .forecast import look_ahead, tell_if_slow_to_check
 from .memory import Room, room_left
 from .observer import Observer
 from .parallel import Team
 from .plan import Plan
 from .recorder import Recorder
-from .sameness import Held, check_same_on_all_ranks, check_same_run
+from .sameness import Held, OutputsAt, check_same_on_all_ranks, check_same_run
 from .stopping import Stop, slurm_seconds_left
 from .workshop import Workshop
 from .world import World
@@ -101,6 +101,7 @@ class _Leader:
         self._resuming = self._path.exists() and not launch.overwrite
         self._workshop = Workshop(plan.study, plan.seed, observer, team)
         self._recorder: Recorder | None = None
+        self._rank_notes: list[str] = []
         self._since, self._earlier = stop.started, 0.0  # of the time that no generation has taken on yet
         if launch.walltime is not None:
             stop.limit(launch.walltime, "the wall time", since_start=True)
@@ -152,10 +153,11 @@ class _Leader:
             return
         if not self._resuming:  # a costly model's cost is told before it is solved again
             self._workshop.announce()
-        own = Held.of(self._plan, self._plan.fingerprint["outputs"])
+        own = Held.of(self._plan)
         self._observer.working("waiting for the other ranks")
         others, rooms = zip(*self._team.roll_call(), strict=True)
-        for note in check_same_on_all_ranks(self._plan.study.recipe.origin, own, others):
+        self._rank_notes = check_same_on_all_ranks(self._plan, own, others)
+        for note in self._rank_notes:
             self._observer.note(note)
         self._room = min(self._room, *rooms)
 
@@ -199,6 +201,7 @@ class _Leader:
         if study.model.is_costly:
             self._open()
         self._workshop.prepare()
+        tell_if_slow_to_check(study, self._team.size, observer)
         observer.working("checking the model")
         notes = preflight(study, study.probes)
         require_enough_points(study)
@@ -214,7 +217,7 @@ class _Leader:
         observer.checked(notes)
         self._costs: dict[int, float] = {}
         self._failed = 0
-        self._finish(recorder, self._generations(recorder, first), notes)
+        self._finish(recorder, self._generations(recorder, first), notes + self._rank_notes)
 
     def _score(self, batch: Batch, first: int = 0) -> Scored:
         if self._stop.due():
@@ -260,6 +263,9 @@ class _Leader:
         self._observer.rescoring(len(outcome.finalists))
         verdict = drive(judge(self._plan.study, self._plan.settings, outcome.finalists), self._score)
         study, design = self._plan.study, verdict.finalists.designs[verdict.winner]
+        if self._team.size > 1 and (key := main_function(study)) in self._plan.fingerprint["outputs"]:
+            job = OutputsAt(design, key)
+            job.check(study.recipe.origin, self._workshop.on_every_rank(job))
         notes = [*verdict.estimate.warnings, *design_notes(study, design), *outcome.notes, *early_notes]
         if self._failed:
             notes.append(f"{self._failed:,} designs failed (NaN or an impossible value) and were never selected.")

@@ -2,6 +2,7 @@
 
 import os
 import resource
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +14,7 @@ from ..utility.estimator import Scoring
 
 _OWN, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 _MEGABYTE = 2**20
+_COMPILER_SPACE = 400 * _MEGABYTE  # addresses that numba takes when a kernel is first needed
 # Each limit on one process, with the figure in /proc that counts against it.
 _ULIMITS = ((resource.RLIMIT_AS, "VmSize", "ulimit -v"), (resource.RLIMIT_DATA, "VmData", "ulimit -d"))
 
@@ -48,6 +50,8 @@ def room_left(ranks_here: int = 1) -> Room:
         Room(size / ranks_here - used.get("RssAnon", 0), f"{name} ({_shown(size)} on {os.uname().nodename}{shared})")
         for size, name in _shared_limits(ranks_here)
     ]
+    if "numba" not in sys.modules and "VmSize" in used:
+        used["VmSize"] += _COMPILER_SPACE
     for kind, figure, name in _ULIMITS:
         if (size := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             rooms.append(Room(size - used.get(figure, 0), f"{name} ({_shown(size)})"))

@@ -28,6 +28,7 @@ class Observer:
         self._mute = os.environ.get("INSH_PROGRESS") == "none"
         self._started = self._spoke = time.monotonic()
         self._patience, self._doing, self._step_ends = _FIRST_SILENCE, "starting", 0.0
+        self._soonest_end = 0.0
         self._lock = threading.RLock()
 
     def say(self, text: str) -> None:
@@ -42,6 +43,10 @@ class Observer:
     def working(self, doing: str, done: int = 0, total: int = 0, seconds_left: float = 0.0) -> None:
         self._doing = f"{doing}: {done:,} of {total:,} saved" if total else doing
         self._step_ends = time.monotonic() + seconds_left
+
+    def expect(self, seconds: float) -> None:
+        """The least that the whole work will take from now."""
+        self._soonest_end = time.monotonic() + seconds
 
     @property
     def _status(self) -> str:

@@ -8,10 +8,16 @@ from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any
 
+import numpy as np
+
+from ..arrays import Floats
+from ..crew import Done
 from ..errors import InputError
 from ..history.reader import History
 from ..inputs.capture import is_captured_code
-from ..study.fingerprint import changed_functions, differing, outputs_now
+from ..seeds import Purpose, stream
+from ..study.fingerprint import changed_functions, differing, outputs_at
+from ..study.study import CheckedStudy
 from ..version import __version__
 from .plan import Plan
 from .world import OWN_COMM
@@ -21,6 +27,7 @@ _UNUSED = ("description", "presets")
 _OF_RANK_0_ALONE = ("search", "seed")  # the other ranks only score
 _ORDERED_TABLES = ("prior", "random", "design.factors")
 _MOST_LISTED = 5
+_TRIAL_POINTS, _TRIAL_DESIGNS = 192, 64
 _MOST_CHARACTERS = 200  # of two values that are both shown
 _ROUNDING = 1e-9  # of settings that a script works out, on another kind of processor
 
@@ -91,19 +98,25 @@ class Held:
     failures: dict[str, str]
 
     @staticmethod
-    def of(plan: Plan, outputs: dict[str, list[float]] | None = None) -> "Held":
+    def of(plan: Plan) -> "Held":
         digests = {name: hashlib.sha256(text.encode(errors="replace")).hexdigest() for name, text in plan.files.items()}
         # Each node may have its copy of a file in a folder of its own.
         study = {key: _without_folders(x, digests) for key, x in plan.resolved.items() if key not in _OF_RANK_0_ALONE}
-        failures: dict[str, str] = {}
         return Held(
             os.uname().nodename,
             study | {"the version of insh-mpi": __version__},
             {key: plan.resolved[key] for key in _OF_RANK_0_ALONE},
             {_without_folders(name, digests): digest for name, digest in digests.items()},
-            outputs_now(plan.study, failures) if outputs is None else outputs,
-            failures,
+            *outputs_at(plan.study, _trial_designs(plan.study)),
         )
+
+
+def _trial_designs(study: CheckedStudy) -> Floats:
+    """Copies may differ in a small part of a factor's range, so a cheap model is tried at many points."""
+    count = min(_TRIAL_POINTS // study.space.points, _TRIAL_DESIGNS) if study.model.fresh_draws_are_cheap else 0
+    if count <= len(study.probes):
+        return study.probes[: max(1, count)]
+    return study.space.random(count, stream(0, Purpose.CHECK, 36), study.starts)
 
 
 def _without_folders(value: Any, files: Mapping[str, str]) -> Any:
@@ -116,14 +129,14 @@ def _without_folders(value: Any, files: Mapping[str, str]) -> Any:
     return value
 
 
-def check_same_on_all_ranks(origin: str, own: Held, others: Sequence[Held]) -> list[str]:
+def check_same_on_all_ranks(plan: Plan, own: Held, others: Sequence[Held]) -> list[str]:
     """Refuses ranks whose scores could differ from rank 0's. Returns notes on differences that leave them alike."""
-    problems = {rank: found for rank, held in enumerate(others, 1) if (found := _differences(own, held))}
+    problems = {rank: found for rank, held in enumerate(others, 1) if (found := _differences(plan, own, held))}
     if problems:
         rank, count = min(problems), len(problems)
         more = f" {count} ranks in all differ from rank 0." if count > 1 else ""
         raise InputError(
-            f"{origin}: rank {rank} on {others[rank - 1].host} holds another study than rank 0 on "
+            f"{plan.study.recipe.origin}: rank {rank} on {others[rank - 1].host} holds another study than rank 0 on "
             f"{own.host}: {_listed(problems[rank])}.{more} Give every rank the same files and values. {OWN_COMM}"
         )
     notes = {}
@@ -139,11 +152,36 @@ def check_same_on_all_ranks(origin: str, own: Held, others: Sequence[Held]) -> l
     return list(notes.values())
 
 
-def _differences(own: Held, held: Held) -> list[str]:
+def _differences(plan: Plan, own: Held, held: Held) -> list[str]:
     found = _changed_settings(held.study, own.study, "is {} there and {} on rank 0", "differs", _ROUNDING)
     # A script's function may name its rank, as for a scratch folder, so it is judged by its outputs.
     found += [f"{name} differs" for name in _changed_files(held.digests, own.digests) if not is_captured_code(name)]
     return found or [
         held.failures.get(key) or f"{key} returns other values, so something that it uses differs"
         for key in differing(own.outputs, held.outputs)
+        if key in plan.fingerprint["outputs"]
     ]
+
+
+@dataclass(frozen=True, eq=False)
+class OutputsAt:
+    """A job with one task a rank. A search seeks out any place where one rank's copy of a model promises more."""
+
+    design: Floats
+    function: str  # its key in the study
+
+    def key(self) -> bytes:
+        return repr(("outputs", self.function)).encode() + self.design.tobytes()
+
+    def run(self, study: CheckedStudy, task: Floats) -> tuple[Floats, str]:
+        with study.model.untallied():
+            return np.array(outputs_at(study, self.design[None])[0][self.function]), ""
+
+    def check(self, origin: str, by_rank: Sequence[Done]) -> None:
+        for rank, done in enumerate(by_rank):
+            if differing({self.function: by_rank[0].values.tolist()}, {self.function: done.values.tolist()}):
+                raise InputError(
+                    f"{origin}: at the design found, {self.function} returns other values on rank {rank} than on rank "
+                    "0, so something that it uses differs, and the search mixed two studies. Give every rank the same "
+                    f"files and values, and start again with --overwrite. {OWN_COMM}"
+                )

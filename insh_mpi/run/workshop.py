@@ -146,6 +146,11 @@ class Workshop(Crew):
             known.update(zip(rows, done, strict=True))
         return [known[row] for row in range(len(tasks))]
 
+    def on_every_rank(self, job: Job) -> list[Done]:
+        """One result a rank, and never a kept one."""
+        ranks = self._team.size
+        return self._deal(job, np.zeros((ranks, 1)), np.zeros(ranks), [], patient=True)
+
     def solve(self, job: Job, tasks: Floats, features: Floats, doing: str) -> list[Done]:
         if self._busy:
             return super().run(job, tasks, doing)

@@ -23,9 +23,13 @@ def fingerprint(study: CheckedStudy) -> dict[str, Any]:
     return inputs | {"outputs": {key: numbers for key, numbers in first.items() if _alike(numbers, second[key])}}
 
 
-def outputs_now(study: CheckedStudy, failures: dict[str, str]) -> dict[str, list[float]]:
-    """As in a fingerprint, from one call of each function. The errors of any that raise are put in `failures`."""
-    return _outputs(study, _inputs(study), failures)
+def outputs_at(study: CheckedStudy, designs: Floats) -> tuple[dict[str, list[float]], dict[str, str]]:
+    """Every value at a few draws, from one call a design; and the error of each function that raised."""
+    inputs, outputs, failures = _inputs(study), dict[str, list[float]](), dict[str, str]()
+    for design in designs:
+        for key, numbers in _all_outputs(study, inputs | {"design": design}, failures).items():
+            outputs.setdefault(key, []).extend(numbers.tolist())
+    return outputs, failures
 
 
 def _inputs(study: CheckedStudy) -> dict[str, Any]:
@@ -54,14 +58,19 @@ def _alike(first: list[float], second: list[float]) -> bool:
     return len(first) == len(second) and np.allclose(first, second, rtol=_TOLERANCE, atol=scale)
 
 
+def main_function(study: CheckedStudy) -> str:
+    return study.model.key or "utility.function"
+
+
 def _function_keys(study: CheckedStudy) -> list[str]:
-    main = study.model.key or "utility.function"
-    return [main, "utility.quantity"] if study.utility.quantity else [main]
+    return [main_function(study), "utility.quantity"] if study.utility.quantity else [main_function(study)]
 
 
-def _outputs(
-    study: CheckedStudy, inputs: dict[str, Any], failures: dict[str, str] | None = None
-) -> dict[str, list[float]]:
+def _outputs(study: CheckedStudy, inputs: dict[str, Any]) -> dict[str, list[float]]:
+    return {key: x[:: len(x) // _KEPT_VALUES + 1].tolist() for key, x in _all_outputs(study, inputs, {}).items()}
+
+
+def _all_outputs(study: CheckedStudy, inputs: dict[str, Any], failures: dict[str, str]) -> dict[str, Floats]:
     design, function = np.array(inputs["design"]), study.utility.function
     values = {name: np.array(value) for name, value in inputs["values"].items()}
     draws = Draws.of_values(values)
@@ -80,7 +89,6 @@ def _outputs(
             numbers = np.nan_to_num(output(key).ravel(), posinf=0, neginf=0)
         except (InputError, RunError) as error:
             numbers = np.empty(0)  # the checks before a run report this properly
-            if failures is not None:
-                failures[key] = str(error)
-        outputs[key] = numbers[:: len(numbers) // _KEPT_VALUES + 1].tolist()
+            failures[key] = str(error)
+        outputs[key] = numbers
     return outputs

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 _EXACT_DRAWS = 64
 _SOFT_RIDGES = (1e-3, 1e-5)
-_LINEARITY_DRAWS, _LINEARITY_PROBES = 4, 6
+_LINEARITY_DRAWS, _LINEARITY_POINTS = 4, 64
 _LINEAR_SCREEN = 2  # draws; the fewest that give a standard error
 _LED_BY_PRIOR = (
     "the prior says more than this design does about {}, so the design may be poor, or singular, for an analysis "
@@ -94,8 +94,8 @@ class Laplace(Estimator):
         if cls.exchanges_points and study.model.pointwise and study.model.fresh_draws_are_cheap:
             trial = cls(study, Scoring(cls, 4 * _LINEARITY_DRAWS), study.space.points, stream(0, Purpose.CHECK, 35))
             with study.model.untallied(), suppress(RunError):
-                probes = (trial._roots(probe) for probe in study.probes[:_LINEARITY_PROBES])
-                roots = np.concatenate(list(probes), axis=-1)
+                probes = study.probes[: 1 + _LINEARITY_POINTS // study.space.points]
+                roots = np.concatenate([trial._roots(probe) for probe in probes], axis=-1)
                 if trial._same_at_every_draw(roots) and roots.any(axis=-1).all():
                     return _LINEAR_SCREEN
         return super().screen_size(study)

@@ -1,5 +1,6 @@
 """Run on every rank at once: mpirun -n 3 python -m pytest --with-mpi tests/mpi"""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -110,10 +111,23 @@ def test_ranks_that_hold_different_studies_are_refused(world):
             find_size(linear_gaussian(), points=points)
 
 
+@pytest.mark.parametrize(("width", "named"), [(0.1, "holds another study"), (1e-9, "at the design found")])
+def test_a_difference_in_a_small_part_of_the_range_is_found(world, width, named):
+    table = {"boost": 4.0 * (world.rank == 1)}
+
+    def mean(x, a):
+        return a * x * (1 + table["boost"] * (x > 1 - width))
+
+    model = {"mean": mean, "family": "normal", "additive_sd": 1}
+    with pytest.raises(InputError, match=named), warnings.catch_warnings(action="ignore"):
+        find_design(Study(model=model, prior={"a": normal(0, 1)}, design=one_factor(1, lower=0)))
+
+
 def test_differences_that_change_no_score_are_only_noted(world, recwarn):
     rank = world.rank
     result = find_design(study_of(lambda x: x[0] + 0 * rank, 5), seed=rank + 3)
-    notes = world.bcast(" ".join(str(note.message) for note in recwarn))
+    notes = " ".join(result.notes)
+    assert len(recwarn) == (0 if rank else 2)
     assert result.seed == 3
     assert "seed is 4 there and 3 on rank 0" in notes
     assert "uses other values or code on rank 1" in notes

@@ -8,10 +8,10 @@ import time
 from pathlib import Path
 
 import pytest
-from support import checked, insh
+from support import checked, insh, normal, one_factor
 
-from insh_mpi import InputError, evaluate, find_design, read_result
-from insh_mpi.run import forecast, memory
+from insh_mpi import InputError, Study, evaluate, find_design, read_result
+from insh_mpi.run import forecast, loop, memory
 from insh_mpi.run.stopping import slurm_seconds_left
 from insh_mpi.utility.estimator import Scoring
 from insh_mpi.utility.nested import Nested
@@ -92,11 +92,11 @@ def test_the_tightest_limit_is_shared_by_the_ranks_of_a_host(machine, files, tot
     assert named in room.limit
 
 
-def test_a_limit_on_address_space():
-    def limit():
-        resource.setrlimit(resource.RLIMIT_AS, (2 * GB, 2 * GB))
-
-    assert "ulimit -v" in insh("run", "pk-15", "--set", "utility.samples=2000000", status=2, preexec_fn=limit).stderr
+@pytest.mark.parametrize(("size", "samples"), [(2 * GB, 2_000_000), (6 * GB // 10, 2000)])
+def test_a_limit_on_address_space(size, samples):
+    """The smaller leaves no room for the compiler."""
+    options = {"env": {"INSH_SERIAL": "1"}, "preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_AS, (size, size))}
+    assert "ulimit -v" in insh("run", "logistic-6", "--set", f"utility.samples={samples}", status=2, **options).stderr
 
 
 @pytest.mark.parametrize(
@@ -120,7 +120,7 @@ def test_a_large_run_says_what_it_will_cost_before_it_searches(cli, monkeypatch)
     monkeypatch.setattr(forecast, "seconds_a_score", lambda study, scoring, design: scoring.samples / 1000)
     sizes = ("--set", "search={initial=2, generations=100001, keep=1, offspring=1, finalists=1, final_repeats=1}")
     log = cli("run", "pk-15", "--preset", "paper", *sizes, "--walltime", "0", status=75)[1]
-    assert log.index("roughly 5.8 days on 1 rank") < log.index("generation 1")  # 100,000 scores of 5 s
+    assert log.index("roughly 2.9 days to 12 days on 1 rank") < log.index("generation 1")  # 100,000 scores of 5 s
 
 
 @pytest.mark.parametrize(("fixed", "each"), [(0.0, 1e-7), (0.05, 1e-6), (0.5, 1e-8)])
@@ -146,4 +146,16 @@ def test_evaluate_says_what_many_repeats_will_cost(monkeypatch, capsys):
     monkeypatch.delenv("INSH_PROGRESS", raising=False)
     monkeypatch.setattr(forecast, "seconds_a_score", lambda *_: 3.0)
     evaluate("pk-15", [1, 5, 20], estimator="laplace", samples=4, repeats=200)
-    assert "roughly 10 minutes" in capsys.readouterr().err
+    assert "roughly 5 minutes to 20 minutes" in capsys.readouterr().err
+
+
+def test_a_simulator_with_many_subjects_says_its_cost_before_any_check(monkeypatch, capsys):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.delenv("INSH_PROGRESS", raising=False)
+    monkeypatch.setattr(loop, "preflight", interrupt)
+    model = {"simulate": lambda x, a, rng: rng.normal(a * x)}
+    with pytest.raises(KeyboardInterrupt):
+        find_design(Study(model=model, prior={"a": normal(0, 1)}, design=one_factor(2) | {"subjects": 10**6}))
+    assert "With 1,000,000 subjects to simulate, expect roughly" in capsys.readouterr().err

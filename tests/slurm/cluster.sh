@@ -23,10 +23,10 @@ on() {
     # shellcheck disable=SC2016  # for the inner shell
     exec ip netns exec "$network-$host" unshare --uts --ipc bash -ec '
         hostname "$0"
-        mount --bind "$1" /etc/hosts
+        mount --bind "$1/hosts" /etc/hosts
         mount --bind "$HOST_DISK.$0" "$HOST_DISK"
-        mount -t tmpfs tmpfs /dev/shm
-        exec "${@:2}"' "$host" "$state/hosts" "$@"
+        mount --bind "$1/memory.$0" /dev/shm
+        exec "${@:2}"' "$host" "$state" "$@"
 }
 
 # shellcheck disable=SC2317  # the trap calls it
@@ -44,7 +44,7 @@ trap stop EXIT
 unset HOST_DISK
 if ip netns add "$network-one" && ip netns add "$network-two"; then
     export HOST_DISK=$state/disk
-    mkdir "$HOST_DISK"{,.one,.two}
+    mkdir "$HOST_DISK"{,.one,.two} "$state"/memory.{one,two}
     echo "127.0.0.1 localhost" >"$state/hosts"
     ip link add cable netns "$network-one" type veth peer name cable netns "$network-two"
     for host in one two; do

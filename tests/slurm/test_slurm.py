@@ -1,6 +1,7 @@
 """The batch scripts, through real sbatch and srun, from folders with spaces in their names."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -16,6 +17,7 @@ from test_processes import SLOW_MODEL, SLOW_STUDY
 from insh_mpi import read_result
 
 pytestmark = pytest.mark.slurm
+MEMORY = r"/dev/shm/(mpich_shm_\w+)"
 TWO_HOSTS = ("--nodes=2", "--ntasks=4", "--ntasks-per-node=2")
 
 
@@ -58,17 +60,23 @@ def start_slowly(script, *arguments, options=()):
     return job
 
 
-def kill_ranks(job, *ranks):
-    """By the ids of that job's own processes."""
-    killed = 0
+def processes_of(job):
+    """Each rank's folder in /proc."""
+    found = {}
     for process in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):
-            variables = set((process / "environ").read_bytes().decode(errors="replace").split("\0"))
-            ours = {f"SLURM_JOB_ID={job}", f"SLURM_CONF={os.environ['SLURM_CONF']}"} <= variables
-            if ours and variables & {f"PMI_RANK={rank}" for rank in ranks}:
-                os.kill(int(process.name), signal.SIGKILL)
-                killed += 1
-    assert killed == len(ranks)
+            entries = (process / "environ").read_bytes().decode(errors="replace").split("\0")
+            variables = dict(entry.partition("=")[::2] for entry in entries)
+            ours = variables.get("SLURM_JOB_ID") == job and variables.get("SLURM_CONF") == os.environ["SLURM_CONF"]
+            if ours and "PMI_RANK" in variables:
+                found[int(variables["PMI_RANK"])] = process
+    return found
+
+
+def kill_ranks(job, *ranks):
+    processes = processes_of(job)
+    for rank in ranks:
+        os.kill(int(processes[rank].name), signal.SIGKILL)
 
 
 def log_after_restart(job):
@@ -129,9 +137,22 @@ def test_a_job_on_two_hosts_loses_one_and_resumes(host_disk, monkeypatch):
     monkeypatch.setenv("TMPDIR", host_disk)
     job = start_slowly("requeue", "my study.toml", "--out", "run.nc", "--overwrite", options=TWO_HOSTS)
     assert slurm("squeue", "--noheader", "--jobs", job, "--format=%N") == "one,two"
+    names = {
+        name for process in processes_of(job).values() for name in re.findall(MEMORY, (process / "maps").read_text())
+    }
+    left = [path for name in names for path in Path(host_disk).parent.glob(f"memory.*/{name}")]
+    assert {path.parent.name for path in left} == {"memory.one", "memory.two"}
     kill_ranks(job, 2, 3)
     log_after_restart(job)
+    assert not any(path.exists() for path in left)
     assert set(variables("run.nc", "ranks")[0]) == {4}
+
+
+@pytest.mark.costly(usually=0)
+def test_a_job_on_one_host_loses_a_rank_and_resumes():
+    job = start_slowly("requeue", "my study.toml", "--out", "run.nc", options=["--ntasks=4", "--nodes=1"])
+    kill_ranks(job, 3)
+    log_after_restart(job)
 
 
 def test_each_host_compiles_once_into_its_own_cache(host_disk, monkeypatch):
