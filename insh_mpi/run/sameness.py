@@ -113,7 +113,8 @@ class Held:
 
 def _trial_designs(study: CheckedStudy) -> Floats:
     """Copies may differ in a small part of a factor's range, so a cheap model is tried at many points."""
-    count = min(_TRIAL_POINTS // study.space.points, _TRIAL_DESIGNS) if study.model.fresh_draws_are_cheap else 0
+    is_cheap = study.model.fresh_draws_are_cheap and not study.model.is_costly
+    count = min(_TRIAL_POINTS // study.space.points, _TRIAL_DESIGNS) if is_cheap else 0
     if count <= len(study.probes):
         return study.probes[: max(1, count)]
     return study.space.random(count, stream(0, Purpose.CHECK, 36), study.starts)

@@ -66,7 +66,8 @@ def test_ranks_share_the_solves_and_get_the_same_history(cli):
     assert len(set(alone)) == len(alone) < 1500
     insh("run", "decay", "--out", "3.nc", ranks=3)
     ranks, inputs = zip(*solves(), strict=True)
-    assert sorted(inputs) == sorted(x for _, x in alone)
+    assert set(inputs) > {x for _, x in alone}
+    assert len(inputs) == len(alone) + 2 + 3  # which compare the ranks' models, first and last
     assert min(map(ranks.count, "012")) > len(ranks) / 5
     assert contents("1.nc") == contents("3.nc")
 
