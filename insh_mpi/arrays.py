@@ -58,3 +58,17 @@ def sorted_distinct(rows: Floats) -> tuple[Floats, Ints]:
     is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
     inverse[order] = is_new.cumsum() - 1
     return ordered[is_new], inverse
+
+
+def isotonic(values: Floats, weights: Floats) -> Floats:
+    """The nearest increasing values, by pooling adjacent violators. Importing SciPy's takes longer than all calls."""
+    pools: list[tuple[float, float, int]] = []
+    for mean, weight in zip(values.tolist(), weights.tolist(), strict=True):
+        count = 1
+        while pools and pools[-1][0] > mean:
+            earlier, its_weight, its_count = pools.pop()
+            weight, count = weight + its_weight, count + its_count
+            mean += (earlier - mean) * its_weight / weight
+        pools.append((mean, weight, count))
+    means, _, counts = zip(*pools, strict=True)
+    return np.repeat(means, counts)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Flags, Floats
+from ..arrays import Flags, Floats, isotonic
 from ..errors import UNREADABLE
 from ..inputs.table import Table, is_list
 
@@ -128,14 +128,12 @@ class Factor:
 
     def separate(self, values: Floats, latest: Floats, weights: Floats | None = None) -> Floats:
         """Project rows of values onto those that keep the gap. Each value keeps its column."""
-        from scipy.optimize import isotonic_regression
-
         order = np.argsort(values, axis=-1, kind="stable")
         offsets = self.gap * np.arange(values.shape[-1])
         # Without the gaps, the constraint is only that the values increase.
         levels = np.take_along_axis(values, order, -1) - offsets
         for row in np.flatnonzero((np.diff(levels) < 0).any(axis=-1)):
-            levels[row] = isotonic_regression(levels[row], weights=None if weights is None else weights[order[row]]).x
+            levels[row] = isotonic(levels[row], np.ones(len(offsets)) if weights is None else weights[order[row]])
         placed = np.minimum(self.snap(np.clip(levels, self.lower, self.upper - offsets[-1]) + offsets), latest)
         if len(self.starts) > 1:  # snapping may have closed a gap again
             for point in range(1, placed.shape[-1]):

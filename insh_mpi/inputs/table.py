@@ -1,6 +1,7 @@
 """Typed, checked access to one table of a study, with errors that name the file and the key."""
 
 import math
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NoReturn
 
@@ -132,8 +133,9 @@ class Table:
 
 
 def match_name(wanted: str, names: Iterable[str]) -> str | None:
-    """The name itself or, failing that, the only one that differs from it in letter case."""
-    alike = [name for name in names if name.lower() == wanted.lower()]
+    """The name itself or else the only one that differs from it in letter case, or in how accents are stored."""
+    folded = unicodedata.normalize("NFC", wanted).lower()
+    alike = [name for name in names if unicodedata.normalize("NFC", name).lower() == folded]
     if wanted in alike:
         return wanted
     return alike[0] if len(alike) == 1 else None

@@ -15,6 +15,7 @@ _PLAIN_PAIRS = 2**16
 _FEW_COLUMNS = 256
 _FLOAT32_REACH = 5e4  # terms this large are rounded by about 1e-3, which averages out over the rows
 _DROPPED_TERM = 1e-4
+_WORTH_REDUCING = 2**26  # products; fewer take less time than the SVD
 _IMPOSSIBLE = -1e29
 _LOG2_E = 1 / math.log(2)
 
@@ -92,7 +93,7 @@ def summarise_pairs(
     if not compiled or len(columns) <= _FEW_COLUMNS or row_sizes @ column_sizes > _FLOAT32_REACH:
         summary = summarise_blocks(len(rows), lambda part: rows[part] @ columns.T + offsets, marks, features)
     else:
-        if len(rows) > 16 * rows.shape[1] > 128:
+        if len(rows) > 16 * rows.shape[1] > 128 and rows.size * len(columns) > _WORTH_REDUCING:
             rows, columns = _low_rank(rows, columns)
         summary = _summarise_compiled(rows, columns, offsets, marks, features)
     summary.log_evidence += row_shifts

@@ -13,17 +13,35 @@ from ..arrays import Floats, Ints
 from .distributions import Interpolated
 
 _NORMAL_VARIANCE = 1e4  # above this, the skew-corrected normal quantile is off by one count in under 0.1% of draws
+_FEW_TRIALS = 100
 
 CountFunction = Callable[[Floats, Ints], Floats]
 
 
 def binomial_quantile(uniform: Floats, trials: Floats, probability: Floats) -> Floats:
     n, p = trials.ravel(), probability.ravel()
+    if n.max(initial=0) <= _FEW_TRIALS:
+        return _by_adding_up(uniform.ravel(), n, p).reshape(uniform.shape)
     return _quantile(
         uniform,
         (n * p, n * p * (1 - p), 1 - 2 * p, n),
         lambda k, at: special.bdtr(k, n[at].astype(np.int64), p[at]),
     )
+
+
+def _by_adding_up(level: Floats, trials: Floats, probability: Floats) -> Floats:
+    """Term by term, for the rarer of success and failure."""
+    flipped = probability > 0.5
+    rarer, left = np.where(flipped, 1 - probability, probability), np.where(flipped, 1 - level, level)
+    term, odds, count = (1 - rarer) ** trials, rarer / (1 - rarer), np.zeros(len(level))
+    for k in range(int(trials.max(initial=0))):
+        left -= term
+        if not (beyond := left > 0).any():
+            break
+        count += beyond
+        term *= odds * (trials - k) / (k + 1)
+    count = np.minimum(count, trials)  # rounding can leave a little over
+    return np.where(flipped, trials - count, count)
 
 
 def poisson_quantile(uniform: Floats, mean: Floats) -> Floats:

@@ -12,6 +12,7 @@ from ..model.prior import LATENT_STEP, Draws, Prior
 from .chart import Chart
 
 _DESIGN_STEP = 1e-5
+_STACKED_POINTS = 64
 
 
 class Stencil:
@@ -46,15 +47,26 @@ class Stencil:
 
 
 def pointwise_slopes(
-    space: Space, ruler: Ruler, design: Floats, value: Floats, value_at: Callable[[Floats], Floats]
+    space: Space,
+    ruler: Ruler,
+    design: Floats,
+    value: Floats,
+    value_at: Callable[[Floats], Floats],
+    stacks: bool = False,
 ) -> Floats:
-    """(point, factor): derivatives of one value a point, each of which depends on its own point alone."""
-    slopes = np.zeros_like(design)
+    """(point, factor): derivatives of one value a point, each of which depends on its own point alone.
+
+    If `value_at` takes `stacks` of designs, a small one needs one call, whose fixed cost is most of the work.
+    """
+    slopes, smooth = np.zeros_like(design), [k for k, factor in enumerate(space.factors) if factor.smooth]
     steps = np.maximum(_DESIGN_STEP * ruler.lengths(design), 4 * np.spacing(np.abs(design)))
-    for k, factor in enumerate(space.factors):
-        if factor.smooth:
-            ahead, moved = design[:, k] + steps[:, k], design.copy()
-            top = factor.upper if factor.discrete else factor.floor(ahead)
-            moved[:, k] = np.where(ahead <= top, ahead, design[:, k] - steps[:, k])
-            slopes[:, k] = (value_at(moved) - value) / (moved[:, k] - design[:, k])
+    moved = np.tile(design, (len(smooth), 1, 1))
+    for copy, k in zip(moved, smooth, strict=True):
+        factor, ahead = space.factors[k], design[:, k] + steps[:, k]
+        top = factor.upper if factor.discrete else factor.floor(ahead)
+        copy[:, k] = np.where(ahead <= top, ahead, design[:, k] - steps[:, k])
+    together = stacks and space.one_arm is space and 0 < len(smooth) * len(design) <= _STACKED_POINTS
+    values = [value_at(points) for points in ([np.concatenate(moved)] if together else moved)]
+    for copy, there, k in zip(moved, np.reshape(values, (-1, len(design))), smooth, strict=True):
+        slopes[:, k] = (there - value) / (copy[:, k] - design[:, k])
     return slopes

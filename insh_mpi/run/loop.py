@@ -19,7 +19,6 @@ from ..history.solves import SolveFile, solves_path
 from ..history.worth import as_json
 from ..inputs.capture import NOT_KEPT
 from ..posterior.detail import ruler_of
-from ..quasi_random import sobol
 from ..search.batch import Batch, Scored, drive
 from ..search.explain import explain
 from ..search.methods import judge, start_search
@@ -79,14 +78,7 @@ def run(make_plan: Callable[[], Plan], launch: Launch, world: World, observer: O
 
 def _prepare_worker(make_plan: Callable[[], Plan], team: Team) -> tuple[CheckedStudy, tuple[Held, Room]]:
     plan = make_plan()
-    return plan.study, (Held.of(plan), _warmed_up(plan.study, team))
-
-
-def _warmed_up(study: CheckedStudy, team: Team) -> Room:
-    """All ranks do the slow imports at once, and then see what memory is left."""
-    if study.model.fresh_draws_are_cheap:
-        sobol(1, 1, np.random.default_rng(0))
-    return room_left(team.ranks_here)
+    return plan.study, (Held.of(plan), room_left(team.ranks_here))
 
 
 class _Leader:
@@ -148,7 +140,7 @@ class _Leader:
 
     def _call_the_roll(self) -> None:
         """See that all ranks hold this study, and learn how much memory the poorest has."""
-        self._room = _warmed_up(self._plan.study, self._team)
+        self._room = room_left(self._team.ranks_here)
         if self._team.size == 1:
             return
         if not self._resuming:  # a costly model's cost is told before it is solved again

@@ -10,12 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, blocks
 from ..posterior.detail import ruler_of
 from ..study.study import CheckedStudy
 from ..utility.choose import cheap_scoring, choose_scoring, opening_scoring
 from ..utility.estimator import Scoring
 from ..utility.pilots import Pilots
+from ..utility.quasi import Quasi
 from . import moves, sizes
 from .batch import Work
 from .doubts import Evidence, doubts
@@ -28,9 +29,10 @@ _FIRST_RETEST = 100  # as a number of draws, past those of the stages
 
 def adaptive_search(study: CheckedStudy, settings: AdaptiveSettings, rng: np.random.Generator) -> Work[Outcome]:
     ladder = _Ladder(study, settings, rng)
-    pool = yield from ladder.first_stage()
-    for draws, scoring in enumerate(ladder.later_scorings(pool.designs[0]), 1):
-        pool = yield from ladder.next_stage(scoring, draws, pool)
+    first = yield from ladder.first_stage()
+    pool = yield from ladder.later_stages(first)
+    if better := (yield from ladder.put_off_searches(first)):
+        pool = yield from ladder.later_stages(better)
     pool = yield from ladder.try_single_moves(pool)
     reasons = ladder.doubts(pool)
     return Outcome(ladder.finalists(pool), ladder.evolution.survivors, not reasons, (*ladder.notes, *reasons))
@@ -55,6 +57,8 @@ class _Ladder:
         wanted = cheap and (study.utility.estimator in ("auto", cheap.estimator.name) or study.population)
         self._screen = cheap if wanted else None
         self._trusts_screen = self._screen is not None
+        may_be_replaced = self._trusts_screen and Quasi.has_gradient(study) and study.population is None
+        self._checks_screen_first = may_be_replaced and self._size > sizes.DEAR_SCREEN
         self._matters, self._small, self._nat, self._noisy = 0.0, 0.0, 0.0, True
         self._earlier_best: Pool | None = None
         self._evidence = Evidence()
@@ -81,23 +85,30 @@ class _Ladder:
             for count in (row.plain.at(self._size), row.refined)
         ]
         patience, survivors = row.patience or sizes.slow_patience(self._size), round(sizes.SURVIVORS * root_effort)
+        if row.refined and not estimator.is_cheap and self._size > sizes.LARGE:
+            patience = sizes.LARGE_PATIENCE
         tolerance = max(self._matters / row.fineness, estimator.resolution * self._nat) / root_effort
         return Stage(
             name, scoring, draws, survivors, offspring[0], offspring[1], estimator.gradient_steps, patience, tolerance
         )
 
-    def _fresh_start(self, stage: Stage, given: Floats) -> Work[tuple[Pool, Pool]]:
-        """Random designs as they were scored; and with the best of them refined, where that is possible."""
+    def _restart_steps(self, stage: Stage) -> int:
+        return round(stage.steps * (1 if stage.scoring.estimator.is_cheap else sizes.restart_length(self._size)))
+
+    def _fresh_start(self, stage: Stage, given: Floats, until: float = np.inf) -> Work[tuple[Pool, Pool]]:
+        """Random designs as they were scored; and with the best of them refined, unless the first half pass `until`."""
         evolution, designs = self.evolution, self._random(self._more(sizes.RANDOM_STARTS.at(self._size)))
         scored = yield evolution.score(stage, np.concatenate([given, designs]))
         drawn = pool = Pool.founded(scored)
         self._noisy = bool(np.nanmax(scored.standard_error) > 0)
         if stage.refined:
-            best, steps = (
-                evolution.select(pool, stage.survivors),
-                stage.steps * (1 if stage.scoring.estimator.is_cheap else 2),
-            )
-            pool |= Pool.of((yield evolution.score(stage, best.designs, best.evaluations, steps, RESTART_RATE)))
+            best = evolution.select(pool, stage.survivors)
+            steps = self._restart_steps(stage)
+            for rows in blocks(len(best), len(best) if until == np.inf else -(-len(best) // 2)):
+                if rows.start and pool.utility[0] > until:
+                    break
+                batch = evolution.score(stage, best.designs[rows], best.evaluations[rows], steps, RESTART_RATE)
+                pool |= Pool.of((yield batch))
         return drawn, pool
 
     def first_stage(self) -> Work[Pool]:
@@ -116,7 +127,9 @@ class _Ladder:
             self._calibrate(pool.utility[0], typical)
             if not 1e-9 * abs(typical) < self._matters < before / 2:
                 break
-        pool = yield from self._corroborated(stage, pool)
+        self._first_stage = stage
+        if not self._checks_screen_first:
+            pool = yield from self._corroborated(stage, pool)
         self._evidence.flat = pool.utility[0] - typical <= 2 * (sizes.CLOSE * self._small + self._luck(stage, pool))
         return pool
 
@@ -134,10 +147,10 @@ class _Ladder:
             agreeing = sum(utility >= close for utility in reached)
             if agreeing >= row.agreeing or len(reached) >= max(2, round(row.most * self._settings.effort**0.5)):
                 break
-            if evolution.generations_left < 3:
+            if evolution.generations_left < 4:
                 break
             evolution.held = pool
-            _, rival = yield from self._fresh_start(stage, self._study.starts[:0])
+            _, rival = yield from self._fresh_start(stage, self._study.starts[:0], close)
             rival = yield from evolution.run(stage, rival, until=close)
             reached.append(float(rival.utility[0]))
             self._other_ends.append(rival.designs[:1])
@@ -149,7 +162,20 @@ class _Ladder:
         self._evidence.ends, self._evidence.agreeing = reached, agreeing
         return pool
 
-    def later_scorings(self, best: Floats) -> list[Scoring]:
+    def put_off_searches(self, first: Pool) -> Work[Pool | None]:
+        """The independent searches on a cheap score that has passed its check. None unless they did better."""
+        if not (self._checks_screen_first and self._trusts_screen):
+            return None
+        last_stage, pool = self._last_stage, (yield from self._corroborated(self._first_stage, first))
+        self._last_stage = last_stage
+        return pool if pool.utility[0] > first.utility[0] + self._first_stage.tolerance else None
+
+    def later_stages(self, pool: Pool) -> Work[Pool]:
+        for draws, scoring in enumerate(self._later_scorings(pool.designs[0]), 1):
+            pool = yield from self._next_stage(scoring, draws, pool)
+        return pool
+
+    def _later_scorings(self, best: Floats) -> list[Scoring]:
         rungs = _rungs(self._study, choose_scoring(Pilots(self._study, best)))
         if (
             self._screen
@@ -159,7 +185,7 @@ class _Ladder:
             return rungs
         return rungs[1:] if self._noisy else []
 
-    def next_stage(self, scoring: Scoring, draws: int, pool: Pool) -> Work[Pool]:
+    def _next_stage(self, scoring: Scoring, draws: int, pool: Pool) -> Work[Pool]:
         evolution = self.evolution
         stage = self._last_stage = self._stage("refine", scoring, draws, "confirm" if self._trusts_screen else "settle")
         approximate = self._screen is not None and draws == 1 and not scoring.estimator.is_cheap
@@ -206,16 +232,18 @@ class _Ladder:
             f"The cheap score proved unreliable here, so the search was redone with {scoring.estimator.name}."
         )
         stage = self._stage("search", scoring, draws, "explore")
-        starts = self._more(sizes.refined_restarts(self._size) * scoring.estimator.search_share)
         if not stage.refined:
             pool = yield from self.evolution.run(
                 stage, pool | (yield from self._fresh_start(stage, pool.designs[:0]))[1]
             )
             return (yield from self._corroborated(stage, pool))
         # Each start is refined on its own, so those that did not come from the first are independent searches too.
-        designs = np.concatenate([pool.designs[:1], *self._other_ends, self._random(starts)])
+        starts = self._more(sizes.refined_starts(self._size) * scoring.estimator.search_share)
+        designs = np.concatenate([pool.designs[:1], *self._other_ends, self._random(max(1, starts - 1))])
         parents = np.r_[pool.evaluations[0], np.full(len(designs) - 1, -1)]
-        refined = Pool.founded((yield self.evolution.score(stage, designs, parents, 2 * stage.steps, RESTART_RATE)))
+        refined = Pool.founded(
+            (yield self.evolution.score(stage, designs, parents, self._restart_steps(stage), RESTART_RATE))
+        )
         pool = yield from self.evolution.run(stage, pool | refined)
         return (yield from self._corroborated(stage, pool, refined.utility[1:2].tolist()))
 

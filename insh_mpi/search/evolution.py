@@ -106,7 +106,7 @@ class Evolution:
         """The best design with one point moved, in many ways. A smaller score picks those worth the stage's own."""
         designs, parent = self._offspring(pool[:1], count, moves.SINGLE, 1)[0], int(pool.evaluations[0])
         if len(designs) > 2 * _WORTH_A_LOOK and stage.scoring.estimator.trial_share < 1:
-            trial = replace(stage, name="test", scoring=stage.scoring.scaled(stage.scoring.estimator.trial_share))
+            trial = replace(stage, name="test", scoring=stage.scoring.estimator.for_trials(stage.scoring))
             designs = Pool.of((yield self.score(trial, designs, parent))).designs[:_WORTH_A_LOOK]
         if not len(designs):
             return pool[:0]

@@ -1,6 +1,6 @@
 """Refinement of one design, run on whichever rank scores it. No step takes a point across a jump."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -20,6 +20,7 @@ from .exchange import Exchanger, candidate_points
 
 _MOMENTUM, _MEMORY = 0.8, 0.98
 _FINAL_RATE = 0.03  # of the first
+_LONG = 0.008  # a stride, on the ruler, for which rough slopes will do
 _NARROWING = 10  # of the first stride, from one softened score to the next
 _SETTLED = 1e-6  # nats in a quasi-Newton step
 _MOST_EXCHANGED = 3e8  # draws × parameters² × points × candidates, for a sweep of about a second
@@ -46,13 +47,14 @@ def refine(
     for version in (*climber.softened(), climber) if climber else (None,):
         bounds, polished = _bounds(space, jumps, space.free(design)), None
         if version and _is_a_box(space):
-            polished = _by_quasi_newton(
-                space, ruler, design, _in_own_periods(space, design, bounds), version.value_and_gradient, steps
-            )
+            box, is_goal = _in_own_periods(space, design, bounds), study.goal.by_fisher_information
+            polished = _by_quasi_newton(space, ruler, design, box, version.value_and_gradient, steps * (1 + is_goal))
         if polished is not None and space.rule_holds(polished):
             design = polished
         else:
-            design = _by_adam(space, ruler, design, bounds, (version or estimator).gradient_source(rng), steps, rate)
+            rough, fine = ((version or estimator).gradient_source(rng, rough) for rough in (True, False))
+            strides = rate * _FINAL_RATE ** np.square(np.arange(1, steps + 1) / steps)
+            design = _by_adam(space, ruler, design, bounds, [(x, rough if x > _LONG else fine) for x in strides])
             rate /= _NARROWING
     return design
 
@@ -105,7 +107,12 @@ def _sorted(space: Space, free: Floats) -> tuple[Floats, Ints]:
 
 
 def _by_quasi_newton(
-    space: Space, ruler: Ruler, design: Floats, bounds: tuple[Floats, Floats], surface: Surface, steps: int
+    space: Space,
+    ruler: Ruler,
+    design: Floats,
+    bounds: tuple[Floats, Floats],
+    surface: Surface,
+    evaluations: int,
 ) -> Floats:
     """L-BFGS-B, for exact slopes within plain bounds."""
     from scipy import optimize
@@ -134,7 +141,7 @@ def _by_quasi_newton(
         ).ravel() / unit
 
     position, least, most = (scale * ruler.positions(x).ravel() for x in (np.clip(start, lower, upper), lower, upper))
-    options = {"maxfun": 2 * steps, "ftol": _SETTLED, "gtol": 0, "maxls": 6}
+    options = {"maxfun": evaluations, "ftol": _SETTLED, "gtol": 0, "maxls": 6}
     with suppress(UnusableOutputError):
         optimize.minimize(
             loss, position, jac=True, method="L-BFGS-B", bounds=optimize.Bounds(least, most), options=options
@@ -147,14 +154,12 @@ def _by_adam(
     ruler: Ruler,
     design: Floats,
     bounds: tuple[Floats, Floats],
-    gradient: Gradient,
-    steps: int,
-    rate: float,
+    steps: Sequence[tuple[float, Gradient]],
 ) -> Floats:
-    """Projected steps, which bear noisy slopes and any constraint."""
+    """Projected steps, which bear noisy slopes and any constraint. Each has its stride and its source of slopes."""
     position = allowed = space.free(design)
     mean, square = np.zeros_like(position), np.zeros_like(position)
-    for step in range(1, steps + 1):
+    for step, (stride, gradient) in enumerate(steps, 1):
         checkpoint()
         (whole, rows), lengths = _sorted(space, allowed), ruler.lengths(allowed)
         slope = _along_mixture(space, allowed, space.free_slopes(gradient(whole), rows)) * lengths
@@ -164,7 +169,6 @@ def _by_adam(
         square += (1 - _MEMORY) * (slope**2 - square)
         size = np.sqrt(square / (1 - _MEMORY**step))
         size += 1e-4 * size.max() + 1e-300
-        stride = rate * _FINAL_RATE ** ((step / steps) ** 2)
         position = np.clip(ruler.shifted(position, stride * mean / (1 - _MOMENTUM**step) / size), *bounds)
         # Projecting in Adam's own metric lets a cluster of points follow the sum of their slopes.
         weights = size / size.max() * (lengths.min(axis=0) / lengths) ** 2

@@ -58,6 +58,9 @@ CLOSE = 2.5  # small differences within which two searches agree: 0.01 nats
 TOO_MUCH_MISSED = 0.02  # of each posterior, for designs to be compared that closely
 TOO_NOISY = 5  # small differences by which the survivors' scores change on fresh draws, for agreement to be luck
 SINGLE_MOVE_ROUNDS = 4
+LARGE = 48  # coordinates, past which a few long refinements on the accurate score do better than many short ones
+LARGE_PATIENCE = 1  # after those
+DEAR_SCREEN = 16  # coordinates, past which the cheap score is checked before more searches are spent on it
 
 
 def slow_patience(coordinates: int) -> int:
@@ -65,12 +68,14 @@ def slow_patience(coordinates: int) -> int:
     return 3 + int(coordinates**0.6)
 
 
-def refined_restarts(coordinates: int) -> int:
-    """In a small design every point matters, so its local optima differ most. Its starts are also the cheapest.
+def refined_starts(coordinates: int) -> int:
+    """In a small design every point matters, so its local optima differ most. Its starts are also the cheapest."""
+    return min(max(coordinates, 8), 20) if coordinates <= LARGE else max(4, round(600 / coordinates))
 
-    In a large one, the cheap score's optima are better starts than random designs.
-    """
-    return min(max(coordinates, 8), 20) if coordinates <= 48 else 4
+
+def restart_length(coordinates: int) -> float:
+    """In refinements. Noisy steps carry points from one cluster to another, and a large design needs many of those."""
+    return 2 * min(max(coordinates / 40, 1), 4)
 
 
 def single_moves(points: int, exchanged: bool, screen_is_exact: bool) -> int:

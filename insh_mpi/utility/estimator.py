@@ -97,8 +97,8 @@ class Estimator:
     def score(self, design: Floats) -> Score:
         raise NotImplementedError
 
-    def gradient_source(self, rng: np.random.Generator) -> Gradient:
-        """The slopes for one refinement. Only where `has_gradient`."""
+    def gradient_source(self, rng: np.random.Generator, rough: bool = False) -> Gradient:
+        """The slopes for one refinement, or `rough` ones for its first steps. Only where `has_gradient`."""
         raise NotImplementedError
 
     def climber(self, points: Floats) -> "Laplace | None":
@@ -185,6 +185,16 @@ class Estimator:
     @classmethod
     def cheaper(cls, scoring: Scoring, share: float) -> Scoring:
         return replace(scoring.scaled(share), inner=cls.fewer_inner(scoring.inner), rivals=max(2, scoring.rivals // 4))
+
+    @classmethod
+    def for_trials(cls, scoring: Scoring) -> Scoring:
+        """For a first look at many designs that differ in one point."""
+        return scoring.scaled(cls.trial_share)
+
+    @classmethod
+    def for_a_run(cls, study: CheckedStudy, scoring: Scoring) -> Scoring:
+        """One repeat of the figure that a search ends with."""
+        return scoring
 
     @classmethod
     def noisy(cls, study: CheckedStudy, scoring: Scoring, datasets: int) -> Scoring:

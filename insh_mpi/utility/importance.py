@@ -21,6 +21,7 @@ class Importance(SimulatedPosteriors):
     name = "importance"
     needs_density, least_error = True, 1e-4
     rung_shares, analysis_share, step_sizes = (1 / 8, 1 / 2), 1 / 2, (128, 32)
+    rough_step_sizes = (32, 32)
 
     def _make_engine(self, rng: np.random.Generator) -> OwnDraws:
         scoring = self._scoring

@@ -181,15 +181,20 @@ class Laplace(Estimator):
         worth = self._worth(precision)
         value = float(np.nanmean(self._values(precision))) if self._stencil.failed.mean() < 0.1 else np.nan
 
-        def contribution(at: Floats) -> Floats:
-            return np.einsum("spk,spk->k", worth @ at, at).reshape(-1, len(design)).sum(axis=0) / len(at)
+        def contribution(at: Floats, points: int) -> Floats:
+            return np.einsum("spk,spk->k", worth @ at, at).reshape(-1, points).sum(axis=0) / len(at)
 
         space, ruler = self._study.space, ruler_of(self._study)
         return value, pointwise_slopes(
-            space, ruler, design, contribution(roots), lambda x: contribution(self._roots(x))
+            space,
+            ruler,
+            design,
+            contribution(roots, len(design)),
+            lambda x: contribution(self._roots(x), len(x)),
+            stacks=True,
         )
 
-    def gradient_source(self, rng: np.random.Generator) -> Gradient:
+    def gradient_source(self, rng: np.random.Generator, rough: bool = False) -> Gradient:
         return lambda design: self.value_and_gradient(design)[1]
 
     @classmethod

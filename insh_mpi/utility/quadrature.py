@@ -27,6 +27,7 @@ class Quadrature(SimulatedPosteriors):
     name = "quadrature"
     needs_density, few_effective = True, 3
     rung_shares, step_sizes = (1 / 8, 1 / 2), (512, _MAX_NODES)
+    rough_step_sizes = (128, _MAX_NODES)
 
     def _make_engine(self, rng: np.random.Generator) -> SharedDraws:
         return grid_engine(self._study, self._scoring.inner, rng, self._compiled)

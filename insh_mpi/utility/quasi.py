@@ -21,7 +21,9 @@ _WANTED_ROWS = 50
 _WANTED_ERROR = 0.005  # of one repeat, were its draws independent
 _MAX_INNER = 2**17
 _MAX_INNER_VALUES = 2**22  # draws × points × channels
-_FINAL_INNER = 2**15  # finalists share most of the bias
+_TRIAL_SIZES = (1024, 4096)
+_MANY_PAIRS = 2**27
+_FINAL_INNER = 2**14  # designs that are compared share most of the bias
 
 
 def _most_inner(pilots: Pilots) -> int:
@@ -78,7 +80,21 @@ class Quasi(SimulatedPosteriors):
 
     @classmethod
     def fewer_inner(cls, inner: int) -> int:
-        return max(min(inner, _FEW_INNER), super().fewer_inner(inner))
+        return min(max(min(inner, _FEW_INNER), super().fewer_inner(inner)), _FINAL_INNER)
+
+    @classmethod
+    def for_trials(cls, scoring: Scoring) -> Scoring:
+        return replace(
+            scoring, samples=min(scoring.samples // 4 or 1, _TRIAL_SIZES[0]), inner=min(scoring.inner, _TRIAL_SIZES[1])
+        )
+
+    @classmethod
+    def for_a_run(cls, study: CheckedStudy, scoring: Scoring) -> Scoring:
+        """The largest sizes would take a third of a run, for an error far below what tells designs apart."""
+        chosen = study.utility.samples or study.utility.inner_samples or scoring.inner == study.prior.listed_count
+        if chosen or cls.lists_outcomes or scoring.samples * scoring.inner <= _MANY_PAIRS:
+            return scoring
+        return replace(scoring.scaled(1 / 2), inner=min(scoring.inner, _MAX_INNER // 2))
 
     @classmethod
     def for_finalists(cls, study: CheckedStudy, scoring: Scoring) -> Scoring:

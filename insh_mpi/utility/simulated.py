@@ -19,6 +19,7 @@ from .readouts import Spreads, needs_chain_rule, readout_for
 MOST_LISTED = 2**17
 _NUISANCE_DRAWS = 128
 _NUISANCE_STEP_SIZES = (128, 32)
+_STEP_SETS = 32
 _FEW_COORDINATES = 3  # for which random moves cost less than noisy slopes do
 _SD_DATASETS = (64, 256)  # at least and at most, in one part of the table of errors
 _PAIRS = 1024  # of experiments with the same parameters
@@ -32,6 +33,7 @@ def is_listed(study: CheckedStudy) -> bool:
 class SimulatedPosteriors(Estimator):
     quasi_random = True
     step_sizes = (512, 2048)  # the most samples and inner draws behind one noisy slope
+    rough_step_sizes = (256, 512)  # while the strides are long
     steps_by: type["SimulatedPosteriors"] | None = None  # another estimator, whose slopes serve better
 
     def __init__(
@@ -43,6 +45,8 @@ class SimulatedPosteriors(Estimator):
             self._datasets = Datasets(study, scoring.samples, points, rng, self.quasi_random, self._smooth)
         self._engine = self._make_engine(rng)
         self._nuisance = self._nuisance_engine(rng) if needs_chain_rule(study) else None
+        self._step_seed = int(rng.integers(2**63))
+        self._small_ones: dict[tuple[bool, int], SimulatedPosteriors] = {}
 
     def _make_engine(self, rng: np.random.Generator) -> SharedDraws | OwnDraws:
         prior, inner = self._study.prior, self._scoring.inner
@@ -130,22 +134,26 @@ class SimulatedPosteriors(Estimator):
                 sensitivity += sign / len(truth) * likelihood.sensitivity(centred_data, centred(state), means)
 
         def change(moved: Floats) -> Floats:
-            return np.einsum("csk,csk->k", sensitivity, model.state(moved, truth) - state)
+            changes = model.state(moved, truth).reshape(*state.shape[:2], -1, len(design)) - state[:, :, None]
+            return np.einsum("csk,csmk->mk", sensitivity, changes)
 
-        return pointwise_slopes(study.space, ruler_of(study), design, np.zeros(len(design)), change)
+        return pointwise_slopes(study.space, ruler_of(study), design, np.zeros(len(design)), change, stacks=True)
 
-    def gradient_source(self, rng: np.random.Generator) -> Gradient:
-        kind, study = self.steps_by or type(self), self._study
-        samples = _NUISANCE_STEP_SIZES[0] if study.has_nuisance else self.step_sizes[0]
-        small = Scoring(kind, samples, min(self._scoring.inner, self.step_sizes[1]), self._scoring.rivals // 8)
+    def gradient_source(self, rng: np.random.Generator, rough: bool = False) -> Gradient:
+        return lambda design: self._small_one(len(design), rough, int(rng.integers(_STEP_SETS))).gradient(design)
 
-        def gradient(design: Floats) -> Floats:
-            estimator = kind(study, small, len(design), rng)
+    def _small_one(self, points: int, rough: bool, number: int) -> "SimulatedPosteriors":
+        """One of a few that take turns in all refinements, since new draws for each step would cost a fifth more."""
+        if (rough, number) not in self._small_ones:
+            kind, study = self.steps_by or type(self), self._study
+            rng = np.random.default_rng([self._step_seed, rough, number])
+            samples, inner = self.rough_step_sizes if rough else self.step_sizes
+            samples = min(samples, _NUISANCE_STEP_SIZES[0]) if study.has_nuisance else samples
+            sizes = Scoring(kind, samples, min(self._scoring.inner, inner), self._scoring.rivals // 8)
+            small = self._small_ones[rough, number] = kind(study, sizes, points, rng)
             if study.has_nuisance:  # a choice too needs the chain rule for its slopes
-                estimator._nuisance = OwnDraws(study.model, study.prior, True, _NUISANCE_STEP_SIZES[1], 0, samples, rng)
-            return estimator.gradient(design)
-
-        return gradient
+                small._nuisance = OwnDraws(study.model, study.prior, True, _NUISANCE_STEP_SIZES[1], 0, samples, rng)
+        return self._small_ones[rough, number]
 
     @classmethod
     def has_gradient(cls, study: CheckedStudy) -> bool:

@@ -1,5 +1,6 @@
 """Text that is not UTF-8 is read rightly, or its encoding is named as the cause."""
 
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from support import checked
 
 from insh_mpi import InputError
+from insh_mpi.inputs.columns import label_position
 from insh_mpi.inputs.encodings import decoded
 
 STUDY = """description = "{0}"
@@ -55,3 +57,7 @@ def test_a_comment_may_be_in_any_encoding_and_python_may_declare_its_own():
     assert read(("# 采样时间\n" + STUDY.format("", "a", "b")).encode("gbk")) == ["", "a", "b"]
     source = "# -*- coding: gbk -*-\ngains = {'燕麦': 1}\n"
     assert decoded(source.encode("gbk")) == source
+
+
+def test_accents_match_however_they_are_stored():
+    assert label_position(unicodedata.normalize("NFD", "Blé"), ["maïs", "blé"], "") == 1

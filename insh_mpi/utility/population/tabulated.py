@@ -134,7 +134,7 @@ class Tabulated(Estimator):
 
         return pointwise_slopes(space, ruler_of(self._study), design, np.zeros(len(design)), change)
 
-    def gradient_source(self, rng: np.random.Generator) -> Gradient:
+    def gradient_source(self, rng: np.random.Generator, rough: bool = False) -> Gradient:
         return lambda design: Tabulated(self._study, Scoring(Tabulated, *_STEP_SIZES), len(design), rng).gradient(
             design
         )
