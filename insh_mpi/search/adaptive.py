@@ -13,6 +13,7 @@ import numpy as np
 from ..arrays import Floats, blocks
 from ..posterior.detail import ruler_of
 from ..study.study import CheckedStudy
+from ..utility.binary_exchanges import is_binary
 from ..utility.choose import cheap_scoring, choose_scoring, opening_scoring
 from ..utility.estimator import Scoring
 from ..utility.pilots import Pilots
@@ -55,7 +56,9 @@ class _Ladder:
         self._size = len(study.space.coordinates)
         cheap = cheap_scoring(study)
         wanted = cheap and (study.utility.estimator in ("auto", cheap.estimator.name) or study.population)
-        self._screen = cheap if wanted else None
+        # Posteriors from a few yes-or-no answers are far from normal, and exact exchanges cost little more.
+        self._exchanges = study.utility.estimator == "auto" and is_binary(study) and Quasi.can_refine(study)
+        self._screen = cheap if wanted and not self._exchanges else None
         self._trusts_screen = self._screen is not None
         may_be_replaced = self._trusts_screen and Quasi.has_gradient(study) and study.population is None
         self._checks_screen_first = may_be_replaced and self._size > sizes.DEAR_SCREEN
@@ -93,43 +96,59 @@ class _Ladder:
         )
 
     def _restart_steps(self, stage: Stage) -> int:
-        return round(stage.steps * (1 if stage.scoring.estimator.is_cheap else sizes.restart_length(self._size)))
+        estimator = stage.scoring.estimator
+        length = sizes.restart_length(self._size, estimator.exchanges_answers(self._study))
+        return stage.steps if estimator.is_cheap else round(stage.steps * length)
 
     def _fresh_start(self, stage: Stage, given: Floats, until: float = np.inf) -> Work[tuple[Pool, Pool]]:
-        """Random designs as they were scored; and with the best of them refined, unless the first half pass `until`."""
-        evolution, designs = self.evolution, self._random(self._more(sizes.RANDOM_STARTS.at(self._size)))
+        """Random designs as scored; and with the best of them refined, a few at a time until one passes `until`."""
+        # Where refinements are dear and long, it matters little where they begin.
+        few = bool(stage.refined) and not stage.scoring.estimator.is_cheap and until < np.inf
+        count = stage.survivors if few else self._more(sizes.RANDOM_STARTS.at(self._size))
+        evolution, designs = self.evolution, self._random(count)
         scored = yield evolution.score(stage, np.concatenate([given, designs]))
         drawn = pool = Pool.founded(scored)
         self._noisy = bool(np.nanmax(scored.standard_error) > 0)
         if stage.refined:
             best = evolution.select(pool, stage.survivors)
             steps = self._restart_steps(stage)
-            for rows in blocks(len(best), len(best) if until == np.inf else -(-len(best) // 2)):
-                if rows.start and pool.utility[0] > until:
+            for rows in blocks(len(best), len(best) if until == np.inf else -(-len(best) // (4 if few else 2))):
+                if rows.start and (pool.utility[0] > until or evolution.generations_left <= 0):
                     break
                 batch = evolution.score(stage, best.designs[rows], best.evaluations[rows], steps, RESTART_RATE)
                 pool |= Pool.of((yield batch))
         return drawn, pool
 
+    def _many_starts(self, stage: Stage, given: Floats) -> Work[tuple[Pool, Pool]]:
+        """As `_fresh_start`, but every design is refined, and so is a search of its own."""
+        designs = np.concatenate([given, self._random(self._more(sizes.refined_starts(self._size)))])
+        drawn = Pool.founded((yield self.evolution.score(stage, designs)))
+        batch = self.evolution.score(stage, drawn.designs, drawn.evaluations, self._restart_steps(stage), RESTART_RATE)
+        return drawn, drawn | Pool.of((yield batch))
+
     def first_stage(self) -> Work[Pool]:
         study = self._study
         trials = self._random(1) if self._ruler.bent else ()  # an evenly spread design would miss the detail
         self._opening = scoring = self._screen or _rungs(study, opening_scoring(study, trials))[0]
-        task = "explore cheaply" if self._screen else "explore"
-        stage = self._stage("screen", scoring, 0, task)
-        drawn, pool = yield from self._fresh_start(stage, study.starts)
+        name, task = "screen", "explore cheaply" if self._screen else "explore"
+        if self._exchanges:
+            name, task = "search", "explore by exchanges"
+        stage = self._stage(name, scoring, 0, task)
+        start = self._many_starts if self._exchanges else self._fresh_start
+        drawn, pool = yield from start(stage, study.starts)
+        second = pool.utility[1:2].tolist() if self._exchanges else []
         typical = float(np.median(drawn.utility))
         self._witnesses = drawn[np.linspace(0, len(drawn) - 1, sizes.WITNESSES).astype(int)]
         while True:  # what matters may shrink as the best nears zero, and then the stage has more to do
             self._calibrate(pool.utility[0], typical)
-            stage = self._stage("screen", scoring, 0, task)
+            stage = self._stage(name, scoring, 0, task)
             pool, before = (yield from self.evolution.run(stage, pool)), self._matters
             self._calibrate(pool.utility[0], typical)
             if not 1e-9 * abs(typical) < self._matters < before / 2:
                 break
         self._first_stage = stage
         if not self._checks_screen_first:
-            pool = yield from self._corroborated(stage, pool)
+            pool = yield from self._corroborated(stage, pool, second)
         self._evidence.flat = pool.utility[0] - typical <= 2 * (sizes.CLOSE * self._small + self._luck(stage, pool))
         return pool
 
@@ -147,7 +166,7 @@ class _Ladder:
             agreeing = sum(utility >= close for utility in reached)
             if agreeing >= row.agreeing or len(reached) >= max(2, round(row.most * self._settings.effort**0.5)):
                 break
-            if evolution.generations_left < 4:
+            if evolution.generations_left < 3:
                 break
             evolution.held = pool
             _, rival = yield from self._fresh_start(stage, self._study.starts[:0], close)
@@ -198,6 +217,8 @@ class _Ladder:
         compared = np.r_[0, len(pool) : len(designs)]
         agrees = not approximate or self._agree(np.r_[pool.utility[0], witnesses.utility], scored.utility[compared])
         self._discrepancy = max(self._discrepancy, abs(pool.utility[0] - scored.utility[0]) * approximate)
+        if approximate and self._discrepancy <= sizes.NEAR_EXACT * self._small:
+            stage = replace(stage, steps=stage.steps // 2)
         if not self._screen:
             noise = float(np.nanstd(scored.utility - pool.utility))
             if draws == 1 and noise > sizes.TOO_NOISY * self._small and not scoring.estimator.is_rough:

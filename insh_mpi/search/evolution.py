@@ -105,8 +105,8 @@ class Evolution:
     def single_moves(self, stage: Stage, pool: Pool, count: int) -> Work[Pool]:
         """The best design with one point moved, in many ways. A smaller score picks those worth the stage's own."""
         designs, parent = self._offspring(pool[:1], count, moves.SINGLE, 1)[0], int(pool.evaluations[0])
-        if len(designs) > 2 * _WORTH_A_LOOK and stage.scoring.estimator.trial_share < 1:
-            trial = replace(stage, name="test", scoring=stage.scoring.estimator.for_trials(stage.scoring))
+        trial = replace(stage, name="test", scoring=stage.scoring.estimator.for_trials(stage.scoring))
+        if len(designs) > 2 * _WORTH_A_LOOK and trial.scoring != stage.scoring:
             designs = Pool.of((yield self.score(trial, designs, parent))).designs[:_WORTH_A_LOOK]
         if not len(designs):
             return pool[:0]

@@ -1,6 +1,8 @@
-"""Exchanging each point of a design for the best of many candidates (after Fedorov 1972), on a Fisher information."""
+"""Exchanging each point of a design for the best of many candidates (after Fedorov 1972)."""
 
 import itertools
+import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,7 +10,6 @@ from ..arrays import Flags, Floats, Ints
 from ..crew import checkpoint
 from ..design.ruler import Ruler
 from ..design.space import Space, in_order
-from ..utility.exchanges import Exchanges
 
 _CANDIDATES_A_FACTOR, _MOST_CANDIDATES = 96, 256
 _MOST_CORNERS = 243
@@ -50,21 +51,38 @@ def _for_one_schedule(space: Space, ruler: Ruler, jumps: Floats, design: Floats,
 
 
 class Exchanger:
-    def __init__(self, space: Space, points: Floats, exchanges: Exchanges) -> None:
-        self._space, self._points, self._exchanges = space, points, exchanges
+    def __init__(self, space: Space, points: Floats, gains: Callable[[Ints], Floats]) -> None:
+        """Designs are lists of positions among the points. `gains` are those of adding each point to one."""
+        self._space, self._points, self._gains = space, points, gains
         self._schedules = np.unique(points[:, : space.first], axis=0, return_inverse=True)[1].ravel()
 
-    def improved(self, design: Floats, shake: bool, rng: np.random.Generator) -> Floats:
-        """The design's points must be among the candidates."""
-        space, movable = self._space, np.flatnonzero(self._space.free_mask(design))
-        best = self._swept((design[:, None] == self._points).all(axis=-1).argmax(axis=1), movable, rng)
-        value = self._exchanges.value(best)
+    def _positions(self, design: Floats) -> tuple[Ints, Ints]:
+        """Of its points, which must be among the candidates; and which of them may move."""
+        return (design[:, None] == self._points).all(axis=-1).argmax(axis=1), np.flatnonzero(
+            self._space.free_mask(design)
+        )
+
+    def once(self, design: Floats, share: float, rng: np.random.Generator) -> Floats:
+        """With this share of its points exchanged in turn."""
+        chosen, movable = self._positions(design)
+        for point in rng.permutation(movable)[: math.ceil(share * len(movable))]:
+            checkpoint()
+            chosen[point] = self._best_for(chosen, point)
+        return in_order(self._points[chosen])
+
+    def improved(
+        self, design: Floats, value_of: Callable[[Ints], float], shake: bool, rng: np.random.Generator
+    ) -> Floats:
+        """Until no exchange gains."""
+        space, (chosen, movable) = self._space, self._positions(design)
+        best = self._swept(chosen, movable, rng)
+        value = value_of(best)
         shakes = min(_SHAKES, len(movable) * (len(space.factors) - 1) // 2)  # along one factor, sweeps seldom stick
         for _ in range(shakes if shake and not space.has_gap and not space.rule and not space.first else 0):
             trial = best.copy()
             trial[rng.choice(movable, _SHAKEN)] = rng.integers(len(self._points), size=_SHAKEN)
             trial = self._swept(trial, movable, rng)
-            if (reached := self._exchanges.value(trial)) >= value:
+            if (reached := value_of(trial)) >= value:
                 best, value = trial, reached
         return in_order(self._points[best])
 
@@ -82,7 +100,7 @@ class Exchanger:
 
     def _best_for(self, chosen: Ints, point: int) -> int:
         others = np.delete(chosen, point)
-        gains = np.broadcast_to(self._exchanges.gains(others), len(self._points))
+        gains = np.broadcast_to(self._gains(others), len(self._points))
         better = np.flatnonzero((gains > gains[chosen[point]] + _LEAST_GAIN * gains.max()) & self._open(chosen, point))
         for candidate in better[np.argsort(-gains[better], kind="stable")][:_RULE_TRIES]:
             if not self._space.rule or self._space.rule_holds(in_order(self._points[np.r_[others, candidate]])):

@@ -1,5 +1,6 @@
 """Refinement of one design, run on whichever rank scores it. No step takes a point across a jump."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
@@ -13,6 +14,7 @@ from ..design.space import Space
 from ..errors import RunError, UnusableOutputError
 from ..posterior.detail import ruler_of
 from ..study.study import CheckedStudy
+from ..utility.binary_exchanges import BinaryExchanges
 from ..utility.estimator import Estimator, Gradient
 from ..utility.laplace import Laplace
 from .arm_moves import reallocated, swept
@@ -21,6 +23,8 @@ from .exchange import Exchanger, candidate_points
 _MOMENTUM, _MEMORY = 0.8, 0.98
 _FINAL_RATE = 0.03  # of the first
 _LONG = 0.008  # a stride, on the ruler, for which rough slopes will do
+_RESTARTING, _SWEEPS = 0.1, 2  # a first stride for which every point is exchanged, and how often
+_AFTER_EXCHANGES, _CLEARLY_LOST = 0.05, 0.01  # the longest first stride; nats
 _NARROWING = 10  # of the first stride, from one softened score to the next
 _SETTLED = 1e-6  # nats in a quasi-Newton step
 _MOST_EXCHANGED = 3e8  # draws × parameters² × points × candidates, for a sweep of about a second
@@ -37,13 +41,48 @@ def refine(
         points = candidate_points(space, ruler, jumps, design, rng)
         with suppress(RunError):  # the model need not work at every candidate
             climber = estimator.climber(points)
-            if climber and _can_exchange(study, climber, len(design) * len(points)):
-                exchanger = Exchanger(space, points, climber.exchanges(points))
-                design = exchanger.improved(design, climber.draw_count == 1, rng)
+            rough = climber and climber.rough(rng)
+            # On fewer draws than its score has, exchanges could spoil a design that is only to be polished.
+            if rough and (rough is climber or rate > _LONG) and _can_exchange(study, rough, len(design) * len(points)):
+                exchanges = rough.exchanges(points)
+                design = Exchanger(space, points, exchanges.gains).improved(
+                    design, exchanges.value, rough.draw_count == 1, rng
+                )
         if isinstance(space, Arms):
             design = _by_arms(space, ruler, climber or estimator, design, rng)
+    elif estimator.exchanges_answers(study):
+        return _with_answers_exchanged(study, estimator, design, steps, rate, rng)
+    return _climbed(study, estimator, climber, design, steps, rate, rng)
+
+
+def _with_answers_exchanged(
+    study: CheckedStudy, estimator: Estimator, design: Floats, steps: int, rate: float, rng: np.random.Generator
+) -> Floats:
+    """Exchanges do the long moves. Steps that then lose were too long for a sharp ridge, and are redone."""
+    space, share = study.space, min(rate / _RESTARTING, 1) if rate > _LONG else 0
+    with suppress(RunError):
+        for _ in range(_SWEEPS if share == 1 else math.ceil(share)):
+            points = candidate_points(space, ruler_of(study), study.model.jumps, design, rng)
+            design = Exchanger(space, points, BinaryExchanges(study, points, rng).gains).once(design, share, rng)
+    judge, rate = estimator.quick(), min(rate, _AFTER_EXCHANGES)
+    climbed = _climbed(study, estimator, None, design, steps, rate, rng)
+    if judge.score(climbed).utility < judge.score(design).utility - _CLEARLY_LOST:
+        return _climbed(study, estimator, None, design, steps // 2, rate / _NARROWING, rng)
+    return climbed
+
+
+def _climbed(
+    study: CheckedStudy,
+    estimator: Estimator,
+    climber: Laplace | None,
+    design: Floats,
+    steps: int,
+    rate: float,
+    rng: np.random.Generator,
+) -> Floats:
     if not estimator.has_gradient(study):
         return design
+    space, ruler, jumps = study.space, ruler_of(study), study.model.jumps
     for version in (*climber.softened(), climber) if climber else (None,):
         bounds, polished = _bounds(space, jumps, space.free(design)), None
         if version and _is_a_box(space):
@@ -52,9 +91,9 @@ def refine(
         if polished is not None and space.rule_holds(polished):
             design = polished
         else:
-            rough, fine = ((version or estimator).gradient_source(rng, rough) for rough in (True, False))
+            coarse, fine = ((version or estimator).gradient_source(rng, is_rough) for is_rough in (True, False))
             strides = rate * _FINAL_RATE ** np.square(np.arange(1, steps + 1) / steps)
-            design = _by_adam(space, ruler, design, bounds, [(x, rough if x > _LONG else fine) for x in strides])
+            design = _by_adam(space, ruler, design, bounds, [(x, coarse if x > _LONG else fine) for x in strides])
             rate /= _NARROWING
     return design
 

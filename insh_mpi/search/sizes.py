@@ -27,8 +27,10 @@ STAGES = {
     ("explore cheaply", True): Sizes(Count(8, 2, 48), 4, 3, 10),
     ("explore cheaply", False): Sizes(Count(8, 4, 96), 0, None, 100),
     # An accurate score is dear, so it goes to refined offspring where it can. Finer gains would be its own noise.
-    ("explore", True): Sizes(Count(0), 8, 3, 5),
+    ("explore", True): Sizes(Count(0), 8, 2, 5),
     ("explore", False): Sizes(Count(8, 4, 48), 0, None, 5),
+    # Starts by exact exchanges all end near the best, and what offspring then gain is mostly noise.
+    ("explore by exchanges", True): Sizes(Count(0), 8, 2, 2),
     # Searches on a smaller score disagreed, or it was noisy, so many moves may fail before one gains.
     ("persist", True): Sizes(Count(0), 8, 3, 5),
     ("persist", False): Sizes(Count(8, 4, 48), 0, 8, 5),
@@ -43,6 +45,7 @@ RANDOM_STARTS = Count(32, 2, 128)  # enough to land in several basins
 SURVIVORS = 8  # the best two, and six other niches
 WITNESSES = 6  # designs from good to bad on which the cheap and the accurate score must agree
 AGREEMENT = 0.8  # their least rank correlation
+NEAR_EXACT = 2.5  # small differences between the two scores, within which half the usual steps confirm a choice
 DISCREPANCY = 40  # the most that the two scores of one design may differ, in small differences
 EXACT = 10  # and the most by which they differ where posteriors are as good as normal
 
@@ -73,9 +76,9 @@ def refined_starts(coordinates: int) -> int:
     return min(max(coordinates, 8), 20) if coordinates <= LARGE else max(4, round(600 / coordinates))
 
 
-def restart_length(coordinates: int) -> float:
-    """In refinements. Noisy steps carry points from one cluster to another, and a large design needs many of those."""
-    return 2 * min(max(coordinates / 40, 1), 4)
+def restart_length(coordinates: int, exchanged: bool) -> float:
+    """In refinements. Unless exchanges do, noisy steps carry points between clusters, and a large design needs many."""
+    return (1 if exchanged else 2) * min(max(coordinates / LARGE, 1), 4)
 
 
 def single_moves(points: int, exchanged: bool, screen_is_exact: bool) -> int:

@@ -101,6 +101,15 @@ class Estimator:
         """The slopes for one refinement, or `rough` ones for its first steps. Only where `has_gradient`."""
         raise NotImplementedError
 
+    def quick(self) -> "Estimator":
+        """One that can tell a gross loss, for less."""
+        return self
+
+    @classmethod
+    def exchanges_answers(cls, study: CheckedStudy) -> bool:
+        """Whether its refinements begin with `binary_exchanges`."""
+        return False
+
     def climber(self, points: Floats) -> "Laplace | None":
         """An estimator that can exchange a design's points for any of these, and has exact slopes."""
         return None

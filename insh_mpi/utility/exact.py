@@ -23,7 +23,7 @@ _PREFERRED_OUTCOMES = 4096
 class Exact(RowByRow):
     name = "exact"
     needs_derivatives = lists_outcomes = True
-    trial_share = 1
+    step_sizes = (512, 1024)  # so few outcomes cannot teach enough to need more
     rung_shares, few_effective, steps_by = (1,), 3, RowByRow
 
     def __init__(
@@ -79,6 +79,10 @@ class Exact(RowByRow):
     @classmethod
     def fewer_inner(cls, inner: int) -> int:
         return max(min(inner, 4096), inner // 4)
+
+    @classmethod
+    def for_trials(cls, scoring: Scoring) -> Scoring:
+        return replace(scoring, inner=min(scoring.inner, cls.step_sizes[1]))
 
     @classmethod
     def noisy(cls, study: CheckedStudy, scoring: Scoring, datasets: int) -> Scoring:

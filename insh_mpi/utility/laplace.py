@@ -29,7 +29,7 @@ from .fisher_prior import RIDGE, fisher_prior, has_flat_prior
 if TYPE_CHECKING:
     from .pilots import Pilots
 
-_EXACT_DRAWS = 64
+_EXACT_DRAWS, _ROUGH_DRAWS = 64, 32
 _SOFT_RIDGES = (1e-3, 1e-5)
 _LINEARITY_DRAWS, _LINEARITY_POINTS = 4, 64
 _LINEAR_SCREEN = 2  # draws; the fewest that give a standard error
@@ -81,8 +81,8 @@ class Laplace(Estimator):
         """Where every draw gives these points the same information, as in a linear model, one draw serves."""
         if not self._model.pointwise:
             return None
-        some = self._first_draws(_LINEARITY_DRAWS)
-        return self._first_draws(1) if some._same_at_every_draw(some._roots(points)) else self
+        some = self._on_draws(slice(_LINEARITY_DRAWS))
+        return self._on_draws(slice(1)) if some._same_at_every_draw(some._roots(points)) else self
 
     def _same_at_every_draw(self, roots: Floats) -> bool:
         parts = [x for x in (roots, self._targets, self._prior_change) if x is not None]
@@ -100,12 +100,20 @@ class Laplace(Estimator):
                     return _LINEAR_SCREEN
         return super().screen_size(study)
 
-    def _first_draws(self, count: int) -> "Laplace":
+    def _on_draws(self, rows: slice) -> "Laplace":
         some = copy.copy(self)
-        some._latent = self._latent[:count]
+        some._latent = self._latent[rows]
         some._stencil, some._constant = Stencil(self._study.prior, some._latent), 0.0
-        some._targets, some._prior_change = (x if x is None else x[:count] for x in (self._targets, self._prior_change))
+        some._targets, some._prior_change = (x if x is None else x[rows] for x in (self._targets, self._prior_change))
         return some
+
+    def rough(self, rng: np.random.Generator) -> "Laplace":
+        """On one run of the draws, if this is only a screen. Refinements take different runs, so none is a trap."""
+        runs = self.draw_count // _ROUGH_DRAWS
+        if runs < 2 or self._study.goal.by_fisher_information or not self.exchanges_points:
+            return self
+        first = _ROUGH_DRAWS * int(rng.integers(runs))
+        return self._on_draws(slice(first, first + _ROUGH_DRAWS))
 
     def softened(self) -> list["Laplace"]:
         """The same with ever less of a larger ridge. A singular optimum lies on a crest too sharp to follow."""
@@ -195,7 +203,8 @@ class Laplace(Estimator):
         )
 
     def gradient_source(self, rng: np.random.Generator, rough: bool = False) -> Gradient:
-        return lambda design: self.value_and_gradient(design)[1]
+        source = self.rough(rng) if rough else self
+        return lambda design: source.value_and_gradient(design)[1]
 
     @classmethod
     def spread_over_prior(

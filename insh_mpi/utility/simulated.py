@@ -13,6 +13,7 @@ from ..posterior.own_draws import OwnDraws
 from ..posterior.shared_draws import SharedDraws
 from ..quasi_random import normals
 from ..study.study import CheckedStudy
+from .binary_exchanges import is_binary
 from .estimator import Estimator, Gradient, Score, Scoring
 from .readouts import Spreads, needs_chain_rule, readout_for
 
@@ -45,7 +46,8 @@ class SimulatedPosteriors(Estimator):
             self._datasets = Datasets(study, scoring.samples, points, rng, self.quasi_random, self._smooth)
         self._engine = self._make_engine(rng)
         self._nuisance = self._nuisance_engine(rng) if needs_chain_rule(study) else None
-        self._step_seed = int(rng.integers(2**63))
+        self._quick: SimulatedPosteriors | None = None
+        self._points, self._step_seed = points, int(rng.integers(2**63))
         self._small_ones: dict[tuple[bool, int], SimulatedPosteriors] = {}
 
     def _make_engine(self, rng: np.random.Generator) -> SharedDraws | OwnDraws:
@@ -140,9 +142,19 @@ class SimulatedPosteriors(Estimator):
         return pointwise_slopes(study.space, ruler_of(study), design, np.zeros(len(design)), change, stacks=True)
 
     def gradient_source(self, rng: np.random.Generator, rough: bool = False) -> Gradient:
-        return lambda design: self._small_one(len(design), rough, int(rng.integers(_STEP_SETS))).gradient(design)
+        return lambda design: self._small_one(rough, int(rng.integers(_STEP_SETS))).gradient(design)
 
-    def _small_one(self, points: int, rough: bool, number: int) -> "SimulatedPosteriors":
+    def quick(self) -> "SimulatedPosteriors":
+        if self._quick is None:
+            sizes, rng = self.for_trials(self._scoring), np.random.default_rng(self._step_seed)
+            self._quick = type(self)(self._study, sizes, self._points, rng)
+        return self._quick
+
+    @classmethod
+    def exchanges_answers(cls, study: CheckedStudy) -> bool:
+        return is_binary(study)
+
+    def _small_one(self, rough: bool, number: int) -> "SimulatedPosteriors":
         """One of a few that take turns in all refinements, since new draws for each step would cost a fifth more."""
         if (rough, number) not in self._small_ones:
             kind, study = self.steps_by or type(self), self._study
@@ -150,7 +162,7 @@ class SimulatedPosteriors(Estimator):
             samples, inner = self.rough_step_sizes if rough else self.step_sizes
             samples = min(samples, _NUISANCE_STEP_SIZES[0]) if study.has_nuisance else samples
             sizes = Scoring(kind, samples, min(self._scoring.inner, inner), self._scoring.rivals // 8)
-            small = self._small_ones[rough, number] = kind(study, sizes, points, rng)
+            small = self._small_ones[rough, number] = kind(study, sizes, self._points, rng)
             if study.has_nuisance:  # a choice too needs the chain rule for its slopes
                 small._nuisance = OwnDraws(study.model, study.prior, True, _NUISANCE_STEP_SIZES[1], 0, samples, rng)
         return self._small_ones[rough, number]
@@ -162,7 +174,7 @@ class SimulatedPosteriors(Estimator):
 
     @classmethod
     def can_refine(cls, study: CheckedStudy) -> bool:
-        return cls.has_gradient(study) and len(study.space.coordinates) > _FEW_COORDINATES
+        return (cls.has_gradient(study) or is_binary(study)) and len(study.space.coordinates) > _FEW_COORDINATES
 
     @classmethod
     def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
