@@ -74,8 +74,8 @@ def _finalists(session: Session, designs: dict[str, Floats]) -> Any:
     """The rivals meet the very draws on which the finalists were rescored."""
     history, study = session.history, session.study
     utilities = history["finalist_utility"]
-    kept = np.flatnonzero(~np.isnan(utilities).any(axis=1))
-    samples, names = list(utilities[kept]), [str(rank + 1) for rank in kept]
+    kept = np.flatnonzero(~np.isnan(utilities[:, 0]))
+    samples, names = [row[~np.isnan(row)] for row in utilities[kept]], [str(rank + 1) for rank in kept]
     winner = history["finalist_evaluation"][kept] == history["best_evaluation"]
     colours = [colour(0) if won else GREY for won in winner]
     settings = read_settings(study.table.table("search", {}))[1]
@@ -87,7 +87,9 @@ def _finalists(session: Session, designs: dict[str, Floats]) -> Any:
         samples.append(session.workshop.score(repeated(batch, utilities.shape[1]), seed=session.result.seed).utility)
         names.append(literal(name))
         colours.append(colour(index))
-    title = f"{study.name}: finalists, each scored {utilities.shape[1]} times ({history.summary['finalist_estimator']})"
+    title = (
+        f"{study.name}: finalists, scored up to {utilities.shape[1]} times ({history.summary['finalist_estimator']})"
+    )
     figure, (panel,) = canvas(title, size=(10, 4.6))
     boxes(panel, np.arange(len(samples), dtype=float), samples, colours, 0.6)
     panel.set_xticks(range(len(names)), names)

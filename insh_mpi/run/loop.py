@@ -253,7 +253,7 @@ class _Leader:
 
     def _finish(self, recorder: Recorder, outcome: Outcome, early_notes: list[str]) -> None:
         self._observer.rescoring(len(outcome.finalists))
-        verdict = drive(judge(self._plan.study, self._plan.settings, outcome.finalists), self._score)
+        verdict = drive(judge(self._plan.study, self._plan.settings, outcome), self._score)
         study, design = self._plan.study, verdict.finalists.designs[verdict.winner]
         if self._team.size > 1 and (key := main_function(study)) in self._plan.fingerprint["outputs"]:
             job = OutputsAt(design, key)

@@ -36,7 +36,8 @@ def adaptive_search(study: CheckedStudy, settings: AdaptiveSettings, rng: np.ran
         pool = yield from ladder.later_stages(better)
     pool = yield from ladder.try_single_moves(pool)
     reasons = ladder.doubts(pool)
-    return Outcome(ladder.finalists(pool), ladder.evolution.survivors, not reasons, (*ladder.notes, *reasons))
+    notes = (*ladder.notes, *reasons)
+    return Outcome(ladder.finalists(pool), ladder.evolution.survivors, not reasons, notes, ladder.pilots_for(pool))
 
 
 def _rungs(study: CheckedStudy, scoring: Scoring) -> list[Scoring]:
@@ -90,7 +91,8 @@ class _Ladder:
         patience, survivors = row.patience or sizes.slow_patience(self._size), round(sizes.SURVIVORS * root_effort)
         if row.refined and not estimator.is_cheap and self._size > sizes.LARGE:
             patience = sizes.LARGE_PATIENCE
-        tolerance = max(self._matters / row.fineness, estimator.resolution * self._nat) / root_effort
+        resolution = estimator.resolution_for(self._study)
+        tolerance = max(self._matters / row.fineness, resolution * self._nat) / root_effort
         return Stage(
             name, scoring, draws, survivors, offspring[0], offspring[1], estimator.gradient_steps, patience, tolerance
         )
@@ -155,7 +157,9 @@ class _Ladder:
     def _luck(self, stage: Stage, pool: Pool) -> float:
         """By how much two equally good designs' scores may differ."""
         estimator = stage.scoring.estimator
-        return float(pool.standard_error[0]) if estimator.is_rough else estimator.resolution * self._nat
+        return (
+            float(pool.standard_error[0]) if estimator.is_rough else estimator.resolution_for(self._study) * self._nat
+        )
 
     def _corroborated(self, stage: Stage, pool: Pool, others: Sequence[float] = ()) -> Work[Pool]:
         """Search again from new starts, until enough searches have come close to the best. `others` are known ends."""
@@ -195,7 +199,8 @@ class _Ladder:
         return pool
 
     def _later_scorings(self, best: Floats) -> list[Scoring]:
-        rungs = _rungs(self._study, choose_scoring(Pilots(self._study, best)))
+        self._pilots = Pilots(self._study, best)
+        rungs = _rungs(self._study, choose_scoring(self._pilots))
         if (
             self._screen
             or rungs[0].estimator is not self._opening.estimator
@@ -304,6 +309,13 @@ class _Ladder:
         if np.ptp(accurate) <= max(5 * self._matters, self._small / 400):
             return True  # there is nothing to rank
         return bool(np.corrcoef(cheap.argsort().argsort(), accurate.argsort().argsort())[0, 1] >= sizes.AGREEMENT)
+
+    def pilots_for(self, pool: Pool) -> Pilots | None:
+        """Those of the later stages, if the search has gained little since."""
+        piloted = self._earlier_best
+        if self._screen and piloted and self._trusts_screen and pool.utility[0] - piloted.utility[0] <= self._small:
+            return self._pilots.at(pool.designs[0])
+        return None
 
     def finalists(self, pool: Pool) -> Pool:
         """The best few, and the previous stage's choice, in case the last stage only chased its own draws."""

@@ -14,7 +14,7 @@ from ..design.space import Space, in_order
 _CANDIDATES_A_FACTOR, _MOST_CANDIDATES = 96, 256
 _MOST_CORNERS = 243
 _SWEEPS = 4
-_SHAKES, _SHAKEN = 24, 3  # where one draw serves, sweeps cost so little that they restart from a few random points
+_SHAKEN = 3  # points that are redrawn before the sweeps begin again
 _RULE_TRIES = 8
 _LEAST_GAIN = 1e-4  # relative to the best candidate's
 
@@ -71,14 +71,14 @@ class Exchanger:
         return in_order(self._points[chosen])
 
     def improved(
-        self, design: Floats, value_of: Callable[[Ints], float], shake: bool, rng: np.random.Generator
+        self, design: Floats, value_of: Callable[[Ints], float], most_shakes: int, rng: np.random.Generator
     ) -> Floats:
         """Until no exchange gains."""
         space, (chosen, movable) = self._space, self._positions(design)
         best = self._swept(chosen, movable, rng)
         value = value_of(best)
-        shakes = min(_SHAKES, len(movable) * (len(space.factors) - 1) // 2)  # along one factor, sweeps seldom stick
-        for _ in range(shakes if shake and not space.has_gap and not space.rule and not space.first else 0):
+        shakes = min(most_shakes, len(movable) * (len(space.factors) - 1) // 2)  # along one factor, sweeps seldom stick
+        for _ in range(shakes if not space.has_gap and not space.rule and not space.first else 0):
             trial = best.copy()
             trial[rng.choice(movable, _SHAKEN)] = rng.integers(len(self._points), size=_SHAKEN)
             trial = self._swept(trial, movable, rng)

@@ -72,8 +72,10 @@ def _rescored(
     rows: Ints = np.arange(len(finalists))
     repeats, is_default = range(settings.final_repeats), isinstance(settings, AdaptiveSettings)
     if is_default and len(rows) >= _ENOUGH_TO_RACE and len(repeats) > 1 and not scoring.estimator.is_rough:
-        yield from rescore(rows, repeats[:1])
+        scored = yield from rescore(rows, repeats[:1])
         rows, repeats = _contenders(study, finalists.utility, utilities[:, 0]), repeats[1:]
+        if len(rows) == 1:
+            return utilities, scored
     return utilities, (yield from rescore(rows, repeats))
 
 
@@ -86,19 +88,21 @@ def _contenders(study: CheckedStudy, in_search: Floats, afresh: Floats) -> Ints:
     return np.union1d(leader, np.flatnonzero(afresh + _NOISE_ALLOWED * noise > afresh[leader] + enough))
 
 
-def judge(study: CheckedStudy, settings: Settings, finalists: Pool) -> Work[Verdict]:
+def judge(study: CheckedStudy, settings: Settings, outcome: Outcome) -> Work[Verdict]:
     """Choose among the finalists on fresh draws. Then value the winner on yet others, with the best estimator."""
-    pilots = Pilots(study, finalists.designs[0])
+    finalists = outcome.finalists
+    pilots = outcome.pilots or Pilots(study, finalists.designs[0])
     scoring = final_scoring(settings, pilots)
     utilities, scored = yield from _rescored(study, settings, finalists, scoring)
-    means = utilities.mean(axis=1)  # NaN for those that failed or were dropped
+    done = ~np.isnan(utilities).all(axis=0)
+    means = utilities[:, done].mean(axis=1) if done.any() else utilities[:, 0]  # NaN for the failed and the dropped
     if np.isnan(means).all():
         raise UnusableOutputError(f"every finalist failed on fresh draws. {scored.failure}")
     winner = int(np.nanargmax(means))
     first = utilities[:, 0]
     if not first[winner] - first[0] <= _ALIKE * study.goal.matters(means[winner], float(np.nanmin(first))):
         pilots = Pilots(study, finalists.designs[winner])
-    best = trusted_scoring(pilots)
+    best = trusted_scoring(pilots.at(finalists.designs[winner]))
     best = best.estimator.for_a_run(study, best)
     value, _ = yield from estimate(study, finalists.designs[winner], best)
     doubt = scoring.estimator.distrust(study, float(np.median(scored.effective)))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Flags, Floats, Ints
 from ..errors import UnusableOutputError
+from ..utility.pilots import Pilots
 from .batch import Scored
 
 
@@ -63,3 +64,4 @@ class Outcome:
     survivors: Ints  # of the last batch, best first
     converged: bool | None = None  # None where the method has no test of its own
     notes: tuple[str, ...] = ()
+    pilots: Pilots | None = None  # that hold for the best finalist

@@ -27,6 +27,7 @@ _RESTARTING, _SWEEPS = 0.1, 2  # a first stride for which every point is exchang
 _AFTER_EXCHANGES, _CLEARLY_LOST = 0.05, 0.01  # the longest first stride; nats
 _NARROWING = 10  # of the first stride, from one softened score to the next
 _SETTLED = 1e-6  # nats in a quasi-Newton step
+_SHAKES, _SHAKEN_WORK = 24, 20_000  # where one draw serves, sweeps are cheap enough to restart; times parameters²
 _MOST_EXCHANGED = 3e8  # draws × parameters² × points × candidates, for a sweep of about a second
 
 Surface = Callable[[Floats], tuple[float, Floats]]  # a design's utility and its gradient
@@ -45,9 +46,8 @@ def refine(
             # On fewer draws than its score has, exchanges could spoil a design that is only to be polished.
             if rough and (rough is climber or rate > _LONG) and _can_exchange(study, rough, len(design) * len(points)):
                 exchanges = rough.exchanges(points)
-                design = Exchanger(space, points, exchanges.gains).improved(
-                    design, exchanges.value, rough.draw_count == 1, rng
-                )
+                shakes = min(_SHAKES, _SHAKEN_WORK // study.prior.size**2) if rough.draw_count == 1 else 0
+                design = Exchanger(space, points, exchanges.gains).improved(design, exchanges.value, shakes, rng)
         if isinstance(space, Arms):
             design = _by_arms(space, ruler, climber or estimator, design, rng)
     elif estimator.exchanges_answers(study):

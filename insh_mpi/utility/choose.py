@@ -13,6 +13,7 @@ from .estimator import Scoring
 from .exact import Exact
 from .importance import Importance
 from .laplace import Laplace
+from .linear import Linear
 from .nested import Nested
 from .pilots import Pilots
 from .population.exact_information import ExactInformation
@@ -25,7 +26,7 @@ from .quasi import Quasi, RowByRow
 
 # `auto` takes the first that can serve the study and is preferred for the design.
 ESTIMATORS = (
-    *(Exact, RowByRow, Quadrature, Quasi, Importance, Laplace, Nested, HistogramAbc, NeighbourAbc, Custom),
+    *(Linear, Exact, RowByRow, Quadrature, Quasi, Importance, Laplace, Nested, HistogramAbc, NeighbourAbc, Custom),
     *(Tabulated, WholeTrials, ExactInformation, NormalPosterior, FirstOrderScreen, FirstOrder),
 )
 
@@ -77,7 +78,7 @@ def cheap_scoring(study: CheckedStudy) -> Scoring | None:
     """For screening many designs, where the study allows it."""
     if study.has_model and study.prior.kept_levels and not study.goal.by_fisher_information:
         return None  # derivatives say nothing of a discrete parameter
-    cheap = (x for x in ESTIMATORS if x.is_cheap and not x.obstacle(study, study.space.points))
+    cheap = (x for x in ESTIMATORS if x.is_cheap and x.may_screen and not x.obstacle(study, study.space.points))
     return next((Scoring(estimator, estimator.screen_size(study)) for estimator in cheap), None)
 
 

@@ -42,7 +42,7 @@ class Scoring:
 
     def __str__(self) -> str:
         sizes = [self.inner] if self.estimator.lists_outcomes else [self.samples, self.inner]
-        return f"{self.estimator.name}, {' × '.join(f'{size:,}' for size in sizes if size)}"
+        return f"{self.estimator.name}, {' × '.join(f'{size:,}' for size in sizes if size)}".removesuffix(", ")
 
 
 class Score(NamedTuple):
@@ -73,7 +73,7 @@ class Estimator:
     needs_density = False  # where the prior is a file of draws
     is_rough = False  # even on the same draws, the scores of two nearby designs differ by chance
     is_cheap = False  # it needs the Fisher information alone, and so can screen thousands of designs
-    screen_samples = 128  # if it does
+    may_screen, screen_samples = True, 128  # if it is
     uses_fisher_information = False
     for_populations = False  # it serves studies with [random], and only those
     lists_outcomes = False  # it simulates no datasets
@@ -122,6 +122,10 @@ class Estimator:
     def screen_size(cls, study: CheckedStudy) -> int:
         """Its prior draws as a cheap score. A sum over many parameters varies less between draws, and costs more."""
         return min(cls.screen_samples, max(_LEAST_SCREEN, power_of_two(_SCREEN_VALUES / study.prior.size)))
+
+    @classmethod
+    def resolution_for(cls, study: CheckedStudy) -> float:
+        return cls.resolution
 
     @classmethod
     def uses_density(cls, study: CheckedStudy) -> bool:

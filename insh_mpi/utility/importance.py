@@ -1,5 +1,7 @@
 """Importance sampling: each dataset has draws of its own, around its posterior's modes."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..arrays import power_of_two
@@ -56,6 +58,14 @@ class Importance(SimulatedPosteriors):
     @classmethod
     def fewer_inner(cls, inner: int) -> int:
         return inner // 2
+
+    @classmethod
+    def for_finalists(cls, study: CheckedStudy, scoring: Scoring) -> Scoring:
+        return (
+            scoring
+            if study.utility.samples or study.utility.inner_samples
+            else replace(scoring, inner=scoring.inner // 2)
+        )
 
     @classmethod
     def memory(cls, study: CheckedStudy, scoring: Scoring, points: int) -> int:

@@ -1,5 +1,6 @@
 """Small trial runs on one design, from which estimators tell whether they suit it and how large to be."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +49,12 @@ class Pilots:
     def __init__(self, study: CheckedStudy, design: Floats, datasets: int = DATASETS) -> None:
         self.study, self.design, self.points, self._datasets = study, design, len(design), datasets
         self._done: dict[tuple[type[SimulatedPosteriors], int, int], Posteriors] = {}
+
+    def at(self, design: Floats) -> "Pilots":
+        """For a design that teaches about as much, so that the trials made so far hold for it too."""
+        moved = copy.copy(self)
+        moved.design = design
+        return moved
 
     def posteriors(self, estimator: type[SimulatedPosteriors], inner: int, rivals: int = 2) -> Posteriors:
         if (key := (estimator, inner, rivals)) not in self._done:

@@ -20,6 +20,7 @@ from .readouts import Spreads, needs_chain_rule, readout_for
 MOST_LISTED = 2**17
 _NUISANCE_DRAWS = 128
 _NUISANCE_STEP_SIZES = (128, 32)
+_CHAIN_RULE_RESOLUTION = 0.003
 _STEP_SETS = 32
 _FEW_COORDINATES = 3  # for which random moves cost less than noisy slopes do
 _SD_DATASETS = (64, 256)  # at least and at most, in one part of the table of errors
@@ -160,7 +161,7 @@ class SimulatedPosteriors(Estimator):
             kind, study = self.steps_by or type(self), self._study
             rng = np.random.default_rng([self._step_seed, rough, number])
             samples, inner = self.rough_step_sizes if rough else self.step_sizes
-            samples = min(samples, _NUISANCE_STEP_SIZES[0]) if study.has_nuisance else samples
+            samples = min(samples, _NUISANCE_STEP_SIZES[0] // (1 + rough)) if study.has_nuisance else samples
             sizes = Scoring(kind, samples, min(self._scoring.inner, inner), self._scoring.rivals // 8)
             small = self._small_ones[rough, number] = kind(study, sizes, self._points, rng)
             if study.has_nuisance:  # a choice too needs the chain rule for its slopes
@@ -179,6 +180,11 @@ class SimulatedPosteriors(Estimator):
     @classmethod
     def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
         return super().obstacle(study, points) or (None if study.model.has_likelihood else "needs model.log_likelihood")
+
+    @classmethod
+    def resolution_for(cls, study: CheckedStudy) -> float:
+        """The chain rule's second term is dear, so it is averaged over few datasets."""
+        return _CHAIN_RULE_RESOLUTION if needs_chain_rule(study) else cls.resolution
 
     @classmethod
     def uses_density(cls, study: CheckedStudy) -> bool:
