@@ -1,4 +1,4 @@
-"""One utility on one core, against NumPy, acebayes and Pyro; and the memory it takes."""
+"""One utility on one core, against NumPy, acebayes, Pyro and PyApprox; and the memory it takes."""
 
 import time
 
@@ -42,7 +42,8 @@ def nested() -> None:
         ours, numpy_seconds = np.min(turns, axis=0).tolist()
         rivals = [("acebayes", peers.acebayes(study, samples), over_acebayes)]
         rivals += [("NumPy", numpy_seconds, over_numpy)] if over_numpy else []
-        rivals += [("Pyro", peers.pyro_pk(times, samples), 0)] if samples == 5000 else []
+        if samples == 5000:  # these hold every pair in memory
+            rivals += [("Pyro", peers.pyro_pk(times, samples), 0), ("PyApprox", peers.pyapprox_pk(times, samples), 0)]
         for name, seconds, target in rivals:
             if seconds is None:
                 print_row(study, samples, ours, name, "not installed", "", "")

@@ -63,6 +63,30 @@ def pyro_pk(times: np.ndarray, samples: int) -> float | None:
     return time.perf_counter() - started
 
 
+def pyapprox_pk(times: np.ndarray, samples: int) -> float | None:
+    """It takes constant noise only, so each time gets its mean variance. That leaves the work as it is."""
+    try:
+        from pyapprox.expdesign.likelihood import GaussianOEDInnerLoopLikelihood
+        from pyapprox.expdesign.objective import KLOEDObjective
+        from pyapprox.util.backends.numpy import NumpyBkd
+    except ImportError:
+        return None
+    numba.set_num_threads(1)
+
+    def gain(count: int) -> float:
+        rng, backend = np.random.default_rng(0), NumpyBkd()
+        (outer, variance), (inner, _) = (_pk_draws(count, times, rng) for _ in range(2))
+        likelihood = GaussianOEDInnerLoopLikelihood(variance.mean(axis=0), backend)
+        noise = rng.standard_normal((len(times), count))
+        objective = KLOEDObjective(likelihood, outer.T.copy(), noise, inner.T.copy(), None, None, backend)
+        return -objective(np.ones((len(times), 1))).item()
+
+    gain(50)  # compiles
+    started = time.perf_counter()
+    assert 4 < gain(samples) < 5
+    return time.perf_counter() - started
+
+
 @numba.njit(fastmath=True)
 def _double_loop(distinct: np.ndarray, simulations: np.ndarray, cells: np.ndarray, tolerance: float) -> np.ndarray:
     histograms = np.zeros((len(distinct), cells.max() + 1))

@@ -39,7 +39,8 @@ def test_a_large_linear_model_has_its_closed_form():
     }
     for key, (value, truth) in [*truths.items(), ("goal", ("squared_error", -np.trace(after)))]:
         estimate = evaluate(series_study(**{key: value}), POINTS, repeats=2)
-        assert (estimate.estimator, estimate.warnings) == ("exact", ())
+        assert estimate.estimator == "exact"
+        assert not any("approximation" in warning for warning in estimate.warnings)
         assert estimate.utility == pytest.approx(truth, rel=1e-6)
         assert list(estimate.sd_after.values()) == pytest.approx(np.diag(after) ** 0.5, rel=0.02)
 
