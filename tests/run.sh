@@ -26,6 +26,9 @@ ruff format --check --quiet .
 mypy
 if command -v shellcheck >/dev/null; then shellcheck -x launch/*.s* tests/*.sh tests/slurm/*.sh .ci/run; fi
 
+nice -n 19 tests/install.sh wheel &  # beside the rest, in the moments that they leave a core idle
+wheel=$!
+
 step "tests"
 python -m compileall -q insh_mpi  # hundreds of commands are started, also where Python is told not to cache
 python -m pytest -q -n 2 --dist worksteal -m "not mpi and not slurm and not crowded"
@@ -49,9 +52,7 @@ else
     echo "Open MPI is not installed, so only MPICH was tested. See --system."
 fi
 
-step "the wheel, and SLURM"
-tests/install.sh wheel &
-wheel=$!
+step "SLURM, and the wheel"
 if $system; then
     tests/slurm/cluster.sh python -m pytest -q -n 4 -m slurm  # they mostly wait
 else

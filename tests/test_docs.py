@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -21,11 +22,12 @@ BLOCK = re.compile(r"(?:^`([\w.-]+)`[^\n]*:\n\n)?```(\w*)\n(.*?)```", re.DOTALL 
 
 
 @pytest.mark.parametrize(
-    "page", [x for x in PAGES if re.search("```(sh|python)\n", x.read_text())], ids=lambda x: x.name
+    "page", [x for x in reversed(PAGES) if re.search("```(sh|python)\n", x.read_text())], ids=lambda x: x.name
 )
 @pytest.mark.costly(usually=2)
 def test_examples_run(page):
     env = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    shutil.copytree(ROOT / "examples", "examples")
     for name, language, code in BLOCK.findall(page.read_text()):
         if name:
             Path(name).write_text(code)

@@ -92,6 +92,7 @@ def _finalists(session: Session, designs: dict[str, Floats]) -> Any:
     )
     figure, (panel,) = canvas(title, size=(10, 4.6))
     boxes(panel, np.arange(len(samples), dtype=float), samples, colours, 0.6)
+    panel.scatter(range(len(samples)), list(map(np.median, samples)), c=colours, zorder=3)  # one score makes no box
     panel.set_xticks(range(len(names)), names)
     for label in panel.get_xticklabels()[len(kept) :]:
         label.set(rotation=25, ha="right", rotation_mode="anchor")

@@ -101,10 +101,8 @@ class _Leader:
 
     def lead(self) -> Result | None:
         plan, observer, stop = self._plan, self._observer, self._stop
-        try:
+        with suppress(Stopped):  # then no rank will score anything
             self._call_the_roll()
-        except Stopped:
-            return None
         if self._resuming:
             with History(self._path) as history:
                 if history.attributes.get("effort_from_ranks"):

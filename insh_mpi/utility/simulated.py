@@ -22,6 +22,7 @@ _NUISANCE_DRAWS = 128
 _NUISANCE_STEP_SIZES = (128, 32)
 _CHAIN_RULE_RESOLUTION = 0.003
 _STEP_SETS = 32
+_KEPT_POINTS, _KEPT_PARAMETERS = 128, 16  # past which so many sets would take too much memory
 _FEW_COORDINATES = 3  # for which random moves cost less than noisy slopes do
 _SD_DATASETS = (64, 256)  # at least and at most, in one part of the table of errors
 _PAIRS = 1024  # of experiments with the same parameters
@@ -157,16 +158,19 @@ class SimulatedPosteriors(Estimator):
 
     def _small_one(self, rough: bool, number: int) -> "SimulatedPosteriors":
         """One of a few that take turns in all refinements, since new draws for each step would cost a fifth more."""
-        if (rough, number) not in self._small_ones:
-            kind, study = self.steps_by or type(self), self._study
-            rng = np.random.default_rng([self._step_seed, rough, number])
-            samples, inner = self.rough_step_sizes if rough else self.step_sizes
-            samples = min(samples, _NUISANCE_STEP_SIZES[0] // (1 + rough)) if study.has_nuisance else samples
-            sizes = Scoring(kind, samples, min(self._scoring.inner, inner), self._scoring.rivals // 8)
-            small = self._small_ones[rough, number] = kind(study, sizes, self._points, rng)
-            if study.has_nuisance:  # a choice too needs the chain rule for its slopes
-                small._nuisance = OwnDraws(study.model, study.prior, True, _NUISANCE_STEP_SIZES[1], 0, samples, rng)
-        return self._small_ones[rough, number]
+        if (rough, number) in self._small_ones:
+            return self._small_ones[rough, number]
+        kind, study = self.steps_by or type(self), self._study
+        rng = np.random.default_rng([self._step_seed, rough, number])
+        samples, inner = self.rough_step_sizes if rough else self.step_sizes
+        samples = min(samples, _NUISANCE_STEP_SIZES[0] // (1 + rough)) if study.has_nuisance else samples
+        sizes = Scoring(kind, samples, min(self._scoring.inner, inner), self._scoring.rivals // 8)
+        small = kind(study, sizes, self._points, rng)
+        if study.has_nuisance:  # a choice too needs the chain rule for its slopes
+            small._nuisance = OwnDraws(study.model, study.prior, True, _NUISANCE_STEP_SIZES[1], 0, samples, rng)
+        if self._points <= _KEPT_POINTS and study.prior.size <= _KEPT_PARAMETERS:
+            self._small_ones[rough, number] = small
+        return small
 
     @classmethod
     def has_gradient(cls, study: CheckedStudy) -> bool:

@@ -112,6 +112,7 @@ def test_no_arguments_runs_death_4():
     assert done.stderr.count("insh run STUDY") == 1
 
 
+@pytest.mark.costly(usually=0)
 def test_a_python_script_works_under_mpirun():
     output = subprocess.check_output(
         [MPIRUN, "-n", "2", PYTHON, ROOT / "examples" / "decay.py"], text=True, timeout=200

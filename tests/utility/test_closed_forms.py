@@ -47,7 +47,7 @@ def test_the_least_noisy_case_above_is_worth_15_nats_and_nested_says_it_cannot_t
 @pytest.mark.parametrize(
     ("estimator", "samples", "noise"), [("nested", 500, 3), ("quasi", 256, 1), ("importance", 32, 0.1)]
 )
-@pytest.mark.costly(usually=2)
+@pytest.mark.costly(usually=1)
 def test_standard_error_covers_the_truth(estimator, samples, noise):
     study = linear_gaussian(noise, inner_samples={"nested": 500, "quasi": 1024, "importance": 64}[estimator])
     estimates = [evaluate(study, X, estimator=estimator, samples=samples, repeats=10, seed=seed) for seed in range(27)]

@@ -21,7 +21,7 @@ TRUE_GAINS = [
 
 
 @pytest.mark.parametrize(("study", "source", "gain", "tolerance"), TRUE_GAINS)
-@pytest.mark.costly(usually=9)
+@pytest.mark.costly(usually=6)
 def test_default_estimate_is_the_true_gain(study, source, gain, tolerance):
     estimate = evaluate(study, design_file(study, source))
     assert estimate.utility == pytest.approx(gain, abs=tolerance)
