@@ -5,6 +5,7 @@ to improve on its choice. If the two disagree, the search is redone with the acc
 The search has converged when independent starts agree, and moving one point of the best design gains nothing.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -91,6 +92,7 @@ class _Ladder:
         patience, survivors = row.patience or sizes.slow_patience(self._size), round(sizes.SURVIVORS * root_effort)
         if row.refined and not estimator.is_cheap and self._size > sizes.LARGE:
             patience = sizes.LARGE_PATIENCE
+            offspring[1] = math.ceil(offspring[1] * (sizes.LARGE_OFFSPRING_SHARE if self._exchanges else 1))
         resolution = estimator.resolution_for(self._study)
         tolerance = max(self._matters / row.fineness, resolution * self._nat) / root_effort
         return Stage(

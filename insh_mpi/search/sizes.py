@@ -63,6 +63,7 @@ TOO_NOISY = 5  # small differences by which the survivors' scores change on fres
 SINGLE_MOVE_ROUNDS = 4
 LARGE = 48  # coordinates, past which a few long refinements on the accurate score do better than many short ones
 LARGE_PATIENCE = 1  # after those
+LARGE_OFFSPRING_SHARE = 1 / 2  # where exchanges began them
 DEAR_SCREEN = 16  # coordinates, past which the cheap score is checked before more searches are spent on it
 
 
@@ -78,7 +79,8 @@ def refined_starts(coordinates: int) -> int:
 
 def restart_length(coordinates: int, exchanged: bool) -> float:
     """In refinements. Unless exchanges do, noisy steps carry points between clusters, and a large design needs many."""
-    return (1 if exchanged else 2) * min(max(coordinates / LARGE, 1), 4)
+    lengths = max(coordinates / LARGE, 1)
+    return min(lengths**1.5, 8) if exchanged else min(2 * lengths, 8)
 
 
 def single_moves(points: int, exchanged: bool, screen_is_exact: bool) -> int:
