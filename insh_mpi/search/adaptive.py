@@ -125,7 +125,7 @@ class _Ladder:
 
     def _many_starts(self, stage: Stage, given: Floats) -> Work[tuple[Pool, Pool]]:
         """As `_fresh_start`, but every design is refined, and so is a search of its own."""
-        designs = np.concatenate([given, self._random(self._more(sizes.refined_starts(self._size)))])
+        designs = np.concatenate([given, self._random(self._more(sizes.exchanged_starts(self._size)))])
         drawn = Pool.founded((yield self.evolution.score(stage, designs)))
         batch = self.evolution.score(stage, drawn.designs, drawn.evaluations, self._restart_steps(stage), RESTART_RATE)
         return drawn, drawn | Pool.of((yield batch))

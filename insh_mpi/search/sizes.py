@@ -77,6 +77,11 @@ def refined_starts(coordinates: int) -> int:
     return min(max(coordinates, 8), 20) if coordinates <= LARGE else max(4, round(600 / coordinates))
 
 
+def exchanged_starts(coordinates: int) -> int:
+    """With a few yes-or-no answers, as few as one start in ten may end in the best arrangement."""
+    return refined_starts(coordinates) * (2 if coordinates <= LARGE // 2 else 1)
+
+
 def restart_length(coordinates: int, exchanged: bool) -> float:
     """In refinements. Unless exchanges do, noisy steps carry points between clusters, and a large design needs many."""
     lengths = max(coordinates / LARGE, 1)
