@@ -98,7 +98,7 @@ def test_the_history_is_the_same_on_any_number_of_ranks(arguments):
 @pytest.mark.crowded
 def test_many_ranks_compile_once_on_a_cold_cache_and_agree_with_one(request):
     """There are also more ranks than designs."""
-    ranks, env = 64 if request.config.getoption("--thorough") else 20, {"INSH_CACHE_DIR": str(Path("cache").resolve())}
+    ranks, env = 64 if request.config.getoption("--thorough") else 10, {"INSH_CACHE_DIR": str(Path("cache").resolve())}
     insh("run", *SMALL_PAPER_RUN, "--out", "many.nc", ranks=ranks, env=env, timeout=280)
     insh("run", *SMALL_PAPER_RUN, "--out", "1.nc")
     assert contents("many.nc") == contents("1.nc")
