@@ -10,7 +10,8 @@ from common import hardware, print_header, print_row  # isort: skip
 import numpy as np
 
 import insh_mpi
-from insh_mpi.search import adaptive, evolution, moves
+from insh_mpi.search import evolution, moves
+from insh_mpi.search.stages import Stages
 from insh_mpi.study.study import CheckedStudy
 
 
@@ -52,13 +53,13 @@ def without(move):
 
 
 def without_plain_offspring():
-    stage = adaptive._Ladder._stage
+    stage = Stages.new
 
     def refined_only(*arguments, **options):
         made = stage(*arguments, **options)
         return replace(made, plain=0) if made.refined else made
 
-    return patch.object(adaptive._Ladder, "_stage", refined_only)
+    return patch.object(Stages, "new", refined_only)
 
 
 VARIANTS = {

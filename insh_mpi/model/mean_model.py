@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, blocks, sorted_distinct
+from ..arrays import Floats, Ints, blocks, sorted_distinct
 from ..design.space import Space
 from ..errors import InputError, OutOfRangeError, RunError, UnusableOutputError
 from ..inputs.functions import UserFunction, at_draw
@@ -34,6 +34,7 @@ class MeanModel(Model):
         """Unless subjects are `alike`, the prior is that of one subject's own values, and no data are pooled."""
         super().__init__()
         self._alike = alike
+        self._sorted: tuple[bytes, Floats, Ints | None] = b"", probes[0], None
         self.mean, self.prior, self._table = mean, prior, table
         # The function gets one arm at a time, so only `means`, `output` and the likelihood know of the others.
         self._whole_space, self.space = space, space.one_arm
@@ -121,10 +122,13 @@ class MeanModel(Model):
 
     def _solve(self, design: Floats, draws: Draws) -> list[Floats]:
         """As `_call`, but the function gets each distinct point once, in order, wherever that changes nothing."""
-        distinct, inverse = sorted_distinct(design)
-        if np.array_equal(distinct, design) or not self._takes_distinct_points:
+        if (key := design.tobytes()) != self._sorted[0]:  # a design meets its draws in many blocks
+            distinct, inverse = sorted_distinct(design)
+            self._sorted = key, distinct, None if np.array_equal(distinct, design) else inverse
+        _, distinct, order = self._sorted
+        if order is None or not self._takes_distinct_points:
             return self._call(design, draws)
-        return [mean[:, inverse] for mean in self._call(distinct, draws)]
+        return [mean.take(order, axis=1) for mean in self._call(distinct, draws)]
 
     def _check_responses(self, count: int) -> None:
         if count != len(self.likelihood.families):

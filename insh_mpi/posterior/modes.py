@@ -41,13 +41,15 @@ class Modes:
     def refitted(self, sample: Floats, weights: Floats, owners: Ints) -> "Modes":
         """Each normal moved to the moments of its own weighted draws, as far as their effective number justifies."""
         size = sample.shape[-1]
-        weights = weights[:, None] * (owners[:, None] == np.arange(self.shares.shape[1])[:, None]) + 1e-100
-        weights /= row_sums(weights)[..., None]
-        trust = 1 / (1 + size * row_sums(weights**2))[..., None]
-        offsets = sample[:, None] - self.latent[:, :, None, -size:]
-        shift = trust * (weights[:, :, None] @ offsets)[:, :, 0]
-        offsets -= shift[:, :, None]
-        seen = (offsets * weights[..., None]).swapaxes(-1, -2) @ offsets
+        weights = (weights[:, None] + 1e-100) * (owners[:, None] == np.arange(self.shares.shape[1])[:, None])
+        totals = row_sums(weights)[..., None]
+        weights /= totals + 1e-300
+        trust = (totals > 0) / (1 + size * np.einsum("dmn,dmn->dm", weights, weights)[..., None])
+        offsets = sample - np.take_along_axis(self.latent[..., -size:], owners[..., None], axis=1)
+        mean, by_coordinate = weights @ offsets, np.ascontiguousarray(offsets.swapaxes(1, 2))
+        shift = trust * mean
+        seen = (by_coordinate[:, None] * weights[:, :, None]) @ offsets[:, None]
+        seen += (mean - shift)[..., None] * (mean - shift)[..., None, :] - mean[..., None] * mean[..., None, :]
         assumed = np.linalg.inv(self.root @ self.root.swapaxes(-1, -2))
         covariance = _WIDENING * (assumed + trust[..., None] * (seen - assumed))
         latent = self.latent.copy()

@@ -22,13 +22,15 @@ _FROM_THE_PRIOR = 0.06  # share of the draws, for a user's likelihood, which may
 _REFITS = 2
 _GOOD_FIT = 0.8  # effective draws as a share of all
 _BLOCK_VALUES = 2**16
+_NOWHERE, _NEGLIGIBLE = -1e30, -50.0  # log densities; the second is relative to the largest
 
 _Sample = tuple[Posteriors, Draws, Floats, Modes]  # with the log weights, (dataset, draw), and the proposal
 
 
 def _log_proposal(offsets: Floats) -> Floats:
-    """Up to the constant that it shares with the standard normal prior."""
-    return -0.5 * row_sums((np.arcsinh(_TAIL * offsets) / _TAIL) ** 2 + np.log1p((_TAIL * offsets) ** 2))
+    """Of (dataset, coordinate, draw), up to the constant that it shares with the standard normal prior."""
+    scaled = _TAIL * offsets
+    return -0.5 * ((np.arcsinh(scaled) / _TAIL) ** 2 + np.log1p(scaled**2)).sum(axis=1)
 
 
 class OwnDraws:
@@ -47,7 +49,7 @@ class OwnDraws:
         numbers = sobol(sets * inner, free + 1, rng).reshape(sets, inner, -1)
         self._choices = numbers[..., -1]
         self._offsets = np.sinh(_TAIL * special.ndtri(numbers[..., :-1])) / _TAIL
-        self._log_proposal = _log_proposal(self._offsets)
+        self._log_proposal = _log_proposal(self._offsets.swapaxes(1, 2))
 
     def posteriors(self, design: Floats, data: Floats, truth: Draws | None, features: Features | None) -> Posteriors:
         assert truth is not None
@@ -144,18 +146,19 @@ class OwnDraws:
         chosen = (self._choices[sets][:, None] > shares.cumsum(axis=1)[:, : alive - 1, None]).sum(axis=1)
         latent = np.take_along_axis(centres, chosen[..., None], axis=1)
         for mode in range(alive):
-            rows = np.flatnonzero(shares[:, mode])
-            latent[rows, :, first:] += (chosen[rows] == mode)[..., None] * (offsets[rows] @ spreads[rows, mode])
+            rows, draws = np.nonzero(chosen == mode)
+            latent[rows, draws, first:] += (offsets @ spreads[:, mode])[rows, draws]
         return latent, self._log_mixture(modes, latent), chosen
 
     def _log_mixture(self, modes: Modes, points: Floats) -> Floats:
         """The proposal's density at (dataset, draw, coordinate)."""
-        total = np.full(points.shape[:2], -np.inf)
-        for mode in range(modes.shares.shape[1]):
+        densities, discrete = np.full((modes.shares.shape[1], *points.shape[:2]), _NOWHERE), self._prior.discrete
+        by_coordinate = np.ascontiguousarray(points.swapaxes(1, 2))
+        for mode, density in enumerate(densities):
             rows = np.flatnonzero(modes.shares[:, mode])
-            apart, roots = points[rows] - modes.latent[rows, mode, None], modes.root[rows, mode]
-            density = _log_proposal(apart[..., self._first :] @ roots)
-            density += (row_sums(np.log(np.einsum("nii->ni", roots))) + np.log(modes.shares[rows, mode]))[:, None]
-            density[apart[..., : self._prior.discrete].any(axis=-1)] = -np.inf
-            total[rows] = np.logaddexp(total[rows], density)
-        return total
+            apart, roots = by_coordinate[rows] - modes.latent[rows, mode, :, None], modes.root[rows, mode]
+            own = _log_proposal(roots.swapaxes(1, 2) @ apart[:, self._first :])
+            own += (row_sums(np.log(np.einsum("nii->ni", roots))) + np.log(modes.shares[rows, mode]))[:, None]
+            density[rows] = np.where(apart[:, :discrete].any(axis=1), _NOWHERE, own) if discrete else own
+        peak = densities.max(axis=0)
+        return peak + np.log(np.exp(np.maximum(densities - peak, _NEGLIGIBLE)).sum(axis=0))

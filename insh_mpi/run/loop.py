@@ -214,7 +214,8 @@ class _Leader:
             raise Stopped
         self._room.check(self._plan.study, batch.scoring, batch.designs.shape[1])
         parents = np.broadcast_to(batch.parents, len(batch.designs))
-        costs = np.array([self._costs.get(parent, 0.0) for parent in parents.tolist()])
+        usual = sum(self._costs.values()) / max(len(self._costs), 1)
+        costs = np.array([self._costs.get(parent, usual) for parent in parents.tolist()])
         return self._workshop.score(batch, first, costs + _SECONDS_A_STEP * np.asarray(batch.steps))
 
     def _generations(self, recorder: Recorder, step: Batch | Outcome) -> Outcome:

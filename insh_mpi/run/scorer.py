@@ -8,7 +8,7 @@ from ..arrays import Floats
 from ..crew import Done
 from ..errors import UnusableOutputError
 from ..model.failures import NATS_A_LOST_DRAW
-from ..search.batch import Scored
+from ..search.batch import Boldness, Scored
 from ..search.refine import refine
 from ..seeds import Purpose, stream
 from ..study.study import CheckedStudy
@@ -35,14 +35,14 @@ class Scores:
 
     def run(self, study: CheckedStudy, task: Floats) -> tuple[Floats, str]:
         """The score, the model's tally and the design as refined; and why the design failed, or some draw did."""
-        evaluation, draws, steps, replicated = map(int, task[:4])
+        evaluation, draws, steps, replicated, boldness = map(int, task[:5])
         design, model = task[5:].reshape(-1, len(study.space.factors)), study.model
         estimator = self._estimator(study, draws, len(design) + (replicated >= 0))
         try:
             with np.errstate(all="ignore"):
                 if steps:
                     rng = stream(self.seed, Purpose.REFINE, evaluation)
-                    design = refine(study, estimator, design, steps, task[4], rng)
+                    design = refine(study, estimator, design, steps, Boldness(boldness), rng)
                 model.tally[:] = 0
                 score = estimator.score(
                     design if replicated < 0 else np.insert(design, replicated, design[replicated], 0)

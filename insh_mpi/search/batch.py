@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from typing import TypeVar
 
 import numpy as np
@@ -13,6 +14,14 @@ from ..utility.estimator import Scoring
 T = TypeVar("T")
 
 
+class Boldness(IntEnum):
+    """How far a refinement may take a design."""
+
+    POLISH = 0
+    MOVE = 1
+    RESTART = 2
+
+
 @dataclass(frozen=True)
 class Batch:
     """Designs to score. Fields from `draws` to `parents` hold one entry a design, or one for all."""
@@ -22,7 +31,7 @@ class Batch:
     stage: str
     draws: Ints | int = 0  # designs with the same number meet the same random draws
     steps: Ints | int = 0  # of gradient refinement, before scoring
-    rates: Floats | float = 0.0
+    boldness: Ints | int = Boldness.POLISH
     replicated: Ints | int = -1  # a point to count twice, as ACE's second phase does
     parents: Ints | int = -1
     purpose: Purpose = Purpose.SEARCH
@@ -31,9 +40,9 @@ class Batch:
     progress: float = 0.0  # the share of the search done before this batch, or a guess at it
 
     def tasks(self, first: int) -> Floats:
-        """One row a design: its evaluation number, draws, steps, replicated point and rate, then the design."""
+        """One row a design: its evaluation number, draws, steps, replicated point and boldness, then the design."""
         count = len(self.designs)
-        columns = np.broadcast_arrays(first + np.arange(count), self.draws, self.steps, self.replicated, self.rates)
+        columns = np.broadcast_arrays(first + np.arange(count), self.draws, self.steps, self.replicated, self.boldness)
         return np.column_stack([*columns, self.designs.reshape(count, -1)])
 
 

@@ -19,6 +19,7 @@ class Evidence:
     agreeing: int = 0  # of those, with the best
     noise: float = 0.0  # of the score on which they were compared, if that could explain their agreement
     single_gain: float = 0.0  # of moving one point, if that still mattered in the last try
+    lost_by_steps: float = 0.0  # on the accurate score, if that ended the search on it
     out_of_generations: bool = False
     missed: float = 0.0  # share of each posterior, in the last score
     flat: bool = False  # the best design did no better than a random one
@@ -46,9 +47,14 @@ def doubts(study: CheckedStudy, evidence: Evidence, effort: float) -> list[str]:
         seen.append(f"Independent starts agreed, but on a score that is uncertain by {evidence.noise:.2g}{unit}.")
     if evidence.single_gain:
         seen.append(f"Moving one point still gained {evidence.single_gain:.2g}{unit}.")
+    if evidence.lost_by_steps:
+        seen.append(
+            f"The cheap score is unreliable here, and first steps on the accurate one lost {evidence.lost_by_steps:.2g}"
+            f"{unit}, so the cheap score's design was kept."
+        )
     if seen:
         notes.append(f"{' '.join(seen)} A better design may exist: try --set search.effort={4 * effort:g}.")
-    if evidence.out_of_generations or len(evidence.ends) < 2:
+    if evidence.out_of_generations or (len(evidence.ends) < 2 and not evidence.lost_by_steps):
         notes.append("The search reached its limit of generations. Raise search.generations.")
     if evidence.missed > sizes.TOO_MUCH_MISSED:
         notes.append("These posteriors make the score too uncertain to tell whether a better design exists.")

@@ -10,7 +10,7 @@ from ..design.space import Space
 from ..utility.estimator import Scoring
 from . import moves
 from .arm_moves import move_between_arms
-from .batch import Batch, Work
+from .batch import Batch, Boldness, Work
 from .pool import Pool
 
 _STEP_RANGE = (np.log(1e-3), np.log(0.3))  # steps are log-uniform, on the ruler
@@ -19,7 +19,6 @@ _AT_OWN_SCALE = 0.6  # share of steps that shrink with a design near the lower b
 _DIRECTIONS = 8
 _WORTH_A_LOOK = 6
 _REMEMBERED = 100_000
-RESTART_RATE, MOVE_RATE, POLISH_RATE = 0.1, 0.03, 0.008
 
 
 def _fingerprint(design: Floats) -> int:
@@ -51,12 +50,12 @@ class Evolution:
         self.held: Pool | None = None  # the best of earlier starts, which survive without breeding
 
     def score(
-        self, stage: Stage, designs: Floats, parents: Ints | int = -1, steps: Ints | int = 0, rates: Floats | float = 0
+        self, stage: Stage, designs: Floats, parents: Ints | int = -1, steps: Ints | int = 0, boldness: Ints | int = 0
     ) -> Batch:
         self.generations_left -= 1
         # Nobody knows when a search will converge, so the guess closes a fixed share of the gap to the stage's end.
         self._progress += 0.12 * ((0.95 if stage.draws else 0.5) - self._progress)
-        batch = Batch(designs, stage.scoring, stage.name, stage.draws, steps, rates, parents=parents)
+        batch = Batch(designs, stage.scoring, stage.name, stage.draws, steps, boldness, parents=parents)
         return replace(batch, survivors=self.survivors, progress=self._progress)
 
     def select(self, pool: Pool, count: int) -> Pool:
@@ -94,10 +93,12 @@ class Evolution:
             parents = np.concatenate([plain_parents, fresh, bold_parents]).astype(int)
             if not len(parents):
                 break  # a small space has run out of new designs
-            rates = np.repeat([0.0, POLISH_RATE, MOVE_RATE], [len(plain), len(fresh), len(bold)])
+            counts = len(plain), len(fresh), len(bold)
+            steps = np.repeat([0, stage.steps, stage.steps], counts)
+            boldness = np.repeat([Boldness.POLISH, Boldness.POLISH, Boldness.MOVE], counts)
             designs = np.concatenate([plain, pool.designs[fresh], bold])
-            scored = yield self.score(stage, designs, pool.evaluations[parents], stage.steps * (rates > 0), rates)
-            polished.update(scored.evaluations[rates == POLISH_RATE])
+            scored = yield self.score(stage, designs, pool.evaluations[parents], steps, boldness)
+            polished.update(scored.evaluations[len(plain) : len(plain) + len(fresh)])
             pool = self.select(pool | Pool.of(scored), stage.survivors)
             bests.append(pool.utility[0])
         return pool

@@ -100,7 +100,8 @@ def judge(study: CheckedStudy, settings: Settings, outcome: Outcome) -> Work[Ver
         raise UnusableOutputError(f"every finalist failed on fresh draws. {scored.failure}")
     winner = int(np.nanargmax(means))
     first = utilities[:, 0]
-    if not first[winner] - first[0] <= _ALIKE * study.goal.matters(means[winner], float(np.nanmin(first))):
+    alike = _ALIKE * study.goal.matters(means[winner], float(np.nanmin(first)))
+    if not first[winner] - first[0] <= max(alike, float(np.nanmin(scored.standard_error))):
         pilots = Pilots(study, finalists.designs[winner])
     best = trusted_scoring(pilots.at(finalists.designs[winner]))
     best = best.estimator.for_a_run(study, best)

@@ -1,8 +1,8 @@
 """Refinement of one design, run on whichever rank scores it. No step takes a point across a jump."""
 
-import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,17 +14,19 @@ from ..design.space import Space
 from ..errors import RunError, UnusableOutputError
 from ..posterior.detail import ruler_of
 from ..study.study import CheckedStudy
-from ..utility.binary_exchanges import BinaryExchanges
+from ..utility.binary_exchanges import BinaryExchanges, is_binary
 from ..utility.estimator import Estimator, Gradient
 from ..utility.laplace import Laplace
+from ..utility.simulated import SimulatedPosteriors
 from .arm_moves import reallocated, swept
+from .batch import Boldness
 from .exchange import Exchanger, candidate_points
 
 _MOMENTUM, _MEMORY = 0.8, 0.98
 _FINAL_RATE = 0.03  # of the first
-_LONG = 0.008  # a stride, on the ruler, for which rough slopes will do
-_RESTARTING, _SWEEPS = 0.1, 2  # a first stride for which every point is exchanged, and how often
-_AFTER_EXCHANGES, _CLEARLY_LOST = 0.05, 0.01  # the longest first stride; nats
+_LONG = 0.008  # a stride, on the ruler, past which rough slopes will do
+_AFTER_EXCHANGES = 0.05  # the longest first stride
+_SHARP, _CLEARLY_LOST = 0.14, 0.01  # nats lost by a random stride that long, and by a whole climb
 _NARROWING = 10  # of the first stride, from one softened score to the next
 _SETTLED = 1e-6  # nats in a quasi-Newton step
 _SHAKES, _SHAKEN_WORK = 24, 20_000  # where one draw serves, sweeps are cheap enough to restart; times parameters²
@@ -33,10 +35,23 @@ _MOST_EXCHANGED = 3e8  # draws × parameters² × points × candidates, for a sw
 Surface = Callable[[Floats], tuple[float, Floats]]  # a design's utility and its gradient
 
 
+class _Reach(NamedTuple):
+    stride: float  # the first, on the ruler
+    sweeps: int  # of exact exchanges
+    share: float  # of the points, in each
+
+
+_REACHES = {
+    Boldness.POLISH: _Reach(_LONG, 0, 0),
+    Boldness.MOVE: _Reach(0.03, 1, 0.3),
+    Boldness.RESTART: _Reach(0.1, 2, 1),
+}
+
+
 def refine(
-    study: CheckedStudy, estimator: Estimator, design: Floats, steps: int, rate: float, rng: np.random.Generator
+    study: CheckedStudy, estimator: Estimator, design: Floats, steps: int, boldness: Boldness, rng: np.random.Generator
 ) -> Floats:
-    """Exchange points where the estimator can, then follow its slopes. `rate` is the first stride, on the ruler."""
+    """Exchange points where the estimator can, then follow its slopes."""
     space, ruler, jumps, climber = study.space, ruler_of(study), study.model.jumps, None
     if estimator.is_cheap:
         points = candidate_points(space, ruler, jumps, design, rng)
@@ -44,31 +59,45 @@ def refine(
             climber = estimator.climber(points)
             rough = climber and climber.rough(rng)
             # On fewer draws than its score has, exchanges could spoil a design that is only to be polished.
-            if rough and (rough is climber or rate > _LONG) and _can_exchange(study, rough, len(design) * len(points)):
+            may_exchange = rough is climber or boldness != Boldness.POLISH
+            if rough and may_exchange and _can_exchange(study, rough, len(design) * len(points)):
                 exchanges = rough.exchanges(points)
                 shakes = min(_SHAKES, _SHAKEN_WORK // study.prior.size**2) if rough.draw_count == 1 else 0
                 design = Exchanger(space, points, exchanges.gains).improved(design, exchanges.value, shakes, rng)
         if isinstance(space, Arms):
             design = _by_arms(space, ruler, climber or estimator, design, rng)
-    elif estimator.exchanges_answers(study):
-        return _with_answers_exchanged(study, estimator, design, steps, rate, rng)
-    return _climbed(study, estimator, climber, design, steps, rate, rng)
+    elif isinstance(estimator, SimulatedPosteriors) and is_binary(study):
+        return _with_answers_exchanged(study, estimator, design, steps, _REACHES[boldness], rng)
+    return _climbed(study, estimator, climber, design, steps, _REACHES[boldness].stride, rng)
 
 
 def _with_answers_exchanged(
-    study: CheckedStudy, estimator: Estimator, design: Floats, steps: int, rate: float, rng: np.random.Generator
+    study: CheckedStudy,
+    estimator: SimulatedPosteriors,
+    design: Floats,
+    steps: int,
+    reach: _Reach,
+    rng: np.random.Generator,
 ) -> Floats:
-    """Exchanges do the long moves. Steps that then lose were too long for a sharp ridge, and are redone."""
-    space, share = study.space, min(rate / _RESTARTING, 1) if rate > _LONG else 0
+    """Exchanges do the long moves. On a sharp ridge, the steps that follow must be far shorter."""
+    space, ruler, judge = study.space, ruler_of(study), estimator.quick()
+
+    def worth(trial: Floats) -> float:
+        with suppress(UnusableOutputError):
+            return judge.score(trial).utility
+        return -np.inf
+
     with suppress(RunError):
-        for _ in range(_SWEEPS if share == 1 else math.ceil(share)):
-            points = candidate_points(space, ruler_of(study), study.model.jumps, design, rng)
-            design = Exchanger(space, points, BinaryExchanges(study, points, rng).gains).once(design, share, rng)
-    judge, rate = estimator.quick(), min(rate, _AFTER_EXCHANGES)
-    climbed = _climbed(study, estimator, None, design, steps, rate, rng)
-    if judge.score(climbed).utility < judge.score(design).utility - _CLEARLY_LOST:
-        return _climbed(study, estimator, None, design, steps // 2, rate / _NARROWING, rng)
-    return climbed
+        for _ in range(reach.sweeps):
+            points = candidate_points(space, ruler, study.model.jumps, design, rng)
+            design = Exchanger(space, points, BinaryExchanges(study, points, rng).gains).once(design, reach.share, rng)
+    free, before, rate = space.free(design), worth(design), min(reach.stride, _AFTER_EXCHANGES)
+    shaken = ruler.shifted(free, _AFTER_EXCHANGES * rng.choice([-1, 1], free.shape))
+    if worth(space.repair(free[None], shaken[None])[0]) > before - _SHARP:
+        climbed = _climbed(study, estimator, None, design, steps, rate, rng)
+        if worth(climbed) > before - _CLEARLY_LOST:
+            return climbed
+    return _climbed(study, estimator, None, design, steps // 2, min(rate, _AFTER_EXCHANGES / _NARROWING), rng)
 
 
 def _climbed(

@@ -64,6 +64,7 @@ SINGLE_MOVE_ROUNDS = 4
 LARGE = 48  # coordinates, past which a few long refinements on the accurate score do better than many short ones
 LARGE_PATIENCE = 1  # after those
 LARGE_OFFSPRING_SHARE = 1 / 2  # where exchanges began them
+FEW_RIVALS = 2  # starts for a posterior's other modes, past which a refinement takes seconds
 DEAR_SCREEN = 16  # coordinates, past which the cheap score is checked before more searches are spent on it
 
 

@@ -78,7 +78,7 @@ def cheap_scoring(study: CheckedStudy) -> Scoring | None:
     """For screening many designs, where the study allows it."""
     if study.has_model and study.prior.kept_levels and not study.goal.by_fisher_information:
         return None  # derivatives say nothing of a discrete parameter
-    cheap = (x for x in ESTIMATORS if x.is_cheap and x.may_screen and not x.obstacle(study, study.space.points))
+    cheap = (x for x in ESTIMATORS if x.is_cheap and x.screen_samples and not x.obstacle(study, study.space.points))
     return next((Scoring(estimator, estimator.screen_size(study)) for estimator in cheap), None)
 
 

@@ -42,7 +42,8 @@ class Scoring:
 
     def __str__(self) -> str:
         sizes = [self.inner] if self.estimator.lists_outcomes else [self.samples, self.inner]
-        return f"{self.estimator.name}, {' × '.join(f'{size:,}' for size in sizes if size)}".removesuffix(", ")
+        shown = " × ".join(f"{size:,}" for size in sizes if size)
+        return f"{self.estimator.name}, {shown}" if shown else self.estimator.name
 
 
 class Score(NamedTuple):
@@ -64,6 +65,14 @@ class Correction(NamedTuple):
     notes: Sequence[str] = ()
 
 
+class Pace(NamedTuple):
+    """How the default search goes about a score."""
+
+    resolution: float = 0.0  # nats below which it would only chase noise
+    share: float = 1.0  # of the usual starts and offspring, where each score is very dear
+    steps: int = 60  # in one refinement; noisy slopes need many
+
+
 class Estimator:
     """An instance holds its draws, so that every design it scores meets the same ones."""
 
@@ -73,7 +82,7 @@ class Estimator:
     needs_density = False  # where the prior is a file of draws
     is_rough = False  # even on the same draws, the scores of two nearby designs differ by chance
     is_cheap = False  # it needs the Fisher information alone, and so can screen thousands of designs
-    may_screen, screen_samples = True, 128  # if it is
+    screen_samples = 128  # if it is; 0 where it only values designs
     uses_fisher_information = False
     for_populations = False  # it serves studies with [random], and only those
     lists_outcomes = False  # it simulates no datasets
@@ -82,9 +91,7 @@ class Estimator:
     few_effective = 20  # draws behind a typical posterior, below which it is not to be trusted
     least_error = 0.0  # nats of bias that neither repeats nor halving can show
     least_final_samples = 0
-    resolution = 0.0  # nats below which a search on its scores would only chase their noise
-    search_share = 1.0  # of the usual starts and offspring, where each score is very dear
-    gradient_steps = 60  # in one refinement; noisy slopes need many
+    usual_pace = Pace()
     observed_share = 1.0  # of the samples, that a score averages over
     draws_a_sample = 1  # what one sample is worth, where a method asks for a number of draws
     # Shares of the full number of samples. Designs on the same draws need fewer to be told apart than to be valued.
@@ -101,15 +108,6 @@ class Estimator:
         """The slopes for one refinement, or `rough` ones for its first steps. Only where `has_gradient`."""
         raise NotImplementedError
 
-    def quick(self) -> "Estimator":
-        """One that can tell a gross loss, for less."""
-        return self
-
-    @classmethod
-    def exchanges_answers(cls, study: CheckedStudy) -> bool:
-        """Whether its refinements begin with `binary_exchanges`."""
-        return False
-
     def climber(self, points: Floats) -> "Laplace | None":
         """An estimator that can exchange a design's points for any of these, and has exact slopes."""
         return None
@@ -124,8 +122,8 @@ class Estimator:
         return min(cls.screen_samples, max(_LEAST_SCREEN, power_of_two(_SCREEN_VALUES / study.prior.size)))
 
     @classmethod
-    def resolution_for(cls, study: CheckedStudy) -> float:
-        return cls.resolution
+    def pace(cls, study: CheckedStudy) -> Pace:
+        return cls.usual_pace
 
     @classmethod
     def uses_density(cls, study: CheckedStudy) -> bool:

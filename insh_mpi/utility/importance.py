@@ -61,11 +61,13 @@ class Importance(SimulatedPosteriors):
 
     @classmethod
     def for_finalists(cls, study: CheckedStudy, scoring: Scoring) -> Scoring:
-        return (
-            scoring
-            if study.utility.samples or study.utility.inner_samples
-            else replace(scoring, inner=scoring.inner // 2)
-        )
+        if study.utility.sets_sizes:
+            return scoring
+        return replace(scoring.halved(), samples=scoring.samples // 2)
+
+    @classmethod
+    def for_a_run(cls, study: CheckedStudy, scoring: Scoring) -> Scoring:
+        return scoring if study.utility.sets_sizes else scoring.scaled(1 / 2)
 
     @classmethod
     def memory(cls, study: CheckedStudy, scoring: Scoring, points: int) -> int:

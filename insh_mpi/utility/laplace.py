@@ -22,7 +22,7 @@ from ..quasi_random import normals
 from ..seeds import Purpose, stream
 from ..study.study import CheckedStudy
 from .estimability import Information, singular_note
-from .estimator import Correction, Estimator, Gradient, Score, Scoring
+from .estimator import Correction, Estimator, Gradient, Pace, Score, Scoring
 from .exchanges import Exchanges, criterion
 from .fisher_prior import RIDGE, fisher_prior, has_flat_prior
 
@@ -53,7 +53,7 @@ class Laplace(Estimator):
     needs_derivatives = is_cheap = uses_fisher_information = True
     exchanges_points = True  # which needs the information to be a sum over them
     rung_shares: ClassVar[tuple[float, ...]] = (1 / 2,)
-    gradient_steps = 24
+    usual_pace = Pace(steps=24)
 
     def __init__(
         self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator, step: float = LATENT_STEP

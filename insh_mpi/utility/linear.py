@@ -43,7 +43,7 @@ def _is_linear(study: CheckedStudy, design: Floats) -> bool:
 
 
 class Linear(Laplace):
-    name, lists_outcomes, may_screen = "exact", True, False
+    name, lists_outcomes, screen_samples = "exact", True, 0
     usual_sizes: ClassVar[tuple[int, ...]] = (2,)
     least_error = 1e-6  # of numerical derivatives
 
@@ -64,7 +64,7 @@ class Linear(Laplace):
 
     @classmethod
     def sized(cls, pilots: Pilots) -> Scoring:
-        if not cls.preferred(pilots):
+        if pilots.study.utility.estimator == cls.name and not cls.preferred(pilots):
             raise InputError(f"{pilots.study.table.where('utility.estimator')} 'exact' needs a linear model. Use auto.")
         return super().sized(pilots)
 

@@ -91,7 +91,7 @@ class Quasi(SimulatedPosteriors):
     @classmethod
     def for_a_run(cls, study: CheckedStudy, scoring: Scoring) -> Scoring:
         """The largest sizes would take a third of a run, for an error far below what tells designs apart."""
-        chosen = study.utility.samples or study.utility.inner_samples or scoring.inner == study.prior.listed_count
+        chosen = study.utility.sets_sizes or scoring.inner == study.prior.listed_count
         if chosen or cls.lists_outcomes or scoring.samples * scoring.inner <= _MANY_PAIRS:
             return scoring
         return replace(scoring.scaled(1 / 2), inner=min(scoring.inner, _MAX_INNER // 2))

@@ -14,13 +14,13 @@ from ..posterior.shared_draws import SharedDraws
 from ..quasi_random import normals
 from ..study.study import CheckedStudy
 from .binary_exchanges import is_binary
-from .estimator import Estimator, Gradient, Score, Scoring
+from .estimator import Estimator, Gradient, Pace, Score, Scoring
 from .readouts import Spreads, needs_chain_rule, readout_for
 
 MOST_LISTED = 2**17
 _NUISANCE_DRAWS = 128
 _NUISANCE_STEP_SIZES = (128, 32)
-_CHAIN_RULE_RESOLUTION = 0.003
+_CHAIN_RULE_PACE = Pace(resolution=0.003, share=0.6)
 _STEP_SETS = 32
 _KEPT_POINTS, _KEPT_PARAMETERS = 128, 16  # past which so many sets would take too much memory
 _FEW_COORDINATES = 3  # for which random moves cost less than noisy slopes do
@@ -147,14 +147,11 @@ class SimulatedPosteriors(Estimator):
         return lambda design: self._small_one(rough, int(rng.integers(_STEP_SETS))).gradient(design)
 
     def quick(self) -> "SimulatedPosteriors":
+        """One that can tell a gross loss, for less."""
         if self._quick is None:
             sizes, rng = self.for_trials(self._scoring), np.random.default_rng(self._step_seed)
             self._quick = type(self)(self._study, sizes, self._points, rng)
         return self._quick
-
-    @classmethod
-    def exchanges_answers(cls, study: CheckedStudy) -> bool:
-        return is_binary(study)
 
     def _small_one(self, rough: bool, number: int) -> "SimulatedPosteriors":
         """One of a few that take turns in all refinements, since new draws for each step would cost a fifth more."""
@@ -186,9 +183,9 @@ class SimulatedPosteriors(Estimator):
         return super().obstacle(study, points) or (None if study.model.has_likelihood else "needs model.log_likelihood")
 
     @classmethod
-    def resolution_for(cls, study: CheckedStudy) -> float:
+    def pace(cls, study: CheckedStudy) -> Pace:
         """The chain rule's second term is dear, so it is averaged over few datasets."""
-        return _CHAIN_RULE_RESOLUTION if needs_chain_rule(study) else cls.resolution
+        return _CHAIN_RULE_PACE if needs_chain_rule(study) else cls.usual_pace
 
     @classmethod
     def uses_density(cls, study: CheckedStudy) -> bool:

@@ -19,7 +19,7 @@ from ...posterior.proposals import Proposal
 from ...quasi_random import sobol
 from ...seeds import Purpose, stream
 from ...study.study import CheckedStudy
-from ..estimator import Correction, Score, Scoring
+from ..estimator import Correction, Pace, Score, Scoring
 from ..laplace import Laplace
 from .first_order import FirstOrder
 from .outcomes import MOST_OUTCOMES, Nodes, outcome_table
@@ -44,7 +44,7 @@ class ExactInformation(FirstOrder):
 
     name, is_cheap, trial_share = "exact", False, 1 / 2
     rung_shares: ClassVar[tuple[float, ...]] = (1 / 4, 1)
-    resolution, search_share, analysis_share = 0.005, 1 / 2, 1 / 8
+    usual_pace, analysis_share = Pace(resolution=0.005, share=1 / 2, steps=24), 1 / 8
     usual_sizes = (_LEAST_SUBJECTS, _NODES[0])
 
     def __init__(

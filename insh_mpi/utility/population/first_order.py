@@ -13,7 +13,7 @@ from ...posterior.detail import ruler_of
 from ...posterior.linearise import pointwise_slopes
 from ...study.study import CheckedStudy
 from ..estimability import Information, root_of
-from ..estimator import Scoring
+from ..estimator import Pace, Scoring
 from ..laplace import Laplace
 from ..readouts import reported_values
 from .linearised import Linearised, Terms, own_scales
@@ -132,7 +132,7 @@ class FirstOrder(Laplace):
 class FirstOrderScreen(FirstOrder):
     """Where an exact score follows, this one's finer differences mean nothing."""
 
-    resolution, search_share, gradient_steps = 0.04, 1 / 2, 12
+    usual_pace = Pace(resolution=0.04, share=1 / 2, steps=12)
 
     @classmethod
     def obstacle(cls, study: CheckedStudy, points: int) -> str | None:

@@ -18,7 +18,7 @@ from ...posterior.shared_draws import Features
 from ...quasi_random import normals, sobol
 from ...seeds import Purpose, stream
 from ...study.study import CheckedStudy
-from ..estimator import Estimator, Gradient, Score, Scoring
+from ..estimator import Estimator, Gradient, Pace, Score, Scoring
 from ..readouts import Spreads, needs_chain_rule, readout_for
 from .exact_information import ExactInformation
 from .outcomes import MOST_OUTCOMES, Halves, Nodes, chances_by_point, outcome_table
@@ -39,8 +39,8 @@ class Tabulated(Estimator):
     """`samples` are prior draws, the first of which also give the simulated trials. `inner` are nodes."""
 
     name, for_populations, needs_derivatives, needs_density = "quasi", True, True, True
-    rung_shares, trial_share, gradient_steps = (1 / 4,), 1 / 2, 45
-    resolution, search_share, analysis_share, few_effective = 0.015, 1 / 4, 1 / 8, 10
+    rung_shares, trial_share, analysis_share, few_effective = (1 / 4,), 1 / 2, 1 / 8, 10
+    usual_pace = Pace(resolution=0.015, share=1 / 4, steps=45)
 
     def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         assert study.population is not None

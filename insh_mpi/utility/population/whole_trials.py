@@ -16,7 +16,7 @@ from ...posterior.proposals import Proposal
 from ...posterior.shared_draws import Features
 from ...quasi_random import normals, uniforms
 from ...study.study import CheckedStudy
-from ..estimator import Estimator, Score, Scoring
+from ..estimator import Estimator, Pace, Score, Scoring
 from ..readouts import Spreads, needs_chain_rule, readout_for
 from .exact_information import ExactInformation
 from .linearised import Linearised, own_scales
@@ -69,7 +69,7 @@ class WholeTrials(Estimator):
 
     name, usual_sizes, for_populations, needs_derivatives, needs_density = "importance", (64, 128), True, True, True
     rung_shares, trial_share, analysis_share, few_effective = (1 / 2,), 1 / 2, 1 / 2, 8
-    resolution, search_share = 0.02, 1 / 4
+    usual_pace = Pace(resolution=0.02, share=1 / 4)
 
     def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         assert study.population is not None

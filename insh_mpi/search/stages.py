@@ -1,0 +1,58 @@
+"""The sizes and tolerances of the default search's stages, for one study and effort."""
+
+import math
+
+from ..study.study import CheckedStudy
+from ..utility.binary_exchanges import is_binary
+from ..utility.estimator import Scoring
+from . import sizes
+from .evolution import Stage
+from .pool import Pool
+
+
+class Stages:
+    def __init__(self, study: CheckedStudy, effort: float) -> None:
+        self._study, self.effort, self.coordinates = study, effort, len(study.space.coordinates)
+        # In the goal's own units: a difference that matters, a small one, and one nat.
+        self.matters = self.small = self._nat = 0.0
+
+    def calibrate(self, best: float, typical: float) -> None:
+        goal = self._study.goal
+        self.matters, self.small = goal.matters(best, typical), goal.small_difference(best, typical)
+        self._nat = goal.scale(best)
+
+    def at_effort(self, count: float) -> int:
+        return max(1, round(count * self.effort))
+
+    def for_score(self, count: float, scoring: Scoring) -> int:
+        """As `at_effort`, and fewer where each score is very dear."""
+        return self.at_effort(count * scoring.estimator.pace(self._study).share)
+
+    def new(self, name: str, scoring: Scoring, draws: int, task: str) -> Stage:
+        estimator, root_effort = scoring.estimator, self.effort**0.5
+        row, pace = sizes.STAGES[task, estimator.can_refine(self._study)], estimator.pace(self._study)
+        plain, refined = (self.for_score(x, scoring) if x else 0 for x in (row.plain.at(self.coordinates), row.refined))
+        patience = row.patience or sizes.slow_patience(self.coordinates)
+        if refined and not estimator.is_cheap and self.coordinates > sizes.LARGE:
+            patience = sizes.LARGE_PATIENCE
+            if is_binary(self._study):
+                refined = math.ceil(refined * sizes.LARGE_OFFSPRING_SHARE)
+        tolerance = max(self.matters / row.fineness, pace.resolution * self._nat) / root_effort
+        survivors = round(sizes.SURVIVORS * root_effort)
+        return Stage(name, scoring, draws, survivors, plain, refined, pace.steps, patience, tolerance)
+
+    def restart_steps(self, stage: Stage) -> int:
+        if stage.scoring.estimator.is_cheap:
+            return stage.steps
+        return round(stage.steps * sizes.restart_length(self.coordinates, is_binary(self._study)))
+
+    def luck(self, stage: Stage, pool: Pool) -> float:
+        """By how much two equally good designs' scores may differ."""
+        estimator = stage.scoring.estimator
+        if estimator.is_rough:
+            return float(pool.standard_error[0])
+        return estimator.pace(self._study).resolution * self._nat
+
+    def closeness(self, stage: Stage, pool: Pool) -> float:
+        """Within which two searches agree."""
+        return sizes.CLOSE * self.small + self.luck(stage, pool)
