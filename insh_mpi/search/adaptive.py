@@ -115,38 +115,41 @@ class _Ladder:
             return rungs
         return rungs[1:] if self._noisy else []
 
-    def _next_stage(self, scoring: Scoring, draws: int, pool: Pool) -> Work[Pool]:
+    def _next_stage(self, scoring: Scoring, draws: int, earlier: Pool) -> Work[Pool]:
         evolution, stages = self.evolution, self._stages
         stage = self._last_stage = stages.new("refine", scoring, draws, "confirm" if self._trusts_screen else "settle")
-        approximate = self._screen is not None and draws == 1 and not scoring.estimator.is_cheap
-        witnesses = self._witnesses[: sizes.WITNESSES * approximate]
-        designs, parents = (
-            np.concatenate([pool.designs, witnesses.designs]),
-            np.r_[pool.evaluations, witnesses.evaluations],
-        )
-        scored = yield evolution.score(replace(stage, name="check"), designs, parents)
-        compared = np.r_[0, len(pool) : len(designs)]
-        agrees = not approximate or self._agree(np.r_[pool.utility[0], witnesses.utility], scored.utility[compared])
-        self._discrepancy = max(self._discrepancy, abs(pool.utility[0] - scored.utility[0]) * approximate)
-        if approximate and self._discrepancy <= sizes.NEAR_EXACT * stages.small:
-            stage = replace(stage, steps=stage.steps // 2)
+        checks_screen = self._screen is not None and draws == 1 and not scoring.estimator.is_cheap
+        if checks_screen and scoring.rivals > sizes.FEW_RIVALS:
+            earlier = earlier[: stage.survivors // 2]
+        scored = yield evolution.score(replace(stage, name="check"), earlier.designs, earlier.evaluations)
+        pool = Pool.founded(scored)
+        self._earlier_best = pool[pool.evaluations == scored.evaluations[0]]
+        pool = evolution.select(pool, stage.survivors)
+        if checks_screen:
+            return (yield from self._challenge_screen(stage, pool, earlier.utility[0], scored.utility[0]))
         if not self._screen:
-            noise = float(np.nanstd(scored.utility - pool.utility))
+            noise = float(np.nanstd(scored.utility - earlier.utility))
             if draws == 1 and noise > sizes.TOO_NOISY * stages.small and not scoring.estimator.is_rough:
                 self._evidence.noise = noise
             if self._evidence.starts_disagree or self._evidence.noise:
                 stage = stages.new("refine", scoring, draws, "persist")
-        pool = Pool.founded(scored)
-        self._earlier_best = pool[pool.evaluations == scored.evaluations[0]]
-        pool = evolution.select(pool, stage.survivors)
-        beaten = scored.utility[0] + stages.matters if approximate else np.inf
+        return (yield from evolution.run(stage, pool))
+
+    def _challenge_screen(self, stage: Stage, pool: Pool, by_screen: float, by_stage: float) -> Work[Pool]:
+        """Try to beat the cheap score's choice, which the two scores value as given."""
+        evolution, stages = self.evolution, self._stages
+        assert self._earlier_best is not None
+        self._discrepancy = max(self._discrepancy, abs(by_screen - by_stage))
+        if self._discrepancy <= sizes.NEAR_EXACT * stages.small:
+            stage = replace(stage, steps=stage.steps // 2)
+        agrees, beaten = (yield from self._agree(stage, by_screen, by_stage)), by_stage + stages.matters
         while agrees:
             pool = yield from evolution.run(stage, pool, until=beaten)
             if pool.utility[0] <= beaten:
                 return pool
             agrees = not (yield from self._holds_up(stage, pool[:1], self._earlier_best, stages.matters))
             beaten = pool.utility[0] + stages.matters
-        return (yield from self._search_again(scoring, draws, pool))
+        return (yield from self._search_again(stage.scoring, stage.draws, pool))
 
     def _holds_up(self, stage: Stage, challenger: Pool, holder: Pool, least: float) -> Work[bool]:
         """Whether a gain shows on fresh draws too, and so is not the luck of the stage's own."""
@@ -165,7 +168,7 @@ class _Ladder:
         if stage.refined:
             refined = yield from self._refined_afresh(stage, pool)
             if self._evidence.lost_by_steps:
-                return pool
+                return (yield from self._exchanged_on_more_draws(stage, pool))
             # Each start is refined on its own, so those that did not come from the first are independent searches too.
             pool, other_ends = pool | refined, refined.utility[1:2].tolist()
         else:
@@ -191,6 +194,18 @@ class _Ladder:
         elif len(designs) > 2 and self.evolution.generations_left > 0:
             refined |= yield from restarts.refined(stage, designs[2:])
         return refined
+
+    def _exchanged_on_more_draws(self, stage: Stage, pool: Pool) -> Work[Pool]:
+        """Slopes so noisy come from a few draws that teach far more than the rest. The cheap score chased those too."""
+        evolution, screen = self.evolution, self._first_stage
+        if evolution.generations_left < 2:
+            return pool
+        wider = replace(screen, scoring=screen.scoring.scaled(sizes.WIDER_SCREEN), draws=_FIRST_RETEST)
+        best = Pool.of((yield evolution.score(wider, pool.designs[:2], pool.evaluations[:2], 1, Boldness.RESTART)))
+        if not len(best):
+            return pool
+        best = Pool.of((yield evolution.score(replace(stage, name="check"), best.designs, best.evaluations)))
+        return evolution.select(best | pool[:1], stage.survivors)
 
     def try_single_moves(self, pool: Pool) -> Work[Pool]:
         """If moving one point gains what matters, the search goes on from there."""
@@ -222,10 +237,13 @@ class _Ladder:
         evidence.best = float(pool.utility[0])
         return doubts(self._study, evidence, self._settings.effort)
 
-    def _agree(self, cheap: Floats, accurate: Floats) -> bool:
-        """Whether the scores rank a spread of designs alike, and value the first, the cheap one's choice, alike."""
-        if not abs(cheap[0] - accurate[0]) <= sizes.DISCREPANCY * self._stages.small:
+    def _agree(self, stage: Stage, by_screen: float, by_stage: float) -> Work[bool]:
+        """Whether the scores value the cheap one's choice alike, and rank it and a spread of designs alike."""
+        if not abs(by_screen - by_stage) <= sizes.DISCREPANCY * self._stages.small:
             return False
+        witnesses = self._witnesses
+        scored = yield self.evolution.score(replace(stage, name="check"), witnesses.designs, witnesses.evaluations)
+        cheap, accurate = np.r_[by_screen, witnesses.utility], np.r_[by_stage, scored.utility]
         cheap, accurate = cheap[~np.isnan(accurate)], accurate[~np.isnan(accurate)]
         if np.ptp(accurate) <= max(5 * self._stages.matters, self._stages.small / 400):
             return True  # there is nothing to rank
@@ -242,6 +260,6 @@ class _Ladder:
         count = self._settings.finalists
         if self._earlier_best is not None and count > 1:
             pool = pool.distinct(count - 1) | self._earlier_best
-        if self._study.goal.scale(pool.utility[0]):
+        if self._study.goal.scale(pool.utility[0]) and not self._evidence.lost_by_steps:
             pool = pool[pool.utility >= pool.utility[0] - 5 * self._stages.matters]
         return pool.distinct(count)

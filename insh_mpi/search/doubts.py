@@ -50,7 +50,7 @@ def doubts(study: CheckedStudy, evidence: Evidence, effort: float) -> list[str]:
     if evidence.lost_by_steps:
         seen.append(
             f"The cheap score is unreliable here, and first steps on the accurate one lost {evidence.lost_by_steps:.2g}"
-            f"{unit}, so the cheap score's design was kept."
+            f"{unit}, so the design rests on the cheap one."
         )
     if seen:
         notes.append(f"{' '.join(seen)} A better design may exist: try --set search.effort={4 * effort:g}.")

@@ -29,7 +29,7 @@ from .fisher_prior import RIDGE, fisher_prior, has_flat_prior
 if TYPE_CHECKING:
     from .pilots import Pilots
 
-_EXACT_DRAWS, _ROUGH_DRAWS = 64, 32
+_EXACT_DRAWS, _ROUGH_DRAWS, _ROUGH_RUNS = 64, 32, 4
 _SOFT_RIDGES = (1e-3, 1e-5)
 _LINEARITY_DRAWS, _LINEARITY_POINTS = 4, 64
 _LINEAR_SCREEN = 2  # draws; the fewest that give a standard error
@@ -109,11 +109,11 @@ class Laplace(Estimator):
 
     def rough(self, rng: np.random.Generator) -> "Laplace":
         """On one run of the draws, if this is only a screen. Refinements take different runs, so none is a trap."""
-        runs = self.draw_count // _ROUGH_DRAWS
-        if runs < 2 or self._study.goal.by_fisher_information or not self.exchanges_points:
+        count = max(_ROUGH_DRAWS, self.draw_count // _ROUGH_RUNS)
+        if self.draw_count < 2 * count or self._study.goal.by_fisher_information or not self.exchanges_points:
             return self
-        first = _ROUGH_DRAWS * int(rng.integers(runs))
-        return self._on_draws(slice(first, first + _ROUGH_DRAWS))
+        first = count * int(rng.integers(self.draw_count // count))
+        return self._on_draws(slice(first, first + count))
 
     def softened(self) -> list["Laplace"]:
         """The same with ever less of a larger ridge. A singular optimum lies on a crest too sharp to follow."""
