@@ -34,6 +34,10 @@ def row_sums(values: Floats) -> Floats:
     return values @ np.ones(values.shape[-1])
 
 
+def transposed(matrices: Floats) -> Floats:
+    return matrices.swapaxes(-1, -2)
+
+
 def distinct_rows(counts: Floats) -> tuple[Ints, Ints]:
     """For rows of whole numbers: one row's index for each distinct value, and which of those each row equals."""
     multipliers = np.random.default_rng(0).integers(2**63, size=counts.shape[1])

@@ -12,7 +12,7 @@ from insh_mpi.run.costs import deal
 
 LAYERS = [
     {"version", "defaults", "errors", "crew"},
-    {"arrays"},
+    {"arrays", "folders"},
     {"seeds", "goals", "quasi_random"},
     {"inputs", "kernels", "history"},
     {"design"},

@@ -218,16 +218,18 @@ class Space:
             free = self.mixture.spread(free, rng.random(free[..., self.mixture.columns].shape))
         return self.project(free)
 
-    def random(
-        self, count: int, rng: np.random.Generator, starts: Floats | None = None, free: Floats | None = None
-    ) -> Floats:
-        """Allowed designs, from these free parts or from uniform ones.
+    def random(self, count: int, rng: np.random.Generator, starts: Floats | None = None) -> Floats:
+        """Allowed designs, from uniform ones."""
+        return self._permitted(self.scatter(count, rng), rng, starts)
 
-        Where the user's function refuses one, it comes from a walk that the function permits.
-        """
-        free = self.scatter(count, rng) if free is None else self.project(free)
+    def near(self, free: Floats, rng: np.random.Generator, starts: Floats) -> Floats:
+        """Allowed designs, from these free parts."""
+        return self._permitted(self.project(free), rng, starts)
+
+    def _permitted(self, free: Floats, rng: np.random.Generator, starts: Floats | None) -> Floats:
+        """Where the user's function refuses a design, it comes from a walk that the function permits."""
         walker = None
-        for index in range(count):
+        for index in range(len(free)):
             if not self.permits(free[index]):
                 if walker is None:
                     walker = self.free(starts[0]) if starts is not None and len(starts) else self._foothold

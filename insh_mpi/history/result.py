@@ -16,7 +16,7 @@ from .schema import described
 from .tables import html_table, text_table, with_error, with_unit
 from .worth import Worth, parameter_rows, shrinkage_line, worth_lines
 
-DEFAULT_SEARCH = "insh"
+_DEFAULT_SEARCH = "insh"
 _LEAST_DIGITS = 5
 _BY_PARAMETER = ("means", "sd_before", "sd_after", "rse_percent")
 
@@ -103,7 +103,7 @@ class Result(Worth):
 
     def _closing_lines(self) -> list[str]:
         state = {True: ", converged", False: ", not converged", None: ""}[self.converged]
-        if self.converged and self.method != DEFAULT_SEARCH:  # only that one compares independent starts
+        if ended_by_its_own_rule(self):
             state = ", ended by its own rule"
         failed = f" ({self.failed:,} failed)" if self.failed else ""
         cost = f"{self.evaluations:,} designs{failed} in {self.generations:,} generations and {self.seconds:.1f} s"
@@ -129,3 +129,8 @@ class Result(Worth):
             paragraphs(shrinkage_line(self)),
         ]
         return f"<div>{''.join(parts)}{paragraphs(*self._closing_lines())}</div>"
+
+
+def ended_by_its_own_rule(result: Result) -> bool:
+    """Only the default search compares independent starts, and so can be said to have converged."""
+    return bool(result.converged) and result.method != _DEFAULT_SEARCH

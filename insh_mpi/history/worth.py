@@ -14,16 +14,15 @@ _MOST_PRINTED = 20  # parameters
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Worth:
-    """The dictionaries have an entry for each parameter, and for the goal's quantity. NaN is undefined."""
+    """The dictionaries have an entry for each parameter, and for the goal's quantity. NaN is undefined.
+
+    `sd_after` is expected, and infinite for what the design cannot estimate. `rse_percent` is its share of the mean.
+    """
 
     means: dict[str, float] = field(default_factory=dict, hash=False)  # under the prior; or nominal values
     sd_before: dict[str, float] = field(default_factory=dict, hash=False)
-    sd_after: dict[str, float] = field(
-        default_factory=dict, hash=False
-    )  # expected; infinite for what the design cannot estimate
-    rse_percent: dict[str, float] = field(
-        default_factory=dict, hash=False
-    )  # sd_after as a percentage of the mean's size
+    sd_after: dict[str, float] = field(default_factory=dict, hash=False)
+    rse_percent: dict[str, float] = field(default_factory=dict, hash=False)
     shrinkage_percent: dict[str, float] = field(default_factory=dict, hash=False)  # of each random effect's variance
     even_points: float | None = None  # evenly spread ones that are worth as much
     even_comparison: str = ""  # that, as a sentence

@@ -4,6 +4,7 @@ import ast
 import dis
 import functools
 import inspect
+import re
 import types
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import PurePath
@@ -45,8 +46,9 @@ def plain(value: Any, files: dict[str, str], key: str = "", path: str = "") -> A
     return value if isinstance(value, str | int | float | None) else str(value)
 
 
-def is_captured_code(name: str) -> bool:
-    return name.startswith("captured_") and name.endswith(".py")
+def captured_function(name: str) -> str:
+    """The key of the function that this file was made from; empty for any other file."""
+    return match[1] if (match := re.fullmatch(r"captured_(.+)\.py", name)) else ""
 
 
 def is_scipy_distribution(value: Any) -> bool:

@@ -305,6 +305,10 @@ class Prior:
         kept = self.kept_levels
         return np.ravel_multi_index(tuple(latent[:, :kept].T.astype(np.intp)), self.level_counts[:kept])  # type: ignore[return-value]
 
+    @property
+    def class_entropy(self) -> float:
+        return float(special.entr(self.class_chances).sum())
+
     @cached_property
     def class_chances(self) -> Floats:
         chances = np.ones(1)

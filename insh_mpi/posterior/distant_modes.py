@@ -3,17 +3,17 @@
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats, blocks, row_sums
+from ..arrays import Floats, Ints, row_sums
 from ..model.earlier_data import EarlierData
 from ..model.fitted.mixture import Mixture
 from ..model.prior import LATENT_STEP
 from ..quasi_random import normals
 from ..study.study import CheckedStudy
-from .modes import with_unit_prior
+from .fisher_scoring import Limits, climbed
 
 _STARTS = {False: 128, True: 32}  # by whether the model is costly
 _WIDENING = 2.0  # of the prior, for the starts
-_MOST_STEPS, _LONGEST_STEP, _CONVERGED, _REACH = 30, 1.5, 0.05, 6.0
+_LIMITS, _REACH = Limits(steps=30, converged=0.05, longest=1.5), 6.0
 _MOST_PARAMETERS, _MOST_MODES = 20, 8
 _SAME_MODE = 9.0  # squared distance, in posterior sds
 _LEAST_SHARE = 1e-5
@@ -42,28 +42,18 @@ def distant_modes(study: CheckedStudy, earlier: EarlierData, rng: np.random.Gene
 
 
 def _climbed(study: CheckedStudy, earlier: EarlierData, starts: Floats) -> tuple[Floats, Floats, Floats]:
-    """By Fisher scoring. Discrete coordinates keep their start."""
-    (count, size), prior = starts.shape, study.prior
-    smooth = np.arange(size) >= prior.discrete
-    stencil, steps, active = (
-        np.vstack([np.zeros(size), LATENT_STEP * np.diag(smooth)]),
-        np.zeros_like(starts),
-        np.arange(count),
-    )
-    best, heights, precisions = starts.copy(), np.full(count, -np.inf), np.tile(np.eye(size), (count, 1, 1))
-    for _ in blocks(_MOST_STEPS, 1):
-        trial = np.clip(best[active] + steps[active], -_REACH, _REACH)
-        draws = prior.draws((trial + stencil[:, None]).reshape(-1, size), smooth=True)
-        fits, roots, residuals = earlier.linearised(draws, len(trial), LATENT_STEP)
-        height = fits - 0.5 * row_sums(trial**2)
-        rose = (height > heights[active]) & (np.abs(roots).max(axis=(1, 2)) < 1e100)
-        moved = active[rose]
-        steps[active[~rose]] /= 3
-        best[moved], heights[moved], precisions[moved] = trial[rose], height[rose], with_unit_prior(roots[rose])
-        pull = roots[rose] @ residuals[rose, :, None] - (trial[rose] * smooth)[..., None]
-        step = np.linalg.solve(precisions[moved], pull)[..., 0]
-        steps[moved] = step * np.minimum(1, _LONGEST_STEP / np.linalg.norm(step, axis=1, keepdims=True))
-        active = active[np.einsum("ip,ipq,iq->i", steps[active], precisions[active], steps[active]) > _CONVERGED]
-        if not len(active):
-            break
-    return best, precisions, heights
+    """Discrete coordinates keep their start."""
+    prior, first = study.prior, study.prior.discrete
+    stencil = np.vstack([np.zeros(prior.size), LATENT_STEP * np.eye(prior.size)[first:]])
+
+    def linearise(rows: Ints, smooth: Floats) -> tuple[Floats, Floats, Floats]:
+        points = np.hstack([starts[rows, :first], smooth]) + stencil[:, None]
+        draws = prior.draws(points.reshape(-1, prior.size), smooth=True)
+        fits, roots, residuals = earlier.linearised(draws, len(rows), LATENT_STEP)
+        return np.where(np.abs(roots).max(axis=(1, 2), initial=0) < 1e100, fits, -np.inf), roots, residuals
+
+    found = climbed(linearise, starts[:, first:], _REACH, _LIMITS)
+    precisions = np.tile(np.eye(prior.size), (len(starts), 1, 1))
+    precisions[:, first:, first:] = found.precisions
+    heights = found.heights - 0.5 * row_sums(starts[:, :first] ** 2)
+    return np.hstack([starts[:, :first], found.points]), precisions, heights

@@ -22,14 +22,16 @@ class Datasets:
             normal, noise = special.ndtri(numbers[:, :size]), numbers[:, size:]
         else:
             normal, noise = rng.standard_normal((count, size)), uniforms((count, noise_size), rng)
-        self._noise, self._simulator_seed = study.model.noise(noise), int(rng.integers(2**63))
+        self._take_noise(noise, rng)
         stored = study.model.stored_draws(count, rng)
         self.draws = stored or study.prior.draws(normal, smooth)
         self._all = np.arange(len(self.draws))
         self.rows: Ints = self._all  # of the draws behind the last data
 
     def redraw_noise(self, points: int, rng: np.random.Generator) -> None:
-        noise = uniforms((len(self.draws), points * self._model.noise_size), rng)
+        self._take_noise(uniforms((len(self.draws), points * self._model.noise_size), rng), rng)
+
+    def _take_noise(self, noise: Floats, rng: np.random.Generator) -> None:
         self._noise, self._simulator_seed = self._model.noise(noise), int(rng.integers(2**63))
 
     def simulate(self, design: Floats) -> tuple[Floats, Floats, Draws]:

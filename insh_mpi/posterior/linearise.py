@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Flags, Floats, has_nan
+from ..arrays import Flags, Floats, has_nan, transposed
 from ..design.ruler import Ruler
 from ..design.space import Space
 from ..model.model import Model
@@ -44,6 +44,11 @@ class Stencil:
     def parameter_slopes(self, prior: Prior) -> Floats:
         """The `jacobian` of the continuous parameters' own values."""
         return self.jacobian(prior.matrix(self.draws, prior.smooth_names))
+
+    def own_information(self, prior: Prior, roots: Floats) -> Floats:
+        """For each draw, in the continuous parameters' own units."""
+        own = np.linalg.solve(transposed(self.parameter_slopes(prior)), roots)
+        return own @ transposed(own)
 
 
 def pointwise_slopes(

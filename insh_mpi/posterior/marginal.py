@@ -12,11 +12,11 @@ from scipy import special
 
 from ..arrays import Floats, Ints, row_sums
 from ..model.population.subject import Subject
-from .modes import with_unit_prior
+from .fisher_scoring import Limits, climbed
 from .proposals import Proposal, refitted
 
 _STEP = 1e-3  # of a random effect, in its sds
-_MOST_STEPS, _CONVERGED, _REACH = 15, 0.05, 6.0
+_LIMITS, _REACH = Limits(steps=15, converged=0.05), 6.0
 _IMPOSSIBLE = -1e30
 
 Parameters = Mapping[str, Floats]
@@ -38,29 +38,20 @@ class _Mode(NamedTuple):
 
 
 def _climb(subject: Subject, parameters: Parameters, data: Data, start: Floats, kind: int) -> _Mode:
-    """By Fisher scoring."""
     count, size = start.shape
-    stencil, steps, active = np.vstack([np.zeros(size), _STEP * np.eye(size)]), np.zeros_like(start), np.arange(count)
-    best, heights = start.copy(), np.full(count, -np.inf)
-    roots: Floats = np.zeros((count, size, subject.state_size))
-    for _ in range(_MOST_STEPS):
-        (own, seen), trial = rows_of(parameters, data, active), np.clip(best[active] + steps[active], -_REACH, _REACH)
+    stencil, roots = np.vstack([np.zeros(size), _STEP * np.eye(size)]), np.zeros((count, size, subject.state_size))
+
+    def linearise(rows: Ints, trial: Floats) -> tuple[Floats, Floats, Floats]:
+        own, seen = rows_of(parameters, data, rows)
         states = subject.states_at(_by_node(own), trial[:, None] + stencil, kind)
         centres = [state[:, :, :1] for state in states]
         slopes = subject.whitened(centres, [(state[:, :, 1:] - state[:, :, :1]) / _STEP for state in states])
-        height = subject.log_likelihood(seen, centres)[:, 0] - 0.5 * row_sums(trial**2)
         residuals = subject.residuals(seen, [state[:, :, 0] for state in states])
-        rose = height > heights[active]
-        moved = active[rose]
-        steps[active[~rose]] /= 3
-        best[moved], heights[moved], roots[moved] = trial[rose], height[rose], slopes[rose]
-        pull = slopes[rose] @ residuals[rose, :, None] - trial[rose, :, None]
-        steps[moved] = np.linalg.solve(with_unit_prior(slopes[rose]), pull)[..., 0]
-        lengths = row_sums((steps[active, None] @ roots[active])[:, 0] ** 2) + row_sums(steps[active] ** 2)
-        if not len(active := active[lengths > _CONVERGED]):
-            break
+        return subject.log_likelihood(seen, centres)[:, 0], slopes, residuals
+
+    found = climbed(linearise, start, _REACH, _LIMITS, on_rising=roots.__setitem__)
     # The last small step is taken too, so that the nodes move smoothly with the design.
-    return _Mode(np.clip(best + steps, -_REACH, _REACH), roots, with_unit_prior(roots))
+    return _Mode(np.clip(found.points + found.next_steps, -_REACH, _REACH), roots, found.precisions)
 
 
 class Marginal:

@@ -7,11 +7,11 @@ import numpy as np
 from ..arrays import Floats, Ints, blocks, row_sums
 from ..model.model import Model
 from .chart import Chart
+from .fisher_scoring import Limits, climbed
 from .linearise import Stencil
 from .quadratic_fits import climb_by_quadratics, points_a_step
 
-_MAX_STEPS = 25
-_CONVERGED = 0.02  # squared length of a step, in posterior sds
+_LIMITS = Limits(steps=25, converged=0.02)
 _MOST_MODES = 16
 _WIDENING = 1.25  # a proposal that is too narrow does far more harm than one too wide
 _SAME_MODE = 4.0  # squared distance, in posterior sds
@@ -87,33 +87,13 @@ def find_modes(model: Model, chart: Chart, design: Floats, data: Floats, starts:
 def _climb(
     model: Model, chart: Chart, design: Floats, data: Floats, starts: Floats, first: int
 ) -> tuple[Floats, Floats, Floats]:
-    free = chart.size - first
-    best, heights = starts.copy(), np.full(len(starts), -np.inf)
-    precisions, steps = np.tile(np.eye(free), (len(starts), 1, 1)), np.zeros((len(starts), free))
-    active, reach, likelihood = np.arange(len(starts)), chart.search_reach[first:], model.likelihood_at(design)
-    for _ in range(_MAX_STEPS):
-        trial = best[active]
-        trial[:, first:] = np.clip(trial[:, first:] + steps[active], -reach, reach)
-        state, roots = Stencil(chart, trial, first).linearise(model, design)
-        height = likelihood.log_likelihood(data[:, active], state) - 0.5 * row_sums(trial[:, first:] ** 2)
-        residuals = likelihood.residuals(data[:, active], state).swapaxes(0, 1).reshape(len(active), -1, 1)
-        rose = height > heights[active]
-        steps[active[~rose]] /= 3
-        moved, roots = active[rose], roots[rose]
-        best[moved], heights[moved] = trial[rose], height[rose]
-        precisions[moved] = with_unit_prior(roots)
-        slope = roots @ residuals[rose] - trial[rose, first:, None]
-        steps[moved] = np.linalg.solve(precisions[moved], slope)[..., 0]
-        steps[moved] = np.clip(best[moved, first:] + steps[moved], -reach, reach) - best[moved, first:]
-        active = active[np.einsum("ip,ipq,iq->i", steps[active], precisions[active], steps[active]) > _CONVERGED]
-        if not len(active):
-            break
-    return best, precisions, heights
+    likelihood = model.likelihood_at(design)
 
+    def linearise(rows: Ints, varied: Floats) -> tuple[Floats, Floats, Floats]:
+        state, roots = Stencil(chart, np.hstack([starts[rows, :first], varied]), first).linearise(model, design)
+        own = data[:, rows]
+        residuals = likelihood.residuals(own, state).swapaxes(0, 1).reshape(len(rows), -1)
+        return likelihood.log_likelihood(own, state), roots, residuals
 
-def with_unit_prior(roots: Floats) -> Floats:
-    """The posterior precision R Rᵀ + I. The diagonal is raised by a hair, so rounding cannot make it singular."""
-    precision = roots @ roots.swapaxes(-1, -2)
-    diagonal = np.einsum("...ii->...i", precision)
-    diagonal += 1 + 1e-13 * diagonal
-    return precision
+    found = climbed(linearise, starts[:, first:], chart.search_reach[first:], _LIMITS)
+    return np.hstack([starts[:, :first], found.points]), found.precisions, found.heights

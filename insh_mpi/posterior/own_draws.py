@@ -75,7 +75,7 @@ class OwnDraws:
         )
         heights = model.log_likelihood(design, data, truth, model.state(design, truth))[:, 0]
         heights += chart.log_density(points[:, self._first :])[0] + row_sums(truth.log_chances[:, self._held :])
-        for part in blocks(len(truth), max(8, _BLOCK_VALUES // (inner * len(design)))):
+        for part in self._blocks(design, truth):
             summary, _, _, fitted = self._sample(chart, design, data, part, modes[part], None)
             own = heights[part] - self._log_mixture(fitted, points[part, None])[:, 0] - np.log(inner)
             shares.append(special.expit(own - summary.log_evidence) - np.minimum(1.5 / summary.effective, 3 / inner))
@@ -93,9 +93,12 @@ class OwnDraws:
 
     def _samples(self, design: Floats, data: Floats, truth: Draws, features: Features | None) -> Iterator[_Sample]:
         chart = self._chart(design, truth)
-        modes, inner = self._modes(chart, design, data, truth.latent), self._offsets.shape[1]
-        for part in blocks(len(truth), max(8, _BLOCK_VALUES // (inner * len(design)))):
+        modes = self._modes(chart, design, data, truth.latent)
+        for part in self._blocks(design, truth):
             yield self._sample(chart, design, data, part, modes[part], features)
+
+    def _blocks(self, design: Floats, truth: Draws) -> Iterator[slice]:
+        return blocks(len(truth), max(8, _BLOCK_VALUES // (self._offsets.shape[1] * len(design))))
 
     def _chart(self, design: Floats, truth: Draws) -> Chart:
         return straightest_chart(self._model, self._prior, design, truth.latent[:32], self._first)

@@ -6,8 +6,8 @@ from ..arrays import Floats, row_sums
 from ..model.model import Model
 from ..model.prior import Prior
 from .chart import Chart
+from .fisher_scoring import with_unit_prior
 from .linearise import Stencil
-from .modes import with_unit_prior
 
 _PINNED_DOWN = 0.3  # posterior variance as a share of the prior's
 _TRIALS = 8
@@ -16,17 +16,18 @@ _CLEARLY = 0.5  # squared noise sds by which the latent coordinates must be stra
 
 def straightest_chart(model: Model, prior: Prior, design: Floats, latent: Floats, first: int) -> Chart:
     """`latent` are a few true parameters, and the coordinates from `first` on vary."""
-    plain = Chart(prior, np.zeros(prior.size, bool))
     flat = prior.bounded & (np.arange(prior.size) >= first) & model.has_derivatives
     if not flat.any():
-        return plain
+        return Chart(prior, flat)
     roots = Stencil(prior, latent, first).linearise(model, design)[1]
     variances = np.diagonal(np.linalg.inv(with_unit_prior(roots)), axis1=1, axis2=2)
     pinned = flat.copy()
     pinned[first:] &= np.median(variances, axis=0) < _PINNED_DOWN
-    charts = [Chart(prior, pinned), plain, Chart(prior, flat)]
-    bends = [_bend(model, chart, design, latent, first) for chart in charts]
-    return charts[int(np.argmin(np.add(bends, [0, _CLEARLY, _CLEARLY])))]
+    rivals = [x for x in (np.zeros_like(flat), flat) if (x != pinned).any()]
+    charts = [Chart(prior, x) for x in (pinned, *rivals)]
+    bends = np.array([_bend(model, chart, design, latent, first) for chart in charts])
+    bends[1:] += _CLEARLY
+    return charts[bends.argmin()]
 
 
 def _bend(model: Model, chart: Chart, design: Floats, latent: Floats, first: int) -> float:

@@ -1,4 +1,4 @@
-"""The prior's update by the results so far, as the arrays that `CheckedStudy.adopt` takes."""
+"""The prior's update by the results so far, as the arrays that `CheckedStudy.adopt_update` takes."""
 
 import numpy as np
 from scipy import special
@@ -101,6 +101,4 @@ def _information(prior: Prior, earlier: EarlierData, draws: Draws) -> Floats:
     """The earlier points' mean Fisher information, on the parameters' own scale."""
     stencil = Stencil(prior, draws.latent)
     roots = earlier.linearised(stencil.draws, len(draws), stencil.step)[1]
-    slopes = stencil.parameter_slopes(prior)
-    own = np.linalg.solve(slopes.swapaxes(1, 2), roots)
-    return (own @ own.swapaxes(1, 2)).mean(axis=0)
+    return stencil.own_information(prior, roots).mean(axis=0)

@@ -33,10 +33,10 @@ class FactorAxis:
         return FactorAxis(ruler_of(study).points(positions)[:, k], study.space.factors[k].labels)
 
     @staticmethod
-    def of_history(history: History, k: int) -> "FactorAxis":
+    def of_history(history: History, best: Floats, k: int) -> "FactorAxis":
         """From the first designs, which were spread in that way, and from the best."""
         first = history.designs(slice(0, min(history.generations()[0].stop, _FIRST_DESIGNS)))[..., k].ravel()
-        values = np.r_[first, history.result().design[:, k]]
+        values = np.r_[first, best[:, k]]
         return FactorAxis(
             np.quantile(values, np.linspace(0, 1, _MARKS)), history.columns.labels.get(history.factors[k], ())
         )

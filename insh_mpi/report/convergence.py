@@ -93,7 +93,7 @@ def _populations(history: History, best: Floats) -> "Figure":
     figure, panels = canvas(title, 2, _POPULATIONS // 2, (10, 6), sharex=True, sharey=True)
     shown = _chosen_coordinates(history, best)[:2]
     for coordinate, side, ticks in zip(shown, "xy", (3, 6), strict=False):
-        FactorAxis.of_history(history, coordinate % len(history.factors)).apply(panels[0], side, ticks)
+        FactorAxis.of_history(history, best, coordinate % len(history.factors)).apply(panels[0], side, ticks)
     for panel, number in zip(panels, numbers.astype(int), strict=False):
         rows = _thinned(generations[number], 5 * _DESIGNS_A_BOX)
         designs, kept = _coordinates_of(history, rows, best)[:, shown], history["selected"][rows] > 0
@@ -115,7 +115,7 @@ def _coordinates(history: History, best: Floats) -> Figures:
     populations = [_coordinates_of(history, _thinned(generations[x], _DESIGNS_A_BOX), best) for x in numbers]
     shown = _chosen_coordinates(history, best)
     pages = list(blocks(len(shown), _PANELS_A_PAGE))
-    figures, axes = {}, [FactorAxis.of_history(history, k) for k in range(len(history.factors))]
+    figures, axes = {}, [FactorAxis.of_history(history, best, k) for k in range(len(history.factors))]
     for page, part in enumerate(pages, 1):
         count = part.stop - part.start
         columns = min(count, 4)

@@ -9,8 +9,8 @@ from ..arrays import Floats, row_sums
 from ..defaults import DEFAULT_SEED
 from ..errors import InputError
 from ..posterior.draws import Datasets
+from ..posterior.fisher_scoring import with_unit_prior
 from ..posterior.linearise import Stencil
-from ..posterior.modes import with_unit_prior
 from ..study.study import CheckedStudy
 from .session import Session, StudyLike, open_session
 from .style import GREY, Figures, boxes, canvas, colour, literal

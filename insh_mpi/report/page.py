@@ -8,9 +8,10 @@ from pathlib import Path
 
 from ..defaults import DEFAULT_SEED
 from ..errors import InputError
-from ..history.result import DEFAULT_SEARCH
+from ..folders import writing_into
+from ..history.result import ended_by_its_own_rule
 from ..history.tables import Rows, html_table, with_error
-from ..history.worth import parameter_rows, shrinkage_line
+from ..history.worth import Worth, parameter_rows, shrinkage_line
 from ..inputs.columns import csv_text
 from ..search.explain import explain
 from .comparison import Comparison, compare_designs
@@ -18,7 +19,7 @@ from .comparison_figures import draw_comparison
 from .convergence import draw_convergence
 from .inference import draw_inference
 from .session import Session, StudyLike, open_session
-from .style import Figures, make_folder
+from .style import Figures
 from .surface import draw_surface
 from .window_figures import draw_windows
 from .window_search import DEFAULT_EFFICIENCY, widest_windows
@@ -60,12 +61,9 @@ def write_report(
     folder = Path(out)
     with open_session(run, study, seed) as session:
         session.named_designs(others)  # a bad file must show before the long work
-        make_folder(folder)
-        try:
+        with writing_into(folder):
             page = _Page(session, others, folder, figure_format).html()
             (folder / "index.html").write_text(page, encoding="utf-8")
-        except OSError as error:
-            raise InputError(f"{folder}: cannot be written ({error.strerror}). Choose another folder.") from None
     return folder / "index.html"
 
 
@@ -82,7 +80,7 @@ def _convergence(session: Session) -> tuple[str, str]:
     if not result.finished:
         return "Unfinished", "run the same command again to continue"
     if result.converged is not None:
-        if result.converged and result.method != DEFAULT_SEARCH:
+        if ended_by_its_own_rule(result):
             return "Ended by its own rule", "independent starts were not compared"
         if result.converged:
             return "Converged", "more starts and moves found nothing better"
@@ -144,7 +142,11 @@ class _Page:
         session, others, study = self._session, self._others, self._session.study
         title = f"{'Recommended design' if session.result.finished else 'Best design so far'} and its windows"
         yield title, _table(found._rows()), _paragraphs(found._remarks()), self._images(draw_windows(session, found))
-        worth = explain(study, session.design, session.scoring, comparison.entries[0].utility, session.workshop.score)
+        worth: Worth = session.result
+        if not worth.sd_after or study.recipe.history != session.history.path:
+            worth = explain(
+                study, session.design, session.scoring, comparison.entries[0].utility, session.workshop.score
+            )
         if rows := parameter_rows(worth):
             yield (
                 "What it will teach",

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import InputError
+from ..folders import writing_into
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,17 +66,10 @@ def boxes(
     panel.autoscale_view()
 
 
-def make_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be written ({error.strerror}). Choose another folder.") from None
-
-
 def save_figures(figures: Mapping[str, "Figure"], folder: str | Path, figure_format: str = "png") -> list[Path]:
     """Write each figure as FOLDER/NAME.png or .pdf, and return the paths."""
-    make_folder(Path(folder))
     paths = [Path(folder, f"{name}.{figure_format}") for name in figures]
-    for path, figure in zip(paths, figures.values(), strict=True):
-        figure.savefig(path)
+    with writing_into(Path(folder)):
+        for path, figure in zip(paths, figures.values(), strict=True):
+            figure.savefig(path)
     return paths

@@ -10,6 +10,8 @@ from ..arrays import Floats, digits_to_resolve
 from ..history.tables import text_table, with_unit
 from ..inputs.columns import csv_text
 
+_LEAST_DIGITS, _USUAL_DIGITS, _DIGITS_OF_A_LEVEL = 4, 6, 12
+_PARTS_OF_A_WINDOW = 20  # that the printed digits tell apart
 _TIMES = ("t", "time", "minute", "hour", "day", "week", "month", "year")
 _HOURS = ("h", "hr", "hrs", "hour", "hours")
 
@@ -19,9 +21,10 @@ def _hours_and_minutes(minutes: int) -> str:
 
 
 def _printed(aim: float, lower: float, upper: float) -> list[str]:
-    digits = (
-        max(4, digits_to_resolve(aim, (upper - lower) / 20)) if lower < upper else 12 if aim == round(aim, 9) else 6
-    )
+    if lower < upper:
+        digits = max(_LEAST_DIGITS, digits_to_resolve(aim, (upper - lower) / _PARTS_OF_A_WINDOW))
+    else:
+        digits = _DIGITS_OF_A_LEVEL if aim == round(aim, 9) else _USUAL_DIGITS
     return [f"{value:.{digits}g}" for value in (aim, lower, upper)]
 
 

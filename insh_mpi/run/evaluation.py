@@ -37,6 +37,9 @@ _MAX_REPEATS, _MANY_REPEATS = 10_000, 100
 def read_design(study: CheckedStudy, design: Any) -> Floats:
     """From a design CSV, a history, a Result or numbers. It must meet the study's constraints."""
     if isinstance(design, Result):
+        if not _has_the_factors(study, design):  # its columns are taken in their order
+            refuse_arms(study.space, list(design.factors), "the result")
+            return design_from_values(study.space, design.design, "the result")
         return _design_of(study, design, "the result")
     if not isinstance(design, str | Path):
         return design_from_values(study.space, getattr(design, "design", design), "the design")
@@ -46,17 +49,19 @@ def read_design(study: CheckedStudy, design: Any) -> Floats:
         return _design_of(study, history.result(), str(design))
 
 
+def _has_the_factors(study: CheckedStudy, result: Result) -> bool:
+    return all(match_name(name, result.factors) for name in study.space.one_arm.names)
+
+
 def _design_of(study: CheckedStudy, result: Result, origin: str) -> Floats:
     space = study.space
     refuse_arms(space, list(result.factors), origin)
+    if not _has_the_factors(study, result):
+        raise InputError(
+            f"{origin}: has the factors {', '.join(result.factors)}. The study needs {', '.join(space.names)}."
+        )
     columns = {name: result[found] for name in space.names if (found := match_name(name, result.factors))}
-    if set(space.one_arm.names) <= set(columns):
-        return design_from_values(space, columns, origin)
-    if origin == "the result":  # its columns are taken in their order
-        return design_from_values(space, result.design, origin)
-    raise InputError(
-        f"{origin}: has the factors {', '.join(result.factors)}. The study needs {', '.join(space.names)}."
-    )
+    return design_from_values(space, columns, origin)
 
 
 def study_to_evaluate(

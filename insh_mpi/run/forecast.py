@@ -19,6 +19,7 @@ from ..seeds import Purpose, stream
 from ..study.study import CheckedStudy
 from ..utility.estimator import Estimator, Scoring
 from ..utility.pilots import DATASETS, Pilots
+from ..utility.quasi import MAX_INNER, MAX_SAMPLES
 from .memory import Room
 from .observer import Observer
 from .plan import Plan
@@ -27,7 +28,6 @@ from .plan import Plan
 _MANY_VALUES = 1500  # points × factors × parameters
 _MANY_SUBJECTS, _MANY_SAMPLES = 5000, 100_000
 _MANY_SCORES, _MANY_RESCORINGS = 5000, 500
-_MOST_UNASKED = (2**13, 2**17)  # samples and inner draws
 _FEW_DATASETS, _TIMED_DRAWS = 8, 512
 _SOME_SUBJECTS = 100
 _FIRST_TRIAL, _GROWTH = (2, 4096), 4  # samples and inner draws
@@ -86,7 +86,7 @@ def _check_memory(study: CheckedStudy, parts: Sequence[Planned], points: int, ro
 def _surely_fits(study: CheckedStudy, first: Scoring, asked: int, points: int, room: Room) -> bool:
     if not study.has_model:
         return True
-    samples, inner = (max(size, asked) for size in _MOST_UNASKED)
+    samples, inner = (max(size, asked) for size in (MAX_SAMPLES, MAX_INNER))
     largest = Scoring(Estimator, samples, inner), first.with_samples(samples)
     return all(room.holds(study, scoring, points) for scoring in largest)
 
@@ -95,7 +95,7 @@ def is_large(study: CheckedStudy, design: Floats, parts: Sequence[Planned]) -> b
     return (
         design.size * (study.individual.prior.size if study.has_model else 1) > _MANY_VALUES
         or (study.population is not None and study.space.subjects_in(design) > _MANY_SUBJECTS)
-        or any(part.scoring.samples > _MANY_SAMPLES or part.scoring.inner > _MOST_UNASKED[1] for part in parts)
+        or any(part.scoring.samples > _MANY_SAMPLES or part.scoring.inner > MAX_INNER for part in parts)
         or sum(part.least for part in parts) > _MANY_SCORES
     )
 

@@ -31,6 +31,12 @@ class _Process(NamedTuple):
     has_terminal: bool = False
 
 
+def number_in(variable: str) -> int:
+    """Of the environment; 0 unless it holds a whole number."""
+    value = os.environ.get(variable, "")
+    return int(value) if value.isdecimal() else 0
+
+
 def wants_serial() -> bool:
     return os.environ.get(SERIAL, "").lower() not in ("", "0", "false", "no")
 
@@ -38,9 +44,8 @@ def wants_serial() -> bool:
 def launched_as() -> Launched:
     """This process's number and how many were started, if the variables are to be believed."""
     for rank, size in _VARIABLES:
-        if os.environ.get(size, "").isdecimal():
-            number = os.environ.get(rank, "")
-            return Launched(int(number) if number.isdecimal() else 0, int(os.environ[size]), size)
+        if number_in(size):
+            return Launched(number_in(rank), number_in(size), size)
     return Launched()
 
 
@@ -51,8 +56,7 @@ def is_a_spare_copy() -> bool:
 
 def typed_under_srun() -> bool:
     """Whether the task is a shell on a terminal. Such a shell gives each command a process group of its own."""
-    task_id = os.environ.get("SLURM_TASK_PID", "")
-    task = _process(int(task_id)) if task_id.isdecimal() else _Process()
+    task = _process(number_in("SLURM_TASK_PID"))
     if not task.has_terminal or task.group == os.getpgrp():
         return False
     ancestor = _process(os.getppid())

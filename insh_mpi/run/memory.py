@@ -11,6 +11,7 @@ from typing import NamedTuple
 from ..errors import InputError
 from ..study.study import CheckedStudy
 from ..utility.estimator import Scoring
+from .launcher import number_in
 
 _OWN, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 _MEGABYTE = 2**20
@@ -65,17 +66,12 @@ def _usage() -> dict[str, int]:
     return {}
 
 
-def _number(variable: str) -> int:
-    value = os.environ.get(variable, "")
-    return int(value) if value.isdecimal() else 0
-
-
 def _shared_limits(ranks_here: int) -> Iterator[tuple[int, str]]:
     yield os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), "the machine's memory"
-    if granted := _number("SLURM_MEM_PER_NODE"):  # 0 grants all
+    if granted := number_in("SLURM_MEM_PER_NODE"):  # 0 grants all
         yield granted * _MEGABYTE, "SLURM's --mem"
-    elif granted := _number("SLURM_MEM_PER_CPU"):
-        cpus = _number("SLURM_CPUS_ON_NODE") or ranks_here * (_number("SLURM_CPUS_PER_TASK") or 1)
+    elif granted := number_in("SLURM_MEM_PER_CPU"):
+        cpus = number_in("SLURM_CPUS_ON_NODE") or ranks_here * (number_in("SLURM_CPUS_PER_TASK") or 1)
         yield granted * cpus * _MEGABYTE, "SLURM's --mem-per-cpu"
     for file in _cgroup_files():
         with suppress(OSError, ValueError):  # ValueError: "max"

@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..crew import Arrays, Done, Job, Stopped, do
+from ..crew import Done, Job, Stopped, do
 from ..errors import InputError, RunError
 from ..study.study import CheckedStudy
 from .costs import deal
@@ -26,6 +26,8 @@ from .world import World
 _ALARM, _HALT = 1, 2  # message tags: a worker's error or signal to rank 0, and rank 0's order to drop the batch
 _WATCH_INTERVAL = 0.02
 _ERROR_PATIENCE = 4.0  # seconds to wait for the other ranks after an error, before aborting them
+
+_Change = Callable[[CheckedStudy], None]  # it is sent to the ranks, so it must pickle
 
 
 @dataclass(frozen=True)
@@ -175,19 +177,17 @@ class Team:
         if self._error is not None:
             raise self._error
 
-    def _announce(self, message: _Order | _RollCall | Arrays) -> None:
+    def _announce(self, message: _Order | _RollCall | _Change) -> None:
         self._meet()
         self._comm.bcast(message)
 
-    def share(self, prepared: Arrays) -> None:
-        """On rank 0: give every rank's study what ours has prepared."""
+    def on_workers(self, change: _Change) -> None:
+        """On rank 0: make this change to every other rank's study."""
         if self._comm is not None:
-            self._announce(prepared)
+            self._announce(change)
 
     def roll_call(self) -> list[Any]:
         """On rank 0: what each worker says of itself. Raises the error of the first that could not get ready."""
-        if self._comm is None:
-            return []
         self._announce(_RollCall())
         answers = self._comm.gather(None)[1:]
         for rank, answer in enumerate(answers, 1):
@@ -226,7 +226,7 @@ class Team:
             elif isinstance(message, _Order):
                 self._exchange(study, message, None)
             elif study is not None:
-                study.adopt(message)
+                message(study)
 
     def _disband(self) -> None:
         """Receive what is still in the post: MPI libraries complain of it at exit."""

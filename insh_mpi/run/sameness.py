@@ -14,7 +14,7 @@ from ..arrays import Floats
 from ..crew import Done
 from ..errors import InputError
 from ..history.reader import History
-from ..inputs.capture import is_captured_code
+from ..inputs.capture import captured_function
 from ..seeds import Purpose, stream
 from ..study.fingerprint import changed_functions, differing, outputs_at
 from ..study.study import CheckedStudy
@@ -145,7 +145,7 @@ def check_same_on_all_ranks(plan: Plan, own: Held, others: Sequence[Held]) -> li
         if unused := _changed_settings(held.search, own.search, "is {} there and {} on rank 0", "differs"):
             notes["search"] = f"Rank {rank} asked for another search: {_listed(unused)}. All follow rank 0. {OWN_COMM}"
         if code := _changed_files(held.digests, own.digests):
-            keys = ", ".join(name.removeprefix("captured_").removesuffix(".py") for name in code)
+            keys = ", ".join(map(captured_function, code))
             notes["code"] = (
                 f"The function for {keys} uses other values or code on rank {rank} than on rank 0. No trial showed a "
                 f"difference in what it returns, so the run goes on, and is right only if there is none. {OWN_COMM}"
@@ -156,7 +156,7 @@ def check_same_on_all_ranks(plan: Plan, own: Held, others: Sequence[Held]) -> li
 def _differences(plan: Plan, own: Held, held: Held) -> list[str]:
     found = _changed_settings(held.study, own.study, "is {} there and {} on rank 0", "differs", _ROUNDING)
     # A script's function may name its rank, as for a scratch folder, so it is judged by its outputs.
-    found += [f"{name} differs" for name in _changed_files(held.digests, own.digests) if not is_captured_code(name)]
+    found += [f"{name} differs" for name in _changed_files(held.digests, own.digests) if not captured_function(name)]
     return found or [
         held.failures.get(key) or f"{key} returns other values, so something that it uses differs"
         for key in differing(own.outputs, held.outputs)

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from ..errors import InputError
+from .launcher import number_in
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 _GRACE = 2.0  # seconds for the running generation to finish, before it is dropped
@@ -31,8 +32,7 @@ def parse_duration(text: str) -> float:
 
 def slurm_seconds_left() -> float:
     """A deadline in the past is stale: the job was extended or suspended, or the variable is an earlier job's."""
-    end = os.environ.get("SLURM_JOB_END_TIME", "")
-    if end.isdecimal() and (left := int(end) - time.time()) > 0:
+    if (left := number_in("SLURM_JOB_END_TIME") - time.time()) > 0:
         return left
     if job := os.environ.get("SLURM_JOB_ID"):  # SLURM before 23.02 has to be asked too
         with suppress(OSError, subprocess.SubprocessError, ValueError, KeyError):

@@ -4,6 +4,7 @@ import hashlib
 import json
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -96,11 +97,11 @@ class Workshop(Crew):
         """Collective, in a run: afterwards every rank holds the updated prior, and the model's stand-in."""
         if self.study.earlier is not None:
             update = self.remember("update", lambda: updated(self.study), "updating the prior by prior.data")
-            self.study.adopt(update)
-            self._team.share(update)
+            self.study.adopt_update(update)
+            self._team.on_workers(partial(CheckedStudy.adopt_update, prepared=update))
         if prepared := self.study.model.prepare():
             self._announced &= not self.study.model.notes  # without a stand-in it will cost far more
-            self._team.share(prepared)
+            self._team.on_workers(partial(CheckedStudy.adopt_stand_in, prepared=prepared))
             self._study_key = _digest(self._study_key, *(prepared[name].tobytes() for name in sorted(prepared)))
 
     def remember(self, name: str, compute: Callable[[], Arrays], doing: str = "") -> Arrays:

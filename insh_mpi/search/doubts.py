@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, field
 
-from scipy import special
-
 from ..posterior.detail import ruler_of
 from ..study.study import CheckedStudy
 from ..utility.readouts import is_a_choice
@@ -33,7 +31,7 @@ class Evidence:
 def _could_hide_more(study: CheckedStudy, best: float) -> bool:
     if not study.has_model or all(factor.discrete for factor in study.space.factors):
         return False
-    return not is_a_choice(study) or best < special.entr(study.prior.class_chances).sum() - _ALL_BUT
+    return not is_a_choice(study) or best < study.prior.class_entropy - _ALL_BUT
 
 
 def doubts(study: CheckedStudy, evidence: Evidence, effort: float) -> list[str]:

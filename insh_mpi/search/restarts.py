@@ -34,7 +34,7 @@ class Restarts:
 
     def random(self, count: int) -> Floats:
         space, ruler = self._study.space, ruler_of(self._study)
-        return space.random(count, self._rng, self._study.starts, moves.scattered(space, ruler, count, self._rng))
+        return space.near(moves.scattered(space, ruler, count, self._rng), self._rng, self._study.starts)
 
     def refined(self, stage: Stage, designs: Floats, parents: Ints | int = -1) -> Work[Pool]:
         steps = self._stages.restart_steps(stage)

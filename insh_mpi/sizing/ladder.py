@@ -14,8 +14,8 @@ import numpy as np
 from ..design.arms import Arms
 from ..design.shares import in_whole_numbers
 from ..errors import InputError
+from ..folders import make_folder
 from ..history.result import Result
-from ..report.style import make_folder
 from ..run.loading import Study, read_recipe
 from ..run.loop import Launch, run
 from ..run.observer import Observer
@@ -23,7 +23,7 @@ from ..run.plan import Plan
 from ..run.stopping import Stop
 from ..run.world import World
 from ..study.study import CheckedStudy
-from .table import Sizes
+from .table import Sizes, sizes_of
 from .target import Target
 
 _RUNGS = 6  # in a range, before it is narrowed down
@@ -109,7 +109,7 @@ class Ladder:
                 if not self._search(size, kept, overwrite):
                     return None
         results = dict(sorted(self._results.items()))
-        return Sizes.of(results, _meaning(self._study, self._varied), self._target, self._sizes[0], folder is not None)
+        return sizes_of(results, _meaning(self._study, self._varied), self._target, self._sizes[0], folder is not None)
 
     def _search(self, size: int, folder: Path, overwrite: bool) -> bool:
         latest = next(reversed(self._results.values())).path if self._results else None

@@ -6,7 +6,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..folders import writing_into
 from ..goals import GOALS
 from ..history.result import Result
 from ..history.tables import html_table, text_table, with_error, with_unit
@@ -27,18 +27,6 @@ class Sizes:
     answer: str
     _target: Target
 
-    @staticmethod
-    def of(results: dict[int, Result], varied: str, target: Target, least: int, kept: bool) -> "Sizes":
-        smallest = next((size for size, result in results.items() if target.is_met(result)), None)
-        if not str(target):
-            answer = "No target was given."
-        elif smallest is None:
-            answer = f"Even {max(results):,} {varied} do not give {target}. Try more."
-        else:
-            answer = f"{smallest:,} {varied} are the fewest{' tried' * (smallest == least)} that give {target}."
-        results = {size: result if kept else replace(result, path=None) for size, result in results.items()}
-        return Sizes(results, smallest, varied, answer, target)
-
     def summary(self) -> dict[str, Any]:
         """What `insh size --json` prints."""
         kept = ("utility", "standard_error", "rse_percent", "sd_after", "converged", "notes", "path")
@@ -57,7 +45,7 @@ class Sizes:
         return self.results[max(self.results)]
 
     def _shown(self) -> list[str]:
-        errors = {name: rse for name, rse in self._target.errors(self._last).items() if not math.isnan(rse)}
+        errors = self._target.defined_errors(self._last)
         largest = sorted(errors, key=errors.__getitem__)[-_MOST_SHOWN:]
         return [name for name in errors if name in largest]
 
@@ -74,7 +62,11 @@ class Sizes:
         size = self.smallest or max(self.results)
         result = self.results[size]
         where = [f"The design for {size:,} is in {result.path}."] if result.path else []
-        return [self.answer, *where, *(f"note, at {size:,}: {note}" for note in result.notes)]
+        sizes_by_note: dict[str, list[str]] = {}
+        for count, found in self.results.items():
+            for note in found.notes:
+                sizes_by_note.setdefault(note, []).append(f"{count:,}")
+        return [self.answer, *where, *(f"note, at {'; '.join(at)}: {note}" for note, at in sizes_by_note.items())]
 
     def __str__(self) -> str:
         return "\n".join([text_table(self._rows()), *self._remarks()])
@@ -109,9 +101,19 @@ class Sizes:
         return {"size": figure}
 
 
+def sizes_of(results: dict[int, Result], varied: str, target: Target, least: int, kept: bool) -> Sizes:
+    smallest = next((size for size, result in results.items() if target.is_met(result)), None)
+    if not str(target):
+        answer = "No target was given."
+    elif smallest is None:
+        answer = f"Even {max(results):,} {varied} do not give {target}. Try more."
+    else:
+        answer = f"{smallest:,} {varied} are the fewest{' tried' * (smallest == least)} that give {target}."
+    results = {size: result if kept else replace(result, path=None) for size, result in results.items()}
+    return Sizes(results, smallest, varied, answer, target)
+
+
 def save_sizes(sizes: Sizes, folder: Path) -> None:
-    try:
+    with writing_into(folder):
         (folder / "size.csv").write_text(sizes.csv(), encoding="utf-8")
-        save_figures(sizes.figures(), folder)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be written ({error.strerror}). Choose another folder.") from None
+    save_figures(sizes.figures(), folder)

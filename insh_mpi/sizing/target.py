@@ -41,6 +41,9 @@ class Target:
         names = self.parameters or [name for name in result.rse_percent if name not in self.others]
         return {name: result.rse_percent.get(name, math.nan) for name in names}
 
+    def defined_errors(self, result: Result) -> dict[str, float]:
+        return {name: rse for name, rse in self.errors(result).items() if not math.isnan(rse)}
+
     def require_defined(self, result: Result) -> None:
         if self.rse_percent is not None and (names := [x for x, rse in self.errors(result).items() if math.isnan(rse)]):
             raise InputError(
@@ -59,7 +62,7 @@ class Target:
 
     def progress(self, result: Result) -> str:
         text = with_error(result.utility, result.standard_error, GOALS[result.goal].unit)
-        errors = {name: rse for name, rse in self.errors(result).items() if not math.isnan(rse)}
+        errors = self.defined_errors(result)
         worst = max(errors, key=errors.__getitem__, default=None)
         return text if worst is None else f"{text}, largest RSE {errors[worst]:.3g}% ({worst})"
 

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 from ..errors import InputError, suggestion
+from ..folders import writing_into
 
 
 def built_in_studies() -> dict[str, Path]:
@@ -36,10 +37,7 @@ def copy_built_in(name: str, folder: Path) -> Path:
     for target in copies:
         if target.exists():
             raise InputError(f"{target}: already exists, and was left alone. Choose another folder.")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
+    with writing_into(folder):
         for target, source in copies.items():
             shutil.copyfile(source, target)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be written ({error.strerror}). Choose another folder.") from None
     return folder / "study.toml"

@@ -210,11 +210,11 @@ class CheckedStudy:
             earlier.check()
         return earlier
 
-    def adopt(self, prepared: Arrays) -> None:
-        """What rank 0 has worked out: the prior's update by earlier data, or the model's stand-in."""
-        if "unlinked" not in prepared:
-            self.model.adopt(prepared)
-            return
+    def adopt_stand_in(self, prepared: Arrays) -> None:
+        self.model.adopt(prepared)
+
+    def adopt_update(self, prepared: Arrays) -> None:
+        """Of the prior, by earlier data."""
         self.update, self._first_prior = prepared, self.prior.describe()
         if len(prepared["unlinked"]):
             self.prior.update(prepared["unlinked"], prepared["weights"], float(prepared["worth"]))

@@ -65,7 +65,7 @@ class NeighbourAbc(Abc):
         prior, latent, self._squared_error = study.prior, self._draws.latent, study.goal.sums_variances
         self._classes = prior.classes(latent) if prior.kept_levels and not self._squared_error else None
         self._chances, self._targets = prior.class_chances, latent[:, prior.discrete : prior.first_nuisance]
-        self._size = self._targets.shape[1]
+        self._size, self._entropy = self._targets.shape[1], prior.class_entropy
         if self._squared_error:
             self._targets = study.utility.targets(prior, self._draws)
             self._size = self._targets.shape[1]
@@ -126,7 +126,7 @@ class NeighbourAbc(Abc):
             return np.zeros(len(own))
         others, chances = neighbours != own[:, None], self._chances[self._classes[own]]
         votes = ((self._classes[neighbours] == self._classes[own, None]) & others).sum(axis=1)
-        return special.entr(self._chances).sum() + np.log((votes + chances / 4) / (others.sum(axis=1) + 1 / 4))
+        return self._entropy + np.log((votes + chances / 4) / (others.sum(axis=1) + 1 / 4))
 
     @classmethod
     def expected_sds(cls, study: CheckedStudy, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:

@@ -74,7 +74,7 @@ def _confounded(study: CheckedStudy, design: Floats) -> list[str]:
     latent = prior.sample(_DRAWS, stream(0, Purpose.CHECK, 4)).latent
     forwards, backwards = (Stencil(prior, latent, step=step) for step in (1e-3, -1e-3))
     roots = (forwards.linearise(study.model, design)[1] + backwards.linearise(study.model, design)[1]) / 2
-    slopes = sum(x.jacobian(prior.matrix(x.draws, prior.smooth_names)) for x in (forwards, backwards)) / 2
+    slopes = sum(x.parameter_slopes(prior) for x in (forwards, backwards)) / 2
     involved = np.zeros((len(latent), len(prior.smooth_names)), bool)
     for draw, (root, slope) in enumerate(zip(roots, np.asarray(slopes), strict=True)):
         varies = slope.any(axis=1)

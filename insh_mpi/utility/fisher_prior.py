@@ -68,9 +68,7 @@ def _information(study: CheckedStudy, draws: Draws, design: Floats) -> Floats:
             np.nan_to_num(Linearised(study, draws).of_design(design, study.model)) / scales[:, None] / scales[..., None]
         )
     stencil = Stencil(study.prior, draws.latent)
-    slopes = stencil.parameter_slopes(study.prior)
-    roots = np.linalg.solve(slopes.swapaxes(1, 2), stencil.linearise(study.model, design)[1])
-    return roots @ roots.swapaxes(1, 2)
+    return stencil.own_information(study.prior, stencil.linearise(study.model, design)[1])
 
 
 def _typical(study: CheckedStudy, scales: Floats) -> Floats:
@@ -78,7 +76,7 @@ def _typical(study: CheckedStudy, scales: Floats) -> Floats:
     draws = prior.sample(1 if prior.is_local else _TYPICAL_DRAWS, rng)
     free = ruler_of(study).points(rng.random((_TYPICAL_DESIGNS, space.free_points, len(space.factors))))
     total = np.zeros((len(scales), len(scales)))
-    for design in space.random(_TYPICAL_DESIGNS, rng, study.starts, free):
+    for design in space.near(free, rng, study.starts):
         with study.model.untallied(), suppress(RunError):
             total += _information(study, draws, design).mean(axis=0) * np.outer(scales, scales) / _TYPICAL_DESIGNS
     sizes = np.diag(total)

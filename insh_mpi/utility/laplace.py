@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, transposed
 from ..errors import RunError
 from ..inputs.draws import listed
 from ..model.model import Model
 from ..model.prior import LATENT_STEP
 from ..posterior.detail import ruler_of
+from ..posterior.fisher_scoring import with_unit_prior
 from ..posterior.linearise import Stencil, pointwise_slopes
-from ..posterior.modes import with_unit_prior
 from ..quasi_random import normals
 from ..seeds import Purpose, stream
 from ..study.study import CheckedStudy
@@ -37,10 +37,6 @@ _LED_BY_PRIOR = (
     "the prior says more than this design does about {}, so the design may be poor, or singular, for an analysis "
     "without that prior. For the classical criterion, set utility.prior_information = false."
 )
-
-
-def _transposed(matrices: Floats) -> Floats:
-    return matrices.swapaxes(-1, -2)
 
 
 def _log_determinant(matrices: Floats) -> Floats:
@@ -141,7 +137,7 @@ class Laplace(Estimator):
         return self._stencil.linearise(self._model, design)[1]
 
     def _precision(self, roots: Floats) -> Floats:
-        return with_unit_prior(roots) if self._prior_change is None else roots @ _transposed(roots) + self._prior_change
+        return with_unit_prior(roots) if self._prior_change is None else roots @ transposed(roots) + self._prior_change
 
     def _values(self, precision: Floats) -> Floats:
         values = criterion(precision, self._kept, self._targets) * (self._weight if self._targets is None else 1)
@@ -179,7 +175,7 @@ class Laplace(Estimator):
         worth, kept = np.linalg.inv(precision), self._kept
         if self._targets is not None:
             spread = self._targets @ worth
-            return _transposed(spread) @ spread
+            return transposed(spread) @ spread
         worth[:, kept:, kept:] -= np.linalg.inv(precision[:, kept:, kept:])
         return self._weight * worth
 
@@ -217,7 +213,7 @@ class Laplace(Estimator):
         slopes, offsets = stencil.jacobian(values), values[: len(precision)] - values.mean(axis=0)
         sds = offsets.std(axis=0) + 1e-300 + [name in prior.nominal for name in prior.smooth_names]
         relative, offsets = slopes / sds[:, None], offsets / sds
-        worth = (relative @ laplace._worth(precision) @ _transposed(relative)).mean(axis=0)
+        worth = (relative @ laplace._worth(precision) @ transposed(relative)).mean(axis=0)
         pulls = offsets @ np.linalg.pinv(offsets.T @ offsets / len(offsets), hermitian=True)
         through_prior = np.einsum("sp,pq,sq->s", pulls, worth, pulls) * study.utility.prior_information
         # Information is measured from the prior's own entropy, which the same row raises.

@@ -19,7 +19,7 @@ _FEW_INNER = 512  # cheap enough to keep them all
 _NEAR_NORMAL, _LITTLE_MISSED = 0.4, 0.01  # shares of importance draws that are effective, and of the posterior
 _WANTED_ROWS = 50
 _WANTED_ERROR = 0.005  # of one repeat, were its draws independent
-_MAX_INNER = 2**17
+MAX_SAMPLES, MAX_INNER = 2**13, 2**17  # no estimator takes more unasked
 _MAX_INNER_VALUES = 2**22  # draws × points × channels
 _TRIAL_SIZES = (1024, 4096)
 _MANY_PAIRS = 2**27
@@ -32,7 +32,7 @@ def _most_inner(pilots: Pilots) -> int:
         return 2**13  # a user's log-likelihood costs far more a pair than the kernel
     if not model.fresh_draws_are_cheap:
         return 2**14
-    return min(_MAX_INNER, power_of_two(_MAX_INNER_VALUES / (pilots.points * model.channels)))
+    return min(MAX_INNER, power_of_two(_MAX_INNER_VALUES / (pilots.points * model.channels)))
 
 
 class Quasi(SimulatedPosteriors):
@@ -68,7 +68,7 @@ class Quasi(SimulatedPosteriors):
         if not cls.uses_density(study) and study.prior.listed_count <= (MOST_LISTED if fast else most):
             inner = int(study.prior.listed_count)
         noise = pilots.posteriors(piloted, draws).gain.std()
-        samples = power_of_two(np.clip((noise / _WANTED_ERROR) ** 2, 2048, 8192))
+        samples = power_of_two(np.clip((noise / _WANTED_ERROR) ** 2, 2048, MAX_SAMPLES))
         return Scoring(cls, 1024 if not fast or needs_chain_rule(study) else samples, inner)
 
     @classmethod
@@ -94,7 +94,7 @@ class Quasi(SimulatedPosteriors):
         chosen = study.utility.sets_sizes or scoring.inner == study.prior.listed_count
         if chosen or cls.lists_outcomes or scoring.samples * scoring.inner <= _MANY_PAIRS:
             return scoring
-        return replace(scoring.scaled(1 / 2), inner=min(scoring.inner, _MAX_INNER // 2))
+        return replace(scoring.scaled(1 / 2), inner=min(scoring.inner, MAX_INNER // 2))
 
     @classmethod
     def for_finalists(cls, study: CheckedStudy, scoring: Scoring) -> Scoring:

@@ -45,7 +45,7 @@ class Choice:
 
     def expected(self, posteriors: Posteriors) -> Floats:
         chances = posteriors.means / posteriors.means.sum(axis=1, keepdims=True)
-        return special.entr(self._chances).sum() - special.entr(chances).sum(axis=1)
+        return self._prior.class_entropy - special.entr(chances).sum(axis=1)
 
     def realised(self, posteriors: Posteriors, truth: Draws) -> Floats:
         classes = self._prior.classes(truth.latent)

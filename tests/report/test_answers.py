@@ -118,3 +118,8 @@ def test_the_size_command_runs_on_all_ranks_and_resumes(cli):
 def test_a_question_that_cannot_be_answered_is_refused(question, message):
     with pytest.raises(InputError, match=message):
         find_size(slope_study(), **question)
+
+
+def test_sizes_tell_the_notes_of_every_size():
+    text = str(find_size(linear_gaussian(goal="d_optimal"), points=[1, 2, 6], utility=-100))
+    assert "note, at 2: There are fewer observations (2)" in text

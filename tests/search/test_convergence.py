@@ -8,7 +8,10 @@ from scipy import stats
 from support import checked, normal, one_factor, uniform, variables
 
 from insh_mpi import Study, evaluate, find_design
+from insh_mpi.run import scorer
+from insh_mpi.search import sizes
 from insh_mpi.search.adaptive import _Ladder
+from insh_mpi.search.refine import refine
 from insh_mpi.utility.estimator import Scoring
 from insh_mpi.utility.laplace import Laplace
 
@@ -109,3 +112,25 @@ def test_exchanges_find_the_best_of_all_designs_on_a_grid():
     designs = sites[list(itertools.combinations_with_replacement(range(9), 7))]
     best = np.linalg.slogdet(designs.swapaxes(1, 2) @ designs + 1e-4 * np.eye(6))[1].max()
     assert find_design(study).utility == pytest.approx(best, abs=1e-3)
+
+
+@pytest.mark.costly(usually=1)
+@pytest.mark.parametrize("effort", [2, 1])
+def test_steps_that_only_lose_end_the_accurate_search_and_are_told(monkeypatch, effort):
+    """The sign of `a` cannot be seen, so the cheap score is log 2 too high."""
+
+    def spoiling(study, estimator, design, *others):
+        return refine(study, estimator, design, *others) if estimator.is_cheap else 0 * design
+
+    monkeypatch.setattr(scorer, "refine", spoiling)
+    monkeypatch.setattr(sizes, "FEW_RIVALS", 0)
+    study = Study(
+        model={"mean": lambda x, a, b: a**2 * x + b * x**2, **NOISE},
+        prior=dict.fromkeys("ab", normal(0, 1)),
+        design=one_factor(4),
+        utility={"samples": 256, "inner_samples": 1024},
+    )
+    result = find_design(study, settings={"search.effort": effort, "search.generations": 40})
+    assert result["x"] == pytest.approx([-1, -1, 1, 1], abs=0.01)
+    assert ("first steps on the accurate one lost" in " ".join(result.notes)) == (effort == 1)
+    assert effort > 1 or result.converged is False

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from scipy import special, stats
-from support import checked, lognormal, normal, one_factor
+from support import checked, lognormal, normal, one_factor, variables
 
 from insh_mpi import InputError, Study, evaluate, find_design
 from insh_mpi.utility.binary_exchanges import BinaryExchanges
@@ -91,3 +91,9 @@ def test_a_search_by_exchanges_reaches_the_best_on_a_grid():
     grid = np.linspace(0, 1.5, 16)
     best = max(true_gain([-far, -near, near, far]) for near, far in itertools.combinations(grid, 2))
     assert true_gain(find_design(dose_response(4))["x"]) > best - 0.002
+
+
+def test_the_first_generation_of_exchanges_names_its_best():
+    result = find_design(dose_response(4), out="run.nc", walltime=0)
+    selected, utility = variables("run.nc", "selected", "utility")
+    assert result.utility == utility[selected > 0].max() == utility.max()

@@ -84,8 +84,9 @@ class Subject:
         """S has one axis."""
         data, start = [], 0
         for family, state in zip(self.families, states, strict=True):
-            start, stop = start + family.noise_size * state.shape[-1], start
-            data.append(family.simulate(state, family.noise(uniform[:, stop:start])))
+            stop = start + family.noise_size * state.shape[-1]
+            data.append(family.simulate(state, family.noise(uniform[:, start:stop])))
+            start = stop
         return data
 
     def log_likelihood(self, data: Sequence[Floats], states: Sequence[Floats]) -> Floats:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, transposed
 from ...model.families import Family
 from ...model.mean_model import MeanModel
 from ...model.model import Model
@@ -39,10 +39,6 @@ def own_scales(study: CheckedStudy, draws: Draws) -> Floats:
     """(draw, parameter): about one prior sd, as it is near each draw."""
     stencil = Stencil(study.prior, draws.latent)
     return np.linalg.norm(stencil.parameter_slopes(study.prior), axis=-1)
-
-
-def _transposed(matrices: Floats) -> Floats:
-    return matrices.swapaxes(-1, -2)
 
 
 class Linearised:
@@ -140,9 +136,9 @@ class Linearised:
         total, split = np.zeros((self._count, len(self._names), len(self._names))), len(self._of_mean)
         for key, own in dict(zip((subject.key for subject in subjects), terms, strict=True)).items():
             (inverse, ratios), count = _inverse_and_ratios(own), sum(x.count for x in subjects if x.key == key)
-            total[:, :split, :split] += count * own.means @ inverse @ _transposed(own.means)
-            flat, turned = (x.reshape(*x.shape[:2], inverse[0].size) for x in (ratios, _transposed(ratios)))
-            total[:, split:, split:] += 0.5 * count * flat @ _transposed(turned)
+            total[:, :split, :split] += count * own.means @ inverse @ transposed(own.means)
+            flat, turned = (x.reshape(*x.shape[:2], inverse[0].size) for x in (ratios, transposed(ratios)))
+            total[:, split:, split:] += 0.5 * count * flat @ transposed(turned)
         total = total[:, self._order][:, :, self._order].reshape(*self._chances.shape, *total.shape[1:])
         return np.einsum("kc,kcij->kij", self._chances, total) + sum(x.count for x in subjects) * self._of_classes()
 
@@ -157,7 +153,7 @@ class Linearised:
         moved = [self._parameters | {name: self._parameters[name] + step * self._scales[name]} for name in self._names]
         chances = np.stack([np.broadcast_to(effects.chances(x), (self._count, effects.classes)) for x in moved], axis=1)
         roots = (chances[:: effects.classes] - self._chances[:, None]) / step / np.sqrt(self._chances[:, None])
-        return roots @ _transposed(roots)
+        return roots @ transposed(roots)
 
     def worth_of_terms(self, terms: Terms, worth: Floats) -> Terms:
         """The slopes of sum(worth × one subject's information)."""
@@ -167,7 +163,7 @@ class Linearised:
         solved = terms.means @ inverse
         of_means = 2 * worth[:, :split, :split] @ solved
         of_changes = np.einsum("kab,kbij->kaij", worth[:, split:, split:], ratios) @ inverse[:, None]
-        of_covariance = -0.5 * _transposed(solved) @ of_means - (of_changes @ _transposed(ratios)).sum(axis=1)
+        of_covariance = -0.5 * transposed(solved) @ of_means - (of_changes @ transposed(ratios)).sum(axis=1)
         of_effects = 2 * (terms.effects @ of_covariance + (terms.effect_slopes @ of_changes).sum(axis=1))
         of_slopes = 2 * terms.effects[:, None] @ of_changes
         return Terms(
@@ -176,7 +172,7 @@ class Linearised:
 
     def covariances_of_effects(self, terms: Terms) -> Floats:
         """After one subject's data, as standard normal numbers."""
-        precision = (terms.effects / terms.noise[:, None]) @ _transposed(terms.effects) + np.eye(terms.effects.shape[1])
+        precision = (terms.effects / terms.noise[:, None]) @ transposed(terms.effects) + np.eye(terms.effects.shape[1])
         covariances = np.linalg.inv(precision).reshape(*self._chances.shape, *precision.shape[1:])
         return np.einsum("kc,kcij->kij", self._chances, covariances)
 
@@ -196,10 +192,10 @@ def _noise(family: Family, state: Floats, size: int) -> tuple[Floats, Floats]:
 
 def _inverse_and_ratios(terms: Terms) -> tuple[Floats, Floats]:
     """V⁻¹, and V⁻¹ dV for each parameter of the variance."""
-    covariance = _transposed(terms.effects) @ terms.effects
+    covariance = transposed(terms.effects) @ terms.effects
     np.einsum("kii->ki", covariance)[:] += terms.noise
-    halves = _transposed(terms.effect_slopes) @ terms.effects[:, None]
-    changes = halves + _transposed(halves)
+    halves = transposed(terms.effect_slopes) @ terms.effects[:, None]
+    changes = halves + transposed(halves)
     np.einsum("kaii->kai", changes)[:] += terms.noise_slopes
     sizes = np.sqrt(np.einsum("kii->ki", covariance))
     units = sizes[:, None] * sizes[..., None]

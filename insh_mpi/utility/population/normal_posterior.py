@@ -15,6 +15,10 @@ from .whole_trials import WholeTrials
 
 _CHECKED_SUBJECTS, _CHECK_PARTS = 24, 16
 _WORTH_A_WARNING = 0.15  # nats
+_FEW_EFFECTIVE = (
+    "too few effective inner draws (typically {:.3g} a dataset) lie behind the whole trials that correct this value, "
+    "so it is biased by more than its standard error shows."
+)
 _FAR_FROM_NORMAL = (
     "these posteriors are far from normal. The value includes a correction of {:+.2f} nats from whole trials, but "
     'designs were compared without it. To compare them on such trials, slowly, set utility.estimator = "importance".'
@@ -76,8 +80,8 @@ class NormalPosterior(ExactInformation):
         change = Score.mean_of(changes)
         shift = change.utility * (least + most) / 2
         error = float(np.linalg.norm([error, change.standard_error * most, change.utility * (most - least) / 2]))
-        if doubt := WholeTrials.distrust(study, float(np.median([result.values[-1] for result in done]))):
-            notes = [*notes, doubt.replace(" Raise utility.inner_samples.", "")]
+        if (effective := np.median([result.values[-1] for result in done])) < WholeTrials.few_effective:
+            notes = [*notes, _FEW_EFFECTIVE.format(effective)]
         if study.goal.is_information and abs(shift) > _WORTH_A_WARNING:
             notes = [*notes, _FAR_FROM_NORMAL.format(shift)]
         return Correction(shift, error, notes)

@@ -18,10 +18,10 @@ from ...posterior.shared_draws import Features
 from ...quasi_random import normals, sobol
 from ...seeds import Purpose, stream
 from ...study.study import CheckedStudy
-from ..estimator import Estimator, Gradient, Pace, Score, Scoring
+from ..estimator import Gradient, Pace, Score, Scoring
 from ..readouts import Spreads, needs_chain_rule, readout_for
-from .exact_information import ExactInformation
 from .outcomes import MOST_OUTCOMES, Halves, Nodes, chances_by_point, outcome_table
+from .simulated_trials import SimulatedTrials
 
 if TYPE_CHECKING:
     from ..pilots import Pilots
@@ -35,11 +35,11 @@ _MOST_TRIALS = 2048
 _TINY = 1e-30
 
 
-class Tabulated(Estimator):
+class Tabulated(SimulatedTrials):
     """`samples` are prior draws, the first of which also give the simulated trials. `inner` are nodes."""
 
-    name, for_populations, needs_derivatives, needs_density = "quasi", True, True, True
-    rung_shares, trial_share, analysis_share, few_effective = (1 / 4,), 1 / 2, 1 / 8, 10
+    name = "quasi"
+    rung_shares, analysis_share, few_effective = (1 / 4,), 1 / 8, 10
     usual_pace = Pace(resolution=0.015, share=1 / 4, steps=45)
 
     def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
@@ -174,10 +174,6 @@ class Tabulated(Estimator):
         if not study.model.likelihood.discrete or needs_chain_rule(study):
             return "needs counts with few possible outcomes, and no nuisance parameters"
         return None
-
-    @classmethod
-    def shrinkage(cls, study: CheckedStudy, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
-        return ExactInformation.shrinkage(study, Scoring(ExactInformation, *ExactInformation.usual_sizes), design, rng)
 
     @classmethod
     def fewer_inner(cls, inner: int) -> int:

@@ -16,10 +16,10 @@ from ...posterior.proposals import Proposal
 from ...posterior.shared_draws import Features
 from ...quasi_random import normals, uniforms
 from ...study.study import CheckedStudy
-from ..estimator import Estimator, Pace, Score, Scoring
+from ..estimator import Pace, Score, Scoring
 from ..readouts import Spreads, needs_chain_rule, readout_for
-from .exact_information import ExactInformation
 from .linearised import Linearised, own_scales
+from .simulated_trials import SimulatedTrials
 
 if TYPE_CHECKING:
     from ..pilots import Pilots
@@ -64,11 +64,11 @@ class _Arm:
         return Marginal(self._subject, own, data, start, proposal, who)
 
 
-class WholeTrials(Estimator):
+class WholeTrials(SimulatedTrials):
     """It works on the normal numbers behind the prior, so any prior serves. Its cost grows with the subjects."""
 
-    name, usual_sizes, for_populations, needs_derivatives, needs_density = "importance", (64, 128), True, True, True
-    rung_shares, trial_share, analysis_share, few_effective = (1 / 2,), 1 / 2, 1 / 2, 8
+    name, usual_sizes = "importance", (64, 128)
+    rung_shares, analysis_share, few_effective = (1 / 2,), 1 / 2, 8
     usual_pace = Pace(resolution=0.02, share=1 / 4)
 
     def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
@@ -158,10 +158,6 @@ class WholeTrials(Estimator):
     @classmethod
     def preferred(cls, pilots: "Pilots") -> bool:
         return bool(pilots.study.prior.discrete) or pilots.study.space.subjects_in(pilots.design) <= _FEW_SUBJECTS
-
-    @classmethod
-    def shrinkage(cls, study: CheckedStudy, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
-        return ExactInformation.shrinkage(study, Scoring(ExactInformation, *ExactInformation.usual_sizes), design, rng)
 
     @classmethod
     def fewer_inner(cls, inner: int) -> int:
