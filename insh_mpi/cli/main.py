@@ -1,5 +1,6 @@
 """The entry point: from arguments to an exit status."""
 
+import gc
 import os
 import signal
 import sys
@@ -12,11 +13,13 @@ from ..run.world import join
 from .arguments import parse
 
 DONE, FAILURE, BAD_INPUT, RESUMABLE = 0, 1, 2, 75
+_ALLOCATIONS_A_COLLECTION = 50_000  # at the usual 700, collections take a tenth of the start-up
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     stop = Stop()
+    gc.set_threshold(_ALLOCATIONS_A_COLLECTION)
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -108,7 +108,7 @@ class Evolution:
         designs, parent = self._offspring(pool[:1], count, moves.SINGLE, 1)[0], int(pool.evaluations[0])
         trial = replace(stage, name="test", scoring=stage.scoring.estimator.for_trials(stage.scoring))
         if len(designs) > 2 * _WORTH_A_LOOK and trial.scoring != stage.scoring:
-            designs = Pool.of((yield self.score(trial, designs, parent))).designs[:_WORTH_A_LOOK]
+            designs = Pool.of((yield self.score(trial, designs, parent))).designs[: min(_WORTH_A_LOOK, count // 4)]
         if not len(designs):
             return pool[:0]
         return Pool.of((yield self.score(replace(stage, name="test"), designs, parent)))

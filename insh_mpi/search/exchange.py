@@ -70,6 +70,9 @@ class Exchanger:
             chosen[point] = self._best_for(chosen, point)
         return in_order(self._points[chosen])
 
+    def swept(self, design: Floats, sweeps: int, rng: np.random.Generator) -> Floats:
+        return in_order(self._points[self._swept(*self._positions(design), rng, sweeps)])
+
     def improved(
         self, design: Floats, value_of: Callable[[Ints], float], most_shakes: int, rng: np.random.Generator
     ) -> Floats:
@@ -86,8 +89,8 @@ class Exchanger:
                 best, value = trial, reached
         return in_order(self._points[best])
 
-    def _swept(self, chosen: Ints, movable: Ints, rng: np.random.Generator) -> Ints:
-        for _ in range(_SWEEPS):
+    def _swept(self, chosen: Ints, movable: Ints, rng: np.random.Generator, sweeps: int = _SWEEPS) -> Ints:
+        for _ in range(sweeps):
             before, settled = chosen.copy(), set[int]()
             for point in rng.permutation(movable):
                 checkpoint()

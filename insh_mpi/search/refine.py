@@ -37,8 +37,8 @@ Surface = Callable[[Floats], tuple[float, Floats]]  # a design's utility and its
 
 class _Reach(NamedTuple):
     stride: float  # the first, on the ruler
-    sweeps: int  # of exact exchanges
-    share: float  # of the points, in each
+    sweeps: int  # of exchanges on a few draws
+    share: float  # of the points in each, where they are yes-or-no answers
 
 
 _REACHES = {
@@ -62,8 +62,12 @@ def refine(
             may_exchange = rough is climber or boldness != Boldness.POLISH
             if rough and may_exchange and _can_exchange(study, rough, len(design) * len(points)):
                 exchanges = rough.exchanges(points)
+                exchanger = Exchanger(space, points, exchanges.gains)
                 shakes = min(_SHAKES, _SHAKEN_WORK // study.prior.size**2) if rough.draw_count == 1 else 0
-                design = Exchanger(space, points, exchanges.gains).improved(design, exchanges.value, shakes, rng)
+                if rough is climber:
+                    design = exchanger.improved(design, exchanges.value, shakes, rng)
+                else:  # more sweeps would only chase the luck of these draws
+                    design = exchanger.swept(design, _REACHES[boldness].sweeps, rng)
         if isinstance(space, Arms):
             design = _by_arms(space, ruler, climber or estimator, design, rng)
     elif isinstance(estimator, SimulatedPosteriors) and is_binary(study):

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from .pilots import Pilots
 
 _EXACT_DRAWS, _ROUGH_DRAWS, _ROUGH_RUNS = 64, 32, 4
+_MOST_FAILED = 0.1  # share of the draws, in a climb
 _SOFT_RIDGES = (1e-3, 1e-5)
 _LINEARITY_DRAWS, _LINEARITY_POINTS = 4, 64
 _LINEAR_SCREEN = 2  # draws; the fewest that give a standard error
@@ -182,14 +183,23 @@ class Laplace(Estimator):
     def value_and_gradient(self, design: Floats) -> tuple[float, Floats]:
         roots = self._roots(design)
         precision = self._precision(roots)
+        return self._mean_value(precision), self._slopes(design, roots, precision)
+
+    def gradient(self, design: Floats) -> Floats:
+        roots = self._roots(design)
+        return self._slopes(design, roots, self._precision(roots))
+
+    def _mean_value(self, precision: Floats) -> float:
+        return float(np.nanmean(self._values(precision))) if self._stencil.failed.mean() < _MOST_FAILED else np.nan
+
+    def _slopes(self, design: Floats, roots: Floats, precision: Floats) -> Floats:
         worth = self._worth(precision)
-        value = float(np.nanmean(self._values(precision))) if self._stencil.failed.mean() < 0.1 else np.nan
 
         def contribution(at: Floats, points: int) -> Floats:
             return np.einsum("spk,spk->k", worth @ at, at).reshape(-1, points).sum(axis=0) / len(at)
 
         space, ruler = self._study.space, ruler_of(self._study)
-        return value, pointwise_slopes(
+        return pointwise_slopes(
             space,
             ruler,
             design,
@@ -199,8 +209,7 @@ class Laplace(Estimator):
         )
 
     def gradient_source(self, rng: np.random.Generator, rough: bool = False) -> Gradient:
-        source = self.rough(rng) if rough else self
-        return lambda design: source.value_and_gradient(design)[1]
+        return (self.rough(rng) if rough else self).gradient
 
     @classmethod
     def spread_over_prior(

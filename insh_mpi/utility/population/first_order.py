@@ -55,7 +55,7 @@ class FirstOrder(Laplace):
         subjects = linearised.subjects(design, self._model)
         terms = list(map(linearised.terms, subjects))
         precision = self._in_latent(linearised.information(subjects, terms))
-        value = float(np.nanmean(self._values(precision))) if self._stencil.failed.mean() < 0.1 else np.nan
+        value = self._mean_value(precision)
         worth = self._to_own @ self._worth(precision) @ self._to_own.swapaxes(1, 2) / len(precision)
         slopes = [
             linearised.worth_of_terms(own, subject.count * worth) for subject, own in zip(subjects, terms, strict=True)
@@ -72,6 +72,9 @@ class FirstOrder(Laplace):
             return by_point
 
         return value, pointwise_slopes(space, ruler_of(self._study), design, np.zeros(len(design)), change)
+
+    def gradient(self, design: Floats) -> Floats:
+        return self.value_and_gradient(design)[1]
 
     @classmethod
     def table_model(cls, study: CheckedStudy) -> Model:
