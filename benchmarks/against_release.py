@@ -17,7 +17,7 @@ FIRST_RELEASE = "cec3bc1"
 TIMES_AS_FAST = {"death-1": 1.4, "death-4": 1.4, "death-8": 1.4, "pk-15": 1.4} | {
     f"logistic-{runs}": 2.0 for runs in (10, 24, 48)
 }
-JUDGING_REPEATS = 4  # on the same draws for every design
+JUDGING_REPEATS = 12  # on the same draws for every design
 
 
 def timed(code: Path, study: str, seed: int, out: Path) -> float:

@@ -7,30 +7,34 @@ set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 step() { printf '\n== %s (%d s in)\n' "$1" "$SECONDS"; }
 
-system=false
-if [[ ${1:-} == --system ]]; then
-    system=true
-    packages=(openmpi-bin slurmctld slurmd slurm-client iproute2 netcdf-bin shellcheck)
+install_system_packages() {
+    local packages=(openmpi-bin slurmctld slurmd slurm-client iproute2 netcdf-bin shellcheck)
     if ! dpkg -s "${packages[@]}" >/dev/null 2>&1; then
-        step "system packages"
         apt-get update -qq
         DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${packages[@]}" >/dev/null
     fi
+}
+
+system=false
+if [[ ${1:-} == --system ]]; then
+    system=true
+    install_system_packages &
+    installing=$!
 fi
 venv=$(launch/setup.sh test)
 export PATH=$venv/bin:$PATH
 
 step "lint and types"
+python -m compileall -q insh_mpi &  # hundreds of commands are started, also where Python is told not to cache
 ruff check .
 ruff format --check --quiet .
-mypy
-if command -v shellcheck >/dev/null; then shellcheck -x launch/*.s* tests/*.sh tests/slurm/*.sh .ci/run; fi
-
 nice -n 19 tests/install.sh wheel &  # beside the rest, in the moments that they leave a core idle
 wheel=$!
+mypy
+if $system; then wait "$installing"; fi
+if command -v shellcheck >/dev/null; then shellcheck -x launch/*.s* tests/*.sh tests/slurm/*.sh .ci/run; fi
 
 step "tests"
-python -m compileall -q insh_mpi  # hundreds of commands are started, also where Python is told not to cache
 python -m pytest -q -n 2 --dist worksteal -m "not mpi and not slurm and not crowded"
 python -m pytest -q -m crowded
 
@@ -46,7 +50,7 @@ if open_mpirun=$(command -v mpirun.openmpi); then
         export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe OMPI_MCA_mpi_yield_when_idle=1
         export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
         mpi_tests "$open_mpirun"
-        python -m pytest -q -n 2 tests/run/test_processes.py -k "(number_of_ranks and nested) or hang or exit or SIGUSR1"
+        python -m pytest -q -n 2 tests/run/test_processes.py -k "(number_of_ranks and nested) or hang or SIGUSR1"
     )
 else
     echo "Open MPI is not installed, so only MPICH was tested. See --system."

@@ -123,7 +123,7 @@ SEARCHES = [
 
 
 @pytest.mark.parametrize("seed", range(40))
-@pytest.mark.costly(usually=7)
+@pytest.mark.costly(usually=4)
 def test_every_design_that_a_search_scores_is_allowed(seed):
     table = random_design_table(np.random.default_rng(seed))
     mean = two_responses if isinstance(table["points"], dict) else one_response
@@ -145,6 +145,7 @@ def test_every_design_that_a_search_scores_is_allowed(seed):
             assert_allowed(space.columns(schedule), table)
 
 
+@pytest.mark.costly(usually=1)
 @pytest.mark.parametrize("shared", [False, True])
 def test_the_default_search_and_the_grid_find_the_best_of_all_trials(shared):
     factors = {"time": {"values": [0, 1, 2], "shared": shared}, "dose": {"values": [0, 1], "per": "arm"}}
@@ -215,6 +216,7 @@ def scheffe(a, b, c, beta):
     return sum(weight * term for weight, term in zip(beta, (a, b, c, a * b, a * c, b * c), strict=True))
 
 
+@pytest.mark.costly(usually=1)
 @pytest.mark.parametrize(("least", "step"), [(0, None), (0.1, None), (0, 0.25)])
 def test_a_mixture_reaches_the_simplex_lattice(least, step):
     """Kiefer (1961): the corners and the midpoints of the edges, also of a smaller simplex."""

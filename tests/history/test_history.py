@@ -65,7 +65,7 @@ RESUMED = {
 
 
 @pytest.mark.parametrize("method", RESUMED)
-@pytest.mark.costly(usually=3)
+@pytest.mark.costly(usually=1)
 def test_stopping_after_every_generation_changes_nothing(cli, method, capsys):
     cli("run", *RESUMED[method], "--out", "whole.nc")
     generations = read_result("whole.nc").generations

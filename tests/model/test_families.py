@@ -96,7 +96,7 @@ def brute_force(name, subjects, count=1200):
 
 
 @pytest.mark.parametrize(("name", "subjects"), CASES)
-@pytest.mark.costly(usually=6)
+@pytest.mark.costly(usually=3)
 def test_gain_and_sd_match_brute_force(name, subjects):
     gain, error, sd = brute_force(name, subjects)
     for estimator in ("quasi", "importance"):

@@ -197,7 +197,7 @@ def test_a_classical_design_adds_to_the_earlier_points(nominal):
         (0.1, results(30, 0.1, upper=1, curve=lambda x: 1 + x + 5 * x**2), "pushes c far"),
     ],
 )
-@pytest.mark.costly(usually=2)
+@pytest.mark.costly(usually=1)
 def test_a_bad_fit_is_told(noise, data, message):
     prior = {"data": data} | ({"s": lognormal(0.3, 1)} if noise == "s" else {})
     assert any(

@@ -155,7 +155,7 @@ def shaped(name, rng, count=3000):
 
 
 @pytest.mark.parametrize("name", ["banana", "funnel", "four modes", "edges"])
-@pytest.mark.costly(usually=2)
+@pytest.mark.costly(usually=1)
 def test_sharp_posteriors_follow_the_shape_of_the_rows(name):
     """With so little noise, the gain is the prior's entropy less the noise's."""
     a, b, entropy = shaped(name, np.random.default_rng(2))
@@ -211,6 +211,7 @@ def made_in_python(kind, size):
     return {"draws": {"a": size * np.linspace(0, 1, 100)}}
 
 
+@pytest.mark.costly(usually=1)
 @pytest.mark.parametrize("kind", ["histogram", "subclass", "arrays"])
 def test_another_prior_is_another_run_and_its_history_rebuilds_it(kind):
     first, second = (study_of(lambda x, a: a * x, made_in_python(kind, size), 0.5) for size in (1, 2))

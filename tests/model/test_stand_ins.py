@@ -119,6 +119,7 @@ def chance(time, start, rate):
     return -np.expm1(-rate * time * start / 10)
 
 
+@pytest.mark.costly(usually=4)
 @pytest.mark.parametrize(
     ("mean", "noise"),
     [
@@ -163,6 +164,7 @@ def poor_emulator(monkeypatch):
     monkeypatch.setattr(building.Builder, "_error", lambda *_: 0.0)
 
 
+@pytest.mark.costly(usually=2)
 @pytest.mark.parametrize(
     "utility", [{}, {"interest": "rate"}, {"goal": "squared_error"}, {"goal": "d_optimal"}, {"goal": "a_optimal"}]
 )
@@ -212,6 +214,7 @@ def test_a_design_fails_where_the_model_is_undefined_and_others_do_not():
         evaluate(studies[0], [0, 1, 3, 3])
 
 
+@pytest.mark.costly(usually=2)
 @pytest.mark.parametrize("model", [{}, {"vectorized": False}, {"vectorized": False, "interpolate": False}])
 def test_a_solver_gets_each_time_once_and_in_order(model):
     def mean(time, start, rate):
@@ -303,6 +306,7 @@ def test_trajectories_need_a_list_of_times():
         )
 
 
+@pytest.mark.costly(usually=1)
 @pytest.mark.parametrize("order", [("time", "heat"), ("heat", "time")])
 def test_time_increases_without_repeats_beside_another_factor(order):
     def mean(time, heat, start, rate):

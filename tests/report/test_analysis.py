@@ -76,6 +76,7 @@ def test_the_papers_windows_are_the_ranges_of_the_top_designs(cli):
     np.testing.assert_array_equal(report.windows("run.nc", within=0.99).upper, near.max(axis=0))
 
 
+@pytest.mark.costly(usually=3)
 @pytest.mark.parametrize("seed", range(6))
 def test_schedules_from_windows_keep_every_constraint(seed):
     table = random_design_table(np.random.default_rng(seed + 100))
@@ -161,7 +162,7 @@ def death_run(tmp_path_factory):
         ("inference", ("--samples", "200"), "inference"),
     ],
 )
-@pytest.mark.costly(usually=3)
+@pytest.mark.costly(usually=2)
 def test_analysis_scripts(death_run, script, arguments, figure):
     subprocess.run([sys.executable, ROOT / "analysis" / f"{script}.py", death_run, *arguments], check=True)
     assert Path(f"figures/{figure}.png").stat().st_size > 10_000

@@ -130,7 +130,7 @@ def test_bad_input_is_reported_once(arguments):
 @pytest.mark.parametrize(
     "fault", ["raise 2", "raise 0", "raise 0 1 2", "exit 1", "raise-while-others-hang 1", "raise-while-others-hang 0"]
 )
-@pytest.mark.costly(usually=3)
+@pytest.mark.costly(usually=2)
 def test_an_error_on_any_rank_ends_the_job_with_one_message(slow_run, fault):
     process = slow_run(3)
     Path("next").write_text(fault)
@@ -151,7 +151,7 @@ def test_an_error_on_any_rank_ends_the_job_with_one_message(slow_run, fault):
     [(signal.SIGUSR1, 2, "launcher"), (signal.SIGUSR1, 3, 2), (signal.SIGINT, 1, "launcher"), (signal.SIGTERM, 2, 0)],
     ids=lambda value: getattr(value, "name", None),
 )
-@pytest.mark.costly(usually=2)
+@pytest.mark.costly(usually=1)
 def test_a_signal_stops_cleanly(slow_run, number, ranks, target):
     process = slow_run(ranks)
     os.kill(process.pid if target == "launcher" else rank_processes(process.pid)[target], number)

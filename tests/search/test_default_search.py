@@ -52,7 +52,7 @@ def best_on_a_grid(value, points):
     ],
     ids=["information", "nuisance", "D", "A", "squared error"],
 )
-@pytest.mark.costly(usually=3)
+@pytest.mark.costly(usually=2)
 def test_each_goal_reaches_its_optimum(utility, value):
     result = find_design(linear_gaussian(0.2, points=8, **utility))
     assert value(result["x"]) > best_on_a_grid(value, 8) - 0.004

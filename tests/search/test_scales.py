@@ -42,7 +42,7 @@ def study_at(scale, kind="mean"):
 
 
 @pytest.mark.parametrize("scale", SCALES)
-@pytest.mark.costly(usually=3)
+@pytest.mark.costly(usually=2)
 def test_search_print_windows_and_axes(scale):
     result, plain = find_design(study_at(scale), out="run.nc"), SCALES[scale][1]
     assert result.converged
@@ -64,6 +64,7 @@ def test_without_derivatives(scale, kind):
     assert SCALES[scale][1](find_design(study_at(scale, kind)).design.item()) == pytest.approx(1, abs=0.08)
 
 
+@pytest.mark.costly(usually=1)
 @pytest.mark.parametrize("background", [0, 0.05])
 def test_a_needle_in_a_simulator_is_found_or_the_search_says_that_it_saw_nothing(background):
     factor, plain = SCALES["a needle"]

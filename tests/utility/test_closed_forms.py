@@ -64,6 +64,7 @@ def test_nuisance_parameters_with_a_correlated_prior(estimator, noise):
     assert estimate.utility == pytest.approx(expected, abs=0.06 if estimator == "nested" else 0.006)
 
 
+@pytest.mark.costly(usually=2)
 @pytest.mark.parametrize(("estimator", "noise"), [("auto", 1), ("auto", 0.02), ("laplace", 0.5), ("abc", 1)])
 def test_squared_error(estimator, noise):
     covariance, tolerance = posterior_covariance(X, noise), 0.03 if estimator == "abc" else 0.01
@@ -182,6 +183,7 @@ def log_likelihood(data, x, a, b, c):
     return -0.5 * (data - quadratic(x, a, b, c)) ** 2
 
 
+@pytest.mark.costly(usually=2)
 @pytest.mark.parametrize("interest", [None, "b"])
 @pytest.mark.parametrize(
     "model",

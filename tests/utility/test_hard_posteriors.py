@@ -69,6 +69,7 @@ def test_many_modes_are_found_or_reported(size):
         assert abs(estimate.utility - truth) < 0.05 or "may be too high" in " ".join(estimate.warnings)
 
 
+@pytest.mark.costly(usually=1)
 @pytest.mark.parametrize("straight", ["values", "scores"])
 def test_a_ridge_is_followed_in_the_coordinates_that_straighten_it(straight):
     turn = special.ndtri if straight == "scores" else np.positive

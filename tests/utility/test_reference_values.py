@@ -21,7 +21,7 @@ TRUE_GAINS = [
 
 
 @pytest.mark.parametrize(("study", "source", "gain", "tolerance"), TRUE_GAINS)
-@pytest.mark.costly(usually=6)
+@pytest.mark.costly(usually=3)
 def test_default_estimate_is_the_true_gain(study, source, gain, tolerance):
     estimate = evaluate(study, design_file(study, source))
     assert estimate.utility == pytest.approx(gain, abs=tolerance)
@@ -29,6 +29,7 @@ def test_default_estimate_is_the_true_gain(study, source, gain, tolerance):
     assert not estimate.warnings
 
 
+@pytest.mark.costly(usually=1)
 @pytest.mark.parametrize(
     ("samples", "mean", "tolerance"), [(1000, 4.71, 0.09), (5000, 4.544, 0.02), (20_000, 4.50, 0.015)]
 )
@@ -38,6 +39,7 @@ def test_nested_estimate_has_the_known_bias(samples, mean, tolerance):
     assert samples == 5000 or bool(estimate.warnings) == (samples == 1000)
 
 
+@pytest.mark.costly(usually=2)
 @pytest.mark.parametrize(
     ("points", "lower", "upper"), [(6, 1.97, 2.01), (10, 2.65, 2.68), (24, 3.86, 3.90), (48, 4.98, 5.02)]
 )
@@ -46,6 +48,7 @@ def test_nested_estimate_is_within_the_papers_table_s10(points, lower, upper):
     assert lower < evaluate(study, design_file(study, "insh"), estimator="nested", repeats=8).utility < upper
 
 
+@pytest.mark.costly(usually=3)
 @pytest.mark.parametrize(("times", "utility"), [(1, 0.154), (2, 0.209), (3, 0.269), (4, 0.375), (6, 0.639), (8, 1.877)])
 def test_abc_overstates_the_gain_by_the_known_amount(times, utility):
     study = f"death-{times}"
