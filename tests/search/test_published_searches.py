@@ -137,6 +137,24 @@ def test_ace_emulator_sees_through_noise():
     assert grid[predicted_means(inputs, outputs, grid).argmax()] == pytest.approx(0.62, abs=0.04)
 
 
+@pytest.mark.parametrize(
+    ("curve", "noise", "most_lost"),
+    [
+        (lambda x: x, 1, 0.25),
+        (lambda x: (2 * x - 1) ** 2, 0.7, 0.1),
+        (lambda x: np.sin(9 * x) * (1 + x), 0.2, 0.03),
+    ],
+    ids=["slope", "bowl", "waves"],
+)
+def test_ace_emulator_follows_wiggles_only_where_they_are_real(curve, noise, most_lost):
+    rng, grid, losses = np.random.default_rng(0), np.linspace(0, 1, 201), []
+    for _ in range(200):
+        inputs = (np.arange(20) + rng.random(20)) / 20
+        proposal = grid[predicted_means(inputs, curve(inputs) + rng.normal(0, noise, 20), grid).argmax()]
+        losses.append(curve(grid).max() - curve(proposal))
+    assert np.mean(losses) < most_lost
+
+
 def test_ace_runs_both_phases_but_only_the_first_where_points_keep_a_gap():
     def utility(design, rng):
         return np.linalg.slogdet(np.eye(2) * 1e-3 + np.vander(design.ravel(), 2).T @ np.vander(design.ravel(), 2))[
