@@ -51,6 +51,10 @@ def _rungs(study: CheckedStudy, scoring: Scoring) -> list[Scoring]:
     return [estimator.cheaper(scoring, share) for share in shares]
 
 
+def _is_much_larger(scoring: Scoring, opening: Scoring) -> bool:
+    return scoring.inner > 2 * opening.inner
+
+
 class _Ladder:
     def __init__(self, study: CheckedStudy, settings: AdaptiveSettings, rng: np.random.Generator) -> None:
         self._study, self._settings, self._stages = study, settings, Stages(study, settings.effort)
@@ -82,6 +86,9 @@ class _Ladder:
         scoring = self._screen or _rungs(study, opening_scoring(study, trials))[0]
         drawn, pool, other_ends = yield from self._begin(stages.new(self._name, scoring, 0, self._task), study.starts)
         typical, self._noisy = float(np.median(drawn.utility)), bool(np.nanmax(drawn.standard_error) > 0)
+        if self._begin == self._restarts.from_each:
+            scoring, pool = yield from self._resized(scoring, pool, len(pool) - len(drawn))
+            other_ends = pool.utility[1:2].tolist()
         self._witnesses = drawn[np.linspace(0, len(drawn) - 1, sizes.WITNESSES).astype(int)]
         while True:  # what matters may shrink as the best nears zero, and then the stage has more to do
             stages.calibrate(pool.utility[0], typical)
@@ -95,6 +102,16 @@ class _Ladder:
             pool = yield from self._restarts.corroborated(stage, pool, other_ends)
         self._evidence.flat = pool.utility[0] - typical <= 2 * stages.closeness(stage, pool)
         return pool
+
+    def _resized(self, opening: Scoring, pool: Pool, refined: int) -> Work[tuple[Scoring, Pool]]:
+        """Refined starts teach far more than random ones. A score sized for those would rank them by luck."""
+        scoring = _rungs(self._study, choose_scoring(Pilots(self._study, pool.designs[0])))[0]
+        if scoring.estimator is not opening.estimator or not _is_much_larger(scoring, opening):
+            return opening, pool
+        if self.evolution.generations_left <= 0:
+            return opening, pool
+        best, stage = pool[: max(refined, 1)], self._stages.new("check", scoring, 0, self._task)
+        return scoring, Pool.founded((yield self.evolution.score(stage, best.designs, best.evaluations)))
 
     def put_off_searches(self, first: Pool) -> Work[Pool | None]:
         """The independent searches on a cheap score that has passed its check. None unless they did better."""
@@ -111,7 +128,7 @@ class _Ladder:
     def _later_scorings(self, best: Floats) -> list[Scoring]:
         self._pilots = Pilots(self._study, best)
         rungs, opening = _rungs(self._study, choose_scoring(self._pilots)), self._first_stage.scoring
-        if self._screen or rungs[0].estimator is not opening.estimator or rungs[0].inner > 2 * opening.inner:
+        if self._screen or rungs[0].estimator is not opening.estimator or _is_much_larger(rungs[0], opening):
             return rungs
         return rungs[1:] if self._noisy else []
 

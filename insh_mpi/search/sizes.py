@@ -81,7 +81,7 @@ def refined_starts(coordinates: int) -> int:
 
 def exchanged_starts(coordinates: int) -> int:
     """With a few yes-or-no answers, as few as one start in ten may end in the best arrangement."""
-    return refined_starts(coordinates) * (2 if coordinates <= LARGE // 2 else 1)
+    return max(6, refined_starts(coordinates) * (2 if coordinates <= LARGE // 2 else 1))
 
 
 def restart_length(coordinates: int, exchanged: bool) -> float:

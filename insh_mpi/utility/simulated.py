@@ -22,6 +22,7 @@ _NUISANCE_DRAWS = 128
 _NUISANCE_STEP_SIZES = (128, 32)
 _CHAIN_RULE_PACE = Pace(resolution=0.003, share=0.6)
 _STEP_SETS = 32
+_KEPT_COORDINATES = 64  # coordinates, past which a design gains by fitting the luck of so few
 _KEPT_POINTS, _KEPT_PARAMETERS = 128, 16  # past which so many sets would take too much memory
 _FEW_COORDINATES = 3  # for which random moves cost less than noisy slopes do
 _SD_DATASETS = (64, 256)  # at least and at most, in one part of the table of errors
@@ -50,7 +51,7 @@ class SimulatedPosteriors(Estimator):
         self._nuisance = self._nuisance_engine(rng) if needs_chain_rule(study) else None
         self._quick: SimulatedPosteriors | None = None
         self._points, self._step_seed = points, int(rng.integers(2**63))
-        self._small_ones: dict[tuple[bool, int], SimulatedPosteriors] = {}
+        self._kept_ones: dict[tuple[bool, int], SimulatedPosteriors] = {}
 
     def _make_engine(self, rng: np.random.Generator) -> SharedDraws | OwnDraws:
         prior, inner = self._study.prior, self._scoring.inner
@@ -144,7 +145,11 @@ class SimulatedPosteriors(Estimator):
         return pointwise_slopes(study.space, ruler_of(study), design, np.zeros(len(design)), change, stacks=True)
 
     def gradient_source(self, rng: np.random.Generator, rough: bool = False) -> Gradient:
-        return lambda design: self._small_one(rough, int(rng.integers(_STEP_SETS))).gradient(design)
+        study = self._study
+        is_small = self._points <= _KEPT_POINTS and study.prior.size <= _KEPT_PARAMETERS
+        if is_small and len(study.space.coordinates) <= _KEPT_COORDINATES:
+            return lambda design: self._kept_one(rough, int(rng.integers(_STEP_SETS))).gradient(design)
+        return lambda design: self._small_one(rough, rng).gradient(design)
 
     def quick(self) -> "SimulatedPosteriors":
         """One that can tell a gross loss, for less."""
@@ -153,20 +158,21 @@ class SimulatedPosteriors(Estimator):
             self._quick = type(self)(self._study, sizes, self._points, rng)
         return self._quick
 
-    def _small_one(self, rough: bool, number: int) -> "SimulatedPosteriors":
+    def _kept_one(self, rough: bool, number: int) -> "SimulatedPosteriors":
         """One of a few that take turns in all refinements, since new draws for each step would cost a fifth more."""
-        if (rough, number) in self._small_ones:
-            return self._small_ones[rough, number]
+        if (rough, number) not in self._kept_ones:
+            rng = np.random.default_rng([self._step_seed, rough, number])
+            self._kept_ones[rough, number] = self._small_one(rough, rng)
+        return self._kept_ones[rough, number]
+
+    def _small_one(self, rough: bool, rng: np.random.Generator) -> "SimulatedPosteriors":
         kind, study = self.steps_by or type(self), self._study
-        rng = np.random.default_rng([self._step_seed, rough, number])
         samples, inner = self.rough_step_sizes if rough else self.step_sizes
         samples = min(samples, _NUISANCE_STEP_SIZES[0] // (1 + rough)) if study.has_nuisance else samples
         sizes = Scoring(kind, samples, min(self._scoring.inner, inner), self._scoring.rivals // 8)
         small = kind(study, sizes, self._points, rng)
         if study.has_nuisance:  # a choice too needs the chain rule for its slopes
             small._nuisance = OwnDraws(study.model, study.prior, True, _NUISANCE_STEP_SIZES[1], 0, samples, rng)
-        if self._points <= _KEPT_POINTS and study.prior.size <= _KEPT_PARAMETERS:
-            self._small_ones[rough, number] = small
         return small
 
     @classmethod
