@@ -17,6 +17,7 @@ from .shared_draws import Features
 from .starts import Starts
 
 _TAIL = 0.3  # proposals are sinh(_TAIL × normal) / _TAIL: near normal in the middle, heavier outside
+_FAR = 1e15  # an offset whose square float32 still holds
 _DISTINCT_SETS = 256
 _FROM_THE_PRIOR = 0.06  # share of the draws, for a user's likelihood, which may be far from normal
 _REFITS = 2
@@ -29,8 +30,10 @@ _Sample = tuple[Posteriors, Draws, Floats, Modes]  # with the log weights, (data
 
 def _log_proposal(offsets: Floats) -> Floats:
     """Of (dataset, coordinate, draw), up to the constant that it shares with the standard normal prior."""
-    scaled = _TAIL * offsets
-    return -0.5 * ((np.arcsinh(scaled) / _TAIL) ** 2 + np.log1p(scaled**2)).sum(axis=1)
+    # Logs in float32 are several times as fast as arcsinh, and round a weight by less than 1e-4.
+    scaled = np.minimum(np.abs(_TAIL * offsets), _FAR).astype(np.float32)
+    root = np.sqrt(1 + scaled**2)
+    return -(0.5 / _TAIL**2 * np.log(scaled + root) ** 2 + np.log(root)).sum(axis=1, dtype=float)
 
 
 class OwnDraws:

@@ -20,7 +20,7 @@ from .readouts import Spreads, needs_chain_rule, readout_for
 MOST_LISTED = 2**17
 _NUISANCE_DRAWS = 128
 _NUISANCE_STEP_SIZES = (128, 32)
-_CHAIN_RULE_PACE = Pace(resolution=0.003, share=0.6)
+_CHAIN_RULE_PACE = Pace(resolution=0.005, share=0.6)
 _STEP_SETS = 32
 _KEPT_COORDINATES = 64  # coordinates, past which a design gains by fitting the luck of so few
 _KEPT_POINTS, _KEPT_PARAMETERS = 128, 16  # past which so many sets would take too much memory

@@ -8,9 +8,13 @@ from scipy import special, stats
 from support import checked, lognormal, normal, one_factor, variables
 
 from insh_mpi import InputError, Study, evaluate, find_design
+from insh_mpi.posterior.own_draws import _log_proposal
+from insh_mpi.search import adaptive
 from insh_mpi.utility.binary_exchanges import BinaryExchanges
+from insh_mpi.utility.estimator import Scoring
 from insh_mpi.utility.linear import Linear
 from insh_mpi.utility.pilots import Pilots
+from insh_mpi.utility.quasi import Quasi
 
 SIZE = 14
 POINTS = np.linspace(0, 1, 9)
@@ -97,3 +101,20 @@ def test_the_first_generation_of_exchanges_names_its_best():
     result = find_design(dose_response(4), out="run.nc", walltime=0)
     selected, utility = variables("run.nc", "selected", "utility")
     assert result.utility == utility[selected > 0].max() == utility.max()
+
+
+def test_refined_starts_are_ranked_on_a_score_sized_for_them(monkeypatch):
+    monkeypatch.setattr(adaptive, "opening_scoring", lambda *_: Scoring(Quasi, 64, 256))
+    settings = {"design.points": 16, "search.effort": 0.2, "search.generations": 4, "search.finalists": 1}
+    find_design("logistic-6", out="run.nc", settings=settings)
+    generation, inner, steps, parent = variables("run.nc", "generation", "inner_samples", "refinement_steps", "parent")
+    assert set(parent[generation == 2]) == set(np.flatnonzero((generation == 1) & (steps > 0)))
+    assert inner[generation <= 1].max() == 256 < 1024 < inner[generation >= 2].min()
+
+
+@pytest.mark.parametrize("size", [1e-6, 1, 1e3])
+def test_the_proposal_density_in_float32_is_that_of_a_stretched_normal(size):
+    offsets = size * np.random.default_rng(0).standard_normal((5, 3, 40))
+    exact = stats.johnsonsu(0, 1 / 0.3, scale=1 / 0.3).logpdf(offsets) + 0.5 * np.log(2 * np.pi)
+    np.testing.assert_allclose(_log_proposal(offsets), exact.sum(axis=1), rtol=1e-5, atol=1e-5)
+    assert np.isfinite(_log_proposal(1e60 * offsets)).all()
