@@ -20,6 +20,7 @@ from .table import Table
 from .text import read_text
 
 _IMPORTED = "import:"
+_WHERE_PATHS_START = "A study's paths start from its own folder."
 _MOVED = "A history holds no data or libraries of a model's own. If they are no longer in {}, pass the study (--study)."
 
 
@@ -41,7 +42,8 @@ class Sources:
             try:
                 self.files[name] = read_text(self.folder / name)
             except InputError as error:
-                raise InputError(f"{where}: {error}") from None
+                hint = "" if (self.folder / name).exists() else f" {_WHERE_PATHS_START}"
+                raise InputError(f"{where}: {error}{hint}") from None
         return self.files[name]
 
     def matching(self, pattern: str, where: str) -> list[str]:
@@ -53,7 +55,7 @@ class Sources:
         else:
             names = glob.glob(pattern, root_dir=self.folder)  # noqa: PTH207 (pathlib refuses an absolute pattern)
         if not names:
-            raise InputError(f"{where}: no file matches {self.shown(pattern)}. Check the path.")
+            raise InputError(f"{where}: no file matches {self.shown(pattern)}. Check the path. {_WHERE_PATHS_START}")
         return sorted(names)
 
     def function(self, table: Table, key: str) -> Callable[..., Any]:

@@ -190,6 +190,9 @@ def read_entry(prior: Table, name: str) -> dict[str, Entry]:
         return {name: prior.number(name)}
     elif is_list(value):
         return {element_name(name, [k]): number for k, number in enumerate(prior.numbers(name))}
+    elif isinstance(value, str):
+        example = '{ distribution = "normal", mean = 0, sd = 1 }'
+        prior.fail(name, f"is {value!r}. Give a number without quotes, or a table such as {example}.")
     elif hasattr(value, "rvs") or hasattr(value, "icdf"):
         prior.fail(name, "is not a frozen scipy.stats distribution of one variable. Write, say, stats.norm(0, 1).")
     table = Table(value, prior.origin, f"{prior.path}.{name}")

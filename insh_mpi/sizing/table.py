@@ -66,7 +66,11 @@ class Sizes:
         for count, found in self.results.items():
             for note in found.notes:
                 sizes_by_note.setdefault(note, []).append(f"{count:,}")
-        return [self.answer, *where, *(f"note, at {'; '.join(at)}: {note}" for note, at in sizes_by_note.items())]
+        notes = [
+            f"note, at {'every size' if len(at) == len(self.results) else '; '.join(at)}: {note}"
+            for note, at in sizes_by_note.items()
+        ]
+        return [self.answer, *where, *notes]
 
     def __str__(self) -> str:
         return "\n".join([text_table(self._rows()), *self._remarks()])
@@ -109,6 +113,9 @@ def sizes_of(results: dict[int, Result], varied: str, target: Target, least: int
         answer = f"Even {max(results):,} {varied} do not give {target}. Try more."
     else:
         answer = f"{smallest:,} {varied} are the fewest{' tried' * (smallest == least)} that give {target}."
+    deciding = [size for size in results if smallest is None or size <= smallest]
+    if close := [f"{size:,}" for size in deciding if target.is_close_call(results[size])]:
+        answer += f" At {' and '.join(close)}, the figure is within its own error of the target: too close to call."
     results = {size: result if kept else replace(result, path=None) for size, result in results.items()}
     return Sizes(results, smallest, varied, answer, target)
 

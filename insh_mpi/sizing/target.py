@@ -12,6 +12,9 @@ from ..inputs.draws import listed
 from ..inputs.vectors import elements
 from ..study.study import CheckedStudy
 
+_RSE_DOUBT = 0.03  # the share by which an average over simulated experiments may be off
+_UTILITY_DOUBT = 2  # standard errors
+
 
 @dataclass(frozen=True)
 class Target:
@@ -59,6 +62,12 @@ class Target:
 
     def is_met(self, result: Result) -> bool:
         return self.excess(result) <= 0
+
+    def is_close_call(self, result: Result) -> bool:
+        if not result.standard_error:
+            return False
+        doubt = _UTILITY_DOUBT * result.standard_error if self.rse_percent is None else _RSE_DOUBT
+        return abs(self.excess(result)) < doubt
 
     def progress(self, result: Result) -> str:
         text = with_error(result.utility, result.standard_error, GOALS[result.goal].unit)

@@ -41,8 +41,8 @@ def prior_error(study: CheckedStudy, design: Floats, scoring: Scoring, utility: 
         return error, [note] if error > _WORTH_A_WARNING * nat else []
     if estimator.uses_density(study):
         notes.append(
-            "the rows of prior.draws cannot resolve these posteriors, so a density fitted to them stands in. "
-            "It was checked on held-out rows, and the standard error includes its misfit."
+            "few rows of prior.draws would fit any one set of results, so a density fitted to them is used. "
+            "You need do nothing: it was checked on held-out rows, and the standard error includes its misfit."
         )
     if error > _WORTH_A_WARNING * nat:
         notes.append(

@@ -120,6 +120,24 @@ def test_a_question_that_cannot_be_answered_is_refused(question, message):
         find_size(slope_study(), **question)
 
 
+def test_a_size_within_its_error_of_the_target_is_too_close_to_call():
+    question = {"points": [3, 12], "settings": {"search.effort": 0.1}}
+    study = Study(
+        model={"mean": lambda x, b: np.exp(-b * x), "family": "normal", "additive_sd": 0.2},
+        prior={"b": normal(1, 0.3)},
+        design=one_factor(3, 0, 2),
+    )
+    few = find_size(study, **question).results[3]
+    for name, figure, error in (
+        ("utility", few.utility, few.standard_error),
+        ("rse_percent", few.rse_percent["b"], 0.1),
+    ):
+        for target in (figure - error, figure + error):
+            assert "At 3, the figure is within" in find_size(study, **question, **{name: target}).answer
+        assert "too close" not in find_size(study, **question, **{name: 1.2 * figure}).answer
+    assert "too close" not in find_size(slope_study(), points=[24, 25], rse_percent=20.1).answer  # these are exact
+
+
 def test_sizes_tell_the_notes_of_every_size():
     text = str(find_size(linear_gaussian(goal="d_optimal"), points=[1, 2, 6], utility=-100))
     assert "note, at 2: There are fewer observations (2)" in text
