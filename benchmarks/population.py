@@ -1,6 +1,7 @@
 """Population designs on 2 ranks, as whole commands, beside PopED where Rscript can load it."""
 
 import argparse
+import os
 import shutil
 import subprocess
 import sys
@@ -79,6 +80,7 @@ if __name__ == "__main__":
         study = insh_mpi.Study(**tables_of(arguments.problems[0]))
         insh_mpi.find_design(study, seed=arguments.seeds, out=arguments.search, overwrite=True)
         sys.exit()
+    os.environ["INSH_PROGRESS"] = "none"
     print(hardware())
     print_header("problem", "to reach", "least to most", "seconds: median, most", "PopED", "seeds on target")
     with tempfile.TemporaryDirectory() as folder:

@@ -156,6 +156,8 @@ class _Ladder:
         """Try to beat the cheap score's choice, which the two scores value as given."""
         evolution, stages = self.evolution, self._stages
         assert self._earlier_best is not None
+        if stage.refined and not stage.scoring.estimator.pace(self._study).can_confirm:
+            return (yield from self._search_again(stage.scoring, stage.draws, pool))
         self._discrepancy = max(self._discrepancy, abs(by_screen - by_stage))
         if self._discrepancy <= sizes.NEAR_EXACT * stages.small:
             stage = replace(stage, steps=stage.steps // 2)
@@ -191,7 +193,7 @@ class _Ladder:
         else:
             pool |= (yield from restarts.from_the_best(stage, pool.designs[:0])).pool
         self.notes.append(
-            f"The cheap score proved unreliable here, so the search was redone with {scoring.estimator.name}."
+            f"The cheap score is unreliable here, so the search was redone with {scoring.estimator.name}."
         )
         pool = yield from self.evolution.run(stage, pool)
         return (yield from restarts.corroborated(stage, pool, other_ends))

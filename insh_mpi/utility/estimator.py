@@ -71,6 +71,7 @@ class Pace(NamedTuple):
     resolution: float = 0.0  # nats below which it would only chase noise
     share: float = 1.0  # of the usual starts and offspring, where each score is very dear
     steps: int = 60  # in one refinement; noisy slopes need many
+    can_confirm: bool = True  # the cheap score's choice; not where its noise hides how far that is from the best
 
 
 class Estimator:

@@ -12,6 +12,7 @@ from insh_mpi import InputError, Study, evaluate, find_design, find_size
 from insh_mpi.design.reading import design_from_values
 from insh_mpi.utility.estimator import Scoring
 from insh_mpi.utility.population.first_order import FirstOrder
+from insh_mpi.utility.population.outcomes import Nodes
 
 # The log determinant and the RSEs, with variances as the parameters, in the order of the study's prior.
 POPED = {
@@ -264,6 +265,15 @@ def test_tables_of_outcomes_match_a_plain_sum_and_give_their_slopes():
     assert found.estimator.startswith("quasi") and found.utility == pytest.approx(gain([-0.5, 1]), abs=0.01)
     result = find_design(study)
     assert gain(result["x"]) > max(gain([-x, x]) for x in np.linspace(0.5, 3, 11)) - 0.01
+    assert any("redone with quasi" in note for note in result.notes)  # however well the cheap score seemed to do
+
+
+@pytest.mark.parametrize("share", [1, 1 / 2])
+def test_the_nodes_of_ten_random_effects_keep_their_covariance_when_halved(share):
+    """The change on halving counts as error, so it must not come from nodes of another quality."""
+    effects = checked(Study(**hierarchical_logistic(12))).population.effects
+    nodes = Nodes(effects, int(64 * share), np.random.default_rng(0)).normal
+    assert nodes.T @ nodes / len(nodes) == pytest.approx(np.eye(10), abs=1e-9)
 
 
 @pytest.mark.parametrize(("runs", "reference"), [(48, 4.676), (24, 3.612), (12, 2.600)])

@@ -22,7 +22,7 @@ class Nodes:
     def __init__(self, effects: RandomEffects, count: int, rng: np.random.Generator) -> None:
         half = special.ndtri(sobol(max(1, count // 2), max(effects.size, 1), rng)[:, : effects.size])
         each = np.vstack([half, -half]) if effects.size else half[:1]
-        if len(each) > 4 * effects.size > 0:  # with exactly the right covariance
+        if len(each) > 3 * effects.size > 0:  # with exactly the right covariance
             each = each @ np.linalg.inv(np.linalg.cholesky(each.T @ each / len(each))).T
         self.normal, self.classes = np.tile(each, (effects.classes, 1)), np.arange(effects.classes).repeat(len(each))
         self._effects, self._each = effects, len(each)

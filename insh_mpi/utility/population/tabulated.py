@@ -40,7 +40,7 @@ class Tabulated(SimulatedTrials):
 
     name = "quasi"
     rung_shares, analysis_share, few_effective = (1 / 4,), 1 / 8, 10
-    usual_pace = Pace(resolution=0.015, share=1 / 4, steps=45)
+    usual_pace = Pace(resolution=0.015, share=1 / 4, steps=45, can_confirm=False)
 
     def __init__(self, study: CheckedStudy, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         assert study.population is not None
