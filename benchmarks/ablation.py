@@ -35,7 +35,7 @@ def own_utility(function, points, **factors):
 
 
 SQUARE = {"lower": -1, "upper": 1}
-D_OPTIMAL = {"utility.goal": "d_optimal", "utility.samples": 64}
+D_OPTIMAL = {"utility.goal": "d_optimal"}
 LEVELS = {f"design.factors.x{k}.step": 0.5 for k in range(1, 5)}
 # Short searches on cheap scores: given time, most variants reach the same optimum.
 GENERATIONS = 24

@@ -204,7 +204,8 @@ class _Ladder:
         count = stages.for_score(sizes.refined_starts(stages.coordinates), stage.scoring)
         designs = np.concatenate([pool.designs[:1], restarts.random(max(1, count - 1)), *restarts.bests])
         parents = np.r_[pool.evaluations[0], np.full(len(designs) - 1, -1)]
-        if stage.scoring.rivals <= sizes.FEW_RIVALS or stages.effort > 1:
+        is_dear = stage.scoring.rivals > sizes.FEW_RIVALS or stages.coordinates > sizes.HUGE
+        if not is_dear or stages.effort > 1:
             return (yield from restarts.refined(stage, designs, parents))
         refined = Pool.of((yield self.evolution.score(stage, designs[:2], parents[:2], stage.steps, Boldness.RESTART)))
         loss = pool.utility[0] - refined.utility.max(initial=-np.inf)

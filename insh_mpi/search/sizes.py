@@ -65,6 +65,7 @@ LARGE = 48  # coordinates, past which a few long refinements on the accurate sco
 LARGE_PATIENCE = 1  # after those
 LARGE_OFFSPRING_SHARE = 1 / 2  # where exchanges began them
 FEW_RIVALS = 2  # starts for a posterior's other modes, past which a refinement takes seconds
+HUGE = 512  # coordinates, past which it does too, and each has so little slope that noise can swamp it
 WIDER_SCREEN = 32  # times the draws, where it is all that can improve a design
 DEAR_SCREEN = 16  # coordinates, past which the cheap score is checked before more searches are spent on it
 
