@@ -115,15 +115,15 @@ def test_exchanges_find_the_best_of_all_designs_on_a_grid():
 
 
 @pytest.mark.costly(usually=1)
-@pytest.mark.parametrize("effort", [2, 1])
-def test_steps_that_only_lose_end_the_accurate_search_and_are_told(monkeypatch, effort):
+@pytest.mark.parametrize(("limit", "effort"), [("FEW_RIVALS", 2), ("FEW_RIVALS", 1), ("HUGE", 1)])
+def test_steps_that_only_lose_end_the_accurate_search_and_are_told(monkeypatch, limit, effort):
     """The sign of `a` cannot be seen, so the cheap score is log 2 too high."""
 
     def spoiling(study, estimator, design, *others):
         return refine(study, estimator, design, *others) if estimator.is_cheap else 0 * design
 
     monkeypatch.setattr(scorer, "refine", spoiling)
-    monkeypatch.setattr(sizes, "FEW_RIVALS", 0)
+    monkeypatch.setattr(sizes, limit, 0)
     study = Study(
         model={"mean": lambda x, a, b: a**2 * x + b * x**2, **NOISE},
         prior=dict.fromkeys("ab", normal(0, 1)),
