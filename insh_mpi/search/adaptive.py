@@ -84,11 +84,12 @@ class _Ladder:
         study, stages = self._study, self._stages
         trials = self._restarts.random(1) if ruler_of(study).bent else ()  # an even design would miss the detail
         scoring = self._screen or _rungs(study, opening_scoring(study, trials))[0]
-        drawn, pool, other_ends = yield from self._begin(stages.new(self._name, scoring, 0, self._task), study.starts)
+        drawn, pool = yield from self._begin(stages.new(self._name, scoring, 0, self._task), study.starts)
         typical, self._noisy = float(np.median(drawn.utility)), bool(np.nanmax(drawn.standard_error) > 0)
+        other_ends = []
         if self._begin == self._restarts.from_each:
             scoring, pool = yield from self._resized(scoring, pool, len(pool) - len(drawn))
-            other_ends = pool.utility[1:2].tolist()
+            other_ends = pool.utility[1:2].tolist()  # each start was a search of its own
         self._witnesses = drawn[np.linspace(0, len(drawn) - 1, sizes.WITNESSES).astype(int)]
         while True:  # what matters may shrink as the best nears zero, and then the stage has more to do
             stages.calibrate(pool.utility[0], typical)

@@ -22,7 +22,6 @@ _FEWEST_GENERATIONS = 3  # for another search to be worth beginning
 class Begun(NamedTuple):
     drawn: Pool  # the random designs, as they were
     pool: Pool  # with their refinements
-    other_ends: Sequence[float] = ()  # of those that count as searches of their own
 
 
 class Restarts:
@@ -67,7 +66,7 @@ class Restarts:
         drawn = yield from self._drawn(stage, given, count)
         self._evolution.select(drawn, len(drawn))
         pool = drawn | (yield from self.refined(stage, drawn.designs, drawn.evaluations))
-        return Begun(drawn, pool, pool.utility[1:2].tolist())
+        return Begun(drawn, pool)
 
     def corroborated(self, stage: Stage, pool: Pool, other_ends: Sequence[float] = ()) -> Work[Pool]:
         """Search again from new starts, until enough searches have come close to the best."""
