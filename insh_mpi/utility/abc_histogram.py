@@ -8,6 +8,7 @@ from ..study.study import CheckedStudy
 from .abc import Abc
 from .abc_neighbours import NeighbourAbc
 from .estimator import Score, Scoring
+from .pilots import Pilots
 
 _DEFAULT_CELLS = 100
 _ACCEPTED_A_CELL = 10
@@ -47,6 +48,10 @@ class HistogramAbc(Abc):
         if not study.utility.tolerance or not study.goal.is_information:
             return "needs utility.tolerance, and information as the goal"
         return super().obstacle(study, points)
+
+    @classmethod
+    def preferred(cls, pilots: Pilots) -> bool:
+        return False  # it overstates the gain, so it serves only when asked for by name
 
     @classmethod
     def distrust(cls, study: CheckedStudy, effective: float) -> str | None:

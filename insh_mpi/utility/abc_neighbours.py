@@ -144,6 +144,7 @@ class NeighbourAbc(Abc):
 
     @classmethod
     def obstacle(cls, study: CheckedStudy, points: int) -> str | None:
-        if study.utility.tolerance and study.utility.estimator == cls.name and not study.goal.by_fisher_information:
+        asks_for_histograms = study.utility.tolerance and study.utility.estimator == cls.name
+        if asks_for_histograms and study.goal.sums_variances and not study.goal.by_fisher_information:
             return "estimates only information when utility.tolerance is set"
         return super().obstacle(study, points)

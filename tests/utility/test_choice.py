@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from support import linear_gain, linear_gaussian, variables
+from support import linear_gain, linear_gaussian, normal, one_factor, variables
 
-from insh_mpi import InputError, evaluate, find_design, report
+from insh_mpi import InputError, Study, evaluate, find_design, report
 from insh_mpi.history.reader import History
 from insh_mpi.utility import choose
 from insh_mpi.utility.estimator import Estimator, Score
@@ -35,3 +35,29 @@ def test_abc_says_when_it_rests_on_few_simulations_or_cannot_use_its_tolerance()
     )
     with pytest.raises(InputError, match="only information"):
         evaluate(linear_gaussian(goal="squared_error", tolerance=1), [0, 1], estimator="abc")
+
+
+def noisy_line(x, slope, rng):
+    means = slope * x
+    return means + 0.5 * rng.standard_normal(means.shape)
+
+
+def simulated_line(**utility):
+    return Study(model={"simulate": noisy_line}, prior={"slope": normal(0, 1)}, design=one_factor(4), utility=utility)
+
+
+def line_gain(x):
+    return 0.5 * np.log1p(np.sum(np.square(x)) / 0.5**2)
+
+
+@pytest.mark.parametrize("study_with", [simulated_line, linear_gaussian])
+@pytest.mark.parametrize("keys", [{"tolerance": 0.3}, {"tolerance": 2, "bins": 5}])
+def test_the_keys_of_the_papers_abc_do_not_change_what_auto_says(study_with, keys):
+    plain, tuned = (evaluate(study_with(**given), [0.2, 0.5, 0.9, 1], repeats=2) for given in ({}, keys))
+    assert (tuned.estimator, tuned.utility) == (plain.estimator, plain.utility)
+
+
+def test_a_simulator_searched_by_the_papers_abc_reports_its_true_gain():
+    study = simulated_line(estimator="abc", tolerance=0.3, samples=2000)
+    result = find_design(study, settings={"search.generations": 2})
+    assert result.utility == pytest.approx(line_gain(result["x"]), abs=0.05)
