@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError
-from ..inputs.columns import find_columns, label_position, read_columns
+from ..inputs.columns import find_columns, label_position, require_columns
 from ..inputs.functions import UserFunction
 from ..inputs.sources import Sources
 from ..inputs.table import Table, match_name
@@ -59,10 +59,12 @@ def design_from_csv(space: Space, text: str, origin: str) -> Floats:
     units = {factor.name: factor.unit for factor in space.factors}
     (sheet, header), labels = find_columns(text, origin, space.names, units), dict(space.labels)
     refuse_arms(space, header.cells, origin)
+    require_columns(header, origin, [name for name in space.names if name not in _optional(space)])
+    rows = sheet.rows(header)
     if ARM in space.names[: space.first] and ARM in header.columns:  # an arm may have a name in place of a number
-        names = tuple(dict.fromkeys(row[header.columns[ARM]] for _, row in sheet.rows(header)))
+        names = tuple(dict.fromkeys(row[header.columns[ARM]] for _, row in rows))
         labels |= {ARM: names} if all(name[:1].isalpha() for name in names) else {}
-    columns = read_columns(text, origin, space.names, units=units, labels=labels, optional=_optional(space))
+    columns = sheet.values(header, rows, [name for name in space.names if name in header.columns], labels)
     if ARM in labels and ARM not in space.labels:
         columns[ARM] += 1
     return design_from_columns(space, columns, origin)

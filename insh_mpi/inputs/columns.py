@@ -83,18 +83,12 @@ def require_columns(header: Header, origin: str, names: Sequence[str]) -> None:
 
 
 def read_columns(
-    text: str,
-    origin: str,
-    names: Sequence[str],
-    *,
-    units: Mapping[str, str] | None = None,
-    labels: Labels | None = None,
-    optional: Sequence[str] = (),
+    text: str, origin: str, names: Sequence[str], *, units: Mapping[str, str], labels: Labels | None = None
 ) -> dict[str, Floats]:
     """The columns called `names`. Others are passed over."""
-    sheet, header = find_columns(text, origin, names, units or {})
-    require_columns(header, origin, [name for name in names if name not in optional])
-    return sheet.values(header, sheet.rows(header), [name for name in names if name in header.columns], labels or {})
+    sheet, header = find_columns(text, origin, names, units)
+    require_columns(header, origin, names)
+    return sheet.values(header, sheet.rows(header), names, labels or {})
 
 
 def label_position(cell: str, labels: Sequence[str], where: str) -> int:

@@ -173,9 +173,7 @@ class Workshop(Crew):
 
     def score(self, batch: Batch, first: int = 0, costs: Floats | None = None, seed: int | None = None) -> Scored:
         job, count = Scores(batch.scoring, batch.purpose, self.seed if seed is None else seed), len(batch.designs)
-        done = self.run(
-            job, batch.tasks(first), f"working out {count:,} score{'s' * (count > 1)} by {batch.scoring}", costs
-        )
+        done = self.run(job, batch.tasks(first), f"working out {count:,} score{'s' * (count > 1)}", costs)
         return scored_from(done, first, batch.designs.shape)
 
     def utilities(self, designs: Floats, scoring: Scoring, draws: int, failures_allowed: bool = False) -> Floats:
