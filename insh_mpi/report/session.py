@@ -78,6 +78,7 @@ class Session:
 @contextmanager
 def open_session(run: str | Path, study: StudyLike, seed: int) -> Iterator[Session]:
     observer = Observer()
+    observer.working("analysing the run")
     with History(run) as history, threadpool_limits(1), observer.attending():
         yield Session(history, study, seed, observer)
 
