@@ -92,9 +92,10 @@ def test_a_far_mode_with_little_mass_is_kept(vectorized):
     prior = {"a": normal(0.6, 0.5), "b": normal(0, 1), "data": results(40, 0.02, curve=lambda x: curve(x, 1, 0.5))}
     study = checked(Study(model=model, prior=prior, design=one_factor(1)))
     update = updated(study)
-    assert np.average(update["unlinked"][:, 0] < -1, weights=update["weights"]) == pytest.approx(
-        special.expit(-4.8), rel=0.45
-    )
+    share, truth = np.average(update["unlinked"][:, 0] < -1, weights=update["weights"]), special.expit(-4.8)
+    allowed = 3 * (truth / update["worth"]) ** 0.5
+    assert allowed < truth  # so that losing the mode fails
+    assert share == pytest.approx(truth, abs=allowed)
 
 
 @pytest.mark.parametrize("seed", range(8))
