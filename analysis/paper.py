@@ -25,7 +25,8 @@ def gain_row(study: str, runs: dict[str, Path]) -> list[str]:
     cells = [study, f"{insh_mpi.evaluate(study, PUBLISHED / f'{study}.insh.csv').utility:.{digits}f}"]
     for kind in RUNS:
         if kind not in runs:
-            cells.append("not run")
+            in_paper = kind != "ace" or not study.startswith("death")
+            cells.append("not run" if in_paper else "")
             continue
         result = insh_mpi.read_result(runs[kind])
         state = "" if result.finished else f", stopped at generation {result.generations}"
@@ -92,9 +93,9 @@ def main(folder: Path, quick: bool) -> None:
     header = ["study", "paper's design", *RUNS.values()]
     parts = [table("True gain in nats (core-seconds)", header, [gain_row(*item) for item in found.items()])]
     rows = [nested_row(study, runs) for study, runs in found.items() if not study.startswith("death")]
-    parts.append(
-        table("Nested estimates at B = 20,000: mean, 2.5% and 97.5% (Table S10)", ["study", *RUNS.values()], rows)
-    )
+    if rows:
+        title = "Nested estimates at B = 20,000: mean, 2.5% and 97.5% (Table S10)"
+        parts.append(table(title, ["study", *RUNS.values()], rows))
     for study, runs in found.items():
         if "paper" in runs:
             parts += study_tables(study, runs) + draw(study, runs, folder / "figures", quick)

@@ -170,7 +170,7 @@ def test_analysis_scripts(death_run, script, arguments, figure):
 
 def test_paper_tables(death_run):
     subprocess.run([sys.executable, ROOT / "analysis" / "paper.py", death_run.parent, "--quick"], check=True)
-    assert (
-        f"| death-1 | 0.13881 | {evaluate('death-1', death_run).utility:.5f}"
-        in (death_run.parent / "tables.md").read_text()
-    )
+    tables = (death_run.parent / "tables.md").read_text()
+    assert f"| death-1 | 0.13881 | {evaluate('death-1', death_run).utility:.5f}" in tables
+    assert tables.count("not run") == 1  # the default search; the paper has no ACE run of a death study
+    assert "Nested estimates" not in tables
