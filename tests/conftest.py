@@ -1,11 +1,12 @@
 import os
+import runpy
+import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import pytest
 
 import insh_mpi
-from insh_mpi.cli.main import main
 
 
 def pytest_addoption(parser):
@@ -34,15 +35,14 @@ def in_scratch_folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def cli(capsys):
-    """The command, in this process. Returns its stdout and stderr."""
+    """`python -m insh_mpi`, in this process. Returns its stdout and stderr."""
 
     def call(*arguments, status=0):
-        try:
-            code = main([str(argument) for argument in arguments])
-        except SystemExit as stop:
-            code = stop.code
+        with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit) as stop:
+            patch.setattr(sys, "argv", ["insh", *map(str, arguments)])
+            runpy.run_module("insh_mpi", run_name="__main__")
         out, err = capsys.readouterr()
-        assert code == status, err
+        assert stop.value.code == status, err
         return out, err
 
     return call

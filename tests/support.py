@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 
 from insh_mpi import Study
-from insh_mpi.run.loading import build_study, read_recipe
 
 ROOT = Path(__file__).resolve().parents[1]
 PUBLISHED = ROOT / "analysis" / "published"
@@ -39,6 +38,9 @@ def design_file(study, source):
 
 
 def checked(study, **settings):
+    # Imported here, so that tests/release loads no private module through this one.
+    from insh_mpi.run.loading import build_study, read_recipe
+
     return build_study(read_recipe(study).changed(None, settings))
 
 
