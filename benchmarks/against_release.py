@@ -3,11 +3,10 @@
 import argparse
 import compileall
 import os
-import subprocess
 import tempfile
 from pathlib import Path
 
-from common import ROOT, hardware, insh, print_header, print_row, verdict  # isort: skip
+from common import ROOT, extracted, hardware, insh, print_header, print_row, verdict  # isort: skip
 
 import numpy as np
 
@@ -47,9 +46,7 @@ if __name__ == "__main__":
     print(hardware())
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)  # so that neither version is imported from the current folder
-        (earlier := Path(scratch, "earlier")).mkdir()
-        archive = subprocess.check_output(["git", "-C", ROOT, "archive", options.commit, "insh_mpi"])
-        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+        earlier = extracted(options.commit, Path(scratch, "earlier"))
         for code in (earlier, ROOT):  # compiled beforehand, as in an installation that has been used
             compileall.compile_dir(code / "insh_mpi", quiet=1)
             os.environ["PYTHONPATH"] = str(code)

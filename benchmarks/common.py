@@ -23,6 +23,14 @@ def ace_design(study: str) -> Path | None:
     return path if path.exists() else None
 
 
+def extracted(commit: str, folder: Path) -> Path:
+    """The folder, with the package as it was at that commit."""
+    folder.mkdir(exist_ok=True)
+    archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit, "insh_mpi"])
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return folder
+
+
 def hardware() -> str:
     info = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
