@@ -12,7 +12,7 @@ import numpy as np
 import insh_mpi
 from insh_mpi.search import evolution, moves
 from insh_mpi.search.stages import Stages
-from insh_mpi.study.study import CheckedStudy
+from insh_mpi.study.study import Problem
 
 
 def noisy_bowl(design, rng):
@@ -64,7 +64,7 @@ def without_plain_offspring():
 
 VARIANTS = {
     **{move.__name__: lambda move=move: without(move) for move in moves.LOCAL | moves.STRUCTURAL},
-    "gradients": lambda: patch.object(CheckedStudy, "has_slopes", False),
+    "gradients": lambda: patch.object(Problem, "has_slopes", False),
     "niches": lambda: patch.object(evolution, "_NICHE", 0.0),
     "plain offspring": without_plain_offspring,
 }

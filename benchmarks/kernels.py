@@ -7,9 +7,9 @@ from common import PAPER_DESIGNS, hardware, insh, insh_json, print_header, print
 import numpy as np
 import peers
 
-from insh_mpi.study.study import CheckedStudy, Recipe
-from insh_mpi.utility.abc_histogram import HistogramAbc
-from insh_mpi.utility.estimator import Scoring
+from insh_mpi.estimators.abc.histogram import HistogramAbc
+from insh_mpi.estimators.estimator import Scoring
+from insh_mpi.study.study import Problem, Recipe
 
 # (study, B, times faster than acebayes, times faster than NumPy)
 NESTED_TARGETS = [
@@ -55,7 +55,7 @@ def nested() -> None:
 def abc() -> None:
     print_header("study", "ours, s", "double loop, s", "ratio", "difference, nats", "target")
     for name in ("death-4", "death-6", "death-8"):
-        study = CheckedStudy(Recipe.read(name))
+        study = Problem(Recipe.read(name))
         design = np.loadtxt(PAPER_DESIGNS / f"{name}.insh.csv", skiprows=1)[:, None]
         estimator = HistogramAbc(study, Scoring(HistogramAbc, 50_000), len(design), np.random.default_rng(1))
         timings = []

@@ -11,8 +11,8 @@ from .version import __version__
 
 if TYPE_CHECKING:
     from .api import Study, evaluate, find_design, find_size, is_root, read_result
+    from .assess.estimate import Estimate
     from .history.result import Result
-    from .search.estimate import Estimate
     from .sizing.table import Sizes
 
 __all__ = [

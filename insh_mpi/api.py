@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from .assess.estimate import Estimate
 from .defaults import DEFAULT_SEED, REPEATS
 from .errors import InputError
 from .history.reader import History
@@ -15,8 +16,7 @@ from .run.observer import Observer
 from .run.plan import Plan
 from .run.stopping import Stop, parse_duration
 from .run.world import join
-from .search.estimate import Estimate
-from .sizing.ladder import Ladder, Question
+from .sizing.size_search import Question, SizeSearch
 from .sizing.table import Sizes, save_sizes
 
 __all__ = ["Estimate", "Result", "Sizes", "Study", "evaluate", "find_design", "find_size", "is_root", "read_result"]
@@ -73,7 +73,7 @@ def find_size(
     """
     question = Question(study, points, subjects, rse_percent, utility, parameters, settings or {}, seed)
     world = join(comm)
-    sizes = Ladder(question, world, Observer(), Stop()).climb(None if out is None else Path(out), overwrite)
+    sizes = SizeSearch(question, world, Observer(), Stop()).run(None if out is None else Path(out), overwrite)
     if sizes is None:
         raise KeyboardInterrupt("stopped before every size was searched")
     if out is not None and world.rank == 0:

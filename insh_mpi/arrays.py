@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .crew import checkpoint
+from .executor import checkpoint
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
@@ -41,7 +41,7 @@ def transposed(matrices: Floats) -> Floats:
 def distinct_rows(counts: Floats) -> tuple[Ints, Ints]:
     """For rows of whole numbers: one row's index for each distinct value, and which of those each row equals."""
     multipliers = np.random.default_rng(0).integers(2**63, size=counts.shape[1])
-    keys = counts.astype(np.int64) @ multipliers  # wraps around; two rows collide with chance near 2**-60
+    keys = counts.astype(np.int64) @ multipliers  # wraps around; two rows collide with probability near 2**-60
     distinct, inverse = np.unique(keys, return_inverse=True)
     examples = np.empty(len(distinct), np.intp)
     examples[inverse] = np.arange(len(keys))

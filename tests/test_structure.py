@@ -11,7 +11,7 @@ from support import ROOT
 from insh_mpi.run.costs import deal
 
 LAYERS = [
-    {"version", "defaults", "errors", "crew"},
+    {"version", "defaults", "errors", "executor"},
     {"arrays", "folders"},
     {"seeds", "goals", "quasi_random"},
     {"inputs", "kernels", "history"},
@@ -19,8 +19,9 @@ LAYERS = [
     {"model"},
     {"study", "studies"},
     {"posterior"},
-    {"utility"},
+    {"estimators"},
     {"search"},
+    {"assess"},
     {"run"},
     {"report"},
     {"sizing"},

@@ -7,8 +7,8 @@ import sys
 from argparse import Namespace
 from typing import Any
 
+from ..history.assessment import assessment_lines
 from ..history.tables import with_error
-from ..history.worth import worth_lines
 
 
 def print_json(value: Any) -> None:
@@ -27,20 +27,20 @@ def evaluate_command(arguments: Namespace) -> None:
     from ..run.evaluation import evaluate_designs, read_design, study_to_evaluate
     from ..run.observer import Observer
 
-    study = study_to_evaluate(arguments.study, arguments.estimator, arguments.samples, dict(arguments.set))
-    designs = [read_design(study, path) for path in arguments.designs]
-    estimates = evaluate_designs(study, designs, arguments.repeats, arguments.seed, arguments.designs, Observer())
+    problem = study_to_evaluate(arguments.study, arguments.estimator, arguments.samples, dict(arguments.set))
+    designs = [read_design(problem, path) for path in arguments.designs]
+    estimates = evaluate_designs(problem, designs, arguments.repeats, arguments.seed, arguments.designs, Observer())
     rows = list(zip(arguments.designs, designs, estimates, strict=True))
     for path, design, value in rows:
-        if not study.space.has_own_shape(design):
-            own = study.space.size_of(study.probes[0]) if study.space.first else study.space.points
-            print(f"insh: note: {path} has {study.space.size_of(design)}, and the study {own}.", file=sys.stderr)
+        if not problem.space.has_own_shape(design):
+            own = problem.space.size_of(problem.probes[0]) if problem.space.first else problem.space.points
+            print(f"insh: note: {path} has {problem.space.size_of(design)}, and the study {own}.", file=sys.stderr)
         for warning in value.warnings:
             print(f"insh: warning: {path}: {warning}", file=sys.stderr)
         if not arguments.json:
-            utility = with_error(value.utility, value.standard_error, study.goal.unit)
+            utility = with_error(value.utility, value.standard_error, problem.goal.unit)
             print(f"{path}: {utility} ({value.estimator}; {arguments.repeats} repeats of {value.seconds:.3g} s)")
-            for line in worth_lines(value):
+            for line in assessment_lines(value):
                 print(line)
     if arguments.json:
         print_json([{"design": path, "points": len(design), **vars(value)} for path, design, value in rows])

@@ -56,10 +56,10 @@ class Progress(Observer):
             self.note(note)
 
     def began(self, plan: Plan, path: Path, ranks: int, resumed: int) -> None:
-        study = plan.study
-        size = study.space.size_of(study.probes[0])
-        self.say(f"{study.name}: {size} by {plan.label} on {ranks} rank{'s' * (ranks > 1)}, into {path}")
-        for line in study.describe():
+        problem = plan.problem
+        size = problem.space.size_of(problem.probes[0])
+        self.say(f"{problem.name}: {size} by {plan.label} on {ranks} rank{'s' * (ranks > 1)}, into {path}")
+        for line in problem.describe():
             self.say(f"  {line}")
         if plan.effort_from_ranks:
             self.say(f"  search.effort {plan.resolved['search']['effort']:g}, chosen for the ranks that began this run")

@@ -15,7 +15,7 @@ from .progress import Progress
 
 def _default_out(arguments: Namespace, plan: Plan) -> Path:
     """Different commands get different files, and the same command finds its own again."""
-    parts = [plan.study.name, arguments.preset, arguments.method, plan.seed != DEFAULT_SEED and f"seed{plan.seed}"]
+    parts = [plan.problem.name, arguments.preset, arguments.method, plan.seed != DEFAULT_SEED and f"seed{plan.seed}"]
     if arguments.set:
         parts.append(hashlib.sha256(repr(sorted(dict(arguments.set).items())).encode()).hexdigest()[:6])
     return Path(Path("-".join(part for part in parts if part and part != "insh")).name + ".nc")

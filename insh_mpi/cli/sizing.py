@@ -6,7 +6,7 @@ from pathlib import Path
 from ..run.observer import Observer
 from ..run.stopping import Stop
 from ..run.world import World
-from ..sizing.ladder import Ladder, Question
+from ..sizing.size_search import Question, SizeSearch
 from ..sizing.table import save_sizes
 from .commands import print_json
 
@@ -21,9 +21,9 @@ def size_command(arguments: Namespace, world: World, stop: Stop) -> bool:
     sizes = arguments.points, arguments.subjects
     target = arguments.rse, arguments.utility, arguments.parameter
     question = Question(arguments.study, *sizes, *target, dict(arguments.set), arguments.seed)
-    ladder = Ladder(question, world, _Brief(), stop)
-    folder = arguments.out or Path(ladder.name)
-    found = ladder.climb(folder, arguments.overwrite)
+    search = SizeSearch(question, world, _Brief(), stop)
+    folder = arguments.out or Path(search.name)
+    found = search.run(folder, arguments.overwrite)
     if found is not None and world.rank == 0:
         save_sizes(found, folder)
         if arguments.json:

@@ -99,10 +99,10 @@ class Arms(Space):
         sizes = with_sum(wanted, np.ones(1), np.full(1, self.total_subjects), self.total_subjects, ease)
         free[..., SUBJECTS_COLUMN] = in_whole_numbers(sizes).repeat(self._each, axis=-1)
 
-    def free_slopes(self, slopes: Floats, rows: Ints) -> Floats:
-        """Tied values share their joint slope equally, so that a step keeps them tied."""
-        free = self.by_arm(slopes[rows])
-        free[..., self.per_arm] = self.by_arm(slopes)[..., self.per_arm].sum(axis=1, keepdims=True) / self._each
+    def free_gradient(self, gradient: Floats, rows: Ints) -> Floats:
+        """Tied values share their joint derivative equally, so that a step keeps them tied."""
+        free = self.by_arm(gradient[rows])
+        free[..., self.per_arm] = self.by_arm(gradient)[..., self.per_arm].sum(axis=1, keepdims=True) / self._each
         free[..., self.shared] = free[..., self.shared].mean(axis=0)
         return free.reshape(self.free_points, -1)
 

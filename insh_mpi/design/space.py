@@ -125,9 +125,9 @@ class Space:
         """Values that must be equal take that of the one that changed most since `before`, or else of the first."""
         return free
 
-    def free_slopes(self, slopes: Floats, rows: Ints) -> Floats:
+    def free_gradient(self, gradient: Floats, rows: Ints) -> Floats:
         """From those of a whole design, in which the free points have these rows."""
-        return slopes[rows]
+        return gradient[rows]
 
     def values_for(self, free: Floats, point: int, k: int) -> Factor:
         """Those that one coordinate can take, given the others."""

@@ -14,10 +14,10 @@ import numpy as np
 
 from ..arrays import Floats, Ints, digits_to_resolve
 from ..errors import InputError
+from .assessment import from_json
 from .columns import Columns
 from .result import Result
 from .schema import FORMAT_NAME, FORMAT_VERSION, RECORD, RESULT, STAGES, TIMINGS, blank_result, described, packed
-from .worth import from_json
 
 _FIRST_DESIGNS = 32
 _CLASSIC: Final = "NETCDF3_64BIT_OFFSET"

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from ..arrays import Floats
 from ..goals import GOALS
+from .assessment import Assessment, assessment_lines, parameter_rows, shrinkage_line
 from .schema import described
 from .tables import html_table, text_table, with_error, with_unit
-from .worth import Worth, parameter_rows, shrinkage_line, worth_lines
 
 _DEFAULT_SEARCH = "insh"
 _LEAST_DIGITS = 5
@@ -29,7 +29,7 @@ def _optional(package: str) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Result(Worth):
+class Result(Assessment):
     design: Floats  # (point, factor), where a named category is its position in `labels`
     factors: tuple[str, ...]
     units: tuple[str, ...]
@@ -116,7 +116,7 @@ class Result(Worth):
             design = textwrap.fill(values, 100, initial_indent="  ", subsequent_indent="    ")
         else:
             design = textwrap.indent(text_table([header, *rows]), "  ")
-        return "\n".join([self._title(), design, self._value(), *worth_lines(self), *self._closing_lines()])
+        return "\n".join([self._title(), design, self._value(), *assessment_lines(self), *self._closing_lines()])
 
     def _repr_html_(self) -> str:
         def paragraphs(*texts: str) -> str:

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..crew import Arrays, Done
+from ..executor import Arrays, Done
 
 _MARK = b"\x89insh\x01\r\n"
 _HEAD = struct.Struct("<8sIQ16s")  # the mark, the checksum of key and body, the body's length, the key

@@ -196,12 +196,12 @@ def _weigh(sample: Sample, files: list[_File], table: Table, keys: list[str]) ->
     if not (weights >= 0).all() or not weights.any():
         raise InputError(f"{first.origin}: the weights in column {name} are negative or all 0. Are they log_weights?")
     weights = weights / weights.sum()
-    some, worth = weights > 0, 1 / (weights**2).sum()
+    some, effective_size = weights > 0, 1 / (weights**2).sum()
     sample.columns, sample.weights = {key: column[some] for key, column in sample.columns.items()}, weights[some]
-    sample.account.append(f"They are weighted by the column {name}, and so worth {worth:,.0f} rows.")
-    if worth < MIN_ROWS / 2:
+    sample.account.append(f"They are weighted by the column {name}, and so worth {effective_size:,.0f} rows.")
+    if effective_size < MIN_ROWS / 2:
         raise InputError(
-            f"{first.origin}: the column {name} puts nearly all weight on {worth:.0f} rows. Sample longer."
+            f"{first.origin}: the column {name} puts nearly all weight on {effective_size:.0f} rows. Sample longer."
         )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats, Ints, blocks, distinct_rows, power_of_two
-from ..crew import checkpoint
+from ..executor import checkpoint
 from .abc_kernel import sum_divergences
 from .simd import LANES, tiled
 

@@ -77,7 +77,8 @@ def transport(
     """Fills `out` with points or, from points, the nearer tail's mass (negative for the upper one).
 
     A draw uses the components with its first level and, from coordinate `split` on, those with its second too. Where
-    that is -1, it is drawn with `uniforms`. The last column of `out` gets its chance. `work` is (4 + size, component).
+    that is -1, it is drawn with `uniforms`. The last column of `out` gets its probability.
+    `work` is (4 + size, component).
     """
     logs, shares, centres, sds, residuals = work[0], work[1], work[2], work[3], work[4:]
     count, size = means.shape
@@ -92,11 +93,11 @@ def transport(
                     for k in range(count):
                         if shares[k] > 0 and ticket >= 0:
                             levels[row, 1], ticket = labels[k, 1], ticket - shares[k]
-                chance = 0.0
+                probability = 0.0
                 for k in range(count):
-                    chance += shares[k] * (labels[k, 1] == levels[row, 1])
-                out[row, size] = chance
-                for k in range(count if chance > 0 else 0):
+                    probability += shares[k] * (labels[k, 1] == levels[row, 1])
+                out[row, size] = probability
+                for k in range(count if probability > 0 else 0):
                     if labels[k, 1] != levels[row, 1]:
                         logs[k] = -math.inf
             if column == size:

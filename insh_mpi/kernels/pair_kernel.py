@@ -12,11 +12,19 @@ _FLOOR = -60.0  # no weight is below 2**-60 of the largest, so none of their squ
 
 @kernel("void(f4[:, ::1], f4[::1], f4[::1], f4[::1], i8, i8, b1, f4[::1], f8[:, ::1])")
 def sum_pairs(
-    rows: Any, tiles: Any, offsets: Any, marks: Any, columns: int, chunk: int, keep: bool, scratch: Any, sums: Any
+    rows: Any,
+    tiles: Any,
+    offsets: Any,
+    entropy_terms: Any,
+    columns: int,
+    chunk: int,
+    keep: bool,
+    scratch: Any,
+    sums: Any,
 ) -> None:
     """With t = row · column + offset and w = 2**(t - peak), accumulate in `sums` for each row:
 
-    peak, sum of w, sum of w × (t - peak + mark), and sum of w². With `keep`, `scratch` ends up holding every w.
+    peak, sum of w, sum of w × (t - peak + entropy term), and sum of w². With `keep`, `scratch` ends up holding every w.
     """
     features = rows.shape[1]
     for first in range(0, columns, chunk):
@@ -62,15 +70,15 @@ def sum_pairs(
                     sums[row, 1] *= scale
                     sums[row, 3] *= scale * scale
                 shift, floor = splat(sums[row, 0]), splat(_FLOOR)
-                weights = marked = squares = splat(0.0)
+                weights = entropies = squares = splat(0.0)
                 for j in range(0, size, LANES):
                     exponent = maximum(subtract(load(scratch, at + j), shift), floor)
                     weight = exp2(exponent)
                     weights = add(weights, weight)
-                    marked = fma(weight, add(exponent, load(marks, first + j)), marked)
+                    entropies = fma(weight, add(exponent, load(entropy_terms, first + j)), entropies)
                     squares = fma(weight, weight, squares)
                     if keep:
                         store(scratch, at + j, weight)
                 sums[row, 1] += total(weights)
-                sums[row, 2] += total(marked)
+                sums[row, 2] += total(entropies)
                 sums[row, 3] += total(squares)

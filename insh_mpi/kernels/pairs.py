@@ -15,7 +15,7 @@ _PLAIN_PAIRS = 2**16
 _FEW_COLUMNS = 256
 _FLOAT32_REACH = 5e4  # terms this large are rounded by about 1e-3, which averages out over the rows
 _DROPPED_TERM = 1e-4
-_WORTH_REDUCING = 2**26  # products; fewer take less time than the SVD
+_MANY_PRODUCTS = 2**26  # products; fewer take less time than the SVD
 _IMPOSSIBLE = -1e29
 _LOG2_E = 1 / math.log(2)
 
@@ -25,8 +25,8 @@ class Posteriors:
     """Each row's posterior, where rows are datasets and columns are draws."""
 
     log_evidence: Floats  # log of the sum before normalising
-    # Sum of w (log w + mark): prior entropy less posterior entropy. Its mean is the information gain, and it varies
-    # far less between datasets than log likelihood less log evidence does.
+    # Sum of w (log w + entropy term): prior entropy less posterior entropy. Its mean is the information gain, and it
+    # varies far less between datasets than log likelihood less log evidence does.
     gain: Floats
     effective: Floats  # 1 / sum of w²
     means: Floats  # (row, feature): sum of w × feature
@@ -48,13 +48,13 @@ class Posteriors:
         return Posteriors(log_evidence, gain, effective, np.empty((len(gain), 0)))
 
 
-def summarise_logits(logits: Floats, marks: Floats, features: Floats | None) -> Posteriors:
-    """In float64. `marks` and `features` serve all rows, or have a leading axis of rows."""
+def summarise_logits(logits: Floats, entropy_terms: Floats, features: Floats | None) -> Posteriors:
+    """In float64. `entropy_terms` and `features` serve all rows, or have a leading axis of rows."""
     peak = logits.max(axis=1, keepdims=True)
     shifted = np.maximum(logits - peak, -300)
     weights = np.exp(shifted)
     totals = weights.sum(axis=1)
-    shifted += marks
+    shifted += entropy_terms
     if features is None:
         means = np.empty((len(logits), 0))
     else:
@@ -69,10 +69,12 @@ def summarise_logits(logits: Floats, marks: Floats, features: Floats | None) -> 
 
 
 def summarise_blocks(
-    count: int, logits: Callable[[slice], Floats], marks: Floats, features: Floats | None
+    count: int, logits: Callable[[slice], Floats], entropy_terms: Floats, features: Floats | None
 ) -> Posteriors:
-    rows_a_block = max(8, _PLAIN_PAIRS // len(marks))
-    return Posteriors.joined([summarise_logits(logits(part), marks, features) for part in blocks(count, rows_a_block)])
+    rows_a_block = max(8, _PLAIN_PAIRS // len(entropy_terms))
+    return Posteriors.joined(
+        [summarise_logits(logits(part), entropy_terms, features) for part in blocks(count, rows_a_block)]
+    )
 
 
 def _sample(values: Floats) -> Floats:
@@ -80,7 +82,12 @@ def _sample(values: Floats) -> Floats:
 
 
 def summarise_pairs(
-    rows: Floats, columns: Floats, offsets: Floats, marks: Floats, features: Floats | None, compiled: bool = True
+    rows: Floats,
+    columns: Floats,
+    offsets: Floats,
+    entropy_terms: Floats,
+    features: Floats | None,
+    compiled: bool = True,
 ) -> Posteriors:
     """Overwrites `columns`. Loading numba takes half a second, so small jobs do without `compiled`."""
     # Centring moves the large terms out of the product, into float64.
@@ -91,11 +98,11 @@ def summarise_pairs(
     offsets = offsets + columns @ row_centre
     row_sizes, column_sizes = (np.sqrt(np.mean(_sample(x) ** 2, axis=0)) for x in (rows, columns))
     if not compiled or len(columns) <= _FEW_COLUMNS or row_sizes @ column_sizes > _FLOAT32_REACH:
-        summary = summarise_blocks(len(rows), lambda part: rows[part] @ columns.T + offsets, marks, features)
+        summary = summarise_blocks(len(rows), lambda part: rows[part] @ columns.T + offsets, entropy_terms, features)
     else:
-        if len(rows) > 16 * rows.shape[1] > 128 and rows.size * len(columns) > _WORTH_REDUCING:
+        if len(rows) > 16 * rows.shape[1] > 128 and rows.size * len(columns) > _MANY_PRODUCTS:
             rows, columns = _low_rank(rows, columns)
-        summary = _summarise_compiled(rows, columns, offsets, marks, features)
+        summary = _summarise_compiled(rows, columns, offsets, entropy_terms, features)
     summary.log_evidence += row_shifts
     return summary
 
@@ -123,7 +130,7 @@ def _whitening(values: Floats) -> tuple[Floats, Floats]:
 
 
 def _summarise_compiled(
-    rows: Floats, columns: Floats, offsets: Floats, marks: Floats, features: Floats | None
+    rows: Floats, columns: Floats, offsets: Floats, entropy_terms: Floats, features: Floats | None
 ) -> Posteriors:
     from .pair_kernel import ROWS, WIDTH, sum_pairs
     from .simd import aligned, tiled
@@ -134,7 +141,7 @@ def _summarise_compiled(
     tiles = (
         tiled(columns, WIDTH, 0.0),
         tiled(np.maximum(offsets - top, -1e29)[:, None] * _LOG2_E, WIDTH, -1e30),
-        tiled(marks[:, None] * _LOG2_E, WIDTH, 0.0),
+        tiled(entropy_terms[:, None] * _LOG2_E, WIDTH, 0.0),
     )
     width = len(tiles[1])
     sums = np.zeros((len(padded), 4))
@@ -148,10 +155,10 @@ def _summarise_compiled(
         for part in blocks(len(padded), rows_a_block):
             sum_pairs(padded[part], *tiles, width, width, True, weights, sums[part])
             means[part] = weights.reshape(-1, width)[: part.stop - part.start, : len(columns)] @ single
-    peak, totals, marked, squares = sums[:count].T
+    peak, totals, entropies, squares = sums[:count].T
     return Posteriors(
         top + peak / _LOG2_E + np.log(totals),
-        marked / totals / _LOG2_E - np.log(totals),
+        entropies / totals / _LOG2_E - np.log(totals),
         totals**2 / squares,
         means[:count] / totals[:, None],
     )

@@ -23,10 +23,10 @@ _LISTS_FOR_ONE = ("categorical", "quantiles")  # distributions whose keys hold a
 
 class Categorical(NamedTuple):
     values: Floats
-    chances: Floats
+    probabilities: Floats
 
     def levels(self, score: Floats) -> Ints:
-        return pick(self.chances, score)
+        return pick(self.probabilities, score)
 
     def at(self, levels: Floats) -> Floats:
         return self.values[levels.astype(np.intp)]
@@ -57,9 +57,9 @@ class Ready(NamedTuple):
     entry: Entry
 
 
-def pick(chances: Floats, score: Floats) -> Ints:
-    """Positions drawn with these chances, from standard normal numbers."""
-    return np.minimum(np.searchsorted(np.cumsum(chances), special.ndtr(score)), len(chances) - 1)
+def pick(probabilities: Floats, score: Floats) -> Ints:
+    """Positions drawn with these probabilities, from standard normal numbers."""
+    return np.minimum(np.searchsorted(np.cumsum(probabilities), special.ndtr(score)), len(probabilities) - 1)
 
 
 class Interpolated:
@@ -96,15 +96,15 @@ def _categorical(table: Table) -> Categorical | float:
     if any(isinstance(value, str) for value in table.items("values")):
         table.fail("values", "must be numbers. Number the alternatives, as in [0, 1, 2].")
     values = np.array(table.numbers("values"))
-    chances = np.array(table.numbers("probabilities", [1 / len(values)] * len(values), least=0))
+    probabilities = np.array(table.numbers("probabilities", [1 / len(values)] * len(values), least=0))
     if len(np.unique(values)) < len(values) or len(values) > _MAX_LEVELS:
         table.fail("values", f"must all differ, and be at most {_MAX_LEVELS:,}. Give each once.")
-    if len(chances) != len(values):
-        table.fail("probabilities", f"has {len(chances)} entries for {len(values)} values. Give one for each.")
-    if abs(chances.sum() - 1) > 0.011:
-        table.fail("probabilities", f"add up to {chances.sum():g}. Make them add up to 1.")
-    values, chances = values[chances > 0], chances[chances > 0]
-    return Categorical(values, chances / chances.sum()) if len(values) > 1 else float(values[0])
+    if len(probabilities) != len(values):
+        table.fail("probabilities", f"has {len(probabilities)} entries for {len(values)} values. Give one for each.")
+    if abs(probabilities.sum() - 1) > 0.011:
+        table.fail("probabilities", f"add up to {probabilities.sum():g}. Make them add up to 1.")
+    values, probabilities = values[probabilities > 0], probabilities[probabilities > 0]
+    return Categorical(values, probabilities / probabilities.sum()) if len(values) > 1 else float(values[0])
 
 
 def _bounds(table: Table, *defaults: float) -> tuple[float, float]:

@@ -184,8 +184,8 @@ class Normal(Family):
         # The path derivative through data = mean + sd × error, less a term of zero mean that carries most noise.
         weighted_mean, precision = np.split(means, 2, axis=-1)
         error = (data - state[0]) / state[1]
-        slope = data * precision - weighted_mean - error / state[1]
-        return np.stack([slope, slope * error])
+        derivative = data * precision - weighted_mean - error / state[1]
+        return np.stack([derivative, derivative * error])
 
     def noise_scale(self, values: Mapping[str, float], size: float) -> tuple[Transform, Transform]:
         sd, share = (abs(values[x] if isinstance(x, str) else x) for x in (self.additive_sd, self.proportional_sd))

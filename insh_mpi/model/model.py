@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints
-from ..crew import Arrays, Crew
+from ..executor import Arrays, Executor
 from .failures import are_common, too_common
 from .likelihood import Likelihood
 from .prior import Draws
@@ -26,7 +26,7 @@ class Model:
     jumps: Floats = np.empty((0, 2))  # (jump, side), in the first factor
     is_costly = False  # each call of the user's function counts
     solves_in_scores = False  # so costly that work on one design should be dealt to the ranks
-    crew: Crew
+    executor: Executor
 
     def __init__(self) -> None:
         self.failure: Exception | None = None  # of the last draw that failed

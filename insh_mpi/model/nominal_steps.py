@@ -8,7 +8,7 @@ from .model import Model
 from .prior import LATENT_STEP, Prior
 
 _SHRINKING = 10.0 ** -np.arange(8)  # of the first scale, which is kept where the model is straight enough over it
-_STRAIGHT = 2e-5  # relative difference between the slopes over two steps
+_STRAIGHT = 2e-5  # relative difference between the derivatives over two steps
 
 
 def fit_nominal_scales(prior: Prior, model: Model, designs: Floats) -> None:
@@ -21,8 +21,8 @@ def fit_nominal_scales(prior: Prior, model: Model, designs: Floats) -> None:
             outputs = np.concatenate([model.output(design, draws) for design in designs], axis=-1)
         except (InputError, RunError):  # the checks before a run report this properly
             return
-        slopes = np.nan_to_num(outputs[:, 1:] - outputs[:, :1]) / _SHRINKING[:, None]
-        sizes = np.linalg.norm(slopes[:, :-1], axis=-1)
-        bends = (np.linalg.norm(np.diff(slopes, axis=1), axis=-1) / (sizes + 1e-300)).max(axis=0)
+        derivatives = np.nan_to_num(outputs[:, 1:] - outputs[:, :1]) / _SHRINKING[:, None]
+        sizes = np.linalg.norm(derivatives[:, :-1], axis=-1)
+        bends = (np.linalg.norm(np.diff(derivatives, axis=1), axis=-1) / (sizes + 1e-300)).max(axis=0)
         bends[1:][~sizes[:, 1:].any(axis=0)] = np.inf  # the step is lost in rounding
         nominal.scale *= _SHRINKING[np.maximum(bends, _STRAIGHT).argmin()]

@@ -16,7 +16,7 @@ from .families import Normal, Transform, log_scale
 
 _ONE_BY_ONE = 6  # values above the limit that are simulated singly
 _FAR_BELOW, _FAR_ABOVE = -30.0, 8.0  # the limit's place in sds, beyond which it changes nothing more
-_LEAST_LOG_CHANCE = -500.0  # keeps the pair kernel's terms small
+_LEAST_LOG_PROBABILITY = -500.0  # keeps the pair kernel's terms small
 _OF_THE_LIMIT = 0.01  # the smallest median that a stand-in has to follow
 
 
@@ -54,9 +54,9 @@ class PooledNormal(Normal):
         return _scores(data, state) / np.sqrt(np.maximum(self.subjects, 1)) / _by_channel([1, math.sqrt(2)], state)
 
     def sensitivity(self, data: Floats, state: Floats, means: Floats) -> Floats:
-        slopes = self.subjects * super().sensitivity(data[0], state, means)
-        slopes[1] += data[1] / state[1] * (np.split(means, 2, axis=-1)[1] - 1 / state[1] ** 2)
-        return slopes
+        derivatives = self.subjects * super().sensitivity(data[0], state, means)
+        derivatives[1] += data[1] / state[1] * (np.split(means, 2, axis=-1)[1] - 1 / state[1] ** 2)
+        return derivatives
 
 
 def _by_channel(values: list[float], state: Floats) -> Floats:
@@ -114,9 +114,9 @@ class Censored(PooledNormal):
     def _above(self, limit: Floats, noise: Floats) -> tuple[Floats, Floats, Floats]:
         """The three rows, for standard normal values."""
         first, *others = np.split(noise, self.noise_size, axis=-1)
-        chance = special.ndtr(-limit)
-        seen = binomial_quantile(first, np.full(first.shape, self.subjects, float), chance)
-        values, counted = -special.ndtri(np.array(others) * chance), np.arange(_ONE_BY_ONE)[:, None, None] < seen
+        probability = special.ndtr(-limit)
+        seen = binomial_quantile(first, np.full(first.shape, self.subjects, float), probability)
+        values, counted = -special.ndtri(np.array(others) * probability), np.arange(_ONE_BY_ONE)[:, None, None] < seen
         mean = (values * counted).sum(axis=0) / np.maximum(counted.sum(axis=0), 1)
         squares = ((values - mean) ** 2 * counted).sum(axis=0)
         many = seen > _ONE_BY_ONE
@@ -128,7 +128,7 @@ class Censored(PooledNormal):
         return np.concatenate([super().statistics(data), data[2], self.subjects - data[2]], axis=-1)
 
     def natural(self, state: Floats) -> tuple[Floats, Floats]:
-        below = np.maximum(special.log_ndtr(self._limit_in_sds(state)), _LEAST_LOG_CHANCE)
+        below = np.maximum(special.log_ndtr(self._limit_in_sds(state)), _LEAST_LOG_PROBABILITY)
         return np.concatenate([self.probes(state), _log_scales(state), below], axis=-1), np.zeros(state.shape[1:-1])
 
     def log_likelihood(self, data: Floats, state: Floats) -> Floats:

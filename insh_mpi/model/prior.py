@@ -38,7 +38,7 @@ class Draws:
 
     latent: Floats
     values: dict[str, Floats]
-    log_chances: Floats  # (draw, discrete coordinate): of each level, given the coordinates drawn before it
+    log_probabilities: Floats  # (draw, discrete coordinate): of each level, given the coordinates drawn before it
     curves: Floats | None = None  # a costly model keeps what it solved for them here
     for_derivatives: bool = False  # so a model must not round
     rows: Ints | None = None  # of a model's stored draws, where they are those
@@ -58,11 +58,11 @@ class Draws:
 
     def __getitem__(self, rows: slice | Ints) -> "Draws":
         values = {name: value[rows] for name, value in self.values.items()}
-        return Draws(self.latent[rows], values, self.log_chances[rows])
+        return Draws(self.latent[rows], values, self.log_probabilities[rows])
 
     def log_density(self) -> Floats:
         """Of the latent coordinates, up to a constant."""
-        return row_sums(self.log_chances) - 0.5 * row_sums(self.latent[:, self.log_chances.shape[1] :] ** 2)
+        return row_sums(self.log_probabilities) - 0.5 * row_sums(self.latent[:, self.log_probabilities.shape[1] :] ** 2)
 
 
 class Prior:
@@ -141,14 +141,16 @@ class Prior:
         latent[:, self._marginal_places] = latent[:, self._marginal_places] @ np.linalg.inv(self._mixing).T
         return latent
 
-    def update(self, unlinked: Floats, weights: Floats, worth: float) -> None:
+    def update(self, unlinked: Floats, weights: Floats, effective_size: float) -> None:
         """Become a posterior. A density that is fitted to `unlinked` rows keeps every bound of the first prior."""
         columns = {
             name: column for name, column in zip(self.names, unlinked.T, strict=True) if name not in self.nominal
         }
         self._links = {name: marginal for name, marginal in self._marginals.items() if name not in self.nominal}
         self._links |= {name: categorical.at for name, categorical in self._categoricals.items()}
-        self.rows = Rows(columns, weights, self.interest, self.rows is not None and self.rows.seeks_atoms, worth)
+        self.rows = Rows(
+            columns, weights, self.interest, self.rows is not None and self.rows.seeks_atoms, effective_size
+        )
         self._marginals, self._categoricals = dict(self.nominal), {}
         self._mixing, self.dependent, self.is_updated = np.eye(len(self.nominal)), set(columns), True
         self._lay_out()
@@ -175,14 +177,14 @@ class Prior:
     @property
     def row_count(self) -> int:
         """How many different rows stand for a continuous distribution; 0 if none do."""
-        return len(self.rows.chances) if self.rows and self.rows.smooth_names else 0
+        return len(self.rows.probabilities) if self.rows and self.rows.smooth_names else 0
 
     @property
     def listed_count(self) -> float:
         """How many different draws there can be."""
         if self._marginals:
             return math.inf
-        return math.prod(len(x.chances) for x in (*self._categoricals.values(), self.rows) if x)
+        return math.prod(len(x.probabilities) for x in (*self._categoricals.values(), self.rows) if x)
 
     @cached_property
     def bounded(self) -> Flags:
@@ -206,26 +208,29 @@ class Prior:
         return levels
 
     def _completed(self, latent: Floats, from_rows: tuple[Floats, Ints, Floats] | None) -> Draws:
-        """`from_rows` holds the values of the file's columns, their levels, and the second level's chance."""
+        """`from_rows` holds the values of the file's columns, their levels, and the second level's probability."""
         scores = self._mixing @ (latent[:, self._marginal_places] if len(self._mixing) < self.size else latent).T
         values = {name: self._marginals[name](row) for name, row in zip(self._mixed_names, scores, strict=True)}
-        chances = np.empty((len(latent), self.discrete))
+        probabilities = np.empty((len(latent), self.discrete))
         for name, categorical in self._categoricals.items():
             levels = latent[:, self._places[name]].astype(np.intp)
-            values[name], chances[:, self._places[name]] = categorical.values[levels], categorical.chances[levels]
+            values[name], probabilities[:, self._places[name]] = (
+                categorical.values[levels],
+                categorical.probabilities[levels],
+            )
         if self.rows and from_rows:
-            matrix, pair, second_chances = from_rows
+            matrix, pair, second_probabilities = from_rows
             values |= dict(zip(self.rows.names, matrix.T.copy(), strict=True))
             values |= {name: link(values[name]) for name, link in self._links.items()}
-            pairs = zip(pair.T, (self.rows.first_chances[pair[:, 0]], second_chances), strict=True)
-            for name, (level, chance) in zip((_OF_INTEREST, _OF_THE_REST), pairs, strict=True):
+            pairs = zip(pair.T, (self.rows.first_probabilities[pair[:, 0]], second_probabilities), strict=True)
+            for name, (level, probability) in zip((_OF_INTEREST, _OF_THE_REST), pairs, strict=True):
                 if name in self._places:
-                    latent[:, self._places[name]], chances[:, self._places[name]] = level, chance
+                    latent[:, self._places[name]], probabilities[:, self._places[name]] = level, probability
         values = {name: values[name][:, None] for name in self.names}
         values |= {name: np.full((len(latent), 1), value) for name, value in self.fixed.items()}
         for value in values.values():
             value.flags.writeable = False  # they serve many designs, so a model must not edit them
-        return Draws(latent, values, np.log(np.maximum(chances, 1e-300)))
+        return Draws(latent, values, np.log(np.maximum(probabilities, 1e-300)))
 
     def at(self, latent: Floats, uniforms: Floats | None = None) -> Draws:
         """With `uniforms`, the second level of the rows is drawn."""
@@ -235,14 +240,14 @@ class Prior:
         if uniforms is not None:
             levels[:, 1] = -1
         uniforms = np.zeros(len(latent)) if uniforms is None else uniforms
-        matrix, chances = self.rows.at(latent[:, self._row_places], levels, uniforms)
-        return self._completed(latent.copy(), (matrix, levels, chances))
+        matrix, probabilities = self.rows.at(latent[:, self._row_places], levels, uniforms)
+        return self._completed(latent.copy(), (matrix, levels, probabilities))
 
     def _at_rows(self, latent: Floats, picks: Ints) -> Draws:
         assert self.rows is not None
-        scores, chances = self.rows.scores
+        scores, probabilities = self.rows.scores
         latent[:, self._row_places] = scores[picks]
-        return self._completed(latent, (self.rows.matrix[picks], self.rows.levels[picks], chances[picks]))
+        return self._completed(latent, (self.rows.matrix[picks], self.rows.levels[picks], probabilities[picks]))
 
     def draws(self, normal: Floats, smooth: bool = False, around_nominal: bool = False) -> Draws:
         """From standard normal numbers. They pick rows of a file or, with `smooth`, draw from their density."""
@@ -258,12 +263,12 @@ class Prior:
             place = min(place for place in (first, second, *self._row_places) if place is not None)
             return self._at_rows(latent, self.rows.picks(normal[:, place]))
         if first is not None:
-            latent[:, first] = pick(self.rows.first_chances, normal[:, first])
+            latent[:, first] = pick(self.rows.first_probabilities, normal[:, first])
         return self.at(latent, None if second is None else special.ndtr(normal[:, second]))
 
     def listed(self) -> tuple[Draws, Floats]:
         """Each different draw once, with its log weight. A Markov chain's repeats are not extra draws."""
-        parts = [x.chances for x in (*self._categoricals.values(), self.rows) if x]
+        parts = [x.probabilities for x in (*self._categoricals.values(), self.rows) if x]
         choices = np.indices([len(part) for part in parts]).reshape(len(parts), -1)
         latent = np.zeros((choices.shape[1], self.size))
         for name, levels in zip(self._categoricals, choices, strict=False):
@@ -301,25 +306,25 @@ class Prior:
         return np.hstack([*parts, latent[:, self.discrete :]]) if parts else latent
 
     def classes(self, latent: Floats) -> Ints:
-        """For each draw, the position of its levels of interest in `class_chances`."""
+        """For each draw, the position of its levels of interest in `class_probabilities`."""
         kept = self.kept_levels
         return np.ravel_multi_index(tuple(latent[:, :kept].T.astype(np.intp)), self.level_counts[:kept])  # type: ignore[return-value]
 
     @property
     def class_entropy(self) -> float:
-        return float(special.entr(self.class_chances).sum())
+        return float(special.entr(self.class_probabilities).sum())
 
     @cached_property
-    def class_chances(self) -> Floats:
-        chances = np.ones(1)
+    def class_probabilities(self) -> Floats:
+        probabilities = np.ones(1)
         for name in list(self._places)[: self.kept_levels]:
             own = (
-                self._categoricals[name].chances
+                self._categoricals[name].probabilities
                 if self.rows is None or name != _OF_INTEREST
-                else self.rows.first_chances
+                else self.rows.first_probabilities
             )
-            chances = np.outer(chances, own).ravel()
-        return chances
+            probabilities = np.outer(probabilities, own).ravel()
+        return probabilities
 
     def describe(self) -> list[str]:
         """Each parameter's median and 95% range, or its values."""

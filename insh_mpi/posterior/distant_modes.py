@@ -8,8 +8,8 @@ from ..model.earlier_data import EarlierData
 from ..model.fitted.mixture import Mixture
 from ..model.prior import LATENT_STEP
 from ..quasi_random import normals
-from ..study.study import CheckedStudy
-from .fisher_scoring import Limits, climbed
+from ..study.study import Problem
+from .fisher_scoring import Limits, fisher_scoring
 
 _STARTS = {False: 128, True: 32}  # by whether the model is costly
 _WIDENING = 2.0  # of the prior, for the starts
@@ -19,14 +19,14 @@ _SAME_MODE = 9.0  # squared distance, in posterior sds
 _LEAST_SHARE = 1e-5
 
 
-def distant_modes(study: CheckedStudy, earlier: EarlierData, rng: np.random.Generator) -> Mixture | None:
+def distant_modes(problem: Problem, earlier: EarlierData, rng: np.random.Generator) -> Mixture | None:
     """Equal normals around them, in the standard normal numbers behind the prior. None unless there are several."""
-    size = study.prior.size
-    if not study.model.has_derivatives or size > _MOST_PARAMETERS:
+    size = problem.prior.size
+    if not problem.model.has_derivatives or size > _MOST_PARAMETERS:
         return None
     with np.errstate(all="ignore"):
-        modes, precisions, heights = _climbed(
-            study, earlier, _WIDENING * normals(_STARTS[study.model.is_costly], size, rng, True)
+        modes, precisions, heights = _maxima(
+            problem, earlier, _WIDENING * normals(_STARTS[problem.model.is_costly], size, rng, True)
         )
     shares, kept = special.softmax(np.maximum(heights - 0.5 * np.linalg.slogdet(precisions)[1], -1e300)), list[int]()
     for k in np.argsort(-heights).tolist():
@@ -41,9 +41,9 @@ def distant_modes(study: CheckedStudy, earlier: EarlierData, rng: np.random.Gene
     return Mixture(np.full(len(kept), 1 / len(kept)), modes[kept], np.linalg.cholesky(np.linalg.inv(precisions[kept])))
 
 
-def _climbed(study: CheckedStudy, earlier: EarlierData, starts: Floats) -> tuple[Floats, Floats, Floats]:
+def _maxima(problem: Problem, earlier: EarlierData, starts: Floats) -> tuple[Floats, Floats, Floats]:
     """Discrete coordinates keep their start."""
-    prior, first = study.prior, study.prior.discrete
+    prior, first = problem.prior, problem.prior.discrete
     stencil = np.vstack([np.zeros(prior.size), LATENT_STEP * np.eye(prior.size)[first:]])
 
     def linearise(rows: Ints, smooth: Floats) -> tuple[Floats, Floats, Floats]:
@@ -52,7 +52,7 @@ def _climbed(study: CheckedStudy, earlier: EarlierData, starts: Floats) -> tuple
         fits, roots, residuals = earlier.linearised(draws, len(rows), LATENT_STEP)
         return np.where(np.abs(roots).max(axis=(1, 2), initial=0) < 1e100, fits, -np.inf), roots, residuals
 
-    found = climbed(linearise, starts[:, first:], _REACH, _LIMITS)
+    found = fisher_scoring(linearise, starts[:, first:], _REACH, _LIMITS)
     precisions = np.tile(np.eye(prior.size), (len(starts), 1, 1))
     precisions[:, first:, first:] = found.precisions
     heights = found.heights - 0.5 * row_sums(starts[:, :first] ** 2)

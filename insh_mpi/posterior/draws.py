@@ -6,25 +6,25 @@ from scipy import special
 from ..arrays import Floats, Ints
 from ..model.prior import Draws
 from ..quasi_random import sobol, uniforms
-from ..study.study import CheckedStudy
+from ..study.study import Problem
 
 
 class Datasets:
     """Prior draws and noise, fixed once, from which any design's data follow."""
 
     def __init__(
-        self, study: CheckedStudy, count: int, points: int, rng: np.random.Generator, quasi: bool, smooth: bool
+        self, problem: Problem, count: int, points: int, rng: np.random.Generator, quasi: bool, smooth: bool
     ) -> None:
         """With `smooth`, a prior from a file of draws gives way to the density fitted to them."""
-        self._model, size, noise_size = study.model, study.prior.size, points * study.model.noise_size
+        self._model, size, noise_size = problem.model, problem.prior.size, points * problem.model.noise_size
         if quasi:
             numbers = sobol(count, size + noise_size, rng)
             normal, noise = special.ndtri(numbers[:, :size]), numbers[:, size:]
         else:
             normal, noise = rng.standard_normal((count, size)), uniforms((count, noise_size), rng)
         self._take_noise(noise, rng)
-        stored = study.model.stored_draws(count, rng)
-        self.draws = stored or study.prior.draws(normal, smooth)
+        stored = problem.model.stored_draws(count, rng)
+        self.draws = stored or problem.prior.draws(normal, smooth)
         self._all = np.arange(len(self.draws))
         self.rows: Ints = self._all  # of the draws behind the last data
 

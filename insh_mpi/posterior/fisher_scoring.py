@@ -1,4 +1,4 @@
-"""Climbing many posteriors at once by Fisher scoring, where the prior is standard normal."""
+"""Maximising many posteriors at once by Fisher scoring, where the prior is standard normal."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,7 +19,7 @@ class Limits(NamedTuple):
     longest: float = np.inf  # of a step, in prior sds
 
 
-class Summits(NamedTuple):
+class Maxima(NamedTuple):
     points: Floats
     precisions: Floats
     heights: Floats
@@ -34,13 +34,13 @@ def with_unit_prior(roots: Floats) -> Floats:
     return precision
 
 
-def climbed(
+def fisher_scoring(
     linearise: Linearise,
     starts: Floats,
     reach: Floats | float,
     limits: Limits,
     on_rising: Callable[[Ints, Floats], None] | None = None,
-) -> Summits:
+) -> Maxima:
     """No coordinate goes beyond its `reach` from 0. `on_rising` is given the rows that rose, and their roots."""
     count, size = starts.shape
     best, heights, steps = starts.copy(), np.full(count, -np.inf), np.zeros_like(starts)
@@ -62,4 +62,4 @@ def climbed(
         active = active[np.einsum("ip,ipq,iq->i", steps[active], precisions[active], steps[active]) > limits.converged]
         if not len(active):
             break
-    return Summits(best, precisions, heights, steps)
+    return Maxima(best, precisions, heights, steps)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Flags, Floats, has_nan, transposed
-from ..design.ruler import Ruler
 from ..design.space import Space
+from ..design.warp import Warp
 from ..model.model import Model
 from ..model.prior import LATENT_STEP, Draws, Prior
 from .chart import Chart
@@ -41,19 +41,19 @@ class Stencil:
         values = values.reshape(*self._shape, -1)
         return (values[1:] - values[0]).transpose(1, 2, 0) / self.step
 
-    def parameter_slopes(self, prior: Prior) -> Floats:
+    def parameter_jacobian(self, prior: Prior) -> Floats:
         """The `jacobian` of the continuous parameters' own values."""
         return self.jacobian(prior.matrix(self.draws, prior.smooth_names))
 
     def own_information(self, prior: Prior, roots: Floats) -> Floats:
         """For each draw, in the continuous parameters' own units."""
-        own = np.linalg.solve(transposed(self.parameter_slopes(prior)), roots)
+        own = np.linalg.solve(transposed(self.parameter_jacobian(prior)), roots)
         return own @ transposed(own)
 
 
-def pointwise_slopes(
+def pointwise_gradient(
     space: Space,
-    ruler: Ruler,
+    warp: Warp,
     design: Floats,
     value: Floats,
     value_at: Callable[[Floats], Floats],
@@ -63,8 +63,8 @@ def pointwise_slopes(
 
     If `value_at` takes `stacks` of designs, a small one needs one call, whose fixed cost is most of the work.
     """
-    slopes, smooth = np.zeros_like(design), [k for k, factor in enumerate(space.factors) if factor.smooth]
-    steps = np.maximum(_DESIGN_STEP * ruler.lengths(design), 4 * np.spacing(np.abs(design)))
+    derivatives, smooth = np.zeros_like(design), [k for k, factor in enumerate(space.factors) if factor.smooth]
+    steps = np.maximum(_DESIGN_STEP * warp.lengths(design), 4 * np.spacing(np.abs(design)))
     moved = np.tile(design, (len(smooth), 1, 1))
     for copy, k in zip(moved, smooth, strict=True):
         factor, ahead = space.factors[k], design[:, k] + steps[:, k]
@@ -73,5 +73,5 @@ def pointwise_slopes(
     together = stacks and space.one_arm is space and 0 < len(smooth) * len(design) <= _STACKED_POINTS
     values = [value_at(points) for points in ([np.concatenate(moved)] if together else moved)]
     for copy, there, k in zip(moved, np.reshape(values, (-1, len(design))), smooth, strict=True):
-        slopes[:, k] = (there - value) / (copy[:, k] - design[:, k])
-    return slopes
+        derivatives[:, k] = (there - value) / (copy[:, k] - design[:, k])
+    return derivatives

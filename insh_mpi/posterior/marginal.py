@@ -1,4 +1,4 @@
-"""A subject's likelihood with the random effects integrated out, and its score: its slope in the parameters.
+"""A subject's likelihood with the random effects integrated out, and its score: its gradient in the parameters.
 
 Each dataset has parameters of its own, as arrays with one axis. Its integral is an importance sum around the mode of
 its random effects, once for each class.
@@ -12,7 +12,7 @@ from scipy import special
 
 from ..arrays import Floats, Ints, row_sums
 from ..model.population.subject import Subject
-from .fisher_scoring import Limits, climbed
+from .fisher_scoring import Limits, fisher_scoring
 from .proposals import Proposal, refitted
 
 _STEP = 1e-3  # of a random effect, in its sds
@@ -37,7 +37,7 @@ class _Mode(NamedTuple):
     precision: Floats
 
 
-def _climb(subject: Subject, parameters: Parameters, data: Data, start: Floats, kind: int) -> _Mode:
+def _find_mode(subject: Subject, parameters: Parameters, data: Data, start: Floats, kind: int) -> _Mode:
     count, size = start.shape
     stencil, roots = np.vstack([np.zeros(size), _STEP * np.eye(size)]), np.zeros((count, size, subject.state_size))
 
@@ -45,11 +45,11 @@ def _climb(subject: Subject, parameters: Parameters, data: Data, start: Floats, 
         own, seen = rows_of(parameters, data, rows)
         states = subject.states_at(_by_node(own), trial[:, None] + stencil, kind)
         centres = [state[:, :, :1] for state in states]
-        slopes = subject.whitened(centres, [(state[:, :, 1:] - state[:, :, :1]) / _STEP for state in states])
+        derivatives = subject.whitened(centres, [(state[:, :, 1:] - state[:, :, :1]) / _STEP for state in states])
         residuals = subject.residuals(seen, [state[:, :, 0] for state in states])
-        return subject.log_likelihood(seen, centres)[:, 0], slopes, residuals
+        return subject.log_likelihood(seen, centres)[:, 0], derivatives, residuals
 
-    found = climbed(linearise, start, _REACH, _LIMITS, on_rising=roots.__setitem__)
+    found = fisher_scoring(linearise, start, _REACH, _LIMITS, on_rising=roots.__setitem__)
     # The last small step is taken too, so that the nodes move smoothly with the design.
     return _Mode(np.clip(found.points + found.next_steps, -_REACH, _REACH), roots, found.precisions)
 
@@ -62,14 +62,16 @@ class Marginal:
     ) -> None:
         self._subject, self._parameters, self._data = subject, parameters, data
         effects, wide = subject.effects, _by_node(parameters)
-        self._modes = [_climb(subject, parameters, data, start, kind) for kind in range(effects.classes)]
+        self._modes = [_find_mode(subject, parameters, data, start, kind) for kind in range(effects.classes)]
         placed = [self._placed(kind, proposal, sets) for kind in range(effects.classes)]
         nodes, log_weights = zip(*placed, strict=True)
         self._nodes, self._classes = np.concatenate(nodes, axis=1), np.arange(effects.classes).repeat(proposal.nodes)
         self._values = wide | effects.at(wide, self._nodes, self._classes)
         self._means = subject.means(self._values, self._nodes.shape[:2])
         self._fits = subject.log_likelihood(data, subject.states(self._means, self._values))
-        self._logits = np.maximum(self._fits + np.hstack(log_weights) + self._log_chances(parameters), _IMPOSSIBLE)
+        self._logits = np.maximum(
+            self._fits + np.hstack(log_weights) + self._log_probabilities(parameters), _IMPOSSIBLE
+        )
 
     def _placed(self, kind: int, proposal: Proposal, sets: Ints) -> tuple[Floats, Floats]:
         """A lopsided posterior is wider than its curvature says. Then the nodes follow the moments of a first set."""
@@ -80,8 +82,8 @@ class Marginal:
             centres, precisions = refitted(centres, precisions, nodes, np.maximum(logits, _IMPOSSIBLE))
         return proposal.around(centres, precisions, sets)
 
-    def _log_chances(self, parameters: Parameters) -> Floats:
-        return np.log(self._subject.effects.chances(parameters))[..., self._classes]
+    def _log_probabilities(self, parameters: Parameters) -> Floats:
+        return np.log(self._subject.effects.probabilities(parameters))[..., self._classes]
 
     def log_likelihood(self) -> Floats:
         return special.logsumexp(self._logits, axis=1)
@@ -108,7 +110,10 @@ class Marginal:
         (means, squares), scores = self._moments(weights), []
         for name, step in steps.items():
             moved = {**self._parameters, name: self._parameters[name] + step}
-            changes, total = self._log_chances(moved) - self._log_chances(self._parameters), np.zeros(weights.shape[:2])
+            changes, total = (
+                self._log_probabilities(moved) - self._log_probabilities(self._parameters),
+                np.zeros(weights.shape[:2]),
+            )
             if name in population.arguments or name in subject.effects.uncentred:
                 changes = changes + self._along_the_mode(moved)
             else:

@@ -8,23 +8,23 @@ from ..inputs.draws import listed
 from ..model.earlier_data import EarlierData, Series
 from ..model.prior import Draws
 from ..quasi_random import uniforms
-from ..study.study import CheckedStudy
+from ..study.study import Problem
 
 _REPLICATES = 2048  # simulated datasets, over all draws
-_RARE = 0.002  # chance of so poor a fit under the model
+_RARE = 0.002  # probability of so poor a fit under the model
 _FAR_SCORE = 3.7  # in a parameter's first prior
 _TREND = 3.5  # standard errors by which neighbouring residuals agree
 _REMEDY = "The updated ranges may be far too narrow, and the next points misplaced."
 
 
-def misfit_notes(study: CheckedStudy, earlier: EarlierData, draws: Draws, rng: np.random.Generator) -> list[str]:
+def misfit_notes(problem: Problem, earlier: EarlierData, draws: Draws, rng: np.random.Generator) -> list[str]:
     """`draws` are from the posterior. At nominal values nothing was fitted, so nothing is judged."""
-    if study.prior.nominal:
+    if problem.prior.nominal:
         return []
     notes = []
-    if study.model.has_derivatives:
+    if problem.model.has_derivatives:
         series = list(earlier.series(draws))
-        if _chance_of_no_better(series, rng) < _RARE:
+        if _predictive_p_value(series, rng) < _RARE:
             residuals = np.abs(np.hstack([_residuals(x) for x in series]))
             size, worst = (
                 np.sqrt(np.mean(residuals**2)),
@@ -36,11 +36,11 @@ def misfit_notes(study: CheckedStudy, earlier: EarlierData, draws: Draws, rng: n
             )
         elif _trend(series) > _TREND:
             notes.append(f"The model fits prior.data badly: it lies above or below them in long runs. {_REMEDY}")
-    scores = study.prior.unlinked(draws).mean(axis=0)
+    scores = problem.prior.unlinked(draws).mean(axis=0)
     if far := [
         x
-        for x, score in zip(study.prior.names, scores, strict=True)
-        if study.prior.has_score(x) and abs(score) > _FAR_SCORE
+        for x, score in zip(problem.prior.names, scores, strict=True)
+        if problem.prior.has_score(x) and abs(score) > _FAR_SCORE
     ]:
         notes.append(
             f"prior.data pushes {listed(far)} far into the tail of its prior, or against a bound. "
@@ -49,7 +49,7 @@ def misfit_notes(study: CheckedStudy, earlier: EarlierData, draws: Draws, rng: n
     return notes
 
 
-def _chance_of_no_better(series: list[Series], rng: np.random.Generator) -> float:
+def _predictive_p_value(series: list[Series], rng: np.random.Generator) -> float:
     """A posterior predictive p-value, for the sum of squared residuals."""
     count = series[0].state.shape[1]
     rows, excess = np.resize(np.arange(count), _REPLICATES), np.zeros(_REPLICATES)

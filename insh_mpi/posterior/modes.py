@@ -7,9 +7,9 @@ import numpy as np
 from ..arrays import Floats, Ints, blocks, row_sums
 from ..model.model import Model
 from .chart import Chart
-from .fisher_scoring import Limits, climbed
+from .fisher_scoring import Limits, fisher_scoring
 from .linearise import Stencil
-from .quadratic_fits import climb_by_quadratics, points_a_step
+from .quadratic_fits import maximise_by_quadratics, points_a_step
 
 _LIMITS = Limits(steps=25, converged=0.02)
 _MOST_MODES = 16
@@ -58,12 +58,14 @@ class Modes:
 
 
 def find_modes(model: Model, chart: Chart, design: Floats, data: Floats, starts: Floats, first: int) -> Modes:
-    """Climb from each start, moving only the coordinates from `first` on."""
+    """Maximise from each start, moving only the coordinates from `first` on."""
     count, tries, size = starts.shape
     flat, repeated, free = starts.reshape(-1, size), np.repeat(data, tries, axis=1), size - first
-    climb, width = (_climb, size) if model.has_derivatives else (climb_by_quadratics, points_a_step(free))
+    maximise, width = (
+        (_by_fisher_scoring, size) if model.has_derivatives else (maximise_by_quadratics, points_a_step(free))
+    )
     parts = [
-        climb(model, chart, design, repeated[:, part], flat[part], first)
+        maximise(model, chart, design, repeated[:, part], flat[part], first)
         for part in blocks(len(flat), max(64, _BLOCK_VALUES // (len(design) * width)))
     ]
     latent, precision, height = (
@@ -72,7 +74,7 @@ def find_modes(model: Model, chart: Chart, design: Floats, data: Floats, starts:
     root = np.linalg.cholesky(precision)
     log_mass = np.maximum(height, -1e30) - row_sums(np.log(np.diagonal(root, axis1=-2, axis2=-1)))
     if chart.discrete:
-        log_mass += row_sums(chart.at(latent.reshape(-1, size)).log_chances).reshape(count, tries)
+        log_mass += row_sums(chart.at(latent.reshape(-1, size)).log_probabilities).reshape(count, tries)
     for later in range(1, tries):
         offsets = latent[:, :later] - latent[:, later, None]
         near = row_sums((offsets[..., None, first:] @ root[:, :later])[..., 0, :] ** 2) < _SAME_MODE
@@ -84,7 +86,7 @@ def find_modes(model: Model, chart: Chart, design: Floats, data: Floats, starts:
     return Modes(latent[order], root[order], shares / shares.sum(axis=1, keepdims=True))
 
 
-def _climb(
+def _by_fisher_scoring(
     model: Model, chart: Chart, design: Floats, data: Floats, starts: Floats, first: int
 ) -> tuple[Floats, Floats, Floats]:
     likelihood = model.likelihood_at(design)
@@ -95,5 +97,5 @@ def _climb(
         residuals = likelihood.residuals(own, state).swapaxes(0, 1).reshape(len(rows), -1)
         return likelihood.log_likelihood(own, state), roots, residuals
 
-    found = climbed(linearise, starts[:, first:], chart.search_reach[first:], _LIMITS)
+    found = fisher_scoring(linearise, starts[:, first:], chart.search_reach[first:], _LIMITS)
     return np.hstack([starts[:, :first], found.points]), found.precisions, found.heights

@@ -38,16 +38,23 @@ def _log_proposal(offsets: Floats) -> Floats:
 
 class OwnDraws:
     def __init__(
-        self, model: Model, prior: Prior, nuisance: bool, inner: int, rivals: int, sets: int, rng: np.random.Generator
+        self,
+        model: Model,
+        prior: Prior,
+        nuisance: bool,
+        inner: int,
+        mode_starts: int,
+        sets: int,
+        rng: np.random.Generator,
     ) -> None:
         """With `nuisance`, the parameters of interest stay at their true values.
 
-        `rivals` is the number of extra starts in the search for other modes.
+        `mode_starts` is the number of extra starts in the search for other modes.
         """
         self._first, self._held = (prior.first_nuisance, prior.kept_levels) if nuisance else (prior.discrete, 0)
         self._model, self._prior, free = model, prior, prior.size - self._first
-        self._refits = inner >= 16 * free > 0 and rivals > 0
-        self._starts = Starts(model, prior, self._first, self._held, rivals, rng)
+        self._refits = inner >= 16 * free > 0 and mode_starts > 0
+        self._starts = Starts(model, prior, self._first, self._held, mode_starts, rng)
         sets = min(sets, _DISTINCT_SETS)
         numbers = sobol(sets * inner, free + 1, rng).reshape(sets, inner, -1)
         self._choices = numbers[..., -1]
@@ -77,7 +84,7 @@ class OwnDraws:
             [],
         )
         heights = model.log_likelihood(design, data, truth, model.state(design, truth))[:, 0]
-        heights += chart.log_density(points[:, self._first :])[0] + row_sums(truth.log_chances[:, self._held :])
+        heights += chart.log_density(points[:, self._first :])[0] + row_sums(truth.log_probabilities[:, self._held :])
         for part in self._blocks(design, truth):
             summary, _, _, fitted = self._sample(chart, design, data, part, modes[part], None)
             own = heights[part] - self._log_mixture(fitted, points[part, None])[:, 0] - np.log(inner)
@@ -126,7 +133,7 @@ class OwnDraws:
                 log_likelihood[failed], values = -1e30, None if values is None else np.nan_to_num(values)
             log_weights = log_prior - log_proposal - np.log(latent.shape[1])
             if self._held < self._prior.discrete:
-                log_weights += row_sums(draws.log_chances[:, self._held :]).reshape(log_weights.shape)
+                log_weights += row_sums(draws.log_probabilities[:, self._held :]).reshape(log_weights.shape)
             logits = log_likelihood + log_weights - excluded
             summary = summarise_logits(logits, log_prior - mean_log_prior - log_weights, values)
             if attempt == _REFITS or not self._refits or summary.effective.mean() > _GOOD_FIT * latent.shape[1]:

@@ -1,4 +1,4 @@
-"""Climbing to posterior modes with a user's own log-likelihood, which offers no Fisher information.
+"""Finding posterior modes with a user's own log-likelihood, which offers no Fisher information.
 
 Each step fits a quadratic through points one posterior sd apart, as far as that is known yet. Differences on that
 scale pass over kinks, and work at any precision of the data.
@@ -23,7 +23,7 @@ def points_a_step(free: int) -> int:
     return 1 + free * (free + 1)
 
 
-def _slope_and_curvature(heights: Floats, free: int) -> tuple[Floats, Floats]:
+def _gradient_and_curvature(heights: Floats, free: int) -> tuple[Floats, Floats]:
     """From heights at the centre, then forwards and backwards along each axis and each sum of two."""
     falls = heights[:, :1] - heights[:, 1:]
     forwards, backwards = np.split(np.where(np.abs(falls) > 1e29, _WALL, falls), 2, axis=1)
@@ -34,7 +34,7 @@ def _slope_and_curvature(heights: Floats, free: int) -> tuple[Floats, Floats]:
     return (backwards - forwards)[:, :free] / 2, curvature
 
 
-def climb_by_quadratics(
+def maximise_by_quadratics(
     model: Model, chart: Chart, design: Floats, data: Floats, starts: Floats, first: int
 ) -> tuple[Floats, Floats, Floats]:
     """The modes, their precisions and their heights."""
@@ -55,11 +55,11 @@ def climb_by_quadratics(
         moved, settled = active[rose], np.zeros(len(active), bool)
         steps[active[~rose]] /= 3
         best[moved], heights[moved] = points[rose, 0], seen[rose, 0]
-        slope, curvature = _slope_and_curvature(seen[rose], free)
+        gradient, curvature = _gradient_and_curvature(seen[rose], free)
         bends, directions = np.linalg.eigh(curvature)
         bends = np.maximum(np.abs(bends), _MOST_WIDENING**-2)
         whitening = (directions / np.sqrt(bends)[:, None]).swapaxes(1, 2)
-        pull, widened = (whitening @ slope[..., None])[..., 0], whitening @ spreads[moved]
+        pull, widened = (whitening @ gradient[..., None])[..., 0], whitening @ spreads[moved]
         steps[moved] = (pull[:, None] @ widened)[:, 0]
         _, sds, along = np.linalg.svd(widened)
         spreads[moved] = np.clip(sds, 1e-7, 1)[..., None] * along  # never wider than the prior

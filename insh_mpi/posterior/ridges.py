@@ -23,8 +23,8 @@ def straightest_chart(model: Model, prior: Prior, design: Floats, latent: Floats
     variances = np.diagonal(np.linalg.inv(with_unit_prior(roots)), axis1=1, axis2=2)
     pinned = flat.copy()
     pinned[first:] &= np.median(variances, axis=0) < _PINNED_DOWN
-    rivals = [x for x in (np.zeros_like(flat), flat) if (x != pinned).any()]
-    charts = [Chart(prior, x) for x in (pinned, *rivals)]
+    others = [x for x in (np.zeros_like(flat), flat) if (x != pinned).any()]
+    charts = [Chart(prior, x) for x in (pinned, *others)]
     bends = np.array([_bend(model, chart, design, latent, first) for chart in charts])
     bends[1:] += _CLEARLY
     return charts[bends.argmin()]

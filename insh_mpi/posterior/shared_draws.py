@@ -20,9 +20,9 @@ class SharedDraws:
     def __init__(self, model: Model, draws: Draws, log_weights: Floats | None, compiled: bool) -> None:
         self._model, self._draws, self._compiled = model, draws, compiled
         self._log_weights = np.full(len(draws), -np.log(len(draws))) if log_weights is None else log_weights
-        self._marks = self._marks_for(self._log_weights)
+        self._entropy_terms = self._entropy_terms_for(self._log_weights)
 
-    def _marks_for(self, log_weights: Floats) -> Floats:
+    def _entropy_terms_for(self, log_weights: Floats) -> Floats:
         log_density = self._draws.log_density()
         return log_density - np.exp(log_weights) @ log_density - log_weights
 
@@ -31,7 +31,11 @@ class SharedDraws:
         # Shuffled, because every eighth Sobol point, or a run of sorted rows, is a poor sample of the prior.
         order, some = np.random.default_rng(0).permutation(len(self._draws)), copy.copy(self)
         rows = np.sort(order[min(part, len(order) - 1) :: parts])
-        some._draws, some._log_weights, some._marks = self._draws[rows], self._log_weights[rows], self._marks[rows]
+        some._draws, some._log_weights, some._entropy_terms = (
+            self._draws[rows],
+            self._log_weights[rows],
+            self._entropy_terms[rows],
+        )
         return some.posteriors(design, data, truth, None)
 
     def posteriors(self, design: Floats, data: Floats, truth: Draws | None, features: Features | None) -> Posteriors:
@@ -42,7 +46,7 @@ class SharedDraws:
                 return model.shared_log_likelihood(design, data[:, part], self._draws) + self._log_weights
 
             values = features(self._draws, np.empty(0)) if features else None
-            return summarise_blocks(data.shape[1], logits, self._marks, values)
+            return summarise_blocks(data.shape[1], logits, self._entropy_terms, values)
         if not model.likelihood.discrete or data.shape[1] < 1024:
             return self._summarise(model, design, data, features)
         examples, inverse = distinct_rows(data.swapaxes(0, 1).reshape(data.shape[1], -1))
@@ -51,18 +55,18 @@ class SharedDraws:
 
     def _summarise(self, model: Model, design: Floats, data: Floats, features: Features | None) -> Posteriors:
         likelihood, state = model.likelihood_at(design), model.state(design, self._draws)
-        log_weights, marks, failed = self._log_weights, self._marks, np.isnan(state[0, :, 0])
+        log_weights, entropy_terms, failed = self._log_weights, self._entropy_terms, np.isnan(state[0, :, 0])
         weights = np.exp(log_weights - log_weights.max()) if failed.any() else None
         if (others := model.survivors(failed, None if weights is None else weights / weights.sum())) is not None:
             kept = np.logaddexp.reduce(log_weights[~failed]) - np.logaddexp.reduce(log_weights)
             state, log_weights = state[:, others], np.where(failed, _NO_WEIGHT, log_weights - kept)
-            marks = self._marks_for(log_weights)
+            entropy_terms = self._entropy_terms_for(log_weights)
         data, centred = likelihood.centred(data)
         rows = likelihood.statistics(data)
         columns, offsets = np.empty((len(self._draws), rows.shape[1])), np.empty(len(self._draws))
         for part in blocks(len(self._draws), _BLOCK_VALUES // len(design)):
             columns[part], offsets[part] = likelihood.natural(centred(state[:, part]))
         values = features(self._draws, state) if features else None
-        summary = summarise_pairs(rows, columns, offsets + log_weights, marks, values, self._compiled)
+        summary = summarise_pairs(rows, columns, offsets + log_weights, entropy_terms, values, self._compiled)
         summary.log_evidence += likelihood.log_base(data)
         return summary

@@ -7,23 +7,23 @@ from ..model.model import Model
 from ..model.prior import Draws, Prior
 from ..quasi_random import normals
 
-_DRAWS_A_RIVAL = {True: 256, False: 96}  # by whether their fits are one matrix product
-_SHORTLISTED_A_RIVAL = 4
-_LEVEL_STARTS = 8  # at most, beside the rivals
+_DRAWS_A_START = {True: 256, False: 96}  # by whether their fits are one matrix product
+_SHORTLISTED_A_START = 4
+_LEVEL_STARTS = 8  # at most, beside those for other modes
 _BLOCK_PAIRS = 2**18
 
 
 class Starts:
     def __init__(
-        self, model: Model, prior: Prior, first: int, held: int, rivals: int, rng: np.random.Generator
+        self, model: Model, prior: Prior, first: int, held: int, mode_starts: int, rng: np.random.Generator
     ) -> None:
         """The first `held` levels, and the continuous coordinates before `first`, keep their true values."""
-        self._model, self._rivals = model, rivals
+        self._model, self._mode_starts = model, mode_starts
         self._held = np.r_[:held, prior.discrete : first]
         self._pool: Draws | None = None
         self._groups: list[Ints] = []
-        if rivals or held < prior.discrete:
-            normal = normals(_DRAWS_A_RIVAL[model.has_derivatives] * max(rivals, 2), prior.size, rng, quasi=True)
+        if mode_starts or held < prior.discrete:
+            normal = normals(_DRAWS_A_START[model.has_derivatives] * max(mode_starts, 2), prior.size, rng, quasi=True)
             normal[:, : prior.discrete] *= 2  # so that rare levels are among them
             self._pool = prior.draws(normal, smooth=True)
             if held < prior.discrete:
@@ -58,15 +58,15 @@ class Starts:
         if not self._groups:
             return []
         bests = np.column_stack([group[fits[:, group].argmax(axis=1)] for group in self._groups])
-        order = np.argsort(-np.take_along_axis(fits, bests, 1), axis=1)[:, : _LEVEL_STARTS + self._rivals]
+        order = np.argsort(-np.take_along_axis(fits, bests, 1), axis=1)[:, : _LEVEL_STARTS + self._mode_starts]
         return list(pool.latent[np.take_along_axis(bests, order, 1).T])
 
     def _far_apart(self, fits: Floats, pool: Draws, avoided: Floats | None) -> list[Floats]:
-        count, rows = _SHORTLISTED_A_RIVAL * max(self._rivals, 1), np.arange(len(fits))
+        count, rows = _SHORTLISTED_A_START * max(self._mode_starts, 1), np.arange(len(fits))
         shortlist = pool.latent[np.argpartition(fits, -count, axis=1)[:, -count:]]
         starts = [pool.latent[fits.argmax(axis=1)] if avoided is None else avoided]
         distances = np.full(shortlist.shape[:2], np.inf)
-        for _ in range(self._rivals):
+        for _ in range(self._mode_starts):
             distances = np.minimum(distances, row_sums((shortlist - starts[-1][:, None]) ** 2))
             starts.append(shortlist[rows, np.argmax(distances, axis=1)])
         return starts if avoided is None else starts[1:]

@@ -30,7 +30,7 @@ class Effort(NamedTuple):
 
 class Sample(NamedTuple):
     points: Floats
-    worth: float  # in independent draws
+    effective_size: float  # in independent draws
 
 
 class Particles:
@@ -112,8 +112,8 @@ class _Kernel:
         mixture, rng, points = self._mixture, self._rng, (points - self._centre) / self._sds
         shares, before = mixture.shares(points)
         local = rng.random(len(points)) < (0.2 if stride == 1 else 0.7)
-        chances = np.where(local, shares, mixture.weights[:, None])
-        chosen = (chances.cumsum(axis=0)[:-1] < rng.random(len(points))).sum(axis=0)
+        probabilities = np.where(local, shares, mixture.weights[:, None])
+        chosen = (probabilities.cumsum(axis=0)[:-1] < rng.random(len(points))).sum(axis=0)
         strides, moved = np.where(local, stride, 1.0)[:, None], rng.standard_normal(points.shape)
         for k, (mean, root) in enumerate(zip(mixture.means, mixture.roots, strict=True)):
             own = chosen == k

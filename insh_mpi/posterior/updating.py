@@ -1,16 +1,16 @@
-"""The prior's update by the results so far, as the arrays that `CheckedStudy.adopt_update` takes."""
+"""The prior's update by the results so far, as the arrays that `Problem.adopt_update` takes."""
 
 import numpy as np
 from scipy import special
 
 from ..arrays import Floats
-from ..crew import Arrays
 from ..errors import InputError
+from ..executor import Arrays
 from ..model.earlier_data import EarlierData
 from ..model.prior import Draws, Prior
 from ..quasi_random import normals
 from ..seeds import Purpose, stream
-from ..study.study import CheckedStudy
+from ..study.study import Problem
 from .distant_modes import distant_modes
 from .linearise import Stencil
 from .misfit import misfit_notes
@@ -23,78 +23,78 @@ _CHECKED_DRAWS, _INFORMATION_DRAWS = 256, 32
 _FEW_INDEPENDENT = 0.15  # share of the rows, below which the particles have hardly moved
 
 
-def updated(study: CheckedStudy) -> Arrays:
+def updated(problem: Problem) -> Arrays:
     """The same for every seed, so that runs and analyses of one study share their prior."""
-    assert study.earlier is not None
-    study.model.first_solve()
-    study.earlier.check()
-    with study.model.untallied():
-        return _updated(study, study.earlier)
+    assert problem.earlier is not None
+    problem.model.first_solve()
+    problem.earlier.check()
+    with problem.model.untallied():
+        return _updated(problem, problem.earlier)
 
 
-def _updated(study: CheckedStudy, earlier: EarlierData) -> Arrays:
-    prior, rng, notes = study.prior, stream(0, Purpose.CHECK, 25), list[str]()
+def _updated(problem: Problem, earlier: EarlierData) -> Arrays:
+    prior, rng, notes = problem.prior, stream(0, Purpose.CHECK, 25), list[str]()
     weights: Floats
     if prior.is_local:
-        draws, weights, worth = prior.centre, np.ones(1), np.inf
+        draws, weights, effective_size = prior.centre, np.ones(1), np.inf
     elif not prior.has_continuous and prior.listed_count <= _MOST_LISTED:
-        draws, weights = _on_every_value(study, earlier)
-        worth = np.inf
+        draws, weights = _on_every_value(problem, earlier)
+        effective_size = np.inf
     else:
-        draws, weights, worth, notes = _by_tempering(study, earlier, rng)
+        draws, weights, effective_size, notes = _by_tempering(problem, earlier, rng)
     some = draws[rng.choice(len(draws), _CHECKED_DRAWS, p=weights / weights.sum())] if len(draws) > 1 else draws
-    notes += misfit_notes(study, earlier, some, rng)
+    notes += misfit_notes(problem, earlier, some, rng)
     arrays = {"unlinked": prior.unlinked(draws)[: 0 if prior.is_local else None], "weights": weights}
-    _require_something_to_learn(study, arrays["unlinked"])
-    if study.goal.by_fisher_information and study.model.has_derivatives:
+    _require_something_to_learn(problem, arrays["unlinked"])
+    if problem.goal.by_fisher_information and problem.model.has_derivatives:
         arrays["information"] = _information(prior, earlier, some[:_INFORMATION_DRAWS])
         arrays["first_covariance"] = prior.covariance()
-    return arrays | {"worth": np.array(worth), "notes": np.array(notes, str)}
+    return arrays | {"worth": np.array(effective_size), "notes": np.array(notes, str)}
 
 
-def _require_possible(study: CheckedStudy, earlier: EarlierData, fits: Floats) -> None:
+def _require_possible(problem: Problem, earlier: EarlierData, fits: Floats) -> None:
     if not (fits > -np.inf).any():
-        cause = study.model.failure or "A mean of 0 without additive_sd, or a misplaced column, can cause that."
+        cause = problem.model.failure or "A mean of 0 without additive_sd, or a misplaced column, can cause that."
         raise InputError(f"{earlier.where} is impossible at every draw of the prior that was tried. {cause}")
 
 
-def _require_something_to_learn(study: CheckedStudy, unlinked: Floats) -> None:
-    interest = study.prior.interest
-    if len(unlinked) and not np.ptp(unlinked[:, : len(interest)], axis=0).any() and not study.prior.nominal:
-        where = study.table.where("prior.data")
+def _require_something_to_learn(problem: Problem, unlinked: Floats) -> None:
+    interest = problem.prior.interest
+    if len(unlinked) and not np.ptp(unlinked[:, : len(interest)], axis=0).any() and not problem.prior.nominal:
+        where = problem.table.where("prior.data")
         raise InputError(
             f"{where} already settles {', '.join(interest)}, so no more is needed. Or change utility.interest."
         )
 
 
-def _on_every_value(study: CheckedStudy, earlier: EarlierData) -> tuple[Draws, Floats]:
-    draws, log_weights = study.prior.listed()
+def _on_every_value(problem: Problem, earlier: EarlierData) -> tuple[Draws, Floats]:
+    draws, log_weights = problem.prior.listed()
     fits = earlier.log_likelihood(draws)
-    _require_possible(study, earlier, fits)
+    _require_possible(problem, earlier, fits)
     weights = special.softmax(log_weights + fits)
     rows = np.flatnonzero(weights > 1e-12).repeat(_COPIES)
     return draws[rows], weights[rows]
 
 
 def _by_tempering(
-    study: CheckedStudy, earlier: EarlierData, rng: np.random.Generator
+    problem: Problem, earlier: EarlierData, rng: np.random.Generator
 ) -> tuple[Draws, Floats, float, list[str]]:
-    prior, effort = study.prior, _COSTLY_EFFORT if study.model.is_costly else _EFFORT
+    prior, effort = problem.prior, _COSTLY_EFFORT if problem.model.is_costly else _EFFORT
     start = normals(max(effort.particles, 2 * 8 * prior.size), prior.size, rng, quasi=True)
     particles = Particles(lambda normal: earlier.log_likelihood(prior.draws(normal, smooth=True)), start, rng)
-    _require_possible(study, earlier, particles.fits)
-    points, worth = particles.sample(effort, distant_modes(study, earlier, rng))
+    _require_possible(problem, earlier, particles.fits)
+    points, effective_size = particles.sample(effort, distant_modes(problem, earlier, rng))
     notes = []
-    if worth < _FEW_INDEPENDENT * len(points):
+    if effective_size < _FEW_INDEPENDENT * len(points):
         notes.append(
             "The posterior of prior.data is hard to sample, so the updated prior may be off by more than the standard "
             "error shows. Check the updated ranges, or fit the data yourself and give prior.draws."
         )
     if prior.rows and prior.row_count:
-        worth = 1 / (1 / worth + 1 / prior.rows.worth)
+        effective_size = 1 / (1 / effective_size + 1 / prior.rows.effective_size)
     distinct, counts = np.unique(points, axis=0, return_counts=True)
     order = rng.permutation(len(distinct))
-    return prior.draws(distinct[order], smooth=True), counts[order].astype(float), worth, notes
+    return prior.draws(distinct[order], smooth=True), counts[order].astype(float), effective_size, notes
 
 
 def _information(prior: Prior, earlier: EarlierData, draws: Draws) -> Floats:

@@ -6,31 +6,31 @@ import numpy as np
 
 from ..arrays import Floats, digits_to_resolve
 from ..history.reader import History
-from ..posterior.detail import ruler_of
-from ..study.study import CheckedStudy
+from ..posterior.scan import warp_of
+from ..study.study import Problem
 from .style import literal
 
-_MARKS = 41
-_CROWDED = 2e-3  # share of the range: if a fifth of the marks fit in it, the axis is not linear
+_KNOTS = 41
+_CROWDED = 2e-3  # share of the range: if a fifth of the knots fit in it, the axis is not linear
 _DECADES = 100
 _FIRST_DESIGNS = 200
 
 
 class FactorAxis:
-    def __init__(self, marks: Floats, labels: tuple[str, ...] = ()) -> None:
-        """`marks` are increasing values, as densely spread as the search's attention."""
+    def __init__(self, knots: Floats, labels: tuple[str, ...] = ()) -> None:
+        """`knots` are increasing values, as densely spread as the search's attention."""
         self._labels = labels
-        self._marks, fifth = np.unique(marks), _MARKS // 5
-        spans = marks[fifth:] - marks[:-fifth]
-        evenly = len(self._marks) < 3 or spans[spans > 0].min(initial=np.inf) > _CROWDED * np.ptp(marks)
+        self._knots, fifth = np.unique(knots), _KNOTS // 5
+        spans = knots[fifth:] - knots[:-fifth]
+        evenly = len(self._knots) < 3 or spans[spans > 0].min(initial=np.inf) > _CROWDED * np.ptp(knots)
         self.is_linear = evenly and not labels
-        crowded_at = marks[np.argmin(np.where(spans > 0, spans, np.inf))]
-        self._is_log = marks[0] > 0 and marks[-1] > _DECADES * crowded_at
+        crowded_at = knots[np.argmin(np.where(spans > 0, spans, np.inf))]
+        self._is_log = knots[0] > 0 and knots[-1] > _DECADES * crowded_at
 
     @staticmethod
-    def of_study(study: CheckedStudy, k: int) -> "FactorAxis":
-        positions = np.outer(np.linspace(0, 1, _MARKS), np.ones(len(study.space.factors)))
-        return FactorAxis(ruler_of(study).points(positions)[:, k], study.space.factors[k].labels)
+    def of_study(problem: Problem, k: int) -> "FactorAxis":
+        positions = np.outer(np.linspace(0, 1, _KNOTS), np.ones(len(problem.space.factors)))
+        return FactorAxis(warp_of(problem).points(positions)[:, k], problem.space.factors[k].labels)
 
     @staticmethod
     def of_history(history: History, best: Floats, k: int) -> "FactorAxis":
@@ -38,20 +38,20 @@ class FactorAxis:
         first = history.designs(slice(0, min(history.generations()[0].stop, _FIRST_DESIGNS)))[..., k].ravel()
         values = np.r_[first, best[:, k]]
         return FactorAxis(
-            np.quantile(values, np.linspace(0, 1, _MARKS)), history.columns.labels.get(history.factors[k], ())
+            np.quantile(values, np.linspace(0, 1, _KNOTS)), history.columns.labels.get(history.factors[k], ())
         )
 
     def spread(self, count: int) -> Floats:
         """Values that lie evenly along it."""
         if self.is_linear or self._labels:
-            return np.linspace(self._marks[0], self._marks[-1], count)
-        return self._back(np.linspace(0, len(self._marks) - 1, count))
+            return np.linspace(self._knots[0], self._knots[-1], count)
+        return self._back(np.linspace(0, len(self._knots) - 1, count))
 
     def _forth(self, values: Floats) -> Floats:
-        return _extended(values, self._marks, np.arange(float(len(self._marks))))
+        return _extended(values, self._knots, np.arange(float(len(self._knots))))
 
     def _back(self, positions: Floats) -> Floats:
-        return _extended(positions, np.arange(float(len(self._marks))), self._marks)
+        return _extended(positions, np.arange(float(len(self._knots))), self._knots)
 
     def apply(self, panel: Any, side: str = "x", ticks: int = 6) -> None:
         """Call it before drawing."""
@@ -59,7 +59,7 @@ class FactorAxis:
         if self._labels:
             getattr(panel, f"set_{side}ticks")(range(len(self._labels)), list(map(literal, self._labels)))
         elif self.is_linear:
-            far_from_zero = np.abs(self._marks).max() > 1e3 * np.ptp(self._marks)
+            far_from_zero = np.abs(self._knots).max() > 1e3 * np.ptp(self._knots)
             panel.ticklabel_format(axis=side, useOffset=bool(far_from_zero))
             if far_from_zero:  # its labels are long
                 panel.locator_params(axis=side, nbins=ticks)
@@ -75,6 +75,6 @@ class FactorAxis:
 
 def _extended(values: Floats, known: Floats, results: Floats) -> Floats:
     """Interpolated, and straight beyond the ends, where a figure has its margins."""
-    slopes = np.diff(results) / np.diff(known)
-    beyond = slopes[0] * np.minimum(values - known[0], 0) + slopes[-1] * np.maximum(values - known[-1], 0)
+    derivatives = np.diff(results) / np.diff(known)
+    beyond = derivatives[0] * np.minimum(values - known[0], 0) + derivatives[-1] * np.maximum(values - known[-1], 0)
     return np.interp(values, known, results) + beyond

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..assess.estimate import estimate
 from ..defaults import DEFAULT_SEED, REPEATS
 from ..errors import InputError
 from ..goals import GOALS
@@ -16,7 +17,6 @@ from ..history.result import Result
 from ..history.tables import text_table, with_error, with_unit
 from ..inputs.columns import csv_text
 from ..search.batch import drive
-from ..search.estimate import estimate
 from ..seeds import Purpose
 from .session import Session, StudyLike, open_session
 
@@ -86,8 +86,8 @@ def compare_designs(session: Session, others: Sequence[str | Path]) -> Compariso
     for (name, design), path in zip(
         session.named_designs(others).items(), [session.history.path, *others], strict=True
     ):
-        work = estimate(session.study, design, session.scoring_for(design), purpose=Purpose.ANALYSIS)
-        value, (utilities, common_error) = drive(work, session.workshop.score)
+        work = estimate(session.problem, design, session.scoring_for(design), purpose=Purpose.ANALYSIS)
+        value, (utilities, common_error) = drive(work, session.dispatcher.score)
         if value.utility == -np.inf and not entries:
             raise InputError(f"{path}: cannot be analysed, because {value.warnings[0]}")
         reference, first_error = (utilities, common_error) if reference is None else (reference, first_error)
@@ -103,4 +103,4 @@ def compare_designs(session: Session, others: Sequence[str | Path]) -> Compariso
             Entry(name, len(design), value.utility, value.standard_error, difference, *interval, share, *costs)
         )
         warnings += [f"{name}: {warning}" for warning in value.warnings]
-    return Comparison(tuple(entries), session.study.goal.name, tuple(warnings))
+    return Comparison(tuple(entries), session.problem.goal.name, tuple(warnings))

@@ -1,4 +1,4 @@
-"""Designs side by side, the finalists against their rivals, and utility against core-seconds."""
+"""Designs side by side, the finalists against the other designs, and utility against core-seconds."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..defaults import DEFAULT_SEED
+from ..estimators.pilots import Pilots
 from ..history.reader import History, is_history
 from ..history.tables import with_unit
 from ..inputs.table import match_name
@@ -15,7 +16,6 @@ from ..search.batch import Batch, repeated
 from ..search.methods import final_scoring
 from ..search.settings import read_settings
 from ..seeds import Purpose
-from ..utility.pilots import Pilots
 from .axes import FactorAxis
 from .session import Session, StudyLike, open_session, schedule_name, scoring_groups, utility_label
 from .style import GREY, Figures, boxes, canvas, colour, literal
@@ -41,7 +41,7 @@ def draw_comparison(session: Session, others: Sequence[str | Path]) -> Figures:
 
 
 def _schedules(session: Session, designs: dict[str, Floats]) -> Any:
-    space, rows = session.study.space, {}
+    space, rows = session.problem.space, {}
     for index, (name, design) in enumerate(designs.items()):
         for part in space.schedules_of(design):
             rows[", ".join(filter(None, [name, schedule_name(space, design[part.start])]))] = (
@@ -50,9 +50,9 @@ def _schedules(session: Session, designs: dict[str, Floats]) -> Any:
             )
     factors = space.one_arm.factors[:8]
     size = (10, 0.5 + len(factors) * (0.9 + min(0.4 * len(rows), 8)))
-    figure, panels = canvas(f"{session.study.name}: designs side by side", len(factors), 1, size)
+    figure, panels = canvas(f"{session.problem.name}: designs side by side", len(factors), 1, size)
     for k, (panel, factor) in enumerate(zip(panels, factors, strict=True), space.first):
-        axis = FactorAxis.of_study(session.study, k)
+        axis = FactorAxis.of_study(session.problem, k)
         axis.apply(panel)
         places = axis.spread(_PLACES)  # points closer than these are drawn as one
         for row, (shade, design) in enumerate(rows.values()):
@@ -71,24 +71,24 @@ def _schedules(session: Session, designs: dict[str, Floats]) -> Any:
 
 
 def _finalists(session: Session, designs: dict[str, Floats]) -> Any:
-    """The rivals meet the very draws on which the finalists were rescored."""
-    history, study = session.history, session.study
+    """The other designs meet the very draws on which the finalists were rescored."""
+    history, problem = session.history, session.problem
     utilities = history["finalist_utility"]
     kept = np.flatnonzero(~np.isnan(utilities[:, 0]))
     samples, names = [row[~np.isnan(row)] for row in utilities[kept]], [str(rank + 1) for rank in kept]
     winner = history["finalist_evaluation"][kept] == history["best_evaluation"]
     colours = [colour(0) if won else GREY for won in winner]
-    settings = read_settings(study.table.table("search", {}))[1]
+    settings = read_settings(problem.table.table("search", {}))[1]
     for index, (name, design) in enumerate(list(designs.items())[1:], 1):
         like = history.designs(history["finalist_evaluation"][:1])[0] if len(design) == len(session.design) else design
         batch = Batch(
-            design[None], final_scoring(settings, Pilots(study, like)), "finalists", purpose=Purpose.FINALISTS
+            design[None], final_scoring(settings, Pilots(problem, like)), "finalists", purpose=Purpose.FINALISTS
         )
-        samples.append(session.workshop.score(repeated(batch, utilities.shape[1]), seed=session.result.seed).utility)
+        samples.append(session.dispatcher.score(repeated(batch, utilities.shape[1]), seed=session.result.seed).utility)
         names.append(literal(name))
         colours.append(colour(index))
     title = (
-        f"{study.name}: finalists, scored up to {utilities.shape[1]} times ({history.summary['finalist_estimator']})"
+        f"{problem.name}: finalists, scored up to {utilities.shape[1]} times ({history.summary['finalist_estimator']})"
     )
     figure, (panel,) = canvas(title, size=(10, 4.6))
     boxes(panel, np.arange(len(samples), dtype=float), samples, colours, 0.6)
@@ -106,8 +106,8 @@ def leaders(history: History) -> tuple[Floats, Floats]:
     spent = np.cumsum(history.generation_seconds().sum(axis=1) * history["ranks"][[rows.start for rows in generations]])
     selected = np.flatnonzero(history["selected"])
     result, seconds, designs = history.result(), [], []
-    marks = np.geomspace(spent[0], spent[-1], _CHECKPOINTS)
-    for number in np.unique(np.searchsorted(spent, marks).clip(0, len(spent) - 1)):
+    times = np.geomspace(spent[0], spent[-1], _CHECKPOINTS)
+    for number in np.unique(np.searchsorted(spent, times).clip(0, len(spent) - 1)):
         so_far = selected[selected < generations[number].stop]
         if len(so_far):
             # ACE and MCMC move on from a lucky score; the other searches keep their best.
@@ -123,7 +123,7 @@ def _course_of(session: Session, path: Path) -> tuple[Floats, Floats] | None:
     if not is_history(path):
         return None
     with History(path) as history:
-        space, (seconds, offered) = session.study.space, leaders(history)
+        space, (seconds, offered) = session.problem.space, leaders(history)
         names = [match_name(name, history.factors) for name in space.names]
         if None in names or history.columns.labels != space.labels:
             return None
@@ -131,17 +131,17 @@ def _course_of(session: Session, path: Path) -> tuple[Floats, Floats] | None:
 
 
 def _cost(session: Session, designs: dict[str, Floats], paths: Sequence[str | Path]) -> Any:
-    title = f"{session.study.name}: utility against computing time, on the same fresh draws"
+    title = f"{session.problem.name}: utility against computing time, on the same fresh draws"
     figure, (panel,) = canvas(title, size=(10, 4.6))
     for index, ((name, design), path) in enumerate(zip(designs.items(), paths, strict=True)):
         scoring = session.scoring_for(design)
         style = {"color": colour(index), "label": literal(name)}
         if course := _course_of(session, Path(path)):
             seconds, offered = course
-            utilities = session.workshop.utilities(offered, scoring, 0, failures_allowed=True)
+            utilities = session.dispatcher.utilities(offered, scoring, 0, failures_allowed=True)
             panel.plot(seconds, utilities, marker="os^Dv"[index % 5], markersize=4, drawstyle="steps-post", **style)
         else:
-            panel.axhline(session.workshop.utilities(design[None], scoring, 0)[0], linestyle="--", **style)
+            panel.axhline(session.dispatcher.utilities(design[None], scoring, 0)[0], linestyle="--", **style)
     panel.set(xscale="log", xlabel="core-seconds", ylabel=utility_label(session.history))
     panel.xaxis.set_major_formatter("{x:g}")
     if np.ptp(np.log10(panel.get_xlim())) < 1:  # within one power of ten, the minor ticks carry the labels

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..defaults import DEFAULT_SEED
+from ..estimators.choose import plain_scoring
 from ..inputs.table import Table
 from ..search.ace import has_second_phase
 from ..search.batch import Batch, repeated
 from ..search.settings import AceSettings
-from ..utility.choose import plain_scoring
 from .session import Session, StudyLike, open_session
 
 _SIZES = np.array([50, 250, 1000, 5000, 20_000])
@@ -39,9 +39,9 @@ def equal_time_settings(run: str | Path, *, study: StudyLike = None) -> dict[str
 
 class _Costs:
     def __init__(self, session: Session) -> None:
-        self._space = session.study.space
-        batches = (Batch(session.design[None], plain_scoring(session.study, int(size)), "timing") for size in _SIZES)
-        self._seconds = [np.median(session.workshop.score(repeated(batch, 3)).seconds) for batch in batches]
+        self._space = session.problem.space
+        batches = (Batch(session.design[None], plain_scoring(session.problem, int(size)), "timing") for size in _SIZES)
+        self._seconds = [np.median(session.dispatcher.score(repeated(batch, 3)).seconds) for batch in batches]
 
     def _of_score(self, samples: int) -> float:
         return float(np.exp(np.interp(np.log(samples), np.log(_SIZES), np.log(self._seconds))))

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..posterior.draws import Datasets
 from ..posterior.fisher_scoring import with_unit_prior
 from ..posterior.linearise import Stencil
-from ..study.study import CheckedStudy
+from ..study.study import Problem
 from .session import Session, StudyLike, open_session
 from .style import GREY, Figures, boxes, canvas, colour, literal
 
@@ -32,24 +32,24 @@ def inference_figures(
     if experiments < 2 or samples < 10:
         raise InputError("inference needs at least 2 experiments and 10 samples.")
     with open_session(run, study, seed) as session:
-        if not session.study.model.has_likelihood:
+        if not session.problem.model.has_likelihood:
             raise InputError(f"{run}: its study has no likelihood for Metropolis–Hastings. Add model.log_likelihood.")
-        if session.study.population:
+        if session.problem.population:
             raise InputError(f"{run}: its study has [random], which these posterior samples do not cover.")
-        if session.study.prior.nominal:
+        if session.problem.prior.nominal:
             raise InputError(f"{run}: its study has nominal values, and a posterior needs a prior for every parameter.")
         return draw_inference(session, others, experiments, samples)
 
 
 def simulate_inference(
-    study: CheckedStudy, design: Floats, experiments: int, samples: int, rng: np.random.Generator
+    problem: Problem, design: Floats, experiments: int, samples: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Posterior sd, and MAP less truth, each (experiment, parameter). All experiments' chains step together.
 
     The chains run on the parameters' normal scores, so for a lognormal prior the MAP is that of the logarithm.
     """
-    model, prior = study.model, study.prior
-    datasets = Datasets(study, experiments, len(design), rng, quasi=False, smooth=True)
+    model, prior = problem.model, problem.prior
+    datasets = Datasets(problem, experiments, len(design), rng, quasi=False, smooth=True)
     data, _, draws = datasets.simulate(design)
     latent = draws.latent.copy()
     first, free = prior.discrete, prior.size - prior.discrete
@@ -60,7 +60,7 @@ def simulate_inference(
     def assess(points: Floats) -> tuple[Floats, Floats]:
         draws = prior.at(np.hstack([points[:, :first], np.clip(points[:, first:], -_REACH, _REACH)]))
         fit = model.log_likelihood(design, data, draws, model.state(design, draws))[:, 0]
-        return fit + row_sums(draws.log_chances) - 0.5 * row_sums(points[:, first:] ** 2), prior.matrix(draws)
+        return fit + row_sums(draws.log_probabilities) - 0.5 * row_sums(points[:, first:] ** 2), prior.matrix(draws)
 
     height, truth = assess(latent)
     errors, scales = np.zeros_like(truth), np.full(experiments, 2.38 / prior.size**0.5)
@@ -86,12 +86,14 @@ def simulate_inference(
 
 
 def draw_inference(session: Session, others: Sequence[str | Path], experiments: int, samples: int) -> Figures:
-    study, designs = session.study, session.named_designs(others)
-    outcomes = [simulate_inference(study, design, experiments, samples, session.rng(30)) for design in designs.values()]
-    names = study.prior.names[:_MOST_PARAMETERS]
-    title = f"{study.name}: {experiments} simulated experiments, {samples:,} posterior samples each"
+    problem, designs = session.problem, session.named_designs(others)
+    outcomes = [
+        simulate_inference(problem, design, experiments, samples, session.rng(30)) for design in designs.values()
+    ]
+    names = problem.prior.names[:_MOST_PARAMETERS]
+    title = f"{problem.name}: {experiments} simulated experiments, {samples:,} posterior samples each"
     figure, panels = canvas(title, 2, len(names), (10, 5.6), sharex=True)
-    prior_sds = study.prior.matrix(study.prior.sample(20_000, session.rng(31))).std(axis=0)
+    prior_sds = problem.prior.matrix(problem.prior.sample(20_000, session.rng(31))).std(axis=0)
     colours = [colour(index) for index in range(len(designs))]
     for row, label in enumerate(("posterior sd", "MAP estimate less the truth")):
         for column, name in enumerate(names):

@@ -6,14 +6,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from pathlib import Path
 
+from ..assess.explain import explain
 from ..defaults import DEFAULT_SEED
 from ..errors import InputError
 from ..folders import writing_into
+from ..history.assessment import Assessment, parameter_rows, shrinkage_line
 from ..history.result import ended_by_its_own_rule
 from ..history.tables import Rows, html_table, with_error
-from ..history.worth import Worth, parameter_rows, shrinkage_line
 from ..inputs.columns import csv_text
-from ..search.explain import explain
 from .comparison import Comparison, compare_designs
 from .comparison_figures import draw_comparison
 from .convergence import draw_convergence
@@ -116,8 +116,8 @@ class _Page:
         design = csv_text([result.factors, *result._values()])
         for name, text in {"design": design, "windows": found.csv(), "comparison": comparison.csv()}.items():
             (self._folder / f"{name}.csv").write_text(text, encoding="utf-8")
-        own, name = comparison.entries[0], escape(session.study.name)
-        gain, goal = result if result.finished else own, session.study.goal
+        own, name = comparison.entries[0], escape(session.problem.name)
+        gain, goal = result if result.finished else own, session.problem.goal
         headlines = [
             (
                 with_error(gain.utility, gain.standard_error, goal.unit),
@@ -127,7 +127,7 @@ class _Page:
             _convergence(session),
         ]
         cards = "".join(f"<div><b>{escape(big)}</b>{escape(small)}</div>" for big, small in headlines)
-        subject = session.study.description or session.study.space.size_of(session.design)
+        subject = session.problem.description or session.problem.space.size_of(session.design)
         cost = f"{result.evaluations:,} designs in {result.seconds:,.1f} s ({result.method}, seed {result.seed})"
         return (
             '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
@@ -139,29 +139,29 @@ class _Page:
         )
 
     def _sections(self, found: Windows, comparison: Comparison) -> Iterator[tuple[str, ...]]:
-        session, others, study = self._session, self._others, self._session.study
+        session, others, problem = self._session, self._others, self._session.problem
         title = f"{'Recommended design' if session.result.finished else 'Best design so far'} and its windows"
         yield title, _table(found._rows()), _paragraphs(found._remarks()), self._images(draw_windows(session, found))
-        worth: Worth = session.result
-        if not worth.sd_after or study.recipe.history != session.history.path:
-            worth = explain(
-                study, session.design, session.scoring, comparison.entries[0].utility, session.workshop.score
+        assessment: Assessment = session.result
+        if not assessment.sd_after or problem.recipe.history != session.history.path:
+            assessment = explain(
+                problem, session.design, session.scoring, comparison.entries[0].utility, session.dispatcher.score
             )
-        if rows := parameter_rows(worth):
+        if rows := parameter_rows(assessment):
             yield (
                 "What it will teach",
                 _paragraphs([_ERRORS]),
                 _table(rows),
-                _paragraphs([worth.even_comparison, shrinkage_line(worth)]),
+                _paragraphs([assessment.even_comparison, shrinkage_line(assessment)]),
             )
         warnings = _paragraphs(comparison.warnings, "note")
         yield "Comparison", _table(comparison._rows()), warnings, self._images(draw_comparison(session, others))
         yield "Convergence", self._images(draw_convergence(session.history))
-        if session.design.size <= 2 and not study.space.has_ties and not study.space.mixture:
+        if session.design.size <= 2 and not problem.space.has_ties and not problem.space.mixture:
             yield "Utility surface", self._images(draw_surface(session, _SURFACE_LEVELS, session.quick_scoring))
-        affordable = study.model.fresh_draws_are_cheap or not study.model.has_derivatives
-        if study.model.has_likelihood and affordable and not study.prior.nominal and study.population is None:
+        affordable = problem.model.fresh_draws_are_cheap or not problem.model.has_derivatives
+        if problem.model.has_likelihood and affordable and not problem.prior.nominal and problem.population is None:
             yield "Inference", self._images(draw_inference(session, others, 100, _INFERENCE_SAMPLES))
         kept = (session.history.attributes[key] for key in ("study_text", "model_source", "settings", "versions"))
-        texts = ["\n".join(study.describe() + study.describe_update()), *kept]
+        texts = ["\n".join(problem.describe() + problem.describe_update()), *kept]
         yield "Study", *(f"<pre>{escape(text)}</pre>" for text in texts if text)

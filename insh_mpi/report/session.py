@@ -1,4 +1,4 @@
-"""A run opened for analysis: its history, its study, and a workshop that scores on draws that the search never saw."""
+"""A run opened for analysis: its history, its study, and scores on draws that the search never saw."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,17 +11,17 @@ from threadpoolctl import threadpool_limits
 from ..arrays import Floats, Ints, blocks
 from ..design.layout import ARM, MEASURED, SUBJECTS, runs_of
 from ..design.space import Space
+from ..estimators.choose import trusted_scoring
+from ..estimators.estimator import Scoring
+from ..estimators.pilots import Pilots
 from ..goals import GOALS
 from ..history.reader import History
 from ..history.tables import with_unit
+from ..run.dispatcher import Dispatcher
 from ..run.evaluation import read_design
 from ..run.loading import Study, build_study, read_recipe
 from ..run.observer import Observer
-from ..run.workshop import Workshop
 from ..seeds import Purpose, checked_seed, stream
-from ..utility.choose import trusted_scoring
-from ..utility.estimator import Scoring
-from ..utility.pilots import Pilots
 
 StudyLike = Study | str | Path | None
 _DESIGNS_A_DRAW_SET = 20
@@ -30,20 +30,20 @@ _DESIGNS_A_DRAW_SET = 20
 class Session:
     def __init__(self, history: History, study: StudyLike, seed: int, observer: Observer) -> None:
         self.history, self.result, self.seed = history, history.result(), checked_seed(seed)
-        self.study = build_study(read_recipe(history.path if study is None else study))
-        self.design = read_design(self.study, history.path)
-        self.pilots = Pilots(self.study, self.design)
-        self.workshop = Workshop(self.study, seed, observer)
-        self.workshop.use_solves_of(history)
-        self.workshop.prepare()
+        self.problem = build_study(read_recipe(history.path if study is None else study))
+        self.design = read_design(self.problem, history.path)
+        self.pilots = Pilots(self.problem, self.design)
+        self.dispatcher = Dispatcher(self.problem, seed, observer)
+        self.dispatcher.use_solves_of(history)
+        self.dispatcher.prepare()
 
     @cached_property
     def scoring(self) -> Scoring:
         return trusted_scoring(self.pilots)
 
     def scoring_for(self, design: Floats) -> Scoring:
-        alike = self.study.space.size_of(design) == self.study.space.size_of(self.design)
-        return self.scoring if alike else trusted_scoring(Pilots(self.study, design))
+        alike = self.problem.space.size_of(design) == self.problem.space.size_of(self.design)
+        return self.scoring if alike else trusted_scoring(Pilots(self.problem, design))
 
     @property
     def quick_scoring(self) -> Scoring:
@@ -54,7 +54,7 @@ class Session:
         return stream(self.seed, Purpose.ANALYSIS, use, 0)
 
     def efficiency(self, utilities: Floats, reference: float) -> Floats:
-        return self.study.goal.efficiency(utilities, reference, self.study.parameter_count)
+        return self.problem.goal.efficiency(utilities, reference, self.problem.parameter_count)
 
     def efficiencies(self, designs: Floats, first_draws: int) -> Floats:
         """Relative to the recommended design. The draws change often, so that no one set's luck sways them all."""
@@ -62,7 +62,7 @@ class Session:
         designs, shares = designs[np.sort(firsts)], []
         for draws, part in enumerate(blocks(len(designs), _DESIGNS_A_DRAW_SET), first_draws):
             together = np.concatenate([self.design[None], designs[part]])
-            utilities = self.workshop.utilities(together, self.quick_scoring, draws, failures_allowed=True)
+            utilities = self.dispatcher.utilities(together, self.quick_scoring, draws, failures_allowed=True)
             shares.append(np.nan_to_num(self.efficiency(utilities[1:], utilities[0])))  # a failed design keeps nothing
         return np.concatenate(shares)[firsts.argsort().argsort()[inverse.ravel()]]
 
@@ -72,7 +72,7 @@ class Session:
         names = [path.name for path in paths]
         if len(set(names)) < len(names):
             names = [f"{number}: {path.parent.name}/{path.name}" for number, path in enumerate(paths, 1)]
-        return dict(zip(names, [self.design, *(read_design(self.study, other) for other in others)], strict=True))
+        return dict(zip(names, [self.design, *(read_design(self.problem, other) for other in others)], strict=True))
 
 
 @contextmanager

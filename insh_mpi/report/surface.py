@@ -7,8 +7,8 @@ import numpy as np
 from ..defaults import DEFAULT_SEED
 from ..design.space import in_order
 from ..errors import InputError
-from ..utility.choose import choose_scoring
-from ..utility.estimator import Scoring
+from ..estimators.choose import choose_scoring
+from ..estimators.estimator import Scoring
 from .axes import FactorAxis
 from .convergence import coordinate_label
 from .session import Session, StudyLike, aligned, open_session, utility_label
@@ -22,17 +22,17 @@ def surface_figures(run: str | Path, *, levels: int = 40, study: StudyLike = Non
     if not 3 <= levels <= 1000:
         raise InputError(f"levels is {levels}. Give 3 to 1,000.")
     with open_session(run, study, seed) as session:
-        own = session.study.utility.estimator != "auto"
+        own = session.problem.utility.estimator != "auto"
         return draw_surface(session, levels, choose_scoring(session.pilots) if own else session.quick_scoring)
 
 
 def draw_surface(session: Session, levels: int, scoring: Scoring) -> Figures:
-    history, best, space = session.history, session.design, session.study.space
+    history, best, space = session.history, session.design, session.problem.space
     if space.has_ties or space.mixture:
         raise InputError(f"{history.path}: has no utility surface, because its arms or shares tie its coordinates.")
     shown = min(2, best.size)
     factors = [space.factors[coordinate % len(space.factors)] for coordinate in range(shown)]
-    scales = [FactorAxis.of_study(session.study, coordinate % len(space.factors)) for coordinate in range(shown)]
+    scales = [FactorAxis.of_study(session.problem, coordinate % len(space.factors)) for coordinate in range(shown)]
     axes = [np.unique(factor.snap(scale.spread(levels))) for factor, scale in zip(factors, scales, strict=True)]
     grid = np.stack(np.meshgrid(*axes), axis=-1)
     designs = np.tile(best.ravel(), (grid[..., 0].size, 1))
@@ -42,10 +42,10 @@ def draw_surface(session: Session, levels: int, scoring: Scoring) -> Figures:
     feasible = ordered & np.array([space.allows(design) for design in designs])
     surface = np.full(len(designs), np.nan)
     if feasible.any():
-        surface[feasible] = session.workshop.utilities(designs[feasible], scoring, 0, failures_allowed=True)
+        surface[feasible] = session.dispatcher.utilities(designs[feasible], scoring, 0, failures_allowed=True)
     rows = slice(0, history.count, -(-history.count // _MOST_SAMPLES))
     samples, scores = aligned(history.designs(rows), best, 0).reshape(-1, best.size), history["utility"][rows]
-    figure, panels = canvas(f"{session.study.name}: utility surface", 1, 2, (10, 4.6), sharex=True, sharey=True)
+    figure, panels = canvas(f"{session.problem.name}: utility surface", 1, 2, (10, 4.6), sharex=True, sharey=True)
     for side, scale in zip("xy", scales, strict=False):
         scale.apply(panels[0], side, ticks=4)
     if shown == 1:

@@ -1,4 +1,4 @@
-"""Windows over the prior's response curves, their densities, and what schedules from them are worth."""
+"""Windows over the prior's response curves, their densities, and what schedules from them keep."""
 
 import itertools
 from pathlib import Path
@@ -26,12 +26,15 @@ def window_figures(run: str | Path, found: Windows, *, study: StudyLike = None, 
 
 
 def draw_windows(session: Session, found: Windows) -> Figures:
-    space, labels = session.study.space, [literal(with_unit(*x)) for x in zip(found.factors, found.units, strict=True)]
-    title, points = f"{session.study.name}: sampling windows", len(found.design)
+    space, labels = (
+        session.problem.space,
+        [literal(with_unit(*x)) for x in zip(found.factors, found.units, strict=True)],
+    )
+    title, points = f"{session.problem.name}: sampling windows", len(found.design)
     columns = list(range(space.first, len(labels)))
     varied = [k for k in columns if not space.per_arm[k]]
     height, figures = float(np.clip(0.16 * points, 2.2, 9)), {}
-    has_curves = len(varied) == 1 and session.study.model.has_derivatives and not space.factors[varied[0]].labels
+    has_curves = len(varied) == 1 and session.problem.model.has_derivatives and not space.factors[varied[0]].labels
     if has_curves and len(labels) == 1:
         figure, panels = canvas(title, 2, 1, (9, 3.6 + height), sharex=True, height_ratios=(3, height))
         _curves(panels[0], session, found, slice(0, points), 0)
@@ -41,7 +44,7 @@ def draw_windows(session: Session, found: Windows) -> Figures:
         if has_curves:
             figures["arms"] = _arms(session, found, varied[0], labels[varied[0]])
     for k, panel in zip(columns, panels, strict=False):
-        FactorAxis.of_study(session.study, k).apply(panel, ticks=max(3, 6 // len(panels)))
+        FactorAxis.of_study(session.problem, k).apply(panel, ticks=max(3, 6 // len(panels)))
         for index, rows in enumerate(space.schedules_of(found.design)):
             numbers, style = np.arange(rows.start, rows.stop) + 1, {"linewidth": min(5, 200 / points), "alpha": 0.6}
             name = literal(schedule_name(space, found.design[rows.start]))
@@ -57,14 +60,14 @@ def draw_windows(session: Session, found: Windows) -> Figures:
 
 
 def _arms(session: Session, found: Windows, k: int, label: str) -> Any:
-    space = session.study.space
-    responses = range(1 if space.responses else len(session.study.model.likelihood.families))
+    space = session.problem.space
+    responses = range(1 if space.responses else len(session.problem.model.likelihood.families))
     schedules = list(itertools.product(space.schedules_of(found.design), responses))[:_MOST_PANELS]
     kinds = len(space.responses) or len(responses)
     across = min(kinds if kinds > 1 else min(len(schedules), 2), 4)
     down = -(-len(schedules) // across)
     figure, panels = canvas(
-        f"{session.study.name}: each schedule over its curves",
+        f"{session.problem.name}: each schedule over its curves",
         down,
         across,
         (10, 0.8 + 2.6 * down),
@@ -86,20 +89,20 @@ def _arms(session: Session, found: Windows, k: int, label: str) -> Any:
 
 
 def _curves(panel: Any, session: Session, found: Windows, rows: slice, k: int, response: int = 0) -> None:
-    study, axis, aims = session.study, FactorAxis.of_study(session.study, k), found.design[rows, k]
+    problem, axis, aims = session.problem, FactorAxis.of_study(session.problem, k), found.design[rows, k]
     axis.apply(panel)
-    grid = np.unique(np.r_[study.space.factors[k].snap(axis.spread(200)), aims])
+    grid = np.unique(np.r_[problem.space.factors[k].snap(axis.spread(200)), aims])
     design = np.tile(found.design[rows.start], (len(grid), 1))
     design[:, k] = grid
-    response = int(design[0, study.space.first - 1]) if study.space.responses else response
-    model, label = study.model, "mean response" if study.prior.is_local else f"mean response, {_CURVES} prior draws"
-    draws = study.prior.sample(1 if study.prior.is_local else _CURVES, session.rng(20))
-    if study.population:
-        draws, label = study.population.subjects(_CURVES, session.rng(20)), f"mean response of {_CURVES} subjects"
-        model = (study.population.is_near and model.real()) or model
+    response = int(design[0, problem.space.first - 1]) if problem.space.responses else response
+    model, label = problem.model, "mean response" if problem.prior.is_local else f"mean response, {_CURVES} prior draws"
+    draws = problem.prior.sample(1 if problem.prior.is_local else _CURVES, session.rng(20))
+    if problem.population:
+        draws, label = problem.population.subjects(_CURVES, session.rng(20)), f"mean response of {_CURVES} subjects"
+        model = (problem.population.is_near and model.real()) or model
     try:
         curves = model.means(design, draws)[response]
-        study.model.survivors(has_nan(curves, 1))
+        problem.model.survivors(has_nan(curves, 1))
     except UnusableOutputError:
         panel.text(0.5, 0.5, "the model fails on part of this range", ha="center", transform=panel.transAxes)
         return
@@ -118,9 +121,9 @@ def _curves(panel: Any, session: Session, found: Windows, rows: slice, k: int, r
 
 
 def _densities(session: Session, found: Windows, k: int, label: str) -> Any:
-    title = f"{session.study.name}: schedules drawn from the windows"
+    title = f"{session.problem.name}: schedules drawn from the windows"
     figure, panels = canvas(title, 1, 2, (10, 4.2), width_ratios=(3, 2))
-    FactorAxis.of_study(session.study, k).apply(panels[0], ticks=5)
+    FactorAxis.of_study(session.problem, k).apply(panels[0], ticks=5)
     for point, values in enumerate(found.schedules[:, :, k].T):
         counts, edges = (
             np.histogram(values, np.linspace(values.min(), values.max(), 1 + min(12, len(np.unique(values)))))

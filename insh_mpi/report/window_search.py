@@ -9,10 +9,10 @@ from ..arrays import Floats
 from ..defaults import DEFAULT_SEED
 from ..design.space import in_order
 from ..errors import InputError
+from ..estimators.choose import cheap_scoring
 from ..inputs.columns import read_columns
 from ..inputs.text import read_text
-from ..posterior.detail import ruler_of
-from ..utility.choose import cheap_scoring
+from ..posterior.scan import warp_of
 from .schedules import bootstrap_schedules, feasible_anchor, is_exact, uniform_schedules
 from .session import Session, StudyLike, aligned, open_session, scoring_groups
 from .window_table import Windows
@@ -21,8 +21,8 @@ DEFAULT_EFFICIENCY = 0.99
 _TUNED_SHARE, _VERIFIED_SHARE = 0.975, 0.96  # both above the 95% we promise, to allow for their own noise
 _TUNING_SCHEDULES, _FINAL_SCHEDULES = 120, 300
 _TUNING_STEPS = 7
-_OFFSETS = np.geomspace(1e-4, 1, 13)  # steps on the ruler at which each coordinate's loss is measured
-_FINE_OFFSETS = np.geomspace(1e-12, 1, 25)  # where the ruler may be too coarse
+_OFFSETS = np.geomspace(1e-4, 1, 13)  # steps in warped units at which each coordinate's loss is measured
+_FINE_OFFSETS = np.geomspace(1e-12, 1, 25)  # where the warp may be too coarse
 _MOST_PROFILED = {True: 400, False: 40}  # coordinates, by whether there is a cheap score
 _RESCORED_A_GROUP = 100
 _MOST_DESIGNS = 2000
@@ -68,7 +68,7 @@ def _scored(
     target: float,
     draws: int,
 ) -> Windows:
-    space = session.study.space
+    space = session.problem.space
     names, units, gaps = zip(*((factor.name, factor.unit, factor.gap) for factor in space.factors), strict=True)
     efficiencies = session.efficiencies(in_order(schedules), draws)
     return Windows(aim, *bounds, names, units, gaps, method, target, schedules, efficiencies, space.labels, space.first)
@@ -85,12 +85,12 @@ def _of_best_designs(session: Session, top: int | None, within: float | None) ->
     distinct = np.sort(np.unique(designs, axis=0, return_index=True)[1])
     designs, utilities = designs[distinct], history["utility"][candidates[distinct]]
     if not single:  # scores from different estimators do not compare, so score the leaders of each alike
-        utilities = session.workshop.utilities(designs, session.quick_scoring, 900, failures_allowed=True)
+        utilities = session.dispatcher.utilities(designs, session.quick_scoring, 900, failures_allowed=True)
         designs, utilities = designs[~np.isnan(utilities)], utilities[~np.isnan(utilities)]
     ranking = np.argsort(-utilities, kind="stable")
     if within is not None:
         ranking = ranking[session.efficiency(utilities[ranking], utilities.max()) >= within]
-    space, best = session.study.space, designs[ranking[:top]]
+    space, best = session.problem.space, designs[ranking[:top]]
     recommended = session.design[space.free_mask(session.design)]
     designs = np.tile(session.design, (len(best), 1, 1))  # fixed points keep their rows
     designs[:, space.free_mask(session.design)] = aligned(space.free(best), recommended, space.first)
@@ -105,7 +105,7 @@ def _of_best_designs(session: Session, top: int | None, within: float | None) ->
 
 
 def _given(session: Session, path: Path) -> Windows:
-    space = session.study.space
+    space = session.problem.space
     prefixes = [f"{name}_" for name in space.names] if len(space.names) > 1 else [""]
     names = [
         space.names[k] if is_exact(space, k) else prefix + end
@@ -144,32 +144,32 @@ class _Family:
     """Windows in which every coordinate, moved alone to either end, loses the same share of the gain."""
 
     def __init__(self, session: Session) -> None:
-        self._space, self._design, self._ruler = session.study.space, session.design, ruler_of(session.study)
+        self._space, self._design, self._warp = session.problem.space, session.design, warp_of(session.problem)
         space = self._space
         ranged = (space.upper > space.lower) & [not is_exact(space, k) for k in range(len(space.factors))]
         self._movable = (space.free_mask(self._design)[:, None] | space.per_arm) & ranged
-        self._offsets = _OFFSETS if self._ruler.surveyed else _FINE_OFFSETS
+        self._offsets = _OFFSETS if self._warp.scanned else _FINE_OFFSETS
         self._losses = self._profile(session)
 
     def _profile(self, session: Session) -> Floats:
         """(direction, point, factor, offset), rising with the offset."""
-        study, design, offsets = session.study, self._design, self._offsets
-        cheap = cheap_scoring(study)
+        problem, design, offsets = session.problem, self._design, self._offsets
+        cheap = cheap_scoring(problem)
         losses = np.broadcast_to(offsets**2 / len(design), (2, *design.shape, len(offsets))).copy()
-        if design[:, study.space.first :].size > _MOST_PROFILED[cheap is not None]:
-            return losses  # the same step on the ruler
+        if design[:, problem.space.first :].size > _MOST_PROFILED[cheap is not None]:
+            return losses  # the same step in warped units
         scoring = cheap if cheap and not session.scoring.estimator.lists_outcomes else session.quick_scoring
-        reference = session.workshop.utilities(design[None], scoring, 100)[0]
+        reference = session.dispatcher.utilities(design[None], scoring, 100)[0]
         for side, (point, k) in ((side, place) for side in (0, 1) for place in np.argwhere(self._movable)):
             rows = self._moving_with(point, k)
             if point > rows.start:
                 losses[side, point, k] = losses[side, rows.start, k]
                 continue
             changes = np.outer((2 * side - 1) * offsets, np.ones(design.shape[1]))
-            values = self._space.factors[k].snap(self._ruler.shifted(design[point], changes)[:, k])
+            values = self._space.factors[k].snap(self._warp.shifted(design[point], changes)[:, k])
             distinct, inverse = np.unique(values, return_inverse=True)
             moved = np.array([self._moved(rows, k, value) for value in distinct])
-            utilities = session.workshop.utilities(in_order(moved), scoring, 100, failures_allowed=True)
+            utilities = session.dispatcher.utilities(in_order(moved), scoring, 100, failures_allowed=True)
             losses[side, point, k] = np.nan_to_num(1 - session.efficiency(utilities, reference), nan=1.0)[inverse]
         # The small rise keeps the profile invertible, and no window unlimited at a tiny loss.
         return np.maximum.accumulate(np.maximum(losses, 0), axis=-1) + 1e-3 * offsets**2 / design.size
@@ -190,7 +190,7 @@ class _Family:
         reach = np.apply_along_axis(
             lambda x: np.interp(loss**0.5, np.r_[0, x**0.5], np.r_[0, self._offsets]), -1, self._losses
         )
-        lower, upper = self._ruler.shifted(design, np.array([-1, 1])[:, None, None] * reach * self._movable)
+        lower, upper = self._warp.shifted(design, np.array([-1, 1])[:, None, None] * reach * self._movable)
         for k, factor in list(enumerate(space.factors))[space.first :]:
             aim = design[:, k]
             if not factor.discrete:  # tidy numbers
@@ -212,7 +212,7 @@ class _Family:
 
 
 def widest_windows(session: Session, target: float) -> Windows:
-    family, space, design = _Family(session), session.study.space, session.design
+    family, space, design = _Family(session), session.problem.space, session.design
     allowed, method = 1 - target, f"the widest that stay {100 * target:g}% efficient"
 
     def drawn(loss: float, count: int, use: int) -> Windows:

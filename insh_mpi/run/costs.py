@@ -47,5 +47,5 @@ class SolveCosts:
         terms = np.hstack([soft, soft**2, soft**3, np.tanh(4 * scores) / 2])
         terms -= terms[: len(known)].mean(axis=0)
         old, new = terms[: len(known)], terms[len(known) :]
-        slopes = np.linalg.solve(old.T @ old + 0.1 * np.eye(old.shape[1]), old.T @ (logs - logs.mean()))
-        return np.exp(np.clip(new @ slopes + logs.mean(), logs.min(), logs.max()))
+        coefficients = np.linalg.solve(old.T @ old + 0.1 * np.eye(old.shape[1]), old.T @ (logs - logs.mean()))
+        return np.exp(np.clip(new @ coefficients + logs.mean(), logs.min(), logs.max()))

@@ -8,55 +8,55 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ..arrays import Floats
+from ..assess.design_notes import design_notes
+from ..assess.estimate import Estimate, estimate
+from ..assess.explain import explain
+from ..assess.preflight import preflight
 from ..design.reading import design_from_csv, design_from_values, refuse_arms
 from ..errors import InputError
+from ..estimators.choose import choose_scoring, trusted_scoring
+from ..estimators.pilots import Pilots
+from ..history.assessment import fields_of
 from ..history.reader import History, is_history
 from ..history.result import Result
-from ..history.worth import fields_of
 from ..inputs.table import match_name
 from ..inputs.text import read_text
 from ..search.batch import drive
-from ..search.estimate import Estimate, estimate
-from ..search.explain import explain
 from ..search.planned import SAMPLES_KEY, Planned
 from ..seeds import checked_seed
-from ..study.study import CheckedStudy
-from ..utility.choose import choose_scoring, trusted_scoring
-from ..utility.design_notes import design_notes
-from ..utility.pilots import Pilots
-from ..utility.preflight import preflight
+from ..study.study import Problem
+from .dispatcher import Dispatcher
 from .forecast import is_large, tell_cost
 from .loading import Study, build_study, read_recipe
 from .memory import room_left
 from .observer import Observer
-from .workshop import Workshop
 
 _MAX_REPEATS, _MANY_REPEATS = 10_000, 100
 
 
-def read_design(study: CheckedStudy, design: Any) -> Floats:
+def read_design(problem: Problem, design: Any) -> Floats:
     """From a design CSV, a history, a Result or numbers. It must meet the study's constraints."""
     if isinstance(design, Result):
-        if not _has_the_factors(study, design):  # its columns are taken in their order
-            refuse_arms(study.space, list(design.factors), "the result")
-            return design_from_values(study.space, design.design, "the result")
-        return _design_of(study, design, "the result")
+        if not _has_the_factors(problem, design):  # its columns are taken in their order
+            refuse_arms(problem.space, list(design.factors), "the result")
+            return design_from_values(problem.space, design.design, "the result")
+        return _design_of(problem, design, "the result")
     if not isinstance(design, str | Path):
-        return design_from_values(study.space, getattr(design, "design", design), "the design")
+        return design_from_values(problem.space, getattr(design, "design", design), "the design")
     if not is_history(Path(design)):
-        return design_from_csv(study.space, read_text(Path(design)), str(design))
+        return design_from_csv(problem.space, read_text(Path(design)), str(design))
     with History(design) as history:
-        return _design_of(study, history.result(), str(design))
+        return _design_of(problem, history.result(), str(design))
 
 
-def _has_the_factors(study: CheckedStudy, result: Result) -> bool:
-    return all(match_name(name, result.factors) for name in study.space.one_arm.names)
+def _has_the_factors(problem: Problem, result: Result) -> bool:
+    return all(match_name(name, result.factors) for name in problem.space.one_arm.names)
 
 
-def _design_of(study: CheckedStudy, result: Result, origin: str) -> Floats:
-    space = study.space
+def _design_of(problem: Problem, result: Result, origin: str) -> Floats:
+    space = problem.space
     refuse_arms(space, list(result.factors), origin)
-    if not _has_the_factors(study, result):
+    if not _has_the_factors(problem, result):
         raise InputError(
             f"{origin}: has the factors {', '.join(result.factors)}. The study needs {', '.join(space.names)}."
         )
@@ -66,45 +66,45 @@ def _design_of(study: CheckedStudy, result: Result, origin: str) -> Floats:
 
 def study_to_evaluate(
     study: Study | str | Path, estimator: str | None, samples: int | None, settings: Mapping[str, Any]
-) -> CheckedStudy:
+) -> Problem:
     given = {"utility.estimator": estimator, "utility.samples": samples}
     changes = {**settings, **{key: value for key, value in given.items() if value is not None}}
     return build_study(read_recipe(study).without_method().changed(None, changes))
 
 
 def evaluate_designs(
-    study: CheckedStudy, designs: Sequence[Floats], repeats: int, seed: int, sources: Sequence[Any], observer: Observer
+    problem: Problem, designs: Sequence[Floats], repeats: int, seed: int, sources: Sequence[Any], observer: Observer
 ) -> list[Estimate]:
     """Any history among `sources`, from which the designs came, lends its solves."""
     if not 1 <= repeats <= _MAX_REPEATS:
         raise InputError(f"the number of repeats is {repeats}. Give 1 to {_MAX_REPEATS:,}.")
-    workshop, estimates = Workshop(study, checked_seed(seed), observer), []
+    dispatcher, estimates = Dispatcher(problem, checked_seed(seed), observer), []
     with threadpool_limits(1), observer.attending():
-        for source in (study.recipe.history, *(x.path if isinstance(x, Result) else x for x in sources)):
+        for source in (problem.recipe.history, *(x.path if isinstance(x, Result) else x for x in sources)):
             if (
-                study.model.is_costly
+                problem.model.is_costly
                 and isinstance(source, str | Path)
                 and Path(source).exists()
                 and is_history(Path(source))
             ):
                 with History(source) as history:
-                    workshop.use_solves_of(history)
-        workshop.prepare()
-        observer.updated(study.describe_random() + study.describe_update())
+                    dispatcher.use_solves_of(history)
+        dispatcher.prepare()
+        observer.updated(problem.describe_random() + problem.describe_update())
         room = room_left()
         for design in designs:
-            notes = preflight(study, design[None])
-            pilots = Pilots(study, design)
+            notes = preflight(problem, design[None])
+            pilots = Pilots(problem, design)
             scoring = choose_scoring(pilots)
-            room.check(study, scoring, len(design))
+            room.check(problem, scoring, len(design))
             work = [Planned.exactly(SAMPLES_KEY, scoring, repeats)]
-            if is_large(study, design, work) or repeats > _MANY_REPEATS:
-                tell_cost(study, design, work, 1, observer)
-            scoring.estimator.load_kernels(study, scoring)
-            value, _ = drive(estimate(study, design, scoring, repeats), workshop.score)
+            if is_large(problem, design, work) or repeats > _MANY_REPEATS:
+                tell_cost(problem, design, work, 1, observer)
+            scoring.estimator.load_kernels(problem, scoring)
+            value, _ = drive(estimate(problem, design, scoring, repeats), dispatcher.score)
             # Someone who asks for a cheap estimate of a costly model has not asked for thousands of solves more.
-            by = scoring if study.model.solves_in_scores else trusted_scoring(pilots)
-            worth = explain(study, design, by, value.utility, workshop.score)
-            warnings = (*value.warnings, *notes, *design_notes(study, design))
-            estimates.append(replace(value, warnings=warnings, **fields_of(worth)))
+            by = scoring if problem.model.solves_in_scores else trusted_scoring(pilots)
+            assessment = explain(problem, design, by, value.utility, dispatcher.score)
+            warnings = (*value.warnings, *notes, *design_notes(problem, design))
+            estimates.append(replace(value, warnings=warnings, **fields_of(assessment)))
     return estimates

@@ -13,13 +13,13 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, RunError, UnusableOutputError
+from ..estimators.estimator import Estimator, Scoring
+from ..estimators.pilots import DATASETS, Pilots
+from ..estimators.quasi import MAX_INNER, MAX_SAMPLES
 from ..search.batch import Batch
 from ..search.planned import Planned, planned_ending, planned_search
 from ..seeds import Purpose, stream
-from ..study.study import CheckedStudy
-from ..utility.estimator import Estimator, Scoring
-from ..utility.pilots import DATASETS, Pilots
-from ..utility.quasi import MAX_INNER, MAX_SAMPLES
+from ..study.study import Problem
 from .memory import Room
 from .observer import Observer
 from .plan import Plan
@@ -34,22 +34,22 @@ _FIRST_TRIAL, _GROWTH = (2, 4096), 4  # samples and inner draws
 _MARGIN = 2  # for timings so short, and for pilots on another design than the best
 _TRIAL_SECONDS = 0.4
 _FASTER_THAN_LINEAR = 1.3  # a power that noise in two timings would hardly give
-_WORTH_TELLING = 120.0  # seconds
+_LONG_WORK = 120.0  # seconds
 _UNITS = (("years", 365.25 * 86400), ("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
 
 
-def tell_if_slow_to_check(study: CheckedStudy, ranks: int, observer: Observer) -> None:
+def tell_if_slow_to_check(problem: Problem, ranks: int, observer: Observer) -> None:
     """A simulator is called for each subject. With many, even the checks before a proper forecast take long."""
-    design, model = study.probes[0], study.model
-    subjects = study.space.subjects_in(design)
-    if not study.has_model or model.is_costly or model.has_derivatives or subjects < _SOME_SUBJECTS:
+    design, model = problem.probes[0], problem.model
+    subjects = problem.space.subjects_in(design)
+    if not problem.has_model or model.is_costly or model.has_derivatives or subjects < _SOME_SUBJECTS:
         return
     with model.untallied(), suppress(InputError, RunError):  # the checks report a faulty model
-        draws, started = study.prior.sample(_TIMED_DRAWS, stream(0, Purpose.CHECK, 34)), time.perf_counter()
+        draws, started = problem.prior.sample(_TIMED_DRAWS, stream(0, Purpose.CHECK, 34)), time.perf_counter()
         model.output(design, draws)
         each = (time.perf_counter() - started) / _TIMED_DRAWS
         least, most = (each * calls for calls in model.planned_solves())
-        if most > _WORTH_TELLING * ranks:
+        if most > _LONG_WORK * ranks:
             observer.say(f"With {subjects:,} subjects to simulate, {_expect(least / ranks, most / ranks, ranks)}.")
 
 
@@ -58,56 +58,56 @@ def _expect(least: float, most: float, ranks: int) -> str:
 
 
 def look_ahead(plan: Plan, first: Batch, room: Room, ranks: int, observer: Observer) -> None:
-    study, points = plan.study, first.designs.shape[1]
-    parts = planned_search(study, plan.algorithm, plan.settings, first.scoring)
-    _check_memory(study, parts, points, room)
-    asked = max(study.utility.samples, study.utility.inner_samples, plan.settings.final_samples)
+    problem, points = plan.problem, first.designs.shape[1]
+    parts = planned_search(problem, plan.algorithm, plan.settings, first.scoring)
+    _check_memory(problem, parts, points, room)
+    asked = max(problem.utility.samples, problem.utility.inner_samples, plan.settings.final_samples)
     rescorings = plan.settings.finalists * plan.settings.final_repeats
-    large = is_large(study, first.designs[0], parts) or asked > _MANY_SAMPLES or rescorings > _MANY_RESCORINGS
-    if not large and _surely_fits(study, first.scoring, asked, points, room):
+    large = is_large(problem, first.designs[0], parts) or asked > _MANY_SAMPLES or rescorings > _MANY_RESCORINGS
+    if not large and _surely_fits(problem, first.scoring, asked, points, room):
         return
     observer.working("working out what this run will cost")
     # A costly model's own pilots are kept, and serve the search too.
-    datasets = DATASETS if study.model.solves_in_scores else _FEW_DATASETS
-    for design in study.probes:
+    datasets = DATASETS if problem.model.solves_in_scores else _FEW_DATASETS
+    for design in problem.probes:
         with suppress(UnusableOutputError):
-            ending = planned_ending(plan.settings, Pilots(study, design, datasets))
-            _check_memory(study, ending, points, room)
+            ending = planned_ending(plan.settings, Pilots(problem, design, datasets))
+            _check_memory(problem, ending, points, room)
             if large:
-                tell_cost(study, design, parts + ending, ranks, observer)
+                tell_cost(problem, design, parts + ending, ranks, observer)
             return
 
 
-def _check_memory(study: CheckedStudy, parts: Sequence[Planned], points: int, room: Room) -> None:
+def _check_memory(problem: Problem, parts: Sequence[Planned], points: int, room: Room) -> None:
     for part in parts:
-        room.check(study, part.scoring, points, part.key)
+        room.check(problem, part.scoring, points, part.key)
 
 
-def _surely_fits(study: CheckedStudy, first: Scoring, asked: int, points: int, room: Room) -> bool:
-    if not study.has_model:
+def _surely_fits(problem: Problem, first: Scoring, asked: int, points: int, room: Room) -> bool:
+    if not problem.has_model:
         return True
     samples, inner = (max(size, asked) for size in (MAX_SAMPLES, MAX_INNER))
     largest = Scoring(Estimator, samples, inner), first.with_samples(samples)
-    return all(room.holds(study, scoring, points) for scoring in largest)
+    return all(room.holds(problem, scoring, points) for scoring in largest)
 
 
-def is_large(study: CheckedStudy, design: Floats, parts: Sequence[Planned]) -> bool:
+def is_large(problem: Problem, design: Floats, parts: Sequence[Planned]) -> bool:
     return (
-        design.size * (study.individual.prior.size if study.has_model else 1) > _MANY_VALUES
-        or (study.population is not None and study.space.subjects_in(design) > _MANY_SUBJECTS)
+        design.size * (problem.individual.prior.size if problem.has_model else 1) > _MANY_VALUES
+        or (problem.population is not None and problem.space.subjects_in(design) > _MANY_SUBJECTS)
         or any(part.scoring.samples > _MANY_SAMPLES or part.scoring.inner > MAX_INNER for part in parts)
         or sum(part.least for part in parts) > _MANY_SCORES
     )
 
 
-def tell_cost(study: CheckedStudy, design: Floats, parts: Sequence[Planned], ranks: int, observer: Observer) -> None:
-    if study.model.solves_in_scores:  # the workshop tells its cost, in solves
+def tell_cost(problem: Problem, design: Floats, parts: Sequence[Planned], ranks: int, observer: Observer) -> None:
+    if problem.model.solves_in_scores:  # the dispatcher tells its cost, in solves
         return
-    with study.model.untallied(), np.errstate(all="ignore"), suppress(UnusableOutputError, np.linalg.LinAlgError):
-        each = {scoring: seconds_a_score(study, scoring, design) for scoring in {part.scoring for part in parts}}
+    with problem.model.untallied(), np.errstate(all="ignore"), suppress(UnusableOutputError, np.linalg.LinAlgError):
+        each = {scoring: seconds_a_score(problem, scoring, design) for scoring in {part.scoring for part in parts}}
         least = sum(each[part.scoring] * math.ceil(part.least / ranks) for part in parts) / _MARGIN
         most = sum(each[part.scoring] * math.ceil(part.most / ranks) for part in parts) * _MARGIN
-        if most > _WORTH_TELLING:
+        if most > _LONG_WORK:
             dearest = max(parts, key=lambda part: each[part.scoring] * part.most)
             observer.expect(least)
             observer.say(
@@ -116,13 +116,13 @@ def tell_cost(study: CheckedStudy, design: Floats, parts: Sequence[Planned], ran
             )
 
 
-def seconds_a_score(study: CheckedStudy, scoring: Scoring, design: Floats) -> float:
+def seconds_a_score(problem: Problem, scoring: Scoring, design: Floats) -> float:
     """Projected from smaller ones, which grow until one takes a noticeable time."""
     inner, samples = min(scoring.inner, _FIRST_TRIAL[1]), min(scoring.samples, _FIRST_TRIAL[0])
     trials: list[tuple[int, float]] = []
-    scoring.estimator.load_kernels(study, scoring)
+    scoring.estimator.load_kernels(problem, scoring)
     while True:
-        trial = replace(scoring, samples=samples, inner=inner).build(study, len(design), stream(0, Purpose.CHECK, 34))
+        trial = replace(scoring, samples=samples, inner=inner).build(problem, len(design), stream(0, Purpose.CHECK, 34))
         started = time.perf_counter()
         trial.score(design)
         trials.append((samples, seconds := time.perf_counter() - started))
@@ -131,8 +131,8 @@ def seconds_a_score(study: CheckedStudy, scoring: Scoring, design: Floats) -> fl
         samples = min(scoring.samples, samples * _GROWTH)
     if samples < scoring.samples:
         fewer, sooner = trials[-2]
-        slope, power = max(seconds - sooner, 0) / (samples - fewer), math.log(seconds / sooner, samples / fewer)
-        linear = seconds + slope * (scoring.samples - samples)
+        rate, power = max(seconds - sooner, 0) / (samples - fewer), math.log(seconds / sooner, samples / fewer)
+        linear = seconds + rate * (scoring.samples - samples)
         seconds = seconds * (scoring.samples / samples) ** min(power, 2) if power > _FASTER_THAN_LINEAR else linear
     return seconds * (scoring.inner / inner if inner else 1)
 

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any, Self
 
 from ..errors import InputError
+from ..estimators.choose import estimator_names
 from ..history.reader import History, is_history
 from ..inputs.sources import Sources
 from ..study.fingerprint import changed_functions
-from ..study.study import CheckedStudy, Recipe
-from ..utility.choose import estimator_names
+from ..study.study import Problem, Recipe
 
 Tables = Mapping[str, Any]
 
@@ -78,23 +78,23 @@ def _recipe_from_history(history: History) -> Recipe:
     )
 
 
-def build_study(recipe: Recipe) -> CheckedStudy:
+def build_study(recipe: Recipe) -> Problem:
     """This runs the study's Python, also where a history holds it."""
-    study = CheckedStudy(recipe)
-    study.table.table("utility", {}).choice(
+    problem = Problem(recipe)
+    problem.table.table("utility", {}).choice(
         "estimator", ["auto", *(x for x in estimator_names() if x != "custom")], "auto"
     )
-    if not study.model.is_costly:  # else it waits until the model has to be solved anyway
-        check_rebuilt(study)
-    return study
+    if not problem.model.is_costly:  # else it waits until the model has to be solved anyway
+        check_rebuilt(problem)
+    return problem
 
 
-def check_rebuilt(study: CheckedStudy) -> None:
+def check_rebuilt(problem: Problem) -> None:
     """A study from a history must give what it gave in the run."""
-    recipe = study.recipe
+    recipe = problem.recipe
     if recipe.original is not None:
-        check_rebuilt(CheckedStudy(recipe.original))
-    if recipe.fingerprint and (keys := changed_functions(study, recipe.fingerprint, random_too=False)):
+        check_rebuilt(Problem(recipe.original))
+    if recipe.fingerprint and (keys := changed_functions(problem, recipe.fingerprint, random_too=False)):
         raise InputError(
             f"{recipe.origin}: rebuilt from this file, {keys[0]} returns other values than in the run, because it uses "
             "something that the file does not hold. Pass the study itself (--study)."

@@ -11,32 +11,33 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..crew import Stopped, watched_by
+from ..assess.design_notes import design_notes
+from ..assess.explain import explain
+from ..assess.preflight import preflight
+from ..assess.verdict import judge
 from ..errors import InputError
+from ..estimators.estimability import require_enough_points
+from ..executor import Stopped, watched_by
+from ..history.assessment import as_json
 from ..history.reader import History
 from ..history.result import Result
 from ..history.solves import SolveFile, solves_path
-from ..history.worth import as_json
 from ..inputs.capture import NOT_KEPT
-from ..posterior.detail import ruler_of
+from ..posterior.scan import warp_of
 from ..search.batch import Batch, Scored, drive
-from ..search.explain import explain
-from ..search.methods import judge, start_search
+from ..search.methods import start_search
 from ..search.pool import Outcome
 from ..study.fingerprint import main_function, unrepeatable
-from ..study.study import CheckedStudy
-from ..utility.design_notes import design_notes
-from ..utility.estimability import require_enough_points
-from ..utility.preflight import preflight
+from ..study.study import Problem
+from .consistency import Held, OutputsAt, check_same_on_all_ranks, check_same_run
+from .dispatcher import Dispatcher
 from .forecast import look_ahead, tell_if_slow_to_check
 from .memory import Room, room_left
 from .observer import Observer
 from .parallel import Team
 from .plan import Plan
 from .recorder import Recorder
-from .sameness import Held, OutputsAt, check_same_on_all_ranks, check_same_run
 from .stopping import Stop, slurm_seconds_left
-from .workshop import Workshop
 from .world import World
 
 _RANKS_AN_EFFORT = 4  # at effort 1, a generation has 2 to 8 designs that take long
@@ -76,9 +77,9 @@ def run(make_plan: Callable[[], Plan], launch: Launch, world: World, observer: O
     return outcome
 
 
-def _prepare_worker(make_plan: Callable[[], Plan], team: Team) -> tuple[CheckedStudy, tuple[Held, Room]]:
+def _prepare_worker(make_plan: Callable[[], Plan], team: Team) -> tuple[Problem, tuple[Held, Room]]:
     plan = make_plan()
-    return plan.study, (Held.of(plan), room_left(team.ranks_here))
+    return plan.problem, (Held.of(plan), room_left(team.ranks_here))
 
 
 class _Leader:
@@ -91,7 +92,7 @@ class _Leader:
         self._cleanup, self._kept = cleanup, launch.out(plan)
         self._path = self._kept or Path(cleanup.enter_context(tempfile.TemporaryDirectory()), "run.nc")
         self._resuming = self._path.exists() and not launch.overwrite
-        self._workshop = Workshop(plan.study, plan.seed, observer, team)
+        self._dispatcher = Dispatcher(plan.problem, plan.seed, observer, team)
         self._recorder: Recorder | None = None
         self._rank_notes: list[str] = []
         self._since, self._earlier = stop.started, 0.0  # of the time that no generation has taken on yet
@@ -117,8 +118,8 @@ class _Leader:
             observer.note(self._team.why_alone)
         if self._kept and any(NOT_KEPT in text for text in plan.files.values()):
             observer.note(f"{self._path} cannot hold all of this model's source. To analyse it, pass study= as well.")
-        self._workshop.announce(resuming=self._resuming)
-        unrepeated = unrepeatable(plan.study, plan.fingerprint)
+        self._dispatcher.announce(resuming=self._resuming)
+        unrepeated = unrepeatable(plan.problem, plan.fingerprint)
         try:
             with watched_by(self._team.check):
                 self._work(unrepeated)
@@ -142,7 +143,7 @@ class _Leader:
         if self._team.size == 1:
             return
         if not self._resuming:  # a costly model's cost is told before it is solved again
-            self._workshop.announce()
+            self._dispatcher.announce()
         own = Held.of(self._plan)
         self._observer.working("waiting for the other ranks")
         others, rooms = zip(*self._team.roll_call(), strict=True)
@@ -159,15 +160,15 @@ class _Leader:
             self._recorder, self._earlier = self._cleanup.enter_context(closing(recorder)), recorder.spent
             if not self._resuming:
                 self._start_solves()
-            if plan.study.model.is_costly and self._kept:
-                self._workshop.keep_in(SolveFile(solves_path(path)))
-                self._workshop.on_solved = self._on_solved
+            if plan.problem.model.is_costly and self._kept:
+                self._dispatcher.keep_in(SolveFile(solves_path(path)))
+                self._dispatcher.on_solved = self._on_solved
             self._observer.began(plan, path, self._team.size, recorder.count)
         return self._recorder
 
     def _start_solves(self) -> None:
         """A new run has none, unless it takes its study from an earlier one."""
-        recipe, own = self._plan.study.recipe, solves_path(self._path)
+        recipe, own = self._plan.problem.recipe, solves_path(self._path)
         lender = self._launch.lender or (recipe.history if recipe.fingerprint else None)
         source = solves_path(lender) if lender else None
         with suppress(OSError):
@@ -187,23 +188,23 @@ class _Leader:
         self._open().spend(self._unrecorded_seconds(), self._team.size)
 
     def _work(self, unrepeated: list[str]) -> None:
-        plan, study, observer = self._plan, self._plan.study, self._observer
-        if study.model.is_costly:
+        plan, problem, observer = self._plan, self._plan.problem, self._observer
+        if problem.model.is_costly:
             self._open()
-        self._workshop.prepare()
-        tell_if_slow_to_check(study, self._team.size, observer)
+        self._dispatcher.prepare()
+        tell_if_slow_to_check(problem, self._team.size, observer)
         observer.working("checking the model")
-        notes = preflight(study, study.probes)
-        require_enough_points(study)
+        notes = preflight(problem, problem.probes)
+        require_enough_points(problem)
         for key in unrepeated:
             notes.append(f"{key} is random apart from rng, so the seed does not fix this result. Draw from rng.")
         for key in plan.unused_keys:
             observer.note(f"search.{key} has no effect on this search ({plan.label}).")
-        self._search = start_search(study, plan.algorithm, plan.settings, plan.seed)
+        self._search = start_search(problem, plan.algorithm, plan.settings, plan.seed)
         first = next(self._search)
         look_ahead(plan, first, self._room, self._team.size, observer)
         recorder = self._open()
-        observer.updated(study.describe_update())
+        observer.updated(problem.describe_update())
         observer.checked(notes)
         self._costs: dict[int, float] = {}
         self._failed = 0
@@ -212,11 +213,11 @@ class _Leader:
     def _score(self, batch: Batch, first: int = 0) -> Scored:
         if self._stop.due():
             raise Stopped
-        self._room.check(self._plan.study, batch.scoring, batch.designs.shape[1])
+        self._room.check(self._plan.problem, batch.scoring, batch.designs.shape[1])
         parents = np.broadcast_to(batch.parents, len(batch.designs))
         usual = sum(self._costs.values()) / max(len(self._costs), 1)
         costs = np.array([self._costs.get(parent, usual) for parent in parents.tolist()])
-        return self._workshop.score(batch, first, costs + _SECONDS_A_STEP * np.asarray(batch.steps))
+        return self._dispatcher.score(batch, first, costs + _SECONDS_A_STEP * np.asarray(batch.steps))
 
     def _generations(self, recorder: Recorder, step: Batch | Outcome) -> Outcome:
         """A resumed run replays the stored scores through the search, which brings it back to the same state."""
@@ -252,21 +253,21 @@ class _Leader:
 
     def _finish(self, recorder: Recorder, outcome: Outcome, early_notes: list[str]) -> None:
         self._observer.rescoring(len(outcome.finalists))
-        verdict = drive(judge(self._plan.study, self._plan.settings, outcome), self._score)
-        study, design = self._plan.study, verdict.finalists.designs[verdict.winner]
-        if self._team.size > 1 and (key := main_function(study)) in self._plan.fingerprint["outputs"]:
+        verdict = drive(judge(self._plan.problem, self._plan.settings, outcome), self._score)
+        problem, design = self._plan.problem, verdict.finalists.designs[verdict.winner]
+        if self._team.size > 1 and (key := main_function(problem)) in self._plan.fingerprint["outputs"]:
             job = OutputsAt(design, key)
-            job.check(study.recipe.origin, self._workshop.on_every_rank(job))
-        notes = [*verdict.estimate.warnings, *design_notes(study, design), *outcome.notes, *early_notes]
+            job.check(problem.recipe.origin, self._dispatcher.on_every_rank(job))
+        notes = [*verdict.estimate.warnings, *design_notes(problem, design), *outcome.notes, *early_notes]
         if self._failed:
             notes.append(f"{self._failed:,} designs failed (NaN or an impossible value) and were never selected.")
         summary = {
             "estimator": verdict.estimate.estimator,
             "finalist_estimator": str(verdict.scoring),
-            "worth": as_json(explain(study, design, verdict.trusted, verdict.estimate.utility, self._score)),
+            "worth": as_json(explain(problem, design, verdict.trusted, verdict.estimate.utility, self._score)),
             "converged": outcome.converged,
             "notes": notes,
-            "digits": ruler_of(study).digits(design),
+            "digits": warp_of(problem).digits(design),
         }
         recorder.finish(verdict, summary, self._unrecorded_seconds(), self._team.size)
 

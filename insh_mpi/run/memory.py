@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import InputError
-from ..study.study import CheckedStudy
-from ..utility.estimator import Scoring
+from ..estimators.estimator import Scoring
+from ..study.study import Problem
 from .launcher import number_in
 
 _OWN, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
@@ -26,15 +26,15 @@ class Room(NamedTuple):
     free: float
     limit: str
 
-    def holds(self, study: CheckedStudy, scoring: Scoring, points: int) -> bool:
-        return scoring.estimator.memory(study, scoring, points) <= self.free
+    def holds(self, problem: Problem, scoring: Scoring, points: int) -> bool:
+        return scoring.estimator.memory(problem, scoring, points) <= self.free
 
-    def check(self, study: CheckedStudy, scoring: Scoring, points: int, key: str = "utility.samples") -> None:
+    def check(self, problem: Problem, scoring: Scoring, points: int, key: str = "utility.samples") -> None:
         """`key` is the setting most likely to have asked for that size."""
-        if not self.holds(study, scoring, points):
-            needed = scoring.estimator.memory(study, scoring, points)
+        if not self.holds(problem, scoring, points):
+            needed = scoring.estimator.memory(problem, scoring, points)
             raise InputError(
-                f"{study.table.where(key)}: scoring {points} points with {scoring} needs about {_shown(needed)} a "
+                f"{problem.table.where(key)}: scoring {points} points with {scoring} needs about {_shown(needed)} a "
                 f"rank, and {_shown(max(self.free, 0))} are available under {self.limit}. "
                 f"Lower {key} or utility.inner_samples, or give each rank more memory."
             )

@@ -16,9 +16,9 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..crew import Done, Job, Stopped, do
 from ..errors import InputError, RunError
-from ..study.study import CheckedStudy
+from ..executor import Done, Job, Stopped, do
+from ..study.study import Problem
 from .costs import deal
 from .stopping import Stop
 from .world import World
@@ -27,7 +27,7 @@ _ALARM, _HALT = 1, 2  # message tags: a worker's error or signal to rank 0, and 
 _WATCH_INTERVAL = 0.02
 _ERROR_PATIENCE = 4.0  # seconds to wait for the other ranks after an error, before aborting them
 
-_Change = Callable[[CheckedStudy], None]  # it is sent to the ranks, so it must pickle
+_Change = Callable[[Problem], None]  # it is sent to the ranks, so it must pickle
 
 
 @dataclass(frozen=True)
@@ -124,26 +124,26 @@ class Team:
         self._comm.Abort(1)
         raise SystemExit(1)
 
-    def _work(self, study: CheckedStudy | None, order: _Order, tasks: Floats) -> list[Done]:
+    def _work(self, problem: Problem | None, order: _Order, tasks: Floats) -> list[Done]:
         """The results of the tasks that were done before any error or order to stop."""
         done: list[Done] = []
         self._order, self._ends_at = order, time.monotonic() + order.seconds_left
         try:
             for task in tasks:
-                if self._watch() or study is None:
+                if self._watch() or problem is None:
                     break
-                done.append(do(order.job, study, task))
+                done.append(do(order.job, problem, task))
         except Stopped:
             pass
         except (Exception, SystemExit) as error:
             self._fail(error)
         return done
 
-    def _exchange(self, study: CheckedStudy | None, order: _Order, tasks: Floats | None) -> list[list[Done]]:
+    def _exchange(self, problem: Problem | None, order: _Order, tasks: Floats | None) -> list[list[Done]]:
         """Collective: scatter, work and gather. Only rank 0 passes tasks in and gets each rank's results out."""
         mine = np.empty((order.counts[self.rank], order.width))
         self._comm.Scatterv(None if tasks is None else (tasks, order.counts * order.width), mine)
-        done = self._work(study, order, mine)
+        done = self._work(problem, order, mine)
         self._meet()
         facts = [(len(result.values), result.failure, result.seconds) for result in done]
         reports = self._comm.gather((facts, self._error if self.rank else None)) or []
@@ -157,16 +157,16 @@ class Team:
         values = iter(np.split(gathered, np.cumsum([fact[0] for facts, _ in reports for fact in facts], dtype=int)))
         return [[Done(next(values), *fact[1:]) for fact in facts] for facts, _ in reports]
 
-    def run(self, study: CheckedStudy, job: Job, tasks: Floats, costs: Floats, patient: bool) -> list[Done | None]:
+    def run(self, problem: Problem, job: Job, tasks: Floats, costs: Floats, patient: bool) -> list[Done | None]:
         """On rank 0. A task left undone has None. A `patient` job gets a moment to finish when the run is to stop."""
         shares, grace = deal(costs, self.size), self._stop.grace * patient
         counts, tasks = np.array([len(share) for share in shares]), tasks[np.concatenate(shares)].astype(float)
         order = _Order(job, counts, tasks.shape[1], grace, self._stop.seconds_left() + grace)
         if self._comm is None:
-            by_rank = [self._work(study, order, tasks)]
+            by_rank = [self._work(problem, order, tasks)]
         else:
             self._announce(order)
-            by_rank = self._exchange(study, order, tasks)
+            by_rank = self._exchange(problem, order, tasks)
         self._order = None
         results: dict[int, Done] = {}
         for share, done in zip(shares, by_rank, strict=True):
@@ -205,11 +205,11 @@ class Team:
             self._comm.bcast(_Dismissal(_portable(outcome, 0) if isinstance(outcome, BaseException) else outcome))
             self._disband()
 
-    def serve(self, prepare: Callable[[], tuple[CheckedStudy, object]]) -> object:
+    def serve(self, prepare: Callable[[], tuple[Problem, object]]) -> object:
         """On a worker: work until dismissed, and return what rank 0 handed over. `prepare` answers the roll call."""
-        study = None
+        problem = None
         try:
-            study, answer = prepare()
+            problem, answer = prepare()
         except Stopped as stopped:
             answer = stopped
         except (Exception, SystemExit) as error:
@@ -224,9 +224,9 @@ class Team:
             if isinstance(message, _RollCall):
                 self._comm.gather(answer)
             elif isinstance(message, _Order):
-                self._exchange(study, message, None)
-            elif study is not None:
-                message(study)
+                self._exchange(problem, message, None)
+            elif problem is not None:
+                message(problem)
 
     def _disband(self) -> None:
         """Receive what is still in the post: MPI libraries complain of it at exit."""

@@ -22,9 +22,9 @@ class Plan:
         if preset or (method and recipe.seed is not None and method != recipe.tables["search"]["method"]):
             recipe = recipe.without_method()
         changed = recipe.changed(preset, {**settings, **({"search.method": method} if method else {})})
-        self.study = build_study(changed)
-        self._search = self.study.table.table("search", {})
-        self._tables, self.files = self.study.portable()
+        self.problem = build_study(changed)
+        self._search = self.problem.table.table("search", {})
+        self._tables, self.files = self.problem.portable()
         unused = self._read_search(self._search)
         # A preset's keys were not the user's choice, so there is no need to mention them.
         self.unused_keys = [key for key in unused if preset is None or f"search.{key}" in settings]
@@ -41,11 +41,11 @@ class Plan:
 
     def take_effort(self, effort: float) -> None:
         """One that suits some number of ranks. It yields to the user's own, and a costly model keeps its ranks busy."""
-        if self.algorithm == "adaptive" and "effort" not in self._search and not self.study.model.is_costly:
+        if self.algorithm == "adaptive" and "effort" not in self._search and not self.problem.model.is_costly:
             self._read_search(Table(self._search.values | {"effort": effort}, self._search.origin, "search"))
             self.effort_from_ranks = True
 
     @cached_property
     def fingerprint(self) -> dict[str, Any]:
         """On demand, because it calls the user's functions and only rank 0 needs it."""
-        return fingerprint(self.study)
+        return fingerprint(self.problem)

@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Ints
+from ..assess.verdict import Verdict
 from ..design.layout import ARM
 from ..errors import InputError
+from ..estimators.choose import estimator_names
 from ..history.columns import Columns
 from ..history.reader import History, empty_history
 from ..history.records import RecordFile
@@ -29,11 +31,9 @@ from ..history.schema import (
     packed,
 )
 from ..search.batch import Batch, Scored
-from ..search.methods import Verdict
-from ..utility.choose import estimator_names
 from ..version import __version__
+from .consistency import UNTOUCHED
 from .plan import Plan
-from .sameness import UNTOUCHED
 
 _PACKAGES = ("numpy", "scipy", "numba", "netCDF4", "mpi4py")
 
@@ -51,7 +51,7 @@ class Recorder:
 
     @staticmethod
     def create(path: Path, plan: Plan, overwrite: bool) -> "Recorder":
-        study, space = plan.study, plan.study.space
+        problem, space = plan.problem, plan.problem.space
         sizes = {
             "point": space.points,
             "factor": len(space.factors),
@@ -59,29 +59,29 @@ class Recorder:
             "repeat": plan.settings.final_repeats,
             "summary_byte": SUMMARY_BYTES
             + SUMMARY_BYTES_A_PARAMETER
-            * len({*study.prior.names, *study.individual.prior.names} if study.has_model else ()),
+            * len({*problem.prior.names, *problem.individual.prior.names} if problem.has_model else ()),
         }
         versions = {"insh-mpi": __version__, "python": platform.python_version()}
         attributes = {
-            "study": study.name,
-            "goal": study.goal.name,
+            "study": problem.name,
+            "goal": problem.goal.name,
             "method": plan.label,
             "seed": np.int32(plan.seed),
             "settings": json.dumps(plan.resolved),
-            "study_text": study.recipe.text,
+            "study_text": problem.recipe.text,
             "model_source": "\n".join(
                 f"# {name}\n{text}" for name, text in plan.files.items() if not name.lower().endswith((".csv", ".nc"))
             ),
             "study_files": json.dumps(plan.files),
             "fingerprint": json.dumps(plan.fingerprint),
-            "study_folder": os.path.relpath(study.recipe.sources.home.resolve(), path.resolve().parent),
-            "study_folder_absolute": str(study.recipe.sources.home.resolve()),
+            "study_folder": os.path.relpath(problem.recipe.sources.home.resolve(), path.resolve().parent),
+            "study_folder_absolute": str(problem.recipe.sources.home.resolve()),
             "effort_from_ranks": np.int32(plan.effort_from_ranks),
             "versions": json.dumps(versions | {name: metadata.version(name) for name in _PACKAGES}),
         }
-        arms = study.probes[0, :, 0].astype(int).tolist() if ARM in space.names[: space.first] else []
+        arms = problem.probes[0, :, 0].astype(int).tolist() if ARM in space.names[: space.first] else []
         columns = Columns(space.names, [factor.unit for factor in space.factors], space.labels, space.first, arms)
-        start = empty_history(sizes, columns, study.goal.unit, estimator_names(), attributes)
+        start = empty_history(sizes, columns, problem.goal.unit, estimator_names(), attributes)
         return Recorder(RecordFile.create(path, start, overwrite), sizes, len(start), estimator_names(), columns)
 
     @staticmethod

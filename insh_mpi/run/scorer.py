@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats
-from ..crew import Done
 from ..errors import UnusableOutputError
+from ..estimators.estimator import Estimator, Score, Scoring
+from ..executor import Done
 from ..model.failures import NATS_A_LOST_DRAW
-from ..search.batch import Boldness, Scored
+from ..search.batch import Reach, Scored
 from ..search.refine import refine
 from ..seeds import Purpose, stream
-from ..study.study import CheckedStudy
-from ..utility.estimator import Estimator, Score, Scoring
+from ..study.study import Problem
 
 
 @dataclass(frozen=True)
@@ -26,23 +26,23 @@ class Scores:
     def key(self) -> bytes:
         return repr(self).encode()
 
-    def _estimator(self, study: CheckedStudy, draws: int, points: int) -> Estimator:
+    def _estimator(self, problem: Problem, draws: int, points: int) -> Estimator:
         key = (self, draws, points)
-        if study.held_estimator is None or study.held_estimator[0] != key:
-            study.held_estimator = None  # free the old draws first
-            study.held_estimator = key, self.scoring.build(study, points, stream(self.seed, self.purpose, draws))
-        return study.held_estimator[1]
+        if problem.held_estimator is None or problem.held_estimator[0] != key:
+            problem.held_estimator = None  # free the old draws first
+            problem.held_estimator = key, self.scoring.build(problem, points, stream(self.seed, self.purpose, draws))
+        return problem.held_estimator[1]
 
-    def run(self, study: CheckedStudy, task: Floats) -> tuple[Floats, str]:
+    def run(self, problem: Problem, task: Floats) -> tuple[Floats, str]:
         """The score, the model's tally and the design as refined; and why the design failed, or some draw did."""
-        evaluation, draws, steps, replicated, boldness = map(int, task[:5])
-        design, model = task[5:].reshape(-1, len(study.space.factors)), study.model
-        estimator = self._estimator(study, draws, len(design) + (replicated >= 0))
+        evaluation, draws, steps, replicated, reach = map(int, task[:5])
+        design, model = task[5:].reshape(-1, len(problem.space.factors)), problem.model
+        estimator = self._estimator(problem, draws, len(design) + (replicated >= 0))
         try:
             with np.errstate(all="ignore"):
                 if steps:
                     rng = stream(self.seed, Purpose.REFINE, evaluation)
-                    design = refine(study, estimator, design, steps, Boldness(boldness), rng)
+                    design = refine(problem, estimator, design, steps, Reach(reach), rng)
                 model.tally[:] = 0
                 score = estimator.score(
                     design if replicated < 0 else np.insert(design, replicated, design[replicated], 0)
@@ -50,9 +50,9 @@ class Scores:
             if not np.isfinite(score.utility):
                 raise np.linalg.LinAlgError("the utility is not finite")
             if model.tally[0] and self.purpose in (Purpose.SEARCH, Purpose.FINALISTS):
-                # Counting the doubt against the design keeps a search from creeping to where the model fails.
-                doubt = NATS_A_LOST_DRAW * model.tally[0] / model.tally[1] * study.goal.scale(score.utility)
-                score = score._replace(utility=score.utility - doubt)
+                # Counting the uncertainty against the design keeps a search from creeping to where the model fails.
+                penalty = NATS_A_LOST_DRAW * model.tally[0] / model.tally[1] * problem.goal.scale(score.utility)
+                score = score._replace(utility=score.utility - penalty)
             failure = str(model.failure) if model.tally[2] else ""
         except UnusableOutputError as error:
             score, failure = Score(np.nan, np.nan), str(error)

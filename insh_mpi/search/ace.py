@@ -7,8 +7,8 @@ from scipy import special
 
 from ..arrays import Floats, Ints
 from ..design.space import Space
-from ..study.study import CheckedStudy
-from ..utility.choose import plain_scoring
+from ..estimators.choose import plain_scoring
+from ..study.study import Problem
 from .batch import Batch, Scored, Work
 from .gaussian_process import predicted_means
 from .pool import Outcome, Pool
@@ -17,8 +17,8 @@ from .settings import AceSettings
 _PROPOSAL_VALUES = 1000
 
 
-def ace_search(study: CheckedStudy, settings: AceSettings, rng: np.random.Generator) -> Work[Outcome]:
-    ace, space = _Ace(study, settings, rng), study.space
+def ace_search(problem: Problem, settings: AceSettings, rng: np.random.Generator) -> Work[Outcome]:
+    ace, space = _Ace(problem, settings, rng), problem.space
     yield from ace.begin()
     for _ in range(settings.sweeps):  # phase I
         for point, factor in space.coordinates:
@@ -41,18 +41,18 @@ def probability_better(new: Floats, old: Floats, errors: Floats, samples: int) -
 
 
 class _Ace:
-    def __init__(self, study: CheckedStudy, settings: AceSettings, rng: np.random.Generator) -> None:
-        self._space, self._settings, self._rng = study.space, settings, rng
-        self._rough = plain_scoring(study, settings.emulator_samples)
-        self._precise = plain_scoring(study, settings.test_samples)
-        starts = np.concatenate([study.starts, study.space.random(settings.restarts, rng, study.starts)])
-        self._free = study.space.free(starts[: settings.restarts])
+    def __init__(self, problem: Problem, settings: AceSettings, rng: np.random.Generator) -> None:
+        self._space, self._settings, self._rng = problem.space, settings, rng
+        self._rough = plain_scoring(problem, settings.emulator_samples)
+        self._precise = plain_scoring(problem, settings.test_samples)
+        starts = np.concatenate([problem.starts, problem.space.random(settings.restarts, rng, problem.starts)])
+        self._free = problem.space.free(starts[: settings.restarts])
         self._evaluations: Ints = np.full(len(self._free), -1)
         self._utility = np.full(len(self._free), np.nan)
         self._rows = np.arange(len(self._free))
-        self.rounds = settings.rounds if has_second_phase(study.space) else 0
+        self.rounds = settings.rounds if has_second_phase(problem.space) else 0
         self._draws = self._tests = 0
-        self._total_tests = 1 + settings.sweeps * len(study.space.coordinates) + self.rounds
+        self._total_tests = 1 + settings.sweeps * len(problem.space.coordinates) + self.rounds
 
     def current(self) -> Pool:
         pool = Pool(self._evaluations, self._space.complete(self._free), self._utility, np.zeros(len(self._free)))
@@ -81,8 +81,8 @@ class _Ace:
     def _test(self, proposals: Floats) -> Work[None]:
         scored = yield from self._score(np.concatenate([self._free, proposals]), np.tile(self._evaluations, 2), "test")
         utility, errors = scored.utility.reshape(2, -1), np.hypot(*scored.standard_error.reshape(2, -1))
-        chance = probability_better(utility[1], utility[0], errors, self._precise.samples)
-        accepted = (self._rng.random(len(chance)) < chance) | (np.isnan(utility[0]) & ~np.isnan(utility[1]))
+        probability = probability_better(utility[1], utility[0], errors, self._precise.samples)
+        accepted = (self._rng.random(len(probability)) < probability) | (np.isnan(utility[0]) & ~np.isnan(utility[1]))
         self._free[accepted] = proposals[accepted]
         self._evaluations = scored.evaluations.reshape(2, -1)[accepted.astype(int), self._rows]
         self._utility = utility[accepted.astype(int), self._rows]

@@ -11,16 +11,16 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Floats
-from ..posterior.detail import ruler_of
-from ..study.study import CheckedStudy
-from ..utility.binary_exchanges import is_binary
-from ..utility.choose import cheap_scoring, choose_scoring, opening_scoring
-from ..utility.estimator import Scoring
-from ..utility.pilots import Pilots
-from ..utility.quasi import Quasi
+from ..estimators.binary_exchanges import is_binary
+from ..estimators.choose import cheap_scoring, choose_scoring, opening_scoring
+from ..estimators.estimator import Scoring
+from ..estimators.pilots import Pilots
+from ..estimators.quasi import Quasi
+from ..posterior.scan import warp_of
+from ..study.study import Problem
 from . import sizes
-from .batch import Boldness, Work
-from .doubts import Evidence, doubts
+from .batch import Reach, Work
+from .convergence import Evidence, convergence_warnings
 from .evolution import Evolution, Stage
 from .pool import Outcome, Pool
 from .restarts import Begun, Restarts
@@ -30,24 +30,24 @@ from .stages import Stages
 _FIRST_RETEST = 100  # as a number of draws, past those of the stages
 
 
-def adaptive_search(study: CheckedStudy, settings: AdaptiveSettings, rng: np.random.Generator) -> Work[Outcome]:
-    ladder = _Ladder(study, settings, rng)
+def adaptive_search(problem: Problem, settings: AdaptiveSettings, rng: np.random.Generator) -> Work[Outcome]:
+    ladder = _Ladder(problem, settings, rng)
     first = yield from ladder.first_stage()
     pool = yield from ladder.later_stages(first)
     if better := (yield from ladder.put_off_searches(first)):
         pool = yield from ladder.later_stages(better)
     pool = yield from ladder.try_single_moves(pool)
-    reasons = ladder.doubts(pool)
+    reasons = ladder.convergence_warnings(pool)
     notes = (*ladder.notes, *reasons)
     return Outcome(ladder.finalists(pool), ladder.evolution.survivors, not reasons, notes, ladder.pilots_for(pool))
 
 
-def _rungs(study: CheckedStudy, scoring: Scoring) -> list[Scoring]:
+def _fidelities(problem: Problem, scoring: Scoring) -> list[Scoring]:
     """Sizes of the accurate estimator for the stages that use it, smallest first."""
-    if study.utility.estimator != "auto" and study.utility.samples:
+    if problem.utility.estimator != "auto" and problem.utility.samples:
         return [scoring]
     estimator = scoring.estimator
-    shares = estimator.rung_shares[-1:] if estimator.can_refine(study) else estimator.rung_shares
+    shares = estimator.fidelities[-1:] if estimator.can_refine(problem) else estimator.fidelities
     return [estimator.cheaper(scoring, share) for share in shares]
 
 
@@ -56,41 +56,41 @@ def _is_much_larger(scoring: Scoring, opening: Scoring) -> bool:
 
 
 class _Ladder:
-    def __init__(self, study: CheckedStudy, settings: AdaptiveSettings, rng: np.random.Generator) -> None:
-        self._study, self._settings, self._stages = study, settings, Stages(study, settings.effort)
-        self.evolution = Evolution(study.space, ruler_of(study), study.model.jumps, rng, settings.generations)
+    def __init__(self, problem: Problem, settings: AdaptiveSettings, rng: np.random.Generator) -> None:
+        self._problem, self._settings, self._stages = problem, settings, Stages(problem, settings.effort)
+        self.evolution = Evolution(problem.space, warp_of(problem), problem.model.jumps, rng, settings.generations)
         self.notes: list[str] = []
         self._evidence = Evidence()
-        self._restarts = Restarts(study, self._stages, self.evolution, self._evidence, rng)
+        self._restarts = Restarts(problem, self._stages, self.evolution, self._evidence, rng)
         self._choose_opening()
         self._trusts_screen = self._screen is not None
-        may_be_replaced = self._trusts_screen and Quasi.has_gradient(study) and study.population is None
+        may_be_replaced = self._trusts_screen and Quasi.has_gradient(problem) and problem.population is None
         self._checks_screen_first = may_be_replaced and self._stages.coordinates > sizes.DEAR_SCREEN
         self._earlier_best: Pool | None = None
         self._retests, self._discrepancy, self._noisy = 0, 0.0, True
 
     def _choose_opening(self) -> None:
-        study, asked = self._study, self._study.utility.estimator
+        problem, asked = self._problem, self._problem.utility.estimator
         self._screen: Scoring | None = None
         self._begin: Callable[[Stage, Floats], Work[Begun]] = self._restarts.from_the_best
         self._name, self._task = "screen", "explore"
-        if asked == "auto" and is_binary(study) and Quasi.can_refine(study):
+        if asked == "auto" and is_binary(problem) and Quasi.can_refine(problem):
             # Posteriors from a few yes-or-no answers are far from normal, and exact exchanges cost little more.
             self._name, self._task, self._begin = "search", "explore by exchanges", self._restarts.from_each
-        elif (cheap := cheap_scoring(study)) and (asked in ("auto", cheap.estimator.name) or study.population):
+        elif (cheap := cheap_scoring(problem)) and (asked in ("auto", cheap.estimator.name) or problem.population):
             self._screen, self._task = cheap, "explore cheaply"
 
     def first_stage(self) -> Work[Pool]:
-        study, stages = self._study, self._stages
-        trials = self._restarts.random(1) if ruler_of(study).bent else ()  # an even design would miss the detail
-        scoring = self._screen or _rungs(study, opening_scoring(study, trials))[0]
-        drawn, pool = yield from self._begin(stages.new(self._name, scoring, 0, self._task), study.starts)
+        problem, stages = self._problem, self._stages
+        trials = self._restarts.random(1) if warp_of(problem).bent else ()  # an even design would miss the detail
+        scoring = self._screen or _fidelities(problem, opening_scoring(problem, trials))[0]
+        drawn, pool = yield from self._begin(stages.new(self._name, scoring, 0, self._task), problem.starts)
         typical, self._noisy = float(np.median(drawn.utility)), bool(np.nanmax(drawn.standard_error) > 0)
         other_ends = []
         if self._begin == self._restarts.from_each:
             scoring, pool = yield from self._resized(scoring, pool, len(pool) - len(drawn))
             other_ends = pool.utility[1:2].tolist()  # each start was a search of its own
-        self._witnesses = drawn[np.linspace(0, len(drawn) - 1, sizes.WITNESSES).astype(int)]
+        self._references = drawn[np.linspace(0, len(drawn) - 1, sizes.REFERENCE_DESIGNS).astype(int)]
         while True:  # what matters may shrink as the best nears zero, and then the stage has more to do
             stages.calibrate(pool.utility[0], typical)
             stage = stages.new(self._name, scoring, 0, self._task)
@@ -106,7 +106,7 @@ class _Ladder:
 
     def _resized(self, opening: Scoring, pool: Pool, refined: int) -> Work[tuple[Scoring, Pool]]:
         """Refined starts teach far more than random ones. A score sized for those would rank them by luck."""
-        scoring = _rungs(self._study, choose_scoring(Pilots(self._study, pool.designs[0])))[0]
+        scoring = _fidelities(self._problem, choose_scoring(Pilots(self._problem, pool.designs[0])))[0]
         if scoring.estimator is not opening.estimator or not _is_much_larger(scoring, opening):
             return opening, pool
         if self.evolution.generations_left <= 0:
@@ -127,17 +127,17 @@ class _Ladder:
         return pool
 
     def _later_scorings(self, best: Floats) -> list[Scoring]:
-        self._pilots = Pilots(self._study, best)
-        rungs, opening = _rungs(self._study, choose_scoring(self._pilots)), self._first_stage.scoring
-        if self._screen or rungs[0].estimator is not opening.estimator or _is_much_larger(rungs[0], opening):
-            return rungs
-        return rungs[1:] if self._noisy else []
+        self._pilots = Pilots(self._problem, best)
+        fidelities, opening = _fidelities(self._problem, choose_scoring(self._pilots)), self._first_stage.scoring
+        if self._screen or fidelities[0].estimator is not opening.estimator or _is_much_larger(fidelities[0], opening):
+            return fidelities
+        return fidelities[1:] if self._noisy else []
 
     def _next_stage(self, scoring: Scoring, draws: int, earlier: Pool) -> Work[Pool]:
         evolution, stages = self.evolution, self._stages
         stage = self._last_stage = stages.new("refine", scoring, draws, "confirm" if self._trusts_screen else "settle")
         checks_screen = self._screen is not None and draws == 1 and not scoring.estimator.is_cheap
-        if checks_screen and scoring.rivals > sizes.FEW_RIVALS:
+        if checks_screen and scoring.mode_starts > sizes.FEW_MODE_STARTS:
             earlier = earlier[: stage.survivors // 2]
         scored = yield evolution.score(replace(stage, name="check"), earlier.designs, earlier.evaluations)
         pool = Pool.founded(scored)
@@ -157,7 +157,7 @@ class _Ladder:
         """Try to beat the cheap score's choice, which the two scores value as given."""
         evolution, stages = self.evolution, self._stages
         assert self._earlier_best is not None
-        if stage.refined and not stage.scoring.estimator.pace(self._study).can_confirm:
+        if stage.refined and not stage.scoring.estimator.pace(self._problem).can_confirm:
             return (yield from self._search_again(stage.scoring, stage.draws, pool))
         self._discrepancy = max(self._discrepancy, abs(by_screen - by_stage))
         if self._discrepancy <= sizes.NEAR_EXACT * stages.small:
@@ -205,10 +205,10 @@ class _Ladder:
         count = stages.for_score(sizes.refined_starts(stages.coordinates), stage.scoring)
         designs = np.concatenate([pool.designs[:1], restarts.random(max(1, count - 1)), *restarts.bests])
         parents = np.r_[pool.evaluations[0], np.full(len(designs) - 1, -1)]
-        is_dear = stage.scoring.rivals > sizes.FEW_RIVALS or stages.coordinates > sizes.HUGE
+        is_dear = stage.scoring.mode_starts > sizes.FEW_MODE_STARTS or stages.coordinates > sizes.HUGE
         if not is_dear or stages.effort > 1:
             return (yield from restarts.refined(stage, designs, parents))
-        refined = Pool.of((yield self.evolution.score(stage, designs[:2], parents[:2], stage.steps, Boldness.RESTART)))
+        refined = Pool.of((yield self.evolution.score(stage, designs[:2], parents[:2], stage.steps, Reach.RESTART)))
         loss = pool.utility[0] - refined.utility.max(initial=-np.inf)
         if len(refined) and loss > sizes.DISCREPANCY * stages.small:
             self._evidence.lost_by_steps = loss
@@ -222,7 +222,7 @@ class _Ladder:
         if evolution.generations_left < 2:
             return pool
         wider = replace(screen, scoring=screen.scoring.scaled(sizes.WIDER_SCREEN), draws=_FIRST_RETEST)
-        best = Pool.of((yield evolution.score(wider, pool.designs[:2], pool.evaluations[:2], 1, Boldness.RESTART)))
+        best = Pool.of((yield evolution.score(wider, pool.designs[:2], pool.evaluations[:2], 1, Reach.RESTART)))
         if not len(best):
             return pool
         best = Pool.of((yield evolution.score(replace(stage, name="check"), best.designs, best.evaluations)))
@@ -232,8 +232,10 @@ class _Ladder:
         """If moving one point gains what matters, the search goes on from there."""
         if self._evidence.lost_by_steps:
             return pool
-        evolution, stage, points = self.evolution, self._last_stage, self._study.space.free_points
-        exchanged = self._screen is not None and self._trusts_screen and self._screen.estimator.can_refine(self._study)
+        evolution, stage, points = self.evolution, self._last_stage, self._problem.space.free_points
+        exchanged = (
+            self._screen is not None and self._trusts_screen and self._screen.estimator.can_refine(self._problem)
+        )
         count = sizes.single_moves(points, exchanged, self._discrepancy <= sizes.EXACT * self._stages.small)
         count = self._stages.for_score(count, stage.scoring)
         for _ in range(sizes.SINGLE_MOVE_ROUNDS):
@@ -252,19 +254,19 @@ class _Ladder:
             pool = yield from evolution.run(stage, pool)
         return pool
 
-    def doubts(self, pool: Pool) -> list[str]:
+    def convergence_warnings(self, pool: Pool) -> list[str]:
         evidence, stage = self._evidence, self._last_stage
         evidence.out_of_generations, evidence.missed = self.evolution.generations_left <= 0, stage.scoring.missed
         evidence.best = float(pool.utility[0])
-        return doubts(self._study, evidence, self._settings.effort)
+        return convergence_warnings(self._problem, evidence, self._settings.effort)
 
     def _agree(self, stage: Stage, by_screen: float, by_stage: float) -> Work[bool]:
         """Whether the scores value the cheap one's choice alike, and rank it and a spread of designs alike."""
         if not abs(by_screen - by_stage) <= sizes.DISCREPANCY * self._stages.small:
             return False
-        witnesses = self._witnesses
-        scored = yield self.evolution.score(replace(stage, name="check"), witnesses.designs, witnesses.evaluations)
-        cheap, accurate = np.r_[by_screen, witnesses.utility], np.r_[by_stage, scored.utility]
+        references = self._references
+        scored = yield self.evolution.score(replace(stage, name="check"), references.designs, references.evaluations)
+        cheap, accurate = np.r_[by_screen, references.utility], np.r_[by_stage, scored.utility]
         cheap, accurate = cheap[~np.isnan(accurate)], accurate[~np.isnan(accurate)]
         if np.ptp(accurate) <= max(5 * self._stages.matters, self._stages.small / 400):
             return True  # there is nothing to rank
@@ -281,6 +283,6 @@ class _Ladder:
         count = self._settings.finalists
         if self._earlier_best is not None and count > 1:
             pool = pool.distinct(count - 1) | self._earlier_best
-        if self._study.goal.scale(pool.utility[0]) and not self._evidence.lost_by_steps:
+        if self._problem.goal.scale(pool.utility[0]) and not self._evidence.lost_by_steps:
             pool = pool[pool.utility >= pool.utility[0] - 5 * self._stages.matters]
         return pool.distinct(count)

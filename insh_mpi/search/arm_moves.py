@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Floats
-from ..crew import checkpoint
 from ..design.arms import SUBJECTS_COLUMN, Arms
-from ..design.ruler import Ruler
 from ..design.space import Space
+from ..design.warp import Warp
+from ..executor import checkpoint
 
 _TRANSFERS, _SWAPS = 0.25, 0.05  # shares of all moves
 _VALUES_TRIED = 6  # for one coordinate, beside its bounds
@@ -33,7 +33,7 @@ def move_between_arms(space: Space, free: Floats, step: float, rng: np.random.Ge
     return False
 
 
-def swept(space: Arms, ruler: Ruler, free: Floats, every: bool, score: Score, rng: np.random.Generator) -> Floats:
+def swept(space: Arms, warp: Warp, free: Floats, every: bool, score: Score, rng: np.random.Generator) -> Floats:
     """Each tied coordinate in turn, or `every` one, takes the best of a few values across its range."""
     tied = [
         (point, k)
@@ -43,7 +43,7 @@ def swept(space: Arms, ruler: Ruler, free: Floats, every: bool, score: Score, rn
     best = score(free)
     for point, k in rng.permutation(np.array(tied, int).reshape(-1, 2))[:_MOST_SWEPT].tolist():
         positions = np.r_[0, (np.arange(_VALUES_TRIED) + rng.random()) / _VALUES_TRIED, 1]
-        values = np.r_[ruler.points(np.outer(positions, np.ones(len(space.factors))))[:, k], rng.choice(free[:, k], 2)]
+        values = np.r_[warp.points(np.outer(positions, np.ones(len(space.factors))))[:, k], rng.choice(free[:, k], 2)]
         start = free
         for value in np.unique(space.values_for(free, point, k).snap(values)).tolist():
             checkpoint()

@@ -8,13 +8,13 @@ from typing import TypeVar
 import numpy as np
 
 from ..arrays import Floats, Ints
+from ..estimators.estimator import Scoring
 from ..seeds import Purpose
-from ..utility.estimator import Scoring
 
 T = TypeVar("T")
 
 
-class Boldness(IntEnum):
+class Reach(IntEnum):
     """How far a refinement may take a design."""
 
     POLISH = 0
@@ -31,7 +31,7 @@ class Batch:
     stage: str
     draws: Ints | int = 0  # designs with the same number meet the same random draws
     steps: Ints | int = 0  # of gradient refinement, before scoring
-    boldness: Ints | int = Boldness.POLISH
+    reach: Ints | int = Reach.POLISH
     replicated: Ints | int = -1  # a point to count twice, as ACE's second phase does
     parents: Ints | int = -1
     purpose: Purpose = Purpose.SEARCH
@@ -42,7 +42,7 @@ class Batch:
     def tasks(self, first: int) -> Floats:
         """One row a design: its evaluation number, draws, steps, replicated point and boldness, then the design."""
         count = len(self.designs)
-        columns = np.broadcast_arrays(first + np.arange(count), self.draws, self.steps, self.replicated, self.boldness)
+        columns = np.broadcast_arrays(first + np.arange(count), self.draws, self.steps, self.replicated, self.reach)
         return np.column_stack([*columns, self.designs.reshape(count, -1)])
 
 

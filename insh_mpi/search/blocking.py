@@ -3,16 +3,16 @@
 import numpy as np
 
 from ..arrays import Floats
-from ..design.ruler import Ruler
 from ..design.space import Space
+from ..design.warp import Warp
 from ..seeds import Purpose, stream
 
 _TRIES = 60
-_STEP = 0.03  # on the ruler
+_STEP = 0.03  # in warped units
 _NEARLY_NONE = 0.05
 
 
-def blocked_factors(space: Space, ruler: Ruler, designs: Floats) -> list[str]:
+def blocked_factors(space: Space, warp: Warp, designs: Floats) -> list[str]:
     """Those in which one point of these allowed designs can almost never take a small step."""
     rng, blocked = stream(0, Purpose.CHECK, 22), []
     for k, factor in list(enumerate(space.factors if space.rule else ()))[space.first :]:
@@ -21,7 +21,7 @@ def blocked_factors(space: Space, ruler: Ruler, designs: Floats) -> list[str]:
             change = np.zeros_like(free)
             point, level = rng.integers(len(free)), factor.level_gap / space.ranges[k]
             change[point, k] = _STEP * rng.standard_normal() + level * rng.choice([-1, 1])
-            moved = space.project(space.tied(ruler.shifted(free, change), free)[None])[0]
+            moved = space.project(space.tied(warp.shifted(free, change), free)[None])[0]
             if (moved != free).any():
                 permitted.append(space.permits(moved))
         if permitted and np.mean(permitted) < _NEARLY_NONE:

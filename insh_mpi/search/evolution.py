@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..design.ruler import Ruler
 from ..design.space import Space
-from ..utility.estimator import Scoring
+from ..design.warp import Warp
+from ..estimators.estimator import Scoring
 from . import moves
 from .arm_moves import move_between_arms
-from .batch import Batch, Boldness, Work
+from .batch import Batch, Reach, Work
 from .pool import Pool
 
-_STEP_RANGE = (np.log(1e-3), np.log(0.3))  # steps are log-uniform, on the ruler
-_NICHE = 0.04  # root mean square distance, on the ruler, within which two designs compete for one place
+_STEP_RANGE = (np.log(1e-3), np.log(0.3))  # steps are log-uniform, in warped units
+_NICHE = 0.04  # root mean square distance, in warped units, within which two designs compete for one place
 _AT_OWN_SCALE = 0.6  # share of steps that shrink with a design near the lower bounds, where detail may be hidden
 _DIRECTIONS = 8
-_WORTH_A_LOOK = 6
+_SHORTLIST = 6
 _REMEMBERED = 100_000
 
 
@@ -39,29 +39,29 @@ class Stage:
 
 
 class Evolution:
-    def __init__(self, space: Space, ruler: Ruler, jumps: Floats, rng: np.random.Generator, generations: int) -> None:
-        self._space, self._ruler, self._rng, self.generations_left = space, ruler, rng, generations
+    def __init__(self, space: Space, warp: Warp, jumps: Floats, rng: np.random.Generator, generations: int) -> None:
+        self._space, self._warp, self._rng, self.generations_left = space, warp, rng, generations
         self._jumps, size = jumps, len(space.factors)
         slanted = np.random.default_rng(0).standard_normal((size, _DIRECTIONS if size > 1 else 0))
         self._directions = np.hstack([np.eye(size), slanted / np.linalg.norm(slanted, axis=0)])
-        self._own_ruler, self._progress = ruler.from_column(space.first), 0.0
+        self._own_warp, self._progress = warp.from_column(space.first), 0.0
         self._seen: set[int] = set()
         self.survivors: Ints = np.empty(0, int)
         self.held: Pool | None = None  # the best of earlier starts, which survive without breeding
 
     def score(
-        self, stage: Stage, designs: Floats, parents: Ints | int = -1, steps: Ints | int = 0, boldness: Ints | int = 0
+        self, stage: Stage, designs: Floats, parents: Ints | int = -1, steps: Ints | int = 0, reach: Ints | int = 0
     ) -> Batch:
         self.generations_left -= 1
         # Nobody knows when a search will converge, so the guess closes a fixed share of the gap to the stage's end.
         self._progress += 0.12 * ((0.95 if stage.draws else 0.5) - self._progress)
-        batch = Batch(designs, stage.scoring, stage.name, stage.draws, steps, boldness, parents=parents)
+        batch = Batch(designs, stage.scoring, stage.name, stage.draws, steps, reach, parents=parents)
         return replace(batch, survivors=self.survivors, progress=self._progress)
 
     def select(self, pool: Pool, count: int) -> Pool:
         """The best few, then the best of other niches. Sorted projections ignore the order of the points."""
         pool = pool.distinct(8 * count)
-        signatures = np.sort(self._ruler.positions(pool.designs) @ self._directions, axis=1).reshape(len(pool), -1)
+        signatures = np.sort(self._warp.positions(pool.designs) @ self._directions, axis=1).reshape(len(pool), -1)
         chosen = list(range(min(len(pool), max(1, count // 4))))
         for radius in (_NICHE, _NICHE / 8, 0):
             far = np.ones(len(pool), dtype=bool)
@@ -78,7 +78,7 @@ class Evolution:
         """Stops early if the best passes `until`."""
         pool, self._seen = self.select(pool, stage.survivors), set()
         choices = moves.STRUCTURAL if stage.refined else moves.LOCAL | moves.STRUCTURAL
-        choices = choices if self._ruler.surveyed else choices | moves.UNSURVEYED
+        choices = choices if self._warp.scanned else choices | moves.UNSCANNED
         bests = [pool.utility[0]]
         polished: set[int] = set()
         while self.generations_left > 0 and bests[-1] <= until:
@@ -95,9 +95,9 @@ class Evolution:
                 break  # a small space has run out of new designs
             counts = len(plain), len(fresh), len(bold)
             steps = np.repeat([0, stage.steps, stage.steps], counts)
-            boldness = np.repeat([Boldness.POLISH, Boldness.POLISH, Boldness.MOVE], counts)
+            reach = np.repeat([Reach.POLISH, Reach.POLISH, Reach.MOVE], counts)
             designs = np.concatenate([plain, pool.designs[fresh], bold])
-            scored = yield self.score(stage, designs, pool.evaluations[parents], steps, boldness)
+            scored = yield self.score(stage, designs, pool.evaluations[parents], steps, reach)
             polished.update(scored.evaluations[len(plain) : len(plain) + len(fresh)])
             pool = self.select(pool | Pool.of(scored), stage.survivors)
             bests.append(pool.utility[0])
@@ -107,8 +107,8 @@ class Evolution:
         """The best design with one point moved, in many ways. A smaller score picks those worth the stage's own."""
         designs, parent = self._offspring(pool[:1], count, moves.SINGLE, 1)[0], int(pool.evaluations[0])
         trial = replace(stage, name="test", scoring=stage.scoring.estimator.for_trials(stage.scoring))
-        if len(designs) > 2 * _WORTH_A_LOOK and trial.scoring != stage.scoring:
-            designs = Pool.of((yield self.score(trial, designs, parent))).designs[: min(_WORTH_A_LOOK, count // 4)]
+        if len(designs) > 2 * _SHORTLIST and trial.scoring != stage.scoring:
+            designs = Pool.of((yield self.score(trial, designs, parent))).designs[: min(_SHORTLIST, count // 4)]
         if not len(designs):
             return pool[:0]
         return Pool.of((yield self.score(replace(stage, name="test"), designs, parent)))
@@ -119,10 +119,10 @@ class Evolution:
         rng, parts, first = self._rng, self._space.parts, self._space.first
         rows, schedule = parts[rng.integers(len(parts))]
         points, steps = proposal[rows, first:], np.full(len(schedule.factors), step)
-        if not self._ruler.surveyed and rng.random() < _AT_OWN_SCALE:
-            steps *= np.maximum(self._own_ruler.positions(points).max(axis=0), 1e-12)
+        if not self._warp.scanned and rng.random() < _AT_OWN_SCALE:
+            steps *= np.maximum(self._own_warp.positions(points).max(axis=0), 1e-12)
         mate = mates[rng.integers(len(mates)), rows, first:]
-        context = moves.Context(schedule, self._own_ruler, rng, steps, mate, self._jumps)
+        context = moves.Context(schedule, self._own_warp, rng, steps, mate, self._jumps)
         for _ in range(rng.geometric(1 / mean_moves)):
             moves.pick(choices, rng)(points, context)
 

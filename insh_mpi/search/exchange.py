@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints
-from ..crew import checkpoint
-from ..design.ruler import Ruler
 from ..design.space import Space, in_order
+from ..design.warp import Warp
+from ..executor import checkpoint
 
 _CANDIDATES_A_FACTOR, _MOST_CANDIDATES = 96, 256
 _MOST_CORNERS = 243
@@ -19,20 +19,20 @@ _RULE_TRIES = 8
 _LEAST_GAIN = 1e-4  # relative to the best candidate's
 
 
-def candidate_points(space: Space, ruler: Ruler, jumps: Floats, design: Floats, rng: np.random.Generator) -> Floats:
+def candidate_points(space: Space, warp: Warp, jumps: Floats, design: Floats, rng: np.random.Generator) -> Floats:
     """The design's own points; then corners and centres, random points, its points with one factor redrawn, and
     the nearest places to its points that a gap allows. Each schedule has its own, with its arm's settings.
     """
-    parts, own_ruler = [design], ruler.from_column(space.first)
+    parts, own_warp = [design], warp.from_column(space.first)
     for rows in space.schedules_of(design):
-        own = _for_one_schedule(space.one_arm, own_ruler, jumps, design[rows, space.first :], rng)
+        own = _for_one_schedule(space.one_arm, own_warp, jumps, design[rows, space.first :], rng)
         points = np.tile(design[rows.start], (len(own), 1))
         points[:, space.first :] = own
         parts.append(np.where(space.per_arm, design[rows.start], points))
     return np.unique(np.vstack(parts), axis=0)
 
 
-def _for_one_schedule(space: Space, ruler: Ruler, jumps: Floats, design: Floats, rng: np.random.Generator) -> Floats:
+def _for_one_schedule(space: Space, warp: Warp, jumps: Floats, design: Floats, rng: np.random.Generator) -> Floats:
     size = len(space.factors)
     count = min(_CANDIDATES_A_FACTOR * size, _MOST_CANDIDATES)
     positions = rng.permuted((np.arange(count)[:, None] + rng.random((count, size))) / count, axis=0)
@@ -40,7 +40,7 @@ def _for_one_schedule(space: Space, ruler: Ruler, jumps: Floats, design: Floats,
     if size > 1:
         on_a_face = rng.random(positions.shape) < rng.random((count, 1))
         positions = np.where(on_a_face, np.rint(positions), positions)
-    fresh = ruler.points(np.vstack([positions, np.reshape(corners, (-1, size))]))
+    fresh = warp.points(np.vstack([positions, np.reshape(corners, (-1, size))]))
     if size > 1:
         kept = np.arange(size) != rng.integers(size, size=(count // 3, 1))
         fresh[: count // 3] = np.where(kept, design[rng.integers(len(design), size=count // 3)], fresh[: count // 3])

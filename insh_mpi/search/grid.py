@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from ..study.study import CheckedStudy
-from ..utility.choose import opening_scoring
+from ..estimators.choose import opening_scoring
+from ..study.study import Problem
 from .batch import Batch, Work
 from .lattice import Lattice
 from .pool import Outcome, Pool
 from .settings import GridSettings
 
 
-def grid_search(study: CheckedStudy, settings: GridSettings, rng: np.random.Generator) -> Work[Outcome]:
-    table, lattice = study.table.table("search", {}), Lattice(study.space, settings.levels)
+def grid_search(problem: Problem, settings: GridSettings, rng: np.random.Generator) -> Work[Outcome]:
+    table, lattice = problem.table.table("search", {}), Lattice(problem.space, settings.levels)
     total = lattice.size
     if total > settings.max_designs:
         size = f"{total:,}" if total < 10**12 else f"about 10^{math.log10(total):.0f}"
@@ -22,8 +22,8 @@ def grid_search(study: CheckedStudy, settings: GridSettings, rng: np.random.Gene
             f"is {settings.max_designs:,}, and the grid holds {size} designs. "
             "Lower search.levels or design.points, raise the limit, or use the default method.",
         )
-    scoring, done = opening_scoring(study), 0
-    top = Pool(np.empty(0, int), study.probes[:0], np.empty(0), np.empty(0))
+    scoring, done = opening_scoring(problem), 0
+    top = Pool(np.empty(0, int), problem.probes[:0], np.empty(0), np.empty(0))
     for designs in lattice.designs():
         scored = yield Batch(designs, scoring, "search", survivors=top.evaluations, progress=done / total)
         top, done = (top | Pool.of(scored)).distinct(settings.finalists), done + len(designs)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats
-from ..design.ruler import Ruler
 from ..design.space import Space
+from ..design.warp import Warp
 
 _DECADES = 12  # that a draw may reach down, where the model's detail is not known
 
@@ -15,9 +15,9 @@ _DECADES = 12  # that a draw may reach down, where the model's detail is not kno
 @dataclass(frozen=True)
 class Context:
     space: Space
-    ruler: Ruler
+    warp: Warp
     rng: np.random.Generator
-    step: Floats  # on the ruler, for each factor
+    step: Floats  # in warped units, for each factor
     mate: Floats
     jumps: Floats
 
@@ -29,12 +29,12 @@ Move = Callable[[Floats, Context], None]
 Weights = dict[Move, float]
 
 
-def scattered(space: Space, ruler: Ruler, count: int, rng: np.random.Generator) -> Floats:
+def scattered(space: Space, warp: Warp, count: int, rng: np.random.Generator) -> Floats:
     """Free parts to start from. Where detail may be hidden, some are shrunk towards the lower bounds."""
     free = space.scatter(count, rng)
-    if ruler.bent:
-        free[..., ruler.bent] = ruler.points(rng.random(free.shape))[..., ruler.bent]
-    if not ruler.surveyed:
+    if warp.bent:
+        free[..., warp.bent] = warp.points(rng.random(free.shape))[..., warp.bent]
+    if not warp.scanned:
         shares = 10 ** (-_DECADES * rng.random((count, 1, free.shape[-1])) ** 2.5)
         shares[::2] = shares[::2, :, :1]  # all factors alike
         free = np.where(rng.random((count, 1, 1)) < 0.5, space.lower + shares * (free - space.lower), free)
@@ -43,7 +43,7 @@ def scattered(space: Space, ruler: Ruler, count: int, rng: np.random.Generator) 
 
 def _shift(free: Floats, change: Floats, context: Context) -> None:
     """A stepped factor moves by at least one level, however small the change."""
-    free[:] = context.ruler.shifted(free, change)
+    free[:] = context.warp.shifted(free, change)
     for k, factor in enumerate(context.space.factors):
         if factor.discrete:
             moved = np.clip(free[:, k], factor.lower, factor.upper)
@@ -58,7 +58,7 @@ def _some_factors(context: Context) -> Floats:
 
 def shift_cluster(free: Floats, context: Context) -> None:
     """Move a point, and any within a random reach of it, together along a few factors."""
-    rng, positions = context.rng, context.ruler.positions(free)
+    rng, positions = context.rng, context.warp.positions(free)
     distances = np.abs(positions - positions[rng.integers(len(free))]).sum(axis=1)
     reach = np.exp(rng.uniform(np.log(0.002), np.log(0.5)))
     _shift(free, (distances <= reach)[:, None] * context.stride() * _some_factors(context), context)
@@ -93,7 +93,7 @@ def slide(free: Floats, context: Context) -> None:
 def move_beside(free: Floats, context: Context) -> None:
     """Put one point next to another: good designs repeat a few sites."""
     mover, host = context.rng.integers(len(free), size=2)
-    free[mover] = context.ruler.shifted(free[host], 0.1 * context.stride())
+    free[mover] = context.warp.shifted(free[host], 0.1 * context.stride())
 
 
 def redraw(free: Floats, context: Context) -> None:
@@ -109,9 +109,9 @@ def redraw(free: Floats, context: Context) -> None:
         style = rng.random()
         if style < 0.3:
             free[point, k] = factor.lower if place[0] < 0.5 else factor.upper
-        elif k in context.ruler.bent:
-            free[point, k] = context.ruler.points(np.full(size, place[0]))[k]
-        elif style > 0.9 and not context.ruler.surveyed:
+        elif k in context.warp.bent:
+            free[point, k] = context.warp.points(np.full(size, place[0]))[k]
+        elif style > 0.9 and not context.warp.scanned:
             free[point, k] = factor.spread(10 ** (-_DECADES * place))[0]
         else:
             # Cubing crowds values near the lower bound, where times and doses have their finest detail.
@@ -122,19 +122,19 @@ def exchange(free: Floats, context: Context) -> None:
     """Take the points on one side of a random plane from another survivor."""
     direction = context.rng.standard_normal(free.shape[1])
     count = context.rng.integers(1, max(2, len(free)))
-    own, theirs = (np.argsort(context.ruler.positions(x) @ direction)[:count] for x in (free, context.mate))
+    own, theirs = (np.argsort(context.warp.positions(x) @ direction)[:count] for x in (free, context.mate))
     free[own] = context.mate[theirs]
 
 
 def blend(free: Floats, context: Context) -> None:
     """Go halfway to another survivor. Where scores are noisy, this averages the luck of both away."""
-    free[:] = context.ruler.shifted(free, (context.ruler.positions(context.mate) - context.ruler.positions(free)) / 2)
+    free[:] = context.warp.shifted(free, (context.warp.positions(context.mate) - context.warp.positions(free)) / 2)
 
 
 # With their weights. Gradient refinement does the local moves' work, so where it is possible only the others are used.
 LOCAL: Weights = {shift_cluster: 0.45, blend: 0.1}
 STRUCTURAL: Weights = {move_beside: 0.2, redraw: 0.15, exchange: 0.1}
-UNSURVEYED: Weights = {rescale: 0.3, slide: 0.15}  # where the ruler may be too coarse, and there are no slopes
+UNSCANNED: Weights = {rescale: 0.3, slide: 0.15}  # where the warp may be too coarse, and there are no gradients
 SINGLE: Weights = {redraw: 0.6, shift_point: 0.3, move_beside: 0.1}  # each changes one point
 
 

@@ -7,9 +7,9 @@ from typing import TypeVar
 import numpy as np
 
 from ..arrays import Floats
-from ..study.study import CheckedStudy
-from ..utility.choose import opening_scoring
-from ..utility.estimator import Scoring
+from ..estimators.choose import opening_scoring
+from ..estimators.estimator import Scoring
+from ..study.study import Problem
 from .batch import Batch, Work
 from .lattice import Lattice
 from .perturbation import Kernel
@@ -20,9 +20,9 @@ T = TypeVar("T")
 _DEFAULT_WIDTH = 0.2 / 24  # of a factor's range, as in the paper's PK example
 
 
-def paper_search(study: CheckedStudy, settings: PaperSettings, rng: np.random.Generator) -> Work[Outcome]:
-    designs = _initial_designs(study, settings, rng)  # step 1
-    plan = _Schedules(study, settings)  # step 2
+def paper_search(problem: Problem, settings: PaperSettings, rng: np.random.Generator) -> Work[Outcome]:
+    designs = _initial_designs(problem, settings, rng)  # step 1
+    plan = _Schedules(problem, settings)  # step 2
     batch, accepted, top, improved_at = Batch(designs, plan.scoring(0), "search"), None, None, 0
     for w in range(settings.generations):  # step 3
         scored = Pool.founded((yield plan.with_draws(batch, w)))  # steps 4 and 5
@@ -35,7 +35,7 @@ def paper_search(study: CheckedStudy, settings: PaperSettings, rng: np.random.Ge
         if settings.patience and w - improved_at >= settings.patience:
             return Outcome(top, accepted.evaluations, converged=True)
         parents = accepted[np.arange(len(accepted)).repeat(plan.at(settings.offspring, w))]
-        designs = plan.kernel(w).perturb(study.space, parents.designs, rng)  # step 7
+        designs = plan.kernel(w).perturb(problem.space, parents.designs, rng)  # step 7
         batch = Batch(
             designs, plan.scoring(w + 1), "search", parents=parents.evaluations, survivors=accepted.evaluations
         )
@@ -44,9 +44,9 @@ def paper_search(study: CheckedStudy, settings: PaperSettings, rng: np.random.Ge
 
 
 class _Schedules:
-    def __init__(self, study: CheckedStudy, settings: PaperSettings) -> None:
-        self._settings, self._ranges = settings, study.space.ranges
-        self._scoring, self._proposed = opening_scoring(study), 0
+    def __init__(self, problem: Problem, settings: PaperSettings) -> None:
+        self._settings, self._ranges = settings, problem.space.ranges
+        self._scoring, self._proposed = opening_scoring(problem), 0
 
     def at(self, schedule: tuple[T, ...], w: int) -> T:
         return schedule[min(w * len(schedule) // self._settings.generations, len(schedule) - 1)]
@@ -84,26 +84,26 @@ class _Schedules:
         return pool[pool.utility >= pool.utility[:keep][-1]][: 10 * keep]
 
 
-def _initial_designs(study: CheckedStudy, settings: PaperSettings, rng: np.random.Generator) -> Floats:
-    space = study.space
+def _initial_designs(problem: Problem, settings: PaperSettings, rng: np.random.Generator) -> Floats:
+    space = problem.space
     if settings.start == "grid":
-        return np.concatenate([study.starts, _coarse_grid(study, settings.initial, rng)])
-    designs = space.random(settings.initial, rng, study.starts)
+        return np.concatenate([problem.starts, _coarse_grid(problem, settings.initial, rng)])
+    designs = space.random(settings.initial, rng, problem.starts)
     if settings.start == "boundary":
         chosen = rng.random(len(designs)) < 0.5
         free = space.free(designs[chosen])
         corners = np.where(rng.random(free.shape) < 0.5, space.lower, space.upper)
         designs[chosen] = space.repair(free, corners) if chosen.any() else designs[chosen]
-    return np.concatenate([study.starts, designs])
+    return np.concatenate([problem.starts, designs])
 
 
-def _coarse_grid(study: CheckedStudy, count: int, rng: np.random.Generator) -> Floats:
+def _coarse_grid(problem: Problem, count: int, rng: np.random.Generator) -> Floats:
     """The finest grid with at most `count` designs or, where even two levels give more, a sample of those."""
-    space = study.space
+    space = problem.space
     fitting = itertools.takewhile(lambda n: Lattice(space, n).size <= count, range(2, count + 2))
     finest = max(fitting, default=0)
     if finest and (blocks := list(Lattice(space, finest).designs())):
         return np.concatenate(blocks)
-    free = space.free(space.random(count, rng, study.starts))
+    free = space.free(space.random(count, rng, problem.starts))
     levels = Lattice(space, max(2, finest)).levels
     return space.repair(free, np.stack([rng.choice(values, free.shape[:2]) for values in levels], axis=-1))

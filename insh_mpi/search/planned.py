@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..defaults import REPEATS
-from ..study.study import CheckedStudy
-from ..utility.choose import choose_scoring, trusted_scoring
-from ..utility.estimator import Scoring
-from ..utility.pilots import Pilots
+from ..estimators.choose import choose_scoring, trusted_scoring
+from ..estimators.estimator import Scoring
+from ..estimators.pilots import Pilots
+from ..study.study import Problem
 from .ace import has_second_phase
 from .lattice import Lattice
 from .methods import final_scoring
@@ -30,8 +30,8 @@ class Planned(NamedTuple):
         return Planned(key, scoring, count, count)
 
 
-def _adaptive(study: CheckedStudy, settings: AdaptiveSettings, first: Scoring) -> list[Planned]:
-    factors = len(study.space.factors) * first.estimator.has_gradient(study)
+def _adaptive(problem: Problem, settings: AdaptiveSettings, first: Scoring) -> list[Planned]:
+    factors = len(problem.space.factors) * first.estimator.has_gradient(problem)
     least, most = (
         settings.effort * (base + each * factors)
         for base, each in zip(_OPENING_SCORES, _OPENING_SCORES_A_FACTOR, strict=True)
@@ -39,7 +39,7 @@ def _adaptive(study: CheckedStudy, settings: AdaptiveSettings, first: Scoring) -
     return [Planned(SAMPLES_KEY, first, least, most)]
 
 
-def _paper(study: CheckedStudy, settings: PaperSettings, first: Scoring) -> list[Planned]:
+def _paper(problem: Problem, settings: PaperSettings, first: Scoring) -> list[Planned]:
     count = settings.initial + (settings.generations - 1) * settings.keep[0] * settings.offspring[0]
     parts = [("search.samples", first.with_samples(samples)) for samples in settings.samples] or [(SAMPLES_KEY, first)]
     may_end_early = settings.patience or settings.acceptance == "fraction"
@@ -47,9 +47,12 @@ def _paper(study: CheckedStudy, settings: PaperSettings, first: Scoring) -> list
     return [Planned(key, scoring, least / len(parts), count / len(parts)) for key, scoring in parts]
 
 
-def _ace(study: CheckedStudy, settings: AceSettings, first: Scoring) -> list[Planned]:
-    exchanges, rounds = settings.sweeps * len(study.space.coordinates), settings.rounds * has_second_phase(study.space)
-    options = exchanges * settings.candidates + rounds * (2 * study.space.points + 1)
+def _ace(problem: Problem, settings: AceSettings, first: Scoring) -> list[Planned]:
+    exchanges, rounds = (
+        settings.sweeps * len(problem.space.coordinates),
+        settings.rounds * has_second_phase(problem.space),
+    )
+    options = exchanges * settings.candidates + rounds * (2 * problem.space.points + 1)
     rough = first.with_samples(max(2, first.samples * settings.emulator_samples // settings.test_samples))
     return [
         Planned.exactly("search.test_samples", first, settings.restarts * (1 + 2 * (exchanges + rounds))),
@@ -57,15 +60,15 @@ def _ace(study: CheckedStudy, settings: AceSettings, first: Scoring) -> list[Pla
     ]
 
 
-def _mcmc(study: CheckedStudy, settings: McmcSettings, first: Scoring) -> list[Planned]:
+def _mcmc(problem: Problem, settings: McmcSettings, first: Scoring) -> list[Planned]:
     return [Planned.exactly("search.replicates", first, settings.chains * settings.iterations)]
 
 
-def _grid(study: CheckedStudy, settings: GridSettings, first: Scoring) -> list[Planned]:
-    return [Planned.exactly(SAMPLES_KEY, first, Lattice(study.space, settings.levels).size)]
+def _grid(problem: Problem, settings: GridSettings, first: Scoring) -> list[Planned]:
+    return [Planned.exactly(SAMPLES_KEY, first, Lattice(problem.space, settings.levels).size)]
 
 
-_PLANS: dict[str, Callable[[CheckedStudy, Any, Scoring], list[Planned]]] = {
+_PLANS: dict[str, Callable[[Problem, Any, Scoring], list[Planned]]] = {
     "adaptive": _adaptive,
     "paper": _paper,
     "ace": _ace,
@@ -74,9 +77,9 @@ _PLANS: dict[str, Callable[[CheckedStudy, Any, Scoring], list[Planned]]] = {
 }
 
 
-def planned_search(study: CheckedStudy, algorithm: str, settings: Settings, first: Scoring) -> list[Planned]:
+def planned_search(problem: Problem, algorithm: str, settings: Settings, first: Scoring) -> list[Planned]:
     """What follows from the scoring of its `first` batch."""
-    return _PLANS[algorithm](study, settings, first)
+    return _PLANS[algorithm](problem, settings, first)
 
 
 def planned_ending(settings: Settings, pilots: Pilots) -> list[Planned]:
@@ -85,6 +88,6 @@ def planned_ending(settings: Settings, pilots: Pilots) -> list[Planned]:
     parts = [Planned.exactly(key, final_scoring(settings, pilots), settings.finalists * settings.final_repeats)]
     if isinstance(settings, AdaptiveSettings):
         parts.insert(0, Planned(SAMPLES_KEY, choose_scoring(pilots), *(settings.effort * x for x in _ACCURATE_SCORES)))
-    if not pilots.study.model.solves_in_scores:  # else a second estimator's pilot would cost many solves
+    if not pilots.problem.model.solves_in_scores:  # else a second estimator's pilot would cost many solves
         parts.append(Planned.exactly(SAMPLES_KEY, trusted_scoring(pilots), REPEATS))
     return parts

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Flags, Floats, Ints
 from ..errors import UnusableOutputError
-from ..utility.pilots import Pilots
+from ..estimators.pilots import Pilots
 from .batch import Scored
 
 

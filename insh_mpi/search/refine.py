@@ -7,24 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..crew import checkpoint
 from ..design.arms import Arms
-from ..design.ruler import Ruler
 from ..design.space import Space
+from ..design.warp import Warp
 from ..errors import RunError, UnusableOutputError
-from ..posterior.detail import ruler_of
-from ..study.study import CheckedStudy
-from ..utility.binary_exchanges import BinaryExchanges, is_binary
-from ..utility.estimator import Estimator, Gradient
-from ..utility.laplace import Laplace
-from ..utility.simulated import SimulatedPosteriors
+from ..estimators.binary_exchanges import BinaryExchanges, is_binary
+from ..estimators.estimator import Estimator, Gradient
+from ..estimators.laplace import Laplace
+from ..estimators.simulated import SimulatedPosteriors
+from ..executor import checkpoint
+from ..posterior.scan import warp_of
+from ..study.study import Problem
 from .arm_moves import reallocated, swept
-from .batch import Boldness
+from .batch import Reach
 from .exchange import Exchanger, candidate_points
 
 _MOMENTUM, _MEMORY = 0.8, 0.98
 _FINAL_RATE = 0.03  # of the first
-_LONG = 0.008  # a stride, on the ruler, past which rough slopes will do
+_LONG = 0.008  # a stride, in warped units, past which rough gradients will do
 _AFTER_EXCHANGES = 0.05  # the longest first stride
 _SHARP, _CLEARLY_LOST = 0.14, 0.01  # nats lost by a random stride that long, and by a whole climb
 _NARROWING = 10  # of the first stride, from one softened score to the next
@@ -35,77 +35,79 @@ _MOST_EXCHANGED = 3e8  # draws × parameters² × points × candidates, for a sw
 Surface = Callable[[Floats], tuple[float, Floats]]  # a design's utility and its gradient
 
 
-class _Reach(NamedTuple):
-    stride: float  # the first, on the ruler
+class _Extent(NamedTuple):
+    stride: float  # the first, in warped units
     sweeps: int  # of exchanges on a few draws
     share: float  # of the points in each, where they are yes-or-no answers
 
 
-_REACHES = {
-    Boldness.POLISH: _Reach(_LONG, 0, 0),
-    Boldness.MOVE: _Reach(0.03, 1, 0.3),
-    Boldness.RESTART: _Reach(0.1, 2, 1),
+_EXTENTS = {
+    Reach.POLISH: _Extent(_LONG, 0, 0),
+    Reach.MOVE: _Extent(0.03, 1, 0.3),
+    Reach.RESTART: _Extent(0.1, 2, 1),
 }
 
 
 def refine(
-    study: CheckedStudy, estimator: Estimator, design: Floats, steps: int, boldness: Boldness, rng: np.random.Generator
+    problem: Problem, estimator: Estimator, design: Floats, steps: int, reach: Reach, rng: np.random.Generator
 ) -> Floats:
-    """Exchange points where the estimator can, then follow its slopes."""
-    space, ruler, jumps, climber = study.space, ruler_of(study), study.model.jumps, None
+    """Exchange points where the estimator can, then follow its gradients."""
+    space, warp, jumps, climber = problem.space, warp_of(problem), problem.model.jumps, None
     if estimator.is_cheap:
-        points = candidate_points(space, ruler, jumps, design, rng)
+        points = candidate_points(space, warp, jumps, design, rng)
         with suppress(RunError):  # the model need not work at every candidate
             climber = estimator.climber(points)
             rough = climber and climber.rough(rng)
             # On fewer draws than its score has, exchanges could spoil a design that is only to be polished.
-            may_exchange = rough is climber or boldness != Boldness.POLISH
-            if rough and may_exchange and _can_exchange(study, rough, len(design) * len(points)):
+            may_exchange = rough is climber or reach != Reach.POLISH
+            if rough and may_exchange and _can_exchange(problem, rough, len(design) * len(points)):
                 exchanges = rough.exchanges(points)
                 exchanger = Exchanger(space, points, exchanges.gains)
-                shakes = min(_SHAKES, _SHAKEN_WORK // study.prior.size**2) if rough.draw_count == 1 else 0
+                shakes = min(_SHAKES, _SHAKEN_WORK // problem.prior.size**2) if rough.draw_count == 1 else 0
                 if rough is climber:
                     design = exchanger.improved(design, exchanges.value, shakes, rng)
                 else:  # more sweeps would only chase the luck of these draws
-                    design = exchanger.swept(design, _REACHES[boldness].sweeps, rng)
+                    design = exchanger.swept(design, _EXTENTS[reach].sweeps, rng)
         if isinstance(space, Arms):
-            design = _by_arms(space, ruler, climber or estimator, design, rng)
-    elif isinstance(estimator, SimulatedPosteriors) and is_binary(study):
-        return _with_answers_exchanged(study, estimator, design, steps, _REACHES[boldness], rng)
-    return _climbed(study, estimator, climber, design, steps, _REACHES[boldness].stride, rng)
+            design = _by_arms(space, warp, climber or estimator, design, rng)
+    elif isinstance(estimator, SimulatedPosteriors) and is_binary(problem):
+        return _with_answers_exchanged(problem, estimator, design, steps, _EXTENTS[reach], rng)
+    return _by_gradient(problem, estimator, climber, design, steps, _EXTENTS[reach].stride, rng)
 
 
 def _with_answers_exchanged(
-    study: CheckedStudy,
+    problem: Problem,
     estimator: SimulatedPosteriors,
     design: Floats,
     steps: int,
-    reach: _Reach,
+    reach: _Extent,
     rng: np.random.Generator,
 ) -> Floats:
     """Exchanges do the long moves. On a sharp ridge, the steps that follow must be far shorter."""
-    space, ruler, judge = study.space, ruler_of(study), estimator.quick()
+    space, warp, judge = problem.space, warp_of(problem), estimator.quick()
 
-    def worth(trial: Floats) -> float:
+    def quick_score(trial: Floats) -> float:
         with suppress(UnusableOutputError):
             return judge.score(trial).utility
         return -np.inf
 
     with suppress(RunError):
         for _ in range(reach.sweeps):
-            points = candidate_points(space, ruler, study.model.jumps, design, rng)
-            design = Exchanger(space, points, BinaryExchanges(study, points, rng).gains).once(design, reach.share, rng)
-    free, before, rate = space.free(design), worth(design), min(reach.stride, _AFTER_EXCHANGES)
-    shaken = ruler.shifted(free, _AFTER_EXCHANGES * rng.choice([-1, 1], free.shape))
-    if worth(space.repair(free[None], shaken[None])[0]) > before - _SHARP:
-        climbed = _climbed(study, estimator, None, design, steps, rate, rng)
-        if worth(climbed) > before - _CLEARLY_LOST:
-            return climbed
-    return _climbed(study, estimator, None, design, steps // 2, min(rate, _AFTER_EXCHANGES / _NARROWING), rng)
+            points = candidate_points(space, warp, problem.model.jumps, design, rng)
+            design = Exchanger(space, points, BinaryExchanges(problem, points, rng).gains).once(
+                design, reach.share, rng
+            )
+    free, before, rate = space.free(design), quick_score(design), min(reach.stride, _AFTER_EXCHANGES)
+    shaken = warp.shifted(free, _AFTER_EXCHANGES * rng.choice([-1, 1], free.shape))
+    if quick_score(space.repair(free[None], shaken[None])[0]) > before - _SHARP:
+        stepped = _by_gradient(problem, estimator, None, design, steps, rate, rng)
+        if quick_score(stepped) > before - _CLEARLY_LOST:
+            return stepped
+    return _by_gradient(problem, estimator, None, design, steps // 2, min(rate, _AFTER_EXCHANGES / _NARROWING), rng)
 
 
-def _climbed(
-    study: CheckedStudy,
+def _by_gradient(
+    problem: Problem,
     estimator: Estimator,
     climber: Laplace | None,
     design: Floats,
@@ -113,31 +115,31 @@ def _climbed(
     rate: float,
     rng: np.random.Generator,
 ) -> Floats:
-    if not estimator.has_gradient(study):
+    if not estimator.has_gradient(problem):
         return design
-    space, ruler, jumps = study.space, ruler_of(study), study.model.jumps
+    space, warp, jumps = problem.space, warp_of(problem), problem.model.jumps
     for version in (*climber.softened(), climber) if climber else (None,):
         bounds, polished = _bounds(space, jumps, space.free(design)), None
         if version and _is_a_box(space):
-            box, is_goal = _in_own_periods(space, design, bounds), study.goal.by_fisher_information
-            polished = _by_quasi_newton(space, ruler, design, box, version.value_and_gradient, steps * (1 + is_goal))
+            box, is_goal = _in_own_periods(space, design, bounds), problem.goal.by_fisher_information
+            polished = _by_quasi_newton(space, warp, design, box, version.value_and_gradient, steps * (1 + is_goal))
         if polished is not None and space.rule_holds(polished):
             design = polished
         else:
             coarse, fine = ((version or estimator).gradient_source(rng, is_rough) for is_rough in (True, False))
             strides = rate * _FINAL_RATE ** np.square(np.arange(1, steps + 1) / steps)
-            design = _by_adam(space, ruler, design, bounds, [(x, coarse if x > _LONG else fine) for x in strides])
+            design = _by_adam(space, warp, design, bounds, [(x, coarse if x > _LONG else fine) for x in strides])
             rate /= _NARROWING
     return design
 
 
-def _can_exchange(study: CheckedStudy, climber: Laplace, pairs: int) -> bool:
-    space, work = study.space, climber.draw_count * study.prior.size**2 * pairs
+def _can_exchange(problem: Problem, climber: Laplace, pairs: int) -> bool:
+    space, work = problem.space, climber.draw_count * problem.prior.size**2 * pairs
     shares_points = len(space.parts) > 1 and any(factor.shared and not factor.per_arm for factor in space.factors)
     return climber.exchanges_points and work <= _MOST_EXCHANGED and not shares_points
 
 
-def _by_arms(space: Arms, ruler: Ruler, estimator: Estimator, design: Floats, rng: np.random.Generator) -> Floats:
+def _by_arms(space: Arms, warp: Warp, estimator: Estimator, design: Floats, rng: np.random.Generator) -> Floats:
     def score(free: Floats) -> float:
         with suppress(UnusableOutputError, np.linalg.LinAlgError):
             return float(np.fmax(estimator.score(_sorted(space, free)[0]).utility, -np.inf))
@@ -145,7 +147,7 @@ def _by_arms(space: Arms, ruler: Ruler, estimator: Estimator, design: Floats, rn
 
     # Where points cannot be exchanged but one draw serves, scores are cheap enough to sweep every coordinate.
     every = isinstance(estimator, Laplace) and not estimator.exchanges_points and estimator.draw_count == 1
-    free = swept(space, ruler, space.free(design), every, lambda x: score(x) if space.permits(x) else -np.inf, rng)
+    free = swept(space, warp, space.free(design), every, lambda x: score(x) if space.permits(x) else -np.inf, rng)
     return space.complete(reallocated(space, free, score) if space.total_subjects else free)
 
 
@@ -180,13 +182,13 @@ def _sorted(space: Space, free: Floats) -> tuple[Floats, Ints]:
 
 def _by_quasi_newton(
     space: Space,
-    ruler: Ruler,
+    warp: Warp,
     design: Floats,
     bounds: tuple[Floats, Floats],
     surface: Surface,
     evaluations: int,
 ) -> Floats:
-    """L-BFGS-B, for exact slopes within plain bounds."""
+    """L-BFGS-B, for exact gradients within plain bounds."""
     from scipy import optimize
 
     start, smooth = space.free(design), np.array([factor.smooth for factor in space.factors])
@@ -194,7 +196,7 @@ def _by_quasi_newton(
     whole, rows = _sorted(space, start)
     first = surface(whole)
     # In units of the steepest slope, so that the first step is short whatever the utility's scale.
-    unit = float(np.abs(space.free_slopes(first[1], rows) * ruler.lengths(start)).max())
+    unit = float(np.abs(space.free_gradient(first[1], rows) * warp.lengths(start)).max())
     if not 0 < unit < np.inf or np.isnan(first[0]):
         return design
     best, scale = (first[0], start), 30.0
@@ -202,17 +204,17 @@ def _by_quasi_newton(
     def loss(scaled: Floats) -> tuple[float, Floats]:
         nonlocal best
         checkpoint()
-        free = space.tied(np.clip(ruler.points(scaled.reshape(start.shape) / scale), lower, upper))
+        free = space.tied(np.clip(warp.points(scaled.reshape(start.shape) / scale), lower, upper))
         whole, rows = _sorted(space, free)
-        value, slopes = surface(whole)
-        if not np.isfinite(value + slopes.sum()):
+        value, gradient = surface(whole)
+        if not np.isfinite(value + gradient.sum()):
             raise UnusableOutputError
         best = max(best, (value, free), key=lambda pair: pair[0])
         return scale * (first[0] - value) / unit, -(
-            space.free_slopes(slopes, rows) * ruler.lengths(free)
+            space.free_gradient(gradient, rows) * warp.lengths(free)
         ).ravel() / unit
 
-    position, least, most = (scale * ruler.positions(x).ravel() for x in (np.clip(start, lower, upper), lower, upper))
+    position, least, most = (scale * warp.positions(x).ravel() for x in (np.clip(start, lower, upper), lower, upper))
     options = {"maxfun": evaluations, "ftol": _SETTLED, "gtol": 0, "maxls": 6}
     with suppress(UnusableOutputError):
         optimize.minimize(
@@ -223,26 +225,26 @@ def _by_quasi_newton(
 
 def _by_adam(
     space: Space,
-    ruler: Ruler,
+    warp: Warp,
     design: Floats,
     bounds: tuple[Floats, Floats],
     steps: Sequence[tuple[float, Gradient]],
 ) -> Floats:
-    """Projected steps, which bear noisy slopes and any constraint. Each has its stride and its source of slopes."""
+    """Projected steps, which bear noisy gradients and any constraint. Each has its stride and its gradient."""
     position = allowed = space.free(design)
     mean, square = np.zeros_like(position), np.zeros_like(position)
-    for step, (stride, gradient) in enumerate(steps, 1):
+    for step, (stride, source) in enumerate(steps, 1):
         checkpoint()
-        (whole, rows), lengths = _sorted(space, allowed), ruler.lengths(allowed)
-        slope = _along_mixture(space, allowed, space.free_slopes(gradient(whole), rows)) * lengths
-        if not np.isfinite(slope).all():
+        (whole, rows), lengths = _sorted(space, allowed), warp.lengths(allowed)
+        scaled = _along_mixture(space, allowed, space.free_gradient(source(whole), rows)) * lengths
+        if not np.isfinite(scaled).all():
             break
-        mean += (1 - _MOMENTUM) * (slope - mean)
-        square += (1 - _MEMORY) * (slope**2 - square)
+        mean += (1 - _MOMENTUM) * (scaled - mean)
+        square += (1 - _MEMORY) * (scaled**2 - square)
         size = np.sqrt(square / (1 - _MEMORY**step))
         size += 1e-4 * size.max() + 1e-300
-        position = np.clip(ruler.shifted(position, stride * mean / (1 - _MOMENTUM**step) / size), *bounds)
-        # Projecting in Adam's own metric lets a cluster of points follow the sum of their slopes.
+        position = np.clip(warp.shifted(position, stride * mean / (1 - _MOMENTUM**step) / size), *bounds)
+        # Projecting in Adam's own metric lets a cluster of points follow the sum of their derivatives.
         weights = size / size.max() * (lengths.min(axis=0) / lengths) ** 2
         allowed = _advance(space, allowed, space.project(position[None], weights=weights)[0])
         # Between the levels of a stepped factor, the position runs ahead of the design, or it could never move.
@@ -251,13 +253,13 @@ def _by_adam(
     return space.complete(allowed)
 
 
-def _along_mixture(space: Space, free: Floats, slopes: Floats) -> Floats:
+def _along_mixture(space: Space, free: Floats, gradient: Floats) -> Floats:
     """Without the part that would raise all shares together, which can dwarf the rest."""
     if space.mixture:
         columns = space.first + np.array(space.mixture.columns)
         room = (free - space.lower)[:, columns] * (space.upper - free)[:, columns] + 1e-9
-        slopes[:, columns] -= np.average(slopes[:, columns], axis=1, weights=room, keepdims=True)
-    return slopes
+        gradient[:, columns] -= np.average(gradient[:, columns], axis=1, weights=room, keepdims=True)
+    return gradient
 
 
 def _advance(space: Space, start: Floats, goal: Floats) -> Floats:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints, blocks
-from ..posterior.detail import ruler_of
-from ..study.study import CheckedStudy
+from ..posterior.scan import warp_of
+from ..study.study import Problem
 from . import moves, sizes
-from .batch import Boldness, Work
-from .doubts import Evidence
+from .batch import Reach, Work
+from .convergence import Evidence
 from .evolution import Evolution, Stage
 from .pool import Pool
 from .stages import Stages
@@ -26,18 +26,24 @@ class Begun(NamedTuple):
 
 class Restarts:
     def __init__(
-        self, study: CheckedStudy, stages: Stages, evolution: Evolution, evidence: Evidence, rng: np.random.Generator
+        self, problem: Problem, stages: Stages, evolution: Evolution, evidence: Evidence, rng: np.random.Generator
     ) -> None:
-        self._study, self._stages, self._evolution, self._evidence, self._rng = study, stages, evolution, evidence, rng
+        self._problem, self._stages, self._evolution, self._evidence, self._rng = (
+            problem,
+            stages,
+            evolution,
+            evidence,
+            rng,
+        )
         self.bests: list[Floats] = []  # of each later search
 
     def random(self, count: int) -> Floats:
-        space, ruler = self._study.space, ruler_of(self._study)
-        return space.near(moves.scattered(space, ruler, count, self._rng), self._rng, self._study.starts)
+        space, warp = self._problem.space, warp_of(self._problem)
+        return space.near(moves.scattered(space, warp, count, self._rng), self._rng, self._problem.starts)
 
     def refined(self, stage: Stage, designs: Floats, parents: Ints | int = -1) -> Work[Pool]:
         steps = self._stages.restart_steps(stage)
-        return Pool.of((yield self._evolution.score(stage, designs, parents, steps, Boldness.RESTART)))
+        return Pool.of((yield self._evolution.score(stage, designs, parents, steps, Reach.RESTART)))
 
     def _drawn(self, stage: Stage, given: Floats, count: int) -> Work[Pool]:
         return Pool.founded((yield self._evolution.score(stage, np.concatenate([given, self.random(count)]))))
@@ -78,12 +84,12 @@ class Restarts:
             if agreeing >= row.agreeing or len(ends) >= most or evolution.generations_left < _FEWEST_GENERATIONS:
                 break
             evolution.held = pool
-            begun = yield from self.from_the_best(stage, self._study.starts[:0], close)
-            rival = yield from evolution.run(stage, begun.pool, until=close)
-            ends.append(float(rival.utility[0]))
-            self.bests.append(rival.designs[:1])
-            evolution.held, gained = None, rival.utility[0] > pool.utility[0] + stage.tolerance
-            pool = evolution.select(pool | rival, stage.survivors)
+            begun = yield from self.from_the_best(stage, self._problem.starts[:0], close)
+            other = yield from evolution.run(stage, begun.pool, until=close)
+            ends.append(float(other.utility[0]))
+            self.bests.append(other.designs[:1])
+            evolution.held, gained = None, other.utility[0] > pool.utility[0] + stage.tolerance
+            pool = evolution.select(pool | other, stage.survivors)
             if gained:
                 pool = yield from evolution.run(stage, pool)
                 ends[-1] = float(pool.utility[0])

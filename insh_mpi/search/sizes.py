@@ -43,7 +43,7 @@ STAGES = {
 }
 RANDOM_STARTS = Count(32, 2, 128)  # enough to land in several basins
 SURVIVORS = 8  # the best two, and six other niches
-WITNESSES = 6  # designs from good to bad on which the cheap and the accurate score must agree
+REFERENCE_DESIGNS = 6  # designs from good to bad on which the cheap and the accurate score must agree
 AGREEMENT = 0.8  # their least rank correlation
 NEAR_EXACT = 2.5  # small differences between the two scores, within which half the usual steps confirm a choice
 DISCREPANCY = 40  # the most that the two scores of one design may differ, in small differences
@@ -64,8 +64,8 @@ SINGLE_MOVE_ROUNDS = 4
 LARGE = 48  # coordinates, past which a few long refinements on the accurate score do better than many short ones
 LARGE_PATIENCE = 1  # after those
 LARGE_OFFSPRING_SHARE = 1 / 2  # where exchanges began them
-FEW_RIVALS = 2  # starts for a posterior's other modes, past which a refinement takes seconds
-HUGE = 512  # coordinates, past which it does too, and each has so little slope that noise can swamp it
+FEW_MODE_STARTS = 2  # starts for a posterior's other modes, past which a refinement takes seconds
+HUGE = 512  # coordinates, past which it does too, and each has so small a derivative that noise can swamp it
 WIDER_SCREEN = 32  # times the draws, where it is all that can improve a design
 DEAR_SCREEN = 16  # coordinates, past which the cheap score is checked before more searches are spent on it
 

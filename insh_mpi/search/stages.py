@@ -2,22 +2,22 @@
 
 import math
 
-from ..study.study import CheckedStudy
-from ..utility.binary_exchanges import is_binary
-from ..utility.estimator import Scoring
+from ..estimators.binary_exchanges import is_binary
+from ..estimators.estimator import Scoring
+from ..study.study import Problem
 from . import sizes
 from .evolution import Stage
 from .pool import Pool
 
 
 class Stages:
-    def __init__(self, study: CheckedStudy, effort: float) -> None:
-        self._study, self.effort, self.coordinates = study, effort, len(study.space.coordinates)
+    def __init__(self, problem: Problem, effort: float) -> None:
+        self._problem, self.effort, self.coordinates = problem, effort, len(problem.space.coordinates)
         # In the goal's own units: a difference that matters, a small one, and one nat.
         self.matters = self.small = self._nat = 0.0
 
     def calibrate(self, best: float, typical: float) -> None:
-        goal = self._study.goal
+        goal = self._problem.goal
         self.matters, self.small = goal.matters(best, typical), goal.small_difference(best, typical)
         self._nat = goal.scale(best)
 
@@ -26,16 +26,16 @@ class Stages:
 
     def for_score(self, count: float, scoring: Scoring) -> int:
         """As `at_effort`, and fewer where each score is very dear."""
-        return self.at_effort(count * scoring.estimator.pace(self._study).share)
+        return self.at_effort(count * scoring.estimator.pace(self._problem).share)
 
     def new(self, name: str, scoring: Scoring, draws: int, task: str) -> Stage:
         estimator, root_effort = scoring.estimator, self.effort**0.5
-        row, pace = sizes.STAGES[task, estimator.can_refine(self._study)], estimator.pace(self._study)
+        row, pace = sizes.STAGES[task, estimator.can_refine(self._problem)], estimator.pace(self._problem)
         plain, refined = (self.for_score(x, scoring) if x else 0 for x in (row.plain.at(self.coordinates), row.refined))
         patience = row.patience or sizes.slow_patience(self.coordinates)
         if refined and not estimator.is_cheap and self.coordinates > sizes.LARGE:
             patience = sizes.LARGE_PATIENCE
-            if is_binary(self._study):
+            if is_binary(self._problem):
                 refined = math.ceil(refined * sizes.LARGE_OFFSPRING_SHARE)
         tolerance = max(self.matters / row.fineness, pace.resolution * self._nat) / root_effort
         survivors = round(sizes.SURVIVORS * root_effort)
@@ -44,14 +44,14 @@ class Stages:
     def restart_steps(self, stage: Stage) -> int:
         if stage.scoring.estimator.is_cheap:
             return stage.steps
-        return round(stage.steps * sizes.restart_length(self.coordinates, is_binary(self._study)))
+        return round(stage.steps * sizes.restart_length(self.coordinates, is_binary(self._problem)))
 
     def luck(self, stage: Stage, pool: Pool) -> float:
         """By how much two equally good designs' scores may differ."""
         estimator = stage.scoring.estimator
         if estimator.is_rough:
             return float(pool.standard_error[0])
-        return estimator.pace(self._study).resolution * self._nat
+        return estimator.pace(self._problem).resolution * self._nat
 
     def closeness(self, stage: Stage, pool: Pool) -> float:
         """Within which two searches agree."""

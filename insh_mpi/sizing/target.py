@@ -10,10 +10,10 @@ from ..history.result import Result
 from ..history.tables import with_error
 from ..inputs.draws import listed
 from ..inputs.vectors import elements
-from ..study.study import CheckedStudy
+from ..study.study import Problem
 
-_RSE_DOUBT = 0.03  # the share by which an average over simulated experiments may be off
-_UTILITY_DOUBT = 2  # standard errors
+_RSE_UNCERTAINTY = 0.03  # the share by which an average over simulated experiments may be off
+_UTILITY_UNCERTAINTY = 2  # standard errors
 
 
 @dataclass(frozen=True)
@@ -24,20 +24,20 @@ class Target:
     others: tuple[str, ...] = ()
 
     @staticmethod
-    def checked(study: CheckedStudy, rse: float | None, utility: float | None, parameters: Sequence[str]) -> "Target":
+    def checked(problem: Problem, rse: float | None, utility: float | None, parameters: Sequence[str]) -> "Target":
         if rse is not None and utility is not None:
             raise InputError("give one target: either an RSE or a utility.")
-        if rse is not None and not (0 < rse < math.inf and study.has_model):
+        if rse is not None and not (0 < rse < math.inf and problem.has_model):
             raise InputError(f"the RSE is {rse:g}. Give a percentage above 0, such as 20, for a study with a model.")
-        if not study.has_model:
+        if not problem.has_model:
             return Target(rse, utility, ())
-        chosen, names = [], study.prior.names
+        chosen, names = [], problem.prior.names
         for name in [parameters] if isinstance(parameters, str) else parameters:
             if not (found := [x for x in elements(name, names)[0] if x in names]):
                 raise InputError(f"'{name}' is not an estimated parameter. {suggestion(name, names)}")
             chosen += found
         return Target(
-            rse, utility, tuple(chosen or ([] if study.utility.quantity else study.prior.interest)), tuple(names)
+            rse, utility, tuple(chosen or ([] if problem.utility.quantity else problem.prior.interest)), tuple(names)
         )
 
     def errors(self, result: Result) -> dict[str, float]:
@@ -66,8 +66,8 @@ class Target:
     def is_close_call(self, result: Result) -> bool:
         if not result.standard_error:
             return False
-        doubt = _UTILITY_DOUBT * result.standard_error if self.rse_percent is None else _RSE_DOUBT
-        return abs(self.excess(result)) < doubt
+        uncertainty = _UTILITY_UNCERTAINTY * result.standard_error if self.rse_percent is None else _RSE_UNCERTAINTY
+        return abs(self.excess(result)) < uncertainty
 
     def progress(self, result: Result) -> str:
         text = with_error(result.utility, result.standard_error, GOALS[result.goal].unit)

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..crew import Arrays, Crew
 from ..design.layout import ARM_KEYS
 from ..design.reading import design_from_csv, design_from_values, read_space
-from ..design.ruler import Ruler
+from ..design.warp import Warp
 from ..errors import InputError, RunError, suggestion
+from ..executor import Arrays, Executor
 from ..inputs.capture import plain
 from ..inputs.draws import listed
 from ..inputs.earlier import is_data_key, read_results
@@ -111,7 +111,7 @@ class Recipe:
         ]
 
 
-class CheckedStudy:
+class Problem:
     def __init__(self, recipe: Recipe) -> None:
         self.recipe, self.name = recipe, recipe.name
         self.table = Table(recipe.tables, recipe.origin).allow(*_TABLES)
@@ -123,7 +123,7 @@ class CheckedStudy:
         self.earlier: EarlierData | None = None
         self.update: Arrays = {}  # see `posterior/updating.py`
         self._first_prior: list[str] = []
-        self.ruler: Ruler | None = None  # see `posterior/detail.py`
+        self.warp: Warp | None = None  # see `posterior/detail.py`
         # Freeing one large block raises glibc's thresholds, so that it reuses memory for the arrays of each score
         # instead of mapping, and faulting in, new pages every time.
         np.empty(30 * 2**20, np.uint8)
@@ -132,7 +132,7 @@ class CheckedStudy:
             self._build(recipe.sources)
         except RunError as error:  # nothing has run yet, so the input is at fault
             raise InputError(str(error)) from error.__cause__
-        self.model.crew = Crew(self)
+        self.model.executor = Executor(self)
 
     def _build(self, sources: Sources) -> None:
         utility = self.table.table("utility", {}).allow(*UTILITY_KEYS)
@@ -195,7 +195,7 @@ class CheckedStudy:
         self.population = Population(random, self.prior, effects, mean.used_names, noise, near)
         self.model = self._mean_model(table, mean)
         if isinstance(self.model, CostlyModel):
-            self.model.slopes_suffice = near
+            self.model.tangent_suffices = near
         one = self.individual = copy.copy(self)
         one.prior, one.utility = self.population.individual, UtilityTable(Table({}, table.origin), None, None)
         one.individual, one.population, one.goal = one, None, one.utility.goal
@@ -281,7 +281,7 @@ class CheckedStudy:
         return self.has_model and len(self.prior.interest) < len(self.prior.names)
 
     @property
-    def has_slopes(self) -> bool:
+    def is_differentiable(self) -> bool:
         """Whether the model has derivatives with respect to the design."""
         return self.model.pointwise and any(factor.smooth for factor in self.space.factors)
 

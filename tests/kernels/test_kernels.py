@@ -9,12 +9,12 @@ import pytest
 from scipy import special, stats
 from support import checked, design_file, lognormal
 
+from insh_mpi.estimators.estimator import Scoring
+from insh_mpi.estimators.nested import Nested
 from insh_mpi.kernels.abc_ranges import abc_divergences
 from insh_mpi.kernels.pairs import summarise_pairs
 from insh_mpi.model.counts import binomial_quantile, poisson_quantile
 from insh_mpi.run.evaluation import read_design
-from insh_mpi.utility.estimator import Scoring
-from insh_mpi.utility.nested import Nested
 
 
 @pytest.mark.parametrize("seed", range(24))

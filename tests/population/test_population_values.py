@@ -10,9 +10,9 @@ from support import ROOT, checked, lognormal, normal, one_factor, uniform
 
 from insh_mpi import InputError, Study, evaluate, find_design, find_size
 from insh_mpi.design.reading import design_from_values
-from insh_mpi.utility.estimator import Scoring
-from insh_mpi.utility.population.first_order import FirstOrder
-from insh_mpi.utility.population.outcomes import Nodes
+from insh_mpi.estimators.estimator import Scoring
+from insh_mpi.estimators.population.first_order import FirstOrder
+from insh_mpi.estimators.population.outcomes import Nodes
 
 # The log determinant and the RSEs, with variances as the parameters, in the order of the study's prior.
 POPED = {

@@ -11,7 +11,7 @@ from kills import rank_processes
 from support import contents, insh, linear_gaussian, start, variables, wait_for
 
 from insh_mpi import evaluate, find_design, read_result
-from insh_mpi.crew import Done, Stopped, watched_by
+from insh_mpi.executor import Done, Stopped, watched_by
 from insh_mpi.history.solves import SolveFile
 from insh_mpi.run import observer
 from insh_mpi.run.costs import SolveCosts

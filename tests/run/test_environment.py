@@ -11,10 +11,10 @@ import pytest
 from support import checked, insh, normal, one_factor
 
 from insh_mpi import InputError, Study, evaluate, find_design, read_result
+from insh_mpi.estimators.estimator import Scoring
+from insh_mpi.estimators.nested import Nested
 from insh_mpi.run import forecast, loop, memory
 from insh_mpi.run.stopping import slurm_seconds_left
-from insh_mpi.utility.estimator import Scoring
-from insh_mpi.utility.nested import Nested
 
 GB = 10**9
 INHERITED = [

@@ -8,12 +8,12 @@ from scipy import stats
 from support import checked, normal, one_factor, uniform, variables
 
 from insh_mpi import Study, evaluate, find_design
+from insh_mpi.estimators.estimator import Scoring
+from insh_mpi.estimators.laplace import Laplace
 from insh_mpi.run import scorer
 from insh_mpi.search import sizes
 from insh_mpi.search.adaptive import _Ladder
 from insh_mpi.search.refine import refine
-from insh_mpi.utility.estimator import Scoring
-from insh_mpi.utility.laplace import Laplace
 
 NOISE = {"family": "normal", "additive_sd": 0.3}
 

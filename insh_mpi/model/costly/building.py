@@ -14,8 +14,8 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Flags, Floats, has_nan
-from ...crew import Arrays
 from ...errors import InputError
+from ...executor import Arrays
 from ...quasi_random import sobol
 from ...seeds import Purpose, stream
 from ..failures import are_common, too_common
@@ -198,7 +198,9 @@ class Builder:
         def fit() -> Arrays:
             return fit_network(inputs, curves, round(60 * count**0.5), stream(0, Purpose.CHECK, 9)).arrays
 
-        return Emulator(self._model.crew.remember(f"network {count}", fit, f"fitting a network to {count:,} curves"))
+        return Emulator(
+            self._model.executor.remember(f"network {count}", fit, f"fitting a network to {count:,} curves")
+        )
 
     def _emulate(self, arrays: Arrays) -> str:
         budget, best, before = curve_budget(self._unseen.inputs.shape[1]), (np.inf, 0, Emulator({})), np.inf
@@ -246,8 +248,8 @@ class Builder:
         usable = unseen.usable & stencil.usable.reshape(len(steps), -1).all(axis=0)
         emulated = [emulator.predict(sample.inputs, nodes).swapaxes(0, 1) for sample in (unseen, stencil)]
         for centre, moved in ((unseen.curves, stencil.curves), emulated):
-            slopes = (moved.reshape(-1, *centre.shape) - centre).swapaxes(0, 1)[usable] / _STEP
-            gains.append([_information(slopes @ matrix) for matrix in self._trial_designs()])
+            derivatives = (moved.reshape(-1, *centre.shape) - centre).swapaxes(0, 1)[usable] / _STEP
+            gains.append([_information(derivatives @ matrix) for matrix in self._trial_designs()])
         return float(np.sqrt(np.mean(np.diff(gains, axis=0) ** 2)))
 
     def _trial_designs(self) -> Iterator[Floats]:
@@ -258,7 +260,7 @@ class Builder:
             yield self._grid.matrix(rng.choice(self._grid.times, points))
 
 
-def _information(slopes: Floats) -> Floats:
+def _information(derivatives: Floats) -> Floats:
     """The Laplace gain of each draw, from (draw, coordinate, response, point)."""
-    roots = slopes.reshape(*slopes.shape[:2], -1)
+    roots = derivatives.reshape(*derivatives.shape[:2], -1)
     return 0.5 * np.log1p(np.linalg.svd(roots, compute_uv=False) ** 2).sum(axis=1)

@@ -1,4 +1,4 @@
-"""A mean function whose every call counts. Its solves go through the crew, and a stand-in spares most of them."""
+"""A mean function whose every call counts. Its solves go through the executor, and a stand-in spares most of them."""
 
 import copy
 import time
@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Floats
-from ...crew import Arrays
 from ...design.space import Space
 from ...errors import InputError, RunError, UnusableOutputError
+from ...executor import Arrays
 from ...inputs.functions import UserFunction
 from ...inputs.table import Table
 from ..failures import are_common, too_common
@@ -27,7 +27,7 @@ _DIRECT_SOLVES = (300_000, 5_000_000)
 
 class CostlyModel(MeanModel):
     is_costly = True
-    slopes_suffice = False  # at the centre of the prior, as for a local first-order design
+    tangent_suffices = False  # at the centre of the prior, as for a local first-order design
 
     def __init__(
         self, table: Table, mean: UserFunction, prior: Prior, space: Space, probes: Floats, alike: bool = True
@@ -84,7 +84,7 @@ class CostlyModel(MeanModel):
         return list(np.concatenate(parts, axis=-1)[..., np.argsort(np.concatenate(called))[inverse.ravel()]])
 
     def planned_solves(self) -> tuple[int, int]:
-        if self.slopes_suffice and self._may_stand_in:
+        if self.tangent_suffices and self._may_stand_in:
             calls = -(-(2 * self.prior.size + 1) // self.draws_a_call)
             return ROUNDS[0] * calls, ROUNDS[1] * calls
         least, most = (
@@ -96,17 +96,17 @@ class CostlyModel(MeanModel):
 
     def prepare(self) -> Arrays:
         if not self._prepared:
-            self.adopt(self.crew.remember("stand-in", self._build))
+            self.adopt(self.executor.remember("stand-in", self._build))
         return self._prepared
 
     def _build(self) -> Arrays:
         self.first_solve()
-        prepared = tangent(self) if self.slopes_suffice and self._may_stand_in else {}
+        prepared = tangent(self) if self.tangent_suffices and self._may_stand_in else {}
         prepared = (prepared or Builder(self).build(self._may_stand_in)) | {
             "responses": np.array(len(self.likelihood.families))
         }
         if "coefficients" in prepared:
-            self.crew.tell(str(prepared["account"]))
+            self.executor.tell(str(prepared["account"]))
         return prepared
 
     def adopt(self, prepared: Arrays) -> None:
@@ -145,7 +145,7 @@ class CostlyModel(MeanModel):
         settings = np.full((len(draws), design.shape[1]), np.nan) if settings is None else settings
         job, width = Solves(distinct, tuple(draws.values)), self.draws_a_call
         features = np.nan_to_num(np.hstack([draws.latent, settings]))[::width]
-        done = self.crew.solve(job, job.tasks(draws, settings, width), features, doing)
+        done = self.executor.solve(job, job.tasks(draws, settings, width), features, doing)
         responses = len(self.likelihood.families)
         means = np.full((responses, len(done), width, len(distinct)), np.nan)
         for call, result in enumerate(done):

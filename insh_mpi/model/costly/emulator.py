@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...arrays import Floats, blocks
-from ...crew import Arrays
+from ...executor import Arrays
 from . import network
 
 _MAX_TERMS = 1000
@@ -64,8 +64,8 @@ class Emulator:
                 gram + terms.T @ terms,
                 products + terms.T @ (curves[part] - centre).reshape(len(terms), -1),
             )
-        slopes = np.linalg.solve(gram + np.diag(1e-11 * np.diag(gram) + 1e-30), products)
-        coefficients = np.vstack([slopes, centre.ravel() - means @ slopes]).reshape(-1, *centre.shape)
+        linear = np.linalg.solve(gram + np.diag(1e-11 * np.diag(gram) + 1e-30), products)
+        coefficients = np.vstack([linear, centre.ravel() - means @ linear]).reshape(-1, *centre.shape)
         return Emulator(self.arrays | {"coefficients": coefficients})
 
     def predict(self, inputs: Floats, combination: Floats, precise: bool = True) -> Floats:
@@ -73,11 +73,11 @@ class Emulator:
         used, coefficients = combination.any(axis=1), self.arrays["coefficients"]
         weights = (coefficients[..., used] @ combination[used]).reshape(len(coefficients), -1)
         values = np.empty((len(inputs), weights.shape[1]))
-        slopes, offsets = weights[:-1], weights[-1]
-        if self._layers and not precise and len(inputs) > _FEW and np.linalg.norm(slopes, axis=0).max() < _SINGLE_REACH:
-            inputs, slopes = inputs.astype(np.float32), slopes.astype(np.float32)
+        linear, offsets = weights[:-1], weights[-1]
+        if self._layers and not precise and len(inputs) > _FEW and np.linalg.norm(linear, axis=0).max() < _SINGLE_REACH:
+            inputs, linear = inputs.astype(np.float32), linear.astype(np.float32)
         for part in blocks(len(inputs), _BLOCK):
-            values[part] = self._features(inputs[part]) @ slopes
+            values[part] = self._features(inputs[part]) @ linear
         values += offsets
         return values.reshape(len(inputs), -1, combination.shape[1]).swapaxes(0, 1)
 

@@ -36,20 +36,20 @@ class _Optimiser:
         self._moments = [np.zeros((size, size), np.float32) for size in layer.shape]
         self._bases = [np.eye(size, dtype=np.float32) for size in layer.shape]
 
-    def direction(self, slope: Floats, step: int) -> Floats:
+    def direction(self, gradient: Floats, step: int) -> Floats:
         if step % 2 == 0:
-            for moment, sample in zip(self._moments, (slope @ slope.T, slope.T @ slope), strict=True):
+            for moment, sample in zip(self._moments, (gradient @ gradient.T, gradient.T @ gradient), strict=True):
                 moment += 2 * (1 - _MEMORY) * (sample - moment)
         if step % _STEPS_A_BASIS == 0:
             self._bases = [np.linalg.eigh(moment)[1] for moment in self._moments]
         left, right = self._bases
-        self._mean += (1 - _MOMENTUM) * (slope - self._mean)
-        self._square += (1 - _MEMORY) * ((left.T @ slope @ right) ** 2 - self._square)
+        self._mean += (1 - _MOMENTUM) * (gradient - self._mean)
+        self._square += (1 - _MEMORY) * ((left.T @ gradient @ right) ** 2 - self._square)
         size = np.sqrt(self._square / (1 - _MEMORY ** (step + 1))) + 1e-12
         return left @ np.clip(left.T @ self._mean @ right / size, -1, 1) @ right.T
 
 
-def _slopes(layers: list[Floats], inputs: Floats, targets: Floats) -> list[Floats]:
+def _gradients(layers: list[Floats], inputs: Floats, targets: Floats) -> list[Floats]:
     """Of the mean squared error, by back-propagation."""
     values, gains = [inputs], []
     for layer in layers[:-1]:
@@ -57,12 +57,12 @@ def _slopes(layers: list[Floats], inputs: Floats, targets: Floats) -> list[Float
         gate = 1 + np.tanh(summed)
         values.append(summed * gate)
         gains.append(gate + values[-1] * (2 - gate))
-    error, slopes = (values[-1] @ layers[-1][:-1] + layers[-1][-1] - targets) / len(inputs), []
+    error, gradients = (values[-1] @ layers[-1][:-1] + layers[-1][-1] - targets) / len(inputs), []
     for layer, value in zip(layers[::-1], values[::-1], strict=True):
-        slopes.append(np.vstack([value.T @ error, error.sum(axis=0)]))
+        gradients.append(np.vstack([value.T @ error, error.sum(axis=0)]))
         if gains:
             error = error @ layer[:-1].T * gains.pop()
-    return slopes[::-1]
+    return gradients[::-1]
 
 
 def train(inputs: Floats, targets: Floats, steps: int, rng: np.random.Generator) -> list[Floats]:
@@ -74,8 +74,8 @@ def train(inputs: Floats, targets: Floats, steps: int, rng: np.random.Generator)
     for part in blocks(steps, 1):
         step, rows = part.start, rng.integers(len(inputs), size=_BATCH)
         rate = _RATE * min((step + 1) / _WARM_UP, 1) * (1 - step / steps) ** 2
-        for layer, optimiser, slope in zip(
-            layers, optimisers, _slopes(layers, inputs[rows], targets[rows]), strict=True
+        for layer, optimiser, gradient in zip(
+            layers, optimisers, _gradients(layers, inputs[rows], targets[rows]), strict=True
         ):
-            layer -= rate * optimiser.direction(slope, step)
+            layer -= rate * optimiser.direction(gradient, step)
     return [layer.astype(float) for layer in layers[:-1]]

@@ -25,8 +25,8 @@ class Solves:
         values = np.hstack([draws.values[name] for name in self.names])[rows]
         return np.hstack([settings[::width], values.reshape(-1, width * len(self.names))])
 
-    def run(self, study: Any, task: Floats) -> tuple[Floats, str]:
+    def run(self, problem: Any, task: Floats) -> tuple[Floats, str]:
         setting, values = np.split(task, [self.design.shape[1]])
         draws = Draws.of_rows(self.names, values.reshape(-1, len(self.names)))
-        means, failure = study.model.attempt(np.where(np.isnan(setting), self.design, setting), draws)
+        means, failure = problem.model.attempt(np.where(np.isnan(setting), self.design, setting), draws)
         return means.ravel(), failure

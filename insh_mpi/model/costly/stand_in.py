@@ -3,9 +3,9 @@
 import numpy as np
 
 from ...arrays import Floats
-from ...crew import Arrays
 from ...design.factor import Factor
 from ...design.space import Space
+from ...executor import Arrays
 from ..likelihood import Likelihood
 from ..prior import Prior
 from .emulator import Emulator

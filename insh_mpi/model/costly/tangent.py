@@ -1,11 +1,11 @@
-"""A stand-in that is linear in the parameters, from two curves for each. It serves where only those slopes count."""
+"""A stand-in that is linear in the parameters, from two curves for each. It serves for derivatives alone."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...arrays import Floats
-from ...crew import Arrays
+from ...executor import Arrays
 from .emulator import Emulator
 from .grid import find_grid
 from .stand_in import NoiseUnits

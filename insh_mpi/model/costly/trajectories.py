@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Floats, has_nan, power_of_two
-from ...crew import Arrays
 from ...design.space import Space
 from ...errors import InputError, RunError
+from ...executor import Arrays
 from ...inputs.functions import UserFunction
 from ...inputs.table import Table
 from ...quasi_random import normals
@@ -35,9 +35,9 @@ class _Simulations:
     def key(self) -> bytes:
         return repr(self).encode()
 
-    def run(self, study: Any, task: Floats) -> tuple[Floats, str]:
+    def run(self, problem: Any, task: Floats) -> tuple[Floats, str]:
         draws = Draws.of_rows(self.names, task[1:].reshape(-1, len(self.names)))
-        return study.model.attempt(draws, stream(0, Purpose.CHECK, 11, int(task[0])))
+        return problem.model.attempt(draws, stream(0, Purpose.CHECK, 11, int(task[0])))
 
 
 class Trajectories(Simulator):
@@ -94,7 +94,7 @@ class Trajectories(Simulator):
         values = np.hstack(list(draws.values.values())).reshape(self._count // self._width, -1)
         tasks = np.column_stack([np.arange(0, self._count, self._width), values])
         for count in (max(1, _FIRST_BATCH // self._width), len(tasks)):  # a few first, so that mistakes show at once
-            done = self.crew.solve(job, tasks[:count], draws.latent[:: self._width][:count], "simulating")
+            done = self.executor.solve(job, tasks[:count], draws.latent[:: self._width][:count], "simulating")
             failure = next((result.failure for result in done if result.failure), "")
             data = self._joined([result.values for result in done], failure)
             failed = has_nan(data.reshape(len(data), -1), 1)

@@ -13,7 +13,7 @@ from .mixture import Mixture, Transport
 _MOST_ROWS = 12_000  # that are fitted; more would add time and little else
 _MOST_COMPONENTS = 32
 _ROWS_A_PARAMETER = 5
-_WORTH_DOUBLING = 0.003  # nats a held-out row
+_LEAST_IMPROVEMENT = 0.003  # nats a held-out row
 _HELD_OUT = 0.25
 _NEIGHBOURS, _QUERIES, _NULL_TRIALS = 6, 1500, 3
 _SIGNIFICANT = 2.0  # standard errors
@@ -22,7 +22,7 @@ _SIGNIFICANT = 2.0  # standard errors
 @dataclass(frozen=True, eq=False)
 class Data:
     values: Floats  # (row, column), with NaN where a row holds one of the column's exact values
-    weights: Floats  # they add up to the number of independent rows that they are worth
+    weights: Floats  # they add up to the effective sample size
     levels: Ints  # (row, 2)
     runs: Ints  # rows of one run are too alike to test a fit to each other
 
@@ -45,9 +45,9 @@ class _Candidate:
         self.points, bent = self.bends.forth(points)
         self.parameters = self.bends.parameters + sum(scale.parameters for scale in scales)
         self._held_out, self.mixtures = held_out, list[Mixture]()
-        slopes = [np.nan_to_num(x.log_slopes(column)) for x, column in zip(scales, data.values.T, strict=True)]
-        log_slopes = np.sum([bent, *slopes], axis=0)
-        self.fit = float(data.weights[held_out] @ log_slopes[held_out]) - _HELD_OUT * self.parameters
+        derivatives = [np.nan_to_num(x.log_jacobian(column)) for x, column in zip(scales, data.values.T, strict=True)]
+        log_jacobian = np.sum([bent, *derivatives], axis=0)
+        self.fit = float(data.weights[held_out] @ log_jacobian[held_out]) - _HELD_OUT * self.parameters
 
     def grow(self) -> "_Candidate":
         filled = np.nan_to_num(self.points)
@@ -89,7 +89,7 @@ def _grown(points: Floats, weights: Floats, test: Floats, test_weights: Floats) 
     while count <= most and failures < 2:
         starts = latest.halved(points, weights), Mixture.scattered(points, weights, count, rng)
         latest, count = max((start.improved(points, weights) for start in starts), key=fit), 2 * count
-        best, failures = (latest, 0) if fit(latest) > fit(best) + _WORTH_DOUBLING else (best, failures + 1)
+        best, failures = (latest, 0) if fit(latest) > fit(best) + _LEAST_IMPROVEMENT else (best, failures + 1)
     return best
 
 
@@ -149,11 +149,11 @@ class Density:
 
     def values(self, scores: Floats, levels: Ints, uniforms: Floats) -> tuple[Floats, Floats]:
         """As `Transport.points`."""
-        points, chances = self._transport.points(scores, levels, uniforms)
+        points, probabilities = self._transport.points(scores, levels, uniforms)
         points = self._bends.back(points)
         for column, scale in enumerate(self._scales):
             points[:, column] = scale.back(points[:, column])
-        return points, chances
+        return points, probabilities
 
     def scores(self, data: Data) -> tuple[Floats, Floats]:
         points = self._bends.forth(_scaled(self._scales, data.values))[0]

@@ -33,7 +33,7 @@ class Scale:
         sd = np.sqrt(np.average((scaled - centre) ** 2, weights=weights)) or 1.0
         return self.then(lambda x: (x - centre) / sd, lambda x: centre + sd * x)
 
-    def log_slopes(self, values: Floats) -> Floats:
+    def log_jacobian(self, values: Floats) -> Floats:
         """Of `forth`."""
         scaled, step = self.forth(values), 1e-3
         with np.errstate(invalid="ignore"):  # rows at an exact value hold NaN
@@ -71,10 +71,10 @@ def log_scale(values: Floats, weights: Floats) -> Scale:
 
 def quantile_scale(values: Floats, weights: Floats) -> Scale:
     """Through the column's own quantiles, so that any one column becomes normal."""
-    scale, worth = log_scale(values, weights), weights.sum() ** 2 / (weights**2).sum()
+    scale, effective_size = log_scale(values, weights), weights.sum() ** 2 / (weights**2).sum()
     order = np.argsort(values)
-    edge = max(1.0, -special.ndtri(min(0.5, 5 / worth)))
-    scores = np.linspace(-edge, edge, int(np.clip(worth ** (1 / 3), 3, 25)))
+    edge = max(1.0, -special.ndtri(min(0.5, 5 / effective_size)))
+    scores = np.linspace(-edge, edge, int(np.clip(effective_size ** (1 / 3), 3, 25)))
     below = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
     quantiles = np.interp(special.ndtr(scores), below, scale.forth(values[order]))
     quantiles += 1e-6 * np.linspace(0, 1, len(scores))  # ties would make it impossible to invert
@@ -97,10 +97,10 @@ class _Polynomial:
             values = self._values(inputs)
             inverse = np.linalg.pinv((values.T * weights) @ values, hermitian=True)
             influence = inverse @ (values.T * weights)
-            self._slopes = influence @ targets
-            errors = np.sqrt(influence**2 @ (targets - values @ self._slopes) ** 2)  # White's, for uneven noise
+            self._coefficients = influence @ targets
+            errors = np.sqrt(influence**2 @ (targets - values @ self._coefficients) ** 2)  # White's, for uneven noise
             clarity = np.where(
-                [len(x) > degree // 3 for x in self.terms], np.abs(self._slopes) / (errors + 1e-9), np.inf
+                [len(x) > degree // 3 for x in self.terms], np.abs(self._coefficients) / (errors + 1e-9), np.inf
             )
             if clarity.min() > _CLEAR:
                 break
@@ -112,7 +112,7 @@ class _Polynomial:
         return np.column_stack([(held if len(x) > 1 else inputs)[:, list(x)].prod(axis=1) for x in self.terms])
 
     def __call__(self, inputs: Floats) -> Floats:
-        return self._values(inputs) @ self._slopes
+        return self._values(inputs) @ self._coefficients
 
 
 class Bends:
@@ -140,12 +140,12 @@ class Bends:
 
     def forth(self, points: Floats) -> tuple[Floats, Floats]:
         """And the log of the map's determinant."""
-        straight, log_slopes = points.copy(), np.zeros(len(points))
+        straight, log_jacobian = points.copy(), np.zeros(len(points))
         for column, (mean, log_sd) in self._columns.items():
             logs = log_sd(points[:, :column])
             straight[:, column] = (points[:, column] - mean(points[:, :column])) * np.exp(-logs)
-            log_slopes -= logs
-        return straight, log_slopes
+            log_jacobian -= logs
+        return straight, log_jacobian
 
     def back(self, straight: Floats) -> Floats:
         points = straight.copy()

@@ -76,10 +76,12 @@ class Mixture:
     @staticmethod
     def scattered(points: Floats, weights: Floats, count: int, rng: np.random.Generator) -> "Mixture":
         """Around rows that lie far apart, as k-means++ starts."""
-        distances, chances = np.empty((count, len(points))), weights
+        distances, probabilities = np.empty((count, len(points))), weights
         for k in range(count):
-            distances[k] = row_sums((points - points[rng.choice(len(points), p=chances / chances.sum())]) ** 2)
-            chances = weights * distances[: k + 1].min(axis=0) + 1e-300
+            distances[k] = row_sums(
+                (points - points[rng.choice(len(points), p=probabilities / probabilities.sum())]) ** 2
+            )
+            probabilities = weights * distances[: k + 1].min(axis=0) + 1e-300
         return Mixture.from_shares(points, (distances.argmin(axis=0) == np.arange(count)[:, None]) * weights)
 
 
@@ -102,7 +104,7 @@ class Transport:
         return out[:, :-1], out[:, -1]
 
     def points(self, scores: Floats, levels: Ints, uniforms: Floats) -> tuple[Floats, Floats]:
-        """And the chance of the second level, which is drawn in place where it is -1."""
+        """And the probability of the second level, which is drawn in place where it is -1."""
         if len(self.mixture) > 1:
             return self._run(scores, levels, uniforms, True)
         return self.mixture.means + scores @ self.mixture.roots[0].T, np.ones(len(scores))
@@ -110,5 +112,5 @@ class Transport:
     def scores(self, points: Floats, levels: Ints) -> tuple[Floats, Floats]:
         if len(self.mixture) == 1:
             return self.mixture.whitened(points)[0], np.ones(len(points))
-        tails, chances = self._run(points, levels, np.zeros(len(points)), False)
-        return np.clip(np.sign(tails) * special.ndtri(np.abs(tails)), -_FAR, _FAR), chances
+        tails, probabilities = self._run(points, levels, np.zeros(len(points)), False)
+        return np.clip(np.sign(tails) * special.ndtri(np.abs(tails)), -_FAR, _FAR), probabilities

@@ -1,4 +1,4 @@
-"""The rows of a fit: which columns are discrete, how much the rows are worth, and each one's latent coordinates.
+"""The rows of a fit: which columns are discrete, their effective sample size, and each one's latent coordinates.
 
 A row's pattern is its discrete values, and which of its continuous columns hold an exact value such as 0. It makes
 two levels: the pattern of the columns of interest, and given that, the pattern of the others.
@@ -42,7 +42,7 @@ def _atoms(column: Floats, others: Floats) -> Floats:
 
 
 def _inflation(matrix: Floats) -> float:
-    """How many rows of a chain are worth one independent row, were it autoregressive."""
+    """A chain's integrated autocorrelation time, were it autoregressive."""
     correlations = []
     for column in matrix.T:
         steps, ranks = np.diff(column), np.searchsorted(np.sort(column), column)
@@ -64,7 +64,7 @@ class Rows:
         weights: Floats,
         interest: Sequence[str],
         atoms: bool,
-        worth: float = np.inf,
+        effective_size: float = np.inf,
     ) -> None:
         """`columns` have those of interest first. Only with `atoms` are exact values sought in the others."""
         self.seeks_atoms = atoms
@@ -72,9 +72,11 @@ class Rows:
         self._smooth = np.array([not is_discrete(column) for column in matrix.T])
         self.smooth_names = [name for name, smooth in zip(self.names, self._smooth, strict=True) if smooth]
         self.matrix, firsts, inverse = np.unique(matrix, axis=0, return_index=True, return_inverse=True)
-        self.chances = np.bincount(inverse.ravel(), weights) / weights.sum()
+        self.probabilities = np.bincount(inverse.ravel(), weights) / weights.sum()
         inflation = max(1.0, _inflation(matrix))
-        self.worth = min(worth, float(weights.sum() ** 2 / (weights**2).sum() / inflation))  # in independent rows
+        self.effective_size = min(
+            effective_size, float(weights.sum() ** 2 / (weights**2).sum() / inflation)
+        )  # in independent rows
         exact = self.matrix.copy()  # NaN where the density gives the value
         for k in np.flatnonzero(self._smooth):
             others = matrix[:, self._smooth & (np.arange(len(self.names)) != k)]
@@ -87,13 +89,13 @@ class Rows:
             alike = self.levels[:, 0] == level
             self.levels[alike, 1] = _patterns(exact[alike, kept:])
         self.level_counts: list[int] = (self.levels.max(axis=0) + 1).tolist()
-        self.first_chances = np.bincount(self.levels[:, 0], self.chances).astype(float)
+        self.first_probabilities = np.bincount(self.levels[:, 0], self.probabilities).astype(float)
         self._exact = np.empty((*self.level_counts, len(self.names)))
         self._exact[self.levels[:, 0]] = exact[:, None]  # so that a pair of levels that no row has gives valid values
         self._exact[*self.levels.T] = exact
         values = np.where(np.isnan(exact), self.matrix, np.nan)[:, self._smooth]
         runs = firsts // max(1, round(5 * (inflation - 1)))
-        self._data = Data(_off_zero(values), self.chances * self.worth, self.levels, runs)
+        self._data = Data(_off_zero(values), self.probabilities * self.effective_size, self.levels, runs)
 
     @cached_property
     def density(self) -> Density:
@@ -106,23 +108,25 @@ class Rows:
 
     @cached_property
     def scores(self) -> tuple[Floats, Floats]:
-        """Each row's, and the chance of its second level."""
+        """Each row's, and the probability of its second level."""
         return self.density.scores(self._data)
 
     def picks(self, score: Floats) -> Ints:
-        return pick(self.chances, score)
+        return pick(self.probabilities, score)
 
     def at(self, scores: Floats, levels: Ints, uniforms: Floats) -> tuple[Floats, Floats]:
-        """(draw, name), and the chance of the second level, which is drawn in place where it is -1."""
-        smooth, chances = self.density.values(scores, levels, uniforms)
+        """(draw, name), and the probability of the second level, which is drawn in place where it is -1."""
+        smooth, probabilities = self.density.values(scores, levels, uniforms)
         values = self._exact[*levels.T]
         values[:, self._smooth] = np.where(np.isnan(values[:, self._smooth]), smooth, values[:, self._smooth])
-        return values, chances
+        return values, probabilities
 
     def describe(self, name: str, link: Marginal) -> str:
         column = link(self.matrix[:, self.names.index(name)])
         values, inverse = np.unique(column, return_inverse=True)
-        return describe_values(values, np.bincount(inverse, self.chances).astype(float), name not in self.smooth_names)
+        return describe_values(
+            values, np.bincount(inverse, self.probabilities).astype(float), name not in self.smooth_names
+        )
 
 
 def _off_zero(values: Floats) -> Floats:
@@ -133,14 +137,20 @@ def _off_zero(values: Floats) -> Floats:
     return values
 
 
-def describe_values(values: Floats, chances: Floats, discrete: bool) -> str:
+def describe_values(values: Floats, probabilities: Floats, discrete: bool) -> str:
     if discrete and len(values) <= _FEW_VALUES:
-        return ", ".join(f"{value:g} ({chance:.1%})" for value, chance in zip(values, chances, strict=True))
+        return ", ".join(
+            f"{value:g} ({probability:.1%})" for value, probability in zip(values, probabilities, strict=True)
+        )
     order = np.argsort(values)
-    text = describe_range(values[order][np.searchsorted(np.cumsum(chances[order]), [0.025, 0.5, 0.975])])
+    text = describe_range(values[order][np.searchsorted(np.cumsum(probabilities[order]), [0.025, 0.5, 0.975])])
     if discrete:
         return f"{text}, discrete"
-    return f"{text}, exactly 0 in {chances[values == 0].sum():.1%}" if chances[values == 0].sum() > 0.005 else text
+    return (
+        f"{text}, exactly 0 in {probabilities[values == 0].sum():.1%}"
+        if probabilities[values == 0].sum() > 0.005
+        else text
+    )
 
 
 def describe_range(quantiles: Floats) -> str:

@@ -90,15 +90,17 @@ class RandomEffects:
             values[variable.name] = np.choose(own, variable.levels(parameters)[0])
         return values
 
-    def chances(self, parameters: Values) -> Floats:
+    def probabilities(self, parameters: Values) -> Floats:
         """(..., class)."""
-        chances = np.ones(self.classes)
+        probabilities = np.ones(self.classes)
         for variable, levels in zip(self._discrete, self._levels.T, strict=True):
-            chances = chances * np.stack(np.broadcast_arrays(*variable.levels(parameters)[1]), axis=-1)[..., levels]
-        return chances
+            probabilities = (
+                probabilities * np.stack(np.broadcast_arrays(*variable.levels(parameters)[1]), axis=-1)[..., levels]
+            )
+        return probabilities
 
     def pick_classes(self, parameters: Values, uniform: Floats) -> Ints:
-        return (self.chances(parameters).cumsum(axis=-1)[..., :-1] < uniform[..., None]).sum(axis=-1)
+        return (self.probabilities(parameters).cumsum(axis=-1)[..., :-1] < uniform[..., None]).sum(axis=-1)
 
     def holding(self, before: Values, after: Values, count: int) -> tuple[Floats, Floats]:
         """`shift + matrix @ normal` gives every Gaussian variable, under `after`, the value it had under `before`."""
@@ -114,8 +116,8 @@ class RandomEffects:
         """Between subjects, at typical parameters."""
         lines = [f"{variable.name}: {_spread(variable, typical)}" for variable in self.smooth]
         for variable in self._discrete:
-            values, chances = map(np.array, variable.levels(typical))
-            lines.append(f"{variable.name}: {describe_values(values, chances, discrete=True)}")
+            values, probabilities = map(np.array, variable.levels(typical))
+            lines.append(f"{variable.name}: {describe_values(values, probabilities, discrete=True)}")
         return lines
 
 

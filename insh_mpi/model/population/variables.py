@@ -104,10 +104,10 @@ class Variable:
         return (np.log(centre) if self.kind == "lognormal" else centre), sd
 
     def levels(self, parameters: Values) -> tuple[list[Any], list[Any]]:
-        """A categorical variable's values and their chances. Named chances are scaled to add up to 1."""
+        """A categorical variable's values and their probabilities. Named probabilities are scaled to add up to 1."""
         assert self.categories is not None
         if not self.parameters:
-            return list(self.categories.values), list(self.categories.chances)
+            return list(self.categories.values), list(self.categories.probabilities)
         keys = _filled(self._keys, parameters)
         weights = keys.get("probabilities", [1.0] * len(keys["values"]))
         return keys["values"], [weight / sum(weights) for weight in weights]

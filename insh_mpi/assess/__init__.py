@@ -1,0 +1,1 @@
+"""What is said about a finished design: its estimate, audit, errors and notes."""

@@ -1,0 +1,141 @@
+"""What an emulator does to one design's utility, measured on the real model.
+
+The same experiments are simulated with both. The emulator's posterior then serves as the proposal for the real one,
+so a few solves an experiment show how the two differ. D- and A-optimality compare Fisher information instead.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Flags, Floats
+from ..errors import UnusableOutputError
+from ..estimators.estimator import Score, Scoring
+from ..estimators.laplace import Laplace
+from ..estimators.population.first_order import FirstOrder
+from ..executor import Arrays
+from ..model.model import Model
+from ..model.prior import Draws
+from ..posterior.draws import Datasets
+from ..posterior.own_draws import OwnDraws
+from ..seeds import Purpose, stream
+from ..study.study import Problem
+
+# Experiments, draws from each posterior, and the error in nats that makes the next, larger check needless.
+_LEVELS = ((64, 3, 0.005), (128, 7, 0.05), (256, 15, 0.0))
+_PROPOSALS = 256
+_STEP = 0.05  # of a derivative, in prior sds: well clear of a solver's own error
+_OF_A_LOCAL_SHIFT = 0.05  # for the coarse steps of both derivatives
+_WIDE_GAP = 1.0  # nats between the bounds, past which the upper one says nothing
+_WARNING_THRESHOLD = 0.05  # nats
+
+
+class Audit(NamedTuple):
+    shift: float  # the real model's utility less the emulator's
+    error: float
+    lost: float = 0.0  # share of the prior at which the real model fails at this design, as far as the check shows
+    warnings: tuple[str, ...] = ()
+
+
+def audit(problem: Problem, design: Floats, utility: float) -> Audit:
+    """`utility` is the emulator's. The check has draws of its own, so that one serves every seed."""
+    real = problem.model.real()
+    if real is None:
+        return Audit(0.0, 0.0)
+    nat = problem.goal.scale(utility)
+    if problem.population and problem.utility.estimator != FirstOrder.name:
+        # What the stand-in does to the information on one subject's own values counts as error.
+        own = audit(problem.individual, design, 1.0)
+        return own._replace(shift=0.0, error=nat * float(np.hypot(own.shift, own.error)))
+
+    def measure() -> Arrays:
+        for level, (experiments, draws, enough) in enumerate(_LEVELS):
+            check = _Check(problem, real, design, stream(0, Purpose.CHECK, 13, level))
+            fisher = problem.goal.by_fisher_information or problem.population is not None
+            parts, gap = (
+                (check.of_fisher(experiments)[None], 0.0) if fisher else check.of_posteriors(experiments, draws)
+            )
+            changes = parts.sum(axis=0)
+            shift, uncertainty = changes.mean(), gap / 2 if gap < _WIDE_GAP else gap
+            # A correction is only ever partly made, because few draws stand for each posterior.
+            unmade = np.abs(parts.mean(axis=1)).sum() / 2
+            error = np.linalg.norm([Score.mean_of(changes).standard_error, uncertainty * nat, unmade])
+            if error <= enough * nat:
+                break
+        return {"shift": np.array(shift), "error": np.array(error), "lost": np.array(check.lost)}
+
+    found = problem.model.executor.remember(f"audit {design.tobytes().hex()}", measure)
+    shift, error, lost = (float(found[name]) for name in ("shift", "error", "lost"))
+    is_rough = error > _WARNING_THRESHOLD * nat
+    if problem.prior.is_local:  # its one draw was checked, so the correction is whole
+        error = _OF_A_LOCAL_SHIFT * abs(shift)
+    if not is_rough:
+        return Audit(shift, error, lost)
+    amount = f"{-shift:+.2g} ± {error:.2g} {problem.goal.unit}".strip()
+    warning = (
+        "the stand-in follows the model only roughly at this design. Checked on the model itself, its value was off "
+        f"by {amount}, which is corrected for and in the standard error. The design may be as much short of the best. "
+        "With model.interpolate = false, the search uses the model itself, slowly."
+    )
+    return Audit(shift, error, lost, (warning,))
+
+
+class _Check:
+    def __init__(self, problem: Problem, real: Model, design: Floats, rng: np.random.Generator) -> None:
+        self._problem, self._real, self._design, self._rng = problem, real, design, rng
+        self.lost = 0.0
+
+    def _require_most(self, failed: Flags) -> None:
+        self.lost = float(failed.mean()) if failed.sum() > 1 else 0.0  # one failure says little of the share
+        if self.lost > 0.2:
+            raise UnusableOutputError(f"the model fails at this design, though not on its grid: {self._real.failure}")
+
+    def of_fisher(self, draws: int) -> Floats:
+        kind = Laplace if self._problem.population is None else FirstOrder
+        laplace = kind(self._problem, Scoring(kind, draws), len(self._design), self._rng, _STEP)
+        changes = laplace.values(self._design, self._real) - laplace.values(self._design, self._problem.model)
+        self._require_most(np.isnan(changes))
+        return changes[~np.isnan(changes)]
+
+    def of_posteriors(self, experiments: int, count: int) -> tuple[Floats, float]:
+        """(part, experiment): changes that add up to the utility's; and the nats between two bounds on the gain."""
+        problem, design, prior, rng = self._problem, self._design, self._problem.prior, self._rng
+        datasets = Datasets(problem, experiments, len(design), rng, quasi=True, smooth=True)
+        data, state, truth = datasets.simulate(design)
+        # By the chain rule, the change for the parameters of interest is the whole change less that for the rest.
+        kinds = [False, True] if problem.has_nuisance and problem.goal.is_information else [False]
+        engines = [OwnDraws(problem.model, prior, nuisance, _PROPOSALS, 2, experiments, rng) for nuisance in kinds]
+        samples = [engine.resampled(design, data, truth, count, rng) for engine in engines]
+        draws = prior.at(np.concatenate([truth.latent[:, None], *samples], axis=1).reshape(-1, prior.size))
+        real_state = self._real.state(design, draws)
+        at_truth = real_state[:, :: len(draws) // experiments]
+        usable = ~np.isnan(at_truth[0, :, 0])
+        self._require_most(~usable)
+        real_data = datasets.data_at(design, truth, np.where(np.isnan(at_truth), state, at_truth))
+        ratios = self._real.log_likelihood(design, real_data, draws, real_state)
+        ratios -= problem.model.log_likelihood(design, data, draws, problem.model.state(design, draws))
+        ratios = np.where(np.isnan(ratios), ratios[:, :1], ratios)[usable]  # a failed draw shows no difference
+        own, others = ratios[:, :1], np.split(ratios[:, 1:], len(kinds), axis=1)
+        upper = [own[:, 0] - _log_mean_exp(part) for part in others]
+        lower = [own[:, 0] - _log_mean_exp(np.hstack([own, part])) for part in others]
+        gap = float(np.abs(np.mean(np.subtract(upper, lower), axis=1)).sum())
+        if problem.goal.sums_variances:
+            return self._loss_changes(draws, usable, ratios)[None], gap
+        changes = np.add(lower, upper) / 2 if gap < _WIDE_GAP else np.array(lower)
+        return changes * np.array([[1], [-1]])[: len(kinds)], gap
+
+    def _loss_changes(self, draws: Draws, usable: Flags, ratios: Floats) -> Floats:
+        targets = self._problem.utility.targets(self._problem.prior, draws).reshape(len(usable), ratios.shape[1], -1)[
+            usable
+        ]
+
+        def variance(weights: Floats) -> Floats:
+            offsets = targets - weights[:, None] @ targets
+            return np.einsum("ij,ijk->i", weights, offsets**2) / np.maximum(1 - (weights**2).sum(axis=1), 1e-3)
+
+        return variance(np.full_like(ratios, 1 / ratios.shape[1])) - variance(special.softmax(ratios, axis=1))
+
+
+def _log_mean_exp(values: Floats) -> Floats:
+    return special.logsumexp(values, axis=1) - np.log(values.shape[1])

@@ -1,0 +1,67 @@
+"""Each parameter's sd before and after an experiment."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import UnusableOutputError
+from ..estimators.estimator import Scoring
+from ..estimators.readouts import reported_names, reported_values
+from ..history.assessment import Assessment
+from ..quasi_random import normals
+from ..seeds import Purpose, stream
+from ..study.study import Problem
+
+_PRIOR_DRAWS = 2**14
+_PARTS = 4  # whatever the number of ranks
+_NO_SIZE = 2e-3  # prior sds, within which a mean counts as 0
+
+
+@dataclass(frozen=True, eq=False)
+class _Sds:
+    scoring: Scoring
+    design: Floats
+
+    def key(self) -> bytes:
+        return repr(("sds", self.scoring)).encode() + self.design.tobytes()
+
+    def run(self, problem: Problem, task: Floats) -> tuple[Floats, str]:
+        rng = stream(0, Purpose.ESTIMATE, int(task[0]), 1)
+        try:
+            with np.errstate(all="ignore"):
+                return self.scoring.estimator.expected_sds(problem, self.scoring, self.design, rng), ""
+        except (UnusableOutputError, np.linalg.LinAlgError):  # the estimate reports a model that fails
+            return np.empty(0), ""
+
+
+def errors_after(problem: Problem, design: Floats, scoring: Scoring) -> Assessment:
+    prior = problem.prior
+    parts = np.arange(1.0 if prior.is_local and scoring.estimator.is_cheap else _PARTS)[:, None]
+    done = [
+        x.values
+        for x in problem.model.executor.run(_Sds(scoring, design), parts, "working out the errors")
+        if len(x.values)
+    ]
+    if not done:
+        return Assessment()
+    values = reported_values(problem, prior.draws(normals(_PRIOR_DRAWS, prior.size, np.random.default_rng(0), True)))
+    varies = np.ptp(values, axis=0) > 0
+    before = np.where(varies, values.std(axis=0), np.nan)
+    means = np.where(varies, values.mean(axis=0), values[0])
+    means[np.abs(means) < _NO_SIZE * before] = 0
+    after = np.mean(done, axis=0)
+    rse = 100 * after / np.where(means == 0, np.nan, np.abs(means))
+    names = reported_names(problem, len(means))
+    order = [*map(names.index, prior.in_given_order), *range(len(prior.names), len(names))]
+
+    def named(numbers: Floats) -> dict[str, float]:
+        return {names[k]: float(numbers[k]) for k in order}
+
+    assessment = Assessment(means=named(means), sd_before=named(before), sd_after=named(after), rse_percent=named(rse))
+    if problem.population is None:
+        return assessment
+    with np.errstate(all="ignore"):
+        shares = scoring.estimator.shrinkage(problem, scoring, design, stream(0, Purpose.ESTIMATE, 0, 2))
+    effects = (variable.name for variable in problem.population.effects.smooth)
+    return replace(assessment, shrinkage_percent=dict(zip(effects, (100 * shares).tolist(), strict=False)))

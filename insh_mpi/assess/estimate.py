@@ -1,0 +1,111 @@
+"""A design's utility with a standard error, from independent repeats."""
+
+import math
+import textwrap
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats
+from ..defaults import REPEATS
+from ..errors import UnusableOutputError
+from ..estimators.estimator import Scoring
+from ..history.assessment import Assessment
+from ..model.failures import NATS_A_LOST_DRAW
+from ..search.batch import Batch, Scored, Work, repeated
+from ..seeds import Purpose
+from ..study.study import Problem
+from .audit import audit
+from .prior_error import prior_error
+
+_FEW_REPEATS = 4
+_EXAMPLE_LENGTH = 400
+_NOTABLE_MISS = 0.03
+_NATS_A_MISS = 2  # the bias of a share of the posterior that is missed, at most
+_ROUNDING = 2e-6  # of the float32 kernel, relative to the utility
+
+
+@dataclass(frozen=True)
+class Estimate(Assessment):
+    """What `evaluate` returns."""
+
+    utility: float
+    standard_error: float
+    estimator: str
+    seconds: float  # the median for one repeat
+    warnings: tuple[str, ...]
+
+
+class Repeats(NamedTuple):
+    utilities: Floats
+    common_error: float  # that they all share
+
+
+def estimate(
+    problem: Problem, design: Floats, scoring: Scoring, repeats: int = REPEATS, purpose: Purpose = Purpose.ESTIMATE
+) -> Work[tuple[Estimate, Repeats]]:
+    batch = repeated(Batch(design[None], scoring, "estimate", purpose=purpose), repeats)
+    scored = yield batch
+    if scored.failure:
+        raise UnusableOutputError(scored.failure)
+    utility = float(scored.utility.mean())
+    error = float(scored.utility.std(ddof=1)) if repeats > 1 else 0.0
+    if repeats < _FEW_REPEATS:
+        error = max(error, float(scored.standard_error.mean()))
+    error /= np.sqrt(repeats)
+    if scoring.inner >= 4 and scoring.estimator.halving_shows_bias:
+        # Quasi-random noise is so small that the bias of a finite inner sample can matter. That bias is about the
+        # change seen on halving the sample, so the change counts as error too.
+        some = max(1, repeats // 4)
+        halved = yield repeated(replace(batch, designs=design[None], scoring=scoring.halved()), some)
+        change = np.nan_to_num(np.mean(halved.utility - scored.utility[:some]))
+        error = float(np.linalg.norm([error, change, _ROUNDING * utility]))
+    if share := problem.model.stored_share(scoring.samples):
+        # Repeats on the same stored simulations agree better than they should. Those simulations' own error is added.
+        spread = float(scored.standard_error.mean())
+        if share <= 0.5 and repeats >= _FEW_REPEATS:
+            spread = float(scored.utility.std(ddof=1)) / (1 - share) ** 0.5
+        error = math.hypot(error, spread * share**0.5)
+    check = audit(problem, design, utility)
+    lost, lost_notes = _lost_draws(problem, scored, check.lost)
+    of_rows, row_notes = prior_error(problem, design, scoring, utility)
+    nats = math.hypot(NATS_A_LOST_DRAW * lost, _NATS_A_MISS * scoring.missed, scoring.estimator.least_error)
+    error = math.hypot(error, check.error, of_rows, nats * problem.goal.scale(utility))
+    warning = scoring.estimator.distrust(problem, float(np.median(scored.effective)))
+    shift, own_error, own_notes = scoring.estimator.correction(problem, scoring, design)
+    warnings = (
+        *([warning] if warning else []),
+        *own_notes,
+        *_missed_modes(scoring),
+        *check.warnings,
+        *lost_notes,
+        *row_notes,
+    )
+    shift, error = shift + check.shift, math.hypot(error, own_error)
+    value = Estimate(utility + shift, error, str(scoring), float(np.median(scored.seconds)), warnings)
+    return value, Repeats(scored.utility + shift, math.hypot(check.error, own_error))
+
+
+def _missed_modes(scoring: Scoring) -> list[str]:
+    if scoring.missed <= _NOTABLE_MISS:
+        return []
+    return [
+        f"the posteriors have many modes or long curved ridges, and importance sampling misses about "
+        f"{scoring.missed:.0%} of each. The value may be too high, which the standard error allows for."
+    ]
+
+
+def _lost_draws(problem: Problem, scored: Scored, in_the_check: float) -> tuple[float, list[str]]:
+    """The share of the prior at which the model fails, and a note if there is any."""
+    lost, tried, failures = scored.tallies.sum(axis=0)
+    share, example = problem.model.lost_beforehand()
+    share = max(share, in_the_check)
+    if failures:
+        share, example = max(share, lost / max(tried, 1)), scored.lost_because
+    elif not share:
+        return 0.0, []
+    amount = f"{100 * share:.2g}% (1 in {1 / share:,.0f})" if share > 1e-6 else f"under 1 in {max(tried, 1):,.0f}"
+    fate = "left out" if failures else "left out, or filled in by the stand-in"
+    example = example and f" For example: {textwrap.shorten(example, _EXAMPLE_LENGTH, placeholder=' ...')}"
+    return share, [f"the model fails on {amount} of the prior's draws, which are {fate}.{example}"]

@@ -1,0 +1,84 @@
+"""Choosing among a search's finalists on fresh draws, and valuing the winner."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..errors import UnusableOutputError
+from ..estimators.choose import trusted_scoring
+from ..estimators.estimator import Scoring
+from ..estimators.pilots import Pilots
+from ..search.batch import Batch, Scored, Work, repeated
+from ..search.methods import final_scoring
+from ..search.pool import Outcome, Pool
+from ..search.settings import AdaptiveSettings, Settings
+from ..seeds import Purpose
+from ..study.study import Problem
+from .estimate import Estimate, estimate
+
+_ENOUGH_TO_RACE, _NOISE_ALLOWED, _LEAST_LEAD = 4, 3, 0.1  # finalists; sds; of the difference that matters
+_ALIKE = 5  # differences that matter, within which one choice of estimator serves two designs
+
+
+@dataclass(frozen=True)
+class Verdict:
+    finalists: Pool
+    scoring: Scoring
+    utilities: Floats  # (finalist, repeat)
+    winner: int
+    estimate: Estimate
+    trusted: Scoring  # behind the estimate
+
+
+def _rescored(problem: Problem, settings: Settings, finalists: Pool, scoring: Scoring) -> Work[tuple[Floats, Scored]]:
+    """(finalist, repeat). In the default search, those with no hope after the first repeat get no more."""
+    utilities = np.full((len(finalists), settings.final_repeats), np.nan)
+
+    def rescore(rows: Ints, repeats: range) -> Work[Scored]:
+        batch = repeated(Batch(finalists.designs[rows], scoring, "finalists", purpose=Purpose.FINALISTS), len(repeats))
+        scored = yield replace(batch, draws=batch.draws + repeats.start)
+        utilities[rows, repeats.start : repeats.stop] = scored.utility.reshape(len(repeats), -1).T
+        return scored
+
+    rows: Ints = np.arange(len(finalists))
+    repeats, is_default = range(settings.final_repeats), isinstance(settings, AdaptiveSettings)
+    if is_default and len(rows) >= _ENOUGH_TO_RACE and len(repeats) > 1 and not scoring.estimator.is_rough:
+        scored = yield from rescore(rows, repeats[:1])
+        rows, repeats = _contenders(problem, finalists.utility, utilities[:, 0]), repeats[1:]
+        if len(rows) == 1:
+            return utilities, scored
+    return utilities, (yield from rescore(rows, repeats))
+
+
+def _contenders(problem: Problem, in_search: Floats, afresh: Floats) -> Ints:
+    """The leader, and any that could beat it by enough to count. Two sets of draws show how noisy differences are."""
+    if np.isnan(afresh).any():
+        return np.arange(len(afresh))
+    noise, leader = (afresh - in_search).std(ddof=1), afresh.argmax()
+    enough = _LEAST_LEAD * problem.goal.matters(afresh[leader], afresh.min())
+    return np.union1d(leader, np.flatnonzero(afresh + _NOISE_ALLOWED * noise > afresh[leader] + enough))
+
+
+def judge(problem: Problem, settings: Settings, outcome: Outcome) -> Work[Verdict]:
+    """Choose among the finalists on fresh draws. Then value the winner on yet others, with the best estimator."""
+    finalists = outcome.finalists
+    pilots = outcome.pilots or Pilots(problem, finalists.designs[0])
+    scoring = final_scoring(settings, pilots)
+    utilities, scored = yield from _rescored(problem, settings, finalists, scoring)
+    done = ~np.isnan(utilities).all(axis=0)
+    means = utilities[:, done].mean(axis=1) if done.any() else utilities[:, 0]  # NaN for the failed and the dropped
+    if np.isnan(means).all():
+        raise UnusableOutputError(f"every finalist failed on fresh draws. {scored.failure}")
+    winner = int(np.nanargmax(means))
+    first = utilities[:, 0]
+    alike = _ALIKE * problem.goal.matters(means[winner], float(np.nanmin(first)))
+    if not first[winner] - first[0] <= max(alike, float(np.nanmin(scored.standard_error))):
+        pilots = Pilots(problem, finalists.designs[winner])
+    best = trusted_scoring(pilots.at(finalists.designs[winner]))
+    best = best.estimator.for_a_run(problem, best)
+    value, _ = yield from estimate(problem, finalists.designs[winner], best)
+    warning = scoring.estimator.distrust(problem, float(np.median(scored.effective)))
+    if warning and best.estimator is not scoring.estimator:
+        value = replace(value, warnings=(*value.warnings, f"In choosing the design, {warning}"))
+    return Verdict(finalists, scoring, utilities, winner, value, best)

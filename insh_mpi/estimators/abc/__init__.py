@@ -1,0 +1,1 @@
+"""Approximate Bayesian computation: estimators that need simulations alone."""

@@ -1,0 +1,150 @@
+"""ABC without a tolerance to tune: accept the nearest simulations, and fit a normal posterior to them.
+
+Distances are taken between regression estimates of the parameters (Fearnhead and Prangle 2012), so they do not
+thin out as the data grow. A normal has the most entropy for its variance, so the gain errs on the low side.
+Where a posterior is far from normal, `abc_synthetic.py` gives a higher bound, and that is taken.
+"""
+
+import itertools
+
+import numpy as np
+from scipy import special
+
+from ...arrays import Floats, Ints, blocks
+from ...executor import checkpoint
+from ...study.study import Problem
+from ..estimator import Score, Scoring
+from ..readouts import reported_values
+from .simulations import Abc
+from .synthetic import SyntheticLikelihood
+
+_MOST_INDICATORS = 12
+_MOST_VALUES = 200  # in one dataset, for the synthetic likelihood
+_MAX_CROSSED = 8
+_SD_DATASETS = 256
+_NEIGHBOURS_A_BLOCK = 2**18
+
+
+def _standardised(values: Floats) -> Floats:
+    values = values - values.mean(axis=0)
+    sds = np.sqrt(np.einsum("ij,ij->j", values, values) / len(values))
+    return values / np.where(sds > 0, sds, 1)
+
+
+def _regress(inputs: Floats, targets: Floats) -> tuple[Floats, int]:
+    """Fitted values from a flexible function of the inputs, and the number of terms spent on it."""
+    checkpoint()
+    x = _standardised(inputs)
+    soft = np.tanh(x)
+    groups = [x, soft, soft * soft, soft * soft * soft]
+    if 1 < x.shape[1] <= _MAX_CROSSED:
+        left, right = np.array(list(itertools.combinations(range(x.shape[1]), 2))).T
+        groups.append(soft[:, left] * soft[:, right])
+    terms = np.hstack([np.ones((len(x), 1)), *groups])[:, : max(2, len(x) // 10)]
+    gram = terms.T @ terms + 1e-8 * len(x) * np.eye(terms.shape[1])
+    return terms @ np.linalg.solve(gram, terms.T @ targets), terms.shape[1]
+
+
+def _positions(problem: Problem, latent: Floats) -> Floats:
+    """The coordinates that matter to the goal, each spread over [-1, 1]."""
+    prior = problem.prior
+    levels = 2 * latent[:, : prior.discrete] / (np.array(prior.level_counts) - 1) - 1
+    scores = latent[:, prior.discrete :] * np.where(prior.bounded[prior.discrete :], 1, 0.5)
+    smooth = 2 * special.ndtr(scores) - 1
+    if problem.utility.quantity:
+        return np.hstack([levels, smooth])
+    return np.hstack([levels[:, : prior.kept_levels], smooth[:, : prior.first_nuisance - prior.discrete]])
+
+
+class NeighbourAbc(Abc):
+    usual_sizes, quasi_random, observed_share = (8192,), True, 1 / 8
+    least_error = 0.01  # about what its bounds lose even where they suit the model
+
+    def __init__(self, problem: Problem, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
+        super().__init__(problem, scoring, points, rng)
+        prior, latent, self._squared_error = problem.prior, self._draws.latent, problem.goal.sums_variances
+        self._classes = prior.classes(latent) if prior.kept_levels and not self._squared_error else None
+        self._probabilities, self._targets = prior.class_probabilities, latent[:, prior.discrete : prior.first_nuisance]
+        self._size, self._entropy = self._targets.shape[1], prior.class_entropy
+        if self._squared_error:
+            self._targets = problem.utility.targets(prior, self._draws)
+            self._size = self._targets.shape[1]
+        elif self._classes is not None:
+            common = np.argsort(-self._probabilities, kind="stable")[1:_MOST_INDICATORS]
+            self._targets = np.hstack([self._targets, self._classes[:, None] == common])
+        self._accepted = min(len(latent), max(8 * self._targets.shape[1], int(len(latent) ** 0.5)))
+        self._positions, self._fitted_rows = _positions(problem, latent), np.empty(0, int)
+        self._synthetic: SyntheticLikelihood | None = None
+        self._observed = max(2, int(len(latent) * self.observed_share))
+
+    def score(self, design: Floats) -> Score:
+        data, rows = self.data(design)
+        values, accepted = self._by_neighbours(data, rows), np.array([float(self._accepted)])
+        if not SyntheticLikelihood.suits(*self._positions.shape) or data.shape[1] > _MOST_VALUES:
+            return Score.mean_of(values, accepted)
+        if self._synthetic is None or not np.array_equal(rows, self._fitted_rows):
+            self._synthetic, self._fitted_rows = SyntheticLikelihood(self._positions[rows], 2 * self._observed), rows
+        targets = self._targets[rows] if self._squared_error else None
+        normal, shaped = Score.mean_of(values, accepted), Score.mean_of(self._synthetic.judge(data, targets), accepted)
+        # Both err on the low side, so the higher is the better, unless it is higher by luck.
+        return shaped if shaped.utility - 2 * shaped.standard_error > normal.utility else normal
+
+    def _covariances(self, data: Floats, rows: Ints) -> tuple[Floats, Floats]:
+        """Of the targets, for each observed simulation; and the gain on its class."""
+        from scipy.spatial import KDTree
+
+        targets, count, size = self._targets[rows], len(rows), self._size
+        fitted, spent = _regress(data, targets)
+        if data.min() >= 0:  # counts and amounts are usually nearer linear on the log scale
+            logged, more = _regress(np.log(data + 0.01 * data.mean(axis=0) + 1e-300), targets)
+            fitted, spent = np.hstack([fitted, logged]), spent + more
+        fitted, more = _regress(fitted, targets)
+        residuals = (targets - fitted)[:, :size] / np.sqrt(max(0.5, 1 - (spent + more) / count))
+        summaries = (fitted - fitted.mean(axis=0)) / np.maximum(targets.std(axis=0), 1e-300)
+        tree, parts, on_classes = KDTree(summaries), [], []
+        for part in blocks(self._observed, _NEIGHBOURS_A_BLOCK // self._accepted):
+            neighbours = tree.query(summaries[part], self._accepted)[1]
+            local = residuals[neighbours]
+            local -= local.mean(axis=1, keepdims=True)
+            parts.append(local.swapaxes(1, 2) @ local / (self._accepted - 1))
+            on_classes.append(self._gain_on_classes(rows[part], rows[neighbours]))
+        return np.concatenate(parts), np.concatenate(on_classes)
+
+    def _by_neighbours(self, data: Floats, rows: Ints) -> Floats:
+        (covariances, on_classes), size = self._covariances(data, rows), self._size
+        if self._squared_error:
+            return -np.trace(covariances, axis1=1, axis2=2)
+        # The log determinant of a sample covariance is too small by a known amount.
+        halves = np.maximum(self._accepted - 1 - np.arange(size), 1) / 2
+        shortfall = np.sum(special.digamma(halves) - np.log(max(self._accepted - 1, 1) / 2))
+        on_the_rest = -0.5 * (np.linalg.slogdet(covariances + 1e-24 * np.eye(size))[1] - shortfall)
+        return on_the_rest + on_classes
+
+    def _gain_on_classes(self, own: Ints, neighbours: Ints) -> Floats:
+        """By how well the neighbours' votes predict each simulation's own class."""
+        if self._classes is None:
+            return np.zeros(len(own))
+        others, probabilities = neighbours != own[:, None], self._probabilities[self._classes[own]]
+        votes = ((self._classes[neighbours] == self._classes[own, None]) & others).sum(axis=1)
+        return self._entropy + np.log((votes + probabilities / 4) / (others.sum(axis=1) + 1 / 4))
+
+    @classmethod
+    def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
+        trial = cls(problem, scoring, len(design), rng)
+        trial._targets, trial._classes = reported_values(problem, trial._draws), None
+        trial._size, trial._observed = trial._targets.shape[1], min(trial._observed, _SD_DATASETS)
+        return np.mean(np.einsum("nii->ni", trial._covariances(*trial.data(design))[0]) ** 0.5, axis=0)
+
+    @classmethod
+    def distrust(cls, problem: Problem, effective: float) -> str | None:
+        return super().distrust(problem, effective) or (
+            "without a likelihood, this value errs on the low side, perhaps by more than its standard error. "
+            "If you can write model.log_likelihood, add it."
+        )
+
+    @classmethod
+    def obstacle(cls, problem: Problem, points: int) -> str | None:
+        asks_for_histograms = problem.utility.tolerance and problem.utility.estimator == cls.name
+        if asks_for_histograms and problem.goal.sums_variances and not problem.goal.by_fisher_information:
+            return "estimates only information when utility.tolerance is set"
+        return super().obstacle(problem, points)

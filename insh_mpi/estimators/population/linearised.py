@@ -1,0 +1,242 @@
+"""The reduced first-order Fisher information, as in PopED: the model is linear in the random effects, about 0.
+
+One subject's data are then normal with covariance V = L Lᵀ + diag(r). The parameters that move the typical subject's
+mean get Gᵀ V⁻¹ G. The others get tr(V⁻¹ dV V⁻¹ dV) / 2, and the two groups are taken as uncorrelated.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Floats, transposed
+from ...model.families import Family
+from ...model.mean_model import MeanModel
+from ...model.model import Model
+from ...model.population.population import by_name
+from ...model.population.subject import Subject, subjects_of
+from ...model.prior import Draws
+from ...posterior.linearise import Stencil
+from ...study.study import Problem
+
+_EXACT_STEP = 1e-4  # in sds, through the distributions
+_MODEL_STEP = {False: 2e-3, True: 0.02}  # in sds, through the model; by whether it is costly
+_SECOND_STEP = 0.02
+_ROUNDING = 1e-9  # of the largest derivative
+_REMEMBERED = 12  # arms
+
+
+class Terms(NamedTuple):
+    """Each is (draw, ..., observation). A draw is a pair of parameters and a class."""
+
+    means: Floats  # G: (draw, parameter of the mean, observation)
+    effects: Floats  # L
+    noise: Floats  # r
+    effect_derivatives: Floats  # (draw, parameter of the variance, effect, observation)
+    noise_derivatives: Floats
+
+
+def own_scales(problem: Problem, draws: Draws) -> Floats:
+    """(draw, parameter): about one prior sd, as it is near each draw."""
+    stencil = Stencil(problem.prior, draws.latent)
+    return np.linalg.norm(stencil.parameter_jacobian(problem.prior), axis=-1)
+
+
+class Linearised:
+    """The model is differenced in its own arguments only. The chain rule does the rest, without its rounding."""
+
+    def __init__(self, problem: Problem, draws: Draws, moves_mean: list[str] | None = None) -> None:
+        assert problem.population is not None
+        population, effects, names = problem.population, problem.population.effects, problem.prior.smooth_names
+        self._problem, self._population, self._names = problem, population, names
+        self._parameters = {name: values.repeat(effects.classes) for name, values in by_name(draws).items()}
+        self._scales = dict(zip(names, own_scales(problem, draws).repeat(effects.classes, axis=0).T, strict=True))
+        self._count, self._classes = len(draws) * effects.classes, np.tile(np.arange(effects.classes), len(draws))
+        self._probabilities = np.broadcast_to(effects.probabilities(by_name(draws)), (len(draws), effects.classes))
+        self._varied = [x for x in (*effects.names, *names) if x in population.arguments | population.noise]
+        self._of_mean = _parameters_of_the_mean(problem) if moves_mean is None else moves_mean
+        self._of_variance = [name for name in names if name not in self._of_mean]
+        self._order = np.argsort([names.index(name) for name in (*self._of_mean, *self._of_variance)])
+        self._centre, self._by_effect = self._inputs(self._parameters)
+        derivatives = {name: self._derivatives(name) for name in names}
+        self._by_mean = self._stacked([derivatives[name][0] for name in self._of_mean], self._centre)
+        self._by_variance = [
+            self._stacked([derivatives[name][k] for name in self._of_variance], like)
+            for k, like in enumerate((self._centre, self._by_effect))
+        ]
+        sizes = np.sqrt(
+            (self._by_effect**2).sum(axis=1) + sum(derivative[0] ** 2 for derivative in derivatives.values())
+        )
+        self._steps = _MODEL_STEP[problem.model.is_costly] * np.where(
+            sizes > 0, sizes, 1e-3 * np.abs(self._centre) + 1e-9
+        )
+        # A spread that the model itself applies, as in exp(omega * eta), needs the model's second derivatives.
+        self._applied = [name for name in self._of_variance if name in population.arguments]
+        self._values = self._stencil_values()
+        self._draws = population.draws(self._values, self._shape, problem.model.is_costly)
+        self._recent: dict[tuple[bytes, int], Terms] = {}  # most of a design's arms are as in the one before
+
+    @staticmethod
+    def _stacked(parts: list[Floats], like: Floats) -> Floats:
+        return np.stack(parts, axis=1) if parts else np.empty((len(like), 0, *like.shape[1:]))
+
+    def _inputs(self, parameters: dict[str, Floats]) -> tuple[Floats, Floats]:
+        """The model's, for the typical subject, as (draw, input); and their derivatives, as (draw, effect, input)."""
+        effects, wide = self._population.effects, {name: values[:, None] for name, values in parameters.items()}
+        normal = _MODEL_STEP[False] * np.vstack([np.zeros(effects.size), np.eye(effects.size), -np.eye(effects.size)])
+        values = wide | effects.at(wide, normal, self._classes[:, None])
+        inputs = np.stack([np.broadcast_to(values[name], (self._count, len(normal))) for name in self._varied], axis=-1)
+        forth, back = np.split(inputs[:, 1:], 2, axis=1)
+        return inputs[:, 0], (forth - back) / (2 * _MODEL_STEP[False])
+
+    def _derivatives(self, name: str) -> list[Floats]:
+        """Of `_inputs`, for one scale of a parameter."""
+        step = _EXACT_STEP * self._scales[name]
+        forth, back = (self._inputs(self._parameters | {name: self._parameters[name] + x}) for x in (step, -step))
+        return [(after - before) / (2 * _EXACT_STEP) for after, before in zip(forth, back, strict=True)]
+
+    def _stencil_values(self) -> dict[str, Floats]:
+        """(draw, stencil, place). The first stencil is at the centre, and a pair follows for each applied spread."""
+        size, centres = len(self._varied), [self._centre]
+        for name in self._applied:
+            move = _SECOND_STEP * self._scales[name][:, None] * (np.array(self._varied) == name)
+            centres += [self._centre + move, self._centre - move]
+        pattern = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+        inputs = np.stack(centres, axis=1)[:, :, None] + (pattern * self._steps[:, None])[:, None]
+        self._shape = inputs.shape[:3]
+        wide = {name: values[:, None, None] for name, values in self._parameters.items()}
+        own = self._population.effects.at(wide, np.zeros(self._population.effects.size), self._classes[:, None, None])
+        return wide | own | dict(zip(self._varied, np.moveaxis(inputs, -1, 0), strict=True))
+
+    def subjects(self, design: Floats, model: Model) -> list[Subject]:
+        assert isinstance(model, MeanModel)
+        return subjects_of(self._population, model, self._problem.space, design)
+
+    def terms(self, subject: Subject) -> Terms:
+        """NaN where the model fails."""
+        if (key := (subject.key, id(subject.model))) not in self._recent:
+            if len(self._recent) > _REMEMBERED:
+                self._recent.clear()
+            self._recent[key] = self._terms(subject)
+        return self._recent[key]
+
+    def _terms(self, subject: Subject) -> Terms:
+        states = subject.states(subject.means_at(self._draws, self._shape), self._values)
+        means, size = np.concatenate([state[0] for state in states], axis=-1), len(self._varied)
+        parts = [_noise(family, state[:, :, 0], size) for family, state in zip(subject.families, states, strict=True)]
+        noise, noise_changes = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+        derivatives = (means[:, :, 1 : size + 1] - means[:, :, size + 1 :]) / (2 * self._steps[:, None, :, None])
+        by_inputs, by_spreads = self._by_variance
+        effect_derivatives = by_spreads @ derivatives[:, :1]
+        for k, name in enumerate(self._applied):
+            change = (derivatives[:, 2 * k + 1] - derivatives[:, 2 * k + 2]) / (2 * _SECOND_STEP)
+            effect_derivatives[:, self._of_variance.index(name)] += self._by_effect @ change
+        noise_derivatives = by_inputs @ (noise_changes / (2 * self._steps[..., None]))
+        return Terms(
+            self._by_mean @ derivatives[:, 0],
+            self._by_effect @ derivatives[:, 0],
+            noise,
+            effect_derivatives,
+            noise_derivatives,
+        )
+
+    def information(self, subjects: list[Subject], terms: list[Terms]) -> Floats:
+        """(draw, parameter, parameter), each parameter in `own_scales`. A subject's class is taken as known."""
+        total, split = np.zeros((self._count, len(self._names), len(self._names))), len(self._of_mean)
+        for key, own in dict(zip((subject.key for subject in subjects), terms, strict=True)).items():
+            (inverse, ratios), count = _inverse_and_ratios(own), sum(x.count for x in subjects if x.key == key)
+            total[:, :split, :split] += count * own.means @ inverse @ transposed(own.means)
+            flat, turned = (x.reshape(*x.shape[:2], inverse[0].size) for x in (ratios, transposed(ratios)))
+            total[:, split:, split:] += 0.5 * count * flat @ transposed(turned)
+        total = total[:, self._order][:, :, self._order].reshape(*self._probabilities.shape, *total.shape[1:])
+        return (
+            np.einsum("kc,kcij->kij", self._probabilities, total) + sum(x.count for x in subjects) * self._of_classes()
+        )
+
+    def of_design(self, design: Floats, model: Model) -> Floats:
+        subjects = self.subjects(design, model)
+        return self.information(subjects, list(map(self.terms, subjects)))
+
+    def _of_classes(self) -> Floats | float:
+        effects, step = self._population.effects, _EXACT_STEP
+        if effects.classes == 1:
+            return 0.0
+        moved = [self._parameters | {name: self._parameters[name] + step * self._scales[name]} for name in self._names]
+        probabilities = np.stack(
+            [np.broadcast_to(effects.probabilities(x), (self._count, effects.classes)) for x in moved], axis=1
+        )
+        roots = (
+            (probabilities[:: effects.classes] - self._probabilities[:, None])
+            / step
+            / np.sqrt(self._probabilities[:, None])
+        )
+        return roots @ transposed(roots)
+
+    def sensitivity_of_terms(self, terms: Terms, sensitivity: Floats) -> Terms:
+        """The derivatives of sum(sensitivity × one subject's information)."""
+        order, split = np.argsort(self._order), len(self._of_mean)
+        sensitivity = (sensitivity[:, None] * self._probabilities[..., None, None]).reshape(-1, *sensitivity.shape[1:])[
+            :, order
+        ][:, :, order]
+        inverse, ratios = _inverse_and_ratios(terms)
+        solved = terms.means @ inverse
+        of_means = 2 * sensitivity[:, :split, :split] @ solved
+        of_changes = np.einsum("kab,kbij->kaij", sensitivity[:, split:, split:], ratios) @ inverse[:, None]
+        of_covariance = -0.5 * transposed(solved) @ of_means - (of_changes @ transposed(ratios)).sum(axis=1)
+        of_effects = 2 * (terms.effects @ of_covariance + (terms.effect_derivatives @ of_changes).sum(axis=1))
+        of_derivatives = 2 * terms.effects[:, None] @ of_changes
+        return Terms(
+            of_means,
+            of_effects,
+            np.einsum("kii->ki", of_covariance),
+            of_derivatives,
+            np.einsum("kaii->kai", of_changes),
+        )
+
+    def covariances_of_effects(self, terms: Terms) -> Floats:
+        """After one subject's data, as standard normal numbers."""
+        precision = (terms.effects / terms.noise[:, None]) @ transposed(terms.effects) + np.eye(terms.effects.shape[1])
+        covariances = np.linalg.inv(precision).reshape(*self._probabilities.shape, *precision.shape[1:])
+        return np.einsum("kc,kcij->kij", self._probabilities, covariances)
+
+
+def _noise(family: Family, state: Floats, size: int) -> tuple[Floats, Floats]:
+    """The variance of normal data that would tell as much of the mean, and its changes across the stencil.
+
+    Those changes tell as much as the family's own do, so that censoring can only lose information.
+    """
+    centre, changes = state[:, :, :1], np.zeros_like(state[:, :, : size + 1])
+    changes[0, :, 0], changes[1:, :, 1:] = 1, state[1:, :, 1 : size + 1] - state[1:, :, size + 1 :]
+    whitened = family.in_noise_sds(centre, changes)
+    noise = np.maximum(whitened[0, :, :1], 1e-50) ** -2
+    rises = -1 if family.discrete else 1  # a larger dispersion is less noise
+    return noise[:, 0], rises * 2**0.5 * noise * whitened[1:, :, 1:].sum(axis=0)
+
+
+def _inverse_and_ratios(terms: Terms) -> tuple[Floats, Floats]:
+    """V⁻¹, and V⁻¹ dV for each parameter of the variance."""
+    covariance = transposed(terms.effects) @ terms.effects
+    np.einsum("kii->ki", covariance)[:] += terms.noise
+    halves = transposed(terms.effect_derivatives) @ terms.effects[:, None]
+    changes = halves + transposed(halves)
+    np.einsum("kaii->kai", changes)[:] += terms.noise_derivatives
+    sizes = np.sqrt(np.einsum("kii->ki", covariance))
+    units = sizes[:, None] * sizes[..., None]
+    inverse = np.linalg.inv(covariance / units) / units
+    return inverse, inverse[:, None] @ changes
+
+
+def _parameters_of_the_mean(problem: Problem) -> list[str]:
+    """Those that move the typical subject's mean, at some allowed design."""
+    if problem.moves_mean is None:
+        assert problem.population is not None
+        names, arguments = problem.prior.smooth_names, problem.population.arguments
+        trial = Linearised(problem, problem.prior.examples, names)
+        taken = [name in arguments for name in trial._varied]
+        spreads = trial._steps[:, None] / _MODEL_STEP[problem.model.is_costly]
+        moves = np.asarray((np.abs(trial._by_mean) > 1e-6 * spreads)[..., taken].any(axis=(0, 2)))
+        if not problem.model.is_costly:  # an argument may only scale a random effect
+            subjects = [x for probe in problem.probes for x in trial.subjects(probe, problem.model)]
+            sizes = np.nan_to_num(np.concatenate([np.abs(trial.terms(x).means) for x in subjects], axis=-1))
+            moves &= sizes.max(axis=(0, 2)) > _ROUNDING * sizes.max()
+        problem.moves_mean = [name for name, moved in zip(names, moves, strict=True) if moved]
+    return problem.moves_mean

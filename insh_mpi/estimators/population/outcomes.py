@@ -1,0 +1,89 @@
+"""The probability of everything that one subject's counts can be, with the random effects integrated out."""
+
+import functools
+
+import numpy as np
+from scipy import special
+
+from ...arrays import Floats, blocks
+from ...model.families import Binomial
+from ...model.population.effects import RandomEffects
+from ...model.population.subject import Subject
+from ...posterior.marginal import Parameters
+from ...quasi_random import sobol
+
+MOST_OUTCOMES = 1024
+_BLOCK_VALUES = 2**15
+
+
+class Nodes:
+    """Random effects that every draw of the parameters shares, in opposite pairs, once for each class."""
+
+    def __init__(self, effects: RandomEffects, count: int, rng: np.random.Generator) -> None:
+        half = special.ndtri(sobol(max(1, count // 2), max(effects.size, 1), rng)[:, : effects.size])
+        each = np.vstack([half, -half]) if effects.size else half[:1]
+        if len(each) > 3 * effects.size > 0:  # with exactly the right covariance
+            each = each @ np.linalg.inv(np.linalg.cholesky(each.T @ each / len(each))).T
+        self.normal, self.classes = np.tile(each, (effects.classes, 1)), np.arange(effects.classes).repeat(len(each))
+        self._effects, self._each = effects, len(each)
+
+    def weights(self, parameters: Parameters) -> Floats:
+        return self._effects.probabilities(parameters)[..., self.classes] / self._each
+
+
+def probabilities_by_point(subject: Subject, parameters: Parameters, nodes: Nodes) -> list[Floats]:
+    """For each independent part of the data, which is usually one observation: (outcome, draw, node)."""
+    wide, parts = {name: values[:, None] for name, values in parameters.items()}, []
+    for family, state in zip(subject.families, subject.states_at(wide, nodes.normal, nodes.classes), strict=True):
+        for own in np.split(state, state.shape[-1] if family.separable else 1, axis=-1):
+            if isinstance(family, Binomial) and family.trials == 1:
+                parts.append(np.array([1 - own[0, ..., 0], own[0, ..., 0]]))
+            else:
+                parts.append(np.exp(family.log_likelihood(family.outcomes(own.shape[-1])[:, None, None], own[:, None])))
+    return parts
+
+
+def _joint(parts: list[Floats], first: Floats) -> Floats:
+    return functools.reduce(
+        lambda whole, part: (whole[:, None] * part).reshape(-1, *part.shape[1:]), parts, first[None]
+    )
+
+
+class Halves:
+    """The sum over nodes of a product of two halves is a matrix product, which spares listing every outcome at each."""
+
+    def __init__(self, parts: list[Floats], weights: Floats) -> None:
+        self._parts, self._split, shape = parts, len(parts) // 2, parts[0].shape[1:]
+        self._first = _joint(parts[: self._split], np.broadcast_to(weights, shape))
+        self._second = _joint(parts[self._split :], np.ones(shape))
+
+    def table(self) -> Floats:
+        """(draw, outcome)."""
+        product = self._first.transpose(1, 0, 2) @ self._second.transpose(1, 2, 0)
+        return product.reshape(len(product), -1)
+
+    def derivatives(self, sensitivity: Floats) -> list[Floats]:
+        """Of sum(sensitivity × table), with respect to each part."""
+        sensitivity = sensitivity.reshape(len(sensitivity), len(self._first), -1)
+        pulls = (
+            sensitivity @ self._second.transpose(1, 0, 2),
+            sensitivity.swapaxes(1, 2) @ self._first.transpose(1, 0, 2),
+        )
+        derivatives = []
+        for pull, half, parts in zip(
+            pulls, (self._first, self._second), (self._parts[: self._split], self._parts[self._split :]), strict=True
+        ):
+            terms = (pull.transpose(1, 0, 2) * half).reshape(*map(len, parts), *half.shape[1:])
+            for axis, part in enumerate(parts):
+                others = tuple(k for k in range(len(parts)) if k != axis)
+                derivatives.append(terms.sum(axis=others) / np.maximum(part, 1e-300))
+        return derivatives
+
+
+def outcome_table(subject: Subject, parameters: Parameters, nodes: Nodes) -> Floats:
+    """(draw, outcome). NaN where the model fails."""
+    count, tables = len(next(iter(parameters.values()))), []
+    for rows in blocks(count, _BLOCK_VALUES // (len(nodes.classes) * sum(map(len, subject.rows)))):
+        own = {name: values[rows] for name, values in parameters.items()}
+        tables.append(Halves(probabilities_by_point(subject, own, nodes), nodes.weights(own)).table())
+    return np.concatenate(tables)

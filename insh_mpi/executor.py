@@ -1,0 +1,78 @@
+"""How costly work is asked for, wherever it is needed. `run/dispatcher.py` deals it to the ranks and keeps it."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Arrays = dict[str, NDArray[Any]]
+_watchers: list[Callable[[], None]] = []
+
+
+class Stopped(Exception):
+    """The work in hand was dropped, for a signal or a time limit."""
+
+
+def checkpoint() -> None:
+    """Every long loop calls this, so that it can be stopped."""
+    if _watchers:
+        _watchers[-1]()
+
+
+@contextmanager
+def watched_by(watcher: Callable[[], None]) -> Iterator[None]:
+    """`watcher` is called at checkpoints, and raises Stopped."""
+    _watchers.append(watcher)
+    try:
+        yield
+    finally:
+        _watchers.pop()
+
+
+class Job(Protocol):
+    """What to do with each row of a table of tasks. It is sent to the ranks, so it must pickle."""
+
+    def run(self, problem: Any, task: NDArray[Any]) -> tuple[NDArray[Any], str]:
+        """A flat array of results, and why the task failed if it did."""
+
+    def key(self) -> bytes:
+        """With a task's row, all that its results depend on beyond the study."""
+
+
+class Done(NamedTuple):
+    values: NDArray[Any]
+    failure: str
+    seconds: float
+
+
+def do(job: Job, problem: Any, task: NDArray[Any]) -> Done:
+    started = time.perf_counter()
+    values, failure = job.run(problem, task)
+    return Done(np.asarray(values, dtype=float), failure, time.perf_counter() - started)
+
+
+class Executor:
+    """This one works alone and keeps nothing, as each rank does within a task."""
+
+    def __init__(self, problem: Any) -> None:
+        self.problem = problem
+
+    def run(self, job: Job, tasks: NDArray[Any], doing: str) -> list[Done]:
+        done = []
+        for task in tasks:
+            checkpoint()
+            done.append(do(job, self.problem, task))
+        return done
+
+    def solve(self, job: Job, tasks: NDArray[Any], features: NDArray[Any], doing: str) -> list[Done]:
+        """As `run`, for calls of the user's model. `features`, one row a task, may foretell how long each takes."""
+        return self.run(job, tasks, doing)
+
+    def remember(self, name: str, compute: Callable[[], Arrays], doing: str = "") -> Arrays:
+        return compute()
+
+    def tell(self, text: str) -> None:
+        """News for the user."""

@@ -1,0 +1,148 @@
+"""Which sizes to search at, and the searches. Every rank takes the same steps, since each gets every result."""
+
+import math
+import tempfile
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..design.arms import Arms
+from ..design.shares import in_whole_numbers
+from ..errors import InputError
+from ..folders import make_folder
+from ..history.result import Result
+from ..run.loading import Study, read_recipe
+from ..run.loop import Launch, run
+from ..run.observer import Observer
+from ..run.plan import Plan
+from ..run.stopping import Stop
+from ..run.world import World
+from ..study.study import Problem
+from .table import Sizes, sizes_of
+from .target import Target
+
+_SAMPLED_SIZES = 6  # in a range, before it is narrowed down
+
+
+@dataclass(frozen=True)
+class Question:
+    study: Study | str | Path
+    points: Sequence[int] | None
+    subjects: Sequence[int] | None
+    rse_percent: float | None
+    utility: float | None
+    parameters: Sequence[str]
+    settings: Mapping[str, Any]
+    seed: int | None
+
+    def __str__(self) -> str:
+        """What decides the sizes that are searched."""
+        names = ("points", "subjects", "rse_percent", "utility", "parameters")
+        return ", ".join(
+            f"{name}={value}" for name in names if np.size(value := getattr(self, name)) and value is not None
+        )
+
+
+def _size_settings(problem: Problem, varied: str, size: int) -> dict[str, Any]:
+    space = problem.space
+    if varied == "points":
+        return {"design.points": dict.fromkeys(space.responses, size) if space.responses else size}
+    if space.total_subjects:
+        return {"design.total_subjects": size}
+    if isinstance(space, Arms) and np.ptp(space.layout.sizes):
+        shares = space.layout.sizes / space.layout.sizes.sum()
+        return {"design.subjects": in_whole_numbers(size * shares).astype(int).tolist()}
+    return {"design.subjects": size}
+
+
+def _meaning(problem: Problem, varied: str) -> str:
+    space = problem.space
+    arms = space.layout.arms if isinstance(space, Arms) else 1
+    if varied == "subjects" and isinstance(space, Arms) and (space.total_subjects or np.ptp(space.layout.sizes)):
+        return "subjects in all"
+    return varied + " for each response" * (varied == "points" and bool(space.responses)) + " in each arm" * (arms > 1)
+
+
+class SizeSearch:
+    def __init__(self, question: Question, world: World, observer: Observer, stop: Stop) -> None:
+        """Collective."""
+        self._question, self._world, self._observer, self._stop = question, world, observer, stop
+        world.on_every_rank(self._check, str(question))
+        self._results: dict[int, Result] = {}
+
+    def _check(self) -> None:
+        question = self._question
+        if (question.points is None) == (question.subjects is None):
+            raise InputError("give the sizes to try, as either points or subjects, such as --points 4:24.")
+        self._varied = "points" if question.subjects is None else "subjects"
+        sizes = question.points if question.subjects is None else question.subjects
+        self._sizes = (
+            sizes if isinstance(sizes, range) and sizes.step > 0 else sorted(set(np.ravel(sizes or ()).tolist()))
+        )
+        if not len(self._sizes):
+            raise InputError(f"the range of {self._varied} is empty. Put the smaller number first.")
+        self._problem = self._plan({}).problem
+        self._target = Target.checked(self._problem, question.rse_percent, question.utility, question.parameters)
+        for size in (self._sizes[0], self._sizes[-1]):  # so that an impossible one shows at once
+            self._plan(_size_settings(self._problem, self._varied, size))
+
+    def _plan(self, sizes: Mapping[str, Any]) -> Plan:
+        question = self._question
+        return Plan(read_recipe(question.study), None, None, {**question.settings, **sizes}, question.seed)
+
+    @property
+    def name(self) -> str:
+        return f"{self._problem.name}-{self._varied}"
+
+    def run(self, folder: Path | None, overwrite: bool) -> Sizes | None:
+        """None if a signal or a time limit stopped it."""
+        with ExitStack() as cleanup:
+            kept = folder or Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
+            if self._world.rank == 0 or folder is not None:
+                make_folder(kept)
+            while (size := self._next_size()) is not None:
+                if not self._search(size, kept, overwrite):
+                    return None
+        results = dict(sorted(self._results.items()))
+        return sizes_of(
+            results, _meaning(self._problem, self._varied), self._target, self._sizes[0], folder is not None
+        )
+
+    def _search(self, size: int, folder: Path, overwrite: bool) -> bool:
+        latest = next(reversed(self._results.values())).path if self._results else None
+        launch = Launch(lambda _: folder / f"{self._varied}-{size}.nc", overwrite, lender=latest)
+        make_plan = partial(self._plan, _size_settings(self._problem, self._varied, size))
+        result = run(make_plan, launch, self._world, self._observer, self._stop)
+        if result is None or not result.finished:
+            return False
+        self._target.require_defined(result)
+        self._results[size] = result
+        if self._world.rank == 0:
+            self._observer.say(f"{size:,} {self._varied}: {self._target.progress(result)}")
+        return True
+
+    def _next_size(self) -> int | None:
+        """A list is searched whole. A range is sampled, and then narrowed down to the first size that is enough."""
+        sizes, results = self._sizes, self._results
+        sampled = sizes
+        if isinstance(sizes, range) and len(sizes) > _SAMPLED_SIZES:
+            sampled = [self._nearest(x) for x in np.geomspace(sizes[0], sizes[-1], _SAMPLED_SIZES)]
+        if waiting := [size for size in sampled if size not in results]:
+            return waiting[0]
+        enough = min((size for size, result in results.items() if self._target.is_met(result)), default=sizes[0])
+        too_few = max((size for size in results if size < enough), default=enough)
+        between = sizes[sizes.index(too_few) + 1 : sizes.index(enough)]
+        if not len(between):
+            return None
+        short, spare = (self._target.excess(results[size]) for size in (too_few, enough))
+        share = short / (short - spare) if math.isfinite(short) and len(results) % 4 else 0.5
+        return min(max(self._nearest(too_few * (enough / too_few) ** share), between[0]), between[-1])
+
+    def _nearest(self, size: float) -> int:
+        assert isinstance(self._sizes, range)
+        return self._sizes[round((size - self._sizes[0]) / self._sizes.step)]
