@@ -55,9 +55,12 @@ class Information:
 
     def of_goal(self) -> Floats:
         problem, prior = self._problem, self._problem.prior
-        if not problem.goal.sums_variances:
-            return self.of_parameters()[:, : prior.first_nuisance - prior.discrete]
-        return sum(x.jacobian(problem.utility.targets(prior, x.draws)) for x in self._stencils) / 2 @ self._to_own
+        interest = prior.smooth_names[: prior.first_nuisance - prior.discrete]
+        values = [
+            problem.utility.targets(prior, x.draws) if problem.goal.sums_variances else prior.matrix(x.draws, interest)
+            for x in self._stencils
+        ]
+        return sum(x.jacobian(own) for x, own in zip(self._stencils, values, strict=True)) / 2 @ self._to_own
 
     def covariances(self, targets: Floats) -> tuple[Floats, Flags]:
         """(draw, target, target); and which targets cannot be estimated, as (draw, target)."""

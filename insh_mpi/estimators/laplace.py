@@ -15,7 +15,6 @@ from ..errors import RunError
 from ..inputs.draws import listed
 from ..model.model import Model
 from ..model.prior import LATENT_STEP
-from ..posterior.fisher_scoring import with_unit_prior
 from ..posterior.linearise import Stencil, pointwise_gradient
 from ..posterior.scan import warp_of
 from ..quasi_random import normals
@@ -25,6 +24,7 @@ from .estimability import Information, singular_note
 from .estimator import Correction, Estimator, Gradient, Pace, Score, Scoring
 from .exchanges import Exchanges, criterion
 from .fisher_prior import RIDGE, fisher_prior, has_flat_prior
+from .readouts import reported_values
 
 if TYPE_CHECKING:
     from .pilots import Pilots
@@ -63,7 +63,7 @@ class Laplace(Estimator):
         self._stencil = Stencil(prior, self._latent, step=step)
         self._weight = 0.5 if goal.is_information else 1.0
         self._prior_change: Floats | None = None
-        self._constant: Floats | float = 0.0
+        self._constant: Floats
         self._targets = None
         if goal.sums_variances:
             self._targets = self._stencil.jacobian(problem.utility.targets(prior, self._stencil.draws))
@@ -73,6 +73,9 @@ class Laplace(Estimator):
             derivatives = self._stencil.parameter_jacobian(prior)
             self._prior_change = added.in_latent(added.of_prior + added.of_data + RIDGE * added.typical, derivatives)
             self._constant = -2 * _log_determinant(derivatives[:, : self._kept, : self._kept])
+        else:
+            own = self._stencil.jacobian(self._stencil.draws.latent[:, prior.discrete : prior.first_nuisance])
+            self._constant = -_log_determinant(own[..., : self._kept])
 
     def climber(self, points: Floats) -> "Laplace | None":
         """Where every draw gives these points the same information, as in a linear model, one draw serves."""
@@ -100,7 +103,7 @@ class Laplace(Estimator):
     def _on_draws(self, rows: slice) -> "Laplace":
         some = copy.copy(self)
         some._latent = self._latent[rows]
-        some._stencil, some._constant = Stencil(self._problem.prior, some._latent), 0.0
+        some._stencil, some._constant = Stencil(self._problem.prior, some._latent), self._constant[rows]
         some._targets, some._prior_change = (x if x is None else x[rows] for x in (self._targets, self._prior_change))
         return some
 
@@ -142,7 +145,9 @@ class Laplace(Estimator):
         return self._stencil.linearise(self._model, design)[1]
 
     def _precision(self, roots: Floats) -> Floats:
-        return with_unit_prior(roots) if self._prior_change is None else roots @ transposed(roots) + self._prior_change
+        information = roots @ transposed(roots)
+        np.einsum("kii->ki", information)[:] *= 1 + 1e-13  # so that rounding cannot make it singular
+        return information + (np.eye(roots.shape[1]) if self._prior_change is None else self._prior_change)
 
     def _values(self, precision: Floats) -> Floats:
         values = criterion(precision, self._kept, self._targets) * (self._weight if self._targets is None else 1)
@@ -163,6 +168,11 @@ class Laplace(Estimator):
 
     def sds(self, design: Floats) -> Floats:
         """A discrete parameter is taken as known, and has NaN."""
+        if not self._problem.goal.by_fisher_information:
+            jacobian = self._stencil.jacobian(reported_values(self._problem, self._stencil.draws))
+            inverses = np.linalg.inv(self._precision_at(design, self._model))
+            variances = np.einsum("kip,kpq,kiq->ki", jacobian, inverses, jacobian)
+            return np.where(jacobian.any(axis=(0, 2)), np.sqrt(variances[~self._stencil.failed]).mean(axis=0), np.nan)
         problem, information, sds = self._problem, self.information(design, self.table_model(self._problem))[0], []
         for targets in [information.of_parameters(), *([information.of_goal()] if problem.utility.quantity else [])]:
             covariances, lost = (part[information.usable] for part in information.covariances(targets))
@@ -256,9 +266,11 @@ class Laplace(Estimator):
         covariances, lost = information.covariances(information.of_goal())
         if lost[information.usable].any(axis=1).mean() > 0.5:
             return Correction(-np.inf, np.nan, [singular_note(problem, information)])
-        exact = (
-            -np.trace(covariances, axis1=1, axis2=2) if problem.goal.sums_variances else -_log_determinant(covariances)
-        )
+        sds = np.sqrt(np.einsum("...ii->...i", covariances))[..., None] + 1e-150
+        spectrum, axes = np.linalg.eigh(covariances / sds / transposed(sds))
+        roots = sds * axes * np.sqrt(np.maximum(spectrum, 1e-15))[..., None, :]
+        unit = np.broadcast_to(np.eye(roots.shape[-1]), roots.shape)
+        exact = criterion(unit, 0, roots) if problem.goal.sums_variances else -2 * _log_determinant(roots)
         return Correction(float(np.nanmedian((exact - values)[information.usable])), notes=notes)
 
     @classmethod

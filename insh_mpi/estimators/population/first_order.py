@@ -15,7 +15,6 @@ from ...study.study import Problem
 from ..estimability import Information, root_of
 from ..estimator import Pace, Scoring
 from ..laplace import Laplace
-from ..readouts import reported_values
 from .linearised import Linearised, Terms, own_scales
 
 
@@ -88,15 +87,6 @@ class FirstOrder(Laplace):
         values = self._values(self._in_latent(own))
         roots = root_of(np.nan_to_num(own)) / self._scales[..., None]
         return Information(self._problem, self._draws, roots, ~self._stencil.failed), values
-
-    def sds(self, design: Floats) -> Floats:
-        if self._problem.goal.by_fisher_information:
-            return super().sds(design)
-        derivatives = self._stencil.jacobian(reported_values(self._problem, self._stencil.draws))
-        variances = np.einsum(
-            "kip,kpq,kiq->ki", derivatives, np.linalg.inv(self._precision_at(design, self._model)), derivatives
-        )
-        return np.where(derivatives.any(axis=(0, 2)), np.sqrt(variances[~self._stencil.failed]).mean(axis=0), np.nan)
 
     def _covariances_of_effects(self, design: Floats) -> list[Floats]:
         """For each arm."""
