@@ -46,6 +46,15 @@ class Scoring:
         return f"{self.estimator.name}, {shown}" if shown else self.estimator.name
 
 
+def unless_asked_for(problem: Problem, full: Scoring, smaller: Scoring) -> Scoring:
+    """A size that the study sets is not cut, and nor is a complete list of the prior's values."""
+    if problem.utility.samples:
+        smaller = replace(smaller, samples=full.samples)
+    if problem.utility.inner_samples or full.inner == problem.prior.listed_count:
+        smaller = replace(smaller, inner=full.inner, mode_starts=full.mode_starts)
+    return smaller
+
+
 class Score(NamedTuple):
     utility: float
     standard_error: float  # as if the draws were independent: too large for quasi-random ones
@@ -211,7 +220,7 @@ class Estimator:
     @classmethod
     def noisy(cls, problem: Problem, scoring: Scoring, datasets: int) -> Scoring:
         """A score from a few simulated datasets, as Müller's sampler takes."""
-        return Scoring(cls, datasets, min(scoring.inner, 2048))
+        return replace(scoring, estimator=cls, samples=datasets, inner=min(scoring.inner, 2048))
 
     @classmethod
     def for_finalists(cls, problem: Problem, scoring: Scoring) -> Scoring:

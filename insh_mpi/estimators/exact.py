@@ -14,6 +14,7 @@ from .pilots import Pilots
 from .quadrature import Quadrature, grid_engine, is_one_density
 from .quasi import RowByRow
 from .readouts import Spreads, needs_chain_rule
+from .simulated import SimulatedPosteriors
 
 _MAX_OUTCOMES = 2**20
 _DATASETS = 1024  # in place of outcomes that are too many
@@ -36,6 +37,9 @@ class Exact(RowByRow):
         if is_one_density(self._problem):
             return grid_engine(self._problem, self._scoring.inner, rng, self._compiled)
         return super()._make_engine(rng)
+
+    def _gradient_by(self) -> type[SimulatedPosteriors]:
+        return Quadrature if is_one_density(self._problem) else RowByRow
 
     def score(self, design: Floats) -> Score:
         posteriors = self._engine.posteriors(design, self._outcomes, None, self._readout)

@@ -1,14 +1,12 @@
 """Importance sampling: each dataset has draws of its own, around its posterior's modes."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..arrays import power_of_two
 from ..kernels.pairs import Posteriors
 from ..posterior.own_draws import OwnDraws
 from ..study.study import Problem
-from .estimator import Scoring
+from .estimator import Scoring, unless_asked_for
 from .pilots import Pilots
 from .simulated import SimulatedPosteriors
 
@@ -58,18 +56,12 @@ class Importance(SimulatedPosteriors):
         return None if problem.prior.has_continuous else "needs a continuous parameter"
 
     @classmethod
-    def fewer_inner(cls, inner: int) -> int:
-        return inner // 2
-
-    @classmethod
     def for_finalists(cls, problem: Problem, scoring: Scoring) -> Scoring:
-        if problem.utility.sets_sizes:
-            return scoring
-        return replace(scoring.halved(), samples=scoring.samples // 2)
+        return unless_asked_for(problem, scoring, scoring.halved().scaled(1 / 2))
 
     @classmethod
     def for_a_run(cls, problem: Problem, scoring: Scoring) -> Scoring:
-        return scoring if problem.utility.sets_sizes else scoring.scaled(1 / 2)
+        return unless_asked_for(problem, scoring, scoring.scaled(1 / 2))
 
     @classmethod
     def memory(cls, problem: Problem, scoring: Scoring, points: int) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import power_of_two
 from ..errors import UnusableOutputError
 from ..study.study import Problem
-from .estimator import Scoring
+from .estimator import Scoring, unless_asked_for
 from .importance import PILOT_DRAWS, Importance
 from .pilots import Pilots
 from .readouts import needs_chain_rule
@@ -91,10 +91,11 @@ class Quasi(SimulatedPosteriors):
     @classmethod
     def for_a_run(cls, problem: Problem, scoring: Scoring) -> Scoring:
         """The largest sizes would take a third of a run, for an error far below what tells designs apart."""
-        chosen = problem.utility.sets_sizes or scoring.inner == problem.prior.listed_count
-        if chosen or cls.lists_outcomes or scoring.samples * scoring.inner <= _MANY_PAIRS:
+        if cls.lists_outcomes or scoring.samples * scoring.inner <= _MANY_PAIRS:
             return scoring
-        return replace(scoring.scaled(1 / 2), inner=min(scoring.inner, MAX_INNER // 2))
+        return unless_asked_for(
+            problem, scoring, replace(scoring.scaled(1 / 2), inner=min(scoring.inner, MAX_INNER // 2))
+        )
 
     @classmethod
     def for_finalists(cls, problem: Problem, scoring: Scoring) -> Scoring:

@@ -163,8 +163,11 @@ class SimulatedPosteriors(Estimator):
             self._kept_ones[rough, number] = self._small_one(rough, rng)
         return self._kept_ones[rough, number]
 
+    def _gradient_by(self) -> type["SimulatedPosteriors"]:
+        return self.steps_by or type(self)
+
     def _small_one(self, rough: bool, rng: np.random.Generator) -> "SimulatedPosteriors":
-        kind, problem = self.steps_by or type(self), self._problem
+        kind, problem = self._gradient_by(), self._problem
         samples, inner = self.rough_step_sizes if rough else self.step_sizes
         samples = min(samples, _NUISANCE_STEP_SIZES[0] // (1 + rough)) if problem.has_nuisance else samples
         sizes = Scoring(kind, samples, min(self._scoring.inner, inner), self._scoring.mode_starts // 8)

@@ -44,10 +44,6 @@ class UtilityTable:
             table.fail("histogram_range", "must be [lower, upper], or a list of such pairs, one a parameter.")
         self.histogram_range = limits.reshape(-1, 2)
 
-    @property
-    def sets_sizes(self) -> bool:
-        return bool(self.samples or self.inner_samples)
-
     def check_nominal(self, prior: Prior) -> None:
         if prior.nominal and not self.goal.by_fisher_information:
             self._table.fail(

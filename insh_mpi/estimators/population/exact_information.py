@@ -205,7 +205,7 @@ class ExactInformation(FirstOrder):
 
     @classmethod
     def fewer_inner(cls, inner: int) -> int:
-        return max(_NODES[0] // 2, inner // 2)
+        return max(min(inner, _NODES[0] // 2), inner // 2)
 
     @classmethod
     def spread_over_prior(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> float:
@@ -213,7 +213,7 @@ class ExactInformation(FirstOrder):
 
     @classmethod
     def noisy(cls, problem: Problem, scoring: Scoring, datasets: int) -> Scoring:
-        return cls.cheaper(scoring, 1 / 8)
+        return replace(scoring.halved(), samples=datasets)
 
     @classmethod
     def memory(cls, problem: Problem, scoring: Scoring, points: int) -> int:

@@ -1,6 +1,5 @@
 """For counts with few possible outcomes a subject: a nested sum over tables of their probabilities."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from ...posterior.shared_draws import Features
 from ...quasi_random import normals, sobol
 from ...seeds import Purpose, stream
 from ...study.study import Problem
-from ..estimator import Gradient, Pace, Score, Scoring
+from ..estimator import Gradient, Pace, Score, Scoring, unless_asked_for
 from ..readouts import Spreads, needs_chain_rule, readout_for
 from .outcomes import MOST_OUTCOMES, Halves, Nodes, outcome_table, probabilities_by_point
 from .simulated_trials import SimulatedTrials
@@ -183,11 +182,11 @@ class Tabulated(SimulatedTrials):
 
     @classmethod
     def fewer_inner(cls, inner: int) -> int:
-        return max(min(inner, 32), inner // 4)
+        return max(min(inner, 32), inner // 2)
 
     @classmethod
     def for_finalists(cls, problem: Problem, scoring: Scoring) -> Scoring:
-        return replace(scoring.scaled(1 / 4), inner=scoring.inner // 2)
+        return unless_asked_for(problem, scoring, scoring.halved().scaled(1 / 4))
 
     @classmethod
     def noisy(cls, problem: Problem, scoring: Scoring, datasets: int) -> Scoring:

@@ -163,9 +163,5 @@ class WholeTrials(SimulatedTrials):
         return bool(pilots.problem.prior.discrete) or pilots.problem.space.subjects_in(pilots.design) <= _FEW_SUBJECTS
 
     @classmethod
-    def fewer_inner(cls, inner: int) -> int:
-        return inner // 2
-
-    @classmethod
     def noisy(cls, problem: Problem, scoring: Scoring, datasets: int) -> Scoring:
         return replace(scoring, samples=min(datasets, 8))
