@@ -10,9 +10,9 @@ from common import hardware, print_header, print_row  # isort: skip
 import numpy as np
 
 import insh_mpi
+from insh_mpi.problem.problem import Problem
 from insh_mpi.search import evolution, moves
 from insh_mpi.search.stages import Stages
-from insh_mpi.study.study import Problem
 
 
 def noisy_bowl(design, rng):

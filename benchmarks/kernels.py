@@ -7,9 +7,10 @@ from common import PAPER_DESIGNS, hardware, insh, insh_json, print_header, print
 import numpy as np
 import peers
 
-from insh_mpi.estimators.abc.histogram import HistogramAbc
+from insh_mpi.estimators.abc.histogram import HISTOGRAMS
 from insh_mpi.estimators.estimator import Scoring
-from insh_mpi.study.study import Problem, Recipe
+from insh_mpi.problem.recipe import Recipe
+from insh_mpi.study.reading import read_problem
 
 # (study, B, times faster than acebayes, times faster than NumPy)
 NESTED_TARGETS = [
@@ -55,16 +56,16 @@ def nested() -> None:
 def abc() -> None:
     print_header("study", "ours, s", "double loop, s", "ratio", "difference, nats", "target")
     for name in ("death-4", "death-6", "death-8"):
-        study = Problem(Recipe.read(name))
+        study = read_problem(Recipe.read(name))
         design = np.loadtxt(PAPER_DESIGNS / f"{name}.insh.csv", skiprows=1)[:, None]
-        estimator = HistogramAbc(study, Scoring(HistogramAbc, 50_000), len(design), np.random.default_rng(1))
+        estimator = Scoring(HISTOGRAMS, 50_000).build(study, len(design), np.random.default_rng(1))
         timings = []
         for _ in range(6):
             started = time.perf_counter()
             utility = estimator.score(design).utility
             timings.append(time.perf_counter() - started)
         ours = float(np.median(timings[1:]))
-        direct, seconds = peers.direct_abc(estimator.data(design)[0], estimator.cells, study.utility.tolerance)
+        direct, seconds = peers.direct_abc(estimator.data(design)[0], estimator.cells, study.request.tolerance)
         met = seconds / ours >= ABC_TARGET and abs(utility - direct) < 1e-9
         print_row(name, ours, seconds, seconds / ours, abs(utility - direct), f"{ABC_TARGET}: {verdict(met)}")
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -35,7 +36,7 @@ def watched_by(watcher: Callable[[], None]) -> Iterator[None]:
 class Job(Protocol):
     """What to do with each row of a table of tasks. It is sent to the ranks, so it must pickle."""
 
-    def run(self, problem: Any, task: NDArray[Any]) -> tuple[NDArray[Any], str]:
+    def run(self, subject: Any, task: NDArray[Any]) -> tuple[NDArray[Any], str]:
         """A flat array of results, and why the task failed if it did."""
 
     def key(self) -> bytes:
@@ -48,31 +49,51 @@ class Done(NamedTuple):
     seconds: float
 
 
-def do(job: Job, problem: Any, task: NDArray[Any]) -> Done:
+def do(job: Job, subject: Any, task: NDArray[Any]) -> Done:
     started = time.perf_counter()
-    values, failure = job.run(problem, task)
+    values, failure = job.run(subject, task)
     return Done(np.asarray(values, dtype=float), failure, time.perf_counter() - started)
 
 
 class Executor:
     """This one works alone and keeps nothing, as each rank does within a task."""
 
-    def __init__(self, problem: Any) -> None:
-        self.problem = problem
+    def __init__(self) -> None:
+        self.held: dict[object, Any] = {}  # what one task leaves for the next
 
-    def run(self, job: Job, tasks: NDArray[Any], doing: str) -> list[Done]:
-        done = []
-        for task in tasks:
-            checkpoint()
-            done.append(do(job, self.problem, task))
-        return done
+    def run(self, problem: Any, job: Job, tasks: NDArray[Any], doing: str) -> list[Done]:
+        return _in_turn(problem, job, tasks)
 
-    def solve(self, job: Job, tasks: NDArray[Any], features: NDArray[Any], doing: str) -> list[Done]:
+    def solve(self, model: Any, job: Job, tasks: NDArray[Any], features: NDArray[Any], doing: str) -> list[Done]:
         """As `run`, for calls of the user's model. `features`, one row a task, may foretell how long each takes."""
-        return self.run(job, tasks, doing)
+        return _in_turn(model, job, tasks)
 
     def remember(self, name: str, compute: Callable[[], Arrays], doing: str = "") -> Arrays:
         return compute()
 
     def tell(self, text: str) -> None:
         """News for the user."""
+
+
+def _in_turn(subject: Any, job: Job, tasks: NDArray[Any]) -> list[Done]:
+    done = []
+    for task in tasks:
+        checkpoint()
+        done.append(do(job, subject, task))
+    return done
+
+
+_current: ContextVar[Executor] = ContextVar("executor")
+
+
+def executor() -> Executor:
+    return _current.get(Executor())
+
+
+@contextmanager
+def working_with(chosen: Executor) -> Iterator[None]:
+    token = _current.set(chosen)
+    try:
+        yield
+    finally:
+        _current.reset(token)

@@ -11,21 +11,24 @@ from scipy import special
 
 from ..arrays import Flags, Floats
 from ..errors import UnusableOutputError
-from ..estimators.estimator import Score, Scoring
-from ..estimators.laplace import Laplace
-from ..estimators.population.first_order import FirstOrder
-from ..executor import Arrays
+from ..estimators.estimator import Method, Score, Scoring
+from ..estimators.fisher import CLASSICAL, Fisher
+from ..estimators.population.first_order import FIRST_ORDER
+from ..executor import Arrays, executor
+from ..goals.goal import FisherGoal
+from ..goals.squared_error import SquaredError
+from ..model.failures import failures
 from ..model.model import Model
+from ..model.population.population import MixedPopulation
 from ..model.prior import Draws
 from ..posterior.draws import Datasets
 from ..posterior.own_draws import OwnDraws
+from ..problem.problem import Problem
 from ..seeds import Purpose, stream
-from ..study.study import Problem
 
 # Experiments, draws from each posterior, and the error in nats that makes the next, larger check needless.
 _LEVELS = ((64, 3, 0.005), (128, 7, 0.05), (256, 15, 0.0))
 _PROPOSALS = 256
-_STEP = 0.05  # of a derivative, in prior sds: well clear of a solver's own error
 _OF_A_LOCAL_SHIFT = 0.05  # for the coarse steps of both derivatives
 _WIDE_GAP = 1.0  # nats between the bounds, past which the upper one says nothing
 _WARNING_THRESHOLD = 0.05  # nats
@@ -44,7 +47,8 @@ def audit(problem: Problem, design: Floats, utility: float) -> Audit:
     if real is None:
         return Audit(0.0, 0.0)
     nat = problem.goal.scale(utility)
-    if problem.population and problem.utility.estimator != FirstOrder.name:
+    is_mixed = isinstance(problem.population, MixedPopulation)
+    if is_mixed and problem.request.estimator != FIRST_ORDER.name:
         # What the stand-in does to the information on one subject's own values counts as error.
         own = audit(problem.individual, design, 1.0)
         return own._replace(shift=0.0, error=nat * float(np.hypot(own.shift, own.error)))
@@ -52,10 +56,10 @@ def audit(problem: Problem, design: Floats, utility: float) -> Audit:
     def measure() -> Arrays:
         for level, (experiments, draws, enough) in enumerate(_LEVELS):
             check = _Check(problem, real, design, stream(0, Purpose.CHECK, 13, level))
-            fisher = problem.goal.by_fisher_information or problem.population is not None
-            parts, gap = (
-                (check.of_fisher(experiments)[None], 0.0) if fisher else check.of_posteriors(experiments, draws)
-            )
+            if is_mixed or isinstance(problem.goal, FisherGoal):
+                parts, gap = check.of_fisher(FIRST_ORDER if is_mixed else CLASSICAL, experiments)[None], 0.0
+            else:
+                parts, gap = check.of_posteriors(experiments, draws)
             changes = parts.sum(axis=0)
             shift, uncertainty = changes.mean(), gap / 2 if gap < _WIDE_GAP else gap
             # A correction is only ever partly made, because few draws stand for each posterior.
@@ -65,7 +69,7 @@ def audit(problem: Problem, design: Floats, utility: float) -> Audit:
                 break
         return {"shift": np.array(shift), "error": np.array(error), "lost": np.array(check.lost)}
 
-    found = problem.model.executor.remember(f"audit {design.tobytes().hex()}", measure)
+    found = executor().remember(f"audit {design.tobytes().hex()}", measure)
     shift, error, lost = (float(found[name]) for name in ("shift", "error", "lost"))
     is_rough = error > _WARNING_THRESHOLD * nat
     if problem.prior.is_local:  # its one draw was checked, so the correction is whole
@@ -89,12 +93,11 @@ class _Check:
     def _require_most(self, failed: Flags) -> None:
         self.lost = float(failed.mean()) if failed.sum() > 1 else 0.0  # one failure says little of the share
         if self.lost > 0.2:
-            raise UnusableOutputError(f"the model fails at this design, though not on its grid: {self._real.failure}")
+            raise UnusableOutputError(f"the model fails at this design, though not on its grid: {failures().latest}")
 
-    def of_fisher(self, draws: int) -> Floats:
-        kind = Laplace if self._problem.population is None else FirstOrder
-        laplace = kind(self._problem, Scoring(kind, draws), len(self._design), self._rng, _STEP)
-        changes = laplace.values(self._design, self._real) - laplace.values(self._design, self._problem.model)
+    def of_fisher(self, method: Method, draws: int) -> Floats:
+        fisher = Fisher(self._problem, Scoring(method, draws), len(self._design), self._rng, method.parts.coarse_step)
+        changes = fisher.values(self._design, self._real) - fisher.values(self._design, self._problem.model)
         self._require_most(np.isnan(changes))
         return changes[~np.isnan(changes)]
 
@@ -104,7 +107,8 @@ class _Check:
         datasets = Datasets(problem, experiments, len(design), rng, quasi=True, smooth=True)
         data, state, truth = datasets.simulate(design)
         # By the chain rule, the change for the parameters of interest is the whole change less that for the rest.
-        kinds = [False, True] if problem.has_nuisance and problem.goal.is_information else [False]
+        is_a_loss = isinstance(problem.goal, SquaredError)
+        kinds = [False, True] if prior.has_nuisance and not is_a_loss else [False]
         engines = [OwnDraws(problem.model, prior, nuisance, _PROPOSALS, 2, experiments, rng) for nuisance in kinds]
         samples = [engine.resampled(design, data, truth, count, rng) for engine in engines]
         draws = prior.at(np.concatenate([truth.latent[:, None], *samples], axis=1).reshape(-1, prior.size))
@@ -120,13 +124,13 @@ class _Check:
         upper = [own[:, 0] - _log_mean_exp(part) for part in others]
         lower = [own[:, 0] - _log_mean_exp(np.hstack([own, part])) for part in others]
         gap = float(np.abs(np.mean(np.subtract(upper, lower), axis=1)).sum())
-        if problem.goal.sums_variances:
+        if is_a_loss:
             return self._loss_changes(draws, usable, ratios)[None], gap
         changes = np.add(lower, upper) / 2 if gap < _WIDE_GAP else np.array(lower)
         return changes * np.array([[1], [-1]])[: len(kinds)], gap
 
     def _loss_changes(self, draws: Draws, usable: Flags, ratios: Floats) -> Floats:
-        targets = self._problem.utility.targets(self._problem.prior, draws).reshape(len(usable), ratios.shape[1], -1)[
+        targets = self._problem.goal.targets(self._problem.prior, draws).reshape(len(usable), ratios.shape[1], -1)[
             usable
         ]
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import RunError
-from ..estimators.fisher_prior import has_flat_prior
 from ..inputs.draws import listed
-from ..posterior.linearise import Stencil
+from ..posterior.linearise import central_stencils
+from ..problem.problem import Problem
 from ..seeds import Purpose, stream
-from ..study.study import Problem
+from ..study.combinations import IDENTIFIABILITY, allows
 from .own_likelihood import likelihood_notes
 
 _DRAWS, _MANY_DRAWS = 16, 4096
@@ -20,11 +20,11 @@ _INVOLVED = 0.05
 def design_notes(problem: Problem, design: Floats) -> list[str]:
     try:
         notes = likelihood_notes(problem, design)
-        if not problem.model.fresh_draws_are_cheap or problem.population:
+        if problem.model.solves_in_scores or not allows(problem, IDENTIFIABILITY):
             return notes
         silent = _silent(problem, design)
         # Earlier points may tell them apart, and without a prior the estimate itself says what is singular.
-        confounded = [] if problem.earlier or has_flat_prior(problem) else _confounded(problem, design)
+        confounded = [] if problem.earlier or problem.has_flat_prior else _confounded(problem, design)
     except RunError:  # the estimate reports a model that fails
         return []
     if silent:
@@ -39,7 +39,7 @@ def design_notes(problem: Problem, design: Floats) -> list[str]:
 
 def unused_parameters(problem: Problem) -> list[str]:
     used = {name for function in problem.functions for name in function.used_names} | set(problem.noise_parameters)
-    used |= problem.population.effects.parameters if problem.population else set()
+    used.update(problem.population.parameters)
     return [name for name in problem.prior.names if name not in used]
 
 
@@ -72,11 +72,10 @@ def _confounded(problem: Problem, design: Floats) -> list[str]:
     if not 2 <= len(prior.smooth_names) <= len(design) * problem.model.channels:
         return []
     latent = prior.sample(_DRAWS, stream(0, Purpose.CHECK, 4)).latent
-    forwards, backwards = (Stencil(prior, latent, step=step) for step in (1e-3, -1e-3))
-    roots = (forwards.linearise(problem.model, design)[1] + backwards.linearise(problem.model, design)[1]) / 2
-    derivatives = sum(x.parameter_jacobian(prior) for x in (forwards, backwards)) / 2
+    stencils, derivatives = central_stencils(prior, latent)
+    roots = np.mean([stencil.linearise(problem.model, design).roots for stencil in stencils], axis=0)
     involved = np.zeros((len(latent), len(prior.smooth_names)), bool)
-    for draw, (root, derivative) in enumerate(zip(roots, np.asarray(derivatives), strict=True)):
+    for draw, (root, derivative) in enumerate(zip(roots, derivatives, strict=True)):
         varies = derivative.any(axis=1)
         sizes = np.linalg.norm(derivative[varies], axis=1, keepdims=True)
         own = np.linalg.lstsq((derivative[varies] / sizes).T, root, rcond=None)[0]  # along each parameter alone

@@ -7,11 +7,12 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import UnusableOutputError
 from ..estimators.estimator import Scoring
-from ..estimators.readouts import reported_names, reported_values
+from ..executor import executor
 from ..history.assessment import Assessment
+from ..inputs.vectors import element_name, whole_name
+from ..problem.problem import Problem
 from ..quasi_random import normals
 from ..seeds import Purpose, stream
-from ..study.study import Problem
 
 _PRIOR_DRAWS = 2**14
 _PARTS = 4  # whatever the number of ranks
@@ -37,31 +38,37 @@ class _Sds:
 
 def errors_after(problem: Problem, design: Floats, scoring: Scoring) -> Assessment:
     prior = problem.prior
-    parts = np.arange(1.0 if prior.is_local and scoring.estimator.is_cheap else _PARTS)[:, None]
+    parts = np.arange(1.0 if prior.is_local and scoring.method.is_cheap else _PARTS)[:, None]
     done = [
         x.values
-        for x in problem.model.executor.run(_Sds(scoring, design), parts, "working out the errors")
+        for x in executor().run(problem, _Sds(scoring, design), parts, "working out the errors")
         if len(x.values)
     ]
     if not done:
         return Assessment()
-    values = reported_values(problem, prior.draws(normals(_PRIOR_DRAWS, prior.size, np.random.default_rng(0), True)))
+    draws = prior.draws(normals(_PRIOR_DRAWS, prior.size, np.random.default_rng(0), True))
+    values = problem.goal.reported_values(prior, draws)
     varies = np.ptp(values, axis=0) > 0
     before = np.where(varies, values.std(axis=0), np.nan)
     means = np.where(varies, values.mean(axis=0), values[0])
     means[np.abs(means) < _NO_SIZE * before] = 0
     after = np.mean(done, axis=0)
     rse = 100 * after / np.where(means == 0, np.nan, np.abs(means))
-    names = reported_names(problem, len(means))
+    names = _reported_names(prior.names, len(means))
     order = [*map(names.index, prior.in_given_order), *range(len(prior.names), len(names))]
 
     def named(numbers: Floats) -> dict[str, float]:
         return {names[k]: float(numbers[k]) for k in order}
 
     assessment = Assessment(means=named(means), sd_before=named(before), sd_after=named(after), rse_percent=named(rse))
-    if problem.population is None:
+    if scoring.method.shrinkage is None:
         return assessment
     with np.errstate(all="ignore"):
-        shares = scoring.estimator.shrinkage(problem, scoring, design, stream(0, Purpose.ESTIMATE, 0, 2))
-    effects = (variable.name for variable in problem.population.effects.smooth)
-    return replace(assessment, shrinkage_percent=dict(zip(effects, (100 * shares).tolist(), strict=False)))
+        shares = scoring.method.shrinkage(problem, scoring, design, stream(0, Purpose.ESTIMATE, 0, 2))
+    return replace(assessment, shrinkage_percent=shares)
+
+
+def _reported_names(parameters: list[str], count: int) -> list[str]:
+    stem = "utility.quantity" if any(whole_name(name) == "quantity" for name in parameters) else "quantity"
+    quantities = count - len(parameters)
+    return [*parameters, *(stem if quantities == 1 else element_name(stem, [k]) for k in range(quantities))]

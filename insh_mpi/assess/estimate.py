@@ -10,12 +10,12 @@ import numpy as np
 from ..arrays import Floats
 from ..defaults import REPEATS
 from ..errors import UnusableOutputError
-from ..estimators.estimator import Scoring
+from ..estimators.estimator import Correction, Scoring
 from ..history.assessment import Assessment
 from ..model.failures import NATS_A_LOST_DRAW
+from ..problem.problem import Problem
 from ..search.batch import Batch, Scored, Work, repeated
 from ..seeds import Purpose
-from ..study.study import Problem
 from .audit import audit
 from .prior_error import prior_error
 
@@ -54,7 +54,7 @@ def estimate(
     if repeats < _FEW_REPEATS:
         error = max(error, float(scored.standard_error.mean()))
     error /= np.sqrt(repeats)
-    if scoring.inner >= 4 and scoring.estimator.halving_shows_bias:
+    if scoring.inner >= 4 and scoring.method.halving_shows_bias:
         # Quasi-random noise is so small that the bias of a finite inner sample can matter. That bias is about the
         # change seen on halving the sample, so the change counts as error too.
         some = max(1, repeats // 4)
@@ -70,10 +70,11 @@ def estimate(
     check = audit(problem, design, utility)
     lost, lost_notes = _lost_draws(problem, scored, check.lost)
     of_rows, row_notes = prior_error(problem, design, scoring, utility)
-    nats = math.hypot(NATS_A_LOST_DRAW * lost, _NATS_A_MISS * scoring.missed, scoring.estimator.least_error)
+    nats = math.hypot(NATS_A_LOST_DRAW * lost, _NATS_A_MISS * scoring.missed, scoring.method.least_error)
     error = math.hypot(error, check.error, of_rows, nats * problem.goal.scale(utility))
-    warning = scoring.estimator.distrust(problem, float(np.median(scored.effective)))
-    shift, own_error, own_notes = scoring.estimator.correction(problem, scoring, design)
+    warning = scoring.estimator.warning(problem, scoring.method, float(np.median(scored.effective)))
+    correct = scoring.method.correction
+    shift, own_error, own_notes = correct(problem, scoring, design, utility) if correct else Correction()
     warnings = (
         *([warning] if warning else []),
         *own_notes,
@@ -98,11 +99,11 @@ def _missed_modes(scoring: Scoring) -> list[str]:
 
 def _lost_draws(problem: Problem, scored: Scored, in_the_check: float) -> tuple[float, list[str]]:
     """The share of the prior at which the model fails, and a note if there is any."""
-    lost, tried, failures = scored.tallies.sum(axis=0)
-    share, example = problem.model.lost_beforehand()
+    lost, tried, failures = scored.failures.lost, scored.failures.tried, scored.failures.count
+    share, example = problem.model.lost_in_preparing
     share = max(share, in_the_check)
     if failures:
-        share, example = max(share, lost / max(tried, 1)), scored.lost_because
+        share, example = max(share, lost / max(tried, 1)), scored.failures.example
     elif not share:
         return 0.0, []
     amount = f"{100 * share:.2g}% (1 in {1 / share:,.0f})" if share > 1e-6 else f"under 1 in {max(tried, 1):,.0f}"

@@ -6,18 +6,16 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from ..arrays import Floats
 from ..design.even import even_design, even_name
 from ..design.space import MAX_POINTS
 from ..errors import InputError, RunError
-from ..estimators.choose import cheap_scoring
 from ..estimators.estimator import Scoring
 from ..history.assessment import Assessment
+from ..problem.problem import Problem
 from ..search.batch import Batch, Scored
 from ..seeds import Purpose
-from ..study.study import Problem
+from ..study.choice import cheap_scoring
 from .errors_after import errors_after
 
 _MOST_TIMES = 20  # the design's own points
@@ -26,19 +24,18 @@ _FIRST_STEP = 1.25  # as a ratio of sizes; each further step is the square of th
 _CLOSE_ENOUGH = 1.3  # ratio of two sizes between which an accurate score is interpolated
 _DRAWS = 1000  # past those of an estimate's repeats
 _WHOLE_FROM = 10  # fewer points are given to a tenth
-_NOTHING = 1e-3  # nats
 
 Scorer = Callable[[Batch], Scored]
 
 
 def explain(problem: Problem, design: Floats, scoring: Scoring, utility: float, score: Scorer) -> Assessment:
     """`scoring` is one that can be trusted at this design."""
-    if not problem.has_model:
+    if not problem.prior.names:
         return Assessment()
     assessment, name = errors_after(problem, design, scoring), even_name(problem.space, design)
-    if not name or not utility > (_NOTHING if problem.goal.is_information else -np.inf):
+    if not name or not utility > problem.goal.negligible:
         return assessment
-    with problem.model.untallied(), suppress(InputError, RunError):  # a model need not take another number of points
+    with suppress(InputError, RunError):  # a model need not take another number of points
         count, most = _even_points(problem, design, scoring, score)
         if count > most:
             return replace(assessment, even_comparison=f"It is worth more than {most:,} {name}.")
@@ -52,9 +49,9 @@ def explain(problem: Problem, design: Floats, scoring: Scoring, utility: float, 
 
 def _even_points(problem: Problem, design: Floats, scoring: Scoring, score: Scorer) -> tuple[float, int]:
     """How many, and the most that were tried. The cheap score only says where to look."""
-    schedules, accurate = len(problem.space.schedules_of(design)), scoring.estimator.for_any_size(problem, scoring)
+    schedules, accurate = len(problem.space.schedules_of(design)), scoring.for_any_size()
     count: float = max(1, len(design) // schedules)
-    affordable = int(_MOST_BYTES // accurate.estimator.memory(problem, accurate, schedules))
+    affordable = int(_MOST_BYTES // accurate.memory(problem, schedules))
     most = int(min(MAX_POINTS // schedules, _MOST_TIMES * count, max(2 * count, affordable)))
 
     def utility(by: Scoring, points: Floats) -> float:
@@ -68,7 +65,7 @@ def _even_points(problem: Problem, design: Floats, scoring: Scoring, score: Scor
 
     cheap = cheap_scoring(problem) if problem.model.fresh_draws_are_cheap else None
     for by in (cheap, accurate) if cheap else (accurate,):
-        close = 1.0 if by.estimator.is_cheap and by is accurate else _CLOSE_ENOUGH
+        close = 1.0 if by.method.is_cheap and by is accurate else _CLOSE_ENOUGH
         count = _crossing(partial(of_even, by), utility(by, design), min(round(count), most), most, close)
     return count, most
 

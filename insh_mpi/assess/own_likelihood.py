@@ -4,8 +4,8 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats
+from ..problem.problem import Problem
 from ..seeds import Purpose, stream
-from ..study.study import Problem
 
 _PAIRS = 8192
 _DECADES = 6  # of distances between the two parameters of a pair, since the data's precision is not known

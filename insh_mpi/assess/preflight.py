@@ -2,19 +2,22 @@
 
 from contextlib import suppress
 
+import numpy as np
+
 from ..arrays import Floats
 from ..errors import InputError, OutOfRangeError, RunError, UnusableOutputError
-from ..estimators.custom import Custom
-from ..estimators.estimator import Scoring
-from ..estimators.fisher_prior import has_flat_prior
+from ..estimators.estimability import root_of
+from ..estimators.fisher_prior import known_precision
 from ..inputs.draws import listed
-from ..model.failures import RARE_SHARE, too_common
+from ..model.failures import RARE_SHARE, recording, too_common
 from ..posterior.draws import Datasets
+from ..posterior.linearise import Stencil
+from ..problem.problem import Problem
 from ..seeds import Purpose, stream
-from ..study.study import Problem
+from ..study.combinations import IDENTIFIABILITY, allows
 from .design_notes import unused_parameters
 
-_DRAWS, _MANY_DRAWS = 256, 8192
+_MANY_DRAWS = 8192
 
 
 def preflight(problem: Problem, designs: Floats) -> list[str]:
@@ -22,19 +25,21 @@ def preflight(problem: Problem, designs: Floats) -> list[str]:
     usable: list[Floats] = []
     failure = ""
     try:
-        for design in designs:
-            if problem.model.solves_in_scores and usable:
-                break
-            try:
-                _try_design(problem, design)
-                usable.append(design)
-            except UnusableOutputError as error:
-                if isinstance(error, OutOfRangeError):
+        with recording() as record:
+            for design in designs:
+                if problem.model.solves_in_scores and usable:
+                    break
+                try:
+                    _try_design(problem, design)
+                    usable.append(design)
+                except OutOfRangeError:
                     raise
-                failure = str(error)
+                except UnusableOutputError as error:
+                    failure = str(error)
         if not usable:
             raise InputError(failure)
-        _check_failures_are_rare(problem.individual, usable)
+        if record.lost and not problem.model.is_costly:
+            _check_failures_are_rare(problem.individual, usable)
         return _notes(problem, usable[0])
     except RunError as error:
         raise InputError(str(error)) from error.__cause__
@@ -42,45 +47,28 @@ def preflight(problem: Problem, designs: Floats) -> list[str]:
 
 def _try_design(problem: Problem, design: Floats) -> None:
     rng = stream(0, Purpose.CHECK, 3)
-    if not problem.has_model:
-        Scoring(Custom, 1).build(problem, len(design), rng).score(design)
-        return
-    datasets = Datasets(problem.individual, _DRAWS, len(design), rng, quasi=False, smooth=False)
-    data, _, truth = datasets.simulate(design)
-    problem.utility.targets(problem.prior, truth if problem.population is None else problem.prior.sample(_DRAWS, rng))
+    count = problem.model.trial_draws
+    data, _, truth = Datasets(problem.individual, count, len(design), rng, quasi=False, smooth=False).simulate(design)
+    problem.goal.quantities(problem.prior.sample(count, rng))
     problem.model.check(design, truth, data)
 
 
 def _check_failures_are_rare(problem: Problem, designs: list[Floats]) -> None:
     """A search that began with a few too many would end in an error much later."""
-    model = problem.model
     for design in designs:
-        if model.is_costly or not model.tally[0]:
-            return
-        model.tally[:] = 0
-        with suppress(UnusableOutputError):
+        with recording() as record, suppress(UnusableOutputError):
             Datasets(problem, _MANY_DRAWS, len(design), stream(0, Purpose.CHECK, 5), True, False).simulate(design)
-        lost, tried, _ = model.tally.astype(int).tolist()
-        if lost <= RARE_SHARE * tried:
+        if record.lost <= RARE_SHARE * record.tried:
             return
-    assert model.failure is not None
-    raise InputError(str(too_common(model.failure, lost, tried)))
+    raise InputError(str(too_common(record.latest, int(record.lost), int(record.tried))))
 
 
 def _notes(problem: Problem, design: Floats) -> list[str]:
-    notes = list(problem.model.notes)
-    if not problem.has_model:
-        return notes
     prior = problem.prior
-    notes += [*prior.notes, *map(str, problem.update.get("notes", ()))]
-    if "draws" in problem.table.table("prior"):  # a column under another name is easily taken for a default
+    notes = [*problem.model.notes, *problem.notes]
+    if "draws" in problem.table.table("prior", {}):  # a column under another name is easily taken for a default
         notes += problem.defaults_used()
-    if (
-        problem.model.has_derivatives
-        and problem.earlier is None
-        and problem.population is None
-        and not has_flat_prior(problem)
-    ):
+    if allows(problem, IDENTIFIABILITY) and problem.earlier is None and not problem.has_flat_prior:
         responses, count = len(problem.model.likelihood.families), len(prior.smooth_names)
         counts = problem.space.counts(design, responses)
         observations = len(design) * responses if counts is None else int(counts.sum())
@@ -89,11 +77,28 @@ def _notes(problem: Problem, design: Floats) -> list[str]:
                 f"There are fewer observations ({observations}) than parameters ({count}), "
                 "so the data alone cannot identify them all and the design leans on the prior."
             )
-    if problem.goal.by_fisher_information and (discrete := [x for x in prior.interest if x not in prior.smooth_names]):
-        notes.append(f"{problem.goal.name} needs derivatives, so it takes the discrete {listed(discrete)} as known.")
+    notes += problem.goal.notes(prior)
     unused = unused_parameters(problem)
     if alone := [name for name in unused if name not in prior.dependent]:
         notes.append(f"The data cannot inform {listed(alone)}: no function takes it.")
     if tied := [name for name in unused if name in prior.dependent]:
         notes.append(f"No function takes {listed(tied)}, so the data inform it only through its correlations.")
     return notes
+
+
+def require_enough_points(problem: Problem) -> None:
+    """Where every design would be singular, for want of observations."""
+    counts_all = not problem.goal.quantity and not problem.prior.has_nuisance
+    if not (problem.has_flat_prior and counts_all and allows(problem, IDENTIFIABILITY)):
+        return
+    added, points = known_precision(problem), problem.space.points
+    stencil = Stencil(problem.prior, problem.prior.examples.latent)
+    roots = stencil.linearise(problem.model, problem.probes[0]).roots
+    # A channel that no parameter moves, such as a known sd, adds nothing.
+    channels = int(roots.reshape(-1, problem.model.channels, points).any(axis=(0, 2)).sum())
+    lacking = len(added.scales) - np.linalg.matrix_rank(root_of(added.of_prior + added.of_data))
+    if points * max(channels, len(problem.model.likelihood.families)) < lacking:
+        raise InputError(
+            f"{problem.table.where('design.points')} gives {points} in all, which cannot estimate {lacking} parameters "
+            "without a prior. Raise it, or fix some parameters."
+        )

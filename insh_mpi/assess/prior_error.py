@@ -6,9 +6,9 @@ import numpy as np
 
 from ..arrays import Floats
 from ..estimators.estimator import Scoring
-from ..executor import Arrays
+from ..executor import Arrays, executor
+from ..problem.problem import Problem
 from ..seeds import Purpose, stream
-from ..study.study import Problem
 
 _WARNING_THRESHOLD = 0.05  # nats
 _ROUGH_SPREAD = 1.0  # nats; taken where measuring it would cost solves
@@ -16,7 +16,7 @@ _ROUGH_SPREAD = 1.0  # nats; taken where measuring it would cost solves
 
 def prior_error(problem: Problem, design: Floats, scoring: Scoring, utility: float) -> tuple[float, list[str]]:
     """The luck of the rows and any misfit of their density, and notes. Discrete rows are a table of frequencies."""
-    if not problem.has_model or not problem.prior.row_count:
+    if not problem.prior.row_count:
         return 0.0, []
     rows, estimator, nat = problem.prior.rows, scoring.estimator, problem.goal.scale(utility)
     assert rows is not None
@@ -25,24 +25,22 @@ def prior_error(problem: Problem, design: Floats, scoring: Scoring, utility: flo
         if problem.model.solves_in_scores:
             return {"spread": np.array(_ROUGH_SPREAD * nat)}
         spread = estimator.spread_over_prior(problem, scoring, design, stream(0, Purpose.CHECK, 18))
-        if estimator.is_rough and problem.goal.is_information:  # ABC sees little of it: take a normal model's
-            count = problem.parameter_count
-            spread = max(spread, -math.expm1(-2 * utility / count) * (count / 2) ** 0.5)
+        if scoring.method.is_rough:  # ABC sees little of it
+            spread = max(spread, problem.goal.least_spread(utility, problem.prior))
         return {"spread": np.array(spread)}
 
     name = f"spread {scoring} {design.tobytes().hex()}"
     error = (
-        float(problem.model.executor.remember(name, measure, "measuring the prior's error")["spread"])
-        / rows.effective_size**0.5
+        float(executor().remember(name, measure, "measuring the prior's error")["spread"]) / rows.effective_size**0.5
     )
     notes = []
-    if estimator.uses_density(problem):
+    if estimator.uses_density(problem, scoring.method):
         error = math.hypot(error, rows.density.error() * nat)
     amount = f"{error:.2g} {problem.goal.unit}".strip()
     if problem.prior.is_updated:
         note = f"the updated prior is known through draws, which leave this value uncertain by {amount}."
         return error, [note] if error > _WARNING_THRESHOLD * nat else []
-    if estimator.uses_density(problem):
+    if estimator.uses_density(problem, scoring.method):
         notes.append(
             "few rows of prior.draws would fit any one set of results, so a density fitted to them is used. "
             "You need do nothing: it was checked on held-out rows, and the standard error includes its misfit."

@@ -6,15 +6,15 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..errors import UnusableOutputError
-from ..estimators.choose import trusted_scoring
 from ..estimators.estimator import Scoring
 from ..estimators.pilots import Pilots
+from ..problem.problem import Problem
 from ..search.batch import Batch, Scored, Work, repeated
 from ..search.methods import final_scoring
 from ..search.pool import Outcome, Pool
 from ..search.settings import AdaptiveSettings, Settings
 from ..seeds import Purpose
-from ..study.study import Problem
+from ..study.choice import trusted_scoring
 from .estimate import Estimate, estimate
 
 _ENOUGH_TO_RACE, _NOISE_ALLOWED, _LEAST_LEAD = 4, 3, 0.1  # finalists; sds; of the difference that matters
@@ -43,7 +43,7 @@ def _rescored(problem: Problem, settings: Settings, finalists: Pool, scoring: Sc
 
     rows: Ints = np.arange(len(finalists))
     repeats, is_default = range(settings.final_repeats), isinstance(settings, AdaptiveSettings)
-    if is_default and len(rows) >= _ENOUGH_TO_RACE and len(repeats) > 1 and not scoring.estimator.is_rough:
+    if is_default and len(rows) >= _ENOUGH_TO_RACE and len(repeats) > 1 and not scoring.method.is_rough:
         scored = yield from rescore(rows, repeats[:1])
         rows, repeats = _contenders(problem, finalists.utility, utilities[:, 0]), repeats[1:]
         if len(rows) == 1:
@@ -76,9 +76,9 @@ def judge(problem: Problem, settings: Settings, outcome: Outcome) -> Work[Verdic
     if not first[winner] - first[0] <= max(alike, float(np.nanmin(scored.standard_error))):
         pilots = Pilots(problem, finalists.designs[winner])
     best = trusted_scoring(pilots.at(finalists.designs[winner]))
-    best = best.estimator.for_a_run(problem, best)
+    best = best.cut_unless_asked_for(best.method.sizes.result, problem)
     value, _ = yield from estimate(problem, finalists.designs[winner], best)
-    warning = scoring.estimator.distrust(problem, float(np.median(scored.effective)))
-    if warning and best.estimator is not scoring.estimator:
+    warning = scoring.estimator.warning(problem, scoring.method, float(np.median(scored.effective)))
+    if warning and best.method != scoring.method:
         value = replace(value, warnings=(*value.warnings, f"In choosing the design, {warning}"))
     return Verdict(finalists, scoring, utilities, winner, value, best)

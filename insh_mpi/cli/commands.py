@@ -91,14 +91,14 @@ def report_command(arguments: Namespace) -> None:
 
 def list_command(arguments: Namespace) -> None:
     from ..inputs.text import parse_toml, read_text
-    from ..study.catalogue import built_in_studies
+    from ..problem.catalogue import built_in_studies
 
     for name, path in built_in_studies().items():
         print(f"{name:<12} {parse_toml(read_text(path), name)['description']}")
 
 
 def init_command(arguments: Namespace) -> None:
-    from ..study.catalogue import copy_built_in
+    from ..problem.catalogue import copy_built_in
 
     path = copy_built_in(arguments.study, arguments.folder)
     print(f"Edit {path} and {path.with_name('model.py')}, then: insh run {shlex.quote(str(path))}")

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..errors import UnusableOutputError
 from ..model.families import Binomial
-from ..study.study import Problem
+from ..problem.problem import Problem
 
 _DATASETS, _DRAWS = 256, 1024
 _MOST_POINTS, _MOST_PARAMETERS = 64, 6  # more teach too much for so few draws to resolve
@@ -15,16 +15,13 @@ _CERTAIN = 1e-6
 _NO_WEIGHT = -30.0
 
 
-def is_binary(problem: Problem) -> bool:
-    """Whether each point gives one such answer of its own, and the goal is information on all parameters."""
-    model, space = problem.model, problem.space
-    plain = problem.goal.is_information and not problem.has_nuisance and problem.population is None
-    if not (plain and model.has_derivatives and model.fresh_draws_are_cheap and model.pointwise):
+def has_few_binary_answers(problem: Problem) -> bool:
+    """Whether each of a few points gives one such answer of its own, on a few parameters."""
+    model = problem.model
+    if not (model.fresh_draws_are_cheap and model.pointwise) or problem.space.has_ties:
         return False
-    family, *others = model.likelihood.families
-    one_trial = isinstance(family, Binomial) and family.trials == 1 and not others
-    is_small = space.points <= _MOST_POINTS and problem.prior.size <= _MOST_PARAMETERS
-    return one_trial and is_small and space.one_arm is space
+    is_small = problem.space.points <= _MOST_POINTS and problem.prior.size <= _MOST_PARAMETERS
+    return is_small and model.likelihood.families == [Binomial(1)]
 
 
 def _entropy(probabilities: Floats) -> Floats:

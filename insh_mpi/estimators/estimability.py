@@ -1,14 +1,15 @@
 """The covariance that a design's Fisher information gives, even where that is singular."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..arrays import Flags, Floats
-from ..errors import InputError
-from ..inputs.draws import listed
-from ..model.prior import LATENT_STEP, Draws
-from ..posterior.linearise import Stencil
-from ..study.study import Problem
-from .fisher_prior import RIDGE, fisher_prior, has_flat_prior
+from ..model.prior import Draws, Prior
+from ..posterior.linearise import central_stencils
+from ..problem.problem import Problem
+from .fisher_prior import RIDGE, FisherPrior
+from .information import Matrices
 
 _SINGULAR = 1e-6  # of the largest singular value, once every parameter's derivatives have length 1
 _INVOLVED = 1e-3  # share of a target that may lie where the design says nothing, as the rounding of its points explains
@@ -23,44 +24,29 @@ def root_of(matrices: Floats) -> Floats:
     return sizes * directions * np.sqrt(np.where(values > 1e-13, values, 0))[..., None, :]
 
 
-def _central_stencils(problem: Problem, draws: Draws) -> tuple[list[Stencil], Floats]:
-    """And the derivatives of the continuous parameters."""
-    prior = problem.prior
-    stencils = [Stencil(prior, draws.latent, step=step) for step in (LATENT_STEP, -LATENT_STEP)]
-    return stencils, np.mean([x.parameter_jacobian(prior) for x in stencils], axis=0)
-
-
-class Information:
+class Estimability:
     """At some draws, on the continuous parameters divided by their scales."""
 
-    def __init__(self, problem: Problem, draws: Draws, roots: Floats, usable: Flags) -> None:
-        """`roots` are of the design's information, in the parameters' own units."""
-        self._problem, self._added, self.usable = problem, fisher_prior(problem), usable
-        self._stencils, derivatives = _central_stencils(problem, draws)
-        self._to_own = np.linalg.inv(derivatives / self._added.scales[:, None])
-        known = np.broadcast_to(root_of(self._added.of_prior + self._added.of_data), self._to_own.shape)
-        self._roots = np.concatenate([roots * self._added.scales[:, None], known], axis=-1)
+    def __init__(self, problem: Problem, latent: Floats, matrices: Matrices, added: FisherPrior) -> None:
+        self._prior = problem.prior
+        self._added = added
+        roots, failed = matrices.own_roots()
+        self.usable = ~failed
+        self._stencils, jacobian = central_stencils(problem.prior, latent)
+        self._to_own = np.linalg.inv(jacobian / added.scales[:, None])
+        known = np.broadcast_to(root_of(added.of_prior + added.of_data), self._to_own.shape)
+        self._roots = np.concatenate([roots * added.scales[:, None], known], axis=-1)
 
-    @staticmethod
-    def of_points(problem: Problem, design: Floats, draws: Draws) -> "Information":
-        """By central differences."""
-        stencils, derivatives = _central_stencils(problem, draws)
-        roots = np.mean([stencil.linearise(problem.model, design)[1] for stencil in stencils], axis=0)
-        usable = ~stencils[0].failed & ~stencils[1].failed
-        return Information(problem, draws, np.linalg.solve(derivatives.swapaxes(1, 2), roots), usable)
+    def jacobian(self, values: Callable[[Prior, Draws], Floats]) -> Floats:
+        return sum(x.jacobian(values(self._prior, x.draws)) for x in self._stencils) / 2 @ self._to_own
+
+    def inestimable(self) -> list[str]:
+        lost = self.covariances(self.of_parameters())[1][self.usable].mean(axis=0) > 0.5
+        return [name for name, gone in zip(self._prior.smooth_names, lost, strict=True) if gone]
 
     def of_parameters(self) -> Floats:
         """Their derivatives, as (draw, target, coordinate)."""
         return np.broadcast_to(np.diag(self._added.scales), self._to_own.shape)
-
-    def of_goal(self) -> Floats:
-        problem, prior = self._problem, self._problem.prior
-        interest = prior.smooth_names[: prior.first_nuisance - prior.discrete]
-        values = [
-            problem.utility.targets(prior, x.draws) if problem.goal.sums_variances else prior.matrix(x.draws, interest)
-            for x in self._stencils
-        ]
-        return sum(x.jacobian(own) for x, own in zip(self._stencils, values, strict=True)) / 2 @ self._to_own
 
     def covariances(self, targets: Floats) -> tuple[Floats, Flags]:
         """(draw, target, target); and which targets cannot be estimated, as (draw, target)."""
@@ -75,6 +61,11 @@ class Information:
         serves = np.asarray(~missed.any(axis=1))
         return np.where(serves[:, None, None], near, exact), lost & missed
 
+    def sds(self, targets: Floats) -> Floats:
+        """Their mean over the draws; infinite for what cannot be estimated."""
+        covariances, lost = (part[self.usable] for part in self.covariances(targets))
+        return np.where(lost.mean(axis=0) > 0.5, np.inf, np.mean(np.einsum("nii->ni", covariances) ** 0.5, axis=0))
+
     def led_by_prior(self) -> list[str]:
         """The parameters of a direction in which the prior typically gives more precision than the design."""
         lower = np.linalg.cholesky(self._roots @ self._roots.swapaxes(1, 2) + RIDGE * self._added.typical)
@@ -84,7 +75,7 @@ class Information:
             return []
         parts = (whitening.swapaxes(1, 2) @ directions) ** 2 * (shares > _DOMINANT)[:, None]
         led = np.median((parts.sum(axis=-1) / (whitening**2).sum(axis=1))[self.usable], axis=0)
-        return [name for name, part in zip(self._problem.prior.smooth_names, led, strict=True) if part > _NAMED]
+        return [name for name, part in zip(self._prior.smooth_names, led, strict=True) if part > _NAMED]
 
 
 def _solved(roots: Floats, targets: Floats, least: float) -> tuple[Floats, Flags]:
@@ -93,29 +84,3 @@ def _solved(roots: Floats, targets: Floats, least: float) -> tuple[Floats, Flags
     lost = np.linalg.norm(along * ~kept, axis=-1) > _INVOLVED * np.linalg.norm(along, axis=-1)
     scaled = along * kept / np.maximum(values, 1e-300)[:, None]
     return scaled @ scaled.swapaxes(1, 2), lost
-
-
-def singular_note(problem: Problem, information: Information) -> str:
-    lost = information.covariances(information.of_parameters())[1][information.usable].mean(axis=0) > 0.5
-    names = [name for name, gone in zip(problem.prior.smooth_names, lost, strict=True) if gone]
-    return (
-        f"the Fisher information is singular, so the data cannot estimate {listed(names)}. "
-        "It needs more distinct points, or one of them fixed or given a prior."
-    )
-
-
-def require_enough_points(problem: Problem) -> None:
-    """Where every design would be singular, for want of observations."""
-    if not has_flat_prior(problem) or problem.utility.quantity or problem.has_nuisance or problem.population:
-        return
-    added, points = fisher_prior(problem), problem.space.points
-    stencil = Stencil(problem.prior, problem.prior.examples.latent)
-    roots = stencil.linearise(problem.model, problem.probes[0])[1]
-    # A channel that no parameter moves, such as a known sd, adds nothing.
-    channels = int(roots.reshape(-1, problem.model.channels, points).any(axis=(0, 2)).sum())
-    lacking = len(added.scales) - np.linalg.matrix_rank(root_of(added.of_prior + added.of_data))
-    if points * max(channels, len(problem.model.likelihood.families)) < lacking:
-        raise InputError(
-            f"{problem.table.where('design.points')} gives {points} in all, which cannot estimate {lacking} parameters "
-            "without a prior. Raise it, or fix some parameters."
-        )

@@ -1,64 +1,30 @@
 """What every estimator answers, and how a design is to be scored."""
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, power_of_two
-from ..study.study import Problem
-
-if TYPE_CHECKING:
-    from .laplace import Laplace
-    from .pilots import Pilots
+from ..arrays import Floats
+from ..model.failures import Failures, recording
+from ..problem.problem import Problem
+from .pilots import Pilots
+from .sizes import Cut, Pace, Sizes
 
 _COPIES = 6  # arrays alive at the peak, each with one float64 for every draw, point and channel
-_SCREEN_VALUES, _LEAST_SCREEN = 1600, 16  # draws × parameters, and draws
-Gradient = Callable[[Floats], Floats]
-
-
-@dataclass(frozen=True)
-class Scoring:
-    estimator: type["Estimator"]
-    samples: int  # simulated datasets; prior draws for laplace; calls for a user's utility
-    inner: int = 0  # draws or nodes behind each posterior
-    mode_starts: int = 2  # starts in the search for each posterior's other modes
-    missed: float = 0.0  # share of a posterior that the draws miss, as a pilot showed
-
-    def build(self, problem: Problem, points: int, rng: np.random.Generator) -> "Estimator":
-        return self.estimator(problem, self, points, rng)
-
-    def scaled(self, share: float) -> "Scoring":
-        return replace(self, samples=max(1, int(self.samples * share)))
-
-    def halved(self) -> "Scoring":
-        """With half the work on each posterior."""
-        return replace(self, inner=self.inner // 2, mode_starts=max(self.mode_starts // 2, min(self.mode_starts, 2)))
-
-    def with_samples(self, samples: int) -> "Scoring":
-        tied = self.estimator.inner_follows_samples and self.inner == self.samples
-        return replace(self, samples=samples, inner=samples if tied else self.inner)
-
-    def __str__(self) -> str:
-        sizes = [self.inner] if self.estimator.lists_outcomes else [self.samples, self.inner]
-        shown = " × ".join(f"{size:,}" for size in sizes if size)
-        return f"{self.estimator.name}, {shown}" if shown else self.estimator.name
-
-
-def unless_asked_for(problem: Problem, full: Scoring, smaller: Scoring) -> Scoring:
-    """A size that the study sets is not cut, and nor is a complete list of the prior's values."""
-    if problem.utility.samples:
-        smaller = replace(smaller, samples=full.samples)
-    if problem.utility.inner_samples or full.inner == problem.prior.listed_count:
-        smaller = replace(smaller, inner=full.inner, mode_starts=full.mode_starts)
-    return smaller
+_MANY_INNER = 4096  # past which a quarter of them serve to compare designs, and not half
+_DATASETS_FOR_OUTCOMES = 1024  # in place of a list that would grow too long
 
 
 class Score(NamedTuple):
     utility: float
-    standard_error: float  # as if the draws were independent: too large for quasi-random ones
-    effective: float = np.inf  # harmonic mean of the effective draws behind each posterior
+    standard_error: float = math.nan  # as if the draws were independent: too large for quasi-random ones
+    effective: float = math.inf  # harmonic mean of the effective draws behind each posterior
+    gradient: Floats = np.empty(0)  # (point, factor), if it was asked for
+    failures: Failures = Failures()
 
     @staticmethod
     def mean_of(values: Floats, effective: Floats | None = None) -> "Score":
@@ -74,71 +40,163 @@ class Correction(NamedTuple):
     notes: Sequence[str] = ()
 
 
-class Pace(NamedTuple):
-    """How the default search goes about a score."""
+@dataclass(frozen=True, repr=False)
+class Method:
+    """One way to estimate: an estimator with its parts, its sizes, and how far to trust it."""
 
-    resolution: float = 0.0  # nats below which it would only chase noise
-    share: float = 1.0  # of the usual starts and offspring, where each score is very dear
-    steps: int = 60  # in one refinement; noisy gradients need many
-    can_confirm: bool = True  # the cheap score's choice; not where its noise hides how far that is from the best
+    name: str  # as in utility.estimator, where several may share one
+    estimator: type["Estimator"]
+    sizes: Sizes
+    parts: Any = None  # that its estimator takes
+    sibling: "Method | None" = None  # that serves for what this one lacks, such as a gradient
+    preferred: Callable[[Pilots], bool] | None = None  # by `auto`, if no earlier one was; None for always
+    sized: Callable[["Method", Pilots], "Scoring"] | None = None  # where the usual sizes will not do
+    correction: Callable[[Problem, "Scoring", Floats, float], Correction] | None = None  # at a design and its score
+    shrinkage: Callable[[Problem, "Scoring", Floats, np.random.Generator], dict[str, float]] | None = None
+    lists_outcomes: bool = False  # it simulates no datasets
+    needs_density: bool = False  # where the prior is a file of draws
+    is_rough: bool = False  # even on the same draws, the scores of two nearby designs differ by chance
+    is_cheap: bool = False  # it needs the Fisher information alone, and so can screen thousands of designs
+    halving_shows_bias: bool = True  # halving the inner draws changes the estimate by about its bias
+    few_effective: int = 20  # draws behind a typical posterior, below which it is not to be trusted
+    least_error: float = 0.0  # nats of bias that neither repeats nor halving can show
+    warning: str = ""  # that comes with its figures
+
+    def __repr__(self) -> str:
+        """It tells methods apart, in the keys of stored scores."""
+        return repr((self.name, self.estimator.__name__, self.parts, self.needs_density))
+
+    def scoring(self, pilots: Pilots) -> "Scoring":
+        """One repeat, large enough for the pilots' design."""
+        return self.sized(self, pilots) if self.sized else Scoring(self, *self.sizes.usual)
+
+    def pace(self, problem: Problem) -> Pace:
+        if self.sizes.chain_rule_pace and problem.goal.readout(problem.prior).terms > 1:
+            return self.sizes.chain_rule_pace
+        return self.sizes.pace
 
 
-class Estimator:
+def never(pilots: Pilots) -> bool:
+    return False
+
+
+@dataclass(frozen=True)
+class Scoring:
+    method: Method
+    samples: int  # simulated datasets; prior draws for laplace; calls for a user's utility
+    inner: int = 0  # draws or nodes behind each posterior
+    mode_starts: int = 2  # in the search for each posterior's other modes
+    missed: float = 0.0  # share of a posterior that the draws miss, as a pilot showed
+
+    def __str__(self) -> str:
+        sizes = [self.inner] if self.method.lists_outcomes else [self.samples, self.inner]
+        shown = " × ".join(f"{size:,}" for size in sizes if size)
+        return f"{self.method.name}, {shown}" if shown else self.method.name
+
+    @property
+    def estimator(self) -> type["Estimator"]:
+        return self.method.estimator
+
+    def build(self, problem: Problem, points: int, rng: np.random.Generator) -> "Estimator":
+        return self.estimator(problem, self, points, rng)
+
+    def memory(self, problem: Problem, points: int) -> int:
+        return self.estimator.memory(problem, self, points)
+
+    def scaled(self, share: float) -> "Scoring":
+        return replace(self, samples=max(1, int(self.samples * share)))
+
+    def halved(self) -> "Scoring":
+        """With half the work on each posterior."""
+        return replace(self, inner=self.inner // 2, mode_starts=max(self.mode_starts // 2, min(self.mode_starts, 2)))
+
+    def with_samples(self, samples: int) -> "Scoring":
+        tied = self.method.sizes.inner_follows_samples and self.inner == self.samples
+        return replace(self, samples=samples, inner=samples if tied else self.inner)
+
+    def as_requested(self, problem: Problem) -> "Scoring":
+        """With the study's own sizes, where it gives them."""
+        request = problem.request
+        scoring = self.with_samples(request.samples or self.samples)
+        inner = request.inner_samples or (self.method.lists_outcomes and request.samples) or scoring.inner
+        if self.method.sizes.inner_are_prior_draws and not self.estimator.uses_density(problem, self.method):
+            inner = int(min(inner, problem.prior.listed_count))
+        return replace(scoring, inner=inner) if self.inner else scoring
+
+    def cut(self, cut: Cut) -> "Scoring":
+        if cut.from_pairs and self.samples * self.inner <= cut.from_pairs:
+            return self
+        scoring = self.halved() if cut.halves_inner else self
+        samples = max(cut.least_samples, int(min(self.samples * cut.share, cut.most_samples)))
+        return replace(scoring, samples=samples, inner=int(min(scoring.inner, cut.most_inner)))
+
+    def cut_unless_asked_for(self, cut: Cut, problem: Problem) -> "Scoring":
+        """A size that the study sets is not cut, and nor is a complete list of the prior's values."""
+        smaller = self.cut(cut)
+        if problem.request.samples:
+            smaller = replace(smaller, samples=self.samples)
+        if problem.request.inner_samples or self.inner == problem.prior.listed_count:
+            smaller = replace(smaller, inner=self.inner, mode_starts=self.mode_starts)
+        return smaller
+
+    def for_comparing(self, share: float) -> "Scoring":
+        sizes = self.method.sizes
+        inner = self.inner // (4 if self.inner > _MANY_INNER else 2)
+        inner = int(min(max(inner, min(self.inner, sizes.least_inner)), sizes.most_inner))
+        return replace(self.scaled(share), inner=inner, mode_starts=max(2, self.mode_starts // 4))
+
+    def for_analysis(self) -> "Scoring":
+        return self.for_comparing(self.method.sizes.analysis)
+
+    def for_trials(self) -> "Scoring":
+        return self.cut(self.method.sizes.trial)
+
+    def simulating(self) -> "Scoring":
+        """With simulated datasets in place of a list of outcomes."""
+        if self.method.lists_outcomes and self.method.sibling:
+            return replace(self, method=self.method.sibling)
+        return self
+
+    def for_any_size(self) -> "Scoring":
+        """A quick score for designs that teach about as much, however many points they have."""
+        quick = self.for_analysis()
+        return quick if quick.simulating() is quick else replace(quick.simulating(), samples=_DATASETS_FOR_OUTCOMES)
+
+    def noisy(self, datasets: int) -> "Scoring":
+        """A score from a few simulated datasets, as Müller's sampler takes."""
+        cut = self.method.sizes.noisy
+        return replace(self.simulating(), samples=datasets).cut(cut) if cut else self
+
+
+class Estimator(ABC):
     """An instance holds its draws, so that every design it scores meets the same ones."""
 
-    name: ClassVar[str]
-    usual_sizes: ClassVar[tuple[int, ...]]  # where no pilot is needed to tell
-    needs_derivatives = False
-    needs_density = False  # where the prior is a file of draws
-    is_rough = False  # even on the same draws, the scores of two nearby designs differ by chance
-    is_cheap = False  # it needs the Fisher information alone, and so can screen thousands of designs
-    screen_samples = 128  # if it is; 0 where it only values designs
-    uses_fisher_information = False
-    for_populations = False  # it serves studies with [random], and only those
-    lists_outcomes = False  # it simulates no datasets
-    inner_follows_samples = False
-    halving_shows_bias = True  # halving the inner draws changes the estimate by about its bias
-    few_effective = 20  # draws behind a typical posterior, below which it is not to be trusted
-    least_error = 0.0  # nats of bias that neither repeats nor halving can show
-    least_final_samples = 0
-    usual_pace = Pace()
     observed_share = 1.0  # of the samples, that a score averages over
-    draws_a_sample = 1  # what one sample is worth, where a method asks for a number of draws
-    # Shares of the full number of samples. Designs on the same draws need fewer to be told apart than to be valued.
-    fidelities: ClassVar[tuple[float, ...]] = (1 / 4, 1)  # in the stages of a search; with a gradient, the last only
-    trial_share = 1 / 4  # of a stage's own samples, in a first look at single moves
-    analysis_share = 1 / 4  # in windows and surfaces
 
-    def __init__(self, problem: Problem, scoring: Scoring, points: int, rng: np.random.Generator) -> None: ...
+    def __init__(self, problem: Problem, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
+        self.problem = problem
+        self.scoring = scoring
 
-    def score(self, design: Floats) -> Score:
+    def score(self, design: Floats, gradient: bool = False) -> Score:
+        """Only a method whose row in `study/combinations.py` says so has a `gradient`. Its utility may then be NaN."""
+        with recording() as record:
+            score = self._differentiated(design) if gradient else self._score(design)
+        return score._replace(failures=record)
+
+    @abstractmethod
+    def _score(self, design: Floats) -> Score: ...
+
+    def _differentiated(self, design: Floats) -> Score:
         raise NotImplementedError
 
-    def gradient_source(self, rng: np.random.Generator, rough: bool = False) -> Gradient:
-        """The derivatives for one refinement, or `rough` ones for its first steps. Only where `has_gradient`."""
-        raise NotImplementedError
-
-    def climber(self, points: Floats) -> "Laplace | None":
-        """An estimator that can exchange a design's points for any of these, and has exact gradients."""
-        return None
+    def for_steps(self, rng: np.random.Generator, rough: bool) -> Callable[[], "Estimator"]:
+        """What gives an estimator for each gradient step of one refinement, or for its `rough` first steps."""
+        return lambda: self
 
     @classmethod
-    def can_refine(cls, problem: Problem) -> bool:
-        return cls.has_gradient(problem)
-
-    @classmethod
-    def screen_size(cls, problem: Problem) -> int:
-        """Its prior draws as a cheap score. A sum over many parameters varies less between draws, and costs more."""
-        return min(cls.screen_samples, max(_LEAST_SCREEN, power_of_two(_SCREEN_VALUES / problem.prior.size)))
-
-    @classmethod
-    def pace(cls, problem: Problem) -> Pace:
-        return cls.usual_pace
-
-    @classmethod
-    def uses_density(cls, problem: Problem) -> bool:
+    def uses_density(cls, problem: Problem, method: Method) -> bool:
         """Whether a density fitted to a file of draws takes the place of its rows."""
-        return cls.needs_density and problem.prior.row_count > 0
+        return method.needs_density and problem.prior.row_count > 0
 
     @classmethod
     def spread_over_prior(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> float:
@@ -148,102 +206,29 @@ class Estimator:
 
     @classmethod
     def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
-        """Of `readouts.reported_values` after the experiment, from a small sample. Empty if it cannot tell."""
+        """Of the goal's `reported_values` after the experiment, from a small sample. Empty if it cannot tell."""
         return np.empty(0)
-
-    @classmethod
-    def for_any_size(cls, problem: Problem, scoring: Scoring) -> Scoring:
-        """A quick score for designs of about the same worth, however many points they have."""
-        return cls.cheaper(scoring, cls.analysis_share)
-
-    @classmethod
-    def correction(cls, problem: Problem, scoring: Scoring, design: Floats) -> Correction:
-        return Correction()
-
-    @classmethod
-    def shrinkage(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
-        """For each continuous random effect: the share of its variance that a subject's own data leave."""
-        return np.empty(0)
-
-    @classmethod
-    def has_gradient(cls, problem: Problem) -> bool:
-        return False
-
-    @classmethod
-    def obstacle(cls, problem: Problem, points: int) -> str | None:
-        """Why it cannot serve this study, if it cannot."""
-        if cls.for_populations != (problem.population is not None):
-            return "needs a [random] table" if cls.for_populations else "cannot integrate random effects out"
-        if cls.needs_derivatives and not problem.model.has_derivatives:
-            return "needs model.mean and a family"
-        if problem.goal.by_fisher_information and not cls.uses_fisher_information:
-            return f"cannot estimate {problem.goal.name}, which is defined by the Fisher information"
-        return None if problem.has_model else "does not apply to utility.function"
-
-    @classmethod
-    def preferred(cls, pilots: "Pilots") -> bool:
-        """Whether `auto` should take it, given that it can serve and that no earlier one was taken."""
-        return True
-
-    @classmethod
-    def sized(cls, pilots: "Pilots") -> Scoring:
-        """One repeat, large enough for the pilots' design."""
-        return Scoring(cls, *cls.usual_sizes)
-
-    @classmethod
-    def as_requested(cls, problem: Problem, scoring: Scoring) -> Scoring:
-        """With the study's own sizes, where it gives them."""
-        scoring = scoring.with_samples(problem.utility.samples or scoring.samples)
-        return replace(scoring, inner=problem.utility.inner_samples or scoring.inner) if scoring.inner else scoring
-
-    @classmethod
-    def fewer_inner(cls, inner: int) -> int:
-        """Enough to compare designs, which share most of the bias."""
-        return inner // 4 if inner > 4096 else inner // 2
-
-    @classmethod
-    def cheaper(cls, scoring: Scoring, share: float) -> Scoring:
-        return replace(
-            scoring.scaled(share), inner=cls.fewer_inner(scoring.inner), mode_starts=max(2, scoring.mode_starts // 4)
-        )
-
-    @classmethod
-    def for_trials(cls, scoring: Scoring) -> Scoring:
-        """For a first look at many designs that differ in one point."""
-        return scoring.scaled(cls.trial_share)
-
-    @classmethod
-    def for_a_run(cls, problem: Problem, scoring: Scoring) -> Scoring:
-        """One repeat of the figure that a search ends with."""
-        return scoring
-
-    @classmethod
-    def noisy(cls, problem: Problem, scoring: Scoring, datasets: int) -> Scoring:
-        """A score from a few simulated datasets, as Müller's sampler takes."""
-        return replace(scoring, estimator=cls, samples=datasets, inner=min(scoring.inner, 2048))
-
-    @classmethod
-    def for_finalists(cls, problem: Problem, scoring: Scoring) -> Scoring:
-        return scoring
 
     @classmethod
     def memory(cls, problem: Problem, scoring: Scoring, points: int) -> int:
         """Bytes at the peak."""
+        return bytes_of_draws(problem, scoring.samples + scoring.inner, points)
+
+    @classmethod
+    def warning(cls, problem: Problem, method: Method, effective: float) -> str:
+        """Any that is due, given the typical number of effective draws behind a posterior."""
+        if effective >= method.few_effective:
+            return method.warning
+        remedy = "Raise" if problem.request.estimator == "auto" else "Use the auto estimator, or raise"
         return (
-            8 * (scoring.samples + scoring.inner) * (_COPIES * problem.model.channels * points + 3 * problem.prior.size)
+            f"too few effective inner draws (typically {effective:.3g} a dataset), so the {method.name} estimate is "
+            f"biased by more than its standard error shows. {remedy} utility.inner_samples."
         )
 
-    @classmethod
-    def distrust(cls, problem: Problem, effective: float) -> str | None:
-        """A warning, given the typical number of effective draws behind a posterior."""
-        if effective < cls.few_effective:
-            remedy = "Raise" if problem.utility.estimator == "auto" else "Use the auto estimator, or raise"
-            return (
-                f"too few effective inner draws (typically {effective:.3g} a dataset), so the {cls.name} estimate is "
-                f"biased by more than its standard error shows. {remedy} utility.inner_samples."
-            )
-        return None
-
-    @classmethod
+    @classmethod  # noqa: B027
     def load_kernels(cls, problem: Problem, scoring: Scoring) -> None:
         """So that the first timing holds no compilation."""
+
+
+def bytes_of_draws(problem: Problem, count: int, points: int) -> int:
+    return 8 * count * (_COPIES * problem.model.channels * points + 3 * problem.prior.size)

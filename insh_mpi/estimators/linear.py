@@ -1,16 +1,16 @@
 """The closed form for a linear model with normal priors and noise, where the Laplace score is exact."""
 
-from typing import ClassVar
+from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Floats, blocks
 from ..errors import InputError
 from ..model.families import Normal
+from ..problem.problem import Problem
 from ..seeds import Purpose, stream
-from ..study.study import Problem
-from .estimator import Scoring
-from .laplace import Laplace
+from .estimator import Method, Scoring
+from .fisher import CLASSICAL
 from .pilots import Pilots
 
 _FEW_PARAMETERS = 12  # for which sampling is quick, and assumes nothing
@@ -20,15 +20,23 @@ _ROUNDING = 1e-9  # relative
 _OF_THE_NOISE = 1e-4
 
 
-def _is_linear(problem: Problem, design: Floats) -> bool:
+def is_large_and_normal(problem: Problem) -> bool:
+    prior = problem.prior
+    if prior.size <= _FEW_PARAMETERS or prior.discrete or prior.rows or not problem.model.has_derivatives:
+        return False
+    return all(type(family) is Normal for family in problem.model.likelihood.families) and not problem.model.is_costly
+
+
+def _is_linear(pilots: Pilots) -> bool:
     """Whether the tangent at the prior's centre gives the mean at every draw tried, and the noise stays as it is."""
+    problem = pilots.problem
     prior, model, rng = problem.prior, problem.model, stream(0, Purpose.CHECK, 37)
 
     def outputs(latent: Floats) -> tuple[Floats, Floats]:
         draws = prior.at(latent)
-        state = model.state(design, draws)
-        targets = [problem.utility.targets(prior, draws)] if problem.goal.sums_variances else []
-        return np.hstack([*state[0::2], *targets]), np.hstack(list(state[1::2]))
+        state = model.state(pilots.design, draws)
+
+        return np.hstack([*state[0::2], problem.goal.targets(prior, draws)]), np.hstack(list(state[1::2]))
 
     (centre,), (noise,) = outputs(np.zeros((1, prior.size)))
     derivatives = outputs(np.eye(prior.size))[0] - centre
@@ -42,34 +50,18 @@ def _is_linear(problem: Problem, design: Floats) -> bool:
     return True
 
 
-class Linear(Laplace):
-    name, lists_outcomes, screen_samples = "exact", True, 0
-    usual_sizes: ClassVar[tuple[int, ...]] = (2,)
-    least_error = 1e-6  # of numerical derivatives
+def _sized(method: Method, pilots: Pilots) -> Scoring:
+    if pilots.problem.request.estimator == method.name and not _is_linear(pilots):
+        raise InputError(f"{pilots.problem.table.where('utility.estimator')} 'exact' needs a linear model. Use auto.")
+    return Scoring(method, 2)
 
-    @classmethod
-    def obstacle(cls, problem: Problem, points: int) -> str | None:
-        if fault := super().obstacle(problem, points):
-            return fault
-        prior, model = problem.prior, problem.model
-        plain_prior = prior.size > _FEW_PARAMETERS and not (prior.discrete or prior.rows or prior.nominal)
-        plain_noise = all(type(family) is Normal for family in model.likelihood.families)
-        suited = plain_prior and plain_noise and not model.is_costly and not problem.goal.by_fisher_information
-        return None if suited else "needs data with few possible outcomes, or a large linear model"
 
-    @classmethod
-    def preferred(cls, pilots: Pilots) -> bool:
-        with pilots.problem.model.untallied():
-            return _is_linear(pilots.problem, pilots.design)
-
-    @classmethod
-    def sized(cls, pilots: Pilots) -> Scoring:
-        if pilots.problem.utility.estimator == cls.name and not cls.preferred(pilots):
-            raise InputError(
-                f"{pilots.problem.table.where('utility.estimator')} 'exact' needs a linear model. Use auto."
-            )
-        return super().sized(pilots)
-
-    @classmethod
-    def distrust(cls, problem: Problem, effective: float) -> str | None:
-        return None
+LINEAR = replace(
+    CLASSICAL,
+    name="exact",
+    sizes=CLASSICAL.sizes._replace(screen=0),
+    preferred=_is_linear,
+    sized=_sized,
+    lists_outcomes=True,
+    least_error=1e-6,  # of numerical derivatives
+)

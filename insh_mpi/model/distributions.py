@@ -32,7 +32,7 @@ class Categorical(NamedTuple):
         return self.values[levels.astype(np.intp)]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Nominal:
     """A parameter that is planned for at one value. `scale` only sets the steps of its derivatives."""
 
@@ -49,12 +49,6 @@ def _nominal(table: Table) -> Nominal:
 
 
 Entry = Marginal | Categorical | float
-
-
-class Ready(NamedTuple):
-    """An entry that the package itself has made."""
-
-    entry: Entry
 
 
 def pick(probabilities: Floats, score: Floats) -> Ints:
@@ -182,8 +176,7 @@ _DISTRIBUTIONS: dict[str, tuple[Callable[[Table], Entry], tuple[str, ...]]] = {
 def read_entry(prior: Table, name: str) -> dict[str, Entry]:
     """The parameter's prior or, for a vector, each element's. A fixed one has its value."""
     value = prior.get(name)
-    if isinstance(value, Ready):
-        return {name: value.entry}
+
     if is_scipy_distribution(value):
         value = scipy_table(value)
     elif isinstance(value, int | float | np.number):

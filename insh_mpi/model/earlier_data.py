@@ -37,8 +37,7 @@ class Series(NamedTuple):
 
 class EarlierData:
     def __init__(self, files: Sequence[Results], space: Space, model: Model, where: str) -> None:
-        if not model.has_likelihood:
-            raise InputError(f"{where} needs a likelihood, to update the prior. Add model.log_likelihood.")
+
         self._model, self._calls, self.where = model, list[_Call](), where
         for file in files:
             arms = np.unique(np.column_stack([file.arms, file.points[:, space.per_arm]]), axis=0, return_inverse=True)[

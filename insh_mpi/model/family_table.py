@@ -38,7 +38,7 @@ def read_likelihood(table: Table, responses: int, prior: Prior, space: Space, al
     """The data of subjects who are `alike` are pooled."""
     pooled = alike and space.first > 0
     table.get("family", example=" or ".join(f'"{name}"' for name in _KEYS_OF_FAMILY))
-    readers = [_Response(table, response, responses, prior, space) for response in range(responses)]
+    readers = [_Response(table, response, responses, prior) for response in range(responses)]
     for key in FAMILY_KEYS[1:]:
         owners = [name for name, keys in _KEYS_OF_FAMILY.items() if key in keys]
         if key in table and not any(reader.name in owners for reader in readers):
@@ -51,14 +51,11 @@ def read_likelihood(table: Table, responses: int, prior: Prior, space: Space, al
 
 
 class _Response:
-    def __init__(self, table: Table, response: int, responses: int, prior: Prior, space: Space) -> None:
-        self._table, self._response, self._responses, self._prior, self._space = (
-            table,
-            response,
-            responses,
-            prior,
-            space,
-        )
+    def __init__(self, table: Table, response: int, responses: int, prior: Prior) -> None:
+        self._table = table
+        self._response = response
+        self._responses = responses
+        self._prior = prior
         self.name = table.as_choice("family", self._entry("family"), _KEYS_OF_FAMILY)
 
     def _entry(self, key: str, default: Any = None) -> Any:
@@ -83,9 +80,9 @@ class _Response:
         if self.name in ("normal", "lognormal"):
             return self._normal(pooled)
         if self.name == "negative_binomial":
-            return self._negative_binomial(pooled)
+            return self._negative_binomial()
         if self.name == "event_counts":
-            return self._event_counts()
+            return EventCounts(self._table.as_count("population", self._entry("population")))
         if self.name == "binomial":
             return Binomial(self._table.as_count("trials", self._entry("trials")))
         return Poisson() if self.name == "poisson" else Binomial(1)
@@ -105,7 +102,7 @@ class _Response:
             additive, proportional, logged, self._table.as_number("lower_limit", limit, positive=logged), pooled
         )
 
-    def _negative_binomial(self, pooled: bool) -> NegativeBinomial:
+    def _negative_binomial(self) -> NegativeBinomial:
         given = self._noise("dispersion")
         if not isinstance(given, str):
             return NegativeBinomial(given)
@@ -114,18 +111,6 @@ class _Response:
             self._table.fail("dispersion", f"is {given}, which can be {values.min():.3g}. Give it a positive prior.")
         if given in self._prior.fixed:
             return NegativeBinomial(self._prior.fixed[given])
-        if pooled and self._space.has_subjects:
-            self._table.fail(
-                "dispersion",
-                "is uncertain, so the counts of an arm's subjects cannot be pooled into totals. "
-                "Give a number, or use more points in place of subjects.",
-            )
+
         least, most = values.min() / _DISPERSION_ROOM, min(values.max(), _MOST_DISPERSION) * _DISPERSION_ROOM
         return UnknownDispersion(float(np.median(values)), given, float(least), float(most))
-
-    def _event_counts(self) -> EventCounts:
-        if (~self._space.one_arm.per_arm).sum() > 1 or self._space.responses:
-            self._table.fail(
-                "family", 'needs one list of times: give any other factor per = "arm", and points a number.'
-            )
-        return EventCounts(self._table.as_count("population", self._entry("population")))

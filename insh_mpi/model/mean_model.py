@@ -11,6 +11,7 @@ from ..design.space import Space
 from ..errors import InputError, OutOfRangeError, RunError, UnusableOutputError
 from ..inputs.functions import UserFunction, at_draw
 from ..inputs.table import Table
+from .failures import failures, report_failure
 from .families import EventCounts, Family, Normal, ignore_noiseless_zeros
 from .family_table import read_likelihood
 from .jumps import find_jumps
@@ -26,35 +27,48 @@ _SOLVER_ERROR = 0.01  # as a share of the largest mean
 
 class MeanModel(Model):
     key = "model.mean"
-    has_likelihood = has_derivatives = fresh_draws_are_cheap = True
+    has_likelihood = has_derivatives = True
 
     def __init__(
         self, table: Table, mean: UserFunction, prior: Prior, space: Space, probes: Floats, alike: bool = True
     ) -> None:
         """Unless subjects are `alike`, the prior is that of one subject's own values, and no data are pooled."""
-        super().__init__()
-        self._alike = alike
+        self.pools_subjects = alike
         self._sorted: tuple[bytes, Floats, Ints | None] = b"", probes[0], None
         self.mean, self.prior, self._table = mean, prior, table
         # The function gets one arm at a time, so only `means`, `output` and the likelihood know of the others.
         self._whole_space, self.space = space, space.one_arm
         self._probes = np.array([space.calls(probe)[0][1] for probe in probes])
         self._vectorized = table.flag("vectorized", True)
-        if not self.is_costly:
-            self._try_shapes(self._probes[0], prior.centre)
 
-    def _try_shapes(self, design: Floats, draw: Draws) -> None:
+    def _count_responses(self, draw: Draws) -> int:
         # More draws than points, so that swapped axes show.
-        draws = draw[np.zeros(len(design) + 2 if self._vectorized else 1, int)]
-        self._read_likelihood(len(self._arm_output(design, draws)))
+        draws = draw[np.zeros(len(self._probes[0]) + 2 if self._vectorized else 1, int)]
+        return len(self._arm_output(self._probes[0], draws))
 
-    def _read_likelihood(self, responses: int) -> None:
-        self.likelihood = read_likelihood(self._table, responses, self.prior, self._whole_space, self._alike)
-        self.channels, self.noise_size = self.likelihood.channels, self.likelihood.noise_size
+    @cached_property
+    def _responses(self) -> int:
+        return self._count_responses(self.prior.centre)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:  # type: ignore[override]
+        return read_likelihood(self._table, self._responses, self.prior, self._whole_space, self.pools_subjects)
+
+    def first_solve(self) -> float:
+        _ = self.likelihood  # which takes a call, to count the responses
+        return 0.0
+
+    @property
+    def channels(self) -> int:  # type: ignore[override]
+        return self.likelihood.channels
+
+    @property
+    def noise_size(self) -> int:  # type: ignore[override]
+        return self.likelihood.noise_size
 
     def likelihood_at(self, design: Floats) -> Likelihood:
         counts = self._whole_space.counts(design, len(self.likelihood.families))
-        if counts is None or not self._alike:
+        if counts is None or not self.pools_subjects:
             return self.likelihood
         firsts = np.zeros(len(design), bool)
         firsts[[rows.start for rows in self._whole_space.arms_of(design)]] = True
@@ -151,7 +165,7 @@ class MeanModel(Model):
         value = mean[row, point]
         kind = OutOfRangeError if np.isfinite(value) else UnusableOutputError
         problem = f"{self.mean.where} returned {value:.6g} for point {point + 1}, but {rule}. Correct it or the prior."
-        self.failed(kind(problem + at_draw(draws.values, row, self.space.columns(design))))
+        report_failure(kind(problem + at_draw(draws.values, row, self.space.columns(design))))
         return np.where(wrong, np.nan, mean)
 
     def _by_arm(self, of_one: Callable[[Floats, Draws], Any], design: Floats, draws: Draws) -> Any:
@@ -176,16 +190,17 @@ class MeanModel(Model):
         return max(_BLOCK_VALUES // len(design), min(_DRAWS_A_PARAMETER * self.prior.size, _MOST_VALUES // len(design)))
 
     def state(self, design: Floats, draws: Draws) -> Floats:
-        state, failures = np.empty((self.channels, len(draws), len(design))), self.tally[2]
+        state = np.empty((self.channels, len(draws), len(design)))
+        failed_before = failures().count
         likelihood = self.likelihood_at(design)
         for rows in blocks(len(draws), self.draws_at_once(design, draws)):
             part = draws if rows.stop - rows.start == len(draws) else draws[rows]
             likelihood.fill(state[:, rows], self.means(design, part), part.values)
-        if self.tally[2] > failures:
+        if failures().count > failed_before:
             state[:, np.isnan(state).any(axis=(0, 2))] = np.nan
         for family, channels in self.likelihood.parts(state):
             if isinstance(family, Normal) and not family.additive_sd and (channels[1] < 1e-100).any():
-                if not self._alike:
+                if not self.pools_subjects:
                     ignore_noiseless_zeros(family, channels)
                     continue
                 problem = f"{self._table.where('additive_sd')} is 0, so a mean of 0 has no noise. Give it a value."

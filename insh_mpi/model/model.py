@@ -1,64 +1,71 @@
 """What a model offers. Data are (row, dataset, ...) and states (channel, draw, point)."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Ints
-from ..executor import Arrays, Executor
-from .failures import are_common, too_common
+from ..arrays import Floats
+from ..executor import Arrays
 from .likelihood import Likelihood
-from .prior import Draws
+from .prior import Draws, Prior
+
+_TRIAL_DRAWS = 256
 
 
-class Model:
-    """This one offers nothing, as for a study with a utility function of its own."""
+class Model(ABC):
+    """It simulates data, and may know their likelihood. Preparing it, or giving it another prior, returns a copy."""
 
-    key = ""  # of its main function, in the study file
+    key: str  # of its main function, in the study file
+    prior: Prior  # of the values that its function takes
+    notes: Sequence[str] = ()
     has_likelihood = False
     has_derivatives = False  # a `likelihood` of built-in families, whose `state` is smooth in the parameters
     likelihood: Likelihood
     channels = 1  # numbers in the state of one point
     noise_size = 0  # uniform numbers that `simulate` needs for one point
-    fresh_draws_are_cheap = False
+    trial_draws = _TRIAL_DRAWS  # on which it is tried before a run
+    pools_subjects = True  # so that its cost does not grow with their number
     pointwise = False  # each point's data depend on that point alone, which gradients rely on
     jumps: Floats = np.empty((0, 2))  # (jump, side), in the first factor
     is_costly = False  # each call of the user's function counts
     solves_in_scores = False  # so costly that work on one design should be dealt to the ranks
-    executor: Executor
+    lost_in_preparing = 0.0, ""  # the share of the prior's draws that failed then, and how one did
 
-    def __init__(self) -> None:
-        self.failure: Exception | None = None  # of the last draw that failed
-        self.notes: list[str] = []
-        self.tally = np.zeros(3)  # prior draws lost, prior draws tried, and failures of any draw
+    @property
+    def fresh_draws_are_cheap(self) -> bool:
+        return self.has_derivatives and not self.solves_in_scores
 
-    @contextmanager
-    def untallied(self) -> Iterator[None]:
-        """For trials at designs that nobody asked about, whose failures must not count."""
-        tally = self.tally.copy()
-        try:
-            yield
-        finally:
-            self.tally[:] = tally
+    def with_prior(self, prior: Prior) -> Self:
+        model = copy.copy(self)
+        model.prior = prior
+        vars(model).pop("jumps", None)  # found at the old prior's centre
+        return model
 
     def first_solve(self) -> float:
         """For a costly model: try it once, and return the seconds that took."""
         return 0.0
 
     def planned_solves(self) -> tuple[int, int]:
-        """About how many calls of a costly model a run takes, at least and at most."""
-        raise NotImplementedError
+        """About how many calls a run takes, at least and at most, where they are worth counting."""
+        return 0, 0
 
     def prepare(self) -> Arrays:
-        """Do the solves that all ranks need, and return what they are to `adopt`."""
+        """Do the solves that all ranks need, and return what `prepared` takes."""
         return {}
 
-    def adopt(self, prepared: Arrays) -> None: ...
+    def prepared(self, arrays: Arrays) -> Self:
+        return self
 
     def real(self) -> "Model | None":
         """The model itself, where this is an emulator of it."""
         return None
+
+    def far_reaching(self) -> "Model":
+        """One that holds at any draw, which a tangent does not."""
+        return self
 
     def stored_draws(self, count: int, rng: np.random.Generator) -> Draws | None:
         """Where data can be simulated only from draws that were solved beforehand."""
@@ -67,27 +74,6 @@ class Model:
     def stored_share(self, count: int) -> float:
         """The share of all stored draws that an estimate with `count` of them uses."""
         return 0.0
-
-    def lost_beforehand(self) -> tuple[float, str]:
-        """The share of the prior's draws that failed in `prepare`, and how one did."""
-        return 0.0, ""
-
-    def survivors(self, failed: Flags, weights: Floats | None = None) -> Ints | None:
-        """Rows that replace each failed prior draw by another; None if none failed. Raises if many did."""
-        lost = float(failed.sum() if weights is None else len(failed) * weights[failed].sum())
-        self.tally[:2] += lost, len(failed)
-        if not failed.any():
-            return None
-        if are_common(round(lost), len(failed)) or failed.all():
-            assert self.failure is not None
-            raise too_common(self.failure, round(lost), len(failed))
-        rows = np.arange(len(failed))
-        rows[failed] = np.resize(rows[~failed], failed.sum())
-        return rows
-
-    def failed(self, failure: Exception) -> None:
-        self.failure = failure
-        self.tally[2] += 1
 
     def likelihood_at(self, design: Floats) -> Likelihood:
         """With this design's subjects. Only with derivatives."""
@@ -105,8 +91,8 @@ class Model:
         """The part of simulating that no design changes."""
         return []
 
-    def simulate(self, design: Floats, draws: Draws, state: Floats, noise: list[Floats], seed: int) -> Floats:
-        raise NotImplementedError
+    @abstractmethod
+    def simulate(self, design: Floats, draws: Draws, state: Floats, noise: list[Floats], seed: int) -> Floats: ...
 
     def log_likelihood(self, design: Floats, data: Floats, draws: Draws, state: Floats) -> Floats:
         """(dataset, draw), with the draws dealt out to the datasets in equal runs."""
@@ -116,9 +102,9 @@ class Model:
         """(dataset, draw), for every pair. With derivatives, the pair kernel does this instead."""
         raise NotImplementedError
 
+    @abstractmethod
     def output(self, design: Floats, draws: Draws) -> Floats:
         """What the user's function returns, unchecked and repeatably."""
-        raise NotImplementedError
 
-    def check(self, design: Floats, draws: Draws, data: Floats) -> None:
+    def check(self, design: Floats, draws: Draws, data: Floats) -> None:  # noqa: B027
         """Raise for mistakes that simulating `data` did not show."""

@@ -1,9 +1,12 @@
 """Steps for derivatives at nominal values, where no prior says what a small change is."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, RunError
+from .distributions import Nominal
 from .model import Model
 from .prior import LATENT_STEP, Prior
 
@@ -11,8 +14,9 @@ _SHRINKING = 10.0 ** -np.arange(8)  # of the first scale, which is kept where th
 _STRAIGHT = 2e-5  # relative difference between the derivatives over two steps
 
 
-def fit_nominal_scales(prior: Prior, model: Model, designs: Floats) -> None:
+def with_nominal_scales(prior: Prior, model: Model, designs: Floats) -> Prior:
     """The largest at which the model is straight over one step or, for a rough model, the straightest."""
+    entries = dict(prior.entries)
     for name, nominal in prior.nominal.items():
         latent = np.repeat(prior.centre.latent, 1 + len(_SHRINKING), axis=0)
         latent[1:, prior.places_of(name)[0]] = LATENT_STEP * _SHRINKING
@@ -20,9 +24,10 @@ def fit_nominal_scales(prior: Prior, model: Model, designs: Floats) -> None:
         try:
             outputs = np.concatenate([model.output(design, draws) for design in designs], axis=-1)
         except (InputError, RunError):  # the checks before a run report this properly
-            return
+            return prior
         derivatives = np.nan_to_num(outputs[:, 1:] - outputs[:, :1]) / _SHRINKING[:, None]
         sizes = np.linalg.norm(derivatives[:, :-1], axis=-1)
         bends = (np.linalg.norm(np.diff(derivatives, axis=1), axis=-1) / (sizes + 1e-300)).max(axis=0)
         bends[1:][~sizes[:, 1:].any(axis=0)] = np.inf  # the step is lost in rounding
-        nominal.scale *= _SHRINKING[np.maximum(bends, _STRAIGHT).argmin()]
+        entries[name] = Nominal(nominal.value, nominal.scale * _SHRINKING[np.maximum(bends, _STRAIGHT).argmin()])
+    return replace(prior, entries=entries) if prior.nominal else prior

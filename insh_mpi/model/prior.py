@@ -6,27 +6,21 @@ parameters given those of interest.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..arrays import Flags, Floats, Ints, row_sums
-from ..inputs.draws import is_weight_key, read_sample
-from ..inputs.earlier import is_data_key
-from ..inputs.sources import Sources
-from ..inputs.table import Table, fold, is_list
-from ..inputs.vectors import elements
 from ..quasi_random import normals
 from ..seeds import Purpose, stream
-from .distributions import Categorical, Entry, Marginal, Nominal, pick, read_entry
+from .distributions import Categorical, Entry, Marginal, Nominal, pick
 from .fitted.rows import Rows, describe_range, describe_values
 
-MAX_PARAMETERS = 100
 LATENT_STEP = 1e-3  # of a derivative: large enough to stand clear of an ODE solver's own error
-_OWN_KEYS = ("correlations", "draws")
 _COVARIANCE_DRAWS = 2**14
 _MOST_INDICATORS = 8  # levels of one coordinate that get a feature each
 _OF_INTEREST, _OF_THE_REST = "first level of the rows", "second level of the rows"  # as names of coordinates
@@ -65,32 +59,41 @@ class Draws:
         return row_sums(self.log_probabilities) - 0.5 * row_sums(self.latent[:, self.log_probabilities.shape[1] :] ** 2)
 
 
+class Column(NamedTuple):
+    """A parameter whose values come from rows: as they are or, after an update, through its first prior."""
+
+    link: Marginal | None = None
+
+
+@dataclass(eq=False)
 class Prior:
-    def __init__(self, table: Table, sources: Sources, wanted: Sequence[str], utility: Table, atoms: bool) -> None:
-        """`wanted` are the names that functions ask for: only those are taken from a file of draws."""
-        given: dict[str, Entry] = {}
-        for name in table.values:
-            if fold(name) not in _OWN_KEYS and not is_weight_key(table, name) and not is_data_key(table, name):
-                given |= read_entry(table, name)
-        sample = read_sample(table, sources, [name for name in wanted if not elements(name, given)[0]])
-        self.account, self.notes = sample.account, sample.notes
-        given |= {name: float(values[0]) for name, values in sample.columns.items() if np.ptp(values) == 0}
-        self.fixed = {name: value for name, value in given.items() if isinstance(value, float)}
-        self._marginals: dict[str, Marginal] = {name: value for name, value in given.items() if callable(value)}
-        self._categoricals = {name: value for name, value in given.items() if isinstance(value, Categorical)}
-        self.nominal = {name: value for name, value in given.items() if isinstance(value, Nominal)}
-        self._links: dict[str, Marginal] = {}  # after an update: from the columns of the rows to the parameters
-        self.is_updated = False
-        uncertain = [name for name in given | sample.columns if name not in self.fixed]
-        if not 1 <= len(uncertain) <= MAX_PARAMETERS:
-            table.fail("", f"has {len(uncertain)} uncertain parameters. Give 1 to {MAX_PARAMETERS} a distribution.")
-        self.in_given_order = uncertain
-        self.interest = _read_interest(utility, uncertain)
-        self.names = self.interest + [name for name in uncertain if name not in self.interest]
-        columns = {name: sample.columns[name] for name in self.names if name in sample.columns}
-        self.rows = Rows(columns, sample.weights, self.interest, atoms) if columns else None
+    """Built once. `conditioned` gives the posterior, as a new prior."""
+
+    entries: Mapping[str, Entry | Column]  # in the order given
+    chosen: Sequence[str] = ()  # as of interest; none for all
+    rows: Rows | None = None
+    correlations: Sequence[tuple[str, str, float]] = ()  # of a Gaussian copula
+    is_updated: bool = False
+
+    def __post_init__(self) -> None:
+        entries = self.entries.items()
+        self.fixed = {name: value for name, value in entries if isinstance(value, float)}
+        self.nominal = {name: value for name, value in entries if isinstance(value, Nominal)}
+        self._marginals: dict[str, Marginal] = {name: value for name, value in entries if callable(value)}
+        self._categoricals = {name: value for name, value in entries if isinstance(value, Categorical)}
+        self._links = {name: value.link for name, value in entries if isinstance(value, Column) and value.link}
+        self.in_given_order = [name for name in self.entries if name not in self.fixed]
+        self.interest = list(self.chosen or self.in_given_order)
+        self.names = self.interest + [name for name in self.in_given_order if name not in self.interest]
         self._lay_out()
-        self._mixing = self._read_mixing(table)
+        correlation = np.eye(len(self._mixed_names))
+        for first, second, value in self.correlations:
+            i, j = map(self._mixed_names.index, (first, second))
+            correlation[i, j] = correlation[j, i] = value
+        self._mixing = np.linalg.cholesky(correlation)
+        self.dependent = {name for *pair, value in self.correlations for name in pair if value}
+        if self.rows and (len(self.rows.names) > 1 or self.is_updated):
+            self.dependent |= set(self.rows.names)
 
     def _lay_out(self) -> None:
         counts = {name: len(self._categoricals[name].values) for name in self.names if name in self._categoricals}
@@ -108,28 +111,11 @@ class Prior:
         self._mixed_names = [name for name in self.names if name in self._marginals]
         self._marginal_places = [self._places[name] for name in self._mixed_names]
 
-    def _read_mixing(self, table: Table) -> Floats:
-        names = self._mixed_names
-        correlation, joinable = np.eye(len(names)), [name for name in names if name not in self.nominal]
-        for entry in table.items("correlations"):
-            if not is_list(entry) or len(entry) != 3 or entry[0] == entry[1]:
-                table.fail("correlations", f'holds {entry!r}. Write [["first", "second", 0.5], ...].')
-            kind = "a parameter with a continuous distribution"
-            i, j = (names.index(table.as_name("correlations", name, joinable, kind)) for name in entry[:2])
-            correlation[i, j] = correlation[j, i] = table.as_number("correlations", entry[2], -1, 1)
-        self.dependent = {name for name, row in zip(names, correlation, strict=True) if np.count_nonzero(row) > 1}
-        if self.rows and len(self.rows.names) > 1:
-            self.dependent |= set(self.rows.names)
-        try:
-            return np.linalg.cholesky(correlation)
-        except np.linalg.LinAlgError:
-            table.fail("correlations", "cannot all hold at once (the matrix is not positive definite). Weaken them.")
-
     def has_score(self, name: str) -> bool:
         return name in self._marginals
 
     def unlinked(self, draws: Draws) -> Floats:
-        """(draw, name): each parameter as its own normal score or level, where it has one. See `update`."""
+        """(draw, name): each parameter as its own normal score or level, where it has one. See `conditioned`."""
         columns = {name: draws.values[name][:, 0] for name in self.names}
         columns |= dict(zip(self._mixed_names, self._mixing @ draws.latent[:, self._marginal_places].T, strict=True))
         columns |= {name: draws.latent[:, self._places[name]] for name in self._categoricals}
@@ -141,25 +127,26 @@ class Prior:
         latent[:, self._marginal_places] = latent[:, self._marginal_places] @ np.linalg.inv(self._mixing).T
         return latent
 
-    def update(self, unlinked: Floats, weights: Floats, effective_size: float) -> None:
-        """Become a posterior. A density that is fitted to `unlinked` rows keeps every bound of the first prior."""
-        columns = {
-            name: column for name, column in zip(self.names, unlinked.T, strict=True) if name not in self.nominal
-        }
-        self._links = {name: marginal for name, marginal in self._marginals.items() if name not in self.nominal}
-        self._links |= {name: categorical.at for name, categorical in self._categoricals.items()}
-        self.rows = Rows(
-            columns, weights, self.interest, self.rows is not None and self.rows.seeks_atoms, effective_size
-        )
-        self._marginals, self._categoricals = dict(self.nominal), {}
-        self._mixing, self.dependent, self.is_updated = np.eye(len(self.nominal)), set(columns), True
-        self._lay_out()
-        for remembered in ("bounded", "centre", "class_chances"):
-            vars(self).pop(remembered, None)
+    def conditioned(self, unlinked: Floats, weights: Floats, effective_size: float) -> "Prior":
+        """The posterior of which these are weighted draws. Their density keeps every bound of this prior."""
+        columns = {name: x for name, x in zip(self.names, unlinked.T, strict=True) if name not in self.nominal}
+        links = self._marginals | {name: categorical.at for name, categorical in self._categoricals.items()}
+        entries = {**self.entries, **{name: Column(links.get(name)) for name in columns}}
+        atoms = self.rows is not None and self.rows.seeks_atoms
+        rows = Rows(columns, weights, self.interest, atoms, effective_size)
+        return Prior(entries, self.interest, rows, is_updated=True)
 
     @property
     def is_local(self) -> bool:
-        return len(self.nominal) == len(self.names)
+        return len(self.nominal) == len(self.names) > 0
+
+    @property
+    def has_nuisance(self) -> bool:
+        return len(self.interest) < len(self.names)
+
+    @property
+    def smooth_interest(self) -> list[str]:
+        return self.smooth_names[: self.first_nuisance - self.discrete]
 
     @property
     def all_names(self) -> list[str]:
@@ -290,7 +277,8 @@ class Prior:
         return self.draws(np.zeros((1, self.size)), smooth=True)
 
     def matrix(self, draws: Draws, names: Sequence[str] | None = None) -> Floats:
-        return np.hstack([draws.values[name] for name in names or self.names])
+        names = self.names if names is None else names
+        return np.hstack([np.empty((len(draws), 0)), *(draws.values[name] for name in names)])
 
     def covariance(self) -> Floats:
         """Of `smooth_names`."""
@@ -340,12 +328,3 @@ class Prior:
                 text = describe_values(*self._categoricals[name], discrete=True)
             lines.append(f"{name}: {text}")
         return lines + [f"{name}: fixed at {value:.10g}" for name, value in self.fixed.items()]
-
-
-def _read_interest(utility: Table, uncertain: list[str]) -> list[str]:
-    chosen = []
-    for entry in utility.items("interest"):
-        whole = elements(str(entry), uncertain)[0]
-        kept = [name for name in whole if name in uncertain]
-        chosen += kept or [utility.as_name("interest", entry, uncertain, "an uncertain parameter")]
-    return list(dict.fromkeys(chosen)) or uncertain

@@ -13,6 +13,7 @@ from ..design.space import Space
 from ..errors import InputError, RunError, UnusableOutputError
 from ..inputs.functions import UserFunction, at_draw
 from ..inputs.table import Table
+from .failures import failures, report_failure
 from .model import Model
 from .prior import Draws, Prior
 
@@ -31,16 +32,14 @@ class Simulator(Model):
         space: Space,
         probe: Floats,
     ) -> None:
-        super().__init__()
         self._simulate, self._log_likelihood = simulate, log_likelihood
         self._whole_space, self._space = space, space.one_arm
-        if space.responses:
-            table.fail("simulate", "has one kind of data, so design.points cannot name responses. Give it a number.")
+
         if space.has_subjects:
-            self.notes.append("A simulator is run once for each subject, so its cost grows with their number.")
+            self.notes = ["A simulator is run once for each subject, so its cost grows with their number."]
         self._vectorized = table.flag("vectorized", True)
         self.is_costly = self.solves_in_scores = not self._vectorized
-        self._prior, self._probe, self._example = prior, space.calls(probe)[0][1], prior.examples[:1]
+        self.prior, self._probe, self._example = prior, space.calls(probe)[0][1], prior.examples[:1]
         self._subjects = space.subjects_in(probe)
         self.has_likelihood = log_likelihood is not None
 
@@ -74,14 +73,15 @@ class Simulator(Model):
             except RunError as error:
                 if isinstance(error.__cause__, SystemExit):
                     raise
-                self.failed(error)
+                report_failure(error)
                 rows.append(None)
         blank = next((np.full_like(row, np.nan) for row in rows if row is not None), np.full(1, np.nan))
         return [blank if row is None else row for row in rows]
 
     def run(self, design: Floats, draws: Draws, rng: np.random.Generator) -> Floats:
         """The user's function: (draw, ...), with NaN throughout for a draw that failed."""
-        factors, failures = self._space.columns(design), self.tally[2]
+        factors = self._space.columns(design)
+        failed_before = failures().count
         result = (
             self._simulate(factors, draws.values, rng=rng) if self._vectorized else self._each_draw(factors, draws, rng)
         )
@@ -96,9 +96,9 @@ class Simulator(Model):
         data = data[:, None] if data.ndim == 1 else data
         failed = ~np.isfinite(data.reshape(len(data), -1)).all(axis=1)
         if failed.any():
-            if self.tally[2] == failures:
+            if failures().count == failed_before:
                 problem = f"{self._simulate.where} returned NaN or infinity. Correct it or the prior."
-                self.failed(UnusableOutputError(problem + at_draw(draws.values, int(failed.argmax()), factors)))
+                report_failure(UnusableOutputError(problem + at_draw(draws.values, int(failed.argmax()), factors)))
             data = data.copy()
             data[failed] = np.nan
         return data

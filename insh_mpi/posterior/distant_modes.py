@@ -7,8 +7,8 @@ from ..arrays import Floats, Ints, row_sums
 from ..model.earlier_data import EarlierData
 from ..model.fitted.mixture import Mixture
 from ..model.prior import LATENT_STEP
+from ..problem.problem import Problem
 from ..quasi_random import normals
-from ..study.study import Problem
 from .fisher_scoring import Limits, fisher_scoring
 
 _STARTS = {False: 128, True: 32}  # by whether the model is costly

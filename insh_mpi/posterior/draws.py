@@ -4,9 +4,10 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats, Ints
+from ..model.failures import survivors
 from ..model.prior import Draws
+from ..problem.problem import Problem
 from ..quasi_random import sobol, uniforms
-from ..study.study import Problem
 
 
 class Datasets:
@@ -39,12 +40,12 @@ class Datasets:
         model, truth = self._model, self.draws
         state = model.state(design, truth)
         if model.has_derivatives:
-            if (rows := model.survivors(np.isnan(state[0, :, 0]))) is not None:
+            if (rows := survivors(np.isnan(state[0, :, 0]))) is not None:
                 state, truth = state[:, rows], truth[rows]
             data = self.data_at(design, truth, state)
         else:
             data = self.data_at(design, truth, state)
-            if (rows := model.survivors(np.isnan(data[0].reshape(len(truth), -1)[:, 0]))) is not None:
+            if (rows := survivors(np.isnan(data[0].reshape(len(truth), -1)[:, 0]))) is not None:
                 data, truth = data[:, rows], truth[rows]
         self.rows = self._all if rows is None else rows
         return data, state, truth

@@ -7,8 +7,8 @@ from ..arrays import Floats
 from ..inputs.draws import listed
 from ..model.earlier_data import EarlierData, Series
 from ..model.prior import Draws
+from ..problem.problem import Problem
 from ..quasi_random import uniforms
-from ..study.study import Problem
 
 _REPLICATES = 2048  # simulated datasets, over all draws
 _RARE = 0.002  # probability of so poor a fit under the model

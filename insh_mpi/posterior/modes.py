@@ -92,7 +92,7 @@ def _by_fisher_scoring(
     likelihood = model.likelihood_at(design)
 
     def linearise(rows: Ints, varied: Floats) -> tuple[Floats, Floats, Floats]:
-        state, roots = Stencil(chart, np.hstack([starts[rows, :first], varied]), first).linearise(model, design)
+        state, roots, _ = Stencil(chart, np.hstack([starts[rows, :first], varied]), first).linearise(model, design)
         own = data[:, rows]
         residuals = likelihood.residuals(own, state).swapaxes(0, 1).reshape(len(rows), -1)
         return likelihood.log_likelihood(own, state), roots, residuals

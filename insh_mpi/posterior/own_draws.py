@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats, Ints, blocks, row_sums
+from ..goals.readout import Features
 from ..kernels.pairs import Posteriors, summarise_logits
 from ..model.model import Model
 from ..model.prior import Draws, Prior
@@ -13,7 +14,6 @@ from ..quasi_random import sobol
 from .chart import Chart
 from .modes import Modes, find_modes
 from .ridges import straightest_chart
-from .shared_draws import Features
 from .starts import Starts
 
 _TAIL = 0.3  # proposals are sinh(_TAIL × normal) / _TAIL: near normal in the middle, heavier outside

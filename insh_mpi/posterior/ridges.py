@@ -19,7 +19,7 @@ def straightest_chart(model: Model, prior: Prior, design: Floats, latent: Floats
     flat = prior.bounded & (np.arange(prior.size) >= first) & model.has_derivatives
     if not flat.any():
         return Chart(prior, flat)
-    roots = Stencil(prior, latent, first).linearise(model, design)[1]
+    roots = Stencil(prior, latent, first).linearise(model, design).roots
     variances = np.diagonal(np.linalg.inv(with_unit_prior(roots)), axis1=1, axis2=2)
     pinned = flat.copy()
     pinned[first:] &= np.median(variances, axis=0) < _PINNED_DOWN
@@ -35,7 +35,7 @@ def _bend(model: Model, chart: Chart, design: Floats, latent: Floats, first: int
     reach = chart.search_reach[first:]
     centres = chart.from_latent(latent)
     centres[:, first:] = np.clip(centres[:, first:], -reach, reach)
-    state, roots = Stencil(chart, centres, first).linearise(model, design)
+    state, roots, _ = Stencil(chart, centres, first).linearise(model, design)
     normal = np.random.default_rng(0).standard_normal((len(latent), _TRIALS, len(reach)))
     points = np.repeat(centres[:, None], _TRIALS, axis=1)
     offsets = normal @ np.linalg.inv(np.linalg.cholesky(with_unit_prior(roots)))

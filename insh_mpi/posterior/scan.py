@@ -14,8 +14,8 @@ from ..design.factor import Factor
 from ..design.warp import Knots, Warp, from_bounds, graded
 from ..errors import InputError, RunError
 from ..model.prior import Draws
+from ..problem.problem import Problem, per_problem
 from ..seeds import Purpose, stream
-from ..study.study import Problem
 from .draws import Datasets
 from .linearise import Stencil
 
@@ -35,19 +35,18 @@ _SETTINGS = 4  # of the other factors
 Signature = Callable[[Floats], Floats]  # from increasing values to (value, group, member)
 
 
+@per_problem
 def warp_of(problem: Problem) -> Warp:
     """Each rank works out the same one."""
     problem = problem.individual
-    if problem.warp is None:
-        model, factors = problem.model, problem.space.factors
-        problem.warp = Warp([from_bounds(factor) for factor in factors], scanned=False)
-        if problem.has_model and not model.solves_in_scores and len(factors) <= _MOST_FACTORS:
-            with model.untallied():
-                warp = _scanned(problem, problem.warp)
-                if warp.bent and len(factors) > 1 + problem.space.first:
-                    warp = _scanned(problem, warp)  # one factor's detail may show only within another's
-            problem.warp = warp
-    return problem.warp
+    factors = problem.space.factors
+    warp = Warp([from_bounds(factor) for factor in factors], scanned=False)
+    if not problem.prior.size or problem.model.solves_in_scores or len(factors) > _MOST_FACTORS:
+        return warp
+    warp = _scanned(problem, warp)
+    if warp.bent and len(problem.space.one_arm.factors) > 1:
+        return _scanned(problem, warp)  # one factor's detail may show only within another's
+    return warp
 
 
 def _has_derivatives(problem: Problem) -> bool:
@@ -126,7 +125,7 @@ class _Scan:
         stencil = Stencil(problem.prior, draws.latent)
 
         def effects(values: Floats) -> Floats:
-            roots = np.stack([stencil.linearise(problem.model, self._along(x, values))[1] for x in self._settings])
+            roots = np.stack([stencil.linearise(problem.model, self._along(x, values)).roots for x in self._settings])
             return roots.reshape(*roots.shape[:3], -1, len(values)).transpose(4, 2, 0, 1, 3)  # value, coordinate, ...
 
         if self._factor.per_arm:  # each value is a call of its own

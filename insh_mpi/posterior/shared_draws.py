@@ -1,19 +1,18 @@
 """Posteriors as weights on one set of parameter draws that all datasets share."""
 
 import copy
-from collections.abc import Callable
 
 import numpy as np
 
 from ..arrays import Floats, blocks, distinct_rows
+from ..goals.readout import Features
 from ..kernels.pairs import Posteriors, summarise_blocks, summarise_pairs
+from ..model.failures import survivors
 from ..model.model import Model
 from ..model.prior import Draws
 
 _BLOCK_VALUES = 16384
 _NO_WEIGHT = -200.0
-
-Features = Callable[[Draws, Floats], Floats]  # of the draws and their state: (draw, feature)
 
 
 class SharedDraws:
@@ -57,7 +56,7 @@ class SharedDraws:
         likelihood, state = model.likelihood_at(design), model.state(design, self._draws)
         log_weights, entropy_terms, failed = self._log_weights, self._entropy_terms, np.isnan(state[0, :, 0])
         weights = np.exp(log_weights - log_weights.max()) if failed.any() else None
-        if (others := model.survivors(failed, None if weights is None else weights / weights.sum())) is not None:
+        if (others := survivors(failed, None if weights is None else weights / weights.sum())) is not None:
             kept = np.logaddexp.reduce(log_weights[~failed]) - np.logaddexp.reduce(log_weights)
             state, log_weights = state[:, others], np.where(failed, _NO_WEIGHT, log_weights - kept)
             entropy_terms = self._entropy_terms_for(log_weights)

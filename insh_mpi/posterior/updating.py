@@ -1,4 +1,6 @@
-"""The prior's update by the results so far, as the arrays that `Problem.adopt_update` takes."""
+"""The prior's update by the results so far, which is worked out once and then handed to every rank."""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -7,10 +9,11 @@ from ..arrays import Floats
 from ..errors import InputError
 from ..executor import Arrays
 from ..model.earlier_data import EarlierData
+from ..model.failures import failures, recording
 from ..model.prior import Draws, Prior
+from ..problem.problem import Problem
 from ..quasi_random import normals
 from ..seeds import Purpose, stream
-from ..study.study import Problem
 from .distant_modes import distant_modes
 from .linearise import Stencil
 from .misfit import misfit_notes
@@ -28,8 +31,18 @@ def updated(problem: Problem) -> Arrays:
     assert problem.earlier is not None
     problem.model.first_solve()
     problem.earlier.check()
-    with problem.model.untallied():
+    with recording():
         return _updated(problem, problem.earlier)
+
+
+def conditioned(problem: Problem, update: Arrays) -> Problem:
+    """The problem whose prior is the posterior that `updated` found."""
+    prior = problem.prior
+    if not prior.is_local:
+        prior = prior.conditioned(update["unlinked"], update["weights"], float(update["effective_size"]))
+    notes = [*problem.notes, *map(str, update["notes"])]
+    model = problem.model.with_prior(prior)
+    return replace(problem, prior=prior, model=model, earlier_information=update.get("information"), notes=notes)
 
 
 def _updated(problem: Problem, earlier: EarlierData) -> Arrays:
@@ -46,15 +59,15 @@ def _updated(problem: Problem, earlier: EarlierData) -> Arrays:
     notes += misfit_notes(problem, earlier, some, rng)
     arrays = {"unlinked": prior.unlinked(draws)[: 0 if prior.is_local else None], "weights": weights}
     _require_something_to_learn(problem, arrays["unlinked"])
-    if problem.goal.by_fisher_information and problem.model.has_derivatives:
+    if problem.has_flat_prior:
         arrays["information"] = _information(prior, earlier, some[:_INFORMATION_DRAWS])
-        arrays["first_covariance"] = prior.covariance()
-    return arrays | {"worth": np.array(effective_size), "notes": np.array(notes, str)}
+
+    return arrays | {"effective_size": np.array(effective_size), "notes": np.array(notes, str)}
 
 
 def _require_possible(problem: Problem, earlier: EarlierData, fits: Floats) -> None:
     if not (fits > -np.inf).any():
-        cause = problem.model.failure or "A mean of 0 without additive_sd, or a misplaced column, can cause that."
+        cause = failures().example or "A mean of 0 without additive_sd, or a misplaced column, can cause that."
         raise InputError(f"{earlier.where} is impossible at every draw of the prior that was tried. {cause}")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Floats, digits_to_resolve
 from ..history.reader import History
 from ..posterior.scan import warp_of
-from ..study.study import Problem
+from ..problem.problem import Problem
 from .style import literal
 
 _KNOTS = 41

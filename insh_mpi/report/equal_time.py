@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..defaults import DEFAULT_SEED
-from ..estimators.choose import plain_scoring
 from ..inputs.table import Table
 from ..search.ace import has_second_phase
 from ..search.batch import Batch, repeated
 from ..search.settings import AceSettings
+from ..study.choice import plain_scoring
 from .session import Session, StudyLike, open_session
 
 _SIZES = np.array([50, 250, 1000, 5000, 20_000])

@@ -11,7 +11,8 @@ from ..errors import InputError
 from ..posterior.draws import Datasets
 from ..posterior.fisher_scoring import with_unit_prior
 from ..posterior.linearise import Stencil
-from ..study.study import Problem
+from ..problem.problem import Problem
+from ..study.combinations import POSTERIOR_SAMPLES, obstacle
 from .session import Session, StudyLike, open_session
 from .style import GREY, Figures, boxes, canvas, colour, literal
 
@@ -32,12 +33,11 @@ def inference_figures(
     if experiments < 2 or samples < 10:
         raise InputError("inference needs at least 2 experiments and 10 samples.")
     with open_session(run, study, seed) as session:
-        if not session.problem.model.has_likelihood:
-            raise InputError(f"{run}: its study has no likelihood for Metropolis–Hastings. Add model.log_likelihood.")
-        if session.problem.population:
-            raise InputError(f"{run}: its study has [random], which these posterior samples do not cover.")
-        if session.problem.prior.nominal:
-            raise InputError(f"{run}: its study has nominal values, and a posterior needs a prior for every parameter.")
+        if feature := obstacle(session.problem, POSTERIOR_SAMPLES):
+            raise InputError(
+                f"{run}: its study has {feature}. Posterior samples need a likelihood, a distribution "
+                "for every parameter, and subjects who are alike."
+            )
         return draw_inference(session, others, experiments, samples)
 
 
@@ -55,7 +55,9 @@ def simulate_inference(
     first, free = prior.discrete, prior.size - prior.discrete
     shapes = np.tile(np.eye(free), (experiments, 1, 1))
     if model.has_derivatives:
-        shapes = np.linalg.cholesky(np.linalg.inv(with_unit_prior(Stencil(prior, latent).linearise(model, design)[1])))
+        shapes = np.linalg.cholesky(
+            np.linalg.inv(with_unit_prior(Stencil(prior, latent).linearise(model, design).roots))
+        )
 
     def assess(points: Floats) -> tuple[Floats, Floats]:
         draws = prior.at(np.hstack([points[:, :first], np.clip(points[:, first:], -_REACH, _REACH)]))

@@ -14,6 +14,7 @@ from ..history.assessment import Assessment, parameter_rows, shrinkage_line
 from ..history.result import ended_by_its_own_rule
 from ..history.tables import Rows, html_table, with_error
 from ..inputs.columns import csv_text
+from ..study.combinations import INFERENCE_IN_THE_REPORT, allows
 from .comparison import Comparison, compare_designs
 from .comparison_figures import draw_comparison
 from .convergence import draw_convergence
@@ -127,7 +128,7 @@ class _Page:
             _convergence(session),
         ]
         cards = "".join(f"<div><b>{escape(big)}</b>{escape(small)}</div>" for big, small in headlines)
-        subject = session.problem.description or session.problem.space.size_of(session.design)
+        subject = session.problem.table.text("description", "") or session.problem.space.size_of(session.design)
         cost = f"{result.evaluations:,} designs in {result.seconds:,.1f} s ({result.method}, seed {result.seed})"
         return (
             '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
@@ -159,8 +160,7 @@ class _Page:
         yield "Convergence", self._images(draw_convergence(session.history))
         if session.design.size <= 2 and not problem.space.has_ties and not problem.space.mixture:
             yield "Utility surface", self._images(draw_surface(session, _SURFACE_LEVELS, session.quick_scoring))
-        affordable = problem.model.fresh_draws_are_cheap or not problem.model.has_derivatives
-        if problem.model.has_likelihood and affordable and not problem.prior.nominal and problem.population is None:
+        if allows(problem, INFERENCE_IN_THE_REPORT):
             yield "Inference", self._images(draw_inference(session, others, 100, _INFERENCE_SAMPLES))
         kept = (session.history.attributes[key] for key in ("study_text", "model_source", "settings", "versions"))
         texts = ["\n".join(problem.describe() + problem.describe_update()), *kept]

@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 from ..arrays import Floats, Ints, blocks
 from ..design.layout import ARM, MEASURED, SUBJECTS, runs_of
 from ..design.space import Space
-from ..estimators.choose import trusted_scoring
 from ..estimators.estimator import Scoring
 from ..estimators.pilots import Pilots
+from ..executor import working_with
 from ..goals import GOALS
 from ..history.reader import History
 from ..history.tables import with_unit
@@ -22,6 +22,7 @@ from ..run.evaluation import read_design
 from ..run.loading import Study, build_study, read_recipe
 from ..run.observer import Observer
 from ..seeds import Purpose, checked_seed, stream
+from ..study.choice import trusted_scoring
 
 StudyLike = Study | str | Path | None
 _DESIGNS_A_DRAW_SET = 20
@@ -30,12 +31,13 @@ _DESIGNS_A_DRAW_SET = 20
 class Session:
     def __init__(self, history: History, study: StudyLike, seed: int, observer: Observer) -> None:
         self.history, self.result, self.seed = history, history.result(), checked_seed(seed)
-        self.problem = build_study(read_recipe(history.path if study is None else study))
-        self.design = read_design(self.problem, history.path)
-        self.pilots = Pilots(self.problem, self.design)
-        self.dispatcher = Dispatcher(self.problem, seed, observer)
+        declared = build_study(read_recipe(history.path if study is None else study))
+        self.design = read_design(declared, history.path)
+        self.dispatcher = Dispatcher(declared, seed, observer)
         self.dispatcher.use_solves_of(history)
-        self.dispatcher.prepare()
+        with working_with(self.dispatcher):
+            self.problem = self.dispatcher.prepare()
+        self.pilots = Pilots(self.problem, self.design)
 
     @cached_property
     def scoring(self) -> Scoring:
@@ -48,13 +50,13 @@ class Session:
     @property
     def quick_scoring(self) -> Scoring:
         """Enough for differences between designs that share their draws."""
-        return self.scoring.estimator.cheaper(self.scoring, self.scoring.estimator.analysis_share)
+        return self.scoring.for_analysis()
 
     def rng(self, use: int) -> np.random.Generator:
         return stream(self.seed, Purpose.ANALYSIS, use, 0)
 
     def efficiency(self, utilities: Floats, reference: float) -> Floats:
-        return self.problem.goal.efficiency(utilities, reference, self.problem.parameter_count)
+        return self.problem.goal.efficiency(utilities, reference, self.problem.prior)
 
     def efficiencies(self, designs: Floats, first_draws: int) -> Floats:
         """Relative to the recommended design. The draws change often, so that no one set's luck sways them all."""
@@ -80,7 +82,9 @@ def open_session(run: str | Path, study: StudyLike, seed: int) -> Iterator[Sessi
     observer = Observer()
     observer.working("analysing the run")
     with History(run) as history, threadpool_limits(1), observer.attending():
-        yield Session(history, study, seed, observer)
+        session = Session(history, study, seed, observer)
+        with working_with(session.dispatcher):
+            yield session
 
 
 def utility_label(history: History) -> str:

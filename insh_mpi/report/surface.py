@@ -7,8 +7,8 @@ import numpy as np
 from ..defaults import DEFAULT_SEED
 from ..design.space import in_order
 from ..errors import InputError
-from ..estimators.choose import choose_scoring
 from ..estimators.estimator import Scoring
+from ..study.choice import choose_scoring
 from .axes import FactorAxis
 from .convergence import coordinate_label
 from .session import Session, StudyLike, aligned, open_session, utility_label
@@ -22,7 +22,7 @@ def surface_figures(run: str | Path, *, levels: int = 40, study: StudyLike = Non
     if not 3 <= levels <= 1000:
         raise InputError(f"levels is {levels}. Give 3 to 1,000.")
     with open_session(run, study, seed) as session:
-        own = session.problem.utility.estimator != "auto"
+        own = session.problem.request.estimator != "auto"
         return draw_surface(session, levels, choose_scoring(session.pilots) if own else session.quick_scoring)
 
 
@@ -65,7 +65,7 @@ def draw_surface(session: Session, levels: int, scoring: Scoring) -> Figures:
         panels[0].legend(frameon=False, loc="lower right")
     panels[0].set(
         ylabel=coordinate_label(history, 1) if shown > 1 else utility_label(history),
-        title=f"on a grid ({scoring.estimator.name})",
+        title=f"on a grid ({scoring.method.name})",
     )
     panels[1].set_title("designs the search scored")
     for panel in panels:

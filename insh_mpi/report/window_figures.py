@@ -11,6 +11,7 @@ from ..defaults import DEFAULT_SEED
 from ..errors import UnusableOutputError
 from ..history.tables import with_unit
 from ..inputs.functions import describe_inputs
+from ..model.failures import survivors
 from .axes import FactorAxis
 from .session import Session, StudyLike, open_session, schedule_name
 from .style import COLOURS, GREY, Figures, canvas, colour, literal
@@ -95,14 +96,10 @@ def _curves(panel: Any, session: Session, found: Windows, rows: slice, k: int, r
     design = np.tile(found.design[rows.start], (len(grid), 1))
     design[:, k] = grid
     response = int(design[0, problem.space.first - 1]) if problem.space.responses else response
-    model, label = problem.model, "mean response" if problem.prior.is_local else f"mean response, {_CURVES} prior draws"
-    draws = problem.prior.sample(1 if problem.prior.is_local else _CURVES, session.rng(20))
-    if problem.population:
-        draws, label = problem.population.subjects(_CURVES, session.rng(20)), f"mean response of {_CURVES} subjects"
-        model = (problem.population.is_near and model.real()) or model
+    draws, label = problem.population.examples(problem.prior, _CURVES, session.rng(20))
     try:
-        curves = model.means(design, draws)[response]
-        problem.model.survivors(has_nan(curves, 1))
+        curves = problem.model.far_reaching().means(design, draws)[response]
+        survivors(has_nan(curves, 1))
     except UnusableOutputError:
         panel.text(0.5, 0.5, "the model fails on part of this range", ha="center", transform=panel.transAxes)
         return

@@ -9,10 +9,10 @@ from ..arrays import Floats
 from ..defaults import DEFAULT_SEED
 from ..design.space import in_order
 from ..errors import InputError
-from ..estimators.choose import cheap_scoring
 from ..inputs.columns import read_columns
 from ..inputs.text import read_text
 from ..posterior.scan import warp_of
+from ..study.choice import cheap_scoring
 from .schedules import bootstrap_schedules, feasible_anchor, is_exact, uniform_schedules
 from .session import Session, StudyLike, aligned, open_session, scoring_groups
 from .window_table import Windows
@@ -158,7 +158,7 @@ class _Family:
         losses = np.broadcast_to(offsets**2 / len(design), (2, *design.shape, len(offsets))).copy()
         if design[:, problem.space.first :].size > _MOST_PROFILED[cheap is not None]:
             return losses  # the same step in warped units
-        scoring = cheap if cheap and not session.scoring.estimator.lists_outcomes else session.quick_scoring
+        scoring = cheap if cheap and not session.scoring.method.lists_outcomes else session.quick_scoring
         reference = session.dispatcher.utilities(design[None], scoring, 100)[0]
         for side, (point, k) in ((side, place) for side in (0, 1) for place in np.argwhere(self._movable)):
             rows = self._moving_with(point, k)

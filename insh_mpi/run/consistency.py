@@ -15,9 +15,9 @@ from ..errors import InputError
 from ..executor import Done
 from ..history.reader import History
 from ..inputs.capture import captured_function
+from ..problem.fingerprint import changed_functions, differing, outputs_at
+from ..problem.problem import Problem
 from ..seeds import Purpose, stream
-from ..study.fingerprint import changed_functions, differing, outputs_at
-from ..study.study import Problem
 from ..version import __version__
 from .plan import Plan
 from .world import OWN_COMM
@@ -113,7 +113,7 @@ class Held:
 
 def _trial_designs(problem: Problem) -> Floats:
     """Copies may differ in a small part of a factor's range, so a cheap model is tried at many points."""
-    is_cheap = problem.model.fresh_draws_are_cheap and not problem.model.is_costly
+    is_cheap = problem.model.has_derivatives and not problem.model.is_costly
     count = min(_TRIAL_POINTS // problem.space.points, _TRIAL_DESIGNS) if is_cheap else 0
     if count <= len(problem.probes):
         return problem.probes[: max(1, count)]
@@ -175,8 +175,7 @@ class OutputsAt:
         return repr(("outputs", self.function)).encode() + self.design.tobytes()
 
     def run(self, problem: Problem, task: Floats) -> tuple[Floats, str]:
-        with problem.model.untallied():
-            return np.array(outputs_at(problem, self.design[None])[0][self.function]), ""
+        return np.array(outputs_at(problem, self.design[None])[0][self.function]), ""
 
     def check(self, origin: str, by_rank: Sequence[Done]) -> None:
         for rank, done in enumerate(by_rank):

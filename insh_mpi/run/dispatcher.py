@@ -4,6 +4,7 @@ import hashlib
 import json
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,15 +13,18 @@ from ..arrays import Floats
 from ..design.layout import SIZE_KEYS
 from ..errors import UnusableOutputError
 from ..estimators.estimator import Scoring
-from ..executor import Arrays, Done, Executor, Job, Stopped
+from ..executor import Arrays, Done, Executor, Job, Stopped, working_with
 from ..history.reader import History
 from ..history.solves import SolveFile, solves_path
 from ..inputs.table import Table, fold
-from ..posterior.updating import updated
+from ..model.model import Model
+from ..posterior.updating import conditioned, updated
+from ..problem.fingerprint import changed_functions
+from ..problem.problem import Problem
+from ..problem.recipe import METHOD_KEYS
 from ..search.batch import Batch, Scored
 from ..seeds import Purpose
-from ..study.fingerprint import changed_functions
-from ..study.study import METHOD_KEYS, Problem
+from ..study.combinations import check_prepared
 from ..version import __version__
 from .costs import SolveCosts
 from .loading import check_rebuilt
@@ -38,14 +42,28 @@ def _digest(*parts: bytes) -> bytes:
     return hashlib.blake2b(b"|".join(parts), digest_size=16).digest()
 
 
+@dataclass(frozen=True)
+class _OnModel:
+    """A job for each rank's own copy of the model."""
+
+    job: Job
+
+    def key(self) -> bytes:
+        return self.job.key()
+
+    def run(self, problem: Problem, task: Floats) -> tuple[Floats, str]:
+        return self.job.run(problem.model, task)
+
+
 class Dispatcher(Executor):
     def __init__(self, problem: Problem, seed: int, observer: Observer, team: Team | None = None) -> None:
-        super().__init__(problem)
-        problem.model.executor = self
+        super().__init__()
+        self.problem = problem
+        self._alone = Executor()
         self.seed, self._observer, self._team = seed, observer, team or Team(World(), Stop())
         self.on_solved: Callable[[], None] = lambda: None
         self._file, self._costs = SolveFile(None), SolveCosts()
-        self._busy = self._announced = False
+        self._announced = False
         self._model_key = self._study_key = b""
         if problem.model.is_costly:
             tables, files = problem.portable()
@@ -54,9 +72,9 @@ class Dispatcher(Executor):
             utility = {key: x for key, x in tables.get("utility", {}).items() if fold(key) not in METHOD_KEYS}
             # Runs that differ only in size can share a stand-in.
             design = {key: x for key, x in tables["design"].items() if fold(key) not in SIZE_KEYS}
-            fault = [__version__, tables["model"], tables["prior"], design, problem.space.responses, utility]
-            fault += [tables["random"], problem.population.is_near] if problem.population else []
-            self._study_key = _digest(self._model_key, json.dumps(fault).encode())
+            described = [__version__, tables["model"], tables["prior"], design, problem.space.responses, utility]
+            described += [tables.get("random"), problem.model.planned_solves()]
+            self._study_key = _digest(self._model_key, json.dumps(described).encode())
 
     def keep_in(self, file: SolveFile) -> None:
         self._file = file
@@ -93,16 +111,21 @@ class Dispatcher(Executor):
             + (" Those in the file of solves are not made again." if resuming or len(self._file) else "")
         )
 
-    def prepare(self) -> None:
+    def prepare(self) -> Problem:
         """Collective, in a run: afterwards every rank holds the updated prior, and the model's stand-in."""
         if self.problem.earlier is not None:
             update = self.remember("update", lambda: updated(self.problem), "updating the prior by prior.data")
-            self.problem.adopt_update(update)
-            self._team.on_workers(partial(Problem.adopt_update, prepared=update))
+            self._change(partial(conditioned, update=update))
         if prepared := self.problem.model.prepare():
+            self._change(partial(Problem.with_stand_in, prepared=prepared))
             self._announced &= not self.problem.model.notes  # without a stand-in it will cost far more
-            self._team.on_workers(partial(Problem.adopt_stand_in, prepared=prepared))
             self._study_key = _digest(self._study_key, *(prepared[name].tobytes() for name in sorted(prepared)))
+        check_prepared(self.problem)
+        return self.problem
+
+    def _change(self, change: Callable[[Problem], Problem]) -> None:
+        self.problem = change(self.problem)
+        self._team.on_workers(change)
 
     def remember(self, name: str, compute: Callable[[], Arrays], doing: str = "") -> Arrays:
         key = _digest(self._study_key, name.encode())
@@ -113,11 +136,8 @@ class Dispatcher(Executor):
         return arrays
 
     def _deal(self, job: Job, tasks: Floats, costs: Floats, keys: list[bytes], patient: bool) -> list[Done]:
-        self._busy = True
-        try:
+        with working_with(self._alone):
             done = self._team.run(self.problem, job, tasks, costs, patient)
-        finally:
-            self._busy = False
         trouble = self._file.trouble
         self._file.add_results({key: result for key, result in zip(keys, done, strict=False) if result})
         if self._file.trouble != trouble:
@@ -134,9 +154,7 @@ class Dispatcher(Executor):
         known = {row: result for row, key in enumerate(keys) if (result := self._file.result(key))}
         return keys, known, [row for row in range(len(tasks)) if row not in known]
 
-    def run(self, job: Job, tasks: Floats, doing: str, costs: Floats | None = None) -> list[Done]:
-        if self._busy:
-            return super().run(job, tasks, doing)
+    def run(self, problem: Problem, job: Job, tasks: Floats, doing: str, costs: Floats | None = None) -> list[Done]:
         keys, known, rows = self._look_up(self._study_key, job, tasks)
         if rows:
             if self.problem.model.solves_in_scores:
@@ -152,9 +170,7 @@ class Dispatcher(Executor):
         ranks = self._team.size
         return self._deal(job, np.zeros((ranks, 1)), np.zeros(ranks), [], patient=True)
 
-    def solve(self, job: Job, tasks: Floats, features: Floats, doing: str) -> list[Done]:
-        if self._busy:
-            return super().run(job, tasks, doing)
+    def solve(self, model: Model, job: Job, tasks: Floats, features: Floats, doing: str) -> list[Done]:
         keys, known, waiting = self._look_up(self._model_key, job, tasks)
         ranks, started, total = self._team.size, time.monotonic(), len(waiting)
         while waiting:
@@ -165,7 +181,7 @@ class Dispatcher(Executor):
             count = len(waiting) if len(waiting) < 1.5 * each * ranks else each * ranks
             rows, waiting = waiting[:count], waiting[count:]
             costs = self._costs.expected(features[rows]) if ranks > 1 else np.zeros(len(rows))
-            done = self._deal(job, tasks[rows], costs, [keys[row] for row in rows], patient=False)
+            done = self._deal(_OnModel(job), tasks[rows], costs, [keys[row] for row in rows], patient=False)
             self._costs.learn(features[rows], np.array([result.seconds for result in done]))
             known.update(zip(rows, done, strict=True))
             self.on_solved()
@@ -173,7 +189,7 @@ class Dispatcher(Executor):
 
     def score(self, batch: Batch, first: int = 0, costs: Floats | None = None, seed: int | None = None) -> Scored:
         job, count = Scores(batch.scoring, batch.purpose, self.seed if seed is None else seed), len(batch.designs)
-        done = self.run(job, batch.tasks(first), f"working out {count:,} score{'s' * (count > 1)}", costs)
+        done = self.run(self.problem, job, batch.tasks(first), f"working out {count:,} score{'s' * (count > 1)}", costs)
         return scored_from(done, first, batch.designs.shape)
 
     def utilities(self, designs: Floats, scoring: Scoring, draws: int, failures_allowed: bool = False) -> Floats:

@@ -14,17 +14,18 @@ from ..assess.explain import explain
 from ..assess.preflight import preflight
 from ..design.reading import design_from_csv, design_from_values, refuse_arms
 from ..errors import InputError
-from ..estimators.choose import choose_scoring, trusted_scoring
 from ..estimators.pilots import Pilots
+from ..executor import working_with
 from ..history.assessment import fields_of
 from ..history.reader import History, is_history
 from ..history.result import Result
 from ..inputs.table import match_name
 from ..inputs.text import read_text
+from ..problem.problem import Problem
 from ..search.batch import drive
 from ..search.planned import SAMPLES_KEY, Planned
 from ..seeds import checked_seed
-from ..study.study import Problem
+from ..study.choice import choose_scoring, trusted_scoring
 from .dispatcher import Dispatcher
 from .forecast import is_large, tell_cost
 from .loading import Study, build_study, read_recipe
@@ -79,7 +80,7 @@ def evaluate_designs(
     if not 1 <= repeats <= _MAX_REPEATS:
         raise InputError(f"the number of repeats is {repeats}. Give 1 to {_MAX_REPEATS:,}.")
     dispatcher, estimates = Dispatcher(problem, checked_seed(seed), observer), []
-    with threadpool_limits(1), observer.attending():
+    with threadpool_limits(1), observer.attending(), working_with(dispatcher):
         for source in (problem.recipe.history, *(x.path if isinstance(x, Result) else x for x in sources)):
             if (
                 problem.model.is_costly
@@ -89,8 +90,8 @@ def evaluate_designs(
             ):
                 with History(source) as history:
                     dispatcher.use_solves_of(history)
-        dispatcher.prepare()
-        observer.updated(problem.describe_random() + problem.describe_update())
+        problem = dispatcher.prepare()
+        observer.updated(problem.population.describe() + problem.describe_update())
         room = room_left()
         for design in designs:
             notes = preflight(problem, design[None])

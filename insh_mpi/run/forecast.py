@@ -13,13 +13,13 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, RunError, UnusableOutputError
-from ..estimators.estimator import Estimator, Scoring
+from ..estimators.estimator import Scoring, bytes_of_draws
 from ..estimators.pilots import DATASETS, Pilots
-from ..estimators.quasi import MAX_INNER, MAX_SAMPLES
+from ..estimators.sums import MAX_INNER, MAX_SAMPLES
+from ..problem.problem import Problem
 from ..search.batch import Batch
 from ..search.planned import Planned, planned_ending, planned_search
 from ..seeds import Purpose, stream
-from ..study.study import Problem
 from .memory import Room
 from .observer import Observer
 from .plan import Plan
@@ -42,9 +42,9 @@ def tell_if_slow_to_check(problem: Problem, ranks: int, observer: Observer) -> N
     """A simulator is called for each subject. With many, even the checks before a proper forecast take long."""
     design, model = problem.probes[0], problem.model
     subjects = problem.space.subjects_in(design)
-    if not problem.has_model or model.is_costly or model.has_derivatives or subjects < _SOME_SUBJECTS:
+    if model.is_costly or model.has_derivatives or subjects < _SOME_SUBJECTS:
         return
-    with model.untallied(), suppress(InputError, RunError):  # the checks report a faulty model
+    with suppress(InputError, RunError):  # the checks report a faulty model
         draws, started = problem.prior.sample(_TIMED_DRAWS, stream(0, Purpose.CHECK, 34)), time.perf_counter()
         model.output(design, draws)
         each = (time.perf_counter() - started) / _TIMED_DRAWS
@@ -57,11 +57,11 @@ def _expect(least: float, most: float, ranks: int) -> str:
     return f"expect roughly {_roughly(least)} to {_roughly(most)} on {ranks} rank{'s' * (ranks > 1)}"
 
 
-def look_ahead(plan: Plan, first: Batch, room: Room, ranks: int, observer: Observer) -> None:
-    problem, points = plan.problem, first.designs.shape[1]
+def look_ahead(problem: Problem, plan: Plan, first: Batch, room: Room, ranks: int, observer: Observer) -> None:
+    points = first.designs.shape[1]
     parts = planned_search(problem, plan.algorithm, plan.settings, first.scoring)
     _check_memory(problem, parts, points, room)
-    asked = max(problem.utility.samples, problem.utility.inner_samples, plan.settings.final_samples)
+    asked = max(problem.request.samples, problem.request.inner_samples, plan.settings.final_samples)
     rescorings = plan.settings.finalists * plan.settings.final_repeats
     large = is_large(problem, first.designs[0], parts) or asked > _MANY_SAMPLES or rescorings > _MANY_RESCORINGS
     if not large and _surely_fits(problem, first.scoring, asked, points, room):
@@ -84,17 +84,17 @@ def _check_memory(problem: Problem, parts: Sequence[Planned], points: int, room:
 
 
 def _surely_fits(problem: Problem, first: Scoring, asked: int, points: int, room: Room) -> bool:
-    if not problem.has_model:
-        return True
+
     samples, inner = (max(size, asked) for size in (MAX_SAMPLES, MAX_INNER))
-    largest = Scoring(Estimator, samples, inner), first.with_samples(samples)
-    return all(room.holds(problem, scoring, points) for scoring in largest)
+    return bytes_of_draws(problem, samples + inner, points) <= room.free and room.holds(
+        problem, first.with_samples(samples), points
+    )
 
 
 def is_large(problem: Problem, design: Floats, parts: Sequence[Planned]) -> bool:
     return (
-        design.size * (problem.individual.prior.size if problem.has_model else 1) > _MANY_VALUES
-        or (problem.population is not None and problem.space.subjects_in(design) > _MANY_SUBJECTS)
+        design.size * max(problem.model.prior.size, 1) > _MANY_VALUES
+        or (not problem.model.pools_subjects and problem.space.subjects_in(design) > _MANY_SUBJECTS)
         or any(part.scoring.samples > _MANY_SAMPLES or part.scoring.inner > MAX_INNER for part in parts)
         or sum(part.least for part in parts) > _MANY_SCORES
     )
@@ -103,7 +103,7 @@ def is_large(problem: Problem, design: Floats, parts: Sequence[Planned]) -> bool
 def tell_cost(problem: Problem, design: Floats, parts: Sequence[Planned], ranks: int, observer: Observer) -> None:
     if problem.model.solves_in_scores:  # the dispatcher tells its cost, in solves
         return
-    with problem.model.untallied(), np.errstate(all="ignore"), suppress(UnusableOutputError, np.linalg.LinAlgError):
+    with np.errstate(all="ignore"), suppress(UnusableOutputError, np.linalg.LinAlgError):
         each = {scoring: seconds_a_score(problem, scoring, design) for scoring in {part.scoring for part in parts}}
         least = sum(each[part.scoring] * math.ceil(part.least / ranks) for part in parts) / _MARGIN
         most = sum(each[part.scoring] * math.ceil(part.most / ranks) for part in parts) * _MARGIN

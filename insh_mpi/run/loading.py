@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any, Self
 
 from ..errors import InputError
-from ..estimators.choose import estimator_names
 from ..history.reader import History, is_history
 from ..inputs.sources import Sources
-from ..study.fingerprint import changed_functions
-from ..study.study import Problem, Recipe
+from ..problem.fingerprint import changed_functions
+from ..problem.problem import Problem
+from ..problem.recipe import Recipe
+from ..study.reading import read_problem
 
 Tables = Mapping[str, Any]
 
@@ -80,10 +81,7 @@ def _recipe_from_history(history: History) -> Recipe:
 
 def build_study(recipe: Recipe) -> Problem:
     """This runs the study's Python, also where a history holds it."""
-    problem = Problem(recipe)
-    problem.table.table("utility", {}).choice(
-        "estimator", ["auto", *(x for x in estimator_names() if x != "custom")], "auto"
-    )
+    problem = read_problem(recipe)
     if not problem.model.is_costly:  # else it waits until the model has to be solved anyway
         check_rebuilt(problem)
     return problem
@@ -93,7 +91,7 @@ def check_rebuilt(problem: Problem) -> None:
     """A study from a history must give what it gave in the run."""
     recipe = problem.recipe
     if recipe.original is not None:
-        check_rebuilt(Problem(recipe.original))
+        check_rebuilt(read_problem(recipe.original))
     if recipe.fingerprint and (keys := changed_functions(problem, recipe.fingerprint, random_too=False)):
         raise InputError(
             f"{recipe.origin}: rebuilt from this file, {keys[0]} returns other values than in the run, because it uses "

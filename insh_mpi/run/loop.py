@@ -13,22 +13,21 @@ from threadpoolctl import threadpool_limits
 
 from ..assess.design_notes import design_notes
 from ..assess.explain import explain
-from ..assess.preflight import preflight
+from ..assess.preflight import preflight, require_enough_points
 from ..assess.verdict import judge
 from ..errors import InputError
-from ..estimators.estimability import require_enough_points
-from ..executor import Stopped, watched_by
+from ..executor import Executor, Stopped, watched_by, working_with
 from ..history.assessment import as_json
 from ..history.reader import History
 from ..history.result import Result
 from ..history.solves import SolveFile, solves_path
 from ..inputs.capture import NOT_KEPT
 from ..posterior.scan import warp_of
+from ..problem.fingerprint import unrepeatable
+from ..problem.problem import Problem
 from ..search.batch import Batch, Scored, drive
 from ..search.methods import start_search
 from ..search.pool import Outcome
-from ..study.fingerprint import main_function, unrepeatable
-from ..study.study import Problem
 from .consistency import Held, OutputsAt, check_same_on_all_ranks, check_same_run
 from .dispatcher import Dispatcher
 from .forecast import look_ahead, tell_if_slow_to_check
@@ -61,7 +60,7 @@ def run(make_plan: Callable[[], Plan], launch: Launch, world: World, observer: O
     with stop.on_signals(), threadpool_limits(1):
         team = Team(world, stop)
         if team.rank:
-            with watched_by(team.check):
+            with watched_by(team.check), working_with(Executor()):
                 outcome = team.serve(lambda: _prepare_worker(make_plan, team))
         else:
             try:
@@ -93,6 +92,7 @@ class _Leader:
         self._path = self._kept or Path(cleanup.enter_context(tempfile.TemporaryDirectory()), "run.nc")
         self._resuming = self._path.exists() and not launch.overwrite
         self._dispatcher = Dispatcher(plan.problem, plan.seed, observer, team)
+        cleanup.enter_context(working_with(self._dispatcher))
         self._recorder: Recorder | None = None
         self._rank_notes: list[str] = []
         self._since, self._earlier = stop.started, 0.0  # of the time that no generation has taken on yet
@@ -188,10 +188,11 @@ class _Leader:
         self._open().spend(self._unrecorded_seconds(), self._team.size)
 
     def _work(self, unrepeated: list[str]) -> None:
-        plan, problem, observer = self._plan, self._plan.problem, self._observer
-        if problem.model.is_costly:
+        plan = self._plan
+        observer = self._observer
+        if plan.problem.model.is_costly:
             self._open()
-        self._dispatcher.prepare()
+        problem = self._dispatcher.prepare()
         tell_if_slow_to_check(problem, self._team.size, observer)
         observer.working("checking the model")
         notes = preflight(problem, problem.probes)
@@ -202,7 +203,7 @@ class _Leader:
             observer.note(f"search.{key} has no effect on this search ({plan.label}).")
         self._search = start_search(problem, plan.algorithm, plan.settings, plan.seed)
         first = next(self._search)
-        look_ahead(plan, first, self._room, self._team.size, observer)
+        look_ahead(problem, plan, first, self._room, self._team.size, observer)
         recorder = self._open()
         observer.updated(problem.describe_update())
         observer.checked(notes)
@@ -213,7 +214,7 @@ class _Leader:
     def _score(self, batch: Batch, first: int = 0) -> Scored:
         if self._stop.due():
             raise Stopped
-        self._room.check(self._plan.problem, batch.scoring, batch.designs.shape[1])
+        self._room.check(self._dispatcher.problem, batch.scoring, batch.designs.shape[1])
         parents = np.broadcast_to(batch.parents, len(batch.designs))
         usual = sum(self._costs.values()) / max(len(self._costs), 1)
         costs = np.array([self._costs.get(parent, usual) for parent in parents.tolist()])
@@ -253,9 +254,10 @@ class _Leader:
 
     def _finish(self, recorder: Recorder, outcome: Outcome, early_notes: list[str]) -> None:
         self._observer.rescoring(len(outcome.finalists))
-        verdict = drive(judge(self._plan.problem, self._plan.settings, outcome), self._score)
-        problem, design = self._plan.problem, verdict.finalists.designs[verdict.winner]
-        if self._team.size > 1 and (key := main_function(problem)) in self._plan.fingerprint["outputs"]:
+        problem = self._dispatcher.problem
+        verdict = drive(judge(problem, self._plan.settings, outcome), self._score)
+        design = verdict.finalists.designs[verdict.winner]
+        if self._team.size > 1 and (key := problem.model.key) in self._plan.fingerprint["outputs"]:
             job = OutputsAt(design, key)
             job.check(problem.recipe.origin, self._dispatcher.on_every_rank(job))
         notes = [*verdict.estimate.warnings, *design_notes(problem, design), *outcome.notes, *early_notes]

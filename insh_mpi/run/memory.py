@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..errors import InputError
 from ..estimators.estimator import Scoring
-from ..study.study import Problem
+from ..problem.problem import Problem
 from .launcher import number_in
 
 _OWN, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
@@ -27,12 +27,12 @@ class Room(NamedTuple):
     limit: str
 
     def holds(self, problem: Problem, scoring: Scoring, points: int) -> bool:
-        return scoring.estimator.memory(problem, scoring, points) <= self.free
+        return scoring.memory(problem, points) <= self.free
 
     def check(self, problem: Problem, scoring: Scoring, points: int, key: str = "utility.samples") -> None:
         """`key` is the setting most likely to have asked for that size."""
         if not self.holds(problem, scoring, points):
-            needed = scoring.estimator.memory(problem, scoring, points)
+            needed = scoring.memory(problem, points)
             raise InputError(
                 f"{problem.table.where(key)}: scoring {points} points with {scoring} needs about {_shown(needed)} a "
                 f"rank, and {_shown(max(self.free, 0))} are available under {self.limit}. "

@@ -18,7 +18,7 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..errors import InputError, RunError
 from ..executor import Done, Job, Stopped, do
-from ..study.study import Problem
+from ..problem.problem import Problem
 from .costs import deal
 from .stopping import Stop
 from .world import World
@@ -27,7 +27,7 @@ _ALARM, _HALT = 1, 2  # message tags: a worker's error or signal to rank 0, and 
 _WATCH_INTERVAL = 0.02
 _ERROR_PATIENCE = 4.0  # seconds to wait for the other ranks after an error, before aborting them
 
-_Change = Callable[[Problem], None]  # it is sent to the ranks, so it must pickle
+_Change = Callable[[Problem], Problem]  # it is sent to the ranks, so it must pickle
 
 
 @dataclass(frozen=True)
@@ -226,7 +226,7 @@ class Team:
             elif isinstance(message, _Order):
                 self._exchange(problem, message, None)
             elif problem is not None:
-                message(problem)
+                problem = message(problem)
 
     def _disband(self) -> None:
         """Receive what is still in the post: MPI libraries complain of it at exit."""

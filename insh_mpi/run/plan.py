@@ -7,10 +7,10 @@ from typing import Any
 
 from ..defaults import DEFAULT_SEED
 from ..inputs.table import Table
+from ..problem.fingerprint import fingerprint
+from ..problem.recipe import Recipe
 from ..search.settings import read_settings
 from ..seeds import checked_seed
-from ..study.fingerprint import fingerprint
-from ..study.study import Recipe
 from .loading import build_study
 
 

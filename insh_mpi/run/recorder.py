@@ -15,7 +15,6 @@ from ..arrays import Ints
 from ..assess.verdict import Verdict
 from ..design.layout import ARM
 from ..errors import InputError
-from ..estimators.choose import estimator_names
 from ..history.columns import Columns
 from ..history.reader import History, empty_history
 from ..history.records import RecordFile
@@ -31,6 +30,7 @@ from ..history.schema import (
     packed,
 )
 from ..search.batch import Batch, Scored
+from ..study.choice import estimator_names
 from ..version import __version__
 from .consistency import UNTOUCHED
 from .plan import Plan
@@ -58,8 +58,7 @@ class Recorder:
             "finalist": plan.settings.finalists,
             "repeat": plan.settings.final_repeats,
             "summary_byte": SUMMARY_BYTES
-            + SUMMARY_BYTES_A_PARAMETER
-            * len({*problem.prior.names, *problem.individual.prior.names} if problem.has_model else ()),
+            + SUMMARY_BYTES_A_PARAMETER * len({*problem.prior.names, *problem.model.prior.names}),
         }
         versions = {"insh-mpi": __version__, "python": platform.python_version()}
         attributes = {
@@ -125,7 +124,7 @@ class Recorder:
             "parent": batch.parents,
             "selected": np.isin(scored.evaluations, survivors),
             "stage": STAGES.index(batch.stage),
-            "estimator": self._estimators.index(batch.scoring.estimator.name),
+            "estimator": self._estimators.index(batch.scoring.method.name),
             "samples": batch.scoring.samples,
             "inner_samples": batch.scoring.inner,
             "refinement_steps": batch.steps,

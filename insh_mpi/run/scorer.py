@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import UnusableOutputError
+from ..errors import RunError, UnusableOutputError
 from ..estimators.estimator import Estimator, Score, Scoring
-from ..executor import Done
-from ..model.failures import NATS_A_LOST_DRAW
+from ..executor import Done, executor
+from ..model.failures import NATS_A_LOST_DRAW, Failures
+from ..problem.problem import Problem
 from ..search.batch import Reach, Scored
 from ..search.refine import refine
 from ..seeds import Purpose, stream
-from ..study.study import Problem
 
 
 @dataclass(frozen=True)
@@ -27,47 +27,53 @@ class Scores:
         return repr(self).encode()
 
     def _estimator(self, problem: Problem, draws: int, points: int) -> Estimator:
+        """The last one is kept, since the next design may share its draws."""
         key = (self, draws, points)
-        if problem.held_estimator is None or problem.held_estimator[0] != key:
-            problem.held_estimator = None  # free the old draws first
-            problem.held_estimator = key, self.scoring.build(problem, points, stream(self.seed, self.purpose, draws))
-        return problem.held_estimator[1]
+        if key not in executor().held:
+            executor().held.clear()  # free the old draws first
+            executor().held[key] = self.scoring.build(problem, points, stream(self.seed, self.purpose, draws))
+        return executor().held[key]
 
     def run(self, problem: Problem, task: Floats) -> tuple[Floats, str]:
-        """The score, the model's tally and the design as refined; and why the design failed, or some draw did."""
+        """The score, its counts of failures and the design as refined; and why the design failed, or some draw did."""
         evaluation, draws, steps, replicated, reach = map(int, task[:5])
-        design, model = task[5:].reshape(-1, len(problem.space.factors)), problem.model
+        design = task[5:].reshape(-1, len(problem.space.factors))
         estimator = self._estimator(problem, draws, len(design) + (replicated >= 0))
         try:
             with np.errstate(all="ignore"):
                 if steps:
                     rng = stream(self.seed, Purpose.REFINE, evaluation)
                     design = refine(problem, estimator, design, steps, Reach(reach), rng)
-                model.tally[:] = 0
+
                 score = estimator.score(
                     design if replicated < 0 else np.insert(design, replicated, design[replicated], 0)
                 )
             if not np.isfinite(score.utility):
                 raise np.linalg.LinAlgError("the utility is not finite")
-            if model.tally[0] and self.purpose in (Purpose.SEARCH, Purpose.FINALISTS):
+            if score.failures.lost and self.purpose in (Purpose.SEARCH, Purpose.FINALISTS):
                 # Counting the uncertainty against the design keeps a search from creeping to where the model fails.
-                penalty = NATS_A_LOST_DRAW * model.tally[0] / model.tally[1] * problem.goal.scale(score.utility)
+                penalty = (
+                    NATS_A_LOST_DRAW * score.failures.lost / score.failures.tried * problem.goal.scale(score.utility)
+                )
                 score = score._replace(utility=score.utility - penalty)
-            failure = str(model.failure) if model.tally[2] else ""
+            failure = score.failures.example
         except UnusableOutputError as error:
-            score, failure = Score(np.nan, np.nan), str(error)
+            score, failure = Score(np.nan), str(error)
         except np.linalg.LinAlgError as error:
-            score, name = Score(np.nan, np.nan), self.scoring.estimator.name
+            score, name = Score(np.nan), self.scoring.method.name
             failure = f"{name} broke down ({error}) at {design.tolist()}. Check the model's scale there."
-        return np.concatenate([score, model.tally, design.ravel()]), failure
+        counts = score.failures.lost, score.failures.tried, score.failures.count
+        return np.concatenate([score[:3], counts, design.ravel()]), failure
 
 
 def scored_from(done: list[Done], first: int, shape: tuple[int, ...]) -> Scored:
     rows, seconds = np.array([result.values for result in done]), np.array([result.seconds for result in done])
     utility, error, effective = rows[:, :3].T
-    failure, lost = (
+    failure, example = (
         next((result.failure for result in done if result.failure and np.isnan(result.values[0]) == failed), "")
         for failed in (True, False)
     )
     evaluations, designs = first + np.arange(len(rows)), rows[:, 6:].reshape(shape)
-    return Scored(evaluations, designs, utility, error, effective, seconds, failure, rows[:, 3:6], lost)
+    lost, tried, count = rows[:, 3:6].sum(axis=0)
+    failures = Failures(lost, tried, count, RunError(example))
+    return Scored(evaluations, designs, utility, error, effective, seconds, failure, failures)

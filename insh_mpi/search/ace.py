@@ -7,8 +7,8 @@ from scipy import special
 
 from ..arrays import Floats, Ints
 from ..design.space import Space
-from ..estimators.choose import plain_scoring
-from ..study.study import Problem
+from ..problem.problem import Problem
+from ..study.choice import plain_scoring
 from .batch import Batch, Scored, Work
 from .gaussian_process import predicted_means
 from .pool import Outcome, Pool

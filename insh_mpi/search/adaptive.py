@@ -11,13 +11,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Floats
-from ..estimators.binary_exchanges import is_binary
-from ..estimators.choose import cheap_scoring, choose_scoring, opening_scoring
 from ..estimators.estimator import Scoring
 from ..estimators.pilots import Pilots
-from ..estimators.quasi import Quasi
+from ..estimators.sums import QUASI
 from ..posterior.scan import warp_of
-from ..study.study import Problem
+from ..problem.problem import Problem
+from ..study.choice import can_refine, cheap_scoring, choose_scoring, has_gradient, opening_scoring
+from ..study.combinations import ANSWER_EXCHANGES, ESTIMATORS, SCREENING, allows
 from . import sizes
 from .batch import Reach, Work
 from .convergence import Evidence, convergence_warnings
@@ -44,11 +44,11 @@ def adaptive_search(problem: Problem, settings: AdaptiveSettings, rng: np.random
 
 def _fidelities(problem: Problem, scoring: Scoring) -> list[Scoring]:
     """Sizes of the accurate estimator for the stages that use it, smallest first."""
-    if problem.utility.estimator != "auto" and problem.utility.samples:
+    if problem.request.estimator != "auto" and problem.request.samples:
         return [scoring]
-    estimator = scoring.estimator
-    shares = estimator.fidelities[-1:] if estimator.can_refine(problem) else estimator.fidelities
-    return [estimator.cheaper(scoring, share) for share in shares]
+    method = scoring.method
+    shares = method.sizes.fidelities[-1:] if can_refine(problem, method) else method.sizes.fidelities
+    return [scoring.for_comparing(share) for share in shares]
 
 
 def _is_much_larger(scoring: Scoring, opening: Scoring) -> bool:
@@ -64,20 +64,22 @@ class _Ladder:
         self._restarts = Restarts(problem, self._stages, self.evolution, self._evidence, rng)
         self._choose_opening()
         self._trusts_screen = self._screen is not None
-        may_be_replaced = self._trusts_screen and Quasi.has_gradient(problem) and problem.population is None
+        may_be_replaced = (
+            self._trusts_screen and allows(problem, ESTIMATORS[QUASI].never) and has_gradient(problem, QUASI)
+        )
         self._checks_screen_first = may_be_replaced and self._stages.coordinates > sizes.DEAR_SCREEN
         self._earlier_best: Pool | None = None
         self._retests, self._discrepancy, self._noisy = 0, 0.0, True
 
     def _choose_opening(self) -> None:
-        problem, asked = self._problem, self._problem.utility.estimator
+        problem, asked = self._problem, self._problem.request.estimator
         self._screen: Scoring | None = None
         self._begin: Callable[[Stage, Floats], Work[Begun]] = self._restarts.from_the_best
         self._name, self._task = "screen", "explore"
-        if asked == "auto" and is_binary(problem) and Quasi.can_refine(problem):
+        if asked == "auto" and allows(problem, ANSWER_EXCHANGES) and can_refine(problem, QUASI):
             # Posteriors from a few yes-or-no answers are far from normal, and exact exchanges cost little more.
             self._name, self._task, self._begin = "search", "explore by exchanges", self._restarts.from_each
-        elif (cheap := cheap_scoring(problem)) and (asked in ("auto", cheap.estimator.name) or problem.population):
+        elif (cheap := cheap_scoring(problem)) and allows(problem, SCREENING):
             self._screen, self._task = cheap, "explore cheaply"
 
     def first_stage(self) -> Work[Pool]:
@@ -107,7 +109,7 @@ class _Ladder:
     def _resized(self, opening: Scoring, pool: Pool, refined: int) -> Work[tuple[Scoring, Pool]]:
         """Refined starts teach far more than random ones. A score sized for those would rank them by luck."""
         scoring = _fidelities(self._problem, choose_scoring(Pilots(self._problem, pool.designs[0])))[0]
-        if scoring.estimator is not opening.estimator or not _is_much_larger(scoring, opening):
+        if scoring.method != opening.method or not _is_much_larger(scoring, opening):
             return opening, pool
         if self.evolution.generations_left <= 0:
             return opening, pool
@@ -129,14 +131,14 @@ class _Ladder:
     def _later_scorings(self, best: Floats) -> list[Scoring]:
         self._pilots = Pilots(self._problem, best)
         fidelities, opening = _fidelities(self._problem, choose_scoring(self._pilots)), self._first_stage.scoring
-        if self._screen or fidelities[0].estimator is not opening.estimator or _is_much_larger(fidelities[0], opening):
+        if self._screen or fidelities[0].method != opening.method or _is_much_larger(fidelities[0], opening):
             return fidelities
         return fidelities[1:] if self._noisy else []
 
     def _next_stage(self, scoring: Scoring, draws: int, earlier: Pool) -> Work[Pool]:
         evolution, stages = self.evolution, self._stages
         stage = self._last_stage = stages.new("refine", scoring, draws, "confirm" if self._trusts_screen else "settle")
-        checks_screen = self._screen is not None and draws == 1 and not scoring.estimator.is_cheap
+        checks_screen = self._screen is not None and draws == 1 and not scoring.method.is_cheap
         if checks_screen and scoring.mode_starts > sizes.FEW_MODE_STARTS:
             earlier = earlier[: stage.survivors // 2]
         scored = yield evolution.score(replace(stage, name="check"), earlier.designs, earlier.evaluations)
@@ -147,7 +149,7 @@ class _Ladder:
             return (yield from self._challenge_screen(stage, pool, earlier.utility[0], scored.utility[0]))
         if not self._screen:
             noise = float(np.nanstd(scored.utility - earlier.utility))
-            if draws == 1 and noise > sizes.TOO_NOISY * stages.small and not scoring.estimator.is_rough:
+            if draws == 1 and noise > sizes.TOO_NOISY * stages.small and not scoring.method.is_rough:
                 self._evidence.noise = noise
             if self._evidence.starts_disagree or self._evidence.noise:
                 stage = stages.new("refine", scoring, draws, "persist")
@@ -157,7 +159,7 @@ class _Ladder:
         """Try to beat the cheap score's choice, which the two scores value as given."""
         evolution, stages = self.evolution, self._stages
         assert self._earlier_best is not None
-        if stage.refined and not stage.scoring.estimator.pace(self._problem).can_confirm:
+        if stage.refined and not stage.scoring.method.pace(self._problem).can_confirm:
             return (yield from self._search_again(stage.scoring, stage.draws, pool))
         self._discrepancy = max(self._discrepancy, abs(by_screen - by_stage))
         if self._discrepancy <= sizes.NEAR_EXACT * stages.small:
@@ -193,9 +195,7 @@ class _Ladder:
             pool, other_ends = pool | refined, refined.utility[1:2].tolist()
         else:
             pool |= (yield from restarts.from_the_best(stage, pool.designs[:0])).pool
-        self.notes.append(
-            f"The cheap score is unreliable here, so the search was redone with {scoring.estimator.name}."
-        )
+        self.notes.append(f"The cheap score is unreliable here, so the search was redone with {scoring.method.name}.")
         pool = yield from self.evolution.run(stage, pool)
         return (yield from restarts.corroborated(stage, pool, other_ends))
 
@@ -233,9 +233,7 @@ class _Ladder:
         if self._evidence.lost_by_steps:
             return pool
         evolution, stage, points = self.evolution, self._last_stage, self._problem.space.free_points
-        exchanged = (
-            self._screen is not None and self._trusts_screen and self._screen.estimator.can_refine(self._problem)
-        )
+        exchanged = self._screen is not None and self._trusts_screen and can_refine(self._problem, self._screen.method)
         count = sizes.single_moves(points, exchanged, self._discrepancy <= sizes.EXACT * self._stages.small)
         count = self._stages.for_score(count, stage.scoring)
         for _ in range(sizes.SINGLE_MOVE_ROUNDS):

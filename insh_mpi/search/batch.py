@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..estimators.estimator import Scoring
+from ..model.failures import Failures
 from ..seeds import Purpose
 
 T = TypeVar("T")
@@ -57,8 +58,7 @@ class Scored:
     effective: Floats
     seconds: Floats
     failure: str = ""  # why the first failed design failed
-    tallies: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # the model's `tally` in each score
-    lost_because: str = ""  # why a draw failed, in a score that did not
+    failures: Failures = field(default_factory=Failures)  # of draws, in the scores that did not fail
 
 
 Work = Generator[Batch, Scored, T]  # yields batches to score, is sent their scores, and returns its conclusion

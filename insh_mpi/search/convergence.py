@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from ..estimators.readouts import is_a_choice
 from ..posterior.scan import warp_of
-from ..study.study import Problem
+from ..problem.problem import Problem
 from . import sizes
 from .blocking import blocked_factors
 
@@ -29,9 +28,9 @@ class Evidence:
 
 
 def _could_hide_more(problem: Problem, best: float) -> bool:
-    if not problem.has_model or all(factor.discrete for factor in problem.space.factors):
+    if not problem.prior.names or all(factor.discrete for factor in problem.space.factors):
         return False
-    return not is_a_choice(problem) or best < problem.prior.class_entropy - _ALL_BUT
+    return best < problem.goal.upper_bound(problem.prior) - _ALL_BUT
 
 
 def convergence_warnings(problem: Problem, evidence: Evidence, effort: float) -> list[str]:

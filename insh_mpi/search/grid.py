@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..estimators.choose import opening_scoring
-from ..study.study import Problem
+from ..problem.problem import Problem
+from ..study.choice import opening_scoring
 from .batch import Batch, Work
 from .lattice import Lattice
 from .pool import Outcome, Pool

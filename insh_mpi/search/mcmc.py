@@ -9,8 +9,8 @@ import numpy as np
 
 from ..arrays import Flags, Floats, blocks
 from ..design.space import Space
-from ..estimators.choose import opening_scoring
-from ..study.study import Problem
+from ..problem.problem import Problem
+from ..study.choice import opening_scoring
 from .batch import Batch, Work
 from .pool import Outcome, Pool
 from .settings import McmcSettings
@@ -22,8 +22,7 @@ _KEPT_STATES = 4000
 
 def mcmc_search(problem: Problem, settings: McmcSettings, rng: np.random.Generator) -> Work[Outcome]:
     space, chains = problem.space, settings.chains
-    full = opening_scoring(problem)
-    scoring = full.estimator.noisy(problem, full, settings.replicates)  # the paper's Algorithm 4 has one dataset
+    scoring = opening_scoring(problem).noisy(settings.replicates)  # the paper's Algorithm 4 has one dataset
     designs = np.concatenate([problem.starts, space.random(chains, rng, problem.starts)])[:chains]
     state = Pool.founded((yield Batch(designs, scoring, "search", np.arange(chains), progress=0)))
     lowest, floor = state.utility.min(), _FLOOR * (np.ptp(state.utility) or 1.0)

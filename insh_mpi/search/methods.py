@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..estimators.choose import choose_scoring, plain_scoring
 from ..estimators.estimator import Scoring
-from ..estimators.nested import PAPER_SAMPLES
 from ..estimators.pilots import Pilots
+from ..estimators.sums import PAPER_SAMPLES
+from ..problem.problem import Problem
 from ..seeds import Purpose, stream
-from ..study.study import Problem
+from ..study.choice import choose_scoring, plain_scoring
 from .ace import ace_search
 from .adaptive import adaptive_search
 from .batch import Work
@@ -37,5 +37,7 @@ def final_scoring(settings: Settings, pilots: Pilots) -> Scoring:
     if isinstance(settings, AceSettings):
         return plain_scoring(pilots.problem, settings.final_samples or PAPER_SAMPLES)
     chosen = choose_scoring(pilots)
-    scoring = chosen.estimator.for_finalists(pilots.problem, chosen)
-    return scoring.with_samples(settings.final_samples or max(scoring.samples, scoring.estimator.least_final_samples))
+    scoring = chosen.cut_unless_asked_for(chosen.method.sizes.finalists, pilots.problem)
+    return scoring.with_samples(
+        settings.final_samples or max(scoring.samples, scoring.method.sizes.least_final_samples)
+    )

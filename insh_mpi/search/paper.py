@@ -7,9 +7,9 @@ from typing import TypeVar
 import numpy as np
 
 from ..arrays import Floats
-from ..estimators.choose import opening_scoring
 from ..estimators.estimator import Scoring
-from ..study.study import Problem
+from ..problem.problem import Problem
+from ..study.choice import opening_scoring
 from .batch import Batch, Work
 from .lattice import Lattice
 from .perturbation import Kernel

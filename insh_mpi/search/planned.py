@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..defaults import REPEATS
-from ..estimators.choose import choose_scoring, trusted_scoring
 from ..estimators.estimator import Scoring
 from ..estimators.pilots import Pilots
-from ..study.study import Problem
+from ..problem.problem import Problem
+from ..study.choice import choose_scoring, has_gradient, trusted_scoring
 from .ace import has_second_phase
 from .lattice import Lattice
 from .methods import final_scoring
@@ -31,7 +31,7 @@ class Planned(NamedTuple):
 
 
 def _adaptive(problem: Problem, settings: AdaptiveSettings, first: Scoring) -> list[Planned]:
-    factors = len(problem.space.factors) * first.estimator.has_gradient(problem)
+    factors = len(problem.space.factors) * has_gradient(problem, first.method)
     least, most = (
         settings.effort * (base + each * factors)
         for base, each in zip(_OPENING_SCORES, _OPENING_SCORES_A_FACTOR, strict=True)

@@ -11,13 +11,15 @@ from ..design.arms import Arms
 from ..design.space import Space
 from ..design.warp import Warp
 from ..errors import RunError, UnusableOutputError
-from ..estimators.binary_exchanges import BinaryExchanges, is_binary
-from ..estimators.estimator import Estimator, Gradient
-from ..estimators.laplace import Laplace
-from ..estimators.simulated import SimulatedPosteriors
+from ..estimators.binary_exchanges import BinaryExchanges
+from ..estimators.double_sum import DoubleSum
+from ..estimators.estimator import Estimator
+from ..estimators.fisher import Fisher
 from ..executor import checkpoint
 from ..posterior.scan import warp_of
-from ..study.study import Problem
+from ..problem.problem import Problem
+from ..study.choice import has_gradient
+from ..study.combinations import ANSWER_EXCHANGES, allows
 from .arm_moves import reallocated, swept
 from .batch import Reach
 from .exchange import Exchanger, candidate_points
@@ -31,8 +33,6 @@ _NARROWING = 10  # of the first stride, from one softened score to the next
 _SETTLED = 1e-6  # nats in a quasi-Newton step
 _SHAKES, _SHAKEN_WORK = 24, 20_000  # where one draw serves, sweeps are cheap enough to restart; times parameters²
 _MOST_EXCHANGED = 3e8  # draws × parameters² × points × candidates, for a sweep of about a second
-
-Surface = Callable[[Floats], tuple[float, Floats]]  # a design's utility and its gradient
 
 
 class _Extent(NamedTuple):
@@ -52,39 +52,39 @@ def refine(
     problem: Problem, estimator: Estimator, design: Floats, steps: int, reach: Reach, rng: np.random.Generator
 ) -> Floats:
     """Exchange points where the estimator can, then follow its gradients."""
-    space, warp, jumps, climber = problem.space, warp_of(problem), problem.model.jumps, None
-    if estimator.is_cheap:
+    space, warp, jumps, fisher = problem.space, warp_of(problem), problem.model.jumps, None
+    if isinstance(estimator, Fisher):
         points = candidate_points(space, warp, jumps, design, rng)
         with suppress(RunError):  # the model need not work at every candidate
-            climber = estimator.climber(points)
-            rough = climber and climber.rough(rng)
+            fisher = estimator.on_fewest_draws(points) if problem.model.pointwise else None
+            rough = fisher and fisher.rough(rng)
             # On fewer draws than its score has, exchanges could spoil a design that is only to be polished.
-            may_exchange = rough is climber or reach != Reach.POLISH
+            may_exchange = rough is fisher or reach != Reach.POLISH
             if rough and may_exchange and _can_exchange(problem, rough, len(design) * len(points)):
                 exchanges = rough.exchanges(points)
                 exchanger = Exchanger(space, points, exchanges.gains)
                 shakes = min(_SHAKES, _SHAKEN_WORK // problem.prior.size**2) if rough.draw_count == 1 else 0
-                if rough is climber:
+                if rough is fisher:
                     design = exchanger.improved(design, exchanges.value, shakes, rng)
                 else:  # more sweeps would only chase the luck of these draws
                     design = exchanger.swept(design, _EXTENTS[reach].sweeps, rng)
         if isinstance(space, Arms):
-            design = _by_arms(space, warp, climber or estimator, design, rng)
-    elif isinstance(estimator, SimulatedPosteriors) and is_binary(problem):
+            design = _by_arms(space, warp, fisher or estimator, design, rng)
+    elif isinstance(estimator, DoubleSum) and allows(problem, ANSWER_EXCHANGES):
         return _with_answers_exchanged(problem, estimator, design, steps, _EXTENTS[reach], rng)
-    return _by_gradient(problem, estimator, climber, design, steps, _EXTENTS[reach].stride, rng)
+    return _by_gradient(problem, estimator, fisher, design, steps, _EXTENTS[reach].stride, rng)
 
 
 def _with_answers_exchanged(
     problem: Problem,
-    estimator: SimulatedPosteriors,
+    estimator: DoubleSum,
     design: Floats,
     steps: int,
     reach: _Extent,
     rng: np.random.Generator,
 ) -> Floats:
     """Exchanges do the long moves. On a sharp ridge, the steps that follow must be far shorter."""
-    space, warp, judge = problem.space, warp_of(problem), estimator.quick()
+    space, warp, judge = problem.space, warp_of(problem), estimator.quick
 
     def quick_score(trial: Floats) -> float:
         with suppress(UnusableOutputError):
@@ -109,34 +109,34 @@ def _with_answers_exchanged(
 def _by_gradient(
     problem: Problem,
     estimator: Estimator,
-    climber: Laplace | None,
+    fisher: Fisher | None,
     design: Floats,
     steps: int,
     rate: float,
     rng: np.random.Generator,
 ) -> Floats:
-    if not estimator.has_gradient(problem):
+    if not has_gradient(problem, estimator.scoring.method):
         return design
     space, warp, jumps = problem.space, warp_of(problem), problem.model.jumps
-    for version in (*climber.softened(), climber) if climber else (None,):
+    for version in (*fisher.softened(), fisher) if fisher else (None,):
         bounds, polished = _bounds(space, jumps, space.free(design)), None
         if version and _is_a_box(space):
-            box, is_goal = _in_own_periods(space, design, bounds), problem.goal.by_fisher_information
-            polished = _by_quasi_newton(space, warp, design, box, version.value_and_gradient, steps * (1 + is_goal))
+            box, is_goal = _in_own_periods(space, design, bounds), version.is_the_goal
+            polished = _by_quasi_newton(space, warp, design, box, version, steps * (1 + is_goal))
         if polished is not None and space.rule_holds(polished):
             design = polished
         else:
-            coarse, fine = ((version or estimator).gradient_source(rng, is_rough) for is_rough in (True, False))
+            coarse, fine = ((version or estimator).for_steps(rng, is_rough) for is_rough in (True, False))
             strides = rate * _FINAL_RATE ** np.square(np.arange(1, steps + 1) / steps)
             design = _by_adam(space, warp, design, bounds, [(x, coarse if x > _LONG else fine) for x in strides])
             rate /= _NARROWING
     return design
 
 
-def _can_exchange(problem: Problem, climber: Laplace, pairs: int) -> bool:
-    space, work = problem.space, climber.draw_count * problem.prior.size**2 * pairs
+def _can_exchange(problem: Problem, fisher: Fisher, pairs: int) -> bool:
+    space, work = problem.space, fisher.draw_count * problem.prior.size**2 * pairs
     shares_points = len(space.parts) > 1 and any(factor.shared and not factor.per_arm for factor in space.factors)
-    return climber.exchanges_points and work <= _MOST_EXCHANGED and not shares_points
+    return fisher.adds_over_points and work <= _MOST_EXCHANGED and not shares_points
 
 
 def _by_arms(space: Arms, warp: Warp, estimator: Estimator, design: Floats, rng: np.random.Generator) -> Floats:
@@ -146,7 +146,7 @@ def _by_arms(space: Arms, warp: Warp, estimator: Estimator, design: Floats, rng:
         return -np.inf
 
     # Where points cannot be exchanged but one draw serves, scores are cheap enough to sweep every coordinate.
-    every = isinstance(estimator, Laplace) and not estimator.exchanges_points and estimator.draw_count == 1
+    every = isinstance(estimator, Fisher) and not estimator.adds_over_points and estimator.draw_count == 1
     free = swept(space, warp, space.free(design), every, lambda x: score(x) if space.permits(x) else -np.inf, rng)
     return space.complete(reallocated(space, free, score) if space.total_subjects else free)
 
@@ -185,7 +185,7 @@ def _by_quasi_newton(
     warp: Warp,
     design: Floats,
     bounds: tuple[Floats, Floats],
-    surface: Surface,
+    estimator: Estimator,
     evaluations: int,
 ) -> Floats:
     """L-BFGS-B, for exact gradients within plain bounds."""
@@ -194,23 +194,23 @@ def _by_quasi_newton(
     start, smooth = space.free(design), np.array([factor.smooth for factor in space.factors])
     lower, upper = (np.where(smooth, bound, start) for bound in bounds)
     whole, rows = _sorted(space, start)
-    first = surface(whole)
+    first = estimator.score(whole, gradient=True)
     # In units of the steepest slope, so that the first step is short whatever the utility's scale.
-    unit = float(np.abs(space.free_gradient(first[1], rows) * warp.lengths(start)).max())
-    if not 0 < unit < np.inf or np.isnan(first[0]):
+    unit = float(np.abs(space.free_gradient(first.gradient, rows) * warp.lengths(start)).max())
+    if not 0 < unit < np.inf or np.isnan(first.utility):
         return design
-    best, scale = (first[0], start), 30.0
+    best, scale = (first.utility, start), 30.0
 
     def loss(scaled: Floats) -> tuple[float, Floats]:
         nonlocal best
         checkpoint()
         free = space.tied(np.clip(warp.points(scaled.reshape(start.shape) / scale), lower, upper))
         whole, rows = _sorted(space, free)
-        value, gradient = surface(whole)
+        value, _, _, gradient, _ = estimator.score(whole, gradient=True)
         if not np.isfinite(value + gradient.sum()):
             raise UnusableOutputError
         best = max(best, (value, free), key=lambda pair: pair[0])
-        return scale * (first[0] - value) / unit, -(
+        return scale * (first.utility - value) / unit, -(
             space.free_gradient(gradient, rows) * warp.lengths(free)
         ).ravel() / unit
 
@@ -228,7 +228,7 @@ def _by_adam(
     warp: Warp,
     design: Floats,
     bounds: tuple[Floats, Floats],
-    steps: Sequence[tuple[float, Gradient]],
+    steps: Sequence[tuple[float, Callable[[], Estimator]]],
 ) -> Floats:
     """Projected steps, which bear noisy gradients and any constraint. Each has its stride and its gradient."""
     position = allowed = space.free(design)
@@ -236,7 +236,10 @@ def _by_adam(
     for step, (stride, source) in enumerate(steps, 1):
         checkpoint()
         (whole, rows), lengths = _sorted(space, allowed), warp.lengths(allowed)
-        scaled = _along_mixture(space, allowed, space.free_gradient(source(whole), rows)) * lengths
+        scaled = (
+            _along_mixture(space, allowed, space.free_gradient(source().score(whole, gradient=True).gradient, rows))
+            * lengths
+        )
         if not np.isfinite(scaled).all():
             break
         mean += (1 - _MOMENTUM) * (scaled - mean)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, blocks
 from ..posterior.scan import warp_of
-from ..study.study import Problem
+from ..problem.problem import Problem
 from . import moves, sizes
 from .batch import Reach, Work
 from .convergence import Evidence
@@ -52,7 +52,7 @@ class Restarts:
         """Of many random designs the best are refined, a few at a time until one passes `until`."""
         evolution, stages, rounds = self._evolution, self._stages, 1 if until == np.inf else 2
         count = stages.at_effort(sizes.RANDOM_STARTS.at(stages.coordinates))
-        if stage.refined and not stage.scoring.estimator.is_cheap and until < np.inf:
+        if stage.refined and not stage.scoring.method.is_cheap and until < np.inf:
             count, rounds = (
                 stage.survivors,
                 4,
@@ -76,7 +76,7 @@ class Restarts:
 
     def corroborated(self, stage: Stage, pool: Pool, other_ends: Sequence[float] = ()) -> Work[Pool]:
         """Search again from new starts, until enough searches have come close to the best."""
-        evolution, row = self._evolution, sizes.CORROBORATION[stage.scoring.estimator.is_cheap]
+        evolution, row = self._evolution, sizes.CORROBORATION[stage.scoring.method.is_cheap]
         ends, most = [float(pool.utility[0]), *other_ends], max(2, round(row.most * self._stages.effort**0.5))
         while True:
             close = pool.utility[0] - self._stages.closeness(stage, pool)

@@ -2,9 +2,10 @@
 
 import math
 
-from ..estimators.binary_exchanges import is_binary
 from ..estimators.estimator import Scoring
-from ..study.study import Problem
+from ..problem.problem import Problem
+from ..study.choice import can_refine
+from ..study.combinations import ANSWER_EXCHANGES, allows
 from . import sizes
 from .evolution import Stage
 from .pool import Pool
@@ -26,32 +27,32 @@ class Stages:
 
     def for_score(self, count: float, scoring: Scoring) -> int:
         """As `at_effort`, and fewer where each score is very dear."""
-        return self.at_effort(count * scoring.estimator.pace(self._problem).share)
+        return self.at_effort(count * scoring.method.pace(self._problem).share)
 
     def new(self, name: str, scoring: Scoring, draws: int, task: str) -> Stage:
-        estimator, root_effort = scoring.estimator, self.effort**0.5
-        row, pace = sizes.STAGES[task, estimator.can_refine(self._problem)], estimator.pace(self._problem)
+        method, root_effort = scoring.method, self.effort**0.5
+        row, pace = sizes.STAGES[task, can_refine(self._problem, method)], method.pace(self._problem)
         plain, refined = (self.for_score(x, scoring) if x else 0 for x in (row.plain.at(self.coordinates), row.refined))
         patience = row.patience or sizes.slow_patience(self.coordinates)
-        if refined and not estimator.is_cheap and self.coordinates > sizes.LARGE:
+        if refined and not method.is_cheap and self.coordinates > sizes.LARGE:
             patience = sizes.LARGE_PATIENCE
-            if is_binary(self._problem):
+            if allows(self._problem, ANSWER_EXCHANGES):
                 refined = math.ceil(refined * sizes.LARGE_OFFSPRING_SHARE)
         tolerance = max(self.matters / row.fineness, pace.resolution * self._nat) / root_effort
         survivors = round(sizes.SURVIVORS * root_effort)
         return Stage(name, scoring, draws, survivors, plain, refined, pace.steps, patience, tolerance)
 
     def restart_steps(self, stage: Stage) -> int:
-        if stage.scoring.estimator.is_cheap:
+        if stage.scoring.method.is_cheap:
             return stage.steps
-        return round(stage.steps * sizes.restart_length(self.coordinates, is_binary(self._problem)))
+        return round(stage.steps * sizes.restart_length(self.coordinates, allows(self._problem, ANSWER_EXCHANGES)))
 
     def luck(self, stage: Stage, pool: Pool) -> float:
         """By how much two equally good designs' scores may differ."""
-        estimator = stage.scoring.estimator
-        if estimator.is_rough:
+        method = stage.scoring.method
+        if method.is_rough:
             return float(pool.standard_error[0])
-        return estimator.pace(self._problem).resolution * self._nat
+        return method.pace(self._problem).resolution * self._nat
 
     def closeness(self, stage: Stage, pool: Pool) -> float:
         """Within which two searches agree."""

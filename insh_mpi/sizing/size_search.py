@@ -16,13 +16,13 @@ from ..design.shares import in_whole_numbers
 from ..errors import InputError
 from ..folders import make_folder
 from ..history.result import Result
+from ..problem.problem import Problem
 from ..run.loading import Study, read_recipe
 from ..run.loop import Launch, run
 from ..run.observer import Observer
 from ..run.plan import Plan
 from ..run.stopping import Stop
 from ..run.world import World
-from ..study.study import Problem
 from .table import Sizes, sizes_of
 from .target import Target
 

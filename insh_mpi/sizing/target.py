@@ -10,7 +10,7 @@ from ..history.result import Result
 from ..history.tables import with_error
 from ..inputs.draws import listed
 from ..inputs.vectors import elements
-from ..study.study import Problem
+from ..problem.problem import Problem
 
 _RSE_UNCERTAINTY = 0.03  # the share by which an average over simulated experiments may be off
 _UTILITY_UNCERTAINTY = 2  # standard errors
@@ -27,9 +27,9 @@ class Target:
     def checked(problem: Problem, rse: float | None, utility: float | None, parameters: Sequence[str]) -> "Target":
         if rse is not None and utility is not None:
             raise InputError("give one target: either an RSE or a utility.")
-        if rse is not None and not (0 < rse < math.inf and problem.has_model):
+        if rse is not None and not (0 < rse < math.inf and problem.prior.names):
             raise InputError(f"the RSE is {rse:g}. Give a percentage above 0, such as 20, for a study with a model.")
-        if not problem.has_model:
+        if not problem.prior.names:
             return Target(rse, utility, ())
         chosen, names = [], problem.prior.names
         for name in [parameters] if isinstance(parameters, str) else parameters:
@@ -37,7 +37,7 @@ class Target:
                 raise InputError(f"'{name}' is not an estimated parameter. {suggestion(name, names)}")
             chosen += found
         return Target(
-            rse, utility, tuple(chosen or ([] if problem.utility.quantity else problem.prior.interest)), tuple(names)
+            rse, utility, tuple(chosen or ([] if problem.goal.quantity else problem.prior.interest)), tuple(names)
         )
 
     def errors(self, result: Result) -> dict[str, float]:

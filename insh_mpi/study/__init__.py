@@ -1,1 +1,1 @@
-"""The whole problem, built from its tables."""
+"""From the tables of a study to a problem, and which parts go together."""

@@ -5,22 +5,22 @@ import pytest
 from support import linear_gain, linear_gaussian, normal, one_factor, variables
 
 from insh_mpi import InputError, Study, evaluate, find_design, report
-from insh_mpi.estimators import choose
-from insh_mpi.estimators.estimator import Estimator, Score
+from insh_mpi.estimators.estimator import Estimator, Method, Score
+from insh_mpi.estimators.sizes import Sizes
 from insh_mpi.history.reader import History
+from insh_mpi.study import choice
+from insh_mpi.study.combinations import ESTIMATORS, Row
 
 
 class ClosedForm(Estimator):
-    name, usual_sizes = "closed_form", (8,)
-
-    def score(self, design):
+    def _score(self, design):
         return Score(linear_gain(design, 0.5), 0.0)
 
 
 def test_a_new_estimator_is_chosen_searched_recorded_and_reported(monkeypatch):
     with pytest.raises(InputError, match=r"utility\.estimator"):
         linear_gaussian(estimator="closed_form")
-    monkeypatch.setattr(choose, "ESTIMATORS", (ClosedForm, *choose.ESTIMATORS))
+    monkeypatch.setattr(choice, "ESTIMATORS", {Method("closed_form", ClosedForm, Sizes((8,))): Row(()), **ESTIMATORS})
     result = find_design(linear_gaussian(points=3), out="run.nc")
     assert result.utility == pytest.approx(linear_gain(result["x"], 0.5), abs=1e-12)
     assert evaluate("run.nc", result, estimator="closed_form").estimator == "closed_form, 8"

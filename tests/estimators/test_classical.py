@@ -107,7 +107,7 @@ def test_acebayes_designs_have_their_published_values(goal, published):
 @pytest.mark.parametrize(
     ("prior", "utility", "message"),
     [
-        ({"a": {"nominal": 1}}, {}, "needs a distribution for the nominal a"),
+        ({"a": {"nominal": 1}}, {}, "needs a distribution for every parameter"),
         ({"a": {"nominal": 1, "sd": 2}}, {"goal": "d_optimal"}, "Give it alone"),
         ({"a": {"nominal": 1}, "correlations": [["a", "b", 0.5]]}, {"goal": "d_optimal"}, "continuous distribution"),
         ({}, {"prior_information": False}, "needs goal"),

@@ -20,8 +20,8 @@ from support import (
 )
 
 from insh_mpi import Study, evaluate
-from insh_mpi.estimators.choose import ESTIMATORS
 from insh_mpi.estimators.estimator import Scoring
+from insh_mpi.study.combinations import ESTIMATORS
 
 X = np.array([-1, -0.6, 0, 0.1, 0.8, 1])
 CORRELATED = np.array([[1, -0.6, 0], [-0.6, 1, 0.3], [0, 0.3, 1]]) * np.outer(QUADRATIC_SDS, QUADRATIC_SDS)
@@ -267,5 +267,5 @@ def test_gradients_match_finite_differences(model, utility, estimator):
         (scorer.score(design + h).utility - scorer.score(design - h).utility) / (2 * step)
         for h in step * np.eye(3)[..., None]
     ]
-    gradient = scorer.value_and_gradient(design)[1] if estimator == "laplace" else scorer.gradient(design)
+    gradient = scorer.score(design, gradient=True).gradient
     np.testing.assert_allclose(gradient[:, 0], slopes, atol=0.06 * np.abs(slopes).max())

@@ -10,9 +10,9 @@ from support import checked, lognormal, normal, one_factor, variables
 from insh_mpi import InputError, Study, evaluate, find_design
 from insh_mpi.estimators.binary_exchanges import BinaryExchanges
 from insh_mpi.estimators.estimator import Scoring
-from insh_mpi.estimators.linear import Linear
+from insh_mpi.estimators.linear import LINEAR
 from insh_mpi.estimators.pilots import Pilots
-from insh_mpi.estimators.quasi import Quasi
+from insh_mpi.estimators.sums import QUASI
 from insh_mpi.posterior.own_draws import _log_proposal
 from insh_mpi.search import adaptive
 
@@ -62,7 +62,7 @@ def test_a_large_linear_model_has_its_closed_form():
 )
 def test_nothing_else_is_taken_for_linear(changes):
     study = series_study(**changes)
-    assert not Linear.preferred(Pilots(checked(study), POINTS[:, None]))
+    assert not LINEAR.preferred(Pilots(checked(study), POINTS[:, None]))
     with pytest.raises(InputError, match="needs a linear model"):
         evaluate(study, POINTS, estimator="exact")
 
@@ -104,7 +104,7 @@ def test_the_first_generation_of_exchanges_names_its_best():
 
 
 def test_refined_starts_are_ranked_on_a_score_sized_for_them(monkeypatch):
-    monkeypatch.setattr(adaptive, "opening_scoring", lambda *_: Scoring(Quasi, 64, 256))
+    monkeypatch.setattr(adaptive, "opening_scoring", lambda *_: Scoring(QUASI, 64, 256))
     settings = {"design.points": 16, "search.effort": 0.2, "search.generations": 4, "search.finalists": 1}
     find_design("logistic-6", out="run.nc", settings=settings)
     generation, inner, steps, parent = variables("run.nc", "generation", "inner_samples", "refinement_steps", "parent")

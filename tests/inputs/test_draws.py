@@ -31,8 +31,8 @@ def study_of(draws, mean=line, **keys):
     return Study(model={"mean": mean, **NOISE}, prior={"draws": draws, **keys}, design=one_factor(2))
 
 
-def prior_of(draws, mean=line, **keys):
-    return checked(study_of(draws, mean, **keys)).prior
+def problem_of(draws, mean=line, **keys):
+    return checked(study_of(draws, mean, **keys))
 
 
 def saved(text, name="fit.csv"):
@@ -40,10 +40,10 @@ def saved(text, name="fit.csv"):
     return name
 
 
-def assert_holds(prior, weights=1):
-    draws, log_weights = prior.listed()
+def assert_holds(problem, weights=1):
+    draws, log_weights = problem.prior.listed()
     order, weights = np.lexsort((B, A)), np.broadcast_to(weights, len(A))
-    assert prior.matrix(draws).tolist() == np.column_stack([A, B])[order].tolist()
+    assert problem.prior.matrix(draws).tolist() == np.column_stack([A, B])[order].tolist()
     assert np.exp(log_weights) == pytest.approx(weights[order] / weights.sum())
 
 
@@ -73,23 +73,23 @@ VECTOR_HEADERS = [
 
 @pytest.mark.parametrize("form", FORMS)
 def test_what_samplers_write(form):
-    prior = prior_of(saved(FORMS[form]))
-    assert_holds(prior)
-    assert ["3 rows" in note for note in prior.notes] == ([True] if form == "PsN" else [])
+    problem = problem_of(saved(FORMS[form]))
+    assert_holds(problem)
+    assert ["3 rows" in note for note in problem.notes] == ([True] if form == "PsN" else [])
 
 
 @pytest.mark.parametrize("header", VECTOR_HEADERS)
 def test_vectors_however_they_are_numbered(header):
-    assert_holds(prior_of(saved(f"{header}\n" + rows("{a},{b}")), vector_line))
+    assert_holds(problem_of(saved(f"{header}\n" + rows("{a},{b}")), vector_line))
 
 
 def test_a_matrix_in_stans_order_and_single_elements():
     name = saved("m.1.1,m.2.1,m.1.2,m.2.2\n" + rows("0,{a},{b},0"))
-    assert_holds(prior_of(name, lambda x, m_2_1, m_1_2: m_2_1 + m_1_2 * x))
+    assert_holds(problem_of(name, lambda x, m_2_1, m_1_2: m_2_1 + m_1_2 * x))
     whole = evaluate(study_of(name, lambda x, m: m[1, 0] + m[0, 1] * x), [0.5, 1], repeats=2)
     assert whole.utility == pytest.approx(evaluate(study_of({"a": A, "b": B}), [0.5, 1], repeats=2).utility, abs=1e-3)
     with pytest.raises(InputError, match=r"only some elements of theta.*theta_1"):
-        prior_of(saved("theta.1,theta.3\n" + rows("{a},{b}")), vector_line)
+        problem_of(saved("theta.1,theta.3\n" + rows("{a},{b}")), vector_line)
 
 
 def write_netcdf(name):
@@ -124,12 +124,12 @@ SOURCES = {
 @pytest.mark.parametrize("source", SOURCES)
 def test_every_source_is_read_and_kept_in_the_history(source):
     study = study_of(*SOURCES[source]())
-    assert_holds(checked(study).prior)
+    assert_holds(checked(study).problem)
     find_design(study, out="run.nc", walltime=0)
     for path in Path().glob("*"):
         if path.name != "run.nc":
             path.unlink()
-    assert_holds(checked("run.nc").prior)
+    assert_holds(checked("run.nc").problem)
 
 
 WEIGHTS = np.exp(-A)
@@ -146,19 +146,19 @@ WEIGHTS = np.exp(-A)
     ],
 )
 def test_weights(column, values, keys):
-    prior = prior_of(saved(f"{column},a,b\n" + rows("{w},{a},{b}", w=values)), **keys)
+    problem = problem_of(saved(f"{column},a,b\n" + rows("{w},{a},{b}", w=values)), **keys)
     assert_holds(prior, WEIGHTS)
-    assert not prior.notes[1:]
+    assert not problem.notes[1:]
 
 
 def test_a_column_that_may_be_weights_or_a_parameter_gets_a_note_that_says_how_to_choose():
     name = saved("weight,a,b\n" + rows("{w},{a},{b}", w=70 * WEIGHTS))
-    assert_holds(prior := prior_of(name))
-    assert 'weights = "weight"' in prior.notes[-1]
-    as_parameter = prior_of(name, lambda x, a, b, weight: (a + b * x) / weight)
+    assert_holds(problem := problem_of(name))
+    assert 'weights = "weight"' in problem.notes[-1]
+    as_parameter = problem_of(name, lambda x, a, b, weight: (a + b * x) / weight)
     assert "weight" in as_parameter.names
     assert "weights = false" in as_parameter.notes[-1]
-    assert "weights" not in " ".join(prior_of(name, weights=False).notes)
+    assert "weights" not in " ".join(problem_of(name, weights=False).notes)
     own_entry = Study(
         model={"mean": lambda x, weights: weights * x, **NOISE}, prior={"weights": normal(0, 1)}, design=one_factor(1)
     )

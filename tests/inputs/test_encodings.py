@@ -25,7 +25,7 @@ def read(data):
     Path("model.py").write_text("def mean(x, a):\n    return a * x\n")
     Path("study.toml").write_bytes(data)
     study = checked("study.toml")
-    return [study.description, *study.space.labels["diet"]]
+    return [study.table.text("description"), *study.space.labels["diet"]]
 
 
 @pytest.mark.parametrize(("words", "encoding"), [(JAPANESE, "shift_jis"), (WESTERN, "cp1252")])

@@ -10,7 +10,7 @@ from scipy import special, stats
 from support import checked, design_file, lognormal
 
 from insh_mpi.estimators.estimator import Scoring
-from insh_mpi.estimators.nested import Nested
+from insh_mpi.estimators.sums import NESTED
 from insh_mpi.kernels.abc_ranges import abc_divergences
 from insh_mpi.kernels.pairs import summarise_pairs
 from insh_mpi.model.counts import binomial_quantile, poisson_quantile
@@ -47,9 +47,9 @@ LITTLE_NOISE = {"model.additive_sd": 1e-4, "model.proportional_sd": 1e-4}
 def test_nested_estimate_matches_a_plain_one_on_the_same_draws(name, settings):
     study = checked(name, **settings)
     design = read_design(study, design_file(name, "insh"))
-    estimator = Scoring(Nested, 1100, 900).build(study, len(design), np.random.default_rng(1))
+    estimator = Scoring(NESTED, 1100, 900).build(study, len(design), np.random.default_rng(1))
     (data,), own, _ = estimator._datasets.simulate(design)
-    inner = study.model.state(design, estimator._engine._draws)
+    inner = study.model.state(design, estimator._engines[0]._draws)
 
     def log_likelihood(y, state):
         if name == "pk-15":

@@ -93,7 +93,7 @@ def test_a_far_mode_with_little_mass_is_kept(vectorized):
     study = checked(Study(model=model, prior=prior, design=one_factor(1)))
     update = updated(study)
     share, truth = np.average(update["unlinked"][:, 0] < -1, weights=update["weights"]), special.expit(-4.8)
-    allowed = 3 * (truth / update["worth"]) ** 0.5
+    allowed = 3 * (truth / update["effective_size"]) ** 0.5
     assert allowed < truth  # so that losing the mode fails
     assert share == pytest.approx(truth, abs=allowed)
 

@@ -194,7 +194,7 @@ def test_a_slow_chain_counts_for_fewer_rows():
     for step, noise in enumerate(np.random.default_rng(5).standard_normal(3999)):
         chain[step + 1] = 0.9 * chain[step] + 0.19**0.5 * noise
     prior = checked(study_of(lambda x, a: a * x, {"draws": {"a": chain}}, 1)).prior
-    assert prior.rows.worth == pytest.approx(4000 * 0.1 / 1.9, rel=0.25)
+    assert prior.rows.effective_size == pytest.approx(4000 * 0.1 / 1.9, rel=0.25)
 
 
 class Tilted(stats.rv_continuous):

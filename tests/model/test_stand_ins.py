@@ -40,8 +40,7 @@ def both(mean, prior=DECAY, factors=DAY, noise=NOISE, points=4, **utility):
 
 def prepared(study):
     model = checked(study).model
-    model.prepare()
-    return model
+    return model.prepared(model.prepare())
 
 
 def assert_same_value(studies, design, tolerance):

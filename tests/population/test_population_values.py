@@ -11,7 +11,7 @@ from support import ROOT, checked, lognormal, normal, one_factor, uniform
 from insh_mpi import InputError, Study, evaluate, find_design, find_size
 from insh_mpi.design.reading import design_from_values
 from insh_mpi.estimators.estimator import Scoring
-from insh_mpi.estimators.population.first_order import FirstOrder
+from insh_mpi.estimators.population.first_order import FIRST_ORDER
 from insh_mpi.estimators.population.outcomes import Nodes
 
 # The log determinant and the RSEs, with variances as the parameters, in the order of the study's prior.
@@ -89,8 +89,8 @@ def test_first_order_slopes_match_differences(name):
     study = checked(Study(**STARTS[name][0]))
     design = design_from_values(study.space, STARTS[name][1], "")
     design[:, study.space.first] *= 0.999  # clear of the bound
-    estimator = FirstOrder(study, Scoring(FirstOrder, 4), len(design), np.random.default_rng(0))
-    slopes, k = estimator.value_and_gradient(design)[1], study.space.names.index("time")
+    estimator = Scoring(FIRST_ORDER, 4).build(study, len(design), np.random.default_rng(0))
+    slopes, k = estimator.score(design, gradient=True).gradient, study.space.names.index("time")
     for point in (1, len(design) - 2):
         step = np.zeros_like(design)
         step[point, k] = 1e-4

@@ -11,8 +11,8 @@ import pytest
 from support import checked, insh, normal, one_factor
 
 from insh_mpi import InputError, Study, evaluate, find_design, read_result
-from insh_mpi.estimators.estimator import Scoring
-from insh_mpi.estimators.nested import Nested
+from insh_mpi.estimators.estimator import Estimator, Method, Score, Scoring
+from insh_mpi.estimators.sizes import Sizes
 from insh_mpi.run import forecast, loop, memory
 from insh_mpi.run.stopping import slurm_seconds_left
 
@@ -128,17 +128,18 @@ def test_a_score_is_timed_from_smaller_ones(monkeypatch, fixed, each):
     """On a clock that only the scores move."""
     clock = [0.0]
 
-    class Timed(Nested):
+    class Timed(Estimator):
         def __init__(self, study, scoring, points, rng):
             self.pairs = scoring.samples * scoring.inner
             assert self.pairs < 1e9
 
-        def score(self, design):
+        def _score(self, design):
             clock[0] += fixed + each * self.pairs
+            return Score(0.0)
 
     monkeypatch.setattr(forecast.time, "perf_counter", lambda: clock[0])
     study = checked("pk-15")
-    seconds = forecast.seconds_a_score(study, Scoring(Timed, 10**6, 10**6), study.probes[0])
+    seconds = forecast.seconds_a_score(study, Scoring(Method("timed", Timed, Sizes()), 10**6, 10**6), study.probes[0])
     assert seconds == pytest.approx(each * 1e12, rel=0.05)
 
 

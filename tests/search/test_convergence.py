@@ -9,7 +9,7 @@ from support import checked, normal, one_factor, uniform, variables
 
 from insh_mpi import Study, evaluate, find_design
 from insh_mpi.estimators.estimator import Scoring
-from insh_mpi.estimators.laplace import Laplace
+from insh_mpi.estimators.fisher import LAPLACE
 from insh_mpi.run import scorer
 from insh_mpi.search import sizes
 from insh_mpi.search.adaptive import _Ladder
@@ -93,7 +93,8 @@ def test_the_gain_of_each_candidate_is_that_of_scoring_it(utility):
     study = checked(
         Study(model=model, prior=dict.fromkeys("ab", normal(1, 0.3)), design=one_factor(3), utility=utility)
     )
-    laplace, points = Laplace(study, Scoring(Laplace, 16), 3, np.random.default_rng(0)), np.linspace(-1, 1, 7)[:, None]
+    laplace = Scoring(LAPLACE, 16).build(study, 3, np.random.default_rng(0))
+    points = np.linspace(-1, 1, 7)[:, None]
     scores = [laplace.score(points[[1, 4, k]]).utility - laplace.score(points[[1, 4]]).utility for k in range(7)]
     assert laplace.exchanges(points).gains(np.array([1, 4])) == pytest.approx(scores, rel=1e-6)
 
@@ -115,12 +116,12 @@ def test_exchanges_find_the_best_of_all_designs_on_a_grid():
 
 
 @pytest.mark.costly(usually=1)
-@pytest.mark.parametrize(("limit", "effort"), [("FEW_RIVALS", 2), ("FEW_RIVALS", 1), ("HUGE", 1)])
+@pytest.mark.parametrize(("limit", "effort"), [("FEW_MODE_STARTS", 2), ("FEW_MODE_STARTS", 1), ("HUGE", 1)])
 def test_steps_that_only_lose_end_the_accurate_search_and_are_told(monkeypatch, limit, effort):
     """The sign of `a` cannot be seen, so the cheap score is log 2 too high."""
 
     def spoiling(study, estimator, design, *others):
-        return refine(study, estimator, design, *others) if estimator.is_cheap else 0 * design
+        return refine(study, estimator, design, *others) if estimator.scoring.method.is_cheap else 0 * design
 
     monkeypatch.setattr(scorer, "refine", spoiling)
     monkeypatch.setattr(sizes, limit, 0)

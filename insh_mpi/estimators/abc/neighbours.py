@@ -2,7 +2,7 @@
 
 Distances are taken between regression estimates of the parameters (Fearnhead and Prangle 2012), so they do not
 thin out as the data grow. A normal has the most entropy for its variance, so the gain errs on the low side.
-Where a posterior is far from normal, `abc_synthetic.py` gives a higher bound, and that is taken.
+Where a posterior is far from normal, `synthetic.py` gives a higher bound, and that is taken.
 """
 
 import itertools
@@ -12,10 +12,10 @@ from scipy import special
 
 from ...arrays import Floats, Ints, blocks
 from ...executor import checkpoint
-from ...study.study import Problem
-from ..estimator import Score, Scoring
-from ..readouts import reported_values
-from .simulations import Abc
+from ...goals.squared_error import SquaredError
+from ...problem.problem import Problem
+from ..estimator import Method, Score, Scoring
+from .simulations import ABC_SIZES, Abc
 from .synthetic import SyntheticLikelihood
 
 _MOST_INDICATORS = 12
@@ -51,25 +51,24 @@ def _positions(problem: Problem, latent: Floats) -> Floats:
     levels = 2 * latent[:, : prior.discrete] / (np.array(prior.level_counts) - 1) - 1
     scores = latent[:, prior.discrete :] * np.where(prior.bounded[prior.discrete :], 1, 0.5)
     smooth = 2 * special.ndtr(scores) - 1
-    if problem.utility.quantity:
+    if problem.goal.quantity:
         return np.hstack([levels, smooth])
     return np.hstack([levels[:, : prior.kept_levels], smooth[:, : prior.first_nuisance - prior.discrete]])
 
 
 class NeighbourAbc(Abc):
-    usual_sizes, quasi_random, observed_share = (8192,), True, 1 / 8
-    least_error = 0.01  # about what its bounds lose even where they suit the model
+    quasi_random = True
+    observed_share = 1 / 8
 
     def __init__(self, problem: Problem, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         super().__init__(problem, scoring, points, rng)
-        prior, latent, self._squared_error = problem.prior, self._draws.latent, problem.goal.sums_variances
+        prior, latent, self._squared_error = problem.prior, self._draws.latent, isinstance(problem.goal, SquaredError)
         self._classes = prior.classes(latent) if prior.kept_levels and not self._squared_error else None
-        self._probabilities, self._targets = prior.class_probabilities, latent[:, prior.discrete : prior.first_nuisance]
-        self._size, self._entropy = self._targets.shape[1], prior.class_entropy
-        if self._squared_error:
-            self._targets = problem.utility.targets(prior, self._draws)
-            self._size = self._targets.shape[1]
-        elif self._classes is not None:
+        self._probabilities = prior.class_probabilities
+        self._entropy = prior.class_entropy
+        self._targets = problem.goal.targets(prior, self._draws)
+        self._size = self._targets.shape[1]
+        if self._classes is not None:
             common = np.argsort(-self._probabilities, kind="stable")[1:_MOST_INDICATORS]
             self._targets = np.hstack([self._targets, self._classes[:, None] == common])
         self._accepted = min(len(latent), max(8 * self._targets.shape[1], int(len(latent) ** 0.5)))
@@ -77,7 +76,7 @@ class NeighbourAbc(Abc):
         self._synthetic: SyntheticLikelihood | None = None
         self._observed = max(2, int(len(latent) * self.observed_share))
 
-    def score(self, design: Floats) -> Score:
+    def _score(self, design: Floats) -> Score:
         data, rows = self.data(design)
         values, accepted = self._by_neighbours(data, rows), np.array([float(self._accepted)])
         if not SyntheticLikelihood.suits(*self._positions.shape) or data.shape[1] > _MOST_VALUES:
@@ -131,20 +130,17 @@ class NeighbourAbc(Abc):
     @classmethod
     def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
         trial = cls(problem, scoring, len(design), rng)
-        trial._targets, trial._classes = reported_values(problem, trial._draws), None
+        trial._targets, trial._classes = problem.goal.reported_values(problem.prior, trial._draws), None
         trial._size, trial._observed = trial._targets.shape[1], min(trial._observed, _SD_DATASETS)
         return np.mean(np.einsum("nii->ni", trial._covariances(*trial.data(design))[0]) ** 0.5, axis=0)
 
-    @classmethod
-    def distrust(cls, problem: Problem, effective: float) -> str | None:
-        return super().distrust(problem, effective) or (
-            "without a likelihood, this value errs on the low side, perhaps by more than its standard error. "
-            "If you can write model.log_likelihood, add it."
-        )
 
-    @classmethod
-    def obstacle(cls, problem: Problem, points: int) -> str | None:
-        asks_for_histograms = problem.utility.tolerance and problem.utility.estimator == cls.name
-        if asks_for_histograms and problem.goal.sums_variances and not problem.goal.by_fisher_information:
-            return "estimates only information when utility.tolerance is set"
-        return super().obstacle(problem, points)
+NEIGHBOURS = Method(
+    "abc",
+    NeighbourAbc,
+    ABC_SIZES._replace(usual=(8192,)),
+    is_rough=True,
+    least_error=0.01,  # about what its bounds lose even where they suit the model
+    warning="without a likelihood, this value errs on the low side, perhaps by more than its standard error. "
+    "If you can write model.log_likelihood, add it.",
+)

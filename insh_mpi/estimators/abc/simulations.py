@@ -3,20 +3,21 @@
 import numpy as np
 
 from ...arrays import Floats, Ints, row_sums
+from ...model.failures import survivors
 from ...posterior.draws import Datasets
-from ...study.study import Problem
+from ...problem.problem import Problem
 from ..estimator import Estimator, Scoring
+from ..sizes import Cut, Sizes
 
 _MAX_INDIVIDUALS = 250
+ABC_SIZES = Sizes(analysis=1, trial=Cut(), noisy=None)  # its posteriors need all the simulations
 
 
 class Abc(Estimator):
-    name = "abc"
-    analysis_share = trial_share = 1
-    quasi_random, is_rough = False, True
+    quasi_random = False
 
     def __init__(self, problem: Problem, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
-        self._model = problem.model
+        super().__init__(problem, scoring, points, rng)
         self._datasets = Datasets(problem, scoring.samples, points, rng, self.quasi_random, smooth=False)
         self._draws, self._event_levels = self._datasets.draws, None
         if problem.model.has_derivatives and 0 < problem.model.likelihood.population <= _MAX_INDIVIDUALS:
@@ -28,12 +29,8 @@ class Abc(Estimator):
         if self._event_levels is None:
             data = self._datasets.simulate(design)[0].swapaxes(0, 1).reshape(len(self._draws), -1)
             return data, self._datasets.rows
-        means = self._model.means(design, self._draws)[0]
-        rows = self._model.survivors(np.isnan(row_sums(means)))
+        means = self.problem.model.means(design, self._draws)[0]
+        rows = survivors(np.isnan(row_sums(means)))
         levels = (means if rows is None else means[rows]).T.astype(np.float32, order="C")
         counts = [(self._event_levels < level).view(np.uint8).sum(axis=0, dtype=np.uint8) for level in levels]
         return np.array(counts, dtype=float).T, self._datasets.rows if rows is None else rows
-
-    @classmethod
-    def noisy(cls, problem: Problem, scoring: Scoring, datasets: int) -> Scoring:
-        return scoring  # its posteriors need all the simulations

@@ -12,11 +12,11 @@ from ...arrays import Floats, transposed
 from ...model.families import Family
 from ...model.mean_model import MeanModel
 from ...model.model import Model
-from ...model.population.population import by_name
+from ...model.population.population import MixedPopulation, by_name
 from ...model.population.subject import Subject, subjects_of
 from ...model.prior import Draws
 from ...posterior.linearise import Stencil
-from ...study.study import Problem
+from ...problem.problem import Problem, per_problem
 
 _EXACT_STEP = 1e-4  # in sds, through the distributions
 _MODEL_STEP = {False: 2e-3, True: 0.02}  # in sds, through the model; by whether it is costly
@@ -35,6 +35,16 @@ class Terms(NamedTuple):
     noise_derivatives: Floats
 
 
+def population_of(problem: Problem) -> MixedPopulation:
+    assert isinstance(problem.population, MixedPopulation)
+    return problem.population
+
+
+def subjects_at(problem: Problem, design: Floats, model: Model) -> list[Subject]:
+    assert isinstance(model, MeanModel)
+    return subjects_of(population_of(problem), model, problem.space, design)
+
+
 def own_scales(problem: Problem, draws: Draws) -> Floats:
     """(draw, parameter): about one prior sd, as it is near each draw."""
     stencil = Stencil(problem.prior, draws.latent)
@@ -45,8 +55,9 @@ class Linearised:
     """The model is differenced in its own arguments only. The chain rule does the rest, without its rounding."""
 
     def __init__(self, problem: Problem, draws: Draws, moves_mean: list[str] | None = None) -> None:
-        assert problem.population is not None
-        population, effects, names = problem.population, problem.population.effects, problem.prior.smooth_names
+        population = population_of(problem)
+        effects = population.effects
+        names = problem.prior.smooth_names
         self._problem, self._population, self._names = problem, population, names
         self._parameters = {name: values.repeat(effects.classes) for name, values in by_name(draws).items()}
         self._scales = dict(zip(names, own_scales(problem, draws).repeat(effects.classes, axis=0).T, strict=True))
@@ -107,10 +118,6 @@ class Linearised:
         own = self._population.effects.at(wide, np.zeros(self._population.effects.size), self._classes[:, None, None])
         return wide | own | dict(zip(self._varied, np.moveaxis(inputs, -1, 0), strict=True))
 
-    def subjects(self, design: Floats, model: Model) -> list[Subject]:
-        assert isinstance(model, MeanModel)
-        return subjects_of(self._population, model, self._problem.space, design)
-
     def terms(self, subject: Subject) -> Terms:
         """NaN where the model fails."""
         if (key := (subject.key, id(subject.model))) not in self._recent:
@@ -153,7 +160,7 @@ class Linearised:
         )
 
     def of_design(self, design: Floats, model: Model) -> Floats:
-        subjects = self.subjects(design, model)
+        subjects = subjects_at(self._problem, design, model)
         return self.information(subjects, list(map(self.terms, subjects)))
 
     def _of_classes(self) -> Floats | float:
@@ -225,18 +232,16 @@ def _inverse_and_ratios(terms: Terms) -> tuple[Floats, Floats]:
     return inverse, inverse[:, None] @ changes
 
 
+@per_problem
 def _parameters_of_the_mean(problem: Problem) -> list[str]:
     """Those that move the typical subject's mean, at some allowed design."""
-    if problem.moves_mean is None:
-        assert problem.population is not None
-        names, arguments = problem.prior.smooth_names, problem.population.arguments
-        trial = Linearised(problem, problem.prior.examples, names)
-        taken = [name in arguments for name in trial._varied]
-        spreads = trial._steps[:, None] / _MODEL_STEP[problem.model.is_costly]
-        moves = np.asarray((np.abs(trial._by_mean) > 1e-6 * spreads)[..., taken].any(axis=(0, 2)))
-        if not problem.model.is_costly:  # an argument may only scale a random effect
-            subjects = [x for probe in problem.probes for x in trial.subjects(probe, problem.model)]
-            sizes = np.nan_to_num(np.concatenate([np.abs(trial.terms(x).means) for x in subjects], axis=-1))
-            moves &= sizes.max(axis=(0, 2)) > _ROUNDING * sizes.max()
-        problem.moves_mean = [name for name, moved in zip(names, moves, strict=True) if moved]
-    return problem.moves_mean
+    names = problem.prior.smooth_names
+    trial = Linearised(problem, problem.prior.examples, names)
+    taken = [name in population_of(problem).arguments for name in trial._varied]
+    spreads = trial._steps[:, None] / _MODEL_STEP[problem.model.is_costly]
+    moves = np.asarray((np.abs(trial._by_mean) > 1e-6 * spreads)[..., taken].any(axis=(0, 2)))
+    if not problem.model.is_costly:  # an argument may only scale a random effect
+        subjects = [x for probe in problem.probes for x in subjects_at(problem, probe, problem.model)]
+        sizes = np.nan_to_num(np.concatenate([np.abs(trial.terms(x).means) for x in subjects], axis=-1))
+        moves &= sizes.max(axis=(0, 2)) > _ROUNDING * sizes.max(initial=0)
+    return [name for name, moved in zip(names, moves, strict=True) if moved]

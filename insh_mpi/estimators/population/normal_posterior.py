@@ -1,17 +1,18 @@
 """Information and squared error for many subjects, whose posterior is nearly normal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...arrays import Floats
 from ...design.arms import SUBJECTS_COLUMN
+from ...executor import executor
+from ...problem.problem import Problem
 from ...seeds import Purpose, stream
-from ...study.study import Problem
 from ..estimator import Correction, Score, Scoring
-from .exact_information import PRIOR_DRAWS, ExactInformation
-from .first_order import FirstOrder
-from .whole_trials import WholeTrials
+from ..fisher import Fisher
+from .exact_information import EXACT_INFORMATION, PRIOR_DRAWS, checked_correction
+from .whole_trials import WHOLE_TRIALS, WholeTrials
 
 _CHECKED_SUBJECTS, _CHECK_PARTS = 24, 16
 _WARNING_THRESHOLD = 0.15  # nats
@@ -20,7 +21,7 @@ _FEW_EFFECTIVE = (
     "so it is biased by more than its standard error shows."
 )
 _FAR_FROM_NORMAL = (
-    "these posteriors are far from normal. The value includes a correction of {:+.2f} nats from whole trials, but "
+    "these posteriors are far from normal. The value includes a correction of {} from whole trials, but "
     'designs were compared without it. To compare them on such trials, slowly, set utility.estimator = "importance".'
 )
 
@@ -41,47 +42,47 @@ class _Check:
 
         points = len(self.design)
         with np.errstate(all="ignore"):
-            trials = WholeTrials(problem, Scoring(WholeTrials, PRIOR_DRAWS, WholeTrials.usual_sizes[1]), points, rng())
-            values, effective = trials.values(self.design)
+            trials = WholeTrials(
+                problem, Scoring(WHOLE_TRIALS, PRIOR_DRAWS, WHOLE_TRIALS.sizes.usual[1]), points, rng()
+            )
+            values, effective, usable = trials.values(self.design)
             normal = NormalPosterior(problem, self.scoring, points, rng()).values(self.design, problem.model)
-        return np.r_[values - normal[trials.usable], np.median(effective)], ""
+        return np.r_[values - normal[usable], np.median(effective)], ""
 
 
-class NormalPosterior(ExactInformation):
-    """Whole trials measure how far the posterior is from normal, and the reported value adds that."""
-
-    name, fidelities = "laplace", (1 / 2,)
-
-    @classmethod
-    def obstacle(cls, problem: Problem, points: int) -> str | None:
-        return FirstOrder.obstacle(problem, points)
-
+class NormalPosterior(Fisher):
     @classmethod
     def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
-        if problem.goal.by_fisher_information or problem.space.subjects_in(design) > _CHECKED_SUBJECTS:
+        if problem.space.subjects_in(design) > _CHECKED_SUBJECTS:
             return super().expected_sds(problem, scoring, design, rng)
         return WholeTrials.expected_sds(
-            problem, Scoring(WholeTrials, *WholeTrials.usual_sizes).scaled(1 / 2), design, rng
+            problem, Scoring(WHOLE_TRIALS, *WHOLE_TRIALS.sizes.usual).scaled(1 / 2), design, rng
         )
 
-    @classmethod
-    def correction(cls, problem: Problem, scoring: Scoring, design: Floats) -> Correction:
-        found = _, error, notes = super().correction(problem, scoring, design)
-        if problem.goal.by_fisher_information:
-            return found
-        smaller, subjects = design.copy(), problem.space.subjects_in(design)
-        if subjects > _CHECKED_SUBJECTS:
-            smaller[:, SUBJECTS_COLUMN] = np.ceil(design[:, SUBJECTS_COLUMN] * _CHECKED_SUBJECTS / subjects - 1e-9)
-        share, parts = problem.space.subjects_in(smaller) / subjects, np.arange(float(_CHECK_PARTS))[:, None]
-        done = problem.model.executor.run(_Check(scoring.scaled(1 / 2), smaller), parts, "simulating whole trials")
-        changes = np.array([np.nanmean(result.values[:-1]) for result in done])
-        # The difference fades with the number of subjects, at a rate between the root and the first power.
-        least, most = (share**power for power in ((2, 1) if problem.goal.sums_variances else (1, 0.5)))
-        change = Score.mean_of(changes)
-        shift = change.utility * (least + most) / 2
-        error = float(np.linalg.norm([error, change.standard_error * most, change.utility * (most - least) / 2]))
-        if (effective := np.median([result.values[-1] for result in done])) < WholeTrials.few_effective:
-            notes = [*notes, _FEW_EFFECTIVE.format(effective)]
-        if problem.goal.is_information and abs(shift) > _WARNING_THRESHOLD:
-            notes = [*notes, _FAR_FROM_NORMAL.format(shift)]
-        return Correction(shift, error, notes)
+
+def _by_whole_trials(problem: Problem, scoring: Scoring, design: Floats, utility: float) -> Correction:
+    """They measure how far the posterior is from normal, and the reported value adds that."""
+    _, error, notes = checked_correction(problem, scoring, design, utility)
+    smaller, subjects = design.copy(), problem.space.subjects_in(design)
+    if subjects > _CHECKED_SUBJECTS:
+        smaller[:, SUBJECTS_COLUMN] = np.ceil(design[:, SUBJECTS_COLUMN] * _CHECKED_SUBJECTS / subjects - 1e-9)
+    parts = np.arange(float(_CHECK_PARTS))[:, None]
+    done = executor().run(problem, _Check(scoring.scaled(1 / 2), smaller), parts, "simulating whole trials")
+    change = Score.mean_of(np.array([np.nanmean(result.values[:-1]) for result in done]))
+    # The difference fades with the number of subjects: for a gain, at a rate between the root and the first power.
+    share = problem.space.subjects_in(smaller) / subjects
+    least = share ** (1 + problem.goal.order)
+    most = share ** ((1 + problem.goal.order) / 2)
+    shift = change.utility * (least + most) / 2
+    error = float(np.linalg.norm([error, change.standard_error * most, change.utility * (most - least) / 2]))
+    if (effective := np.median([result.values[-1] for result in done])) < WHOLE_TRIALS.few_effective:
+        notes = [*notes, _FEW_EFFECTIVE.format(effective)]
+    if abs(shift) > _WARNING_THRESHOLD * problem.goal.scale(utility):
+        notes = [*notes, _FAR_FROM_NORMAL.format(f"{shift:+.2g} {problem.goal.unit}".strip())]
+    return Correction(shift, error, notes)
+
+
+POPULATION_LAPLACE = replace(
+    EXACT_INFORMATION, name="laplace", sizes=EXACT_INFORMATION.sizes._replace(fidelities=(1 / 2,))
+)
+NORMAL_POSTERIOR = replace(POPULATION_LAPLACE, estimator=NormalPosterior, correction=_by_whole_trials)

@@ -1,28 +1,24 @@
 """Posteriors of whole simulated trials: importance sampling over the parameters, and within it the random effects."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from ...arrays import Floats, Ints, blocks, row_sums
+from ...arrays import Flags, Floats, Ints, blocks, row_sums
 from ...errors import UnusableOutputError
+from ...goals.readout import Features, Moments
 from ...kernels.pairs import Posteriors, summarise_logits
+from ...model.failures import failures, survivors
 from ...model.population.population import by_name
 from ...model.population.subject import Subject
 from ...model.prior import LATENT_STEP, Draws
 from ...posterior.marginal import Marginal, rows_of
 from ...posterior.proposals import Proposal
-from ...posterior.shared_draws import Features
+from ...problem.problem import Problem
 from ...quasi_random import normals, uniforms
-from ...study.study import Problem
-from ..estimator import Pace, Score, Scoring
-from ..readouts import Spreads, needs_chain_rule, readout_for
-from .linearised import Linearised, own_scales
-from .simulated_trials import SimulatedTrials
-
-if TYPE_CHECKING:
-    from ..pilots import Pilots
+from ..estimator import Estimator, Method, Score, Scoring
+from ..pilots import Pilots
+from ..sizes import Cut, Pace, Sizes
+from .exact_information import exact_shrinkage
+from .linearised import Linearised, own_scales, population_of, subjects_at
 
 _NODES = 32
 _NEWTON_STEPS, _LONGEST_STEP = 3, 2.5  # the second in posterior sds for each root of a parameter
@@ -41,7 +37,7 @@ class _Arm:
         numbers = uniforms((count, subject.noise_size + 1), rng)
         states = subject.states_at(self._truth, self._normal, effects.pick_classes(self._truth, numbers[:, -1]))
         if any(np.isnan(state).any() for state in states):
-            raise UnusableOutputError(str(subject.model.failure))
+            raise UnusableOutputError(str(failures().latest))
         self._data = subject.simulate(states, numbers[:, :-1])
 
     def score(self, parameters: dict[str, Floats], steps: dict[str, float], proposal: Proposal) -> Floats:
@@ -64,30 +60,27 @@ class _Arm:
         return Marginal(self._subject, own, data, start, proposal, who)
 
 
-class WholeTrials(SimulatedTrials):
+class WholeTrials(Estimator):
     """It works on the normal numbers behind the prior, so any prior serves. Its cost grows with the subjects."""
 
-    name, usual_sizes = "importance", (64, 128)
-    fidelities, analysis_share, few_effective = (1 / 2,), 1 / 2, 8
-    usual_pace = Pace(resolution=0.02, share=1 / 4)
-
     def __init__(self, problem: Problem, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
-        assert problem.population is not None
-        self._problem, prior = problem, problem.prior
+        super().__init__(problem, scoring, points, rng)
+        prior = problem.prior
+        self._readout = problem.goal.readout(prior)
         self.normal, self._seed = normals(scoring.samples, prior.size, rng, quasi=True), int(rng.integers(2**63))
-        self._nodes = Proposal(problem.population.effects.size, _NODES, 1, rng)
+        self._nodes = Proposal(population_of(problem).effects.size, _NODES, 1, rng)
         rest = np.r_[prior.kept_levels : prior.discrete, prior.first_nuisance : prior.size]
-        self._free = [np.arange(prior.size), *([rest] if needs_chain_rule(problem) else [])]
+        self._free = [np.arange(prior.size), rest][: self._readout.terms]
         self._proposals = [Proposal(len(free), scoring.inner, 1, rng) for free in self._free]
-        self._truths, self.usable = self._at(self.normal), np.ones(len(self.normal), bool)
+        self._truths = self._at(self.normal)
         self._linearised, self._scales = Linearised(problem, self._truths), own_scales(problem, self._truths)
 
     def _at(self, normal: Floats) -> Draws:
-        return self._problem.prior.draws(np.clip(normal, -6, 6), smooth=True)
+        return self.problem.prior.draws(np.clip(normal, -6, 6), smooth=True)
 
     def _derivatives(self, normal: Floats) -> Floats:
         """(parameter, coordinate). A discrete coordinate has none."""
-        prior = self._problem.prior
+        prior = self.problem.prior
         values = prior.matrix(
             self._at(normal + np.vstack([0 * normal, LATENT_STEP * np.eye(prior.size)])), prior.smooth_names
         )
@@ -95,7 +88,7 @@ class WholeTrials(SimulatedTrials):
 
     def _mode(self, trial: int, arms: list[_Arm], information: Floats, free: Ints) -> tuple[Floats, Floats]:
         """A few steps of Fisher scoring from the truth, with the first-order information as the curvature."""
-        normal, scales, names = self.normal[trial].copy(), self._scales[trial], self._problem.prior.smooth_names
+        normal, scales, names = self.normal[trial].copy(), self._scales[trial], self.problem.prior.smooth_names
         steps, precision = dict(zip(names, LATENT_STEP * scales, strict=True)), np.eye(len(free))
         for _ in range(_NEWTON_STEPS):
             derivatives, parameters = (
@@ -115,7 +108,7 @@ class WholeTrials(SimulatedTrials):
         free = self._free[kind]
         mode = np.zeros_like(self.normal[trial])
         precision: Floats = np.eye(len(free))
-        if self._problem.prior.has_continuous:
+        if self.problem.prior.has_continuous:
             mode, precision = self._mode(trial, arms, information, free)
         nodes, log_weights = self._proposals[kind].around(mode[None, free], precision[None], np.array([trial]))
         normal = np.tile(self.normal[trial], (nodes.shape[1], 1))
@@ -125,10 +118,10 @@ class WholeTrials(SimulatedTrials):
         entropy_terms = 0.5 * (len(free) - row_sums(nodes**2)) - log_weights
         return summarise_logits(logits, entropy_terms, features(draws, np.empty(0)) if features else None)
 
-    def posteriors(self, design: Floats, features: Features | None, kinds: int) -> list[Posteriors]:
-        """Of all parameters; and, as a second kind, of the nuisance ones given the rest."""
-        subjects = self._linearised.subjects(design, self._problem.model)
-        information = np.nan_to_num(self._linearised.of_design(design, self._problem.model))
+    def posteriors(self, design: Floats, features: Features | None, kinds: int) -> tuple[list[Posteriors], Flags]:
+        """Of all parameters; and, as a second kind, of the nuisance ones given the rest. And which trials ran."""
+        subjects = subjects_at(self.problem, design, self.problem.model)
+        information = np.nan_to_num(self._linearised.of_design(design, self.problem.model))
         found, failed = [], np.zeros(len(self.normal), bool)
         for trial in range(len(self.normal)):
             rng, truth = np.random.default_rng([self._seed, trial]), by_name(self._truths[trial : trial + 1])
@@ -138,30 +131,42 @@ class WholeTrials(SimulatedTrials):
                 failed[trial] = True
                 continue
             found.append([self._posterior(trial, arms, information[trial], kind, features) for kind in range(kinds)])
-        self.usable[:] = ~failed
-        self._problem.model.survivors(failed)
-        return [Posteriors.joined(list(parts)) for parts in zip(*found, strict=True)]
 
-    def values(self, design: Floats) -> tuple[Floats, Floats]:
-        """Each trial's utility, and its effective draws."""
-        readout = readout_for(self._problem)
-        whole, *rest = self.posteriors(design, readout, len(self._free))
-        if readout:
-            return readout.expected(whole), whole.effective
-        return whole.gain - sum(part.gain for part in rest), whole.effective
+        survivors(failed)
+        return [Posteriors.joined(list(parts)) for parts in zip(*found, strict=True)], ~failed
 
-    def score(self, design: Floats) -> Score:
-        return Score.mean_of(*self.values(design))
+    def values(self, design: Floats) -> tuple[Floats, Floats, Flags]:
+        """Each trial's utility and its effective draws, and which trials ran."""
+        parts, usable = self.posteriors(design, self._readout.features, self._readout.terms)
+        return self._readout.expected(parts), parts[0].effective, usable
+
+    def _score(self, design: Floats) -> Score:
+        return Score.mean_of(*self.values(design)[:2])
 
     @classmethod
     def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
-        spreads = Spreads(problem)
-        return spreads.sds(cls(problem, scoring, len(design), rng).posteriors(design, spreads, 1)[0]).mean(axis=0)
+        moments = Moments(problem.goal.reported_values, problem.prior)
+        (whole,), _ = cls(problem, scoring, len(design), rng).posteriors(design, moments, 1)
+        return np.sqrt(moments.variances(whole)).mean(axis=0)
 
-    @classmethod
-    def preferred(cls, pilots: "Pilots") -> bool:
-        return bool(pilots.problem.prior.discrete) or pilots.problem.space.subjects_in(pilots.design) <= _FEW_SUBJECTS
 
-    @classmethod
-    def noisy(cls, problem: Problem, scoring: Scoring, datasets: int) -> Scoring:
-        return replace(scoring, samples=min(datasets, 8))
+def _is_far_from_normal(pilots: Pilots) -> bool:
+    return bool(pilots.problem.prior.discrete) or pilots.problem.space.subjects_in(pilots.design) <= _FEW_SUBJECTS
+
+
+WHOLE_TRIALS = Method(
+    "importance",
+    WholeTrials,
+    Sizes(
+        (64, 128),
+        fidelities=(1 / 2,),
+        analysis=1 / 2,
+        trial=Cut(1 / 2),
+        noisy=Cut(most_samples=8),
+        pace=Pace(resolution=0.02, share=1 / 4),
+    ),
+    preferred=_is_far_from_normal,
+    shrinkage=exact_shrinkage,
+    needs_density=True,
+    few_effective=8,
+)

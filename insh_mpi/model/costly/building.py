@@ -8,24 +8,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
 from ...arrays import Flags, Floats, has_nan
 from ...errors import InputError
-from ...executor import Arrays
+from ...executor import Arrays, executor
 from ...quasi_random import sobol
 from ...seeds import Purpose, stream
-from ..failures import are_common, too_common
+from ..failures import are_common, failures, too_common
 from ..prior import Draws
 from .emulator import Emulator, fit_network, fit_polynomial
 from .grid import find_grid
+from .solves import SolvedModel
 from .stand_in import Inputs, NoiseUnits
-
-if TYPE_CHECKING:
-    from .costly_model import CostlyModel
 
 # Every batch is a multiple of this, so that it fills 64 ranks.
 _SCOUTS = 64
@@ -63,7 +60,7 @@ def usual_solves(inputs: int) -> tuple[int, int]:
 
 
 class Builder:
-    def __init__(self, model: "CostlyModel") -> None:
+    def __init__(self, model: SolvedModel) -> None:
         self._model, self._prior, self._space = model, model.prior, model.space
         self._inputs = Inputs(model.space, model.prior)
         self._tried = self._lost = 0
@@ -82,7 +79,7 @@ class Builder:
         except _Unsuited as reason:
             arrays.pop("times", None)
             account = f"No stand-in can serve, because {reason}. Every score solves the model itself, which is slow."
-        failure = self._model.failure if self._lost else ""
+        failure = failures().latest if self._lost else ""
         facts = {"account": account, "lost": self._lost / max(self._tried, 1), "failure": str(failure)}
         return arrays | {name: np.array(value) for name, value in facts.items()}
 
@@ -153,7 +150,7 @@ class Builder:
     def _check_pointwise(self, gridded: Floats, real: Floats) -> None:
         both = ~np.isnan(gridded + real).any(axis=1)
         if both.mean() < 0.5:
-            raise _Unsuited(f"the model fails when it is given a grid of points ({self._model.failure})")
+            raise _Unsuited(f"the model fails when it is given a grid of points ({failures().latest})")
         errors = np.quantile(np.abs(gridded - real)[both], 0.8, axis=0)
         if (errors > _COUPLED + 0.01 * real[both].std(axis=0)).any():
             raise _Unsuited("the model's value at one point depends on the other points")
@@ -173,8 +170,7 @@ class Builder:
         unwidened = self._draws(1, rows, widen=False)[0]
         self._count(~sample.usable[(draws.latent == unwidened.latent).all(axis=1)])
         if are_common(self._lost, self._tried, strictly=True):
-            assert self._model.failure is not None
-            failure = too_common(self._model.failure, self._lost, self._tried)
+            failure = too_common(failures().latest, self._lost, self._tried)
             if not self._inputs.others:
                 raise InputError(str(failure))
             self._model.first_trial(unwidened)  # raises if the model also fails at allowed designs
@@ -198,9 +194,7 @@ class Builder:
         def fit() -> Arrays:
             return fit_network(inputs, curves, round(60 * count**0.5), stream(0, Purpose.CHECK, 9)).arrays
 
-        return Emulator(
-            self._model.executor.remember(f"network {count}", fit, f"fitting a network to {count:,} curves")
-        )
+        return Emulator(executor().remember(f"network {count}", fit, f"fitting a network to {count:,} curves"))
 
     def _emulate(self, arrays: Arrays) -> str:
         budget, best, before = curve_budget(self._unseen.inputs.shape[1]), (np.inf, 0, Emulator({})), np.inf

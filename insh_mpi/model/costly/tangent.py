@@ -1,24 +1,20 @@
 """A stand-in that is linear in the parameters, from two curves for each. It serves for derivatives alone."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ...arrays import Floats
 from ...executor import Arrays
 from .emulator import Emulator
 from .grid import find_grid
+from .solves import SolvedModel
 from .stand_in import NoiseUnits
-
-if TYPE_CHECKING:
-    from .costly_model import CostlyModel
 
 ROUNDS = (4, 10)  # of solves at its few draws, the final checks included
 _STEP = 0.4  # in sds of the prior, which is narrow
 _COUPLED = 0.1  # difference in noise sds between a point among others and the same point on the grid
 
 
-def tangent(model: "CostlyModel") -> Arrays:
+def tangent(model: SolvedModel) -> Arrays:
     """As `Builder.build`, for a design of one factor. Nothing, if the model needs more care."""
     prior, seen = model.prior, dict[float, Floats]()
     draws = prior.at(_STEP * np.vstack([np.zeros(prior.size), np.eye(prior.size), -np.eye(prior.size)]))

@@ -1,23 +1,24 @@
 """A simulator whose one run, on all allowed times, holds the data of every design. Each draw is simulated once."""
 
+import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Self
 
 import numpy as np
 
 from ...arrays import Floats, has_nan, power_of_two
 from ...design.space import Space
 from ...errors import InputError, RunError
-from ...executor import Arrays
+from ...executor import Arrays, executor
 from ...inputs.functions import UserFunction
 from ...inputs.table import Table
 from ...quasi_random import normals
 from ...seeds import Purpose, purpose_of, stream
-from ..failures import are_common, too_common
+from ..failures import are_common, recording, too_common
 from ..prior import Draws, Prior
 from ..simulator import Simulator
 
-_MAX_TIMES = 2000
+MAX_TIMES = 2000
 _USUAL_SAMPLES = 8192
 # Designs are chosen on one set of simulations and valued on another. Their sizes, in an estimate's samples:
 _CHOOSING, _VALUING = 3, 4
@@ -35,9 +36,9 @@ class _Simulations:
     def key(self) -> bytes:
         return repr(self).encode()
 
-    def run(self, problem: Any, task: Floats) -> tuple[Floats, str]:
+    def run(self, model: "Trajectories", task: Floats) -> tuple[Floats, str]:
         draws = Draws.of_rows(self.names, task[1:].reshape(-1, len(self.names)))
-        return problem.model.attempt(draws, stream(0, Purpose.CHECK, 11, int(task[0])))
+        return model.attempt(draws, stream(0, Purpose.CHECK, 11, int(task[0])))
 
 
 class Trajectories(Simulator):
@@ -51,12 +52,7 @@ class Trajectories(Simulator):
         samples: int,
     ) -> None:
         factor = space.factors[0]
-        if len(space.factors) > 1 or space.has_ties or not factor.discrete or len(factor.starts) > _MAX_TIMES:
-            table.fail(
-                "trajectory",
-                f"needs a design without arms whose one factor is time, with at most {_MAX_TIMES:,} allowed values. "
-                "Give that factor a step or a list of values, or remove trajectory.",
-            )
+
         super().__init__(table, simulate, log_likelihood, prior, space, factor.starts[:, None])
         self.is_costly, self.solves_in_scores = True, False
         self._times, self._width = factor.starts, _BLOCK if self._vectorized else 1
@@ -64,37 +60,36 @@ class Trajectories(Simulator):
         self._choosing, self._count = _CHOOSING * unit, (_CHOOSING + _VALUING) * unit
         self._example = prior.examples[np.arange(self._width) % len(prior.examples)]
         self._prepared: Arrays = {}
+        self._draws = self._example
 
     def planned_solves(self) -> tuple[int, int]:
         return self._count // self._width, self._count // self._width
 
     def attempt(self, draws: Draws, rng: np.random.Generator) -> tuple[Floats, str]:
         """One call, on whichever rank: the shape of one draw's data, then all data, and why a draw failed."""
-        self.failure = None
-        data = self.run(self._times[:, None], draws, rng)
+        with recording() as record:
+            data = self.run(self._times[:, None], draws, rng)
         if np.isnan(data).all():
-            return np.empty(0), str(self.failure)
-        return np.r_[data.ndim - 1, data.shape[1:], data.ravel()], str(self.failure or "")
+            return np.empty(0), record.example
+        return np.r_[data.ndim - 1, data.shape[1:], data.ravel()], record.example
 
-    def prepare(self) -> Arrays:
-        if not self._prepared:
-            self.adopt(self._simulate_all())
-        return self._prepared
-
-    def adopt(self, prepared: Arrays) -> None:
-        self._prepared = prepared
-        self._draws = self._all_draws()[prepared["usable"]]
+    def prepared(self, arrays: Arrays) -> Self:
+        model = copy.copy(self)
+        model._prepared = arrays
+        model._draws = self._all_draws()[arrays["usable"]]
+        model.lost_in_preparing = float(arrays["lost"]), str(arrays["failure"])
+        return model
 
     def _all_draws(self) -> Draws:
-        return self._prior.draws(normals(self._count, self._prior.size, stream(0, Purpose.CHECK, 12), quasi=True))
+        return self.prior.draws(normals(self._count, self.prior.size, stream(0, Purpose.CHECK, 12), quasi=True))
 
-    def _simulate_all(self) -> Arrays:
+    def prepare(self) -> Arrays:
         draws = self._all_draws()
         job = _Simulations(tuple(draws.values), tuple(self._times.tolist()))
         values = np.hstack(list(draws.values.values())).reshape(self._count // self._width, -1)
         tasks = np.column_stack([np.arange(0, self._count, self._width), values])
         for count in (max(1, _FIRST_BATCH // self._width), len(tasks)):  # a few first, so that mistakes show at once
-            done = self.executor.solve(job, tasks[:count], draws.latent[:: self._width][:count], "simulating")
+            done = executor().solve(self, job, tasks[:count], draws.latent[:: self._width][:count], "simulating")
             failure = next((result.failure for result in done if result.failure), "")
             data = self._joined([result.values for result in done], failure)
             failed = has_nan(data.reshape(len(data), -1), 1)
@@ -119,9 +114,6 @@ class Trajectories(Simulator):
             )
         blank = np.full_like(first, np.nan)
         return np.array([(values if len(values) else blank)[len(head) :] for values in results]).reshape(-1, *shape)
-
-    def lost_beforehand(self) -> tuple[float, str]:
-        return float(self._prepared["lost"]), str(self._prepared["failure"])
 
     def stored_draws(self, count: int, rng: np.random.Generator) -> Draws:
         split, total = int(self._prepared["choosing"]), len(self._draws)

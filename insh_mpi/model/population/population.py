@@ -7,11 +7,9 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Floats
-from ...inputs.sources import Sources
-from ...inputs.table import Table
 from ...quasi_random import sobol
 from ...seeds import Purpose, stream
-from ..distributions import Categorical, Entry, Ready
+from ..distributions import Categorical, Entry
 from ..prior import Draws, Prior
 from .effects import RandomEffects
 from .variables import Values
@@ -57,31 +55,39 @@ def _fitted_scale(values: Floats, extremes: Floats) -> _Scale:
 
 
 class Population:
+    """Subjects who are all alike, as in a study without [random]."""
+
+    parameters: Collection[str] = ()  # of the prior, that set how subjects differ
+
+    def describe(self) -> list[str]:
+        return []
+
+    def examples(self, prior: Prior, count: int, rng: np.random.Generator) -> tuple[Draws, str]:
+        """Values for the model's function, and a label for its curves there."""
+        if prior.is_local:
+            return prior.sample(1, rng), "mean response"
+        return prior.sample(count, rng), f"mean response, {count} prior draws"
+
+
+class MixedPopulation(Population):
     def __init__(
-        self,
-        table: Table,
-        prior: Prior,
-        effects: RandomEffects,
-        taken: Collection[str],
-        noise: Collection[str],
-        near: bool,
+        self, prior: Prior, effects: RandomEffects, taken: Collection[str], noise: Collection[str], near: bool
     ) -> None:
         """The model has `taken` these names as arguments. With `near`, it is needed near the typical subject only."""
         self.prior, self.effects, self.arguments, self.noise = prior, effects, set(taken), set(noise)
+        self.parameters = effects.parameters
         self.is_near = near
         names = [name for name in (*effects.names, *prior.names) if name in self.arguments | self.noise]
         numbers = sobol(_DRAWS, prior.size + effects.size + 1, stream(0, Purpose.CHECK, 29))
         normal = special.ndtri(numbers[:, :-1])
         sample, extremes = (self._sample(x, numbers[:, -1]) for x in (normal, np.clip(3 * normal, -_FAR, _FAR)))
         self._entries = {name: self._entry(sample[name], extremes[name]) for name in names}
-        # Stand-ins are built over this, and the model is tried and scanned on it.
-        values = {name: Ready(entry) for name, entry in (self._entries | prior.fixed).items()}
+
         scales = {
             name: entry.scores(sample[name]) for name, entry in self._entries.items() if isinstance(entry, _Scale)
         }
-        pairs = {"correlations": found} if not near and (found := _correlated(scales)) else {}
-        empty = Table({}, table.origin)
-        self.individual = Prior(Table(values | pairs, table.origin, table.path), Sources(None), [], empty, atoms=False)
+        # Stand-ins are built over this, and the model is tried and scanned on it.
+        self.individual = Prior({**self._entries, **prior.fixed}, correlations=() if near else _correlated(scales))
 
     def _sample(self, normal: Floats, uniform: Floats) -> dict[str, Floats]:
         size, share = self.prior.size, _NEAR_TYPICAL if self.is_near else 1.0
@@ -116,24 +122,28 @@ class Population:
             draws.latent = self.individual.latent_of(unlinked)
         return draws
 
-    def subjects(self, count: int, rng: np.random.Generator) -> Draws:
+    def describe(self) -> list[str]:
+        typical = {name: value.item() for name, value in self.prior.centre.values.items()}
+        return [f"random {line}" for line in self.effects.describe(typical)]
+
+    def examples(self, prior: Prior, count: int, rng: np.random.Generator) -> tuple[Draws, str]:
         """Each from a population of its own, drawn from the prior."""
-        parameters = by_name(self.prior.sample(count, rng))
+        parameters = by_name(prior.sample(count, rng))
         classes = self.effects.pick_classes(parameters, rng.random(count))
         own = self.effects.at(parameters, rng.standard_normal((count, self.effects.size)), classes)
-        return self.draws(parameters | own, (count,), with_latent=True)
+        return self.draws(parameters | own, (count,), with_latent=True), f"mean response of {count} subjects"
 
 
 def by_name(draws: Draws) -> dict[str, Floats]:
     return {name: value[:, 0] for name, value in draws.values.items()}
 
 
-def _correlated(scores: dict[str, Floats]) -> list[list[str | float]]:
+def _correlated(scores: dict[str, Floats]) -> list[tuple[str, str, float]]:
     """A little weakened, so that they always hold together."""
     names = list(scores)
     matrix = np.atleast_2d(np.corrcoef(list(scores.values()))) if names else np.eye(0)
     if not (np.abs(np.triu(matrix, 1)) > _WEAKEST).any():
         return []
     return [
-        [names[i], names[j], 0.98 * float(matrix[i, j])] for i, j in zip(*np.triu_indices(len(names), 1), strict=True)
+        (names[i], names[j], 0.98 * float(matrix[i, j])) for i, j in zip(*np.triu_indices(len(names), 1), strict=True)
     ]

@@ -11,7 +11,7 @@ from ...design.space import Space
 from ..families import Family, ignore_noiseless_zeros
 from ..mean_model import MeanModel
 from ..prior import Draws
-from .population import Population
+from .population import MixedPopulation
 from .variables import Values
 
 
@@ -25,7 +25,7 @@ def _filled(family: Family, mean: Floats, values: Values) -> Floats:
 class Subject:
     """Its series are the responses that are measured, each at its own points."""
 
-    def __init__(self, population: Population, model: MeanModel, space: Space, arm: Floats) -> None:
+    def __init__(self, population: MixedPopulation, model: MeanModel, space: Space, arm: Floats) -> None:
         self.population, self.effects, self.model = population, population.effects, model
         self._first, self._order = space.first, np.lexsort(arm[:, space.first :].T[::-1])
         self._points = arm[self._order, self._first :]
@@ -109,6 +109,6 @@ def _flat(parts: Sequence[Floats]) -> Floats:
     return np.nan_to_num(np.concatenate([channel for part in parts for channel in part], axis=-1), posinf=0, neginf=0)
 
 
-def subjects_of(population: Population, model: MeanModel, space: Space, design: Floats) -> list[Subject]:
+def subjects_of(population: MixedPopulation, model: MeanModel, space: Space, design: Floats) -> list[Subject]:
     """One for each arm."""
     return [Subject(population, model, space, design[rows]) for rows in space.arms_of(design)]

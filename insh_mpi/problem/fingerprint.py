@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import InputError, RunError
 from ..model.prior import Draws
-from .study import Problem
+from .problem import Problem
 
 _KEPT_VALUES = 60
 _TOLERANCE = 1e-5  # leaves room for another processor's rounding, and an ODE solver's
@@ -34,11 +34,7 @@ def outputs_at(problem: Problem, designs: Floats) -> tuple[dict[str, list[float]
 
 def _inputs(problem: Problem) -> dict[str, Any]:
     rows = slice(0, 1 if problem.model.is_costly else None)
-    values = (
-        problem.prior.examples[rows].values | problem.individual.prior.examples[rows].values
-        if problem.has_model
-        else {}
-    )
+    values = problem.prior.examples[rows].values | problem.model.prior.examples[rows].values
     return {"design": problem.probes[0].tolist(), "values": {name: value.tolist() for name, value in values.items()}}
 
 
@@ -62,12 +58,8 @@ def _alike(first: list[float], second: list[float]) -> bool:
     return len(first) == len(second) and np.allclose(first, second, rtol=_TOLERANCE, atol=scale)
 
 
-def main_function(problem: Problem) -> str:
-    return problem.model.key or "utility.function"
-
-
 def _function_keys(problem: Problem) -> list[str]:
-    return [main_function(problem), "utility.quantity"] if problem.utility.quantity else [main_function(problem)]
+    return [problem.model.key, "utility.quantity"] if problem.goal.quantity else [problem.model.key]
 
 
 def _outputs(problem: Problem, inputs: dict[str, Any]) -> dict[str, list[float]]:
@@ -75,22 +67,15 @@ def _outputs(problem: Problem, inputs: dict[str, Any]) -> dict[str, list[float]]
 
 
 def _all_outputs(problem: Problem, inputs: dict[str, Any], failures: dict[str, str]) -> dict[str, Floats]:
-    design, function = np.array(inputs["design"]), problem.utility.function
+    design = np.array(inputs["design"])
     values = {name: np.array(value) for name, value in inputs["values"].items()}
     draws = Draws.of_values(values)
-
-    def output(key: str) -> Floats:
-        rng = np.random.default_rng(0)
-        if function is not None:
-            return function.numbers(function(problem.space.columns(design), {}, design=design.copy(), rng=rng))
-        if key == "utility.quantity":
-            return problem.utility.targets(problem.prior, draws)
-        return problem.model.output(design, draws)
 
     outputs = {}
     for key in _function_keys(problem):
         try:
-            numbers = np.nan_to_num(output(key).ravel(), posinf=0, neginf=0)
+            output = problem.model.output(design, draws) if key == problem.model.key else problem.goal.quantities(draws)
+            numbers = np.nan_to_num(output.ravel(), posinf=0, neginf=0)
         except (InputError, RunError) as error:
             numbers = np.empty(0)  # the checks before a run report this properly
             failures[key] = str(error)

@@ -1,0 +1,250 @@
+"""Utilities of normal posteriors, whose precision is the Fisher information at a prior draw plus the prior's own.
+
+For information and squared error this is Laplace's approximation, the cheap score that screens designs. For a
+classical criterion it is the goal itself. A method's `parts` say how the information is worked out.
+"""
+
+import copy
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Flags, Floats, transposed
+from ..goals.goal import FisherGoal
+from ..inputs.draws import listed
+from ..model.failures import survivors
+from ..model.model import Model
+from ..model.prior import LATENT_STEP
+from ..posterior.linearise import Stencil
+from ..problem.problem import Problem
+from ..quasi_random import normals
+from ..seeds import Purpose, stream
+from .estimability import Estimability
+from .estimator import Correction, Estimator, Method, Score, Scoring
+from .exchanges import Exchanges, posterior_precision
+from .fisher_prior import RIDGE, fisher_prior, known_precision
+from .information import Information, Matrices, Pointwise
+from .pilots import Pilots
+from .sizes import Pace, Sizes
+
+_TABLE_DRAWS = 64
+_ROUGH_DRAWS = 32
+_ROUGH_RUNS = 4
+_MOST_FAILED = 0.1  # share of the draws, in a refinement
+_SOFT_RIDGES = (1e-3, 1e-5)
+_LINEARITY_DRAWS = 4
+_MOST_BIAS = 0.25  # nats that are corrected for, in the score of a simulated matrix
+_LED_BY_PRIOR = (
+    "the prior says more than this design does about {}, so the design may be poor, or singular, for an analysis "
+    "without that prior. For the classical criterion, set utility.prior_information = false."
+)
+_SINGULAR = (
+    "the Fisher information is singular, so the data cannot estimate {}. "
+    "It needs more distinct points, or one of them fixed or given a prior."
+)
+
+
+class Fisher(Estimator):
+    def __init__(
+        self, problem: Problem, scoring: Scoring, points: int, rng: np.random.Generator, step: float = LATENT_STEP
+    ) -> None:
+        super().__init__(problem, scoring, points, rng)
+        prior = problem.prior
+        self._kind: type[Information] = scoring.method.parts
+        self._rng = rng
+        self.is_the_goal = isinstance(problem.goal, FisherGoal)
+        count = 1 if prior.is_local else self._kind.fixed_draws or scoring.samples
+        self._place(Stencil(prior, prior.draws(normals(count, prior.size, rng, quasi=True)).latent, step=step))
+
+    def _place(self, stencil: Stencil) -> None:
+        problem = self.problem
+        self._stencil = stencil
+        self.draw_count = len(stencil.centres)
+        self.information = self._kind(problem, stencil, self.scoring, self._rng)
+        self._criterion = problem.goal.criterion(stencil.jacobian(problem.goal.targets(problem.prior, stencil.draws)))
+        self._of_prior: Floats = np.eye(len(problem.prior.smooth_names))[None]
+        if self.is_the_goal:  # which is defined on the parameters' own scale
+            added = fisher_prior(problem, self._kind)
+            self._of_prior = self._in_latent(added.of_prior + added.of_data + RIDGE * added.typical)
+
+    def _in_latent(self, matrix: Floats) -> Floats:
+        relative = self._stencil.parameter_jacobian(self.problem.prior) / known_precision(self.problem).scales[:, None]
+        return transposed(relative) @ matrix @ relative
+
+    def _on_draws(self, rows: slice) -> "Fisher":
+        some = copy.copy(self)
+        some._place(Stencil(self.problem.prior, self._stencil.centres[rows]))
+        return some
+
+    def _precision(self, information: Floats) -> Floats:
+        return posterior_precision(information, self._of_prior)
+
+    def _values(self, precision: Floats, failed: Flags) -> Floats:
+        return np.where(failed, np.nan, self._criterion.value(precision))
+
+    def values(self, design: Floats, model: Model) -> Floats:
+        """One a draw; NaN where the model failed."""
+        matrices = self.information.of(design, model)
+        return self._values(self._precision(matrices.latent), matrices.failed)
+
+    def _score(self, design: Floats) -> Score:
+        matrices = self.information.of(design, self.problem.model)
+        survivors(matrices.failed)
+        usable = ~matrices.failed
+        values = self._criterion.value(self._precision(matrices.latent))[usable]
+        if not matrices.halves:
+            return Score.mean_of(values)
+        # A function of an estimated matrix is biased by about as much as it changes on halving the sample.
+        first, second = (self._criterion.value(self._precision(half))[usable] for half in matrices.halves)
+        limit = _MOST_BIAS * np.array([self.problem.goal.scale(value) for value in values])
+        score = Score.mean_of(values + np.clip(values - (first + second) / 2, 0, limit))
+        noise = np.minimum(np.abs(first - second) / 2, 4 * limit).mean()
+        return score._replace(standard_error=max(score.standard_error, float(noise)))
+
+    def _differentiated(self, design: Floats) -> Score:
+        matrices = self.information.of(design, self.problem.model)
+        assert matrices.gradient is not None
+        precision = self._precision(matrices.latent)
+        utility = np.nan
+        if matrices.failed.mean() < _MOST_FAILED:
+            utility = float(np.nanmean(self._values(precision, matrices.failed)))
+        return Score(utility, gradient=matrices.gradient(self._criterion.gradient(precision)))
+
+    @property
+    def adds_over_points(self) -> bool:
+        return isinstance(self.information, Pointwise)
+
+    def _roots(self, points: Floats) -> Floats:
+        assert isinstance(self.information, Pointwise)
+        return self.information.roots(points)
+
+    def exchanges(self, points: Floats) -> Exchanges:
+        roots = self._roots(points)
+        return Exchanges(roots.reshape(*roots.shape[:2], -1, len(points)), self._of_prior, self._criterion)
+
+    def shared_roots(self, designs: Iterable[Floats]) -> Floats | None:
+        """The roots of these points' information, if every draw gives the same, as in a linear model."""
+        roots = np.concatenate([self._roots(design) for design in designs], axis=-1)
+        parts = roots, self._criterion.jacobian, self._of_prior
+        return roots if all(np.abs(part - part[0]).max() <= 1e-6 * np.abs(part).max() for part in parts) else None
+
+    def on_fewest_draws(self, points: Floats) -> "Fisher":
+        """One draw serves where all give these points the same information."""
+        if self.adds_over_points and self._on_draws(slice(_LINEARITY_DRAWS)).shared_roots([points]) is not None:
+            return self._on_draws(slice(1))
+        return self
+
+    def rough(self, rng: np.random.Generator) -> "Fisher":
+        """On one run of the draws, if this is only a screen. Refinements take different runs, so none is a trap."""
+        count = max(_ROUGH_DRAWS, self.draw_count // _ROUGH_RUNS)
+        if self.draw_count < 2 * count or self.is_the_goal or not self.adds_over_points:
+            return self
+        first = count * int(rng.integers(self.draw_count // count))
+        return self._on_draws(slice(first, first + count))
+
+    def for_steps(self, rng: np.random.Generator, rough: bool) -> Callable[[], Estimator]:
+        chosen = self.rough(rng) if rough else self
+        return lambda: chosen
+
+    def softened(self) -> Iterator["Fisher"]:
+        """The same with ever less of a larger ridge. A singular optimum lies on a crest too sharp to follow."""
+        problem = self.problem
+        if problem.has_flat_prior and (problem.goal.quantity or problem.prior.has_nuisance):
+            for ridge in _SOFT_RIDGES:
+                version = copy.copy(self)
+                version._of_prior = self._of_prior + self._in_latent(ridge * fisher_prior(problem, self._kind).typical)
+                yield version
+
+    @staticmethod
+    def for_tables(problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> "Fisher":
+        if scoring.method.parts.fixed_draws:
+            return Fisher(problem, scoring.scaled(1 if problem.prior.is_local else 1 / 2), len(design), rng)
+        draws = min(_TABLE_DRAWS, scoring.samples) if problem.model.solves_in_scores else _TABLE_DRAWS
+        return Fisher(problem, Scoring(scoring.method, draws), len(design), rng)
+
+    def _estimability(self, matrices: Matrices) -> Estimability:
+        return Estimability(self.problem, self._stencil.centres, matrices, fisher_prior(self.problem, self._kind))
+
+    def sds(self, design: Floats) -> Floats:
+        """A discrete parameter is taken as known, and has NaN."""
+        prior = self.problem.prior
+        goal = self.problem.goal
+        if not self.is_the_goal:
+            matrices = self.information.of(design, self.problem.model)
+            jacobian = self._stencil.jacobian(goal.reported_values(prior, self._stencil.draws))
+            covariances: Floats = np.linalg.inv(self._precision(matrices.latent))
+            variances = np.einsum("kip,kpq,kiq->ki", jacobian, covariances, jacobian)
+            return np.where(jacobian.any(axis=(0, 2)), np.sqrt(variances[~matrices.failed]).mean(axis=0), np.nan)
+        known = self._estimability(self.information.of(design, self._kind.reported_model(self.problem)))
+        smooth = dict(zip(prior.smooth_names, known.sds(known.of_parameters()), strict=True))
+        quantities = known.sds(known.jacobian(goal.targets)) if goal.quantity else np.empty(0)
+        return np.array([*(smooth.get(name, np.nan) for name in prior.names), *quantities])
+
+    def without_ridge(self, design: Floats, utility: float) -> Correction:
+        """A classical criterion is reported without the ridge that the search sees."""
+        goal = self.problem.goal
+        assert isinstance(goal, FisherGoal)
+        matrices = self.information.of(design, self._kind.reported_model(self.problem))
+        known = self._estimability(matrices)
+        led = known.led_by_prior() if self.problem.earlier is None else []
+        notes = [_LED_BY_PRIOR.format(listed(led))] if led else []
+        if not self.problem.has_flat_prior:
+            return Correction(notes=notes)
+        covariances, lost = known.covariances(known.jacobian(goal.targets))
+        if lost[known.usable].any(axis=1).mean() > 0.5:
+            return Correction(goal.at_singular - utility, np.nan, [_SINGULAR.format(listed(known.inestimable()))])
+        shifts = goal.of_covariance(covariances) - self._values(self._precision(matrices.latent), matrices.failed)
+        return Correction(float(np.nanmedian(shifts[known.usable])), notes=notes)
+
+    @classmethod
+    def spread_over_prior(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> float:
+        """A row counts through its own information, and through its part in the prior's precision."""
+        if sibling := scoring.method.sibling:
+            scoring = Scoring(sibling, *sibling.sizes.usual)
+        prior = problem.prior
+        fisher = cls(problem, scoring, len(design), rng)
+        matrices = fisher.information.of(design, problem.model)
+        precision = fisher._precision(matrices.latent)
+        values = prior.matrix(fisher._stencil.draws, prior.smooth_names)
+        offsets = values[: len(precision)] - values.mean(axis=0)
+        sds = offsets.std(axis=0) + 1e-300 + [name in prior.nominal for name in prior.smooth_names]
+        offsets /= sds
+        relative = fisher._stencil.jacobian(values) / sds[:, None]
+        sensitivity = (relative @ fisher._criterion.gradient(precision) @ transposed(relative)).mean(axis=0)
+        pulls = offsets @ np.linalg.pinv(offsets.T @ offsets / len(offsets), hermitian=True)
+        through_prior = np.einsum("sp,pq,sq->s", pulls, sensitivity, pulls) * problem.goal.prior_information
+        own = problem.goal.prior_term(np.einsum("sp,sp->s", pulls, offsets), prior)
+        return float(np.nanstd(fisher._values(precision, matrices.failed) - through_prior + own))
+
+    @classmethod
+    def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
+        return cls.for_tables(problem, scoring, design, rng).sds(design)
+
+    @classmethod
+    def memory(cls, problem: Problem, scoring: Scoring, points: int) -> int:
+        return scoring.method.parts.memory(problem, scoring, points)
+
+
+def classical_correction(problem: Problem, scoring: Scoring, design: Floats, utility: float) -> Correction:
+    if not isinstance(problem.goal, FisherGoal):
+        return Correction()
+    return Fisher.for_tables(problem, scoring, design, stream(0, Purpose.CHECK, 27)).without_ridge(design, utility)
+
+
+def _sized(method: Method, pilots: Pilots) -> Scoring:
+    return Scoring(method, 1) if pilots.problem.prior.is_local else Scoring(method, *method.sizes.usual)
+
+
+CLASSICAL = Method(
+    "laplace",
+    Fisher,
+    Sizes((2048,), screen=128, fidelities=(1 / 2,), pace=Pace(steps=24)),
+    Pointwise,
+    sized=_sized,
+    correction=classical_correction,
+    is_cheap=True,
+)
+LAPLACE = replace(
+    CLASSICAL, warning="laplace is an approximation, and the standard error leaves its error out. Check it with auto."
+)

@@ -1,0 +1,120 @@
+"""What every goal answers."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, transposed
+from ..errors import InputError, UnusableOutputError
+from ..inputs.draws import listed
+from ..inputs.functions import UserFunction, at_draw
+from ..model.prior import Draws, Prior
+from .criterion import Criterion
+from .readout import Readout
+
+_NATS_THAT_MATTER = 0.004  # about 1% of one parameter's variance
+_LEAST_EIGENVALUE = 1e-15  # of a correlation matrix
+
+
+@dataclass(frozen=True)
+class Goal:
+    """This one is the user's own utility, which has no natural zero or unit to go by."""
+
+    quantity: UserFunction | None = None
+    prior_information: bool = True
+
+    name = "custom"
+    label = "utility"
+    unit = ""
+    negligible = -math.inf  # a utility that is as good as nothing
+    order = 0  # the power of the sample size by which the utility shrinks; 0 on a log scale
+
+    def scale(self, utility: float) -> float:
+        """About how much one nat changes the utility; 0 if that is unknown."""
+        return 0.0
+
+    def efficiency(self, utility: Floats, reference: float, prior: Prior) -> Floats:
+        """The share of the reference that a utility keeps: a ratio of gains, or the inverse ratio of losses."""
+        if reference < 0:
+            return reference / np.minimum(utility, -1e-300)
+        return utility / reference if reference > 1e-12 else np.ones_like(utility)
+
+    def small_difference(self, best: float, typical: float) -> float:
+        """One that a user would only just notice, given the best utility and a random design's."""
+        return _NATS_THAT_MATTER * (self.scale(best) or min(best - typical, abs(best)) / 2)
+
+    def matters(self, best: float, typical: float) -> float:
+        """The difference that a search must resolve."""
+        return self.small_difference(best, typical)
+
+    def upper_bound(self, prior: Prior) -> float:
+        return math.inf
+
+    def notes(self, prior: Prior) -> list[str]:
+        return []
+
+    def quantities(self, draws: Draws) -> Floats:
+        """(draw, quantity): what `utility.quantity` returns, if it is given."""
+        if self.quantity is None:
+            return np.empty((len(draws), 0))
+        result = self.quantity({}, draws.values)
+        parts = [self.quantity.numbers(x) for x in (result if isinstance(result, tuple | list) else [result])]
+        if any(part.ndim == 0 or len(part) != len(draws) for part in parts):
+            raise InputError(f"{self.quantity.where} must return one value a draw, or a tuple of such arrays.")
+        values = np.hstack([part.reshape(len(draws), -1) for part in parts])
+        if not np.isfinite(values).all():
+            place = at_draw(draws.values, int(np.argwhere(~np.isfinite(values))[0, 0]), {})
+            raise UnusableOutputError(f"{self.quantity.where} returned NaN or infinity. Correct it.{place}")
+        return values
+
+    def targets(self, prior: Prior, draws: Draws) -> Floats:
+        """(draw, target): the values whose uncertainty counts."""
+        return self.quantities(draws) if self.quantity else prior.matrix(draws, prior.interest)
+
+    def reported_values(self, prior: Prior, draws: Draws) -> Floats:
+        """(draw, name): all parameters, then any quantities."""
+        return np.hstack([prior.matrix(draws), self.quantities(draws)])
+
+    def criterion(self, jacobian: Floats) -> Criterion:
+        """For normal posteriors, given the derivatives of the `targets`."""
+        raise NotImplementedError
+
+    def of_covariance(self, covariance: Floats) -> Floats:
+        """The `criterion` from the targets' covariance T Tᵀ, where the precision is the identity."""
+        sds = np.sqrt(np.einsum("...ii->...i", covariance))[..., None] + 1e-150
+        spectrum, axes = np.linalg.eigh(covariance / sds / transposed(sds))
+        root = sds * axes * np.sqrt(np.maximum(spectrum, _LEAST_EIGENVALUE))[..., None, :]
+        return self.criterion(root).value(np.broadcast_to(np.eye(root.shape[-1]), root.shape))
+
+    def readout(self, prior: Prior) -> Readout:
+        """For posteriors of any shape."""
+        raise NotImplementedError
+
+    def least_spread(self, utility: float, prior: Prior) -> float:
+        """The sd over the prior of the utility given the parameters, in a normal linear model with this utility."""
+        return 0.0
+
+    def prior_term(self, distances: Floats, prior: Prior) -> Floats | float:
+        """What rows of a prior, at these squared Mahalanobis distances, add through the prior's own spread."""
+        return 0.0
+
+
+class FisherGoal(Goal):
+    """The prior's mean of a `criterion` of I + Σ⁻¹, for the Fisher information I and the prior covariance Σ."""
+
+    at_singular = -math.inf  # its value where the targets cannot be estimated
+
+    def notes(self, prior: Prior) -> list[str]:
+        if discrete := [name for name in prior.interest if name not in prior.smooth_names]:
+            return [f"{self.name} needs derivatives, so it takes the discrete {listed(discrete)} as known."]
+        return []
+
+
+class VarianceGoal(Goal):
+    """One on the scale of the targets' variances, or of their inverses. Any `quantity` can be its target."""
+
+    order = 1
+
+    def scale(self, utility: float) -> float:
+        return abs(utility)

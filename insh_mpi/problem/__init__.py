@@ -1,0 +1,1 @@
+"""A problem: a design space, a model, a prior and a goal, as one value."""

@@ -1,0 +1,222 @@
+"""Which parts go together. Each name is a feature of `features.py`, and docs/combinations.md is tested against this."""
+
+from typing import NamedTuple
+
+from ..estimators.abc.histogram import HISTOGRAMS
+from ..estimators.abc.neighbours import NEIGHBOURS
+from ..estimators.custom import CUSTOM
+from ..estimators.fisher import CLASSICAL, LAPLACE
+from ..estimators.linear import LINEAR
+from ..estimators.population.exact_information import EXACT_INFORMATION
+from ..estimators.population.first_order import FIRST_ORDER, FIRST_ORDER_SCREEN
+from ..estimators.population.normal_posterior import NORMAL_POSTERIOR, POPULATION_LAPLACE
+from ..estimators.population.tabulated import TABULATED
+from ..estimators.population.whole_trials import WHOLE_TRIALS
+from ..estimators.sums import EXACT, EXACT_ON_A_GRID, IMPORTANCE, NESTED, QUADRATURE, QUASI, ROW_BY_ROW
+from ..inputs.table import Table
+from ..model.costly.trajectories import MAX_TIMES
+from ..problem.problem import Problem
+from .features import features_of
+
+Never = tuple[str, ...]  # features that rule something out
+
+
+class Conflict(NamedTuple):
+    key: str  # that the message names
+    first: str
+    second: str
+    reason: str
+    remedy: str
+
+
+CONFLICTS = (
+    Conflict(
+        "random",
+        "[random]",
+        "model.simulate",
+        "needs model.mean and a family",
+        "A simulator can draw each subject's values itself, from rng",
+    ),
+    Conflict(
+        "prior.data",
+        "prior.data",
+        "[random]",
+        "cannot go with [random]",
+        "Fit the earlier subjects yourself, and give prior.draws",
+    ),
+    Conflict(
+        "prior.data",
+        "prior.data",
+        "a simulator without a likelihood",
+        "needs a likelihood, to update the prior",
+        "Add model.log_likelihood",
+    ),
+    Conflict(
+        "utility.goal",
+        "a classical criterion",
+        "model.simulate",
+        "is defined by the Fisher information, which needs model.mean and a family",
+        "Give those, or choose information or squared_error, with a distribution for every parameter",
+    ),
+    Conflict(
+        "utility.goal",
+        "a classical criterion",
+        "only discrete parameters of interest",
+        "needs a continuous parameter of interest",
+        "Choose information or squared_error",
+    ),
+    Conflict(
+        "utility.goal",
+        "a goal read from posteriors",
+        "nominal values",
+        "needs a distribution for every parameter, and some are nominal",
+        'Give them one, or set goal = "d_optimal" or "a_optimal"',
+    ),
+    Conflict(
+        "utility.quantity",
+        "utility.quantity",
+        "a goal on a log scale",
+        'needs goal = "squared_error" or "a_optimal"',
+        "Set one, or remove the quantity",
+    ),
+    Conflict(
+        "utility.interest",
+        "utility.interest",
+        "utility.quantity",
+        "has no meaning beside utility.quantity",
+        "Remove one of them",
+    ),
+    Conflict(
+        "utility.prior_information",
+        "prior_information = false",
+        "a goal read from posteriors",
+        'needs goal = "d_optimal" or "a_optimal"',
+        "Set one, or remove this key",
+    ),
+    Conflict(
+        "utility.estimator",
+        "the paper's ABC",
+        "squared error",
+        "'abc' estimates only information when utility.tolerance is set",
+        "Use auto",
+    ),
+    Conflict(
+        "model.simulate",
+        "model.simulate",
+        "points for each response",
+        "has one kind of data, so design.points cannot name responses",
+        "Give it a number",
+    ),
+    Conflict(
+        "model.trajectory",
+        "model.trajectory",
+        "a design off one grid of times",
+        f"needs a design without arms whose one factor is time, with at most {MAX_TIMES:,} allowed values",
+        "Give that factor a step or a list of values, or remove trajectory",
+    ),
+    Conflict(
+        "model.family",
+        "event counts",
+        "several factors in a point",
+        "needs one list of times",
+        'Give any other factor per = "arm"',
+    ),
+    Conflict(
+        "model.family",
+        "event counts",
+        "points for each response",
+        "needs one list of times",
+        "Give design.points a number",
+    ),
+    Conflict(
+        "model.dispersion",
+        "an uncertain dispersion",
+        "pooled subjects",
+        "is uncertain, so the counts of an arm's subjects cannot be pooled into totals",
+        "Give a number, or use more points in place of subjects",
+    ),
+)
+
+_NO_FAMILY = ("utility.function", "model.simulate")
+_POINTWISE = (*_NO_FAMILY, "[random]")
+_SUMMED = ("utility.function", "a simulator without a likelihood", "[random]", "a classical criterion")
+_LISTED = (*_SUMMED, "model.simulate", "data that are not counts", "a gain by the chain rule")
+_SIMULATED = ("utility.function", "[random]", "a classical criterion")
+_MIXED = (*_NO_FAMILY, "subjects who are all alike")
+_NORMAL = ("only discrete parameters of interest",)
+_NOT_SMOOTH = ("points that depend on each other", "no smooth factor")
+_NOT_A_GAIN = ("squared error", "a classical criterion")
+_SUM_GRADIENT = (*_NOT_SMOOTH, *_NOT_A_GAIN, "a model solved in every score", "a family without a path derivative")
+_POINT_EXCHANGES = ("points that depend on each other", "a model solved in every score")
+ANSWER_EXCHANGES = (*_NOT_A_GAIN, "nuisance parameters", "[random]", "data other than a few yes-or-no answers")
+
+
+class Row(NamedTuple):
+    """What rules out a method; and its gradient and its exchanges, where it has them."""
+
+    never: Never
+    gradient: Never | None = None
+    exchanges: Never | None = None
+
+
+def _sum(*never: str) -> Row:
+    return Row(never, _SUM_GRADIENT, ANSWER_EXCHANGES)
+
+
+def _fisher(*never: str) -> Row:
+    return Row((*never, *_NORMAL), _NOT_SMOOTH, _POINT_EXCHANGES)
+
+
+# `auto` takes the first that is not ruled out, and that its pilot prefers.
+ESTIMATORS = {
+    LINEAR: _fisher(*_POINTWISE, "a classical criterion", "a small or non-normal problem"),
+    EXACT_ON_A_GRID: _sum(*_LISTED, "several parameters, or a discrete one", "rows of draws"),
+    EXACT: _sum(*_LISTED),
+    ROW_BY_ROW: _sum(*_SUMMED),
+    QUADRATURE: _sum(*_SUMMED, "several parameters, or a discrete one"),
+    QUASI: _sum(*_SUMMED),
+    IMPORTANCE: _sum(*_SUMMED, "no continuous parameter, or too many for a simulator"),
+    CLASSICAL: _fisher(*_POINTWISE, "a goal read from posteriors"),
+    LAPLACE: _fisher(*_POINTWISE, "a classical criterion"),
+    NESTED: _sum(*_SUMMED),
+    HISTOGRAMS: Row((*_SIMULATED, "squared error", "no utility.tolerance")),
+    NEIGHBOURS: Row(_SIMULATED),
+    CUSTOM: Row(("a model",)),
+    TABULATED: Row(
+        (*_MIXED, "a classical criterion", "data that are not counts", "a gain by the chain rule"),
+        gradient=(*_NOT_SMOOTH, *_NOT_A_GAIN, "nuisance parameters"),
+    ),
+    WHOLE_TRIALS: Row((*_MIXED, "a classical criterion")),
+    EXACT_INFORMATION: Row((*_MIXED, *_NORMAL, "a goal read from posteriors")),
+    NORMAL_POSTERIOR: Row((*_MIXED, *_NORMAL, "a classical criterion")),
+    POPULATION_LAPLACE: Row((*_MIXED, *_NORMAL, "a goal read from posteriors")),
+    FIRST_ORDER_SCREEN: _fisher(*_MIXED, "first_order as the estimator"),
+    FIRST_ORDER: _fisher(*_MIXED),
+}
+
+# What else a problem may or may not get.
+CHEAP_SCORE = ("a discrete parameter to learn",)  # of which derivatives say nothing
+SCREENING = ("an estimator that skips the screen",)
+IDENTIFIABILITY = _POINTWISE
+POSTERIOR_SAMPLES = ("utility.function", "a simulator without a likelihood", "[random]", "nominal values")
+INFERENCE_IN_THE_REPORT = (*POSTERIOR_SAMPLES, "a costly mean solved in every score")
+
+
+def check_conflicts(features: frozenset[str], table: Table) -> None:
+    for conflict in CONFLICTS:
+        if conflict.first in features and conflict.second in features:
+            table.fail(conflict.key, f"{conflict.reason}. {conflict.remedy}.")
+
+
+def check_prepared(problem: Problem) -> None:
+    check_conflicts(features_of(problem), problem.table)
+
+
+def obstacle(problem: Problem, never: Never) -> str:
+    """The first of these features that the problem has, if any."""
+    features = features_of(problem)
+    return next((feature for feature in never if feature in features), "")
+
+
+def allows(problem: Problem, never: Never | None) -> bool:
+    return never is not None and not obstacle(problem, never)

@@ -1,0 +1,91 @@
+"""What a problem has, in the words of `combinations.py`. Only these functions ask which kinds its parts are."""
+
+from collections.abc import Mapping
+
+from ..design.space import Space
+from ..estimators.binary_exchanges import has_few_binary_answers
+from ..estimators.linear import is_large_and_normal
+from ..estimators.sums import has_modes_to_find
+from ..goals.goal import FisherGoal, Goal, VarianceGoal
+from ..goals.squared_error import SquaredError
+from ..inputs.earlier import is_data_key
+from ..inputs.table import Table, fold, match_name
+from ..model.costly.trajectories import MAX_TIMES
+from ..model.prior import Prior
+from ..problem.problem import Problem, per_problem
+from ..problem.request import Request
+
+
+def _those_that_hold(facts: Mapping[str, object]) -> frozenset[str]:
+    return frozenset(name for name, holds in facts.items() if holds)
+
+
+def declared_facts(table: Table, space: Space, prior: Prior, goal: Goal, request: Request) -> dict[str, object]:
+    """Known before the model is built, let alone solved."""
+    model = table.table("model", {})
+    factor = space.factors[0]
+    is_classical = isinstance(goal, FisherGoal)
+    has_subjects_alike = "random" not in table
+    is_on_one_grid = len(space.factors) == 1 and not space.has_ties and factor.discrete
+    return {
+        "utility.function": not prior.names,
+        "a model": prior.names,
+        "model.simulate": "simulate" in model,
+        "a simulator without a likelihood": "simulate" in model and "log_likelihood" not in model,
+        "model.trajectory": model.flag("trajectory", False),
+        "event counts": any(fold(str(name)) == "event_counts" for name in model.items("family")),
+        "an uncertain dispersion": any(match_name(str(name), prior.names) for name in model.items("dispersion")),
+        "[random]": not has_subjects_alike,
+        "subjects who are all alike": has_subjects_alike,
+        "prior.data": any(is_data_key(table.table("prior"), key) for key in table.table("prior", {}).values),
+        "nominal values": prior.nominal,
+        "nuisance parameters": prior.has_nuisance,
+        "only discrete parameters of interest": prior.is_a_choice,
+        "a classical criterion": is_classical,
+        "a goal read from posteriors": not is_classical,
+        "squared error": isinstance(goal, SquaredError),
+        "a goal on a log scale": not isinstance(goal, VarianceGoal),
+        "a discrete parameter to learn": prior.kept_levels and not is_classical,
+        "utility.quantity": goal.quantity,
+        "utility.interest": "interest" in table.table("utility", {}),
+        "prior_information = false": not goal.prior_information,
+        "the paper's ABC": request.tolerance and request.estimator == "abc",
+        "no utility.tolerance": not request.tolerance,
+        "first_order as the estimator": request.estimator == "first_order",
+        "an estimator that skips the screen": has_subjects_alike and request.estimator not in ("auto", "laplace"),
+        "points for each response": space.responses,
+        "several factors in a point": (~space.one_arm.per_arm).sum() > 1,
+        "pooled subjects": has_subjects_alike and space.has_subjects,
+        "a design off one grid of times": not is_on_one_grid or len(factor.starts) > MAX_TIMES,
+        "no smooth factor": not any(factor.smooth for factor in space.factors),
+    }
+
+
+def declared_features(table: Table, space: Space, prior: Prior, goal: Goal, request: Request) -> frozenset[str]:
+    return _those_that_hold(declared_facts(table, space, prior, goal, request))
+
+
+def prepared_facts(problem: Problem) -> dict[str, object]:
+    """Known once the prior is updated and any stand-in is built."""
+    model = problem.model
+    prior = problem.prior
+    has_one_density = prior.size == 1 and prior.has_continuous
+    is_classical = isinstance(problem.goal, FisherGoal)
+    return declared_facts(problem.table, problem.space, prior, problem.goal, problem.request) | {
+        "data that are not counts": not model.has_derivatives or not model.likelihood.discrete,
+        "data other than a few yes-or-no answers": not has_few_binary_answers(problem),
+        "a family without a path derivative": not model.has_derivatives or not model.likelihood.has_sensitivity,
+        "points that depend on each other": not model.pointwise,
+        "a model solved in every score": model.solves_in_scores,
+        "a costly mean solved in every score": model.solves_in_scores and model.has_derivatives,
+        "a small or non-normal problem": not is_large_and_normal(problem),
+        "several parameters, or a discrete one": not has_one_density,
+        "rows of draws": prior.row_count,
+        "no continuous parameter, or too many for a simulator": not has_modes_to_find(problem),
+        "a gain by the chain rule": prior.names and not is_classical and problem.goal.readout(prior).terms > 1,
+    }
+
+
+@per_problem
+def features_of(problem: Problem) -> frozenset[str]:
+    return _those_that_hold(prepared_facts(problem))

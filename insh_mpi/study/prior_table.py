@@ -1,0 +1,59 @@
+"""The [prior] table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..inputs.draws import Sample, is_weight_key, read_sample
+from ..inputs.earlier import is_data_key
+from ..inputs.sources import Sources
+from ..inputs.table import Table, fold, is_list
+from ..inputs.vectors import elements
+from ..model.distributions import Entry, Nominal, read_entry
+from ..model.fitted.rows import Rows
+from ..model.prior import Column, Prior
+
+MAX_PARAMETERS = 100
+_OWN_KEYS = ("correlations", "draws")
+
+
+def read_prior(
+    table: Table, sources: Sources, wanted: Sequence[str], utility: Table, atoms: bool
+) -> tuple[Prior, Sample]:
+    """And any file of draws, from which only the `wanted` names are taken."""
+    entries: dict[str, Entry | Column] = {}
+    for name in table.values:
+        if fold(name) not in _OWN_KEYS and not is_weight_key(table, name) and not is_data_key(table, name):
+            entries |= read_entry(table, name)
+    sample = read_sample(table, sources, [name for name in wanted if not elements(name, entries)[0]])
+    for name, values in sample.columns.items():
+        entries[name] = Column() if np.ptp(values) else float(values[0])
+    uncertain = [name for name, entry in entries.items() if not isinstance(entry, float)]
+    if not 1 <= len(uncertain) <= MAX_PARAMETERS:
+        table.fail("", f"has {len(uncertain)} uncertain parameters. Give 1 to {MAX_PARAMETERS} a distribution.")
+    interest = _read_interest(utility, uncertain)
+    columns = {name: sample.columns[name] for name in (*interest, *uncertain) if name in sample.columns}
+    rows = Rows(columns, sample.weights, interest, atoms) if columns else None
+    joinable = [name for name, entry in entries.items() if callable(entry) and not isinstance(entry, Nominal)]
+    correlations = [_read_correlation(table, entry, joinable) for entry in table.items("correlations")]
+    try:
+        return Prior(entries, interest, rows, correlations), sample
+    except np.linalg.LinAlgError:
+        table.fail("correlations", "cannot all hold at once (the matrix is not positive definite). Weaken them.")
+
+
+def _read_correlation(table: Table, entry: Any, names: list[str]) -> tuple[str, str, float]:
+    if not is_list(entry) or len(entry) != 3 or entry[0] == entry[1]:
+        table.fail("correlations", f'holds {entry!r}. Write [["first", "second", 0.5], ...].')
+    kind = "a parameter with a continuous distribution"
+    first, second = (table.as_name("correlations", name, names, kind) for name in entry[:2])
+    return first, second, table.as_number("correlations", entry[2], -1, 1)
+
+
+def _read_interest(utility: Table, uncertain: list[str]) -> list[str]:
+    chosen = []
+    for entry in utility.items("interest"):
+        kept = [name for name in elements(str(entry), uncertain)[0] if name in uncertain]
+        chosen += kept or [utility.as_name("interest", entry, uncertain, "an uncertain parameter")]
+    return list(dict.fromkeys(chosen)) or uncertain

@@ -1,0 +1,207 @@
+"""Reading a study's tables into the parts of a problem."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Floats
+from ..design.reading import design_from_csv, design_from_values, read_space
+from ..errors import InputError, RunError
+from ..estimators.population.first_order import FIRST_ORDER
+from ..goals.goal import FisherGoal
+from ..inputs.draws import Sample
+from ..inputs.earlier import is_data_key, read_results
+from ..inputs.functions import UserFunction
+from ..inputs.sources import Sources
+from ..inputs.table import Table, fold, match_name
+from ..inputs.vectors import whole_name
+from ..model.costly.costly_model import CostlyModel
+from ..model.costly.trajectories import Trajectories
+from ..model.earlier_data import EarlierData
+from ..model.family_table import FAMILY_KEYS, noise_parameters
+from ..model.mean_model import MeanModel
+from ..model.model import Model
+from ..model.nominal_steps import with_nominal_scales
+from ..model.own_utility import OwnUtility
+from ..model.population.effects import RandomEffects
+from ..model.population.population import MixedPopulation, Population
+from ..model.population.variables import names_in
+from ..model.prior import Prior
+from ..model.simulator import Simulator
+from ..problem.problem import Problem
+from ..problem.recipe import TABLES, Recipe
+from ..seeds import Purpose, stream
+from .combinations import check_conflicts
+from .features import declared_features
+from .prior_table import read_prior
+from .utility_table import UTILITY_KEYS, read_goal, read_request
+
+_MEAN_KEYS = ("mean", *FAMILY_KEYS, "interpolate", "breaks", "vectorized")
+_SIMULATOR_KEYS = ("simulate", "log_likelihood", "vectorized", "trajectory")
+_FUNCTIONS = (("utility", "quantity"), ("utility", "function"), *(("model", x) for x in ("mean", *_SIMULATOR_KEYS[:2])))
+_PROBES = 12
+_NOMINAL_PROBES = 4
+
+
+def read_problem(recipe: Recipe) -> Problem:
+    # Freeing one large block raises glibc's thresholds, so that it reuses memory for the arrays of each score
+    # instead of mapping, and faulting in, new pages every time.
+    np.empty(30 * 2**20, np.uint8)
+    try:
+        return _Reader(recipe).problem()
+    except RunError as error:  # nothing has run yet, so the input is at fault
+        raise InputError(str(error)) from error.__cause__
+
+
+class _Reader:
+    """It reads the parts that need no model, and checks them against each other before it builds one."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self._recipe = recipe
+        self._table = table = Table(recipe.tables, recipe.origin).allow(*TABLES)
+        table.text("description", "")
+        self._utility = table.table("utility", {}).allow(*UTILITY_KEYS)
+        self.space = read_space(table.table("design"), recipe.sources)
+        self._starts = self._read_starts(table.table("design"), recipe.sources)
+        self._model = self._model_table()
+        self._functions = {
+            key: UserFunction(table.table(name), key, recipe.sources)
+            for name, key in _FUNCTIONS
+            if key in table.table(name, {})
+        }
+        self._goal = read_goal(self._utility, self._functions.get("quantity"))
+        self._request = read_request(self._utility)
+        self._noise = noise_parameters(self._model)
+        self._prior, self._sample = self._read_prior()
+        check_conflicts(declared_features(table, self.space, self._prior, self._goal, self._request), table)
+        self._probes = self.space.random(_PROBES, stream(0, Purpose.CHECK), self._starts)
+
+    def problem(self) -> Problem:
+        if self._goal.quantity:
+            self._goal.quantity.bind(self._prior.all_names)
+        model, population = self._read_model()
+        prior = self._prior
+        if model.prior is prior and not model.is_costly:
+            prior = with_nominal_scales(prior, model, self._probes[:_NOMINAL_PROBES])
+            model = model.with_prior(prior)
+        return Problem(
+            recipe=self._recipe,
+            functions=list(self._functions.values()),
+            space=self.space,
+            starts=self._starts,
+            probes=self._probes,
+            goal=self._goal,
+            request=self._request,
+            model=model,
+            prior=prior,
+            first_prior=prior,
+            population=population,
+            earlier=self._read_earlier(model),
+            noise_parameters=self._noise,
+            account=self._sample.account,
+            notes=self._sample.notes,
+        )
+
+    def _model_table(self) -> Table:
+        if "function" in self._utility:
+            for key in ("model", "prior", "random"):
+                if key in self._table:
+                    self._table.fail(key, "is not used when utility.function is given. Remove one of them.")
+            return self._table.table("model", {})
+        table = self._table.table("model").allow(*_MEAN_KEYS, *_SIMULATOR_KEYS)
+        if ("mean" in table) == ("simulate" in table):
+            table.fail("", 'needs one function. Give either mean = "model.py:name" or simulate = "model.py:name".')
+        for key in table.values:
+            if fold(key) not in (_MEAN_KEYS if "mean" in table else _SIMULATOR_KEYS):
+                table.fail(key, f"does not go with model.{'mean' if 'mean' in table else 'simulate'}. Remove it.")
+        return table
+
+    def _read_prior(self) -> tuple[Prior, Sample]:
+        if "function" in self._utility:
+            return Prior({}), Sample()
+        table = self._table.table("prior")
+        arguments = [name for function in self._functions.values() for name in function.argument_names] + self._noise
+        if "draws" in table:  # a column may be of interest though no function takes it
+            interest = (whole_name(str(name)) for name in self._utility.items("interest"))
+            arguments += [name for name in interest if not match_name(name, arguments)]
+        random = self._table.table("random", {}).values
+        reserved = [*self.space.one_arm.names, "rng", "data"]
+        names = dict.fromkeys([*arguments, *names_in(random)])
+        wanted = [name for name in names if not match_name(name, random) and not match_name(name, reserved)]
+        for name in table.values:
+            if name in reserved and not is_data_key(table, name):
+                table.fail(name, "has the name of a factor, or a reserved one (rng, data). Rename it.")
+        # A classical criterion needs a derivative at every row, so an exact 0 cannot be a case apart.
+        return read_prior(table, self._recipe.sources, wanted, self._utility, not isinstance(self._goal, FisherGoal))
+
+    def _read_model(self) -> tuple[Model, Population]:
+        functions = self._functions
+        names = [*self.space.one_arm.names, *self._prior.all_names]
+        if "function" in functions:
+            return OwnUtility(functions["function"], self.space), Population()
+        if "random" in self._table:
+            population = self._read_population(functions["mean"], names)
+            return self._mean_model(population.individual, False, population.is_near), population
+        if "mean" in functions:
+            functions["mean"].bind(names)
+            return self._mean_model(self._prior, True, False), Population()
+        simulate = functions["simulate"].bind([*names, "rng"])
+        log_likelihood = functions["log_likelihood"].bind([*names, "data"]) if "log_likelihood" in functions else None
+        common = self._model, simulate, log_likelihood, self._prior, self.space
+        if self._model.flag("trajectory", False):
+            return Trajectories(*common, self._request.samples), Population()
+        return Simulator(*common, self._probes[0]), Population()
+
+    def _mean_model(self, prior: Prior, alike: bool, tangent: bool) -> MeanModel:
+        table = self._model
+        costly = table.flag("interpolate", False) or not table.flag("vectorized", True)
+        if "breaks" in table and not table.flag("interpolate", costly):
+            table.fail("breaks", "has no effect without interpolation. Add interpolate = true, or remove it.")
+        common = table, self._functions["mean"], prior, self.space, self._probes, alike
+        model = CostlyModel(*common, tangent) if costly else MeanModel(*common)
+        if not costly:
+            model.first_solve()
+        return model
+
+    def _read_population(self, mean: UserFunction, names: list[str]) -> MixedPopulation:
+        table = self._table.table("random")
+        for name in table.values:
+            if match_name(name, [*map(whole_name, names), "rng", "data"]):
+                table.fail(name, "has the name of a factor or of a parameter of the prior. Rename it.")
+        effects = RandomEffects(table, self._prior)
+        mean.bind([*names, *effects.names])
+        noise = [name for name in (*effects.names, *self._prior.all_names) if match_name(name, self._noise)]
+        for name in effects.names:
+            if name not in (*mean.used_names, *noise):
+                remedy = "Add it to the arguments of model.mean, or remove it."
+                table.fail(whole_name(name), f"is taken by no function. {remedy}")
+        # A tangent along one factor needs the model only near the typical subject.
+        one_curve = len(self.space.one_arm.factors) == 1 and effects.classes == 1
+        near = self._request.estimator == FIRST_ORDER.name and self._prior.is_local and one_curve
+        return MixedPopulation(self._prior, effects, mean.used_names, noise, near)
+
+    def _read_earlier(self, model: Model) -> EarlierData | None:
+        table = self._table.table("prior", {})
+        space = self.space.one_arm
+        units = {factor.name: factor.unit for factor in space.factors}
+        if not (files := read_results(table, self._recipe.sources, units, space.labels, self.space.responses)):
+            return None
+        earlier = EarlierData(files, space, model, table.where("data"))
+        if not model.is_costly:
+            earlier.check()
+        return earlier
+
+    def _read_starts(self, table: Table, sources: Sources) -> Floats:
+        starts = []
+        for entry in table.items("starts"):
+            origin = table.where("starts")
+            if isinstance(entry, str | Path):
+                origin = sources.shown(str(entry))
+                design = design_from_csv(self.space, sources.text(str(entry), table.where("starts")), origin)
+            else:
+                design = design_from_values(self.space, entry, origin)
+            if not self.space.has_own_shape(design):
+                wanted = "those of [design]" if self.space.first else self.space.points
+                raise InputError(f"{origin}: a start has {self.space.size_of(design)}. Give it {wanted}.")
+            starts.append(self.space.complete(self.space.project(self.space.free(design)[None]))[0])
+        return np.array(starts).reshape(-1, self.space.points, len(self.space.factors))
