@@ -33,7 +33,7 @@ def evaluate_command(arguments: Namespace) -> None:
     rows = list(zip(arguments.designs, designs, estimates, strict=True))
     for path, design, value in rows:
         if not problem.space.has_own_shape(design):
-            own = problem.space.size_of(problem.probes[0]) if problem.space.first else problem.space.points
+            own = problem.space.size_of(problem.probes[0]) if problem.space.has_layout else problem.space.points
             print(f"insh: note: {path} has {problem.space.size_of(design)}, and the study {own}.", file=sys.stderr)
         for warning in value.warnings:
             print(f"insh: warning: {path}: {warning}", file=sys.stderr)

@@ -5,7 +5,8 @@ import numpy as np
 from ..arrays import Floats
 from ..quasi_random import sobol
 from .factor import Factor
-from .space import Space, in_order
+from .schedule import in_order
+from .space import Space
 
 _DECADES = 1e4  # ratio of the bounds from which a positive factor is spread as a dilution series
 
@@ -40,12 +41,12 @@ def even_design(space: Space, design: Floats, count: int, inset: bool) -> Floats
         shares = sobol(count, len(varied), np.random.default_rng(0))
     else:
         shares = (np.linspace(0, 1, count) if count > 1 and not inset else (np.arange(count) + 0.5) / count)[:, None]
-    points = np.tile(design[0, space.first :], (count, 1))
+    points = np.tile(space.factor_values(design[0]), (count, 1))
     for k, column in zip(varied, shares.T, strict=True):
         points[:, k] = _spread(own.factors[k], column)
     if own.mixture and own.mixture.columns[0] in varied:
         uniform = shares[:, [varied.index(k) for k in own.mixture.columns]]
         points = own.snapped(own.mixture.spread(points, uniform))
     whole = np.repeat(design[[rows.start for rows in space.schedules_of(design)], None], count, axis=1)
-    whole[..., space.first + np.array(varied)] = points[:, varied]
+    space.factor_values(whole)[..., varied] = points[:, varied]
     return in_order(whole.reshape(-1, design.shape[1]))

@@ -1,5 +1,6 @@
 """One design factor: the values it may take, as sorted closed intervals, and the gap its points must keep."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -92,6 +93,10 @@ class Factor:
         below, above = self.floor(values), self.ceil(values)
         return np.where(values - below <= above - values, below, above)
 
+    def period_of(self, values: Floats) -> Floats:
+        """(start and end, value): of the period in which each lies."""
+        return self.periods[np.searchsorted(self.periods[:, 0], values, side="right") - 1].T
+
     def spread(self, uniform: Floats) -> Floats:
         """Uniform numbers in [0, 1), spread evenly over the allowed values."""
         if self.discrete:
@@ -141,6 +146,27 @@ class Factor:
         result = np.empty_like(placed)
         np.put_along_axis(result, order, placed, -1)
         return result
+
+
+class Factors:
+    """The columns of an array of points."""
+
+    def __init__(self, factors: Sequence[Factor]) -> None:
+        self.factors = list(factors)
+        self.names = [factor.name for factor in factors]
+        self.lower = np.array([factor.lower for factor in factors])
+        self.upper = np.array([factor.upper for factor in factors])
+        self.ranges = np.where(self.upper > self.lower, self.upper - self.lower, 1.0)
+        self.labels = {factor.name: factor.labels for factor in factors if factor.labels}
+        self.per_arm = np.array([factor.per_arm for factor in factors])
+        self.shared = np.array([factor.shared for factor in factors])
+        self.has_gap = any(factor.gap for factor in factors)
+
+    def columns(self, points: Floats) -> dict[str, NDArray[Any]]:
+        return {factor.name: factor.as_given(points[:, k]) for k, factor in enumerate(self.factors)}
+
+    def keeps_gaps(self, points: Floats) -> bool:
+        return all(factor.keeps_gap(np.sort(points[:, k])) for k, factor in enumerate(self.factors) if factor.gap)
 
 
 def read_factor(table: Table, name: str) -> Factor:

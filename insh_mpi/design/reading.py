@@ -1,6 +1,7 @@
 """The [design] table, and the designs that users give."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,40 +12,154 @@ from ..inputs.columns import find_columns, label_position, require_columns
 from ..inputs.functions import UserFunction
 from ..inputs.sources import Sources
 from ..inputs.table import Table, match_name
-from .arms import Arms
-from .factor import read_factor
-from .layout import ARM, ARM_KEYS, SUBJECTS, Layout
-from .space import Space
+from .factor import Factor, read_factor
+from .layout import ARM, ARM_KEYS, MAX_SUBJECTS, MEASURED, SUBJECTS, Layout
+from .schedule import Schedule
+from .shares import Mixture
+from .space import MAX_POINTS, Space
 
 DESIGN_KEYS = ("points", "factors", "fixed", "feasible", "starts", "mixture", *ARM_KEYS)
 MAX_FACTORS = 100
 
 
 def read_space(table: Table, sources: Sources) -> Space:
-    layout, entries = Layout(table.allow(*DESIGN_KEYS)), table.table("factors")
+    sizes, total = _read_subjects(table.allow(*DESIGN_KEYS))
+    responses, points = _read_points(table)
+    if len(sizes) * sum(points) > MAX_POINTS:
+        table.fail("points", f"gives more than the limit of {MAX_POINTS:,} in all arms together. Lower it.")
+    layout = Layout(sizes if any(key in table for key in ARM_KEYS) else (), total, responses)
+    entries = table.table("factors")
     if not 1 <= len(entries.values) <= MAX_FACTORS:
         table.fail("factors", f"needs 1 to {MAX_FACTORS} entries, such as time = {{ lower = 0, upper = 24 }}.")
     factors = [read_factor(entries.table(name), name) for name in entries.values]
     rule = UserFunction(table, "feasible", sources) if "feasible" in table else None
-    if layout.columns or any(factor.per_arm for factor in factors):
-        return Arms(table, factors, layout, rule)
-    return Space(table, factors, layout.points[0], table.items("fixed"), rule)
+    reserved = [column.name for column in layout.columns()]
+    for column in reserved:
+        if name := match_name(column, entries.values):
+            table.fail(f"factors.{name}", "has the name of a column that this design needs for itself. Rename it.")
+    if rule:
+        rule.bind([*reserved, *entries.values])
+    mixture = _read_mixture(table, factors) if "mixture" in table else None
+    schedules = [
+        _with_fixed(table, Schedule(factors, count, mixture), _fixed_for(table, response, responses))
+        for response, count in zip(responses or [""], points, strict=True)
+    ]
+    return Space(layout, [schedules] * len(sizes), rule)
+
+
+def _read_subjects(table: Table) -> tuple[tuple[float, ...], int]:
+    """Each arm's, and their total if its split is chosen."""
+    given = [table.as_count("subjects", value, most=MAX_SUBJECTS) for value in table.items("subjects", 1)]
+    arms = table.count("arms", len(given), most=MAX_POINTS)
+    total = table.count("total_subjects", 0, least=arms, most=MAX_SUBJECTS)
+    if total and "subjects" in table:
+        table.fail("total_subjects", "has the split chosen, and design.subjects fixes it. Keep one of them.")
+    if len(given) not in (1, arms):
+        table.fail("subjects", f"has {len(given)} entries for {arms} arms. Give one for each, or one for all.")
+    if total and arms > 1:
+        return (np.nan,) * arms, total
+    return tuple(np.resize(total or given, arms).tolist()), total
+
+
+def _read_points(table: Table) -> tuple[tuple[str, ...], list[int]]:
+    """The responses that have points of their own, and the number in each schedule."""
+    if not isinstance(table.get("points", example="a whole number"), Mapping):
+        return (), [table.count("points", most=MAX_POINTS)]
+    each = table.table("points")
+    if len(each.values) < 2:
+        table.fail("points", "needs a number, or one for each of several responses: { pk = 4, effect = 3 }.")
+    return tuple(each.values), [each.count(name, most=MAX_POINTS) for name in each.values]
+
+
+def _read_mixture(table: Table, factors: Sequence[Factor]) -> Mixture:
+    by_name = {factor.name: factor for factor in factors}
+    names = [table.as_name("mixture", name, list(by_name), "a factor") for name in table.items("mixture")]
+    shares = [by_name[name] for name in names]
+    if len(set(names)) < max(2, len(names)):
+        table.fail("mixture", 'needs two or more different factors, as in ["a", "b", "c"].')
+    if len({(share.per_arm, share.shared) for share in shares}) > 1:
+        table.fail("mixture", "joins factors that differ in per or shared. Give them all the same.")
+    for share in shares:
+        if share.labels or share.gap or len(share.periods) > 1 or share.lower < 0 or share.upper > 1:
+            table.fail(f"factors.{share.name}", "is a share. Give it only bounds within 0 and 1, and perhaps a step.")
+    mixture = Mixture(factors, names)
+    least, most = mixture.lower.sum(), mixture.upper.sum()
+    if not least - 1e-9 <= 1 <= most + 1e-9:
+        sums = f"from {least:g} to {most:g}"
+        table.fail("mixture", f"cannot sum to 1, because its factors' bounds allow sums {sums}. Widen them.")
+    if any(share.discrete for share in shares):
+        even = mixture.step and all(x.discrete and np.allclose(np.diff(x.starts), mixture.step) for x in shares)
+        if not even or abs(math.remainder((1 - least) / mixture.step, 1)) >= 1e-6:
+            table.fail("mixture", "needs the same step in all its factors, one that can bring their sum to 1, or none.")
+    return mixture
+
+
+def _fixed_for(table: Table, response: str, responses: Sequence[str]) -> list[Any]:
+    """A fixed point that names no response is in every response's schedule."""
+    entries = []
+    for entry in table.items("fixed"):
+        if not (responses and isinstance(entry, Mapping) and MEASURED in entry):
+            entries.append(entry)
+        elif table.as_name("fixed", entry[MEASURED], responses, "a response of design.points") == response:
+            entries.append({key: value for key, value in entry.items() if key != MEASURED})
+    return entries
+
+
+def _read_point(entry: Any, factors: Sequence[Factor], origin: str) -> list[float]:
+    """A factor with one value an arm has its lower bound here, and gets the arm's in each design."""
+    names = [factor.name for factor in factors if not factor.per_arm]
+    if not isinstance(entry, Mapping) and len(names) == 1:
+        entry = {names[0]: entry}
+    point = Table(entry, origin, "design.fixed")
+    for key in point.values:
+        point.as_name("", key, names, "a factor" if len(names) == len(factors) else "a factor of points")
+    return [factor.lower if factor.per_arm else _read_value(point, factor) for factor in factors]
+
+
+def _read_value(point: Table, factor: Factor) -> float:
+    if factor.labels:
+        return factor.labels.index(point.as_name(factor.name, point.text(factor.name), factor.labels, "a category"))
+    return point.number(factor.name)
+
+
+def _with_fixed(table: Table, schedule: Schedule, entries: Sequence[Any]) -> Schedule:
+    """Refused unless the other points have room beside them."""
+    if entries:
+        fixed = np.array([_read_point(entry, schedule.factors, table.origin) for entry in entries], float)
+        if len(fixed) >= schedule.points:
+            table.fail("points", f"is {schedule.points} and counts the {len(fixed)} fixed points. Raise it.")
+        if schedule.mixture and schedule.per_arm[schedule.mixture.columns[0]]:
+            fixed = schedule.mixture.project(fixed)
+        if problem := schedule.violation(fixed):
+            table.fail("fixed", f"breaks a constraint: {problem}.")
+        schedule = Schedule(schedule.factors, schedule.points, schedule.mixture, schedule.snapped(fixed))
+    for k, latest in schedule.latest.items():
+        if (room := len(latest) + len(entries)) < schedule.points:
+            table.fail(
+                f"factors.{schedule.names[k]}.min_gap",
+                f"of {schedule.factors[k].gap:g} leaves room for {room} points, not {schedule.points}. "
+                "Lower design.points or the gap, or widen the allowed range.",
+            )
+    return schedule
 
 
 def _optional(space: Space) -> list[str]:
     """The columns that the study itself can supply."""
-    if not isinstance(space, Arms) or not space.layout.has_arms:
+    if not space.has_arms:
         return []
-    return [ARM] * (space.layout.arms == 1) + [SUBJECTS] * (not space.total_subjects or space.layout.arms == 1)
+    if len(space.arms) == 1:
+        return [ARM, SUBJECTS]
+    return [] if space.total_subjects else [SUBJECTS]
 
 
 def design_from_columns(space: Space, columns: Mapping[str, Floats], origin: str) -> Floats:
-    given, count = dict(columns), len(next(iter(columns.values())))
-    if isinstance(space, Arms) and space.layout.has_arms:
+    given = dict(columns)
+    if space.has_arms:
+        count = len(next(iter(columns.values())))
         arms = np.unique(given.setdefault(ARM, np.ones(count)), return_inverse=True)[1]
-        sizes = np.array([space.total_subjects]) if space.total_subjects else space.layout.sizes
-        if SUBJECTS not in given and np.ptp(sizes) and arms.max() + 1 != len(sizes):
+        if SUBJECTS not in given and space.has_unequal_sizes and arms.max() + 1 != len(space.arms):
             raise InputError(f"{origin}: has other arms than the study. Add a column {SUBJECTS}.")
+        sizes = np.nan_to_num(space.arm_sizes, nan=space.total_subjects)
         given.setdefault(SUBJECTS, sizes[arms % len(sizes)])
     return space.checked(np.column_stack([given[name] for name in space.names]).astype(float), origin)
 
@@ -61,7 +176,7 @@ def design_from_csv(space: Space, text: str, origin: str) -> Floats:
     refuse_arms(space, header.cells, origin)
     require_columns(header, origin, [name for name in space.names if name not in _optional(space)])
     rows = sheet.rows(header)
-    if ARM in space.names[: space.first] and ARM in header.columns:  # an arm may have a name in place of a number
+    if space.has_arms and ARM in header.columns:  # an arm may have a name in place of a number
         names = tuple(dict.fromkeys(row[header.columns[ARM]] for _, row in rows))
         labels |= {ARM: names} if all(name[:1].isalpha() for name in names) else {}
     columns = sheet.values(header, rows, [name for name in space.names if name in header.columns], labels)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Flags, Floats
-from ..inputs.table import Table
 from .factor import Factor
 
 _SAVED_ROUNDING = 2e-3  # by which shares that were written with few digits may miss 1
@@ -33,41 +32,20 @@ def in_whole_numbers(values: Floats) -> Floats:
 class Mixture:
     """The factors that sum to 1 at every point. Points are (..., factor)."""
 
-    def __init__(self, table: Table, factors: Sequence[Factor]) -> None:
-        names = [factor.name for factor in factors]
-        self.names = [table.as_name("mixture", name, names, "a factor") for name in table.items("mixture")]
-        self.columns = [names.index(name) for name in self.names]
-        shares = [factors[k] for k in self.columns]
-        if len(set(self.names)) < max(2, len(shares)):
-            table.fail("mixture", 'needs two or more different factors, as in ["a", "b", "c"].')
-        if len({(share.per_arm, share.shared) for share in shares}) > 1:
-            table.fail("mixture", "joins factors that differ in per or shared. Give them all the same.")
-        for share in shares:
-            if share.labels or share.gap or len(share.periods) > 1 or share.lower < 0 or share.upper > 1:
-                table.fail(
-                    f"factors.{share.name}", "is a share. Give it only bounds within 0 and 1, and perhaps a step."
-                )
-        self._lower, self._upper = np.array([(share.lower, share.upper) for share in shares]).T
-        if not self._lower.sum() - 1e-9 <= 1 <= self._upper.sum() + 1e-9:
-            sums = f"from {self._lower.sum():g} to {self._upper.sum():g}"
-            table.fail("mixture", f"cannot sum to 1, because its factors' bounds allow sums {sums}. Widen them.")
-        self._step = max(share.level_gap for share in shares)
-        if any(share.discrete for share in shares) and not self._on_one_lattice(shares):
-            table.fail("mixture", "needs the same step in all its factors, one that can bring their sum to 1, or none.")
-
-    def _on_one_lattice(self, shares: Sequence[Factor]) -> bool:
-        if not self._step or not all(x.discrete and np.allclose(np.diff(x.starts), self._step) for x in shares):
-            return False
-        steps = (1 - self._lower.sum()) / self._step
-        return bool(abs(steps - round(steps)) < 1e-6)
+    def __init__(self, factors: Sequence[Factor], names: Sequence[str]) -> None:
+        self.names = names
+        self.columns = [[factor.name for factor in factors].index(name) for name in names]
+        self.lower = np.array([factors[k].lower for k in self.columns])
+        self.upper = np.array([factors[k].upper for k in self.columns])
+        self.step = max(factors[k].level_gap for k in self.columns)
 
     def project(self, points: Floats, weights: Floats | None = None) -> Floats:
         """Points that already sum to 1 keep their exact values."""
         shares, result = points[..., self.columns], points.copy()
         ease = 1.0 if weights is None else 1 / weights[..., self.columns]
-        moved = with_sum(shares, self._lower, self._upper, 1.0, ease)
-        if self._step:
-            moved = self._lower + self._step * in_whole_numbers((moved - self._lower) / self._step)
+        moved = with_sum(shares, self.lower, self.upper, 1.0, ease)
+        if self.step:
+            moved = self.lower + self.step * in_whole_numbers((moved - self.lower) / self.step)
         result[..., self.columns] = np.where(np.abs(moved - shares).max(axis=-1, keepdims=True) < 1e-12, shares, moved)
         return result
 
@@ -84,7 +62,7 @@ class Mixture:
         """With shares that are uniform over the simplex above the lower bounds, from a uniform number for each."""
         result, spare = points.copy(), -np.log1p(-uniform) + 1e-300
         spare /= spare.sum(axis=-1, keepdims=True)
-        result[..., self.columns] = self._lower + (1 - self._lower.sum()) * spare
+        result[..., self.columns] = self.lower + (1 - self.lower.sum()) * spare
         return result
 
     def with_share(self, point: Floats, k: int, value: float) -> Floats:

@@ -1,200 +1,317 @@
-"""The set of allowed designs.
+"""The set of allowed designs: a list of units, each of which is one arm's schedule for one response.
 
-A design is (point, factor) with its rows sorted. Its "free" part leaves out the points fixed in advance.
+A design is (point, column). Its first columns are those of `layout.py`, so sorting its rows keeps each unit together.
+Interchangeable arms stand in a fixed order too. A "free" part leaves out the points fixed in advance. A plain design
+has one unit and no ties, and takes quick paths.
 """
 
-import itertools
-from collections.abc import Mapping, Sequence
+import bisect
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..arrays import Flags, Floats, Ints
 from ..errors import InputError
-from ..inputs.functions import UserFunction, describe_inputs
-from ..inputs.table import Table
-from .factor import Factor
-from .shares import Mixture
+from ..inputs.functions import UserFunction
+from .cells import Cells, Unit
+from .factor import Factor, Factors
+from .layout import ARM, ARM_COLUMN, MAX_SUBJECTS, SUBJECTS_COLUMN, Layout, runs_of
+from .schedule import Schedule, broken_constraint, in_order
+from .shares import Mixture, in_whole_numbers, with_sum
 
 MAX_POINTS = 2000
 _BISECTIONS = 6
 _FEASIBLE_TRIES = 20_000
 
 
-class Space:
-    """One schedule of points. `arms.py` joins several, behind the same interface."""
+class Space(Factors):
+    def __init__(self, layout: Layout, arms: Sequence[Sequence[Schedule]], rule: UserFunction | None = None) -> None:
+        """Each arm has a schedule for each response, in the same factors. The rule is bound to the columns' names."""
+        self.one_arm = arms[0][0]  # the factors as a model sees them
+        super().__init__([*layout.columns(), *self.one_arm.factors])
+        self.rule = rule
+        self.mixture = Mixture(self.factors, self.one_arm.mixture.names) if self.one_arm.mixture else None
+        self.responses = layout.responses
+        self.total_subjects = layout.total
+        self.arm_sizes = np.array(layout.sizes or [1], float)  # NaN where they are chosen
+        self.has_arms = bool(layout.sizes)
+        self.has_subjects = bool(layout.total > 1 or (self.arm_sizes > 1).any())  # more than one in an arm
+        self.has_unequal_sizes = bool(np.ptp(self.arm_sizes) > 0)
+        self.layout_columns = len(self.factors) - len(self.one_arm.factors)
+        self.factor_columns = range(self.layout_columns, len(self.factors))  # those of the user's factors
+        self.has_layout = self.layout_columns > 0
+        self.has_ties = self.has_layout or bool(self.per_arm.any())  # whether some values must be equal
+        self.has_window = np.array([k in self.factor_columns and not x.labels for k, x in enumerate(self.factors)])
 
-    first = 0  # column of the user's first factor; those before it say whose each point is
-    has_ties = False  # whether some values must be equal
-    has_subjects = False  # whether an arm can have more than one
-    total_subjects = 0  # where their split between the arms is chosen
-    responses: tuple[str, ...] = ()  # their names, where each has points of its own
+        self.units: list[Unit] = []  # with their rows in a free part
+        self.free_points = 0
+        for arm, schedules in enumerate(arms):
+            for response, schedule in enumerate(schedules):
+                rows = slice(self.free_points, self.free_points + schedule.free_points)
+                self.units.append(Unit(arm, response, rows, schedule))
+                self.free_points = rows.stop
+        self._schedules = arms
+        self._cells = Cells(self.units, layout, self)
+        self.points = len(self._cells.held)
+        self.arms = self._cells.arms  # the rows of each, in a free part
+        self.arm_of = self._cells.arm_of  # each free point
+        self.coordinates = self._cells.chosen()  # the row and column, in a free part, of each value that is chosen
 
-    def __init__(
-        self, table: Table, factors: Sequence[Factor], points: int, fixed: Sequence[Any], rule: UserFunction | None
-    ) -> None:
-        self._set_columns(table, factors, rule)
-        self.points, self.one_arm = points, self
-        self.mixture = Mixture(table, factors) if "mixture" in table else None
-        self.fixed = self._read_fixed(table, fixed)
-        self.free_points = self.points - len(self.fixed)
-        self.free_factors = [factor.clear_of(self.fixed[:, k]) for k, factor in enumerate(self.factors)]
-        self._latest = {k: self._room(factor) for k, factor in enumerate(self.free_factors) if factor.gap}
-        self.parts = [(slice(0, self.free_points), self)]  # the rows of a free part that make each schedule
+        keys = [[schedule.key for schedule in schedules] for schedules in arms]
+        self.arm_kinds = [keys.index(key) for key in keys]  # equal for arms that can trade their points
+        self._shared_points = self.shared & ~self.per_arm
+        self.shares_points = len(self.units) > 1 and bool(self._shared_points.any())
+        if self.shares_points and any(self.arm_kinds):
+            raise ValueError("only arms with the same schedules can share their points")
 
-    def _set_columns(self, table: Table, factors: Sequence[Factor], rule: UserFunction | None) -> None:
-        self._table, self.factors = table, list(factors)
-        self.names = [factor.name for factor in self.factors]
-        self.lower = np.array([factor.lower for factor in self.factors])
-        self.upper = np.array([factor.upper for factor in self.factors])
-        self.ranges = np.where(self.upper > self.lower, self.upper - self.lower, 1.0)
-        self.labels = {factor.name: factor.labels for factor in self.factors if factor.labels}
-        self.per_arm = np.array([factor.per_arm for factor in self.factors])
-        self.has_gap = any(factor.gap for factor in self.factors)
-        self.rule = rule.bind(self.names) if rule else None
+    # The parts of a design, which may have other arms and sizes than the study's.
 
-    def _read_fixed(self, table: Table, entries: Sequence[Any]) -> Floats:
-        """A factor with one value an arm has its lower bound here, and gets the arm's in each design."""
-        names, rows = [factor.name for factor in self.factors if not factor.per_arm], []
-        for entry in entries:
-            if not isinstance(entry, Mapping) and len(names) == 1:
-                entry = {names[0]: entry}
-            point = Table(entry, table.origin, "design.fixed")
-            for key in point.values:
-                point.as_name("", key, names, "a factor" if len(names) == len(self.names) else "a factor of points")
-            rows.append([_fixed_value(point, factor) for factor in self.factors])
-        fixed = np.array(rows, dtype=float).reshape(-1, len(self.names))
-        if len(fixed) >= self.points:
-            table.fail("points", f"is {self.points} and counts the {len(fixed)} fixed points. Raise it.")
-        if self.mixture and self.per_arm[self.mixture.columns[0]]:
-            fixed = self.mixture.project(fixed)
-        if len(fixed) and (problem := self._broken_factor(fixed)):
-            table.fail("fixed", f"breaks a constraint: {problem}.")
-        return self.snapped(fixed)
+    def factor_values(self, points: Floats) -> Floats:
+        """A view of the user's factors."""
+        return points[..., self.layout_columns :]
 
-    def _room(self, factor: Factor) -> Floats:
-        latest = factor.latest(self.free_points)
-        if len(latest) < self.free_points:
-            self._table.fail(
-                f"factors.{factor.name}.min_gap",
-                f"of {factor.gap:g} leaves room for {len(latest) + len(self.fixed)} points, not {self.points}. "
-                "Lower design.points or the gap, or widen the allowed range.",
-            )
-        return latest
-
-    @cached_property
-    def coordinates(self) -> list[tuple[int, int]]:
-        """The row and column, in a free part, of each value that can be chosen."""
-        return list(itertools.product(range(self.free_points), range(len(self.factors))))
-
-    def columns(self, design: Floats) -> dict[str, NDArray[Any]]:
-        return {factor.name: factor.as_given(design[:, k]) for k, factor in enumerate(self.factors)}
+    def whose(self, points: Floats) -> Floats:
+        """A view of what says which unit each point belongs to."""
+        return points[..., : self.layout_columns]
 
     def arms_of(self, design: Floats) -> list[slice]:
-        return [slice(0, len(design))]
+        return runs_of(design[:, : int(self.has_arms)])
 
     def schedules_of(self, design: Floats) -> list[slice]:
         """The runs of rows within which gaps hold."""
-        return [slice(0, len(design))]
+        return runs_of(self.whose(design))
+
+    def _units_of(self, design: Floats) -> Iterator[Unit]:
+        starts = [rows.start for rows in self.arms_of(design)]
+        for rows in self.schedules_of(design):
+            arm = bisect.bisect(starts, rows.start) - 1
+            response = self.response_of(design[rows.start])
+            yield Unit(arm, response, rows, self._schedules[arm % len(self.arms)][response])
+
+    def arm_numbers(self, design: Floats) -> list[int]:
+        """For each point; empty without arms."""
+        return design[:, ARM_COLUMN].astype(int).tolist() if self.has_arms else []
+
+    def response_of(self, point: Floats) -> int:
+        return int(point[self.layout_columns - 1]) if self.responses else 0
+
+    def subjects_of(self, points: Floats) -> Floats:
+        """For each point."""
+        return points[..., SUBJECTS_COLUMN] if self.has_arms else np.ones(points.shape[:-1])
+
+    def with_subjects(self, points: Floats, subjects: Floats) -> Floats:
+        """Given for each point."""
+        points = points.copy()
+        points[..., SUBJECTS_COLUMN] = subjects
+        return points
+
+    def arm_subjects(self, design: Floats) -> Floats:
+        return self.subjects_of(design)[[rows.start for rows in self.arms_of(design)]]
+
+    def subjects_in(self, design: Floats) -> int:
+        return int(self.arm_subjects(design).sum()) if self.has_arms else 1
 
     def calls(self, design: Floats) -> list[tuple[Ints | slice, Floats]]:
         """For each call of the model: the rows of the design, and those points as `one_arm` has them."""
-        return [(slice(None), design)]
+        if not self.has_ties:
+            return [(slice(None), design)]
+        settings = self.per_arm.copy()
+        settings[ARM_COLUMN] |= self.has_arms
+        points = self.factor_values(design)
+        orders = [run.start + np.lexsort(points[run].T[::-1]) for run in runs_of(design[:, settings])]
+        return [(rows, points[rows]) for rows in orders]
 
     def counts(self, design: Floats, responses: int) -> Floats | None:
         """(response, point): how many subjects give each observation. None where that is always one."""
-        return None
-
-    def subjects_in(self, design: Floats) -> int:
-        return 1
+        if not self.has_layout:
+            return None
+        counts = np.tile(self.subjects_of(design), (responses, 1))
+        if self.responses:
+            counts *= design[:, self.layout_columns - 1] == np.arange(responses)[:, None]
+        return counts
 
     def has_own_shape(self, design: Floats) -> bool:
-        return len(design) == self.points
+        if len(design) != self.points or (self.total_subjects and self.subjects_in(design) != self.total_subjects):
+            return False
+        return bool(((self.whose(design) == self._cells.whose) | np.isnan(self._cells.whose)).all())
 
     def size_of(self, design: Floats) -> str:
-        return f"{len(design)} points"
+        text = f"{len(design)} points"
+        if self.has_arms:
+            arms = len(self.arms_of(design))
+            subjects = self.subjects_in(design)
+            text += f" in {arms} arm{'s' * (arms > 1)} with {subjects:,} subject{'s' * (subjects > 1)}"
+        return text
+
+    def unit_name(self, point: Floats) -> str:
+        """Such as "arm 1 (n = 20), effect". Empty where a design has no layout."""
+        parts = [f"arm {point[ARM_COLUMN]:.0f} (n = {point[SUBJECTS_COLUMN]:,.0f})"] if self.has_arms else []
+        if self.responses:
+            parts.append(self.responses[self.response_of(point)])
+        return ", ".join(parts)
+
+    # Free parts, and the whole designs that they make.
 
     def snapped(self, points: Floats) -> Floats:
         """The nearest allowed points, each on its own."""
-        points = self.mixture.project(points) if self.mixture else points
-        return np.stack([factor.snap(points[..., k]) for k, factor in enumerate(self.factors)], axis=-1)
+        return np.concatenate([self.whose(points), self.one_arm.snapped(self.factor_values(points))], axis=-1)
 
     def tied(self, free: Floats, before: Floats | None = None) -> Floats:
         """Values that must be equal take that of the one that changed most since `before`, or else of the first."""
-        return free
+        if not self.has_ties:
+            return free
+        result = self._cells.tied(free, before)
+        if self.total_subjects:
+            return self._split(result, self.subjects_of(free)[..., [rows.start for rows in self.arms]])
+        return result
+
+    def _split(self, free: Floats, wanted: Floats, ease: Floats | float = 1.0) -> Floats:
+        """With the allowed split of the subjects that is nearest to the one wanted."""
+        sizes = with_sum(wanted, np.ones(1), np.full(1, self.total_subjects), self.total_subjects, ease)
+        return self.with_subjects(free, in_whole_numbers(sizes)[..., self.arm_of])
 
     def free_gradient(self, gradient: Floats, rows: Ints) -> Floats:
-        """From those of a whole design, in which the free points have these rows."""
-        return gradient[rows]
+        """From that of a whole design, in which the free points have these rows."""
+        return self._cells.joint_gradient(gradient, rows) if self.has_ties else gradient[rows]
+
+    def _unit_with(self, point: int) -> Unit:
+        return next(unit for unit in self.units if point < unit.rows.stop)
 
     def values_for(self, free: Floats, point: int, k: int) -> Factor:
         """Those that one coordinate can take, given the others."""
-        return self.free_factors[k].clear_of(np.delete(free[:, k], point))
+        if k < self.layout_columns:
+            return self.factors[k]
+        unit = self._unit_with(point)
+        others = np.delete(free[unit.rows, k], point - unit.rows.start)
+        return unit.schedule.free_factors[k - self.layout_columns].clear_of(others)
 
     def with_value(self, free: Floats, point: int, k: int, value: float) -> Floats:
-        free = free.copy()
-        if self.mixture and k in self.mixture.columns:
-            free[point] = self.snapped(self.mixture.with_share(free[point], k, value))
-        else:
-            free[point, k] = value
-        return free
+        if k < self.layout_columns:  # the other arms make room, each in proportion to its size
+            is_own = np.arange(len(self.arms)) == self.arm_of[point]
+            sizes = self.arm_subjects(free)
+            return self._split(free, np.where(is_own, value, sizes), np.where(is_own, 1e-9, sizes))
+        return self.tied(self.moved(free, [point], k, value), free)
+
+    def moved(self, design: Floats, rows: Sequence[int], k: int, value: float) -> Floats:
+        """With this value of a factor at these points, whatever the ties and gaps."""
+        design = design.copy()
+        points = self.factor_values(design)
+        for row in rows:
+            points[row] = self.one_arm.with_value(points[row], k - self.layout_columns, value)
+        return design
 
     def project(self, free: Floats, weights: Floats | None = None) -> Floats:
-        """The nearest free parts, (design, point, factor), that meet every constraint but the user's function."""
-        result, free = np.empty_like(free), self.mixture.project(free, weights) if self.mixture else free
-        for k, factor in enumerate(self.free_factors):
-            if factor.gap:
-                result[..., k] = factor.separate(
-                    free[..., k], self._latest[k], None if weights is None else weights[:, k]
-                )
-            else:
-                result[..., k] = factor.snap(free[..., k])
-        return result
+        """The nearest free parts, (design, point, column), that meet every constraint but the user's function."""
+        if not self.has_ties:
+            return self.one_arm.project(free, weights)
+        free = self.tied(free)
+        for unit in self.units:
+            own_weights = None if weights is None else unit.points(weights)
+            unit.points(free)[:] = unit.schedule.project(unit.points(free), own_weights)
+        return self._cells.tied(free)
+
+    def scatter(self, count: int, rng: np.random.Generator) -> Floats:
+        """Uniform free parts, which the user's function may still refuse."""
+        if not self.has_ties:
+            return self.one_arm.scatter(count, rng)
+        free: Floats = np.zeros((count, self.free_points, len(self.factors)))
+        for unit in self.units:
+            unit.points(free)[:] = unit.schedule.scatter(count, rng)
+        if self.total_subjects:
+            free = self._split(free, self.total_subjects * rng.dirichlet(np.full(len(self.arms), 3.0), count))
+        return self.project(free)
 
     def with_fixed(self, free: Floats) -> Floats:
         """The free points, then the fixed ones."""
-        return np.concatenate([free, np.broadcast_to(self.fixed, (*free.shape[:-2], *self.fixed.shape))], axis=-2)
+        return self._cells.with_fixed(free)
 
     def complete(self, free: Floats) -> Floats:
         """Whole designs from free parts."""
-        return in_order(self.with_fixed(free))
+        designs = in_order(self.with_fixed(free))
+        if len(self.arms) > 1:
+            for index in np.ndindex(designs.shape[:-2]):
+                designs[index] = self._in_arm_order(designs[index])
+        return designs
+
+    def _in_arm_order(self, design: Floats) -> Floats:
+        """Arms of one kind go by the study's own order of sizes, then by their settings, points and sizes."""
+        arms = [design[rows].copy() for rows in self.arms_of(design)]
+        kinds: list[Any] = [self.arm_kinds[arm % len(self.arms)] for arm in range(len(arms))]
+        places = kinds
+        if len(arms) == len(self.arms) and self.has_unequal_sizes:
+            given = list(zip(kinds, self.arm_subjects(design), strict=True))
+            wanted = list(zip(kinds, self.arm_sizes, strict=True))
+            if sorted(given) == sorted(wanted):
+                kinds, places = given, wanted
+
+        def key(number: int) -> tuple[Any, ...]:
+            arm = arms[number]
+            points = arm[:, SUBJECTS_COLUMN + 1 :].tolist()
+            return kinds[number], arm[0, self.per_arm].tolist(), points, arm[0, SUBJECTS_COLUMN]
+
+        numbers = range(len(arms))
+        for number, place in zip(sorted(numbers, key=key), sorted(numbers, key=places.__getitem__), strict=True):
+            arms[number][:, ARM_COLUMN] = place + 1
+        return np.concatenate(sorted(arms, key=lambda arm: arm[0, ARM_COLUMN]))
 
     def free_mask(self, designs: Floats) -> Flags:
-        free = np.ones(designs.shape[:-1], dtype=bool)
-        for point in self.fixed:
-            first = (((designs == point) | self.per_arm).all(axis=-1) & free).argmax(axis=-1)
-            np.put_along_axis(free, first[..., None], False, -1)
-        return free
+        if not self.has_ties:
+            return self.one_arm.free_mask(designs)
+        if self.points == self.free_points or not designs.size:
+            return np.ones(designs.shape[:-1], dtype=bool)
+        units = self._units_of(designs.reshape(-1, *designs.shape[-2:])[0])
+        return np.concatenate([unit.schedule.free_mask(unit.points(designs)) for unit in units], axis=-1)
 
     def free(self, designs: Floats) -> Floats:
-        return designs[self.free_mask(designs)].reshape(*designs.shape[:-2], self.free_points, len(self.factors))
+        """Points that share a value between the arms come to the same place in each."""
+        free = designs[self.free_mask(designs)].reshape(*designs.shape[:-2], self.free_points, len(self.factors))
+        if self.has_ties and self._shared_points.any():
+            for unit in self.units:
+                points = free[..., unit.rows, :]
+                order = np.lexsort(np.moveaxis(points[..., self._shared_points], -1, 0)[::-1])
+                points[:] = np.take_along_axis(points, order[..., None], -2)
+        return free
+
+    # The user's rule.
 
     def permits(self, free: Floats) -> bool:
         """What the user's function says of one free part."""
-        return self.rule is None or self.rule_holds(self.complete(free))
+        if self.rule is None:
+            return True
+        if self.has_arms and ARM in self.rule.used_names:
+            return self.rule_holds(self.complete(free))
+        return self.rule_holds(in_order(self.with_fixed(free)))  # the order of the arms is nothing to it
 
     def rule_holds(self, design: Floats) -> bool:
-        return self.rule is None or bool((self.rule.numbers(self.rule(self.columns(design), {})) > 0).all())
+        """A rule that takes none of the layout's columns is asked about one arm at a time."""
+        if self.rule is None:
+            return True
+        parts = [design]
+        if self.has_arms and self.rule.used_names.isdisjoint(self.names[: self.layout_columns]):
+            parts = [design[rows] for rows in self.arms_of(design)]
+        return all((self.rule.numbers(self.rule(self.columns(part), {})) > 0).all() for part in parts)
 
     def allows(self, design: Floats) -> bool:
         """Whether a whole design of allowed values, its rows in any order, keeps the gaps and the user's rule."""
         design = in_order(design)
-        for rows, (k, factor) in itertools.product(self.schedules_of(design), enumerate(self.factors)):
-            if factor.gap and not factor.keeps_gap(np.sort(design[rows, k])):
-                return False
-        return self.rule_holds(design)
+        return all(self.keeps_gaps(design[rows]) for rows in self.schedules_of(design)) and self.rule_holds(design)
 
     def towards(self, start: Floats, goal: Floats) -> Floats:
         """The furthest permitted step from one permitted free part towards a projected one."""
         if self.permits(goal):
             return goal
-        reached, near, far = start, 0.0, 1.0
+        reached = start
+        near, far = 0.0, 1.0
         for _ in range(_BISECTIONS):
             share = (near + far) / 2
             trial = self.project((start + share * (goal - start))[None])[0]
-            reached, near, far = (trial, share, far) if self.permits(trial) else (reached, near, share)
+            if self.permits(trial):
+                reached = trial
+                near = share
+            else:
+                far = share
         return reached
 
     def repair(self, parents: Floats, proposals: Floats) -> Floats:
@@ -203,20 +320,6 @@ class Space:
         if self.rule is not None:
             free = np.array([self.towards(parent, child) for parent, child in zip(parents, free, strict=True)])
         return self.complete(free)
-
-    def scatter(self, count: int, rng: np.random.Generator) -> Floats:
-        """Uniform free parts, which the user's function may still refuse."""
-        free: Floats = rng.random((count, self.free_points, len(self.factors)))
-        for k, factor in enumerate(self.free_factors):
-            if factor.gap and len(factor.starts) == 1:
-                offsets = factor.gap * free[..., k].argsort().argsort()
-                spare = factor.upper - factor.lower - factor.gap * (self.free_points - 1)
-                free[..., k] = factor.lower + spare * free[..., k] + offsets
-            else:
-                free[..., k] = factor.spread(free[..., k])
-        if self.mixture:
-            free = self.mixture.spread(free, rng.random(free[..., self.mixture.columns].shape))
-        return self.project(free)
 
     def random(self, count: int, rng: np.random.Generator, starts: Floats | None = None) -> Floats:
         """Allowed designs, from uniform ones."""
@@ -255,67 +358,57 @@ class Space:
             for free in self.project(centres + spread * (self.scatter(100, rng) - centres)):
                 if self.permits(free):
                     return free
-        self._table.fail(
-            "feasible",
-            f"refused all {_FEASIBLE_TRIES:,} designs tried. Loosen it, or give one that passes in design.starts. "
-            'For shares that sum to 1, use design.mixture; for one value at all points, per = "arm".',
+        assert self.rule is not None
+        raise InputError(
+            f"{self.rule.where} refused all {_FEASIBLE_TRIES:,} designs tried. Loosen it, or give one that passes in "
+            'design.starts. For shares that sum to 1, use design.mixture; for one value at all points, per = "arm".'
         )
 
-    def _broken_factor(self, design: Floats) -> str | None:
-        for factor, values in zip(self.factors, design.T, strict=True):
-            nearest = factor.snap(values)
-            for value, allowed, room in zip(values, nearest, factor.rounding(nearest), strict=True):
-                if not abs(value - allowed) <= room:
-                    return (
-                        f"{factor.name} = {value:.12g} is not allowed by its bounds, step, values or periods; "
-                        f"the nearest allowed value is {allowed:.12g}"
-                    )
-            ordered = np.sort(values)
-            for first, second in itertools.pairwise(ordered):
-                if second - first < factor.gap - min(10 * factor.file_rounding, factor.gap / 100):
-                    return f"{factor.name} = {first:.12g} and {second:.12g} are closer than min_gap = {factor.gap:g}"
-        if self.mixture and not (holds := self.mixture.holds(design)).all():
-            total = design[holds.argmin(), self.mixture.columns].sum()
-            return f"{' + '.join(self.mixture.names)} is {total:.6g} at one point, where design.mixture asks for 1"
+    # Designs that users give.
+
+    def broken_tie(self, design: Floats) -> str | None:
+        """For a design in order."""
+        arms = [design[rows] for rows in self.arms_of(design)]
+        for k in np.flatnonzero(self.per_arm):
+            if any(np.ptp(arm[:, k]) > self.factors[k].slack for arm in arms):
+                return f'{self.names[k]} has per = "arm", but takes several values in one arm'
+        shared = np.flatnonzero(self.shared)
+        for columns in [*shared[:, None], shared] if len(shared) else ():  # each alone, then their combinations
+            if self.per_arm[columns].all():
+                values = [arm[:1, columns] for arm in arms]
+            else:
+                values = [in_order(arm[:, np.r_[SUBJECTS_COLUMN + 1 : self.layout_columns, columns]]) for arm in arms]
+            if any(x.shape != values[0].shape or not np.allclose(x, values[0], rtol=1e-9, atol=0) for x in values):
+                return f"{', '.join(self.names[k] for k in columns)} has shared = true, but differs between the arms"
         return None
 
     def checked(self, design: Floats, origin: str) -> Floats:
-        """A user's design of any size, in order, or an error that names the constraint it breaks."""
+        """A design with any points, arms and subjects, in order, or an error that names the constraint it breaks."""
         if not 1 <= len(design) <= MAX_POINTS:
             raise InputError(f"{origin}: has {len(design)} points. Give 1 to {MAX_POINTS}.")
-        problem = self._broken_factor(design)
-        design = in_order(self.snapped(design))
-        unmatched = np.ones(len(design), dtype=bool)
-        for point in self.fixed:
-            room = np.concatenate([factor.rounding(point[k : k + 1]) for k, factor in enumerate(self.factors)])
-            same = np.flatnonzero(((np.abs(design - point) <= room) | self.per_arm).all(axis=1) & unmatched)
-            if not len(same):
-                values = {x.name: x.as_given(point[k]) for k, x in enumerate(self.factors) if not x.per_arm}
-                problem = problem or f"it lacks the fixed point {describe_inputs(values)}"
-                break
-            design[same[0], ~self.per_arm], unmatched[same[0]] = point[~self.per_arm], False
-        if not problem and not self.rule_holds(design):
-            problem = "design.feasible refuses it"
-        if problem:
+        design = in_order(design) if self.has_ties else design.copy()
+        for rows in self.arms_of(design):
+            sizes = self.subjects_of(design[rows])
+            if np.ptp(sizes) or not sizes[0].is_integer() or not 1 <= sizes[0] <= MAX_SUBJECTS:
+                raise InputError(
+                    f"{origin}: arm {design[rows.start, ARM_COLUMN]:g} needs one whole number of subjects, "
+                    f"from 1 to {MAX_SUBJECTS:,}, on all its rows."
+                )
+        for unit in self._units_of(design):
+            where = f"{origin}, arm {design[unit.rows.start, ARM_COLUMN]:g}" if self.has_arms else origin
+            unit.points(design)[:] = unit.schedule.exact(unit.points(design), where)
+        if problem := self.broken_tie(design):
             raise broken_constraint(origin, problem)
+        design = self.with_settings(design, design)
+        if self.has_arms:
+            design = self._in_arm_order(design)
+        if not self.rule_holds(design):
+            raise broken_constraint(origin, "design.feasible refuses it")
         return design
 
-
-def broken_constraint(origin: str, problem: str) -> InputError:
-    return InputError(f"{origin}: breaks the study's constraints: {problem}. Change the design or the study.")
-
-
-def _fixed_value(point: Table, factor: Factor) -> float:
-    if factor.per_arm:
-        return factor.lower
-    if factor.labels:
-        return factor.labels.index(point.as_name(factor.name, point.text(factor.name), factor.labels, "a category"))
-    return point.number(factor.name)
-
-
-def in_order(designs: Floats) -> Floats:
-    """Rows sorted, so that designs which differ only in the order of their points are equal."""
-    if designs.shape[-1] == 1:
-        return np.sort(designs, axis=-2)
-    order = np.lexsort(np.moveaxis(designs, -1, 0)[::-1])
-    return np.take_along_axis(designs, order[..., None], -2)
+    def with_settings(self, designs: Floats, sources: Floats) -> Floats:
+        """Each arm's points take the factors with one value an arm from that arm's first point in `sources`."""
+        designs = designs.copy()
+        for rows in self.arms_of(designs.reshape(-1, *designs.shape[-2:])[0]):
+            designs[..., rows, self.per_arm] = sources[..., rows.start, None, :][..., self.per_arm]
+        return designs

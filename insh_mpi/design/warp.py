@@ -59,8 +59,8 @@ class Warp:
         self._lower = np.array([values[0] for values, _ in knots])
         self._ranges = np.array([values[-1] for values, _ in knots]) - self._lower
 
-    def from_column(self, first: int) -> "Warp":
-        return Warp(self.knots[first:], self.scanned)
+    def of_columns(self, columns: Sequence[int]) -> "Warp":
+        return Warp([self.knots[k] for k in columns], self.scanned)
 
     def positions(self, points: Floats) -> Floats:
         positions = (points - self._lower) / self._ranges

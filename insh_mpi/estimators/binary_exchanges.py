@@ -24,7 +24,7 @@ def is_binary(problem: Problem) -> bool:
     family, *others = model.likelihood.families
     one_trial = isinstance(family, Binomial) and family.trials == 1 and not others
     is_small = space.points <= _MOST_POINTS and problem.prior.size <= _MOST_PARAMETERS
-    return one_trial and is_small and space.one_arm is space
+    return one_trial and is_small and not space.has_ties
 
 
 def _entropy(probabilities: Floats) -> Floats:

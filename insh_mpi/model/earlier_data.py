@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, blocks
-from ..design.space import Space
+from ..design.schedule import Schedule
 from ..errors import InputError
 from ..inputs.earlier import Results
 from .families import Family, Normal
@@ -36,7 +36,7 @@ class Series(NamedTuple):
 
 
 class EarlierData:
-    def __init__(self, files: Sequence[Results], space: Space, model: Model, where: str) -> None:
+    def __init__(self, files: Sequence[Results], space: Schedule, model: Model, where: str) -> None:
         if not model.has_likelihood:
             raise InputError(f"{where} needs a likelihood, to update the prior. Add model.log_likelihood.")
         self._model, self._calls, self.where = model, list[_Call](), where

@@ -36,7 +36,7 @@ def noise_parameters(table: Table) -> list[str]:
 
 def read_likelihood(table: Table, responses: int, prior: Prior, space: Space, alike: bool) -> Likelihood:
     """The data of subjects who are `alike` are pooled."""
-    pooled = alike and space.first > 0
+    pooled = alike and space.has_layout
     table.get("family", example=" or ".join(f'"{name}"' for name in _KEYS_OF_FAMILY))
     readers = [_Response(table, response, responses, prior, space) for response in range(responses)]
     for key in FAMILY_KEYS[1:]:

@@ -156,7 +156,7 @@ class MeanModel(Model):
 
     def _by_arm(self, of_one: Callable[[Floats, Draws], Any], design: Floats, draws: Draws) -> Any:
         """(response, draw, point)."""
-        if self._whole_space is self.space:
+        if not self._whole_space.has_ties:
             return of_one(design, draws)
         rows, parts = zip(
             *((rows, of_one(points, draws)) for rows, points in self._whole_space.calls(design)), strict=True

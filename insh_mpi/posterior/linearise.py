@@ -70,7 +70,7 @@ def pointwise_gradient(
         factor, ahead = space.factors[k], design[:, k] + steps[:, k]
         top = factor.upper if factor.discrete else factor.floor(ahead)
         copy[:, k] = np.where(ahead <= top, ahead, design[:, k] - steps[:, k])
-    together = stacks and space.one_arm is space and 0 < len(smooth) * len(design) <= _STACKED_POINTS
+    together = stacks and not space.has_ties and 0 < len(smooth) * len(design) <= _STACKED_POINTS
     values = [value_at(points) for points in ([np.concatenate(moved)] if together else moved)]
     for copy, there, k in zip(moved, np.reshape(values, (-1, len(design))), smooth, strict=True):
         derivatives[:, k] = (there - value) / (copy[:, k] - design[:, k])

@@ -44,7 +44,7 @@ def warp_of(problem: Problem) -> Warp:
         if problem.has_model and not model.solves_in_scores and len(factors) <= _MOST_FACTORS:
             with model.untallied():
                 warp = _scanned(problem, problem.warp)
-                if warp.bent and len(factors) > 1 + problem.space.first:
+                if warp.bent and len(problem.space.factor_columns) > 1:
                     warp = _scanned(problem, warp)  # one factor's detail may show only within another's
             problem.warp = warp
     return problem.warp
@@ -88,9 +88,10 @@ class _Scan:
         self._problem, self._k, self._factor = problem, k, problem.space.factors[k]
         rng, count = stream(0, Purpose.CHECK, 20), len(problem.space.factors)
         positions = (np.arange(_SETTINGS)[:, None] + rng.random((_SETTINGS, count))) / _SETTINGS
-        settings, first = problem.space.snapped(so_far.points(rng.permuted(positions, axis=0))), problem.space.first
-        if first:  # each response that has points of its own gets a turn
-            settings[:, :first] = np.resize(np.unique(problem.probes[0, :, :first], axis=0), (_SETTINGS, first))
+        settings = problem.space.snapped(so_far.points(rng.permuted(positions, axis=0)))
+        if problem.space.has_layout:  # each response that has points of its own gets a turn
+            whose = problem.space.whose(settings)
+            whose[:] = np.resize(np.unique(problem.space.whose(problem.probes[0]), axis=0), whose.shape)
         self._settings = settings[: _SETTINGS if count > 1 else 1]
 
     def knots(self) -> Knots | None:

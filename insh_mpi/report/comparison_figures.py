@@ -17,7 +17,7 @@ from ..search.methods import final_scoring
 from ..search.settings import read_settings
 from ..seeds import Purpose
 from .axes import FactorAxis
-from .session import Session, StudyLike, open_session, schedule_name, scoring_groups, utility_label
+from .session import Session, StudyLike, open_session, scoring_groups, utility_label
 from .style import GREY, Figures, boxes, canvas, colour, literal
 
 _CHECKPOINTS = 14
@@ -44,14 +44,15 @@ def _schedules(session: Session, designs: dict[str, Floats]) -> Any:
     space, rows = session.problem.space, {}
     for index, (name, design) in enumerate(designs.items()):
         for part in space.schedules_of(design):
-            rows[", ".join(filter(None, [name, schedule_name(space, design[part.start])]))] = (
+            rows[", ".join(filter(None, [name, space.unit_name(design[part.start])]))] = (
                 colour(index),
                 design[part],
             )
-    factors = space.one_arm.factors[:8]
-    size = (10, 0.5 + len(factors) * (0.9 + min(0.4 * len(rows), 8)))
-    figure, panels = canvas(f"{session.problem.name}: designs side by side", len(factors), 1, size)
-    for k, (panel, factor) in enumerate(zip(panels, factors, strict=True), space.first):
+    columns = space.factor_columns[:8]
+    size = (10, 0.5 + len(columns) * (0.9 + min(0.4 * len(rows), 8)))
+    figure, panels = canvas(f"{session.problem.name}: designs side by side", len(columns), 1, size)
+    for panel, k in zip(panels, columns, strict=True):
+        factor = space.factors[k]
         axis = FactorAxis.of_study(session.problem, k)
         axis.apply(panel)
         places = axis.spread(_PLACES)  # points closer than these are drawn as one

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..arrays import Floats, Ints, blocks
-from ..design.layout import runs_of
+from ..design.stored import aligned, chosen_coordinates
 from ..history.reader import History
 from ..history.tables import with_unit
 from .axes import FactorAxis
-from .session import aligned, scoring_groups, utility_label
+from .session import scoring_groups, utility_label
 from .style import GREY, Figures, boxes, canvas, colour, literal
 
 if TYPE_CHECKING:
@@ -44,12 +44,9 @@ def coordinate_label(history: History, coordinate: int) -> str:
     return literal(with_unit(name, history.units[k]))
 
 
-def _chosen_coordinates(history: History, best: Floats) -> Ints:
-    """Of a flattened design: the user's factors, and any arm's subjects that the search chose."""
-    first, flat = history.columns.layout, np.arange(best.size).reshape(best.shape)
-    varies = np.ptp(history.designs(_thinned(history.generations()[0], _DESIGNS_A_BOX))[..., :first], axis=0) > 0
-    starts = [rows.start for rows in runs_of(best[:, :1])]
-    return np.r_[flat[:, first:].ravel(), flat[starts, :first][varies[starts]]]
+def _chosen_coordinates(history: History) -> Ints:
+    first_designs = history.designs(_thinned(history.generations()[0], _DESIGNS_A_BOX))
+    return chosen_coordinates(first_designs, history.columns.layout)
 
 
 def _thinned(rows: slice, most: int) -> slice:
@@ -91,7 +88,7 @@ def _populations(history: History, best: Floats) -> "Figure":
     numbers = np.unique(np.r_[np.arange(min(3, len(generations))), later])
     title = f"{history.attributes['study']}: populations"
     figure, panels = canvas(title, 2, _POPULATIONS // 2, (10, 6), sharex=True, sharey=True)
-    shown = _chosen_coordinates(history, best)[:2]
+    shown = _chosen_coordinates(history)[:2]
     for coordinate, side, ticks in zip(shown, "xy", (3, 6), strict=False):
         FactorAxis.of_history(history, best, coordinate % len(history.factors)).apply(panels[0], side, ticks)
     for panel, number in zip(panels, numbers.astype(int), strict=False):
@@ -113,7 +110,7 @@ def _coordinates(history: History, best: Floats) -> Figures:
     generations = history.generations()
     numbers = spaced(len(generations), _COORDINATE_BOXES)
     populations = [_coordinates_of(history, _thinned(generations[x], _DESIGNS_A_BOX), best) for x in numbers]
-    shown = _chosen_coordinates(history, best)
+    shown = _chosen_coordinates(history)
     pages = list(blocks(len(shown), _PANELS_A_PAGE))
     figures, axes = {}, [FactorAxis.of_history(history, best, k) for k in range(len(history.factors))]
     for page, part in enumerate(pages, 1):

@@ -13,28 +13,21 @@ _MAX_SWEEPS = 1500
 _BOOTSTRAP_SWEEPS = 20
 
 
-def is_exact(space: Space, k: int) -> bool:
-    """An arm, its subjects and a named category have no window."""
-    return k < space.first or bool(space.factors[k].labels)
-
-
 def uniform_schedules(
     space: Space, lower: Floats, upper: Floats, anchor: Floats, count: int, rng: np.random.Generator
 ) -> Floats:
     """(schedule, point, factor). `anchor` is one feasible schedule inside the windows."""
-    schedules = np.empty((count, *anchor.shape))
-    for rows, (k, factor) in itertools.product(space.schedules_of(anchor), enumerate(space.factors)):
-        order = rows.start + np.argsort(anchor[rows, k], kind="stable")
-        if is_exact(space, k):
-            schedules[:, order, k] = anchor[order, k]
-        else:
-            schedules[:, order, k] = _gibbs(factor, lower[order, k], upper[order, k], anchor[order, k], count, rng)
+    schedules = np.tile(anchor, (count, 1, 1))
+    for rows, k in itertools.product(space.schedules_of(anchor), np.flatnonzero(space.has_window)):
+        cells = rows.start + np.argsort(anchor[rows, k], kind="stable"), k
+        schedules[:, *cells] = _gibbs(space.factors[k], lower[cells], upper[cells], anchor[cells], count, rng)
     if space.mixture:
-        own = np.s_[..., space.first :]
-        schedules[own] = space.mixture.within(schedules[own], lower[own], upper[own])
-    for rows in space.arms_of(anchor):
-        schedules[:, rows, space.per_arm] = schedules[:, rows.start, None][..., space.per_arm]
-    return _permitted(space, schedules, anchor, rng)
+        schedules = space.mixture.within(schedules, lower, upper)
+    schedules = space.with_settings(schedules, schedules)
+    for index in range(count if space.rule else 0):
+        if not space.allows(schedules[index]):
+            schedules[index] = _mixed(space, anchor, schedules[index], rng)
+    return schedules
 
 
 def _uniform(factor: Factor, lower: Floats, upper: Floats, current: Floats, rng: np.random.Generator) -> Floats:
@@ -64,21 +57,14 @@ def _gibbs(factor: Factor, lower: Floats, upper: Floats, start: Floats, count: i
 
 def _follows(space: Space, schedule: Floats) -> bool:
     """Allowed, and with a single factor that keeps a gap, also in the order of its windows."""
-    ordered = (
-        len(space.factors) > 1 or not space.has_gap or (np.diff(schedule[~np.isin(schedule, space.fixed)]) > 0).all()
-    )
-    return bool(ordered) and space.allows(schedule)
-
-
-def _permitted(space: Space, schedules: Floats, anchor: Floats, rng: np.random.Generator) -> Floats:
-    """Where the user's function refuses a schedule, take from it one point at a time what it permits."""
-    for index in range(len(schedules) if space.rule else 0):
-        if not space.allows(schedules[index]):
-            schedules[index] = _mixed(space, anchor, schedules[index], rng)
-    return schedules
+    is_ordered = len(space.factors) == 1 and space.has_gap
+    if is_ordered and not (np.diff(schedule[~np.isin(schedule, space.one_arm.fixed)]) > 0).all():
+        return False
+    return space.allows(schedule)
 
 
 def _mixed(space: Space, schedule: Floats, donor: Floats, rng: np.random.Generator) -> Floats:
+    """Takes from the donor, one point at a time, what the constraints permit."""
     for point in rng.permutation(len(schedule)):
         trial = schedule.copy()
         trial[point] = np.where(space.per_arm, schedule[point], donor[point])
@@ -104,9 +90,10 @@ def bootstrap_schedules(space: Space, designs: Floats, count: int, rng: np.rando
 def feasible_anchor(space: Space, lower: Floats, upper: Floats, origin: str) -> Floats:
     """One feasible schedule inside a user's windows."""
     earliest = lower.copy()
-    for rows, (k, factor) in itertools.product(space.schedules_of(lower), enumerate(space.factors)):
+    for rows, k in itertools.product(space.schedules_of(lower), np.flatnonzero(space.has_window)):
+        factor = space.factors[k]
         previous = -np.inf
-        for point in () if is_exact(space, k) else rows.start + np.lexsort((upper[rows, k], lower[rows, k])):
+        for point in rows.start + np.lexsort((upper[rows, k], lower[rows, k])):
             least = max(lower[point, k], previous + factor.gap) if factor.gap else lower[point, k]
             previous = earliest[point, k] = float(factor.ceil(np.array(least)))
             if previous > upper[point, k] + factor.slack:
@@ -114,12 +101,12 @@ def feasible_anchor(space: Space, lower: Floats, upper: Floats, origin: str) -> 
                     f"{origin}: window {point + 1} ({lower[point, k]:.12g} to {upper[point, k]:.12g}) holds no allowed "
                     f"{factor.name}, given the constraints and the windows before it. Widen or move it."
                 )
-    rng, own = np.random.default_rng(0), np.s_[:, space.first :]
+    rng = np.random.default_rng(0)
     if space.mixture:
-        least, most = (bound[own][:, space.mixture.columns].sum(axis=1) for bound in (lower, upper))
+        least, most = (bound[:, space.mixture.columns].sum(axis=1) for bound in (lower, upper))
         if (least > 1 + 1e-9).any() or (most < 1 - 1e-9).any():
             raise InputError(f"{origin}: the shares cannot sum to 1 within every point's windows. Widen them.")
-        earliest[own] = space.mixture.within(earliest[own], lower[own], upper[own])
+        earliest = space.mixture.within(earliest, lower, upper)
     for trial in (earliest, *(uniform_schedules(space, lower, upper, earliest, 200, rng) if space.rule else ())):
         if space.allows(trial):
             return trial

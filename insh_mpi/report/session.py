@@ -9,8 +9,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..arrays import Floats, Ints, blocks
-from ..design.layout import ARM, MEASURED, SUBJECTS, runs_of
-from ..design.space import Space
 from ..estimators.choose import trusted_scoring
 from ..estimators.estimator import Scoring
 from ..estimators.pilots import Pilots
@@ -93,32 +91,3 @@ def scoring_groups(history: History) -> Ints:
     estimator, samples, inner = (history[name].astype(np.int64) for name in ("estimator", "samples", "inner_samples"))
     keys = estimator << 56 | samples << 28 | inner
     return np.unique(2 * keys + (history["replicated_point"] >= 0), return_inverse=True)[1]
-
-
-def aligned(designs: Floats, reference: Floats, first: int) -> Floats:
-    """Each design's rows reordered to match the reference's, within each schedule. Factors start at column `first`."""
-    designs = designs.copy()
-    for rows in runs_of(reference[:, :first]):
-        designs[:, rows, first:] = _matched(designs[:, rows, first:], reference[rows, first:])
-    return designs
-
-
-def _matched(designs: Floats, reference: Floats) -> Floats:
-    """With one factor, their sorted order does that."""
-    if designs.shape[-1] == 1:
-        return designs
-    from scipy.optimize import linear_sum_assignment
-
-    scale = np.ptp(reference, axis=0)
-    scale = np.where(scale > 0, scale, np.ptp(designs, axis=(0, 1)) + 1e-300)
-    costs = ((((reference[:, None] - design) / scale) ** 2).sum(axis=-1) for design in designs)
-    return np.array([design[linear_sum_assignment(cost)[1]] for design, cost in zip(designs, costs, strict=True)])
-
-
-def schedule_name(space: Space, point: Floats) -> str:
-    """Such as "arm 1 (n = 20), effect". Empty where a design has one schedule."""
-    values = {
-        name: column[0] for name, column in space.columns(point[None]).items() if name in space.names[: space.first]
-    }
-    parts = [f"arm {values[ARM]:.0f} (n = {values[SUBJECTS]:,.0f})"] if ARM in values else []
-    return ", ".join([*parts, *([str(values[MEASURED])] if MEASURED in values else [])])

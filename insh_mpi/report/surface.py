@@ -5,13 +5,14 @@ from pathlib import Path
 import numpy as np
 
 from ..defaults import DEFAULT_SEED
-from ..design.space import in_order
+from ..design.schedule import in_order
+from ..design.stored import aligned
 from ..errors import InputError
 from ..estimators.choose import choose_scoring
 from ..estimators.estimator import Scoring
 from .axes import FactorAxis
 from .convergence import coordinate_label
-from .session import Session, StudyLike, aligned, open_session, utility_label
+from .session import Session, StudyLike, open_session, utility_label
 from .style import Figures, canvas, colour
 
 _MOST_SAMPLES = 5000

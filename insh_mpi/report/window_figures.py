@@ -12,7 +12,7 @@ from ..errors import UnusableOutputError
 from ..history.tables import with_unit
 from ..inputs.functions import describe_inputs
 from .axes import FactorAxis
-from .session import Session, StudyLike, open_session, schedule_name
+from .session import Session, StudyLike, open_session
 from .style import COLOURS, GREY, Figures, canvas, colour, literal
 from .window_table import Windows
 
@@ -31,7 +31,7 @@ def draw_windows(session: Session, found: Windows) -> Figures:
         [literal(with_unit(*x)) for x in zip(found.factors, found.units, strict=True)],
     )
     title, points = f"{session.problem.name}: sampling windows", len(found.design)
-    columns = list(range(space.first, len(labels)))
+    columns = space.factor_columns
     varied = [k for k in columns if not space.per_arm[k]]
     height, figures = float(np.clip(0.16 * points, 2.2, 9)), {}
     has_curves = len(varied) == 1 and session.problem.model.has_derivatives and not space.factors[varied[0]].labels
@@ -47,7 +47,7 @@ def draw_windows(session: Session, found: Windows) -> Figures:
         FactorAxis.of_study(session.problem, k).apply(panel, ticks=max(3, 6 // len(panels)))
         for index, rows in enumerate(space.schedules_of(found.design)):
             numbers, style = np.arange(rows.start, rows.stop) + 1, {"linewidth": min(5, 200 / points), "alpha": 0.6}
-            name = literal(schedule_name(space, found.design[rows.start]))
+            name = literal(space.unit_name(found.design[rows.start]))
             panel.hlines(numbers, found.lower[rows, k], found.upper[rows, k], color=colour(index), label=name, **style)
             panel.plot(found.design[rows, k], numbers, "|", color="black", markersize=min(9, 250 / points))
         panel.set_xlabel(labels[k])
@@ -79,7 +79,7 @@ def _arms(session: Session, found: Windows, k: int, label: str) -> Any:
         point = found.design[rows.start]
         settings = {name: x for j, (name, x) in enumerate(space.columns(point[None]).items()) if space.per_arm[j]}
         panel.set_title(
-            literal("; ".join(filter(None, [schedule_name(space, point), describe_inputs(settings), which]))),
+            literal("; ".join(filter(None, [space.unit_name(point), describe_inputs(settings), which]))),
             fontsize=10,
         )
         panel.set_xlabel(label)
@@ -94,7 +94,7 @@ def _curves(panel: Any, session: Session, found: Windows, rows: slice, k: int, r
     grid = np.unique(np.r_[problem.space.factors[k].snap(axis.spread(200)), aims])
     design = np.tile(found.design[rows.start], (len(grid), 1))
     design[:, k] = grid
-    response = int(design[0, problem.space.first - 1]) if problem.space.responses else response
+    response = problem.space.response_of(design[0]) if problem.space.responses else response
     model, label = problem.model, "mean response" if problem.prior.is_local else f"mean response, {_CURVES} prior draws"
     draws = problem.prior.sample(1 if problem.prior.is_local else _CURVES, session.rng(20))
     if problem.population:

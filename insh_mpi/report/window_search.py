@@ -7,14 +7,15 @@ import numpy as np
 
 from ..arrays import Floats
 from ..defaults import DEFAULT_SEED
-from ..design.space import in_order
+from ..design.schedule import in_order
+from ..design.stored import aligned
 from ..errors import InputError
 from ..estimators.choose import cheap_scoring
 from ..inputs.columns import read_columns
 from ..inputs.text import read_text
 from ..posterior.scan import warp_of
-from .schedules import bootstrap_schedules, feasible_anchor, is_exact, uniform_schedules
-from .session import Session, StudyLike, aligned, open_session, scoring_groups
+from .schedules import bootstrap_schedules, feasible_anchor, uniform_schedules
+from .session import Session, StudyLike, open_session, scoring_groups
 from .window_table import Windows
 
 DEFAULT_EFFICIENCY = 0.99
@@ -71,7 +72,9 @@ def _scored(
     space = session.problem.space
     names, units, gaps = zip(*((factor.name, factor.unit, factor.gap) for factor in space.factors), strict=True)
     efficiencies = session.efficiencies(in_order(schedules), draws)
-    return Windows(aim, *bounds, names, units, gaps, method, target, schedules, efficiencies, space.labels, space.first)
+    return Windows(
+        aim, *bounds, names, units, gaps, method, target, schedules, efficiencies, space.labels, space.layout_columns
+    )
 
 
 def _of_best_designs(session: Session, top: int | None, within: float | None) -> Windows:
@@ -90,14 +93,12 @@ def _of_best_designs(session: Session, top: int | None, within: float | None) ->
     ranking = np.argsort(-utilities, kind="stable")
     if within is not None:
         ranking = ranking[session.efficiency(utilities[ranking], utilities.max()) >= within]
-    space, best = session.problem.space, designs[ranking[:top]]
-    recommended = session.design[space.free_mask(session.design)]
+    space = session.problem.space
+    best = designs[ranking[:top]]
+    is_free = space.free_mask(session.design)
     designs = np.tile(session.design, (len(best), 1, 1))  # fixed points keep their rows
-    designs[:, space.free_mask(session.design)] = aligned(space.free(best), recommended, space.first)
-    exact = [is_exact(space, k) for k in range(len(space.factors))]
-    designs[..., exact] = session.design[:, exact]
-    for rows in space.arms_of(session.design):  # fixed points have their arm's settings
-        designs[:, rows, space.per_arm] = best[:, rows.start, None][..., space.per_arm]
+    designs[:, is_free] = aligned(space.free(best), session.design[is_free], space.layout_columns)
+    designs = space.with_settings(np.where(space.has_window, designs, session.design), best)
     schedules = bootstrap_schedules(space, designs, _FINAL_SCHEDULES // 2, session.rng(1))
     bounds = designs.min(axis=0), designs.max(axis=0)
     method = f"the ranges of the best {len(designs)} designs"
@@ -108,7 +109,7 @@ def _given(session: Session, path: Path) -> Windows:
     space = session.problem.space
     prefixes = [f"{name}_" for name in space.names] if len(space.names) > 1 else [""]
     names = [
-        space.names[k] if is_exact(space, k) else prefix + end
+        prefix + end if space.has_window[k] else space.names[k]
         for end in ("lower", "upper")
         for k, prefix in enumerate(prefixes)
     ]
@@ -120,7 +121,7 @@ def _given(session: Session, path: Path) -> Windows:
         row = np.argwhere(lower > upper)[0]
         raise InputError(f"{path}: a window runs from {lower[*row]:.12g} down to {upper[*row]:.12g}. Swap its ends.")
     lower, upper = np.maximum(lower, space.lower), np.minimum(upper, space.upper)
-    if len(lower) == len(session.design) and (lower != session.design)[:, : space.first].any():
+    if len(lower) == len(session.design) and (space.whose(lower) != space.whose(session.design)).any():
         raise InputError(f"{path}: has other arms, subjects or responses than the run. Give one window a point of it.")
     anchor = feasible_anchor(space, lower, upper, str(path))
     schedules = uniform_schedules(space, lower, upper, anchor, _FINAL_SCHEDULES, session.rng(1))
@@ -146,7 +147,7 @@ class _Family:
     def __init__(self, session: Session) -> None:
         self._space, self._design, self._warp = session.problem.space, session.design, warp_of(session.problem)
         space = self._space
-        ranged = (space.upper > space.lower) & [not is_exact(space, k) for k in range(len(space.factors))]
+        ranged = (space.upper > space.lower) & space.has_window
         self._movable = (space.free_mask(self._design)[:, None] | space.per_arm) & ranged
         self._offsets = _OFFSETS if self._warp.scanned else _FINE_OFFSETS
         self._losses = self._profile(session)
@@ -156,7 +157,7 @@ class _Family:
         problem, design, offsets = session.problem, self._design, self._offsets
         cheap = cheap_scoring(problem)
         losses = np.broadcast_to(offsets**2 / len(design), (2, *design.shape, len(offsets))).copy()
-        if design[:, problem.space.first :].size > _MOST_PROFILED[cheap is not None]:
+        if problem.space.factor_values(design).size > _MOST_PROFILED[cheap is not None]:
             return losses  # the same step in warped units
         scoring = cheap if cheap and not session.scoring.estimator.lists_outcomes else session.quick_scoring
         reference = session.dispatcher.utilities(design[None], scoring, 100)[0]
@@ -168,7 +169,7 @@ class _Family:
             changes = np.outer((2 * side - 1) * offsets, np.ones(design.shape[1]))
             values = self._space.factors[k].snap(self._warp.shifted(design[point], changes)[:, k])
             distinct, inverse = np.unique(values, return_inverse=True)
-            moved = np.array([self._moved(rows, k, value) for value in distinct])
+            moved = np.array([self._space.moved(design, range(rows.start, rows.stop), k, value) for value in distinct])
             utilities = session.dispatcher.utilities(in_order(moved), scoring, 100, failures_allowed=True)
             losses[side, point, k] = np.nan_to_num(1 - session.efficiency(utilities, reference), nan=1.0)[inverse]
         # The small rise keeps the profile invertible, and no window unlimited at a tiny loss.
@@ -178,12 +179,6 @@ class _Family:
         arms = self._space.arms_of(self._design) if self._space.per_arm[k] else [slice(point, point + 1)]
         return next(rows for rows in arms if point < rows.stop)
 
-    def _moved(self, rows: slice, k: int, value: float) -> Floats:
-        design, first = self._design.copy(), self._space.first
-        for point in range(rows.start, rows.stop):
-            design[point, first:] = self._space.one_arm.with_value(design[point, None, first:], 0, k - first, value)[0]
-        return design
-
     def at(self, loss: float) -> tuple[Floats, Floats]:
         space, design = self._space, self._design
         # A loss grows about as the square of the offset, so interpolate its root.
@@ -191,12 +186,13 @@ class _Family:
             lambda x: np.interp(loss**0.5, np.r_[0, x**0.5], np.r_[0, self._offsets]), -1, self._losses
         )
         lower, upper = self._warp.shifted(design, np.array([-1, 1])[:, None, None] * reach * self._movable)
-        for k, factor in list(enumerate(space.factors))[space.first :]:
+        for k in space.factor_columns:
+            factor = space.factors[k]
             aim = design[:, k]
             if not factor.discrete:  # tidy numbers
                 lower[:, k] = list(map(_tidied, lower[:, k], aim))
                 upper[:, k] = list(map(_tidied, upper[:, k], aim))
-            opens, closes = factor.periods[np.searchsorted(factor.periods[:, 0], aim, side="right") - 1].T
+            opens, closes = factor.period_of(aim)
             lower[:, k], upper[:, k] = np.maximum(lower[:, k], opens), np.minimum(upper[:, k], closes)
             # Drop the parts that no feasible schedule reaches, so nobody is led into a dead end.
             for rows in space.schedules_of(design) if factor.gap else ():
@@ -220,7 +216,7 @@ def widest_windows(session: Session, target: float) -> Windows:
         schedules = uniform_schedules(space, *bounds, design, count, session.rng(use))
         return _scored(session, design, bounds, schedules, method, target, 1000 * use)
 
-    passes, fails, loss = 0.0, np.inf, 2 * allowed / design[:, space.first :].size
+    passes, fails, loss = 0.0, np.inf, 2 * allowed / space.factor_values(design).size
     for _ in range(_TUNING_STEPS):
         lost = 1 - float(np.quantile(drawn(loss, _TUNING_SCHEDULES, 1).efficiencies, 1 - _TUNED_SHARE))
         passes, fails = (loss, fails) if lost <= allowed else (passes, loss)

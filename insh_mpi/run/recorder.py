@@ -13,7 +13,6 @@ import numpy as np
 
 from ..arrays import Ints
 from ..assess.verdict import Verdict
-from ..design.layout import ARM
 from ..errors import InputError
 from ..estimators.choose import estimator_names
 from ..history.columns import Columns
@@ -79,8 +78,8 @@ class Recorder:
             "effort_from_ranks": np.int32(plan.effort_from_ranks),
             "versions": json.dumps(versions | {name: metadata.version(name) for name in _PACKAGES}),
         }
-        arms = problem.probes[0, :, 0].astype(int).tolist() if ARM in space.names[: space.first] else []
-        columns = Columns(space.names, [factor.unit for factor in space.factors], space.labels, space.first, arms)
+        units = [factor.unit for factor in space.factors]
+        columns = Columns(space.names, units, space.labels, space.layout_columns, space.arm_numbers(problem.probes[0]))
         start = empty_history(sizes, columns, problem.goal.unit, estimator_names(), attributes)
         return Recorder(RecordFile.create(path, start, overwrite), sizes, len(start), estimator_names(), columns)
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Floats
-from ..design.arms import SUBJECTS_COLUMN, Arms
 from ..design.space import Space
 from ..design.warp import Warp
 from ..executor import checkpoint
@@ -20,26 +19,31 @@ Score = Callable[[Floats], float]  # of a free part; -inf if it is refused or fa
 
 def move_between_arms(space: Space, free: Floats, step: float, rng: np.random.Generator) -> bool:
     """Now and then, in place: hand subjects from one arm to another, or swap two arms of fixed sizes."""
-    if not isinstance(space, Arms) or space.layout.arms < 2:
+    if len(space.arms) < 2:
         return False
-    arms, (giver, taker) = space.by_arm(free), rng.permutation(space.layout.arms)[:2]
+    giver, taker = rng.permutation(len(space.arms))[:2]
     if space.total_subjects and rng.random() < _TRANSFERS:
-        moved = np.ceil(step * space.total_subjects)
-        arms[[giver, taker], :, SUBJECTS_COLUMN] += [[-moved], [moved]]
+        changes = np.zeros(len(space.arms))
+        changes[[giver, taker]] = np.ceil(step * space.total_subjects) * np.array([-1, 1])
+        free[:] = _resized(space, free, changes)
         return True
-    if np.ptp(space.layout.sizes) and rng.random() < _SWAPS:
-        arms[[giver, taker], :, space.first :] = arms[[taker, giver], :, space.first :]
+    if space.has_unequal_sizes and space.arm_kinds[giver] == space.arm_kinds[taker] and rng.random() < _SWAPS:
+        points = space.factor_values(free)
+        one, other = space.arms[giver], space.arms[taker]
+        points[np.r_[one, other]] = points[np.r_[other, one]]
         return True
     return False
 
 
-def swept(space: Arms, warp: Warp, free: Floats, every: bool, score: Score, rng: np.random.Generator) -> Floats:
+def _resized(space: Space, free: Floats, changes: Floats) -> Floats:
+    """With so many more subjects in each arm."""
+    return space.with_subjects(free, space.subjects_of(free) + changes[space.arm_of])
+
+
+def swept(space: Space, warp: Warp, free: Floats, every: bool, score: Score, rng: np.random.Generator) -> Floats:
     """Each tied coordinate in turn, or `every` one, takes the best of a few values across its range."""
-    tied = [
-        (point, k)
-        for point, k in space.coordinates
-        if space.per_arm[k] or space.shared[k] or (every and k >= space.first)
-    ]
+    columns = [k for k in space.factor_columns if every or space.per_arm[k] or space.shared[k]]
+    tied = [(point, k) for point, k in space.coordinates if k in columns]
     best = score(free)
     for point, k in rng.permutation(np.array(tied, int).reshape(-1, 2))[:_MOST_SWEPT].tolist():
         positions = np.r_[0, (np.arange(_VALUES_TRIED) + rng.random()) / _VALUES_TRIED, 1]
@@ -53,23 +57,20 @@ def swept(space: Arms, warp: Warp, free: Floats, every: bool, score: Score, rng:
     return free
 
 
-def reallocated(space: Arms, free: Floats, score: Score) -> Floats:
+def reallocated(space: Space, free: Floats, score: Score) -> Floats:
     """Subjects go from the arm that misses them least to the one that gains most, in ever smaller groups."""
-    best, group = score(free), max(1, space.total_subjects // (4 * space.layout.arms))
-
-    def changed(changes: Floats) -> Floats:
-        trial = free.copy()
-        space.by_arm(trial)[..., SUBJECTS_COLUMN] += changes[:, None]
-        return trial
-
+    best = score(free)
+    group = max(1, space.total_subjects // (4 * len(space.arms)))
     for _ in range(_MOST_TRANSFERS):
         checkpoint()
-        steps, sizes = group * np.eye(space.layout.arms), space.by_arm(free)[:, 0, SUBJECTS_COLUMN]
-        gains = np.array([score(changed(step)) for step in steps])
-        losses = [score(changed(-step)) if size > group else -np.inf for step, size in zip(steps, sizes, strict=True)]
+        steps = group * np.eye(len(space.arms))
+        gains = np.array([score(_resized(space, free, step)) for step in steps])
+        losses = np.full(len(steps), -np.inf)
+        for arm in np.flatnonzero(space.arm_subjects(free) > group):
+            losses[arm] = score(_resized(space, free, -steps[arm]))
         pairs = np.where(np.eye(len(steps), dtype=bool), -np.inf, gains[:, None] + losses)
         taker, giver = np.unravel_index(pairs.argmax(), pairs.shape)
-        trial = changed(steps[taker] - steps[giver])
+        trial = _resized(space, free, steps[taker] - steps[giver])
         if pairs.max() > -np.inf and space.permits(trial) and (reached := score(trial)) > best:
             free, best = trial, reached
         elif not (group := group // 2):

@@ -44,7 +44,7 @@ class Evolution:
         self._jumps, size = jumps, len(space.factors)
         slanted = np.random.default_rng(0).standard_normal((size, _DIRECTIONS if size > 1 else 0))
         self._directions = np.hstack([np.eye(size), slanted / np.linalg.norm(slanted, axis=0)])
-        self._own_warp, self._progress = warp.from_column(space.first), 0.0
+        self._own_warp, self._progress = warp.of_columns(space.factor_columns), 0.0
         self._seen: set[int] = set()
         self.survivors: Ints = np.empty(0, int)
         self.held: Pool | None = None  # the best of earlier starts, which survive without breeding
@@ -116,13 +116,14 @@ class Evolution:
     def _move_one_schedule(
         self, proposal: Floats, mates: Floats, step: float, choices: moves.Weights, mean_moves: float
     ) -> None:
-        rng, parts, first = self._rng, self._space.parts, self._space.first
-        rows, schedule = parts[rng.integers(len(parts))]
-        points, steps = proposal[rows, first:], np.full(len(schedule.factors), step)
+        rng = self._rng
+        unit = self._space.units[rng.integers(len(self._space.units))]
+        points = unit.points(proposal)
+        steps = np.full(len(unit.schedule.factors), step)
         if not self._warp.scanned and rng.random() < _AT_OWN_SCALE:
             steps *= np.maximum(self._own_warp.positions(points).max(axis=0), 1e-12)
-        mate = mates[rng.integers(len(mates)), rows, first:]
-        context = moves.Context(schedule, self._own_warp, rng, steps, mate, self._jumps)
+        mate = unit.points(mates[rng.integers(len(mates))])
+        context = moves.Context(unit.schedule, self._own_warp, rng, steps, mate, self._jumps)
         for _ in range(rng.geometric(1 / mean_moves)):
             moves.pick(choices, rng)(points, context)
 

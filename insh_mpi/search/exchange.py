@@ -7,7 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints
-from ..design.space import Space, in_order
+from ..design.schedule import Schedule, in_order
+from ..design.space import Space
 from ..design.warp import Warp
 from ..executor import checkpoint
 
@@ -23,16 +24,17 @@ def candidate_points(space: Space, warp: Warp, jumps: Floats, design: Floats, rn
     """The design's own points; then corners and centres, random points, its points with one factor redrawn, and
     the nearest places to its points that a gap allows. Each schedule has its own, with its arm's settings.
     """
-    parts, own_warp = [design], warp.from_column(space.first)
+    parts = [design]
+    own_warp = warp.of_columns(space.factor_columns)
     for rows in space.schedules_of(design):
-        own = _for_one_schedule(space.one_arm, own_warp, jumps, design[rows, space.first :], rng)
+        own = _for_one_schedule(space.one_arm, own_warp, jumps, space.factor_values(design[rows]), rng)
         points = np.tile(design[rows.start], (len(own), 1))
-        points[:, space.first :] = own
+        space.factor_values(points)[:] = own
         parts.append(np.where(space.per_arm, design[rows.start], points))
     return np.unique(np.vstack(parts), axis=0)
 
 
-def _for_one_schedule(space: Space, warp: Warp, jumps: Floats, design: Floats, rng: np.random.Generator) -> Floats:
+def _for_one_schedule(space: Schedule, warp: Warp, jumps: Floats, design: Floats, rng: np.random.Generator) -> Floats:
     size = len(space.factors)
     count = min(_CANDIDATES_A_FACTOR * size, _MOST_CANDIDATES)
     positions = rng.permuted((np.arange(count)[:, None] + rng.random((count, size))) / count, axis=0)
@@ -54,7 +56,7 @@ class Exchanger:
     def __init__(self, space: Space, points: Floats, gains: Callable[[Ints], Floats]) -> None:
         """Designs are lists of positions among the points. `gains` are those of adding each point to one."""
         self._space, self._points, self._gains = space, points, gains
-        self._schedules = np.unique(points[:, : space.first], axis=0, return_inverse=True)[1].ravel()
+        self._schedules = np.unique(space.whose(points), axis=0, return_inverse=True)[1].ravel()
 
     def _positions(self, design: Floats) -> tuple[Ints, Ints]:
         """Of its points, which must be among the candidates; and which of them may move."""
@@ -81,7 +83,7 @@ class Exchanger:
         best = self._swept(chosen, movable, rng)
         value = value_of(best)
         shakes = min(most_shakes, len(movable) * (len(space.factors) - 1) // 2)  # along one factor, sweeps seldom stick
-        for _ in range(shakes if not space.has_gap and not space.rule and not space.first else 0):
+        for _ in range(shakes if not space.has_gap and not space.rule and not space.has_layout else 0):
             trial = best.copy()
             trial[rng.choice(movable, _SHAKEN)] = rng.integers(len(self._points), size=_SHAKEN)
             trial = self._swept(trial, movable, rng)

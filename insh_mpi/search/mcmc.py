@@ -30,7 +30,7 @@ def mcmc_search(problem: Problem, settings: McmcSettings, rng: np.random.Generat
     width = (
         settings.width[0]
         if settings.width
-        else _DEFAULT_WIDTH * space.ranges / np.sqrt(space.points * len(space.one_arm.factors))
+        else _DEFAULT_WIDTH * space.ranges / np.sqrt(space.points * len(space.factor_columns))
     )
     thinning = max(1, settings.iterations * len(state) // (2 * _KEPT_STATES))
     visited = []
@@ -65,7 +65,7 @@ def _propose(space: Space, designs: Floats, width: Floats | float, rng: np.rando
             proposals[..., k] = factor.snap(proposals[..., k])
     proposals = space.tied(proposals)
     if space.mixture:  # symmetric too, except at the bounds
-        proposals[..., space.first :] = space.mixture.project(proposals[..., space.first :])
+        proposals = space.mixture.project(proposals)
     unmoved = np.isclose(space.project(proposals), proposals, rtol=0, atol=1e-12 * space.ranges)
     allowed = np.asarray(unmoved.all(axis=(1, 2)))
     proposals = space.project(proposals)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats
+from ..design.schedule import Schedule
 from ..design.space import Space
 from ..design.warp import Warp
 
@@ -14,7 +15,7 @@ _DECADES = 12  # that a draw may reach down, where the model's detail is not kno
 
 @dataclass(frozen=True)
 class Context:
-    space: Space
+    schedule: Schedule
     warp: Warp
     rng: np.random.Generator
     step: Floats  # in warped units, for each factor
@@ -22,7 +23,7 @@ class Context:
     jumps: Floats
 
     def stride(self) -> Floats:
-        return self.step * self.rng.standard_normal(len(self.space.factors))
+        return self.step * self.rng.standard_normal(len(self.schedule.factors))
 
 
 Move = Callable[[Floats, Context], None]
@@ -44,14 +45,14 @@ def scattered(space: Space, warp: Warp, count: int, rng: np.random.Generator) ->
 def _shift(free: Floats, change: Floats, context: Context) -> None:
     """A stepped factor moves by at least one level, however small the change."""
     free[:] = context.warp.shifted(free, change)
-    for k, factor in enumerate(context.space.factors):
+    for k, factor in enumerate(context.schedule.factors):
         if factor.discrete:
             moved = np.clip(free[:, k], factor.lower, factor.upper)
             free[:, k] = np.where(change[:, k] > 0, factor.ceil(moved), factor.floor(moved))
 
 
 def _some_factors(context: Context) -> Floats:
-    along = context.rng.random(len(context.space.factors)) < 0.3
+    along = context.rng.random(len(context.schedule.factors)) < 0.3
     along[context.rng.integers(len(along))] = True
     return along * 1.0
 
@@ -72,7 +73,7 @@ def shift_point(free: Floats, context: Context) -> None:
 def rescale(free: Floats, context: Context) -> None:
     """Move a point in proportion to its distance from the lower bound, or from its like in another survivor."""
     rng, point = context.rng, context.rng.integers(len(free))
-    anchor = context.space.lower if rng.random() < 0.5 else context.mate[point]
+    anchor = context.schedule.lower if rng.random() < 0.5 else context.mate[point]
     sizes = 10 ** rng.uniform(-1.5, 0.2) * _some_factors(context) * rng.standard_normal(len(anchor))
     free[point] += (free[point] - anchor) * np.expm1(sizes)
 
@@ -81,13 +82,13 @@ def slide(free: Floats, context: Context) -> None:
     """Move two factors of a point by the same share of their ranges, as along a ridge where they must match."""
     rng, size = context.rng, free.shape[1]
     point, pair = rng.integers(len(free)), rng.permutation(size)[:2]
-    shares = (free[point] - context.space.lower) / context.space.ranges
+    shares = (free[point] - context.schedule.lower) / context.schedule.ranges
     if size > 2 and rng.random() < 0.7:  # those that match best now
         pair = np.argsort(np.abs(shares - shares[pair[0]]))[:2]
     change = (
         shares[pair].min() * np.expm1(1.5 * rng.standard_normal()) + context.step[pair[0]] * rng.standard_normal() / 10
     )
-    free[point, pair] += change * context.space.ranges[pair]
+    free[point, pair] += change * context.schedule.ranges[pair]
 
 
 def move_beside(free: Floats, context: Context) -> None:
@@ -98,14 +99,14 @@ def move_beside(free: Floats, context: Context) -> None:
 
 def redraw(free: Floats, context: Context) -> None:
     """Draw one point afresh, often onto the boundary or beside a jump, in some or all of its factors."""
-    rng, space = context.rng, context.space
+    rng = context.rng
     point = rng.integers(len(free))
     if context.jumps.size and rng.random() < 0.3:
         free[point, 0] = rng.choice(context.jumps.ravel())
         return
-    size = len(space.factors)
+    size = free.shape[1]
     for k in range(size) if rng.random() < 0.5 else [int(rng.integers(size))]:
-        factor, place = space.factors[k], rng.random(1)
+        factor, place = context.schedule.factors[k], rng.random(1)
         style = rng.random()
         if style < 0.3:
             free[point, k] = factor.lower if place[0] < 0.5 else factor.upper

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats
-from ..design.arms import SUBJECTS_COLUMN
 from ..design.factor import Factor
+from ..design.schedule import Schedule
 from ..design.space import Space
 
 _REJECTION_ROUNDS = 2
@@ -43,16 +43,18 @@ class Kernel:
 
     def _within_bounds(self, space: Space, centres: Floats, rng: np.random.Generator) -> Floats:
         children = centres.copy()
-        for rows, schedule in space.parts:
-            children[:, rows, space.first :] = self._one_schedule(schedule, centres[:, rows, space.first :], rng)
+        for unit in space.units:
+            unit.points(children)[:] = self._one_schedule(unit.schedule, unit.points(centres), rng)
         if space.total_subjects:
             width = max(0.5, _SUBJECTS_WIDTH * space.total_subjects)
-            children[..., SUBJECTS_COLUMN] += width * rng.standard_normal(centres.shape[:2])
+            subjects = space.subjects_of(children) + width * rng.standard_normal(centres.shape[:2])
+            children = space.with_subjects(children, subjects)
         return space.project(children)
 
-    def _one_schedule(self, space: Space, centres: Floats, rng: np.random.Generator) -> Floats:
+    def _one_schedule(self, schedule: Schedule, centres: Floats, rng: np.random.Generator) -> Floats:
         children = np.empty_like(centres)
-        for k, (factor, width) in enumerate(zip(space.free_factors, self.width[-len(space.factors) :], strict=True)):
+        widths = self.width[-len(schedule.factors) :]
+        for k, (factor, width) in enumerate(zip(schedule.free_factors, widths, strict=True)):
             if factor.labels:  # no category is nearer than another
                 redrawn = rng.random(centres.shape[:2]) < _REDRAWN / centres.shape[1]
                 children[..., k] = np.where(redrawn, factor.spread(rng.random(centres.shape[:2])), centres[..., k])

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..design.arms import Arms
 from ..design.space import Space
 from ..design.warp import Warp
 from ..errors import RunError, UnusableOutputError
@@ -68,7 +67,7 @@ def refine(
                     design = exchanger.improved(design, exchanges.value, shakes, rng)
                 else:  # more sweeps would only chase the luck of these draws
                     design = exchanger.swept(design, _EXTENTS[reach].sweeps, rng)
-        if isinstance(space, Arms):
+        if space.has_ties:
             design = _by_arms(space, warp, climber or estimator, design, rng)
     elif isinstance(estimator, SimulatedPosteriors) and is_binary(problem):
         return _with_answers_exchanged(problem, estimator, design, steps, _EXTENTS[reach], rng)
@@ -135,11 +134,10 @@ def _by_gradient(
 
 def _can_exchange(problem: Problem, climber: Laplace, pairs: int) -> bool:
     space, work = problem.space, climber.draw_count * problem.prior.size**2 * pairs
-    shares_points = len(space.parts) > 1 and any(factor.shared and not factor.per_arm for factor in space.factors)
-    return climber.exchanges_points and work <= _MOST_EXCHANGED and not shares_points
+    return climber.exchanges_points and work <= _MOST_EXCHANGED and not space.shares_points
 
 
-def _by_arms(space: Arms, warp: Warp, estimator: Estimator, design: Floats, rng: np.random.Generator) -> Floats:
+def _by_arms(space: Space, warp: Warp, estimator: Estimator, design: Floats, rng: np.random.Generator) -> Floats:
     def score(free: Floats) -> float:
         with suppress(UnusableOutputError, np.linalg.LinAlgError):
             return float(np.fmax(estimator.score(_sorted(space, free)[0]).utility, -np.inf))
@@ -161,13 +159,14 @@ def _in_own_periods(space: Space, design: Floats, bounds: tuple[Floats, Floats])
     (lower, upper), free = (bound.copy() for bound in bounds), space.free(design)
     for k, factor in enumerate(space.factors):
         if factor.smooth:
-            opens, closes = factor.periods[np.searchsorted(factor.periods[:, 0], free[:, k], side="right") - 1].T
+            opens, closes = factor.period_of(free[:, k])
             lower[:, k], upper[:, k] = np.maximum(lower[:, k], opens), np.minimum(upper[:, k], closes)
     return lower, upper
 
 
 def _bounds(space: Space, jumps: Floats, free: Floats) -> tuple[Floats, Floats]:
-    lower, upper, k = np.tile(space.lower, (len(free), 1)), np.tile(space.upper, (len(free), 1)), space.first
+    lower, upper = np.tile(space.lower, (len(free), 1)), np.tile(space.upper, (len(free), 1))
+    k = space.factor_columns[0]
     piece = np.searchsorted(jumps[:, 1], free[:, k], side="right")
     lower[:, k], upper[:, k] = np.r_[space.lower[k], jumps[:, 1]][piece], np.r_[jumps[:, 0], space.upper[k]][piece]
     return lower, upper
@@ -256,7 +255,7 @@ def _by_adam(
 def _along_mixture(space: Space, free: Floats, gradient: Floats) -> Floats:
     """Without the part that would raise all shares together, which can dwarf the rest."""
     if space.mixture:
-        columns = space.first + np.array(space.mixture.columns)
+        columns = space.mixture.columns
         room = (free - space.lower)[:, columns] * (space.upper - free)[:, columns] + 1e-9
         gradient[:, columns] -= np.average(gradient[:, columns], axis=1, weights=room, keepdims=True)
     return gradient

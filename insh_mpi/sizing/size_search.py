@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from ..design.arms import Arms
 from ..design.shares import in_whole_numbers
 from ..errors import InputError
 from ..folders import make_folder
@@ -54,16 +53,16 @@ def _size_settings(problem: Problem, varied: str, size: int) -> dict[str, Any]:
         return {"design.points": dict.fromkeys(space.responses, size) if space.responses else size}
     if space.total_subjects:
         return {"design.total_subjects": size}
-    if isinstance(space, Arms) and np.ptp(space.layout.sizes):
-        shares = space.layout.sizes / space.layout.sizes.sum()
+    if space.has_unequal_sizes:
+        shares = space.arm_sizes / space.arm_sizes.sum()
         return {"design.subjects": in_whole_numbers(size * shares).astype(int).tolist()}
     return {"design.subjects": size}
 
 
 def _meaning(problem: Problem, varied: str) -> str:
     space = problem.space
-    arms = space.layout.arms if isinstance(space, Arms) else 1
-    if varied == "subjects" and isinstance(space, Arms) and (space.total_subjects or np.ptp(space.layout.sizes)):
+    arms = len(space.arms)
+    if varied == "subjects" and (space.total_subjects or space.has_unequal_sizes):
         return "subjects in all"
     return varied + " for each response" * (varied == "points" and bool(space.responses)) + " in each arm" * (arms > 1)
 

@@ -267,7 +267,7 @@ class Problem:
             else:
                 design = design_from_values(self.space, entry, origin)
             if not self.space.has_own_shape(design):
-                wanted = "those of [design]" if self.space.first else self.space.points
+                wanted = "those of [design]" if self.space.has_layout else self.space.points
                 raise InputError(f"{origin}: a start has {self.space.size_of(design)}. Give it {wanted}.")
             starts.append(self.space.complete(self.space.project(self.space.free(design)[None]))[0])
         return np.array(starts).reshape(-1, self.space.points, len(self.space.factors))

@@ -88,7 +88,7 @@ def test_the_built_in_study_reaches_the_best_known_first_order_design():
 def test_first_order_slopes_match_differences(name):
     study = checked(Study(**STARTS[name][0]))
     design = design_from_values(study.space, STARTS[name][1], "")
-    design[:, study.space.first] *= 0.999  # clear of the bound
+    design[:, study.space.factor_columns[0]] *= 0.999  # clear of the bound
     estimator = FirstOrder(study, Scoring(FirstOrder, 4), len(design), np.random.default_rng(0))
     slopes, k = estimator.value_and_gradient(design)[1], study.space.names.index("time")
     for point in (1, len(design) - 2):

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Floats
-from ...design.arms import SUBJECTS_COLUMN
 from ...seeds import Purpose, stream
 from ...study.study import Problem
 from ..estimator import Correction, Score, Scoring
@@ -71,7 +70,8 @@ class NormalPosterior(ExactInformation):
             return found
         smaller, subjects = design.copy(), problem.space.subjects_in(design)
         if subjects > _CHECKED_SUBJECTS:
-            smaller[:, SUBJECTS_COLUMN] = np.ceil(design[:, SUBJECTS_COLUMN] * _CHECKED_SUBJECTS / subjects - 1e-9)
+            fewer = np.ceil(problem.space.subjects_of(design) * _CHECKED_SUBJECTS / subjects - 1e-9)
+            smaller = problem.space.with_subjects(design, fewer)
         share, parts = problem.space.subjects_in(smaller) / subjects, np.arange(float(_CHECK_PARTS))[:, None]
         done = problem.model.executor.run(_Check(scoring.scaled(1 / 2), smaller), parts, "simulating whole trials")
         changes = np.array([np.nanmean(result.values[:-1]) for result in done])

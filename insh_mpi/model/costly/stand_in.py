@@ -4,7 +4,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ...design.factor import Factor
-from ...design.space import Space
+from ...design.schedule import Schedule
 from ...executor import Arrays
 from ..likelihood import Likelihood
 from ..prior import Prior
@@ -19,7 +19,7 @@ _AT_A_BOUND = 0.12  # share of the training solves at each end of a factor, wher
 class Inputs:
     """The factor along which curves run, and the others as an emulator's inputs."""
 
-    def __init__(self, space: Space, prior: Prior) -> None:
+    def __init__(self, space: Schedule, prior: Prior) -> None:
         def unsuited(k: int) -> tuple[bool, ...]:
             factor, name = space.factors[k], space.names[k].lower()
             return factor.per_arm, bool(factor.labels), name not in _TIME_NAMES and name[:-1] not in _TIME_NAMES[2:]
@@ -79,7 +79,7 @@ class NoiseUnits:
 class StandIn:
     """Built from plain arrays, which is how it reaches the ranks and the disk."""
 
-    def __init__(self, arrays: Arrays, space: Space, likelihood: Likelihood, prior: Prior) -> None:
+    def __init__(self, arrays: Arrays, space: Schedule, likelihood: Likelihood, prior: Prior) -> None:
         self.inputs, self.units = Inputs(space, prior), NoiseUnits(likelihood, prior, arrays["sizes"])
         self.grid, self.undefined = Grid(arrays["times"], arrays["panels"]), arrays["undefined"]
         self.emulator = Emulator(arrays) if "coefficients" in arrays else None

@@ -27,8 +27,8 @@ class Subject:
 
     def __init__(self, population: Population, model: MeanModel, space: Space, arm: Floats) -> None:
         self.population, self.effects, self.model = population, population.effects, model
-        self._first, self._order = space.first, np.lexsort(arm[:, space.first :].T[::-1])
-        self._points = arm[self._order, self._first :]
+        self._space, self._order = space, np.lexsort(space.factor_values(arm).T[::-1])
+        self._points = self._space.factor_values(arm)[self._order]
         counts = space.counts(arm, len(model.likelihood.families))
         self.count = 1.0 if counts is None else float(counts.max())  # of such subjects
         measured = (
@@ -47,7 +47,7 @@ class Subject:
     def moved_to(self, arm: Floats) -> "Subject":
         """With its points a tiny step away, and its observations in their old order."""
         subject = copy.copy(self)
-        subject._points = arm[self._order, self._first :]
+        subject._points = self._space.factor_values(arm)[self._order]
         subject.key = self.key + subject._points.tobytes()
         return subject
 
