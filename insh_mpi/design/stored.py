@@ -30,6 +30,6 @@ def _matched(designs: Floats, reference: Floats) -> Floats:
     from scipy.optimize import linear_sum_assignment
 
     scale = np.ptp(reference, axis=0)
-    scale = np.where(scale > 0, scale, np.ptp(designs, axis=(0, 1)) + 1e-300)
+    scale[scale == 0] = np.inf  # where the reference has one value, every matching costs the same
     costs = ((((reference[:, None] - design) / scale) ** 2).sum(axis=-1) for design in designs)
     return np.array([design[linear_sum_assignment(cost)[1]] for design, cost in zip(designs, costs, strict=True)])

@@ -58,6 +58,7 @@ class FactorAxis:
         set_scale = getattr(panel, f"set_{side}scale")
         if self._labels:
             getattr(panel, f"set_{side}ticks")(range(len(self._labels)), list(map(literal, self._labels)))
+            getattr(panel, f"set_{side}lim")(-0.5, len(self._labels) - 0.5)  # also those that no design takes
         elif self.is_linear:
             far_from_zero = np.abs(self._knots).max() > 1e3 * np.ptp(self._knots)
             panel.ticklabel_format(axis=side, useOffset=bool(far_from_zero))
