@@ -98,7 +98,7 @@ def _of_best_designs(session: Session, top: int | None, within: float | None) ->
     is_free = space.free_mask(session.design)
     designs = np.tile(session.design, (len(best), 1, 1))  # fixed points keep their rows
     designs[:, is_free] = aligned(space.free(best), session.design[is_free], space.layout_columns)
-    designs = space.with_settings(np.where(space.has_window, designs, session.design), best)
+    designs = np.where(space.has_window, space.with_settings(designs, best), session.design)
     schedules = bootstrap_schedules(space, designs, _FINAL_SCHEDULES // 2, session.rng(1))
     bounds = designs.min(axis=0), designs.max(axis=0)
     method = f"the ranges of the best {len(designs)} designs"

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from insh_mpi import report
 from insh_mpi.design.stored import aligned
 
 STUDY = """
@@ -60,3 +61,5 @@ def test_designs_with_categories_get_their_report(cli, case):
     cli("run", "study.toml", "--out", "run.nc")
     cli("report", "run.nc", "--out", "report")
     assert Path("report/coordinates.png").exists()
+    found = report.windows("run.nc", top=20)
+    assert (found.schedules[..., -1] == found.design[:, -1]).all()  # the table gives a category no window
