@@ -36,7 +36,8 @@ def even_name(space: Space, design: Floats) -> str:
 
 def even_design(space: Space, design: Floats, count: int, inset: bool) -> Floats:
     """With the arms of `design`, and `count` points in each schedule. With `inset`, none lies on a bound."""
-    own, varied = space.one_arm, _varied(space)
+    own = space.one_arm
+    varied = _varied(space)
     if len(varied) > 1:
         shares = sobol(count, len(varied), np.random.default_rng(0))
     else:

@@ -231,7 +231,8 @@ def _read_levels(table: Table) -> Floats | None:
         return levels
     if "step" not in table:
         return None
-    lower, step = table.number("lower"), table.number("step", positive=True)
+    lower = table.number("lower")
+    step = table.number("step", positive=True)
     steps = (table.number("upper", least=lower + step * (1 - 1e-9)) - lower) / step
     if steps > MAX_LEVELS:
         table.fail("step", f"gives more than the limit of {MAX_LEVELS:,} values. Enlarge it or remove it.")

@@ -172,7 +172,8 @@ def refuse_arms(space: Space, names: list[str], origin: str) -> None:
 
 def design_from_csv(space: Space, text: str, origin: str) -> Floats:
     units = {factor.name: factor.unit for factor in space.factors}
-    (sheet, header), labels = find_columns(text, origin, space.names, units), dict(space.labels)
+    sheet, header = find_columns(text, origin, space.names, units)
+    labels = dict(space.labels)
     refuse_arms(space, header.cells, origin)
     require_columns(header, origin, [name for name in space.names if name not in _optional(space)])
     rows = sheet.rows(header)
@@ -210,7 +211,8 @@ def design_from_values(space: Space, values: Any, origin: str) -> Floats:
 def _numbers(space: Space, name: str, column: Any, origin: str) -> Floats:
     if name not in space.labels:
         return np.array(column, float)
-    labels, cells = space.labels[name], np.ravel(np.array(column, object))
+    labels = space.labels[name]
+    cells = np.ravel(np.array(column, object))
     positions = [label_position(x, labels, f"{origin}: {name}") if isinstance(x, str) else x for x in cells]
     if not set(positions) <= set(range(len(labels))):
         raise InputError(f"{origin}: {name} must be one of {', '.join(labels)}.")

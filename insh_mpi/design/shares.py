@@ -41,7 +41,8 @@ class Mixture:
 
     def project(self, points: Floats, weights: Floats | None = None) -> Floats:
         """Points that already sum to 1 keep their exact values."""
-        shares, result = points[..., self.columns], points.copy()
+        shares = points[..., self.columns]
+        result = points.copy()
         ease = 1.0 if weights is None else 1 / weights[..., self.columns]
         moved = with_sum(shares, self.lower, self.upper, 1.0, ease)
         if self.step:
@@ -51,24 +52,26 @@ class Mixture:
 
     def within(self, points: Floats, lower: Floats, upper: Floats) -> Floats:
         """Brought to a sum of 1 within bounds of their own, such as windows."""
-        result, least, most = points.copy(), lower[..., self.columns], upper[..., self.columns]
-        shares = points[..., self.columns]
-        excess = shares.sum(axis=-1, keepdims=True) - 1
-        room = np.where(excess > 0, shares - least, most - shares)
+        result = points.copy()
+        excess = points[..., self.columns].sum(axis=-1, keepdims=True) - 1
+        room = np.where(excess > 0, points - lower, upper - points)[..., self.columns]
         result[..., self.columns] -= excess * room / np.maximum(room.sum(axis=-1, keepdims=True), 1e-300)
         return self.project(result)
 
     def spread(self, points: Floats, uniform: Floats) -> Floats:
         """With shares that are uniform over the simplex above the lower bounds, from a uniform number for each."""
-        result, spare = points.copy(), -np.log1p(-uniform) + 1e-300
+        result = points.copy()
+        spare = -np.log1p(-uniform) + 1e-300
         spare /= spare.sum(axis=-1, keepdims=True)
         result[..., self.columns] = self.lower + (1 - self.lower.sum()) * spare
         return result
 
     def with_share(self, point: Floats, k: int, value: float) -> Floats:
         """The other shares make room, each in proportion to its size."""
-        weights, point = 1 / (np.abs(point) + 1e-3), point.copy()
-        point[k], weights[k] = value, 1e9
+        weights = 1 / (np.abs(point) + 1e-3)
+        point = point.copy()
+        point[k] = value
+        weights[k] = 1e9
         return self.project(point, weights)
 
     def holds(self, points: Floats, within: float = _SAVED_ROUNDING) -> Flags:

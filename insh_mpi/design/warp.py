@@ -54,7 +54,8 @@ class Warp:
 
     def __init__(self, knots: Sequence[Knots], scanned: bool) -> None:
         """Unless the model was `scanned`, there may be detail that the knots do not show."""
-        self.knots, self.scanned = list(knots), scanned
+        self.knots = list(knots)
+        self.scanned = scanned
         self.bent = [k for k, (values, _) in enumerate(knots) if len(values) > 2]
         self._lower = np.array([values[0] for values, _ in knots])
         self._ranges = np.array([values[-1] for values, _ in knots]) - self._lower

@@ -20,7 +20,8 @@ class FactorAxis:
     def __init__(self, knots: Floats, labels: tuple[str, ...] = ()) -> None:
         """`knots` are increasing values, as densely spread as the search's attention."""
         self._labels = labels
-        self._knots, fifth = np.unique(knots), _KNOTS // 5
+        self._knots = np.unique(knots)
+        fifth = _KNOTS // 5
         spans = knots[fifth:] - knots[:-fifth]
         evenly = len(self._knots) < 3 or spans[spans > 0].min(initial=np.inf) > _CROWDED * np.ptp(knots)
         self.is_linear = evenly and not labels
@@ -36,10 +37,8 @@ class FactorAxis:
     def of_history(history: History, best: Floats, k: int) -> "FactorAxis":
         """From the first designs, which were spread in that way, and from the best."""
         first = history.designs(slice(0, min(history.generations()[0].stop, _FIRST_DESIGNS)))[..., k].ravel()
-        values = np.r_[first, best[:, k]]
-        return FactorAxis(
-            np.quantile(values, np.linspace(0, 1, _KNOTS)), history.columns.labels.get(history.factors[k], ())
-        )
+        knots = np.quantile(np.r_[first, best[:, k]], np.linspace(0, 1, _KNOTS))
+        return FactorAxis(knots, history.columns.labels.get(history.factors[k], ()))
 
     def spread(self, count: int) -> Floats:
         """Values that lie evenly along it."""

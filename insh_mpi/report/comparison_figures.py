@@ -41,13 +41,12 @@ def draw_comparison(session: Session, others: Sequence[str | Path]) -> Figures:
 
 
 def _schedules(session: Session, designs: dict[str, Floats]) -> Any:
-    space, rows = session.problem.space, {}
+    space = session.problem.space
+    rows = {}
     for index, (name, design) in enumerate(designs.items()):
         for part in space.schedules_of(design):
-            rows[", ".join(filter(None, [name, space.unit_name(design[part.start])]))] = (
-                colour(index),
-                design[part],
-            )
+            label = ", ".join(filter(None, [name, space.unit_name(design[part.start])]))
+            rows[label] = colour(index), design[part]
     columns = space.factor_columns[:8]
     size = (10, 0.5 + len(columns) * (0.9 + min(0.4 * len(rows), 8)))
     figure, panels = canvas(f"{session.problem.name}: designs side by side", len(columns), 1, size)
@@ -73,10 +72,12 @@ def _schedules(session: Session, designs: dict[str, Floats]) -> Any:
 
 def _finalists(session: Session, designs: dict[str, Floats]) -> Any:
     """The other designs meet the very draws on which the finalists were rescored."""
-    history, problem = session.history, session.problem
+    history = session.history
+    problem = session.problem
     utilities = history["finalist_utility"]
     kept = np.flatnonzero(~np.isnan(utilities[:, 0]))
-    samples, names = [row[~np.isnan(row)] for row in utilities[kept]], [str(rank + 1) for rank in kept]
+    samples = [row[~np.isnan(row)] for row in utilities[kept]]
+    names = [str(rank + 1) for rank in kept]
     winner = history["finalist_evaluation"][kept] == history["best_evaluation"]
     colours = [colour(0) if won else GREY for won in winner]
     settings = read_settings(problem.table.table("search", {}))[1]
@@ -88,9 +89,8 @@ def _finalists(session: Session, designs: dict[str, Floats]) -> Any:
         samples.append(session.dispatcher.score(repeated(batch, utilities.shape[1]), seed=session.result.seed).utility)
         names.append(literal(name))
         colours.append(colour(index))
-    title = (
-        f"{problem.name}: finalists, scored up to {utilities.shape[1]} times ({history.summary['finalist_estimator']})"
-    )
+    estimator = history.summary["finalist_estimator"]
+    title = f"{problem.name}: finalists, scored up to {utilities.shape[1]} times ({estimator})"
     figure, (panel,) = canvas(title, size=(10, 4.6))
     boxes(panel, np.arange(len(samples), dtype=float), samples, colours, 0.6)
     panel.scatter(range(len(samples)), list(map(np.median, samples)), c=colours, zorder=3)  # one score makes no box
@@ -103,10 +103,14 @@ def _finalists(session: Session, designs: dict[str, Floats]) -> Any:
 
 def leaders(history: History) -> tuple[Floats, Floats]:
     """The core-seconds spent at some generations, and the design that the run would have offered then."""
-    generations, groups, utility = history.generations(), scoring_groups(history), history["utility"]
+    generations = history.generations()
+    groups = scoring_groups(history)
+    utility = history["utility"]
     spent = np.cumsum(history.generation_seconds().sum(axis=1) * history["ranks"][[rows.start for rows in generations]])
     selected = np.flatnonzero(history["selected"])
-    result, seconds, designs = history.result(), [], []
+    result = history.result()
+    seconds = []
+    designs = []
     times = np.geomspace(spent[0], spent[-1], _CHECKPOINTS)
     for number in np.unique(np.searchsorted(spent, times).clip(0, len(spent) - 1)):
         so_far = selected[selected < generations[number].stop]
@@ -124,7 +128,8 @@ def _course_of(session: Session, path: Path) -> tuple[Floats, Floats] | None:
     if not is_history(path):
         return None
     with History(path) as history:
-        space, (seconds, offered) = session.problem.space, leaders(history)
+        space = session.problem.space
+        seconds, offered = leaders(history)
         names = [match_name(name, history.factors) for name in space.names]
         if None in names or history.columns.labels != space.labels:
             return None

@@ -58,12 +58,13 @@ def _coordinates_of(history: History, rows: slice, best: Floats) -> Floats:
 
 
 def _utility(history: History) -> "Figure":
-    generations, utility, groups = history.generations(), history["utility"], scoring_groups(history)
+    generations = history.generations()
+    utility = history["utility"]
+    groups = scoring_groups(history)
     numbers = np.array([number for number, rows in enumerate(generations) if not np.isnan(utility[rows]).all()])
     group_of = groups[[generations[number].start for number in numbers]]
-    figure, panels = canvas(
-        f"{history.attributes['study']}: scores by generation", 1, 2, (10, 4.2), width_ratios=(3, 2)
-    )
+    title = f"{history.attributes['study']}: scores by generation"
+    figure, panels = canvas(title, 1, 2, (10, 4.2), width_ratios=(3, 2))
     for index, group in enumerate(dict.fromkeys(group_of.tolist())):
         own = numbers[group_of == group]
         shown = own[spaced(len(own), max(2, _UTILITY_BOXES * len(own) // len(numbers)))]
@@ -93,7 +94,8 @@ def _populations(history: History, best: Floats) -> "Figure":
         FactorAxis.of_history(history, best, coordinate % len(history.factors)).apply(panels[0], side, ticks)
     for panel, number in zip(panels, numbers.astype(int), strict=False):
         rows = _thinned(generations[number], 5 * _DESIGNS_A_BOX)
-        designs, kept = _coordinates_of(history, rows, best)[:, shown], history["selected"][rows] > 0
+        designs = _coordinates_of(history, rows, best)[:, shown]
+        kept = history["selected"][rows] > 0
         heights = designs[:, 1] if len(shown) > 1 else history["utility"][rows]
         panel.scatter(designs[~kept, 0], heights[~kept], s=10, color=GREY, alpha=0.6, linewidth=0, label="discarded")
         panel.scatter(designs[kept, 0], heights[kept], s=18, color=colour(0), marker="^", linewidth=0, label="selected")
@@ -112,7 +114,8 @@ def _coordinates(history: History, best: Floats) -> Figures:
     populations = [_coordinates_of(history, _thinned(generations[x], _DESIGNS_A_BOX), best) for x in numbers]
     shown = _chosen_coordinates(history)
     pages = list(blocks(len(shown), _PANELS_A_PAGE))
-    figures, axes = {}, [FactorAxis.of_history(history, best, k) for k in range(len(history.factors))]
+    figures = {}
+    axes = [FactorAxis.of_history(history, best, k) for k in range(len(history.factors))]
     for page, part in enumerate(pages, 1):
         count = part.stop - part.start
         columns = min(count, 4)

@@ -74,7 +74,8 @@ def _mixed(space: Space, schedule: Floats, donor: Floats, rng: np.random.Generat
 
 def bootstrap_schedules(space: Space, designs: Floats, count: int, rng: np.random.Generator) -> Floats:
     """The paper's: each point is taken from any of the designs, subject to the constraints."""
-    points, schedules = np.arange(designs.shape[1]), []
+    points = np.arange(designs.shape[1])
+    schedules = []
     for _ in range(count):
         schedule = designs[rng.integers(len(designs))]
         for _ in range(_BOOTSTRAP_SWEEPS if len(points) < 50 else 3):

@@ -28,13 +28,15 @@ def surface_figures(run: str | Path, *, levels: int = 40, study: StudyLike = Non
 
 
 def draw_surface(session: Session, levels: int, scoring: Scoring) -> Figures:
-    history, best, space = session.history, session.design, session.problem.space
+    history = session.history
+    best = session.design
+    space = session.problem.space
     if space.has_ties or space.mixture:
         raise InputError(f"{history.path}: has no utility surface, because its arms or shares tie its coordinates.")
     shown = min(2, best.size)
-    factors = [space.factors[coordinate % len(space.factors)] for coordinate in range(shown)]
-    scales = [FactorAxis.of_study(session.problem, coordinate % len(space.factors)) for coordinate in range(shown)]
-    axes = [np.unique(factor.snap(scale.spread(levels))) for factor, scale in zip(factors, scales, strict=True)]
+    columns = [coordinate % len(space.factors) for coordinate in range(shown)]
+    scales = [FactorAxis.of_study(session.problem, k) for k in columns]
+    axes = [np.unique(space.factors[k].snap(scale.spread(levels))) for k, scale in zip(columns, scales, strict=True)]
     grid = np.stack(np.meshgrid(*axes), axis=-1)
     designs = np.tile(best.ravel(), (grid[..., 0].size, 1))
     designs[:, :shown] = grid.reshape(-1, shown)
@@ -45,7 +47,8 @@ def draw_surface(session: Session, levels: int, scoring: Scoring) -> Figures:
     if feasible.any():
         surface[feasible] = session.dispatcher.utilities(designs[feasible], scoring, 0, failures_allowed=True)
     rows = slice(0, history.count, -(-history.count // _MOST_SAMPLES))
-    samples, scores = aligned(history.designs(rows), best, 0).reshape(-1, best.size), history["utility"][rows]
+    samples = aligned(history.designs(rows), best, 0).reshape(-1, best.size)
+    scores = history["utility"][rows]
     figure, panels = canvas(f"{session.problem.name}: utility surface", 1, 2, (10, 4.6), sharex=True, sharey=True)
     for side, scale in zip("xy", scales, strict=False):
         scale.apply(panels[0], side, ticks=4)
@@ -55,19 +58,16 @@ def draw_surface(session: Session, levels: int, scoring: Scoring) -> Figures:
     else:
         # Most of the colour range goes to the top half, where the choice is made.
         limits = {"vmin": np.nanquantile(surface, 0.3), "vmax": np.nanmax(surface), "cmap": "viridis"}
-        mesh = panels[0].pcolormesh(
-            *axes, surface.reshape(grid.shape[:2]), shading="nearest", rasterized=True, **limits
-        )
+        heights = surface.reshape(grid.shape[:2])
+        mesh = panels[0].pcolormesh(*axes, heights, shading="nearest", rasterized=True, **limits)
         order = np.argsort(scores)
         panels[1].scatter(*samples[order, :2].T, c=scores[order], s=12, linewidth=0, **limits)
         figure.colorbar(mesh, ax=panels, label=utility_label(history), extend="min")
         for panel in panels:
             panel.plot(*best.flat[:2], "x", color=colour(1), markersize=9, markeredgewidth=2, label="recommended")
         panels[0].legend(frameon=False, loc="lower right")
-    panels[0].set(
-        ylabel=coordinate_label(history, 1) if shown > 1 else utility_label(history),
-        title=f"on a grid ({scoring.estimator.name})",
-    )
+    label = coordinate_label(history, 1) if shown > 1 else utility_label(history)
+    panels[0].set(ylabel=label, title=f"on a grid ({scoring.estimator.name})")
     panels[1].set_title("designs the search scored")
     for panel in panels:
         panel.set_xlabel(coordinate_label(history, 0))

@@ -26,14 +26,14 @@ def window_figures(run: str | Path, found: Windows, *, study: StudyLike = None, 
 
 
 def draw_windows(session: Session, found: Windows) -> Figures:
-    space, labels = (
-        session.problem.space,
-        [literal(with_unit(*x)) for x in zip(found.factors, found.units, strict=True)],
-    )
-    title, points = f"{session.problem.name}: sampling windows", len(found.design)
+    space = session.problem.space
+    labels = [literal(with_unit(*x)) for x in zip(found.factors, found.units, strict=True)]
+    title = f"{session.problem.name}: sampling windows"
+    points = len(found.design)
     columns = space.factor_columns
     varied = [k for k in columns if not space.per_arm[k]]
-    height, figures = float(np.clip(0.16 * points, 2.2, 9)), {}
+    height = float(np.clip(0.16 * points, 2.2, 9))
+    figures = {}
     has_curves = len(varied) == 1 and session.problem.model.has_derivatives and not space.factors[varied[0]].labels
     if has_curves and len(labels) == 1:
         figure, panels = canvas(title, 2, 1, (9, 3.6 + height), sharex=True, height_ratios=(3, height))
@@ -46,7 +46,8 @@ def draw_windows(session: Session, found: Windows) -> Figures:
     for k, panel in zip(columns, panels, strict=False):
         FactorAxis.of_study(session.problem, k).apply(panel, ticks=max(3, 6 // len(panels)))
         for index, rows in enumerate(space.schedules_of(found.design)):
-            numbers, style = np.arange(rows.start, rows.stop) + 1, {"linewidth": min(5, 200 / points), "alpha": 0.6}
+            numbers = np.arange(rows.start, rows.stop) + 1
+            style = {"linewidth": min(5, 200 / points), "alpha": 0.6}
             name = literal(space.unit_name(found.design[rows.start]))
             panel.hlines(numbers, found.lower[rows, k], found.upper[rows, k], color=colour(index), label=name, **style)
             panel.plot(found.design[rows, k], numbers, "|", color="black", markersize=min(9, 250 / points))
@@ -66,22 +67,15 @@ def _arms(session: Session, found: Windows, k: int, label: str) -> Any:
     kinds = len(space.responses) or len(responses)
     across = min(kinds if kinds > 1 else min(len(schedules), 2), 4)
     down = -(-len(schedules) // across)
-    figure, panels = canvas(
-        f"{session.problem.name}: each schedule over its curves",
-        down,
-        across,
-        (10, 0.8 + 2.6 * down),
-        sharey="col" if kinds > 1 else True,
-    )
+    title = f"{session.problem.name}: each schedule over its curves"
+    figure, panels = canvas(title, down, across, (10, 0.8 + 2.6 * down), sharey="col" if kinds > 1 else True)
     for panel, (rows, response) in zip(panels, schedules, strict=False):
         _curves(panel, session, found, rows, k, response)
         which = f"response {response + 1}" * (len(responses) > 1)
         point = found.design[rows.start]
         settings = {name: x for j, (name, x) in enumerate(space.columns(point[None]).items()) if space.per_arm[j]}
-        panel.set_title(
-            literal("; ".join(filter(None, [space.unit_name(point), describe_inputs(settings), which]))),
-            fontsize=10,
-        )
+        parts = [space.unit_name(point), describe_inputs(settings), which]
+        panel.set_title(literal("; ".join(filter(None, parts))), fontsize=10)
         panel.set_xlabel(label)
     for panel in panels[len(schedules) :]:
         panel.set_visible(False)
@@ -89,7 +83,9 @@ def _arms(session: Session, found: Windows, k: int, label: str) -> Any:
 
 
 def _curves(panel: Any, session: Session, found: Windows, rows: slice, k: int, response: int = 0) -> None:
-    problem, axis, aims = session.problem, FactorAxis.of_study(session.problem, k), found.design[rows, k]
+    problem = session.problem
+    axis = FactorAxis.of_study(session.problem, k)
+    aims = found.design[rows, k]
     axis.apply(panel)
     grid = np.unique(np.r_[problem.space.factors[k].snap(axis.spread(200)), aims])
     design = np.tile(found.design[rows.start], (len(grid), 1))
@@ -110,13 +106,11 @@ def _curves(panel: Any, session: Session, found: Windows, rows: slice, k: int, r
     spans = [aims - found.lower[rows, k], found.upper[rows, k] - aims]
     heights = np.interp(aims, grid, np.nanmedian(curves, axis=0))
     panel.errorbar(aims, heights, xerr=spans, fmt="o", color=colour(0), markersize=4, capsize=3)
-    for aim, first, count in zip(
-        *np.unique(aims.round(3 - int(np.log10(np.ptp(grid) or 1))), True, return_counts=True), strict=True
-    ):
+    rounded = aims.round(3 - int(np.log10(np.ptp(grid) or 1)))
+    for aim, first, count in zip(*np.unique(rounded, return_index=True, return_counts=True), strict=True):
         if count > 1:
-            panel.annotate(
-                f"×{count}", (aim, heights[first]), (0, 7), textcoords="offset points", ha="center", fontsize=8
-            )
+            place = aim, heights[first]
+            panel.annotate(f"×{count}", place, (0, 7), textcoords="offset points", ha="center", fontsize=8)
     panel.set_ylabel(label)
 
 
@@ -125,11 +119,11 @@ def _densities(session: Session, found: Windows, k: int, label: str) -> Any:
     figure, panels = canvas(title, 1, 2, (10, 4.2), width_ratios=(3, 2))
     FactorAxis.of_study(session.problem, k).apply(panels[0], ticks=5)
     for point, values in enumerate(found.schedules[:, :, k].T):
-        counts, edges = (
-            np.histogram(values, np.linspace(values.min(), values.max(), 1 + min(12, len(np.unique(values)))))
-            if np.ptp(values)
-            else (np.ones(1), values[:1].repeat(2))
-        )
+        if np.ptp(values):
+            edges = np.linspace(values.min(), values.max(), 1 + min(12, len(np.unique(values))))
+        else:
+            edges = values[:1].repeat(2)
+        counts = np.histogram(values, edges)[0]
         heights = point + 0.6 + 0.8 * counts / counts.max()
         panels[0].stairs(heights, edges, baseline=point + 0.6, fill=True, color=colour(0), linewidth=0.5)
     panels[0].set(xlabel=label, ylabel="point", title="density of each point")

@@ -78,7 +78,8 @@ def _scored(
 
 
 def _of_best_designs(session: Session, top: int | None, within: float | None) -> Windows:
-    history, groups = session.history, scoring_groups(session.history)
+    history = session.history
+    groups = scoring_groups(session.history)
     order = np.argsort(-history["utility"], kind="stable")
     order = order[~np.isnan(history["utility"][order]) & (history["replicated_point"][order] < 0)]
     single = groups.max() == 0
@@ -124,12 +125,13 @@ def _given(session: Session, path: Path) -> Windows:
     if len(lower) == len(session.design) and (space.whose(lower) != space.whose(session.design)).any():
         raise InputError(f"{path}: has other arms, subjects or responses than the run. Give one window a point of it.")
     anchor = feasible_anchor(space, lower, upper, str(path))
+    if len(anchor) != len(session.design):
+        points = len(session.design)
+        raise InputError(f"{path}: has {len(anchor)} windows, and the run {points} points. Give one a point.")
     schedules = uniform_schedules(space, lower, upper, anchor, _FINAL_SCHEDULES, session.rng(1))
     aim = space.snapped(np.sort(schedules, axis=0)[len(schedules) // 2])
     method = f"as given in {path.name}"
-    if len(anchor) == len(session.design):
-        return _scored(session, aim, (lower, upper), schedules, method, DEFAULT_EFFICIENCY, 1000)
-    raise InputError(f"{path}: has {len(anchor)} windows, and the run {len(session.design)} points. Give one a point.")
+    return _scored(session, aim, (lower, upper), schedules, method, DEFAULT_EFFICIENCY, 1000)
 
 
 def _tidied(end: float, aim: float) -> float:
@@ -145,8 +147,9 @@ class _Family:
     """Windows in which every coordinate, moved alone to either end, loses the same share of the gain."""
 
     def __init__(self, session: Session) -> None:
-        self._space, self._design, self._warp = session.problem.space, session.design, warp_of(session.problem)
-        space = self._space
+        self._space = space = session.problem.space
+        self._design = session.design
+        self._warp = warp_of(session.problem)
         ranged = (space.upper > space.lower) & space.has_window
         self._movable = (space.free_mask(self._design)[:, None] | space.per_arm) & ranged
         self._offsets = _OFFSETS if self._warp.scanned else _FINE_OFFSETS
@@ -154,7 +157,9 @@ class _Family:
 
     def _profile(self, session: Session) -> Floats:
         """(direction, point, factor, offset), rising with the offset."""
-        problem, design, offsets = session.problem, self._design, self._offsets
+        problem = session.problem
+        design = self._design
+        offsets = self._offsets
         cheap = cheap_scoring(problem)
         losses = np.broadcast_to(offsets**2 / len(design), (2, *design.shape, len(offsets))).copy()
         if problem.space.factor_values(design).size > _MOST_PROFILED[cheap is not None]:
@@ -180,7 +185,8 @@ class _Family:
         return next(rows for rows in arms if point < rows.stop)
 
     def at(self, loss: float) -> tuple[Floats, Floats]:
-        space, design = self._space, self._design
+        space = self._space
+        design = self._design
         # A loss grows about as the square of the offset, so interpolate its root.
         reach = np.apply_along_axis(
             lambda x: np.interp(loss**0.5, np.r_[0, x**0.5], np.r_[0, self._offsets]), -1, self._losses
@@ -196,7 +202,8 @@ class _Family:
             lower[:, k], upper[:, k] = np.maximum(lower[:, k], opens), np.minimum(upper[:, k], closes)
             # Drop the parts that no feasible schedule reaches, so nobody is led into a dead end.
             for rows in space.schedules_of(design) if factor.gap else ():
-                order, offsets = rows.start + np.argsort(aim[rows]), factor.gap * np.arange(len(aim[rows]))
+                order = rows.start + np.argsort(aim[rows])
+                offsets = factor.gap * np.arange(len(aim[rows]))
                 earliest = np.maximum.accumulate(np.minimum(lower[:, k], aim)[order] - offsets)
                 latest = np.minimum.accumulate((np.maximum(upper[:, k], aim)[order] - offsets)[::-1])[::-1]
                 lower[order, k], upper[order, k] = (
@@ -208,18 +215,26 @@ class _Family:
 
 
 def widest_windows(session: Session, target: float) -> Windows:
-    family, space, design = _Family(session), session.problem.space, session.design
-    allowed, method = 1 - target, f"the widest that stay {100 * target:g}% efficient"
+    family = _Family(session)
+    space = session.problem.space
+    design = session.design
+    allowed = 1 - target
+    method = f"the widest that stay {100 * target:g}% efficient"
 
     def drawn(loss: float, count: int, use: int) -> Windows:
         bounds = family.at(loss)
         schedules = uniform_schedules(space, *bounds, design, count, session.rng(use))
         return _scored(session, design, bounds, schedules, method, target, 1000 * use)
 
-    passes, fails, loss = 0.0, np.inf, 2 * allowed / space.factor_values(design).size
+    passes = 0.0
+    fails = np.inf
+    loss = 2 * allowed / space.factor_values(design).size
     for _ in range(_TUNING_STEPS):
         lost = 1 - float(np.quantile(drawn(loss, _TUNING_SCHEDULES, 1).efficiencies, 1 - _TUNED_SHARE))
-        passes, fails = (loss, fails) if lost <= allowed else (passes, loss)
+        if lost <= allowed:
+            passes = loss
+        else:
+            fails = loss
         if 0.96 * allowed < lost <= allowed or fails < 1.05 * passes:
             break
         loss *= np.clip(0.98 * allowed / max(lost, 1e-12), 0.05, 20)  # the total is near proportional to each part

@@ -83,7 +83,8 @@ class Windows:
     def csv(self) -> str:
         columns: list[tuple[str, list[Any]]] = [("point", list(range(1, len(self.design) + 1)))]
         for k, name in enumerate(self.factors):
-            exact, prefix = [self._exact(k, value) for value in self.design[:, k]], f"{name}_" * (len(self.factors) > 1)
+            exact = [self._exact(k, value) for value in self.design[:, k]]
+            prefix = f"{name}_" * (len(self.factors) > 1)
             if exact[0] is None:
                 ends = {name: self.design, f"{prefix}lower": self.lower, f"{prefix}upper": self.upper}
                 columns += [(header, values[:, k].tolist()) for header, values in ends.items()]

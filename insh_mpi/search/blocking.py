@@ -14,12 +14,14 @@ _NEARLY_NONE = 0.05
 
 def blocked_factors(space: Space, warp: Warp, designs: Floats) -> list[str]:
     """Those in which one point of these allowed designs can almost never take a small step."""
-    rng, blocked = stream(0, Purpose.CHECK, 22), []
+    rng = stream(0, Purpose.CHECK, 22)
+    blocked = []
     for k in space.factor_columns if space.rule else ():
         permitted = []
         for free in space.free(designs)[rng.integers(len(designs), size=_TRIES)]:
             change = np.zeros_like(free)
-            point, level = rng.integers(len(free)), space.factors[k].level_gap / space.ranges[k]
+            point = rng.integers(len(free))
+            level = space.factors[k].level_gap / space.ranges[k]
             change[point, k] = _STEP * rng.standard_normal() + level * rng.choice([-1, 1])
             moved = space.project(space.tied(warp.shifted(free, change), free)[None])[0]
             if (moved != free).any():

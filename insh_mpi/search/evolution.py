@@ -40,11 +40,16 @@ class Stage:
 
 class Evolution:
     def __init__(self, space: Space, warp: Warp, jumps: Floats, rng: np.random.Generator, generations: int) -> None:
-        self._space, self._warp, self._rng, self.generations_left = space, warp, rng, generations
-        self._jumps, size = jumps, len(space.factors)
+        self._space = space
+        self._warp = warp
+        self._rng = rng
+        self.generations_left = generations
+        self._jumps = jumps
+        size = len(space.factors)
         slanted = np.random.default_rng(0).standard_normal((size, _DIRECTIONS if size > 1 else 0))
         self._directions = np.hstack([np.eye(size), slanted / np.linalg.norm(slanted, axis=0)])
-        self._own_warp, self._progress = warp.of_columns(space.factor_columns), 0.0
+        self._own_warp = warp.of_columns(space.factor_columns)
+        self._progress = 0.0
         self._seen: set[int] = set()
         self.survivors: Ints = np.empty(0, int)
         self.held: Pool | None = None  # the best of earlier starts, which survive without breeding
@@ -76,7 +81,8 @@ class Evolution:
 
     def run(self, stage: Stage, pool: Pool, until: float = np.inf) -> Work[Pool]:
         """Stops early if the best passes `until`."""
-        pool, self._seen = self.select(pool, stage.survivors), set()
+        pool = self.select(pool, stage.survivors)
+        self._seen = set()
         choices = moves.STRUCTURAL if stage.refined else moves.LOCAL | moves.STRUCTURAL
         choices = choices if self._warp.scanned else choices | moves.UNSCANNED
         bests = [pool.utility[0]]
@@ -87,7 +93,8 @@ class Evolution:
             plain, plain_parents = self._offspring(pool, stage.plain, choices, 1)
             # Survivors not yet polished are refined as they are; the other places go to bolder offspring.
             unpolished = [row for row, number in enumerate(pool.evaluations) if number not in polished]
-            fresh, mean_moves = unpolished[: -(-stage.refined // 4)], 1 + self._space.free_points / 24
+            fresh = unpolished[: -(-stage.refined // 4)]
+            mean_moves = 1 + self._space.free_points / 24
             polished.update(pool.evaluations[fresh])
             bold, bold_parents = self._offspring(pool, stage.refined - len(fresh), moves.STRUCTURAL, mean_moves)
             parents = np.concatenate([plain_parents, fresh, bold_parents]).astype(int)
@@ -105,7 +112,8 @@ class Evolution:
 
     def single_moves(self, stage: Stage, pool: Pool, count: int) -> Work[Pool]:
         """The best design with one point moved, in many ways. A smaller score picks those worth the stage's own."""
-        designs, parent = self._offspring(pool[:1], count, moves.SINGLE, 1)[0], int(pool.evaluations[0])
+        designs = self._offspring(pool[:1], count, moves.SINGLE, 1)[0]
+        parent = int(pool.evaluations[0])
         trial = replace(stage, name="test", scoring=stage.scoring.estimator.for_trials(stage.scoring))
         if len(designs) > 2 * _SHORTLIST and trial.scoring != stage.scoring:
             designs = Pool.of((yield self.score(trial, designs, parent))).designs[: min(_SHORTLIST, count // 4)]
@@ -129,7 +137,9 @@ class Evolution:
 
     def _offspring(self, pool: Pool, count: int, choices: moves.Weights, mean_moves: float) -> tuple[Floats, Ints]:
         """Up to `count` designs not seen before, and their parents' rows."""
-        rng, space, free = self._rng, self._space, self._space.free(pool.designs)
+        rng = self._rng
+        space = self._space
+        free = self._space.free(pool.designs)
         tries = 2 * count if all(factor.discrete for factor in space.factors) else count
         parents = (len(pool) * rng.random(tries) ** 2).astype(int)
         proposals = free[parents]

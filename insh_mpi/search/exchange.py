@@ -34,8 +34,8 @@ def candidate_points(space: Space, warp: Warp, jumps: Floats, design: Floats, rn
     return np.unique(np.vstack(parts), axis=0)
 
 
-def _for_one_schedule(space: Schedule, warp: Warp, jumps: Floats, design: Floats, rng: np.random.Generator) -> Floats:
-    size = len(space.factors)
+def _for_one_schedule(own: Schedule, warp: Warp, jumps: Floats, design: Floats, rng: np.random.Generator) -> Floats:
+    size = len(own.factors)
     count = min(_CANDIDATES_A_FACTOR * size, _MOST_CANDIDATES)
     positions = rng.permuted((np.arange(count)[:, None] + rng.random((count, size))) / count, axis=0)
     corners = list(itertools.product((0.0, 0.5, 1.0), repeat=size)) if 3**size <= _MOST_CORNERS else []
@@ -47,22 +47,23 @@ def _for_one_schedule(space: Schedule, warp: Warp, jumps: Floats, design: Floats
         kept = np.arange(size) != rng.integers(size, size=(count // 3, 1))
         fresh[: count // 3] = np.where(kept, design[rng.integers(len(design), size=count // 3)], fresh[: count // 3])
     beside_jumps = np.tile(jumps.reshape(-1, 1), (1, size))
-    gaps = np.array([factor.gap for factor in space.factors])
-    beside_points = [design + side * gaps * steps for side in (-1, 1) for steps in (1, 2, 3) if space.has_gap]
-    return space.snapped(np.vstack([fresh, beside_jumps, *beside_points]))
+    gaps = np.array([factor.gap for factor in own.factors])
+    beside_points = [design + side * gaps * steps for side in (-1, 1) for steps in (1, 2, 3) if own.has_gap]
+    return own.snapped(np.vstack([fresh, beside_jumps, *beside_points]))
 
 
 class Exchanger:
     def __init__(self, space: Space, points: Floats, gains: Callable[[Ints], Floats]) -> None:
         """Designs are lists of positions among the points. `gains` are those of adding each point to one."""
-        self._space, self._points, self._gains = space, points, gains
+        self._space = space
+        self._points = points
+        self._gains = gains
         self._schedules = np.unique(space.whose(points), axis=0, return_inverse=True)[1].ravel()
 
     def _positions(self, design: Floats) -> tuple[Ints, Ints]:
         """Of its points, which must be among the candidates; and which of them may move."""
-        return (design[:, None] == self._points).all(axis=-1).argmax(axis=1), np.flatnonzero(
-            self._space.free_mask(design)
-        )
+        chosen = (design[:, None] == self._points).all(axis=-1).argmax(axis=1)
+        return chosen, np.flatnonzero(self._space.free_mask(design))
 
     def once(self, design: Floats, share: float, rng: np.random.Generator) -> Floats:
         """With this share of its points exchanged in turn."""
@@ -79,11 +80,13 @@ class Exchanger:
         self, design: Floats, value_of: Callable[[Ints], float], most_shakes: int, rng: np.random.Generator
     ) -> Floats:
         """Until no exchange gains."""
-        space, (chosen, movable) = self._space, self._positions(design)
+        space = self._space
+        chosen, movable = self._positions(design)
         best = self._swept(chosen, movable, rng)
         value = value_of(best)
         shakes = min(most_shakes, len(movable) * (len(space.factors) - 1) // 2)  # along one factor, sweeps seldom stick
-        for _ in range(shakes if not space.has_gap and not space.rule and not space.has_layout else 0):
+        is_constrained = space.has_gap or space.rule or space.has_layout
+        for _ in range(0 if is_constrained else shakes):
             trial = best.copy()
             trial[rng.choice(movable, _SHAKEN)] = rng.integers(len(self._points), size=_SHAKEN)
             trial = self._swept(trial, movable, rng)
@@ -93,7 +96,8 @@ class Exchanger:
 
     def _swept(self, chosen: Ints, movable: Ints, rng: np.random.Generator, sweeps: int = _SWEEPS) -> Ints:
         for _ in range(sweeps):
-            before, settled = chosen.copy(), set[int]()
+            before = chosen.copy()
+            settled = set[int]()
             for point in rng.permutation(movable):
                 checkpoint()
                 if int(chosen[point]) not in settled:  # a replicate of a point that stayed would stay too
@@ -114,7 +118,8 @@ class Exchanger:
 
     def _open(self, chosen: Ints, point: int) -> Flags:
         """The candidates of the point's own schedule that keep its gaps."""
-        clear, others = self._schedules == self._schedules[chosen[point]], np.delete(chosen, point)
+        clear = self._schedules == self._schedules[chosen[point]]
+        others = np.delete(chosen, point)
         others = others[clear[others]]
         for k, factor in enumerate(self._space.factors):
             if factor.gap:

@@ -40,7 +40,8 @@ class _Choices:
         sites = np.array(list(itertools.product(*self.levels)))
         if self._mixture is None:
             return sites
-        exact, columns = self._mixture.holds(sites, 1e-9), self._mixture.columns
+        exact = self._mixture.holds(sites, 1e-9)
+        columns = self._mixture.columns
         if exact.any():
             return sites[exact]
         sites[:, columns] = self._mixture.project(sites)[:, columns].round(12)

@@ -21,22 +21,22 @@ _KEPT_STATES = 4000
 
 
 def mcmc_search(problem: Problem, settings: McmcSettings, rng: np.random.Generator) -> Work[Outcome]:
-    space, chains = problem.space, settings.chains
+    space = problem.space
+    chains = settings.chains
     full = opening_scoring(problem)
     scoring = full.estimator.noisy(problem, full, settings.replicates)  # the paper's Algorithm 4 has one dataset
     designs = np.concatenate([problem.starts, space.random(chains, rng, problem.starts)])[:chains]
     state = Pool.founded((yield Batch(designs, scoring, "search", np.arange(chains), progress=0)))
-    lowest, floor = state.utility.min(), _FLOOR * (np.ptp(state.utility) or 1.0)
-    width = (
-        settings.width[0]
-        if settings.width
-        else _DEFAULT_WIDTH * space.ranges / np.sqrt(space.points * len(space.factor_columns))
-    )
+    lowest = state.utility.min()
+    floor = _FLOOR * (np.ptp(state.utility) or 1.0)
+    coordinates = space.points * len(space.factor_columns)
+    width = settings.width[0] if settings.width else _DEFAULT_WIDTH * space.ranges / np.sqrt(coordinates)
     thinning = max(1, settings.iterations * len(state) // (2 * _KEPT_STATES))
     visited = []
     for iteration in range(1, settings.iterations):
         proposals, moved = _propose(space, state.designs, width, rng)
-        draws, progress = iteration * chains + np.arange(len(state)), iteration / settings.iterations
+        draws = iteration * chains + np.arange(len(state))
+        progress = iteration / settings.iterations
         survivors = state.ranked().evaluations
         scored = yield Batch(
             proposals, scoring, "search", draws, parents=state.evaluations, survivors=survivors, progress=progress
@@ -58,7 +58,8 @@ def _propose(space: Space, designs: Floats, width: Floats | float, rng: np.rando
     level_gaps = np.array([factor.level_gap for factor in space.factors])
     proposals = free + np.maximum(width, level_gaps / 2) * rng.standard_normal(free.shape)
     # Reflection keeps the walk symmetric, and lets it move at all in many dimensions.
-    lower, extent = space.lower - level_gaps / 2, space.ranges + level_gaps
+    lower = space.lower - level_gaps / 2
+    extent = space.ranges + level_gaps
     proposals = lower + extent - np.abs((proposals - lower) % (2 * extent) - extent)
     for k, factor in enumerate(space.factors):
         if factor.discrete:
@@ -66,11 +67,10 @@ def _propose(space: Space, designs: Floats, width: Floats | float, rng: np.rando
     proposals = space.tied(proposals)
     if space.mixture:  # symmetric too, except at the bounds
         proposals = space.mixture.project(proposals)
-    unmoved = np.isclose(space.project(proposals), proposals, rtol=0, atol=1e-12 * space.ranges)
-    allowed = np.asarray(unmoved.all(axis=(1, 2)))
-    proposals = space.project(proposals)
-    allowed &= np.array([ok and space.permits(proposal) for ok, proposal in zip(allowed, proposals, strict=True)])
-    return space.complete(np.where(allowed[:, None, None], proposals, free)), allowed
+    projected = space.project(proposals)
+    unmoved = np.isclose(projected, proposals, rtol=0, atol=1e-12 * space.ranges)
+    allowed = np.array([unmoved[chain].all() and space.permits(proposal) for chain, proposal in enumerate(projected)])
+    return space.complete(np.where(allowed[:, None, None], projected, free)), allowed
 
 
 def densities(designs: Floats) -> Floats:

@@ -59,9 +59,9 @@ def _some_factors(context: Context) -> Floats:
 
 def shift_cluster(free: Floats, context: Context) -> None:
     """Move a point, and any within a random reach of it, together along a few factors."""
-    rng, positions = context.rng, context.warp.positions(free)
-    distances = np.abs(positions - positions[rng.integers(len(free))]).sum(axis=1)
-    reach = np.exp(rng.uniform(np.log(0.002), np.log(0.5)))
+    positions = context.warp.positions(free)
+    distances = np.abs(positions - positions[context.rng.integers(len(free))]).sum(axis=1)
+    reach = np.exp(context.rng.uniform(np.log(0.002), np.log(0.5)))
     _shift(free, (distances <= reach)[:, None] * context.stride() * _some_factors(context), context)
 
 
@@ -72,7 +72,8 @@ def shift_point(free: Floats, context: Context) -> None:
 
 def rescale(free: Floats, context: Context) -> None:
     """Move a point in proportion to its distance from the lower bound, or from its like in another survivor."""
-    rng, point = context.rng, context.rng.integers(len(free))
+    rng = context.rng
+    point = context.rng.integers(len(free))
     anchor = context.schedule.lower if rng.random() < 0.5 else context.mate[point]
     sizes = 10 ** rng.uniform(-1.5, 0.2) * _some_factors(context) * rng.standard_normal(len(anchor))
     free[point] += (free[point] - anchor) * np.expm1(sizes)
@@ -80,14 +81,15 @@ def rescale(free: Floats, context: Context) -> None:
 
 def slide(free: Floats, context: Context) -> None:
     """Move two factors of a point by the same share of their ranges, as along a ridge where they must match."""
-    rng, size = context.rng, free.shape[1]
-    point, pair = rng.integers(len(free)), rng.permutation(size)[:2]
+    rng = context.rng
+    size = free.shape[1]
+    point = rng.integers(len(free))
+    pair = rng.permutation(size)[:2]
     shares = (free[point] - context.schedule.lower) / context.schedule.ranges
     if size > 2 and rng.random() < 0.7:  # those that match best now
         pair = np.argsort(np.abs(shares - shares[pair[0]]))[:2]
-    change = (
-        shares[pair].min() * np.expm1(1.5 * rng.standard_normal()) + context.step[pair[0]] * rng.standard_normal() / 10
-    )
+    change = shares[pair].min() * np.expm1(1.5 * rng.standard_normal())
+    change += context.step[pair[0]] * rng.standard_normal() / 10
     free[point, pair] += change * context.schedule.ranges[pair]
 
 
@@ -106,7 +108,8 @@ def redraw(free: Floats, context: Context) -> None:
         return
     size = free.shape[1]
     for k in range(size) if rng.random() < 0.5 else [int(rng.integers(size))]:
-        factor, place = context.schedule.factors[k], rng.random(1)
+        factor = context.schedule.factors[k]
+        place = rng.random(1)
         style = rng.random()
         if style < 0.3:
             free[point, k] = factor.lower if place[0] < 0.5 else factor.upper

@@ -63,14 +63,14 @@ class Kernel:
                 drawn = self._keeping_gaps(factor, np.take_along_axis(centres[..., k], order, -1), width, rng)
                 np.put_along_axis(children[..., k], order, drawn, -1)
             else:
-                children[..., k] = self.draw(
-                    centres[..., k], width, factor.lower, factor.upper, rng.random(centres.shape[:2])
-                )
+                uniform = rng.random(centres.shape[:2])
+                children[..., k] = self.draw(centres[..., k], width, factor.lower, factor.upper, uniform)
         return children
 
     def _keeping_gaps(self, factor: Factor, centres: Floats, width: float, rng: np.random.Generator) -> Floats:
         """Rejection is exact but stalls when gaps are tight, so Gibbs sampling finishes what it leaves."""
-        values, pending = centres.copy(), np.arange(len(centres))
+        values = centres.copy()
+        pending = np.arange(len(centres))
         for _ in range(_REJECTION_ROUNDS):
             uniform = rng.random(centres[pending].shape)
             trial = factor.snap(self.draw(centres[pending], width, factor.lower, factor.upper, uniform))
