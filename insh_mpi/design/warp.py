@@ -54,13 +54,14 @@ class Warp:
 
     def __init__(self, knots: Sequence[Knots], scanned: bool) -> None:
         """Unless the model was `scanned`, there may be detail that the knots do not show."""
-        self.knots, self.scanned = list(knots), scanned
+        self.knots = list(knots)
+        self.scanned = scanned
         self.bent = [k for k, (values, _) in enumerate(knots) if len(values) > 2]
         self._lower = np.array([values[0] for values, _ in knots])
         self._ranges = np.array([values[-1] for values, _ in knots]) - self._lower
 
-    def from_column(self, first: int) -> "Warp":
-        return Warp(self.knots[first:], self.scanned)
+    def of_columns(self, columns: Sequence[int]) -> "Warp":
+        return Warp([self.knots[k] for k in columns], self.scanned)
 
     def positions(self, points: Floats) -> Floats:
         positions = (points - self._lower) / self._ranges

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..arrays import Floats, Ints, blocks
-from ..design.layout import runs_of
+from ..design.stored import aligned, chosen_coordinates
 from ..history.reader import History
 from ..history.tables import with_unit
 from .axes import FactorAxis
-from .session import aligned, scoring_groups, utility_label
+from .session import scoring_groups, utility_label
 from .style import GREY, Figures, boxes, canvas, colour, literal
 
 if TYPE_CHECKING:
@@ -44,12 +44,9 @@ def coordinate_label(history: History, coordinate: int) -> str:
     return literal(with_unit(name, history.units[k]))
 
 
-def _chosen_coordinates(history: History, best: Floats) -> Ints:
-    """Of a flattened design: the user's factors, and any arm's subjects that the search chose."""
-    first, flat = history.columns.layout, np.arange(best.size).reshape(best.shape)
-    varies = np.ptp(history.designs(_thinned(history.generations()[0], _DESIGNS_A_BOX))[..., :first], axis=0) > 0
-    starts = [rows.start for rows in runs_of(best[:, :1])]
-    return np.r_[flat[:, first:].ravel(), flat[starts, :first][varies[starts]]]
+def _chosen_coordinates(history: History) -> Ints:
+    first_designs = history.designs(_thinned(history.generations()[0], _DESIGNS_A_BOX))
+    return chosen_coordinates(first_designs, history.columns.layout)
 
 
 def _thinned(rows: slice, most: int) -> slice:
@@ -61,12 +58,13 @@ def _coordinates_of(history: History, rows: slice, best: Floats) -> Floats:
 
 
 def _utility(history: History) -> "Figure":
-    generations, utility, groups = history.generations(), history["utility"], scoring_groups(history)
+    generations = history.generations()
+    utility = history["utility"]
+    groups = scoring_groups(history)
     numbers = np.array([number for number, rows in enumerate(generations) if not np.isnan(utility[rows]).all()])
     group_of = groups[[generations[number].start for number in numbers]]
-    figure, panels = canvas(
-        f"{history.attributes['study']}: scores by generation", 1, 2, (10, 4.2), width_ratios=(3, 2)
-    )
+    title = f"{history.attributes['study']}: scores by generation"
+    figure, panels = canvas(title, 1, 2, (10, 4.2), width_ratios=(3, 2))
     for index, group in enumerate(dict.fromkeys(group_of.tolist())):
         own = numbers[group_of == group]
         shown = own[spaced(len(own), max(2, _UTILITY_BOXES * len(own) // len(numbers)))]
@@ -91,12 +89,13 @@ def _populations(history: History, best: Floats) -> "Figure":
     numbers = np.unique(np.r_[np.arange(min(3, len(generations))), later])
     title = f"{history.attributes['study']}: populations"
     figure, panels = canvas(title, 2, _POPULATIONS // 2, (10, 6), sharex=True, sharey=True)
-    shown = _chosen_coordinates(history, best)[:2]
+    shown = _chosen_coordinates(history)[:2]
     for coordinate, side, ticks in zip(shown, "xy", (3, 6), strict=False):
         FactorAxis.of_history(history, best, coordinate % len(history.factors)).apply(panels[0], side, ticks)
     for panel, number in zip(panels, numbers.astype(int), strict=False):
         rows = _thinned(generations[number], 5 * _DESIGNS_A_BOX)
-        designs, kept = _coordinates_of(history, rows, best)[:, shown], history["selected"][rows] > 0
+        designs = _coordinates_of(history, rows, best)[:, shown]
+        kept = history["selected"][rows] > 0
         heights = designs[:, 1] if len(shown) > 1 else history["utility"][rows]
         panel.scatter(designs[~kept, 0], heights[~kept], s=10, color=GREY, alpha=0.6, linewidth=0, label="discarded")
         panel.scatter(designs[kept, 0], heights[kept], s=18, color=colour(0), marker="^", linewidth=0, label="selected")
@@ -113,9 +112,10 @@ def _coordinates(history: History, best: Floats) -> Figures:
     generations = history.generations()
     numbers = spaced(len(generations), _COORDINATE_BOXES)
     populations = [_coordinates_of(history, _thinned(generations[x], _DESIGNS_A_BOX), best) for x in numbers]
-    shown = _chosen_coordinates(history, best)
+    shown = _chosen_coordinates(history)
     pages = list(blocks(len(shown), _PANELS_A_PAGE))
-    figures, axes = {}, [FactorAxis.of_history(history, best, k) for k in range(len(history.factors))]
+    figures = {}
+    axes = [FactorAxis.of_history(history, best, k) for k in range(len(history.factors))]
     for page, part in enumerate(pages, 1):
         count = part.stop - part.start
         columns = min(count, 4)

@@ -40,11 +40,16 @@ class Stage:
 
 class Evolution:
     def __init__(self, space: Space, warp: Warp, jumps: Floats, rng: np.random.Generator, generations: int) -> None:
-        self._space, self._warp, self._rng, self.generations_left = space, warp, rng, generations
-        self._jumps, size = jumps, len(space.factors)
+        self._space = space
+        self._warp = warp
+        self._rng = rng
+        self.generations_left = generations
+        self._jumps = jumps
+        size = len(space.factors)
         slanted = np.random.default_rng(0).standard_normal((size, _DIRECTIONS if size > 1 else 0))
         self._directions = np.hstack([np.eye(size), slanted / np.linalg.norm(slanted, axis=0)])
-        self._own_warp, self._progress = warp.from_column(space.first), 0.0
+        self._own_warp = warp.of_columns(space.factor_columns)
+        self._progress = 0.0
         self._seen: set[int] = set()
         self.survivors: Ints = np.empty(0, int)
         self.held: Pool | None = None  # the best of earlier starts, which survive without breeding
@@ -76,7 +81,8 @@ class Evolution:
 
     def run(self, stage: Stage, pool: Pool, until: float = np.inf) -> Work[Pool]:
         """Stops early if the best passes `until`."""
-        pool, self._seen = self.select(pool, stage.survivors), set()
+        pool = self.select(pool, stage.survivors)
+        self._seen = set()
         choices = moves.STRUCTURAL if stage.refined else moves.LOCAL | moves.STRUCTURAL
         choices = choices if self._warp.scanned else choices | moves.UNSCANNED
         bests = [pool.utility[0]]
@@ -87,7 +93,8 @@ class Evolution:
             plain, plain_parents = self._offspring(pool, stage.plain, choices, 1)
             # Survivors not yet polished are refined as they are; the other places go to bolder offspring.
             unpolished = [row for row, number in enumerate(pool.evaluations) if number not in polished]
-            fresh, mean_moves = unpolished[: -(-stage.refined // 4)], 1 + self._space.free_points / 24
+            fresh = unpolished[: -(-stage.refined // 4)]
+            mean_moves = 1 + self._space.free_points / 24
             polished.update(pool.evaluations[fresh])
             bold, bold_parents = self._offspring(pool, stage.refined - len(fresh), moves.STRUCTURAL, mean_moves)
             parents = np.concatenate([plain_parents, fresh, bold_parents]).astype(int)
@@ -116,19 +123,22 @@ class Evolution:
     def _move_one_schedule(
         self, proposal: Floats, mates: Floats, step: float, choices: moves.Weights, mean_moves: float
     ) -> None:
-        rng, parts, first = self._rng, self._space.parts, self._space.first
-        rows, schedule = parts[rng.integers(len(parts))]
-        points, steps = proposal[rows, first:], np.full(len(schedule.factors), step)
+        rng = self._rng
+        unit = self._space.units[rng.integers(len(self._space.units))]
+        points = unit.points(proposal)
+        steps = np.full(len(unit.schedule.factors), step)
         if not self._warp.scanned and rng.random() < _AT_OWN_SCALE:
             steps *= np.maximum(self._own_warp.positions(points).max(axis=0), 1e-12)
-        mate = mates[rng.integers(len(mates)), rows, first:]
-        context = moves.Context(schedule, self._own_warp, rng, steps, mate, self._jumps)
+        mate = unit.points(mates[rng.integers(len(mates))])
+        context = moves.Context(unit.schedule, self._own_warp, rng, steps, mate, self._jumps)
         for _ in range(rng.geometric(1 / mean_moves)):
             moves.pick(choices, rng)(points, context)
 
     def _offspring(self, pool: Pool, count: int, choices: moves.Weights, mean_moves: float) -> tuple[Floats, Ints]:
         """Up to `count` designs not seen before, and their parents' rows."""
-        rng, space, free = self._rng, self._space, self._space.free(pool.designs)
+        rng = self._rng
+        space = self._space
+        free = self._space.free(pool.designs)
         tries = 2 * count if all(factor.discrete for factor in space.factors) else count
         parents = (len(pool) * rng.random(tries) ** 2).astype(int)
         proposals = free[parents]

@@ -147,7 +147,7 @@ WEIGHTS = np.exp(-A)
 )
 def test_weights(column, values, keys):
     problem = problem_of(saved(f"{column},a,b\n" + rows("{w},{a},{b}", w=values)), **keys)
-    assert_holds(prior, WEIGHTS)
+    assert_holds(problem, WEIGHTS)
     assert not problem.notes[1:]
 
 

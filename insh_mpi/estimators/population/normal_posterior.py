@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import Floats
-from ...design.arms import SUBJECTS_COLUMN
 from ...executor import executor
 from ...problem.problem import Problem
 from ...seeds import Purpose, stream
@@ -65,7 +64,8 @@ def _by_whole_trials(problem: Problem, scoring: Scoring, design: Floats, utility
     _, error, notes = checked_correction(problem, scoring, design, utility)
     smaller, subjects = design.copy(), problem.space.subjects_in(design)
     if subjects > _CHECKED_SUBJECTS:
-        smaller[:, SUBJECTS_COLUMN] = np.ceil(design[:, SUBJECTS_COLUMN] * _CHECKED_SUBJECTS / subjects - 1e-9)
+        fewer = np.ceil(problem.space.subjects_of(design) * _CHECKED_SUBJECTS / subjects - 1e-9)
+        smaller = problem.space.with_subjects(design, fewer)
     parts = np.arange(float(_CHECK_PARTS))[:, None]
     done = executor().run(problem, _Check(scoring.scaled(1 / 2), smaller), parts, "simulating whole trials")
     change = Score.mean_of(np.array([np.nanmean(result.values[:-1]) for result in done]))
