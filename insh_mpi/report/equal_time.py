@@ -7,7 +7,7 @@ import numpy as np
 
 from ..defaults import DEFAULT_SEED
 from ..inputs.table import Table
-from ..search.ace import has_second_phase
+from ..search.ace import scores_a_restart
 from ..search.batch import Batch, repeated
 from ..search.settings import AceSettings
 from ..study.choice import plain_scoring
@@ -47,10 +47,7 @@ class _Costs:
         return float(np.exp(np.interp(np.log(samples), np.log(_SIZES), np.log(self._seconds))))
 
     def of_restart(self, settings: AceSettings) -> float:
-        points = self._space.free_points
-        rough, test = self._of_score(settings.emulator_samples), 2 * self._of_score(settings.test_samples)
-        coordinates = settings.sweeps * len(self._space.coordinates)
-        rounds = settings.rounds if has_second_phase(self._space) else 0
-        search = coordinates * (settings.candidates * rough + test + _EMULATOR_SECONDS)
-        search += rounds * ((2 * points + 1) * rough + test)
+        rough_scores, tests = scores_a_restart(self._space, settings)
+        search = rough_scores * self._of_score(settings.emulator_samples)
+        search += tests * (2 * self._of_score(settings.test_samples) + _EMULATOR_SECONDS)
         return search + settings.final_repeats * self._of_score(int(_SIZES[-1]))

@@ -23,7 +23,7 @@ from ..inputs.table import match_name
 from ..inputs.text import read_text
 from ..problem.problem import Problem
 from ..search.batch import drive
-from ..search.planned import SAMPLES_KEY, Planned
+from ..search.methods import SAMPLES_KEY, Planned
 from ..seeds import checked_seed
 from ..study.choice import choose_scoring, trusted_scoring
 from .dispatcher import Dispatcher

@@ -18,7 +18,7 @@ from ..estimators.pilots import DATASETS, Pilots
 from ..estimators.sums import MAX_INNER, MAX_SAMPLES
 from ..problem.problem import Problem
 from ..search.batch import Batch
-from ..search.planned import Planned, planned_ending, planned_search
+from ..search.methods import ALGORITHMS, Planned, planned_ending
 from ..seeds import Purpose, stream
 from .memory import Room
 from .observer import Observer
@@ -59,7 +59,7 @@ def _expect(least: float, most: float, ranks: int) -> str:
 
 def look_ahead(problem: Problem, plan: Plan, first: Batch, room: Room, ranks: int, observer: Observer) -> None:
     points = first.designs.shape[1]
-    parts = planned_search(problem, plan.algorithm, plan.settings, first.scoring)
+    parts = ALGORITHMS[plan.algorithm].planned(problem, plan.settings, first.scoring)
     _check_memory(problem, parts, points, room)
     asked = max(problem.request.samples, problem.request.inner_samples, plan.settings.final_samples)
     rescorings = plan.settings.finalists * plan.settings.final_repeats

@@ -26,8 +26,9 @@ from ..posterior.scan import warp_of
 from ..problem.fingerprint import unrepeatable
 from ..problem.problem import Problem
 from ..search.batch import Batch, Scored, drive
-from ..search.methods import start_search
+from ..search.methods import ALGORITHMS
 from ..search.pool import Outcome
+from ..seeds import Purpose, stream
 from .consistency import Held, OutputsAt, check_same_on_all_ranks, check_same_run
 from .dispatcher import Dispatcher
 from .forecast import look_ahead, tell_if_slow_to_check
@@ -201,7 +202,7 @@ class _Leader:
             notes.append(f"{key} is random apart from rng, so the seed does not fix this result. Draw from rng.")
         for key in plan.unused_keys:
             observer.note(f"search.{key} has no effect on this search ({plan.label}).")
-        self._search = start_search(problem, plan.algorithm, plan.settings, plan.seed)
+        self._search = ALGORITHMS[plan.algorithm].search(problem, plan.settings, stream(plan.seed, Purpose.PROPOSE))
         first = next(self._search)
         look_ahead(problem, plan, first, self._room, self._team.size, observer)
         recorder = self._open()

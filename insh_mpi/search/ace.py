@@ -29,9 +29,16 @@ def ace_search(problem: Problem, settings: AceSettings, rng: np.random.Generator
     return Outcome(pool.distinct(settings.finalists), pool.evaluations)
 
 
-def has_second_phase(space: Space) -> bool:
-    """A replicate would break a gap or an arm's size, and might break the user's rule."""
-    return not space.has_gap and not space.has_ties and space.rule is None
+def _rounds(space: Space, settings: AceSettings) -> int:
+    """Of the second phase. A replicate would break a gap or an arm's size, and might break the user's rule."""
+    return 0 if space.has_gap or space.has_ties or space.rule else settings.rounds
+
+
+def scores_a_restart(space: Space, settings: AceSettings) -> tuple[int, int]:
+    """Rough ones, and tests of two precise ones each."""
+    exchanges = settings.sweeps * len(space.coordinates)
+    rounds = _rounds(space, settings)
+    return exchanges * settings.candidates + rounds * (2 * space.points + 1), exchanges + rounds
 
 
 def probability_better(new: Floats, old: Floats, errors: Floats, samples: int) -> Floats:
@@ -50,9 +57,9 @@ class _Ace:
         self._evaluations: Ints = np.full(len(self._free), -1)
         self._utility = np.full(len(self._free), np.nan)
         self._rows = np.arange(len(self._free))
-        self.rounds = settings.rounds if has_second_phase(problem.space) else 0
+        self.rounds = _rounds(problem.space, settings)
         self._draws = self._tests = 0
-        self._total_tests = 1 + settings.sweeps * len(problem.space.coordinates) + self.rounds
+        self._total_tests = 1 + scores_a_restart(problem.space, settings)[1]
 
     def current(self) -> Pool:
         pool = Pool(self._evaluations, self._space.complete(self._free), self._utility, np.zeros(len(self._free)))

@@ -12,6 +12,9 @@ _ALL_BUT = 0.01  # nats short of knowing which model holds
 
 @dataclass
 class Evidence:
+    is_noisy: bool = True  # whether scores have an error
+    discrepancy: float = 0.0  # of the cheap and the accurate score, at the cheap one's choice
+    redone_by: str = ""  # the accurate estimator, if the cheap one failed
     ends: list[float] = field(default_factory=list)  # of independent searches, on one score
     agreeing: int = 0  # of those, with the best
     noise: float = 0.0  # of the score on which they were compared, if that could explain their agreement

@@ -1,7 +1,9 @@
 """Searches from random starts, and whether independent ones agree."""
 
+import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +12,14 @@ from ..arrays import Floats, Ints, blocks
 from ..posterior.scan import warp_of
 from ..problem.problem import Problem
 from . import moves, sizes
-from .batch import Reach, Work
+from .batch import Batch, Reach, Work
 from .convergence import Evidence
 from .evolution import Evolution, Stage
 from .pool import Pool
+from .settings import AdaptiveSettings
 from .stages import Stages
 
+FIRST_RETEST = 100  # as a number of draws, past those of the stages
 _FEWEST_GENERATIONS = 3  # for another search to be worth beginning
 
 
@@ -24,40 +28,51 @@ class Begun(NamedTuple):
     pool: Pool  # with their refinements
 
 
-class Restarts:
-    def __init__(
-        self, problem: Problem, stages: Stages, evolution: Evolution, evidence: Evidence, rng: np.random.Generator
-    ) -> None:
-        self._problem, self._stages, self._evolution, self._evidence, self._rng = (
-            problem,
-            stages,
-            evolution,
-            evidence,
-            rng,
-        )
-        self.bests: list[Floats] = []  # of each later search
+class Search:
+    """What the phases of one default search share."""
+
+    def __init__(self, problem: Problem, settings: AdaptiveSettings, rng: np.random.Generator) -> None:
+        self.problem = problem
+        self.stages = Stages(problem, settings.effort)
+        self.evolution = Evolution(problem.space, warp_of(problem), problem.model.jumps, rng, settings.generations)
+        self.evidence = Evidence()
+        self.bests: list[Floats] = []  # of each later start
+        self._rng = rng
+        self._retests = itertools.count(FIRST_RETEST + 1)
+
+    def rescoring(self, stage: Stage, pool: Pool) -> Batch:
+        return self.evolution.score(replace(stage, name="check"), pool.designs, pool.evaluations)
+
+    def holds_up(self, stage: Stage, challenger: Pool, holder: Pool, least: float) -> Work[bool]:
+        """Whether a gain shows on fresh draws too, and so is not the luck of the stage's own."""
+        if not self.evidence.is_noisy or not len(holder) or self.evolution.generations_left <= 0:
+            return True
+        both = Pool.joined([challenger, holder])
+        fresh = replace(stage, name="test", scoring=stage.scoring.scaled(2), draws=next(self._retests))
+        scored = yield self.evolution.score(fresh, both.designs, both.evaluations)
+        claimed = challenger.utility[0] - holder.utility[0]
+        return not scored.utility[0] - scored.utility[1] <= max(least, claimed / 2)
 
     def random(self, count: int) -> Floats:
-        space, warp = self._problem.space, warp_of(self._problem)
-        return space.near(moves.scattered(space, warp, count, self._rng), self._rng, self._problem.starts)
+        space, warp = self.problem.space, warp_of(self.problem)
+        return space.near(moves.scattered(space, warp, count, self._rng), self._rng, self.problem.starts)
 
     def refined(self, stage: Stage, designs: Floats, parents: Ints | int = -1) -> Work[Pool]:
-        steps = self._stages.restart_steps(stage)
-        return Pool.of((yield self._evolution.score(stage, designs, parents, steps, Reach.RESTART)))
+        steps = self.stages.restart_steps(stage)
+        return Pool.of((yield self.evolution.score(stage, designs, parents, steps, Reach.RESTART)))
 
-    def _drawn(self, stage: Stage, given: Floats, count: int) -> Work[Pool]:
-        return Pool.founded((yield self._evolution.score(stage, np.concatenate([given, self.random(count)]))))
+    def drawn(self, stage: Stage, given: Floats, count: int) -> Work[Pool]:
+        return Pool.founded((yield self.evolution.score(stage, np.concatenate([given, self.random(count)]))))
 
     def from_the_best(self, stage: Stage, given: Floats, until: float = np.inf) -> Work[Begun]:
         """Of many random designs the best are refined, a few at a time until one passes `until`."""
-        evolution, stages, rounds = self._evolution, self._stages, 1 if until == np.inf else 2
+        evolution, stages, rounds = self.evolution, self.stages, 1 if until == np.inf else 2
         count = stages.at_effort(sizes.RANDOM_STARTS.at(stages.coordinates))
         if stage.refined and not stage.scoring.method.is_cheap and until < np.inf:
-            count, rounds = (
-                stage.survivors,
-                4,
-            )  # where refinements are dear and long, it matters little where they begin
-        drawn = pool = yield from self._drawn(stage, given, count)
+            # Where refinements are dear and long, it matters little where they begin.
+            count = stage.survivors
+            rounds = 4
+        drawn = pool = yield from self.drawn(stage, given, count)
         if stage.refined:
             best = evolution.select(pool, stage.survivors)
             for rows in blocks(len(best), math.ceil(len(best) / rounds)):
@@ -66,25 +81,17 @@ class Restarts:
                 pool |= yield from self.refined(stage, best.designs[rows], best.evaluations[rows])
         return Begun(drawn, pool)
 
-    def from_each(self, stage: Stage, given: Floats) -> Work[Begun]:
-        """Every random design is refined, and so is a search of its own."""
-        count = self._stages.at_effort(sizes.exchanged_starts(self._stages.coordinates))
-        drawn = yield from self._drawn(stage, given, count)
-        self._evolution.select(drawn, len(drawn))
-        pool = drawn | (yield from self.refined(stage, drawn.designs, drawn.evaluations))
-        return Begun(drawn, pool)
-
     def corroborated(self, stage: Stage, pool: Pool, other_ends: Sequence[float] = ()) -> Work[Pool]:
         """Search again from new starts, until enough searches have come close to the best."""
-        evolution, row = self._evolution, sizes.CORROBORATION[stage.scoring.method.is_cheap]
-        ends, most = [float(pool.utility[0]), *other_ends], max(2, round(row.most * self._stages.effort**0.5))
+        evolution, row = self.evolution, sizes.CORROBORATION[stage.scoring.method.is_cheap]
+        ends, most = [float(pool.utility[0]), *other_ends], max(2, round(row.most * self.stages.effort**0.5))
         while True:
-            close = pool.utility[0] - self._stages.closeness(stage, pool)
+            close = pool.utility[0] - self.stages.closeness(stage, pool)
             agreeing = sum(utility >= close for utility in ends)
             if agreeing >= row.agreeing or len(ends) >= most or evolution.generations_left < _FEWEST_GENERATIONS:
                 break
             evolution.held = pool
-            begun = yield from self.from_the_best(stage, self._problem.starts[:0], close)
+            begun = yield from self.from_the_best(stage, self.problem.starts[:0], close)
             other = yield from evolution.run(stage, begun.pool, until=close)
             ends.append(float(other.utility[0]))
             self.bests.append(other.designs[:1])
@@ -93,5 +100,5 @@ class Restarts:
             if gained:
                 pool = yield from evolution.run(stage, pool)
                 ends[-1] = float(pool.utility[0])
-        self._evidence.ends, self._evidence.agreeing = ends, agreeing
+        self.evidence.ends, self.evidence.agreeing = ends, agreeing
         return pool

@@ -14,7 +14,7 @@ class Count(NamedTuple):
         return min(self.base + self.each * coordinates, self.most)
 
 
-class Sizes(NamedTuple):
+class StageSizes(NamedTuple):
     plain: Count  # offspring a generation that are scored as proposed
     refined: int  # and that take gradient steps first, which costs tens of scores
     patience: int | None  # generations without gain that end the stage; None for `slow_patience`
@@ -24,22 +24,22 @@ class Sizes(NamedTuple):
 # By the stage's task, and whether its score can refine a design, by a gradient or by exchanges.
 STAGES = {
     # Cheap scores allow many offspring. Without a gradient they creep, so that small gains must count.
-    ("explore cheaply", True): Sizes(Count(8, 2, 48), 4, 3, 10),
-    ("explore cheaply", False): Sizes(Count(8, 4, 96), 0, None, 100),
+    ("explore cheaply", True): StageSizes(Count(8, 2, 48), 4, 3, 10),
+    ("explore cheaply", False): StageSizes(Count(8, 4, 96), 0, None, 100),
     # An accurate score is dear, so it goes to refined offspring where it can. Finer gains would be its own noise.
-    ("explore", True): Sizes(Count(0), 8, 2, 5),
-    ("explore", False): Sizes(Count(8, 4, 48), 0, None, 5),
+    ("explore", True): StageSizes(Count(0), 8, 2, 5),
+    ("explore", False): StageSizes(Count(8, 4, 48), 0, None, 5),
     # Starts by exact exchanges all end near the best, and what offspring then gain is mostly noise.
-    ("explore by exchanges", True): Sizes(Count(0), 8, 2, 2),
+    ("explore by exchanges", True): StageSizes(Count(0), 8, 2, 2),
     # Searches on a smaller score disagreed, or it was noisy, so many moves may fail before one gains.
-    ("persist", True): Sizes(Count(0), 8, 3, 5),
-    ("persist", False): Sizes(Count(8, 4, 48), 0, 8, 5),
+    ("persist", True): StageSizes(Count(0), 8, 3, 5),
+    ("persist", False): StageSizes(Count(8, 4, 48), 0, 8, 5),
     # After the cheap score, one fruitless generation confirms its choice.
-    ("confirm", True): Sizes(Count(0), 2, 1, 5),
-    ("confirm", False): Sizes(Count(8, 2, 24), 0, 1, 5),
+    ("confirm", True): StageSizes(Count(0), 2, 1, 5),
+    ("confirm", False): StageSizes(Count(8, 2, 24), 0, 1, 5),
     # After a noisy score, the best design is less well placed, and random moves need longer.
-    ("settle", True): Sizes(Count(0), 2, 1, 5),
-    ("settle", False): Sizes(Count(8, 2, 24), 0, 3, 5),
+    ("settle", True): StageSizes(Count(0), 2, 1, 5),
+    ("settle", False): StageSizes(Count(8, 2, 24), 0, 3, 5),
 }
 RANDOM_STARTS = Count(32, 2, 128)  # enough to land in several basins
 SURVIVORS = 8  # the best two, and six other niches
@@ -94,3 +94,9 @@ def restart_length(coordinates: int, exchanged: bool) -> float:
 def single_moves(points: int, exchanged: bool, screen_is_exact: bool) -> int:
     """Few where every point has been exchanged on a trusted cheap score, unless one point is much of the design."""
     return 16 if exchanged and (points > 6 or screen_is_exact) else min(32 + 16 * points, 160)
+
+
+# For forecasts: the least and the most that large studies have taken. A refinement counts as the scores that it costs.
+OPENING_SCORES = (500, 6000)
+OPENING_SCORES_A_FACTOR = (50, 3000)
+ACCURATE_SCORES = (15, 120)

@@ -22,6 +22,15 @@ class Stages:
         self.matters, self.small = goal.matters(best, typical), goal.small_difference(best, typical)
         self._nat = goal.scale(best)
 
+    def fidelities(self, scoring: Scoring) -> list[Scoring]:
+        """Sizes of the accurate estimator for the stages that use it, smallest first."""
+        if self._problem.request.estimator != "auto" and self._problem.request.samples:
+            return [scoring]
+        shares = scoring.method.sizes.fidelities
+        return [
+            scoring.for_comparing(x) for x in (shares[-1:] if can_refine(self._problem, scoring.method) else shares)
+        ]
+
     def at_effort(self, count: float) -> int:
         return max(1, round(count * self.effort))
 
@@ -57,3 +66,7 @@ class Stages:
     def closeness(self, stage: Stage, pool: Pool) -> float:
         """Within which two searches agree."""
         return sizes.CLOSE * self.small + self.luck(stage, pool)
+
+
+def is_much_larger(scoring: Scoring, opening: Scoring) -> bool:
+    return scoring.inner > 2 * opening.inner

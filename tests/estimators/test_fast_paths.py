@@ -14,7 +14,7 @@ from insh_mpi.estimators.linear import LINEAR
 from insh_mpi.estimators.pilots import Pilots
 from insh_mpi.estimators.sums import QUASI
 from insh_mpi.posterior.own_draws import _log_proposal
-from insh_mpi.search import adaptive
+from insh_mpi.search import opening
 
 SIZE = 14
 POINTS = np.linspace(0, 1, 9)
@@ -104,7 +104,7 @@ def test_the_first_generation_of_exchanges_names_its_best():
 
 
 def test_refined_starts_are_ranked_on_a_score_sized_for_them(monkeypatch):
-    monkeypatch.setattr(adaptive, "opening_scoring", lambda *_: Scoring(QUASI, 64, 256))
+    monkeypatch.setattr(opening, "opening_scoring", lambda *_: Scoring(QUASI, 64, 256))
     settings = {"design.points": 16, "search.effort": 0.2, "search.generations": 4, "search.finalists": 1}
     find_design("logistic-6", out="run.nc", settings=settings)
     generation, inner, steps, parent = variables("run.nc", "generation", "inner_samples", "refinement_steps", "parent")

@@ -12,8 +12,8 @@ from insh_mpi.estimators.estimator import Scoring
 from insh_mpi.estimators.fisher import LAPLACE
 from insh_mpi.run import scorer
 from insh_mpi.search import sizes
-from insh_mpi.search.adaptive import _Ladder
 from insh_mpi.search.refine import refine
+from insh_mpi.search.restarts import Search
 
 NOISE = {"family": "normal", "additive_sd": 0.3}
 
@@ -42,7 +42,7 @@ def test_a_cheap_score_that_passes_by_luck_is_still_refined_by_the_accurate_one(
         return False
         yield
 
-    monkeypatch.setattr(_Ladder, "_holds_up", never)
+    monkeypatch.setattr(Search, "holds_up", never)
     find_design("logistic-6", out="run.nc", settings={"design.points": 8, "search.effort": 0.25})
     steps, inner = variables("run.nc", "refinement_steps", "inner_samples")
     assert (steps[inner > 0] > 0).any()
