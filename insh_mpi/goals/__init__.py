@@ -2,6 +2,7 @@
 
 from .a_optimal import AOptimal
 from .d_optimal import DOptimal
+from .e_optimal import EOptimal
 from .goal import Goal
 from .information import InformationGain
 from .squared_error import SquaredError
@@ -11,6 +12,7 @@ _GOALS = (
     SquaredError(),
     DOptimal(),
     AOptimal(),
+    EOptimal(),
     Goal(),
 )
 GOALS = {goal.name: goal for goal in _GOALS}
