@@ -69,7 +69,8 @@ def audit(problem: Problem, design: Floats, utility: float) -> Audit:
                 break
         return {"shift": np.array(shift), "error": np.array(error), "lost": np.array(check.lost)}
 
-    found = executor().remember(f"audit {design.tobytes().hex()}", measure)
+    # The check of one subject's own values, in nats, is not that of the population's goal.
+    found = executor().remember(f"audit {problem.goal.name} {is_mixed} {design.tobytes().hex()}", measure)
     shift, error, lost = (float(found[name]) for name in ("shift", "error", "lost"))
     is_rough = error > _WARNING_THRESHOLD * nat
     if problem.prior.is_local:  # its one draw was checked, so the correction is whole

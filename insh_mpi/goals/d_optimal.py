@@ -60,8 +60,8 @@ class DOptimal(FisherGoal):
         return 2.0
 
     def efficiency(self, utility: Floats, reference: float, prior: Prior) -> Floats:
-        """The k-th root of the ratio of determinants, for k targets."""
-        return np.exp((utility - reference) / len(prior.interest))
+        """The k-th root of the ratio of determinants, for k targets. A discrete parameter is none."""
+        return np.exp((utility - reference) / len(prior.smooth_interest))
 
     def targets(self, prior: Prior, draws: Draws) -> Floats:
         return prior.matrix(draws, prior.smooth_interest)

@@ -35,10 +35,10 @@ class Goal:
         return 0.0
 
     def efficiency(self, utility: Floats, reference: float, prior: Prior) -> Floats:
-        """The share of the reference that a utility keeps: a ratio of gains, or the inverse ratio of losses."""
-        if reference < 0:
-            return reference / np.minimum(utility, -1e-300)
-        return utility / reference if reference > 1e-12 else np.ones_like(utility)
+        """A ratio of gains, or the inverse ratio of losses. NaN where their signs differ, or a 0 would divide."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratio = np.divide(reference, utility) if reference < 0 else np.divide(utility, reference)
+        return np.where(np.isfinite(ratio) & (ratio >= 0) & (reference != 0), ratio, np.nan)
 
     def small_difference(self, best: float, typical: float) -> float:
         """One that a user would only just notice, given the best utility and a random design's."""

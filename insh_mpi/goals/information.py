@@ -16,6 +16,7 @@ from .readout import Readout
 
 _MOST_CLASSES = 256
 _RESOLVED_SHARE = 0.01  # of a small gain
+_NOTHING = 1e-12  # nats
 _MOST_SURPRISE = 10  # nats beyond the expected gain; a truth that the draws miss would count without bound
 
 
@@ -69,7 +70,8 @@ class InformationGain(Goal):
         return 1.0
 
     def efficiency(self, utility: Floats, reference: float, prior: Prior) -> Floats:
-        return utility / reference if reference > 1e-12 else np.ones_like(utility)
+        """Where the reference teaches nothing, a design that does the same loses nothing."""
+        return utility / reference if reference > _NOTHING else np.where(utility <= self.negligible, 1.0, np.nan)
 
     def matters(self, best: float, typical: float) -> float:
         return min(self.small_difference(best, typical), _RESOLVED_SHARE * abs(best))

@@ -36,3 +36,7 @@ def html_table(rows: Rows) -> str:
         for row, tag in zip(rows, ["th", *["td"] * len(rows)], strict=False)
     )
     return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
+
+
+def percent(share: float, decimals: int) -> str:
+    return "-" if math.isnan(share) else f"{share:.{decimals}%}"

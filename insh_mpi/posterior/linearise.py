@@ -40,7 +40,7 @@ class Stencil:
 
     def jacobian(self, values: Floats) -> Floats:
         """(draw, value, coordinate), from (stencil point, value)."""
-        values = values.reshape(*self._shape, -1)
+        values = values.reshape(*self._shape, values.shape[1])
         return (values[1:] - values[0]).transpose(1, 2, 0) / self.step
 
     def parameter_jacobian(self, prior: Prior) -> Floats:

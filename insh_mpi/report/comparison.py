@@ -14,11 +14,12 @@ from ..errors import InputError
 from ..goals import GOALS
 from ..history.reader import History, is_history
 from ..history.result import Result
-from ..history.tables import text_table, with_error, with_unit
+from ..history.tables import percent, text_table, with_error, with_unit
 from ..inputs.columns import csv_text
 from ..search.batch import drive
 from ..seeds import Purpose
 from .session import Session, StudyLike, open_session
+from .window_table import NO_EFFICIENCY
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Entry:
     difference: float
     difference_lower: float  # a 95% interval from the paired repeats
     difference_upper: float
-    efficiency: float
+    efficiency: float  # NaN where a ratio means nothing
     evaluations: int | None
     seconds: float | None
     core_seconds: float | None
@@ -60,7 +61,7 @@ class Comparison:
             costs = [(entry.evaluations, ","), (entry.seconds, ",.1f"), (entry.core_seconds, ",.1f")]
             spent = ["-" if value is None else format(value, form) for value, form in costs]
             gain = [with_error(entry.utility, entry.standard_error), "reference" if len(rows) == 1 else interval]
-            rows.append([entry.design, str(entry.points), *gain, f"{entry.efficiency:.2%}", *spent])
+            rows.append([entry.design, str(entry.points), *gain, percent(entry.efficiency, 2), *spent])
         return rows
 
     def __str__(self) -> str:
@@ -103,4 +104,6 @@ def compare_designs(session: Session, others: Sequence[str | Path]) -> Compariso
             Entry(name, len(design), value.utility, value.standard_error, difference, *interval, share, *costs)
         )
         warnings += [f"{name}: {warning}" for warning in value.warnings]
+        if np.isnan(share):
+            warnings.append(f"{name}: {NO_EFFICIENCY} Compare by the difference.")
     return Comparison(tuple(entries), session.problem.goal.name, tuple(warnings))

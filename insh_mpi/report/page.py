@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..folders import writing_into
 from ..history.assessment import Assessment, parameter_rows, shrinkage_line
 from ..history.result import ended_by_its_own_rule
-from ..history.tables import Rows, html_table, with_error
+from ..history.tables import Rows, html_table, percent, with_error
 from ..inputs.columns import csv_text
 from ..study.combinations import INFERENCE_IN_THE_REPORT, allows
 from .comparison import Comparison, compare_designs
@@ -124,7 +124,7 @@ class _Page:
                 with_error(gain.utility, gain.standard_error, goal.unit),
                 f"{goal.label} ± standard error, on fresh draws",
             ),
-            (f"{found.efficiency:.1%} kept", "on average, by a schedule within the windows"),
+            (f"{percent(found.efficiency, 1)} kept", "on average, by a schedule within the windows"),
             _convergence(session),
         ]
         cards = "".join(f"<div><b>{escape(big)}</b>{escape(small)}</div>" for big, small in headlines)

@@ -56,8 +56,16 @@ class Session:
     def efficiency(self, utilities: Floats, reference: float) -> Floats:
         return self.problem.goal.efficiency(utilities, reference, self.problem.prior)
 
+    @cached_property
+    def has_efficiency(self) -> bool:
+        """Whether other designs' utilities can be stated as shares of the recommended one's."""
+        utility = self.dispatcher.utilities(self.design[None], self.quick_scoring, 0)
+        return not np.isnan(self.efficiency(utility, utility[0])).any()
+
     def efficiencies(self, designs: Floats, first_draws: int) -> Floats:
         """Relative to the recommended design. The draws change often, so that no one set's luck sways them all."""
+        if not self.has_efficiency:
+            return np.full(len(designs), np.nan)
         _, firsts, inverse = np.unique(designs, axis=0, return_index=True, return_inverse=True)
         designs, shares = designs[np.sort(firsts)], []
         for draws, part in enumerate(blocks(len(designs), _DESIGNS_A_DRAW_SET), first_draws):

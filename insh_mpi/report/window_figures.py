@@ -125,6 +125,9 @@ def _densities(session: Session, found: Windows, k: int, label: str) -> Any:
         panels[0].stairs(heights, edges, baseline=point + 0.6, fill=True, color=colour(0), linewidth=0.5)
     panels[0].set(xlabel=label, ylabel="point", title="density of each point")
     panels[0].locator_params(axis="y", integer=True)
+    if np.isnan(found.efficiency):
+        panels[1].set_visible(False)
+        return figure
     percents = 100 * found.efficiencies
     panels[1].hist(percents, bins=25, range=(percents.min() - 0.01, percents.max() + 0.01), color=colour(0))
     panels[1].axvline(100 * found.target, color=colour(1), linestyle="--", label=f"{100 * found.target:g}%")

@@ -93,7 +93,8 @@ def _of_best_designs(session: Session, top: int | None, within: float | None) ->
         designs, utilities = designs[~np.isnan(utilities)], utilities[~np.isnan(utilities)]
     ranking = np.argsort(-utilities, kind="stable")
     if within is not None:
-        ranking = ranking[session.efficiency(utilities[ranking], utilities.max()) >= within]
+        shares = session.efficiency(utilities[ranking], utilities.max())
+        ranking = ranking[: max(1, int((shares >= within).sum()))]
     space = session.problem.space
     best = designs[ranking[:top]]
     is_free = space.free_mask(session.design)
@@ -226,6 +227,8 @@ def widest_windows(session: Session, target: float) -> Windows:
         schedules = uniform_schedules(space, *bounds, design, count, session.rng(use))
         return _scored(session, design, bounds, schedules, method, target, 1000 * use)
 
+    if not session.has_efficiency:
+        return drawn(0.0, 1, 9)
     passes = 0.0
     fails = np.inf
     loss = 2 * allowed / space.factor_values(design).size

@@ -10,6 +10,7 @@ from ..arrays import Floats, digits_to_resolve
 from ..history.tables import text_table, with_unit
 from ..inputs.columns import csv_text
 
+NO_EFFICIENCY = "there is no efficiency, because a ratio of utilities means nothing if one is 0 or their signs differ."
 _LEAST_DIGITS, _USUAL_DIGITS, _DIGITS_OF_A_LEVEL = 4, 6, 12
 _PARTS_OF_A_WINDOW = 20  # that the printed digits tell apart
 _TIMES = ("t", "time", "minute", "hour", "day", "week", "month", "year")
@@ -58,7 +59,7 @@ class Windows:
 
     @property
     def share_on_target(self) -> float:
-        return float(np.mean(self.efficiencies >= self.target))
+        return math.nan if math.isnan(self.efficiency) else float(np.mean(self.efficiencies >= self.target))
 
     def summary(self) -> dict[str, Any]:
         """What `insh windows --json` prints."""
@@ -126,6 +127,8 @@ class Windows:
             rules.append(
                 "Arms that stray apart in a shared factor can do better than the design, in which they may not."
             )
+        if math.isnan(self.efficiency):
+            return [*rules, f"Note that {NO_EFFICIENCY} Add a constant to the utility, so that 0 means useless."]
         return [
             *rules,
             f"Of {len(self.schedules)} schedules drawn from these windows and scored on fresh draws, "

@@ -81,7 +81,9 @@ class SizeSearch:
         self._varied = "points" if question.subjects is None else "subjects"
         sizes = question.points if question.subjects is None else question.subjects
         self._sizes = (
-            sizes if isinstance(sizes, range) and sizes.step > 0 else sorted(set(np.ravel(sizes or ()).tolist()))
+            sizes
+            if isinstance(sizes, range) and sizes.step > 0
+            else sorted(set(np.ravel(() if sizes is None else sizes).tolist()))
         )
         if not len(self._sizes):
             raise InputError(f"the range of {self._varied} is empty. Put the smaller number first.")

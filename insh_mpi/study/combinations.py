@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from ..errors import InputError
 from ..estimators.abc.histogram import HISTOGRAMS
 from ..estimators.abc.neighbours import NEIGHBOURS
 from ..estimators.custom import CUSTOM
@@ -21,121 +22,60 @@ from .features import features_of
 Never = tuple[str, ...]  # features that rule something out
 
 
-class Conflict(NamedTuple):
-    key: str  # that the message names
-    first: str
-    second: str
-    reason: str
-    remedy: str
-
-
-CONFLICTS = (
-    Conflict(
-        "random",
-        "[random]",
-        "model.simulate",
-        "needs model.mean and a family",
-        "A simulator can draw each subject's values itself, from rng",
+# Two features that never go together: the key to name with the reason, and the nearest thing that works.
+CONFLICTS = {
+    ("[random]", "model.simulate"): (
+        "random needs model.mean and a family. A simulator can draw each subject's values itself, from rng."
     ),
-    Conflict(
-        "prior.data",
-        "prior.data",
-        "[random]",
-        "cannot go with [random]",
-        "Fit the earlier subjects yourself, and give prior.draws",
+    ("prior.data", "[random]"): (
+        "prior.data cannot go with [random]. Fit the earlier subjects yourself, and give prior.draws."
     ),
-    Conflict(
-        "prior.data",
-        "prior.data",
-        "a simulator without a likelihood",
-        "needs a likelihood, to update the prior",
-        "Add model.log_likelihood",
+    ("prior.data", "a simulator without a likelihood"): (
+        "prior.data needs a likelihood, to update the prior. Add model.log_likelihood."
     ),
-    Conflict(
-        "utility.goal",
-        "a classical criterion",
-        "model.simulate",
-        "is defined by the Fisher information, which needs model.mean and a family",
-        "Give those, or choose information or squared_error, with a distribution for every parameter",
+    ("a classical criterion", "model.simulate"): (
+        "utility.goal is defined by the Fisher information, which needs model.mean and a family. "
+        "Give those, or choose information or squared_error, with a distribution for every parameter."
     ),
-    Conflict(
-        "utility.goal",
-        "a classical criterion",
-        "only discrete parameters of interest",
-        "needs a continuous parameter of interest",
-        "Choose information or squared_error",
+    ("a classical criterion", "only discrete parameters of interest"): (
+        "utility.goal needs a continuous parameter of interest. Choose information or squared_error."
     ),
-    Conflict(
-        "utility.goal",
-        "a goal read from posteriors",
-        "nominal values",
-        "needs a distribution for every parameter, and some are nominal",
-        'Give them one, or set goal = "d_optimal" or "a_optimal"',
+    ("a classical criterion", "candidate models with parameters of their own"): (
+        "utility.goal cannot be met, because the information is singular where a candidate model lacks a parameter. "
+        "Give those parameters distributions and keep prior_information, or give a utility.quantity that all share."
     ),
-    Conflict(
-        "utility.quantity",
-        "utility.quantity",
-        "a goal on a log scale",
-        'needs goal = "squared_error" or "a_optimal"',
-        "Set one, or remove the quantity",
+    ("a goal read from posteriors", "nominal values"): (
+        "utility.goal needs a distribution for every parameter, and some are nominal. "
+        'Give them one, or set goal = "d_optimal" or "a_optimal".'
     ),
-    Conflict(
-        "utility.interest",
-        "utility.interest",
-        "utility.quantity",
-        "has no meaning beside utility.quantity",
-        "Remove one of them",
+    ("a goal read from posteriors", "prior_information = false"): (
+        'utility.prior_information needs goal = "d_optimal" or "a_optimal". Set one, or remove this key.'
     ),
-    Conflict(
-        "utility.prior_information",
-        "prior_information = false",
-        "a goal read from posteriors",
-        'needs goal = "d_optimal" or "a_optimal"',
-        "Set one, or remove this key",
+    ("utility.quantity", "a goal on a log scale"): (
+        'utility.quantity needs goal = "squared_error" or "a_optimal". Set one, or remove the quantity.'
     ),
-    Conflict(
-        "utility.estimator",
-        "the paper's ABC",
-        "squared error",
-        "'abc' estimates only information when utility.tolerance is set",
-        "Use auto",
+    ("utility.quantity", "utility.interest"): (
+        "utility.interest has no meaning beside utility.quantity. Remove one of them."
     ),
-    Conflict(
-        "model.simulate",
-        "model.simulate",
-        "points for each response",
-        "has one kind of data, so design.points cannot name responses",
-        "Give it a number",
+    ("the paper's ABC", "squared error"): (
+        "utility.estimator 'abc' estimates only information when utility.tolerance is set. Use auto."
     ),
-    Conflict(
-        "model.trajectory",
-        "model.trajectory",
-        "a design off one grid of times",
-        f"needs a design without arms whose one factor is time, with at most {MAX_TIMES:,} allowed values",
-        "Give that factor a step or a list of values, or remove trajectory",
+    ("model.simulate", "points for each response"): (
+        "model.simulate has one kind of data, so design.points cannot name responses. Give it a number."
     ),
-    Conflict(
-        "model.family",
-        "event counts",
-        "several factors in a point",
-        "needs one list of times",
-        'Give any other factor per = "arm"',
+    ("model.trajectory", "a design off one grid of times"): (
+        f"model.trajectory needs a design without arms whose one factor is time, with at most {MAX_TIMES:,} allowed "
+        "values. Give that factor a step or a list of values, or remove trajectory."
     ),
-    Conflict(
-        "model.family",
-        "event counts",
-        "points for each response",
-        "needs one list of times",
-        "Give design.points a number",
+    ("event counts", "several factors in a point"): (
+        'model.family needs one list of times. Give any other factor per = "arm".'
     ),
-    Conflict(
-        "model.dispersion",
-        "an uncertain dispersion",
-        "pooled subjects",
-        "is uncertain, so the counts of an arm's subjects cannot be pooled into totals",
-        "Give a number, or use more points in place of subjects",
+    ("event counts", "points for each response"): "model.family needs one list of times. Give design.points a number.",
+    ("an uncertain dispersion", "pooled subjects"): (
+        "model.dispersion is uncertain, so the counts of an arm's subjects cannot be pooled into totals. "
+        "Give a number, or use more points in place of subjects."
     ),
-)
+}
 
 _NO_FAMILY = ("utility.function", "model.simulate")
 _POINTWISE = (*_NO_FAMILY, "[random]")
@@ -203,9 +143,9 @@ INFERENCE_IN_THE_REPORT = (*POSTERIOR_SAMPLES, "a costly mean solved in every sc
 
 
 def check_conflicts(features: frozenset[str], table: Table) -> None:
-    for conflict in CONFLICTS:
-        if conflict.first in features and conflict.second in features:
-            table.fail(conflict.key, f"{conflict.reason}. {conflict.remedy}.")
+    for pair, refusal in CONFLICTS.items():
+        if features.issuperset(pair):
+            raise InputError(f"{table.origin}: {refusal}")
 
 
 def check_prepared(problem: Problem) -> None:

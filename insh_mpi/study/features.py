@@ -1,19 +1,31 @@
 """What a problem has, in the words of `combinations.py`. Only these functions ask which kinds its parts are."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 
+import numpy as np
+
+from ..arrays import distinct_rows
 from ..design.space import Space
+from ..errors import RunError
 from ..estimators.binary_exchanges import has_few_binary_answers
+from ..estimators.information import Pointwise
 from ..estimators.linear import is_large_and_normal
+from ..estimators.population.first_order import FirstOrder
 from ..estimators.sums import has_modes_to_find
 from ..goals.goal import FisherGoal, Goal, VarianceGoal
 from ..goals.squared_error import SquaredError
 from ..inputs.earlier import is_data_key
 from ..inputs.table import Table, fold, match_name
 from ..model.costly.trajectories import MAX_TIMES
+from ..model.population.population import MixedPopulation
 from ..model.prior import Prior
 from ..problem.problem import Problem, per_problem
 from ..problem.request import Request
+from ..seeds import Purpose, stream
+
+_LEVEL_DRAWS = 64
+_NO_INFORMATION = 1e-14  # of the most at any draw
 
 
 def _those_that_hold(facts: Mapping[str, object]) -> frozenset[str]:
@@ -80,10 +92,29 @@ def prepared_facts(problem: Problem) -> dict[str, object]:
         "a costly mean solved in every score": model.solves_in_scores and model.has_derivatives,
         "a small or non-normal problem": not is_large_and_normal(problem),
         "several parameters, or a discrete one": not has_one_density,
+        "candidate models with parameters of their own": _has_models_of_their_own(problem),
         "rows of draws": prior.row_count,
         "no continuous parameter, or too many for a simulator": not has_modes_to_find(problem),
         "a gain by the chain rule": prior.names and not is_classical and problem.goal.readout(prior).terms > 1,
     }
+
+
+def _has_models_of_their_own(problem: Problem) -> bool:
+    """Whether a target with no prior precision acts at some values of the discrete parameters, but not at others."""
+    prior = problem.prior
+    if not (prior.discrete and problem.has_flat_prior) or problem.goal.quantity:
+        return False
+    draws = prior.sample(_LEVEL_DRAWS, stream(0, Purpose.CHECK, 38))
+    information = FirstOrder if isinstance(problem.population, MixedPopulation) else Pointwise
+    acts = np.zeros((len(draws), len(prior.smooth_names)), bool)
+    for design in problem.probes[: 1 if problem.model.solves_in_scores else None]:
+        with suppress(RunError):
+            sizes = np.einsum("kii->ki", information.roughly(problem, draws, design))
+            acts |= sizes > _NO_INFORMATION * sizes.max(axis=0)
+    levels = distinct_rows(draws.latent[:, : prior.discrete])[1]
+    by_level = np.array([acts[levels == level].any(axis=0) for level in range(levels.max() + 1)])
+    uneven = {name: 0 < sum(acting) < len(acting) for name, acting in zip(prior.smooth_names, by_level.T, strict=True)}
+    return any(uneven[x] for x in prior.smooth_interest if x in prior.nominal or not problem.goal.prior_information)
 
 
 @per_problem
