@@ -110,14 +110,14 @@ class NeighbourAbc(Abc):
         return np.concatenate(parts), np.concatenate(on_classes)
 
     def _by_neighbours(self, data: Floats, rows: Ints) -> Floats:
-        (covariances, on_classes), size = self._covariances(data, rows), self._size
-        if self._squared_error:
-            return -np.trace(covariances, axis1=1, axis2=2)
-        # The log determinant of a sample covariance is too small by a known amount.
-        halves = np.maximum(self._accepted - 1 - np.arange(size), 1) / 2
-        shortfall = np.sum(special.digamma(halves) - np.log(max(self._accepted - 1, 1) / 2))
-        on_the_rest = -0.5 * (np.linalg.slogdet(covariances + 1e-24 * np.eye(size))[1] - shortfall)
-        return on_the_rest + on_classes
+        covariances, on_classes = self._covariances(data, rows)
+        values = self.problem.goal.of_covariance(covariances) if self._size else 0.0
+        return values + on_classes + (0.0 if self._squared_error else self._shortfall() / 2)
+
+    def _shortfall(self) -> float:
+        """E log det S − log det Σ = Σᵢ ψ((n − i) / 2) − log((n − 1) / 2), for a sample covariance S (Wishart)."""
+        halves = np.maximum(self._accepted - 1 - np.arange(self._size), 1) / 2
+        return float(np.sum(special.digamma(halves) - np.log(max(self._accepted - 1, 1) / 2)))
 
     def _gain_on_classes(self, own: Ints, neighbours: Ints) -> Floats:
         """By how well the neighbours' votes predict each simulation's own class."""
