@@ -33,7 +33,8 @@ from .subject_information import SubjectInformation, shrinkage
 
 PRIOR_DRAWS = 16  # of the prior, in one score
 _SUBJECTS = {True: 2048, False: 512}  # simulated for each of them, by whether the design is a local one
-_LEAST_SUBJECTS = 256
+_LEAST_SUBJECTS = 256  # however a search cuts them, unless the study itself asks for fewer
+_SUBJECTS_A_PARAMETER = 16  # below which halving no longer shows the bias of a determinant
 _SHRINKAGE_SUBJECTS = 512  # in each arm, over all draws
 _NODES = (64, 128, 256, 512)
 _SHARED_NODES = 16  # times as many, where all outcomes are listed
@@ -51,7 +52,9 @@ class ExactInformation(SubjectInformation):
     def __init__(self, problem: Problem, stencil: Stencil, scoring: Scoring, rng: np.random.Generator) -> None:
         super().__init__(problem, stencil, scoring, rng)
         self._effects = population_of(problem).effects
-        self._subjects = max(scoring.samples // 2 * 2, _LEAST_SUBJECTS)
+        least = min(_LEAST_SUBJECTS, problem.request.samples or _LEAST_SUBJECTS)
+        least = max(least, min(_LEAST_SUBJECTS, _SUBJECTS_A_PARAMETER * len(problem.prior.smooth_names)))
+        self.subjects = max(scoring.samples, least) // 2 * 2
         self._proposal = Proposal(self._effects.size, scoring.inner, 2, rng, refits=int(scoring.inner > _NODES[0]))
         self._nodes = Nodes(self._effects, _SHARED_NODES * scoring.inner, rng)
         self._seed = int(rng.integers(2**63))
@@ -79,9 +82,9 @@ class ExactInformation(SubjectInformation):
     def _scores(self, subject: Subject) -> Floats:
         """(draw, subject, one of two independent integrals, parameter)."""
         scores = np.concatenate(
-            [marginal.scores(steps, 2) for marginal, steps in self._marginals(subject, self._subjects)]
+            [marginal.scores(steps, 2) for marginal, steps in self._marginals(subject, self.subjects)]
         )
-        return scores.reshape(len(self.draws), self._subjects, 2, -1) * self._scales[:, None, None]
+        return scores.reshape(len(self.draws), self.subjects, 2, -1) * self._scales[:, None, None]
 
     def _of_one_subject(self, subject: Subject) -> Floats:
         """(half of the subjects, draw, parameter, parameter)."""
@@ -114,6 +117,7 @@ class ExactInformation(SubjectInformation):
         covariances = np.concatenate([marginal.covariances() for marginal, _ in self._marginals(subject, count)])
         return covariances.reshape(len(self.draws), count, self._effects.size, self._effects.size).mean(axis=1)
 
+    @np.errstate(all="ignore")
     def faults(self, design: Floats) -> tuple[float, float]:
         """The worst of any parameter: the integrals' share of noise, and the mean score in standard errors."""
         noise, offset = 0.0, 0.0
@@ -165,20 +169,22 @@ def _difference(problem: Problem, exact: Floats, linear: Floats) -> list[str]:
     )
 
 
-def _diagnosed(fisher: Fisher, design: Floats) -> tuple[float, float]:
+def _exact(fisher: Fisher) -> ExactInformation:
     assert isinstance(fisher.information, ExactInformation)
-    with np.errstate(all="ignore"):
-        return fisher.information.faults(design)
+    return fisher.information
 
 
 def _sized(method: Method, pilots: Pilots) -> Scoring:
     """With ever more nodes, until the integrals are quiet and the mean score is 0."""
-    subjects = _SUBJECTS[pilots.problem.prior.is_local]
+    request = pilots.problem.request
+    subjects = request.samples or _SUBJECTS[pilots.problem.prior.is_local]
+    if request.inner_samples:
+        return Scoring(method, subjects, request.inner_samples)
     for nodes in _NODES:
         trial = Fisher(
             pilots.problem, Scoring(method, subjects // 2, nodes), pilots.points, stream(0, Purpose.CHECK, 30)
         )
-        noise, offset = _diagnosed(trial, pilots.design)
+        noise, offset = _exact(trial).faults(pilots.design)
         if noise < _NOISY and offset < _SIGNIFICANT:
             break
     return Scoring(method, subjects, nodes)
@@ -192,9 +198,9 @@ def checked_correction(problem: Problem, scoring: Scoring, design: Floats, utili
         return Correction(shift, error, notes)
     exact = Fisher.for_tables(problem, scoring, design, stream(0, Purpose.CHECK, 31))
     linear = Fisher.for_tables(problem, replace(scoring, method=FIRST_ORDER), design, stream(0, Purpose.CHECK, 31))
-    _, offset = _diagnosed(exact, design)
+    _, offset = _exact(exact).faults(design)
     if offset > _SIGNIFICANT:
-        in_sds = offset / (max(exact.scoring.samples, _LEAST_SUBJECTS) * exact.draw_count) ** 0.5
+        in_sds = offset / (_exact(exact).subjects * exact.draw_count) ** 0.5
         error = math.hypot(error, in_sds * problem.prior.size * problem.goal.scale(utility))
         notes = [*notes, _MEAN_SCORE.format(offset)]
     return Correction(shift, error, [*notes, *_difference(problem, exact.sds(design), linear.sds(design))])

@@ -1,12 +1,14 @@
 """Posteriors of whole simulated trials: importance sampling over the parameters, and within it the random effects."""
 
-import numpy as np
+from collections.abc import Iterator
 
-from ...arrays import Flags, Floats, Ints, blocks, row_sums
-from ...errors import UnusableOutputError
+import numpy as np
+from scipy import special
+
+from ...arrays import Flags, Floats, Ints, blocks, row_sums, transposed
 from ...goals.readout import Features, Moments
 from ...kernels.pairs import Posteriors, summarise_logits
-from ...model.failures import failures, survivors
+from ...model.failures import survivors
 from ...model.population.population import by_name
 from ...model.population.subject import Subject
 from ...model.prior import LATENT_STEP, Draws
@@ -28,36 +30,47 @@ _FEW_SUBJECTS = 3  # in all, for which no normal approximation is even tried
 
 
 class _Arm:
-    """One trial's subjects of one kind."""
+    """The simulated subjects of one kind, with a row each, trial after trial."""
 
-    def __init__(self, subject: Subject, truth: dict[str, Floats], rng: np.random.Generator) -> None:
-        self._subject, effects, count = subject, subject.effects, int(subject.count)
-        self._truth = {name: values.repeat(count) for name, values in truth.items()}
-        self._normal = rng.standard_normal((count, effects.size))
-        numbers = uniforms((count, subject.noise_size + 1), rng)
+    def __init__(self, subject: Subject, truths: Draws, seed: tuple[int, int]) -> None:
+        self._subject = subject
+        self._count = int(subject.count)
+        self._truth = {name: values.repeat(self._count) for name, values in by_name(truths).items()}
+        effects = subject.effects
+        # Drawn subject by subject, so that those of a smaller arm are the first of a larger one.
+        shape = (self._count, len(truths), effects.size + subject.noise_size + 1)
+        numbers = uniforms(shape, np.random.default_rng(seed)).swapaxes(0, 1).reshape(-1, shape[2])
+        self._normal = special.ndtri(numbers[:, : effects.size])
         states = subject.states_at(self._truth, self._normal, effects.pick_classes(self._truth, numbers[:, -1]))
-        if any(np.isnan(state).any() for state in states):
-            raise UnusableOutputError(str(failures().latest))
-        self._data = subject.simulate(states, numbers[:, :-1])
+        failed = np.any([np.isnan(state).any(axis=(0, 2)) for state in states], axis=0)
+        self.failed = failed.reshape(len(truths), -1).any(axis=1)
+        # A trial that failed is never read. It borrows a state that can be simulated from.
+        rows = np.where(failed, failed.argmin(), np.arange(len(failed)))
+        if not failed.all():
+            self._data = subject.simulate([state[:, rows] for state in states], numbers[:, effects.size : -1])
 
-    def score(self, parameters: dict[str, Floats], steps: dict[str, float], proposal: Proposal) -> Floats:
-        """Of all the subjects together, at one set of parameters."""
-        each = {name: np.full(len(self._normal), step) for name, step in steps.items()}
-        return self._marginal(parameters, proposal).scores(each, 1).sum(axis=(0, 1))
+    def scores(self, draws: Draws, trials: Ints, steps: dict[str, Floats], proposal: Proposal) -> Floats:
+        """(draw, parameter): for all the subjects of the trial beside each draw."""
+        scores = []
+        for part, marginal in self._marginals(draws, trials, proposal):
+            scores.append(marginal.scores({name: step[part].repeat(self._count) for name, step in steps.items()}, 1))
+        return np.concatenate(scores).reshape(len(draws), self._count, -1).sum(axis=1)
 
-    def log_likelihood(self, draws: Draws, proposal: Proposal) -> Floats:
-        values = len(self._normal) * proposal.nodes * sum(map(len, self._subject.rows))
-        parts = (self._marginal(by_name(draws[part]), proposal) for part in blocks(len(draws), _BLOCK_VALUES // values))
-        return row_sums(np.concatenate([part.log_likelihood() for part in parts]).reshape(len(draws), -1))
+    def log_likelihood(self, draws: Draws, trials: Ints, proposal: Proposal) -> Floats:
+        """Of each draw, for the data of the trial beside it."""
+        parts = [marginal.log_likelihood() for _, marginal in self._marginals(draws, trials, proposal)]
+        return row_sums(np.concatenate(parts).reshape(len(draws), -1))
 
-    def _marginal(self, parameters: dict[str, Floats], proposal: Proposal) -> Marginal:
-        """Of every subject under each of these parameters. A subject meets the same nodes under all."""
-        count, draws = len(self._normal), len(next(iter(parameters.values())))
-        who, own = np.tile(np.arange(count), draws), {name: values.repeat(count) for name, values in parameters.items()}
-        truth, data = rows_of(self._truth, self._data, who)
-        shift, matrix = self._subject.effects.holding(truth, own, len(who))
-        start = np.clip(shift + (matrix @ self._normal[who, :, None])[..., 0], -5, 5)
-        return Marginal(self._subject, own, data, start, proposal, who)
+    def _marginals(self, draws: Draws, trials: Ints, proposal: Proposal) -> Iterator[tuple[slice, Marginal]]:
+        """Of every subject of a trial under its draw, in blocks. A subject meets the same nodes under all draws."""
+        values = self._count * proposal.nodes * sum(map(len, self._subject.rows))
+        for part in blocks(len(draws), _BLOCK_VALUES // values):
+            own = {name: values.repeat(self._count) for name, values in by_name(draws[part]).items()}
+            rows = (trials[part, None] * self._count + np.arange(self._count)).ravel()
+            truth, data = rows_of(self._truth, self._data, rows)
+            shift, matrix = self._subject.effects.holding(truth, own, len(rows))
+            start = np.clip(shift + (matrix @ self._normal[rows, :, None])[..., 0], -5, 5)
+            yield part, Marginal(self._subject, own, data, start, proposal, rows % self._count)
 
 
 class WholeTrials(Estimator):
@@ -79,61 +92,55 @@ class WholeTrials(Estimator):
         return self.problem.prior.draws(np.clip(normal, -6, 6), smooth=True)
 
     def _derivatives(self, normal: Floats) -> Floats:
-        """(parameter, coordinate). A discrete coordinate has none."""
+        """(trial, parameter, coordinate). A discrete coordinate has none."""
         prior = self.problem.prior
-        values = prior.matrix(
-            self._at(normal + np.vstack([0 * normal, LATENT_STEP * np.eye(prior.size)])), prior.smooth_names
-        )
-        return ((values[1:] - values[0]) / LATENT_STEP).T * (np.arange(prior.size) >= prior.discrete)
+        moved = normal[:, None] + LATENT_STEP * np.vstack([np.zeros(prior.size), np.eye(prior.size)])
+        values = prior.matrix(self._at(moved.reshape(-1, prior.size)), prior.smooth_names).reshape(*moved.shape[:2], -1)
+        return transposed((values[:, 1:] - values[:, :1]) / LATENT_STEP) * (np.arange(prior.size) >= prior.discrete)
 
-    def _mode(self, trial: int, arms: list[_Arm], information: Floats, free: Ints) -> tuple[Floats, Floats]:
+    def _modes(self, trials: Ints, arms: list[_Arm], information: Floats, free: Ints) -> tuple[Floats, Floats]:
         """A few steps of Fisher scoring from the truth, with the first-order information as the curvature."""
-        normal, scales, names = self.normal[trial].copy(), self._scales[trial], self.problem.prior.smooth_names
-        steps, precision = dict(zip(names, LATENT_STEP * scales, strict=True)), np.eye(len(free))
+        normal = self.normal[trials]
+        precisions = np.tile(np.eye(len(free)), (len(trials), 1, 1))
+        if not self.problem.prior.has_continuous:
+            return np.zeros_like(normal), precisions
+        scales = self._scales[trials]
+        steps = dict(zip(self.problem.prior.smooth_names, LATENT_STEP * scales.T, strict=True))
         for _ in range(_NEWTON_STEPS):
-            derivatives, parameters = (
-                self._derivatives(normal)[:, free] / scales[:, None],
-                by_name(self._at(normal[None])),
-            )
-            score = np.sum([arm.score(parameters, steps, self._nodes) for arm in arms], axis=0) * scales
-            precision = derivatives.T @ information @ derivatives + np.eye(len(free))
-            step = np.linalg.solve(precision, derivatives.T @ score - normal[free])
-            length = np.sqrt(step @ precision @ step / len(free))
-            normal[free] += _DAMPING * step / max(1, length / _LONGEST_STEP)
-        return normal, precision
+            derivatives = self._derivatives(normal)[..., free] / scales[..., None]
+            draws = self._at(normal)
+            scores = scales * np.sum([arm.scores(draws, trials, steps, self._nodes) for arm in arms], axis=0)
+            precisions = transposed(derivatives) @ information[trials] @ derivatives + np.eye(len(free))
+            gradients = np.einsum("tpc,tp->tc", derivatives, scores) - normal[:, free]
+            moves = np.linalg.solve(precisions, gradients[..., None])[..., 0]
+            lengths = np.sqrt(row_sums(moves * gradients) / len(free))
+            normal[:, free] += _DAMPING * moves / np.maximum(1, lengths / _LONGEST_STEP)[:, None]
+        return normal, precisions
 
-    def _posterior(
-        self, trial: int, arms: list[_Arm], information: Floats, kind: int, features: Features | None
+    def _posteriors(
+        self, trials: Ints, arms: list[_Arm], information: Floats, kind: int, features: Features | None
     ) -> Posteriors:
         free = self._free[kind]
-        mode = np.zeros_like(self.normal[trial])
-        precision: Floats = np.eye(len(free))
-        if self.problem.prior.has_continuous:
-            mode, precision = self._mode(trial, arms, information, free)
-        nodes, log_weights = self._proposals[kind].around(mode[None, free], precision[None], np.array([trial]))
-        normal = np.tile(self.normal[trial], (nodes.shape[1], 1))
-        normal[:, free] = nodes[0]
+        modes, precisions = self._modes(trials, arms, information, free)
+        nodes, log_weights = self._proposals[kind].around(modes[:, free], precisions, trials)
+        each = nodes.shape[1]
+        normal = self.normal[trials].repeat(each, axis=0)
+        normal[:, free] = nodes.reshape(len(normal), -1)
         draws = self._at(normal)
-        logits = log_weights + np.sum([arm.log_likelihood(draws, self._nodes) for arm in arms], axis=0)
+        fits = np.sum([arm.log_likelihood(draws, trials.repeat(each), self._nodes) for arm in arms], axis=0)
         entropy_terms = 0.5 * (len(free) - row_sums(nodes**2)) - log_weights
-        return summarise_logits(logits, entropy_terms, features(draws, np.empty(0)) if features else None)
+        values = features(draws, np.empty(0)).reshape(len(trials), each, -1) if features else None
+        return summarise_logits(log_weights + fits.reshape(-1, each), entropy_terms, values)
 
     def posteriors(self, design: Floats, features: Features | None, kinds: int) -> tuple[list[Posteriors], Flags]:
         """Of all parameters; and, as a second kind, of the nuisance ones given the rest. And which trials ran."""
         subjects = subjects_at(self.problem, design, self.problem.model)
         information = np.nan_to_num(self._linearised.of_design(design, self.problem.model))
-        found, failed = [], np.zeros(len(self.normal), bool)
-        for trial in range(len(self.normal)):
-            rng, truth = np.random.default_rng([self._seed, trial]), by_name(self._truths[trial : trial + 1])
-            try:
-                arms = [_Arm(subject, truth, rng) for subject in subjects]
-            except UnusableOutputError:
-                failed[trial] = True
-                continue
-            found.append([self._posterior(trial, arms, information[trial], kind, features) for kind in range(kinds)])
-
+        arms = [_Arm(subject, self._truths, (self._seed, k)) for k, subject in enumerate(subjects)]
+        failed = np.any([arm.failed for arm in arms], axis=0)
         survivors(failed)
-        return [Posteriors.joined(list(parts)) for parts in zip(*found, strict=True)], ~failed
+        trials = np.flatnonzero(~failed)
+        return [self._posteriors(trials, arms, information, kind, features) for kind in range(kinds)], ~failed
 
     def values(self, design: Floats) -> tuple[Floats, Floats, Flags]:
         """Each trial's utility and its effective draws, and which trials ran."""
