@@ -1,6 +1,6 @@
 """A run opened for analysis: its history, its study, and scores on draws that the search never saw."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -50,6 +50,11 @@ class Session:
         """Enough for differences between designs that share their draws."""
         return self.scoring.for_analysis()
 
+    def at_effort(self, count: int) -> int:
+        """So many designs, or fewer if the run itself was asked to be quick."""
+        effort = self.history.settings["search"].get("effort", 1)
+        return round(count * min(effort, 1) ** 0.5)
+
     def rng(self, use: int) -> np.random.Generator:
         return stream(self.seed, Purpose.ANALYSIS, use, 0)
 
@@ -62,17 +67,25 @@ class Session:
         utility = self.dispatcher.utilities(self.design[None], self.quick_scoring, 0)
         return not np.isnan(self.efficiency(utility, utility[0])).any()
 
-    def efficiencies(self, designs: Floats, first_draws: int) -> Floats:
-        """Relative to the recommended design. The draws change often, so that no one set's luck sways them all."""
+    def efficiencies(
+        self, designs: Floats, first_draws: int, give_up: Callable[[Floats], bool] = lambda so_far: False
+    ) -> Floats:
+        """Relative to the recommended design. The draws change often, so that no one set's luck sways them all.
+
+        Once those so far make it `give_up`, the rest are left as 0.
+        """
         if not self.has_efficiency:
             return np.full(len(designs), np.nan)
         _, firsts, inverse = np.unique(designs, axis=0, return_index=True, return_inverse=True)
-        designs, shares = designs[np.sort(firsts)], []
+        designs = designs[np.sort(firsts)]
+        shares = np.zeros(len(designs))
         for draws, part in enumerate(blocks(len(designs), _DESIGNS_A_DRAW_SET), first_draws):
             together = np.concatenate([self.design[None], designs[part]])
             utilities = self.dispatcher.utilities(together, self.quick_scoring, draws, failures_allowed=True)
-            shares.append(np.nan_to_num(self.efficiency(utilities[1:], utilities[0])))  # a failed design keeps nothing
-        return np.concatenate(shares)[firsts.argsort().argsort()[inverse.ravel()]]
+            shares[part] = np.nan_to_num(self.efficiency(utilities[1:], utilities[0]))  # a failed design keeps nothing
+            if give_up(shares[: part.stop]):
+                break
+        return shares[firsts.argsort().argsort()[inverse.ravel()]]
 
     def named_designs(self, others: Sequence[str | Path]) -> dict[str, Floats]:
         """The recommended design and the others, under the shortest names that tell them apart."""

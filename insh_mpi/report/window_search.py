@@ -68,10 +68,11 @@ def _scored(
     method: str,
     target: float,
     draws: int,
+    most_misses: float = math.inf,
 ) -> Windows:
     space = session.problem.space
     names, units, gaps = zip(*((factor.name, factor.unit, factor.gap) for factor in space.factors), strict=True)
-    efficiencies = session.efficiencies(in_order(schedules), draws)
+    efficiencies = session.efficiencies(in_order(schedules), draws, lambda x: (x < target).sum() > most_misses)
     return Windows(
         aim, *bounds, names, units, gaps, method, target, schedules, efficiencies, space.labels, space.layout_columns
     )
@@ -101,7 +102,7 @@ def _of_best_designs(session: Session, top: int | None, within: float | None) ->
     designs = np.tile(session.design, (len(best), 1, 1))  # fixed points keep their rows
     designs[:, is_free] = aligned(space.free(best), session.design[is_free], space.layout_columns)
     designs = np.where(space.has_window, space.with_settings(designs, best), session.design)
-    schedules = bootstrap_schedules(space, designs, _FINAL_SCHEDULES // 2, session.rng(1))
+    schedules = bootstrap_schedules(space, designs, session.at_effort(_FINAL_SCHEDULES // 2), session.rng(1))
     bounds = designs.min(axis=0), designs.max(axis=0)
     method = f"the ranges of the best {len(designs)} designs"
     return _scored(session, np.clip(session.design, *bounds), bounds, schedules, method, DEFAULT_EFFICIENCY, 1000)
@@ -129,7 +130,7 @@ def _given(session: Session, path: Path) -> Windows:
     if len(anchor) != len(session.design):
         points = len(session.design)
         raise InputError(f"{path}: has {len(anchor)} windows, and the run {points} points. Give one a point.")
-    schedules = uniform_schedules(space, lower, upper, anchor, _FINAL_SCHEDULES, session.rng(1))
+    schedules = uniform_schedules(space, lower, upper, anchor, session.at_effort(_FINAL_SCHEDULES), session.rng(1))
     aim = space.snapped(np.sort(schedules, axis=0)[len(schedules) // 2])
     method = f"as given in {path.name}"
     return _scored(session, aim, (lower, upper), schedules, method, DEFAULT_EFFICIENCY, 1000)
@@ -222,13 +223,16 @@ def widest_windows(session: Session, target: float) -> Windows:
     allowed = 1 - target
     method = f"the widest that stay {100 * target:g}% efficient"
 
-    def drawn(loss: float, count: int, use: int) -> Windows:
+    def drawn(loss: float, count: int, use: int, least_share: float = 0.0) -> Windows:
+        """The scoring is curtailed once that share of the schedules can no longer be on target."""
         bounds = family.at(loss)
-        schedules = uniform_schedules(space, *bounds, design, count, session.rng(use))
-        return _scored(session, design, bounds, schedules, method, target, 1000 * use)
+        schedules = uniform_schedules(space, *bounds, design, session.at_effort(count), session.rng(use))
+        return _scored(
+            session, design, bounds, schedules, method, target, 1000 * use, (1 - least_share) * len(schedules)
+        )
 
     if not session.has_efficiency:
-        return drawn(0.0, 1, 9)
+        return drawn(0.0, _FINAL_SCHEDULES // 10, 9)
     passes = 0.0
     fails = np.inf
     loss = 2 * allowed / space.factor_values(design).size
@@ -245,7 +249,7 @@ def widest_windows(session: Session, target: float) -> Windows:
             loss = np.sqrt(passes * fails)
     loss = passes or loss
     for attempt, shrink in enumerate((1, 0.85, 0.7, 0.5, 0.25, 0.05), 2):
-        found = drawn(loss * shrink, _FINAL_SCHEDULES, attempt)
+        found = drawn(loss * shrink, _FINAL_SCHEDULES, attempt, _VERIFIED_SHARE)
         if found.share_on_target >= _VERIFIED_SHARE:
             return found
     return drawn(0.0, _FINAL_SCHEDULES // 10, 9)
