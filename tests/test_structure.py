@@ -1,8 +1,10 @@
 """The package keeps its shape: imports run one way, and heavy ones stay where they belong."""
 
 import ast
+import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 
 import numpy as np
 import pytest
@@ -38,17 +40,47 @@ OWNERS = {
     "matplotlib": "report",
     "numba": "kernels",
 }
+TREES = {path: ast.parse(path.read_text()) for path in (ROOT / "insh_mpi").rglob("*.py")}
 
 
 def test_imports_run_one_way():
-    for path in (ROOT / "insh_mpi").rglob("*.py"):
+    for path, tree in TREES.items():
         parts = path.relative_to(ROOT / "insh_mpi").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in ast.walk(tree):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 name = (getattr(node, "module", None) or node.names[0].name).split(".")[0]
                 level = getattr(node, "level", 0)
                 assert level or "/".join(parts).startswith(OWNERS.get(name, "")), path
                 assert level != len(parts) or LAYER_OF[name] < LAYER_OF[parts[0]], (path, name)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    imports = {}
+    for path, tree in TREES.items():
+        found = (node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node.level)
+        imports[path] = {
+            path.parents[x.level - 1].joinpath(*(x.module or alias.name).split(".")).with_suffix(".py")
+            for x in found
+            for alias in x.names
+        }
+    assert len(list(TopologicalSorter(imports).static_order())) >= len(TREES)
+
+
+def asks_for_a_kind(node):
+    """Which goal it is, or whether subjects differ. An assertion only tells the type checker."""
+    if isinstance(node, ast.Assert):
+        return False
+    if isinstance(node, ast.Call) and ast.unparse(node.func) in ("isinstance", "type", "hasattr"):
+        return bool(re.search(r"(goal|population)$", ast.unparse(node.args[0])))
+    if isinstance(node, ast.Compare) and re.search(r"(goal(\.name)?|\.population)$", ast.unparse(node.left)):
+        return True
+    return any(map(asks_for_a_kind, ast.iter_child_nodes(node)))
+
+
+def test_few_files_ask_which_goal_or_population_they_have():
+    asking = [path.name for path, tree in TREES.items() if asks_for_a_kind(tree)]
+    assert "features.py" in asking
+    assert len(asking) <= 5, asking
 
 
 @pytest.mark.parametrize(
