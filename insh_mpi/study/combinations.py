@@ -46,13 +46,13 @@ CONFLICTS = {
     ),
     ("a goal read from posteriors", "nominal values"): (
         "utility.goal needs a distribution for every parameter, and some are nominal. "
-        'Give them one, or set goal = "d_optimal" or "a_optimal".'
+        'Give them one, or set goal = "d_optimal", "a_optimal" or "e_optimal".'
     ),
     ("a goal read from posteriors", "prior_information = false"): (
-        'utility.prior_information needs goal = "d_optimal" or "a_optimal". Set one, or remove this key.'
+        'utility.prior_information needs goal = "d_optimal", "a_optimal" or "e_optimal". Set one, or remove this key.'
     ),
     ("utility.quantity", "a goal on a log scale"): (
-        'utility.quantity needs goal = "squared_error" or "a_optimal". Set one, or remove the quantity.'
+        'utility.quantity needs goal = "squared_error", "a_optimal" or "e_optimal". Set one, or remove the quantity.'
     ),
     ("utility.quantity", "utility.interest"): (
         "utility.interest has no meaning beside utility.quantity. Remove one of them."
