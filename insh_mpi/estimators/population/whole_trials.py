@@ -98,19 +98,20 @@ class WholeTrials(Estimator):
         values = prior.matrix(self._at(moved.reshape(-1, prior.size)), prior.smooth_names).reshape(*moved.shape[:2], -1)
         return transposed((values[:, 1:] - values[:, :1]) / LATENT_STEP) * (np.arange(prior.size) >= prior.discrete)
 
-    def _modes(self, trials: Ints, arms: list[_Arm], information: Floats, free: Ints) -> tuple[Floats, Floats]:
+    def _modes(self, trials: Ints, arms: list[_Arm], design: Floats, free: Ints) -> tuple[Floats, Floats]:
         """A few steps of Fisher scoring from the truth, with the first-order information as the curvature."""
         normal = self.normal[trials]
         precisions = np.tile(np.eye(len(free)), (len(trials), 1, 1))
         if not self.problem.prior.has_continuous:
             return np.zeros_like(normal), precisions
+        information = np.nan_to_num(self._linearised.of_design(design, self.problem.model))[trials]
         scales = self._scales[trials]
         steps = dict(zip(self.problem.prior.smooth_names, LATENT_STEP * scales.T, strict=True))
         for _ in range(_NEWTON_STEPS):
             derivatives = self._derivatives(normal)[..., free] / scales[..., None]
             draws = self._at(normal)
             scores = scales * np.sum([arm.scores(draws, trials, steps, self._nodes) for arm in arms], axis=0)
-            precisions = transposed(derivatives) @ information[trials] @ derivatives + np.eye(len(free))
+            precisions = transposed(derivatives) @ information @ derivatives + np.eye(len(free))
             gradients = np.einsum("tpc,tp->tc", derivatives, scores) - normal[:, free]
             moves = np.linalg.solve(precisions, gradients[..., None])[..., 0]
             lengths = np.sqrt(row_sums(moves * gradients) / len(free))
@@ -118,10 +119,10 @@ class WholeTrials(Estimator):
         return normal, precisions
 
     def _posteriors(
-        self, trials: Ints, arms: list[_Arm], information: Floats, kind: int, features: Features | None
+        self, trials: Ints, arms: list[_Arm], design: Floats, kind: int, features: Features | None
     ) -> Posteriors:
         free = self._free[kind]
-        modes, precisions = self._modes(trials, arms, information, free)
+        modes, precisions = self._modes(trials, arms, design, free)
         nodes, log_weights = self._proposals[kind].around(modes[:, free], precisions, trials)
         each = nodes.shape[1]
         normal = self.normal[trials].repeat(each, axis=0)
@@ -135,12 +136,11 @@ class WholeTrials(Estimator):
     def posteriors(self, design: Floats, features: Features | None, kinds: int) -> tuple[list[Posteriors], Flags]:
         """Of all parameters; and, as a second kind, of the nuisance ones given the rest. And which trials ran."""
         subjects = subjects_at(self.problem, design, self.problem.model)
-        information = np.nan_to_num(self._linearised.of_design(design, self.problem.model))
         arms = [_Arm(subject, self._truths, (self._seed, k)) for k, subject in enumerate(subjects)]
         failed = np.any([arm.failed for arm in arms], axis=0)
         survivors(failed)
         trials = np.flatnonzero(~failed)
-        return [self._posteriors(trials, arms, information, kind, features) for kind in range(kinds)], ~failed
+        return [self._posteriors(trials, arms, design, kind, features) for kind in range(kinds)], ~failed
 
     def values(self, design: Floats) -> tuple[Floats, Floats, Flags]:
         """Each trial's utility and its effective draws, and which trials ran."""
