@@ -58,7 +58,9 @@ def digits_to_resolve(value: float, detail: float) -> int:
 def sorted_distinct(rows: Floats) -> tuple[Floats, Ints]:
     """As `np.unique(rows, axis=0, return_inverse=True)`, at a tenth of its cost for a few rows."""
     order = np.lexsort(rows.T[::-1])
-    ordered, is_new, inverse = rows[order], np.ones(len(rows), bool), np.empty(len(rows), np.intp)
+    ordered = rows[order]
+    is_new = np.ones(len(rows), bool)
+    inverse = np.empty(len(rows), np.intp)
     is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
     inverse[order] = is_new.cumsum() - 1
     return ordered[is_new], inverse
@@ -71,7 +73,8 @@ def isotonic(values: Floats, weights: Floats) -> Floats:
         count = 1
         while pools and pools[-1][0] > mean:
             earlier, its_weight, its_count = pools.pop()
-            weight, count = weight + its_weight, count + its_count
+            weight = weight + its_weight
+            count = count + its_count
             mean += (earlier - mean) * its_weight / weight
         pools.append((mean, weight, count))
     means, _, counts = zip(*pools, strict=True)

@@ -47,7 +47,8 @@ def _sobol_integers(count: int, dimensions: int) -> Ints:
 def sobol(count: int, dimensions: int, rng: np.random.Generator) -> Floats:
     """Scrambled Sobol points with a random digital shift. A smaller count gives the first of the same points."""
     leading = min(dimensions, _SOBOL_DIMENSIONS)
-    shift, rest = rng.integers(2**_BITS, size=leading, dtype=np.int32), np.random.default_rng(rng.integers(2**63))
+    shift = rng.integers(2**_BITS, size=leading, dtype=np.int32)
+    rest = np.random.default_rng(rng.integers(2**63))
     points = ((_sobol_integers(count, leading) ^ shift) + 0.5) / 2**_BITS
     return np.hstack([points, uniforms((count, dimensions - leading), rest)]) if dimensions > leading else points
 

@@ -57,11 +57,13 @@ def audit(problem: Problem, design: Floats, utility: float) -> Audit:
         for level, (experiments, draws, enough) in enumerate(_LEVELS):
             check = _Check(problem, real, design, stream(0, Purpose.CHECK, 13, level))
             if is_mixed or isinstance(problem.goal, FisherGoal):
-                parts, gap = check.of_fisher(FIRST_ORDER if is_mixed else CLASSICAL, experiments)[None], 0.0
+                parts = check.of_fisher(FIRST_ORDER if is_mixed else CLASSICAL, experiments)[None]
+                gap = 0.0
             else:
                 parts, gap = check.of_posteriors(experiments, draws)
             changes = parts.sum(axis=0)
-            shift, uncertainty = changes.mean(), gap / 2 if gap < _WIDE_GAP else gap
+            shift = changes.mean()
+            uncertainty = gap / 2 if gap < _WIDE_GAP else gap
             # A correction is only ever partly made, because few draws stand for each posterior.
             unmade = np.abs(parts.mean(axis=1)).sum() / 2
             error = np.linalg.norm([Score.mean_of(changes).standard_error, uncertainty * nat, unmade])
@@ -88,7 +90,10 @@ def audit(problem: Problem, design: Floats, utility: float) -> Audit:
 
 class _Check:
     def __init__(self, problem: Problem, real: Model, design: Floats, rng: np.random.Generator) -> None:
-        self._problem, self._real, self._design, self._rng = problem, real, design, rng
+        self._problem = problem
+        self._real = real
+        self._design = design
+        self._rng = rng
         self.lost = 0.0
 
     def _require_most(self, failed: Flags) -> None:
@@ -104,7 +109,10 @@ class _Check:
 
     def of_posteriors(self, experiments: int, count: int) -> tuple[Floats, float]:
         """(part, experiment): changes that add up to the utility's; and the nats between two bounds on the gain."""
-        problem, design, prior, rng = self._problem, self._design, self._problem.prior, self._rng
+        problem = self._problem
+        design = self._design
+        prior = self._problem.prior
+        rng = self._rng
         datasets = Datasets(problem, experiments, len(design), rng, quasi=True, smooth=True)
         data, state, truth = datasets.simulate(design)
         # By the chain rule, the change for the parameters of interest is the whole change less that for the rest.
@@ -121,7 +129,8 @@ class _Check:
         ratios = self._real.log_likelihood(design, real_data, draws, real_state)
         ratios -= problem.model.log_likelihood(design, data, draws, problem.model.state(design, draws))
         ratios = np.where(np.isnan(ratios), ratios[:, :1], ratios)[usable]  # a failed draw shows no difference
-        own, others = ratios[:, :1], np.split(ratios[:, 1:], len(kinds), axis=1)
+        own = ratios[:, :1]
+        others = np.split(ratios[:, 1:], len(kinds), axis=1)
         upper = [own[:, 0] - _log_mean_exp(part) for part in others]
         lower = [own[:, 0] - _log_mean_exp(np.hstack([own, part])) for part in others]
         gap = float(np.abs(np.mean(np.subtract(upper, lower), axis=1)).sum())

@@ -11,7 +11,8 @@ from ..seeds import Purpose, stream
 from ..study.combinations import IDENTIFIABILITY, allows
 from .own_likelihood import likelihood_notes
 
-_DRAWS, _MANY_DRAWS = 16, 4096
+_DRAWS = 16
+_MANY_DRAWS = 4096
 _NO_CHANGE = 1e-8  # in sds of the noise
 _SINGULAR = 1e-5  # of the largest singular value, once every parameter's derivatives have length 1
 _INVOLVED = 0.05
@@ -48,7 +49,8 @@ def _silent(problem: Problem, design: Floats) -> list[str]:
 
     A derivative would not do: it is 0 for a parameter that acts in steps.
     """
-    prior, model = problem.prior, problem.model
+    prior = problem.prior
+    model = problem.model
     suspects = [name for name in prior.names if name not in prior.dependent and name not in unused_parameters(problem)]
     for count in (_DRAWS, max(_DRAWS, min(_MANY_DRAWS, 2**20 // len(design)))):
         draws = prior.sample(count, stream(0, Purpose.CHECK, 4))

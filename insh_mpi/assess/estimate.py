@@ -83,7 +83,8 @@ def estimate(
         *lost_notes,
         *row_notes,
     )
-    shift, error = shift + check.shift, math.hypot(error, own_error)
+    shift = shift + check.shift
+    error = math.hypot(error, own_error)
     value = Estimate(utility + shift, error, str(scoring), float(np.median(scored.seconds)), warnings)
     return value, Repeats(scored.utility + shift, math.hypot(check.error, own_error))
 
@@ -99,14 +100,15 @@ def _missed_modes(scoring: Scoring) -> list[str]:
 
 def _lost_draws(problem: Problem, scored: Scored, in_the_check: float) -> tuple[float, list[str]]:
     """The share of the prior at which the model fails, and a note if there is any."""
-    lost, tried, failures = scored.failures.lost, scored.failures.tried, scored.failures.count
+    tried = scored.failures.tried
     share, example = problem.model.lost_in_preparing
     share = max(share, in_the_check)
-    if failures:
-        share, example = max(share, lost / max(tried, 1)), scored.failures.example
+    if scored.failures.count:
+        share = max(share, scored.failures.lost / max(tried, 1))
+        example = scored.failures.example
     elif not share:
         return 0.0, []
     amount = f"{100 * share:.2g}% (1 in {1 / share:,.0f})" if share > 1e-6 else f"under 1 in {max(tried, 1):,.0f}"
-    fate = "left out" if failures else "left out, or filled in by the stand-in"
+    fate = "left out" if scored.failures.count else "left out, or filled in by the stand-in"
     example = example and f" For example: {textwrap.shorten(example, _EXAMPLE_LENGTH, placeholder=' ...')}"
     return share, [f"the model fails on {amount} of the prior's draws, which are {fate}.{example}"]

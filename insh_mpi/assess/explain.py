@@ -32,7 +32,8 @@ def explain(problem: Problem, design: Floats, scoring: Scoring, utility: float, 
     """`scoring` is one that can be trusted at this design."""
     if not problem.prior.names:
         return Assessment()
-    assessment, name = errors_after(problem, design, scoring), even_name(problem.space, design)
+    assessment = errors_after(problem, design, scoring)
+    name = even_name(problem.space, design)
     if not name or not utility > problem.goal.negligible:
         return assessment
     with suppress(InputError, RunError):  # a model need not take another number of points
@@ -49,7 +50,8 @@ def explain(problem: Problem, design: Floats, scoring: Scoring, utility: float, 
 
 def _even_points(problem: Problem, design: Floats, scoring: Scoring, score: Scorer) -> tuple[float, int]:
     """How many, and the most that were tried. The cheap score only says where to look."""
-    schedules, accurate = len(problem.space.schedules_of(design)), scoring.for_any_size()
+    schedules = len(problem.space.schedules_of(design))
+    accurate = scoring.for_any_size()
     count: float = max(1, len(design) // schedules)
     affordable = int(_MOST_BYTES // accurate.memory(problem, schedules))
     most = int(min(MAX_POINTS // schedules, _MOST_TIMES * count, max(2 * count, affordable)))

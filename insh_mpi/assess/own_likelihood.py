@@ -18,7 +18,8 @@ def likelihood_notes(problem: Problem, design: Floats) -> list[str]:
     model = problem.model
     if not model.has_likelihood or model.has_derivatives or model.is_costly:
         return []
-    prior, rng = problem.prior, stream(0, Purpose.CHECK, 23)
+    prior = problem.prior
+    rng = stream(0, Purpose.CHECK, 23)
     normal, moves = rng.standard_normal((2, _PAIRS, prior.size))
     angles = 10 ** (-_DECADES * rng.random((_PAIRS, 1)) ** 2) * np.pi / 2
     # Turning keeps the second a prior draw, and the pair symmetric.
@@ -28,7 +29,8 @@ def likelihood_notes(problem: Problem, design: Floats) -> list[str]:
     own, alternative = (
         model.log_likelihood(design, data[:, usable], x[usable], np.empty(0))[:, 0] for x in (truth, other)
     )
-    misjudged, sizes = special.expit(alternative - own), np.clip(own - alternative, -_TELLING, _TELLING)
+    misjudged = special.expit(alternative - own)
+    sizes = np.clip(own - alternative, -_TELLING, _TELLING)
     excess = misjudged @ sizes / np.sqrt((misjudged * (1 - misjudged)) @ sizes**2 + _TELLING**2)
     if abs(excess) < _SIGNIFICANT:
         return []

@@ -69,7 +69,8 @@ def _notes(problem: Problem, design: Floats) -> list[str]:
     if "draws" in problem.table.table("prior", {}):  # a column under another name is easily taken for a default
         notes += problem.defaults_used()
     if allows(problem, IDENTIFIABILITY) and problem.earlier is None and not problem.has_flat_prior:
-        responses, count = len(problem.model.likelihood.families), len(prior.smooth_names)
+        responses = len(problem.model.likelihood.families)
+        count = len(prior.smooth_names)
         counts = problem.space.counts(design, responses)
         observations = len(design) * responses if counts is None else int(counts.sum())
         if observations < count:
@@ -91,7 +92,8 @@ def require_enough_points(problem: Problem) -> None:
     counts_all = not problem.goal.quantity and not problem.prior.has_nuisance
     if not (problem.has_flat_prior and counts_all and allows(problem, IDENTIFIABILITY)):
         return
-    added, points = known_precision(problem), problem.space.points
+    added = known_precision(problem)
+    points = problem.space.points
     stencil = Stencil(problem.prior, problem.prior.examples.latent)
     roots = stencil.linearise(problem.model, problem.probes[0]).roots
     # A channel that no parameter moves, such as a known sd, adds nothing.

@@ -18,7 +18,9 @@ def prior_error(problem: Problem, design: Floats, scoring: Scoring, utility: flo
     """The luck of the rows and any misfit of their density, and notes. Discrete rows are a table of frequencies."""
     if not problem.prior.row_count:
         return 0.0, []
-    rows, estimator, nat = problem.prior.rows, scoring.estimator, problem.goal.scale(utility)
+    rows = problem.prior.rows
+    estimator = scoring.estimator
+    nat = problem.goal.scale(utility)
     assert rows is not None
 
     def measure() -> Arrays:

@@ -83,7 +83,8 @@ def _parser() -> argparse.ArgumentParser:
 
     size = command("size", "search at several sizes, and name the smallest that meets a target")
     size.add_argument("study", metavar="STUDY", help=_STUDY)
-    varied, target = size.add_mutually_exclusive_group(required=True), size.add_mutually_exclusive_group()
+    varied = size.add_mutually_exclusive_group(required=True)
+    target = size.add_mutually_exclusive_group()
     for name in ("points", "subjects"):
         varied.add_argument(f"--{name}", type=_sizes, metavar="SIZES", help="a range such as 4:24, or a list: 4,8,16")
     target.add_argument("--rse", type=_percentage, metavar="PERCENT", help="the largest relative standard error")

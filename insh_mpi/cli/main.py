@@ -12,7 +12,10 @@ from ..run.stopping import Stop
 from ..run.world import join
 from .arguments import parse
 
-DONE, FAILURE, BAD_INPUT, RESUMABLE = 0, 1, 2, 75
+DONE = 0
+FAILURE = 1
+BAD_INPUT = 2
+RESUMABLE = 75
 _ALLOCATIONS_A_COLLECTION = 50_000  # at the usual 700, collections take a tenth of the start-up
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 

@@ -20,8 +20,10 @@ class Progress(Observer):
         super().__init__()
         # mpirun hides the terminal from its ranks, so launch/local.sh vouches for it.
         self._bar = os.environ.get("INSH_PROGRESS", "bar" if sys.stderr.isatty() else "lines") == "bar"
-        self._drawn, self._line = False, ""
-        self._logged, self._stage = 0.0, ""
+        self._drawn = False
+        self._line = ""
+        self._logged = 0.0
+        self._stage = ""
         self._first: tuple[float, float] | None = None  # time and progress after this process's first generation
 
     def say(self, text: str) -> None:
@@ -44,7 +46,9 @@ class Progress(Observer):
         with self._lock:
             text = "  ".join(filter(None, (line, status)))[: shutil.get_terminal_size().columns - 1]
             print(f"\r{text}\x1b[K", end="", file=sys.stderr, flush=True)
-            self._drawn, self._line, self._spoke = True, line, time.monotonic()
+            self._drawn = True
+            self._line = line
+            self._spoke = time.monotonic()
 
     def note(self, text: str) -> None:
         with self._lock:
@@ -67,7 +71,8 @@ class Progress(Observer):
             self.say(f"resuming after {resumed:,} designs")
 
     def generation(self, number: int, evaluations: int, best: float, batch: Batch) -> None:
-        now, share = time.monotonic(), batch.progress
+        now = time.monotonic()
+        share = batch.progress
         self._first = self._first or (now, share)
         left = ""
         if share > self._first[1]:
@@ -77,7 +82,8 @@ class Progress(Observer):
             filled = round(_BAR_WIDTH * share)
             self._draw(f"[{'#' * filled}{'.' * (_BAR_WIDTH - filled)}] generation {number + 1}, best {best:.5g}{left}")
         elif now - self._logged > _LOG_SECONDS or (batch.stage != self._stage and batch.stage in ("check", "refine")):
-            self._logged, self._stage = now, batch.stage
+            self._logged = now
+            self._stage = batch.stage
             self.say(
                 f"{clock(now - self._started)} generation {number + 1}: {evaluations:,} designs, best {best:.5g}{left}"
             )

@@ -7,8 +7,11 @@ import numpy as np
 from ..arrays import Floats
 from .factor import Factor
 
-ARM, SUBJECTS, MEASURED = "arm", "subjects", "measured"
-ARM_COLUMN, SUBJECTS_COLUMN = 0, 1
+ARM = "arm"
+SUBJECTS = "subjects"
+MEASURED = "measured"
+ARM_COLUMN = 0
+SUBJECTS_COLUMN = 1
 ARM_KEYS = ("arms", "subjects", "total_subjects")
 SIZE_KEYS = ("points", "subjects", "total_subjects", "starts")
 MAX_SUBJECTS = 1_000_000

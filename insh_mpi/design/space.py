@@ -244,7 +244,8 @@ class Space(Factors):
             given = list(zip(kinds, self.arm_subjects(design), strict=True))
             wanted = list(zip(kinds, self.arm_sizes, strict=True))
             if sorted(given) == sorted(wanted):
-                kinds, places = given, wanted
+                kinds = given
+                places = wanted
 
         def key(number: int) -> tuple[Any, ...]:
             arm = arms[number]
@@ -303,7 +304,8 @@ class Space(Factors):
         if self.permits(goal):
             return goal
         reached = start
-        near, far = 0.0, 1.0
+        near = 0.0
+        far = 1.0
         for _ in range(_BISECTIONS):
             share = (near + far) / 2
             trial = self.project((start + share * (goal - start))[None])[0]

@@ -9,8 +9,10 @@ from ..errors import UnusableOutputError
 from ..model.families import Binomial
 from ..problem.problem import Problem
 
-_DATASETS, _DRAWS = 256, 1024
-_MOST_POINTS, _MOST_PARAMETERS = 64, 6  # more teach too much for so few draws to resolve
+_DATASETS = 256
+_DRAWS = 1024
+_MOST_POINTS = 64
+_MOST_PARAMETERS = 6  # more teach too much for so few draws to resolve
 _CERTAIN = 1e-6
 _NO_WEIGHT = -30.0
 
@@ -42,7 +44,8 @@ class BinaryExchanges:
             raise UnusableOutputError("the model fails at a candidate point")
         self._noise = rng.random((_DATASETS, problem.space.points))
         self._log_no = np.log(1 - self._probabilities)
-        self._log_odds, self._entropies = np.log(self._probabilities) - self._log_no, _entropy(self._probabilities)
+        self._log_odds = np.log(self._probabilities) - self._log_no
+        self._entropies = _entropy(self._probabilities)
 
     def gains(self, design: Ints) -> Floats:
         """Of adding each point to the design."""

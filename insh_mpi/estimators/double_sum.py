@@ -32,7 +32,8 @@ _NUISANCE_DRAWS = 128
 _NUISANCE_STEP_SIZES = (128, 32)
 _STEP_SETS = 32
 _KEPT_COORDINATES = 64  # past which a design gains by fitting the luck of so few sets
-_KEPT_POINTS, _KEPT_PARAMETERS = 128, 16  # past which so many sets would take too much memory
+_KEPT_POINTS = 128
+_KEPT_PARAMETERS = 16  # past which so many sets would take too much memory
 _SD_DATASETS = (64, 256)  # at least and at most, in one part of the table of errors
 _PAIRS = (512, 1024)  # of experiments with the same parameters, at least and at most
 

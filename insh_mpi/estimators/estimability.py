@@ -80,7 +80,8 @@ class Estimability:
 
 def _solved(roots: Floats, targets: Floats, least: float) -> tuple[Floats, Flags]:
     directions, values, _ = np.linalg.svd(roots, full_matrices=False)
-    along, kept = targets @ directions, (values > least * np.minimum(values[:, :1], 1))[:, None]
+    along = targets @ directions
+    kept = (values > least * np.minimum(values[:, :1], 1))[:, None]
     lost = np.linalg.norm(along * ~kept, axis=-1) > _INVOLVED * np.linalg.norm(along, axis=-1)
     scaled = along * kept / np.maximum(values, 1e-300)[:, None]
     return scaled @ scaled.swapaxes(1, 2), lost

@@ -14,7 +14,8 @@ from .information import Information
 
 # Without a prior, this share of a typical design's information keeps singular designs in order for the search.
 RIDGE = 1e-7
-_TYPICAL_DRAWS, _TYPICAL_DESIGNS = 8, 8
+_TYPICAL_DRAWS = 8
+_TYPICAL_DESIGNS = 8
 
 
 class FisherPrior(NamedTuple):
@@ -53,8 +54,9 @@ def fisher_prior(problem: Problem, information: type[Information]) -> FisherPrio
 
 
 def _typical(problem: Problem, information: type[Information], scales: Floats) -> Floats:
-    prior, space, rng = problem.prior, problem.space, stream(0, Purpose.CHECK, 26)
-    draws = prior.sample(1 if prior.is_local else _TYPICAL_DRAWS, rng)
+    space = problem.space
+    rng = stream(0, Purpose.CHECK, 26)
+    draws = problem.prior.sample(1 if problem.prior.is_local else _TYPICAL_DRAWS, rng)
     free = warp_of(problem).points(rng.random((_TYPICAL_DESIGNS, space.free_points, len(space.factors))))
     total = np.zeros((len(scales), len(scales)))
     for design in space.near(free, rng, problem.starts):

@@ -25,11 +25,13 @@ def pointwise_gradient(
     If `value_at` takes `stacks` of designs, a small one needs one call, whose fixed cost is most of the work.
     """
     space = problem.space
-    derivatives, smooth = np.zeros_like(design), [k for k, factor in enumerate(space.factors) if factor.smooth]
+    derivatives = np.zeros_like(design)
+    smooth = [k for k, factor in enumerate(space.factors) if factor.smooth]
     steps = np.maximum(_DESIGN_STEP * warp_of(problem).lengths(design), 4 * np.spacing(np.abs(design)))
     moved = np.tile(design, (len(smooth), 1, 1))
     for copy, k in zip(moved, smooth, strict=True):
-        factor, ahead = space.factors[k], design[:, k] + steps[:, k]
+        factor = space.factors[k]
+        ahead = design[:, k] + steps[:, k]
         top = factor.upper if factor.discrete else factor.floor(ahead)
         copy[:, k] = np.where(ahead <= top, ahead, design[:, k] - steps[:, k])
     together = stacks and not space.has_ties and 0 < len(smooth) * len(design) <= _STACKED_POINTS

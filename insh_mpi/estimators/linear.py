@@ -14,7 +14,8 @@ from .fisher import CLASSICAL
 from .pilots import Pilots
 
 _FEW_PARAMETERS = 12  # for which sampling is quick, and assumes nothing
-_DRAWS, _DRAWS_AT_ONCE = 4096, 256
+_DRAWS = 4096
+_DRAWS_AT_ONCE = 256
 _WIDENED = 1.5  # so that the check reaches into the prior's tails
 _ROUNDING = 1e-9  # relative
 _OF_THE_NOISE = 1e-4
@@ -30,11 +31,12 @@ def is_large_and_normal(problem: Problem) -> bool:
 def _is_linear(pilots: Pilots) -> bool:
     """Whether the tangent at the prior's centre gives the mean at every draw tried, and the noise stays as it is."""
     problem = pilots.problem
-    prior, model, rng = problem.prior, problem.model, stream(0, Purpose.CHECK, 37)
+    prior = problem.prior
+    rng = stream(0, Purpose.CHECK, 37)
 
     def outputs(latent: Floats) -> tuple[Floats, Floats]:
         draws = prior.at(latent)
-        state = model.state(pilots.design, draws)
+        state = problem.model.state(pilots.design, draws)
 
         return np.hstack([*state[0::2], problem.goal.targets(prior, draws)]), np.hstack(list(state[1::2]))
 

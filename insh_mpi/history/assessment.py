@@ -59,7 +59,8 @@ def parameter_rows(assessment: Assessment) -> list[list[str]]:
 
 
 def assessment_lines(assessment: Assessment) -> list[str]:
-    rows, lines = parameter_rows(assessment), [assessment.even_comparison] if assessment.even_comparison else []
+    rows = parameter_rows(assessment)
+    lines = [assessment.even_comparison] if assessment.even_comparison else []
     if rows:
         lines.append(textwrap.indent(text_table(rows[: 1 + _MOST_PRINTED]), "  "))
     if len(rows) > 1 + _MOST_PRINTED:

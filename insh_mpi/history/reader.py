@@ -166,13 +166,15 @@ class History:
 
     def result(self, blank_allowed: bool = False) -> Result:
         """A blank result, of a run that has scored nothing yet, has NaN for its design and utility."""
-        design, utility = self["best_design"], float(self["best_utility"])
+        design = self["best_design"]
+        utility = float(self["best_utility"])
         if not self.count or np.isnan(self["utility"]).all():
             if not blank_allowed:
                 raise InputError(f"{self.path}: holds no scored design yet. Run the study again to continue it.")
         elif self["best_evaluation"] < 0:  # the first generation is committed, and its best not yet
             best = np.nanargmax(self["utility"], keepdims=True)
-            design, utility = self.designs(best)[0], float(self["utility"][best[0]])
+            design = self.designs(best)[0]
+            utility = float(self["utility"][best[0]])
         seconds = self.generation_seconds().sum(axis=1)
         ranks = self["ranks"][[generation.start for generation in self.generations()]]
         return Result(

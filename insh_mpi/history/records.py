@@ -51,7 +51,8 @@ def _write_all(descriptor: int, data: bytes, offset: int) -> None:
     view = memoryview(data)
     while view:
         written = os.pwrite(descriptor, view, offset)
-        view, offset = view[written:], offset + written
+        view = view[written:]
+        offset = offset + written
 
 
 def _unwritable(path: Path, error: OSError) -> InputError:
@@ -60,7 +61,8 @@ def _unwritable(path: Path, error: OSError) -> InputError:
 
 class RecordFile:
     def __init__(self, path: Path, descriptor: int) -> None:
-        self.path, self._descriptor = path, descriptor
+        self.path = path
+        self._descriptor = descriptor
 
     @staticmethod
     def open(path: Path) -> "RecordFile":

@@ -6,7 +6,8 @@ import numpy as np
 
 FORMAT_VERSION = 2
 FORMAT_NAME = "insh-mpi history"
-SUMMARY_BYTES, SUMMARY_BYTES_A_PARAMETER = 8192, 320
+SUMMARY_BYTES = 8192
+SUMMARY_BYTES_A_PARAMETER = 320
 STAGES = ("search", "screen", "check", "refine", "test", "replicate")
 TIMINGS = ("selection_seconds", "scoring_seconds", "waiting_seconds", "writing_seconds")
 

@@ -30,7 +30,8 @@ class SolveFile:
     """Where it cannot be written, or without a path, new records stay in memory."""
 
     def __init__(self, path: Path | None) -> None:
-        self.path, self.trouble = path, ""
+        self.path = path
+        self.trouble = ""
         self._bodies: dict[bytes, bytes | memoryview] = {}
         if path is not None:
             with suppress(OSError, ValueError), path.open("rb") as file:  # ValueError: it is empty
@@ -40,7 +41,8 @@ class SolveFile:
         return len(self._bodies)
 
     def _scan(self, data: mmap.mmap) -> None:
-        view, start = memoryview(data), 0
+        view = memoryview(data)
+        start = 0
         while 0 <= (start := data.find(_MARK, start)) <= len(data) - _HEAD.size:
             _, checksum, length, key = _HEAD.unpack_from(data, start)
             body = view[start + _HEAD.size : start + _HEAD.size + length]

@@ -93,7 +93,8 @@ def _definitions(name: str, value: Any, seen: dict[str, Any]) -> Iterator[str]:
             yield _missing(name, value, "has two meanings")
         return
     seen[name] = value
-    home, label = getattr(value, "__module__", None), getattr(value, "__name__", "")
+    home = getattr(value, "__module__", None)
+    label = getattr(value, "__name__", "")
     if isinstance(value, types.ModuleType):
         yield f"import {value.__name__} as {name}"
     elif isinstance(value, np.ufunc):
@@ -166,7 +167,8 @@ def _syntax(function: types.FunctionType) -> ast.FunctionDef | ast.Lambda | None
     if len(nodes) != 1:
         return None
     node = nodes[0]
-    node.args.defaults, node.args.kw_defaults = [], [None] * len(node.args.kwonlyargs)
+    node.args.defaults = []
+    node.args.kw_defaults = [None] * len(node.args.kwonlyargs)
     for argument in (*node.args.args, *node.args.kwonlyargs):
         argument.annotation = None
     if isinstance(node, ast.FunctionDef):

@@ -39,7 +39,8 @@ class Sheet:
     """Title lines, comments and blank rows are passed over."""
 
     def __init__(self, text: str, origin: str, matcher: Matcher) -> None:
-        self.origin, self.raw_lines = origin, visible(text).split("\n")
+        self.origin = origin
+        self.raw_lines = visible(text).split("\n")
         self._lines = ["" if _COMMENT.match(line) else line for line in self.raw_lines]
         # numpy.savetxt writes its header as a comment.
         self.header = _find_header(self._lines, origin, matcher) or _find_header(

@@ -70,7 +70,8 @@ def read_sample(table: Table, sources: Sources, wanted: Sequence[str]) -> Sample
 
 
 def _texts(table: Table, sources: Sources, wanted: Sequence[str]) -> list[tuple[str, str]]:
-    given, where = table.get("draws"), table.where("draws")
+    given = table.get("draws")
+    where = table.where("draws")
     if holds_arrays(given):
         return [(where, arrays_as_csv(given, where))]
     patterns = table.items("draws") if is_list(given) else [given]
@@ -91,7 +92,8 @@ def _match(wanted: Sequence[str], extras: Sequence[str], cells: list[str], where
 
 class _File:
     def __init__(self, text: str, origin: str, wanted: Sequence[str], extras: Sequence[str]) -> None:
-        self._sheet, self.origin = Sheet(text, origin, partial(_match, wanted, extras)), origin
+        self._sheet = Sheet(text, origin, partial(_match, wanted, extras))
+        self.origin = origin
         if self._sheet.header is None:
             first = next((line for line in self._sheet.raw_lines if line.strip() and line[0] != "#"), "")
             raise InputError(
@@ -104,11 +106,13 @@ class _File:
         rows = self._sheet.rows(self.header)
         sampled = self._after_warm_up(rows)
         self.rows = [row for row in sampled if not self._failed(row[1])]
-        self.warm_up, self.failed = len(rows) - len(sampled), len(sampled) - len(self.rows)
+        self.warm_up = len(rows) - len(sampled)
+        self.failed = len(sampled) - len(self.rows)
 
     def _after_warm_up(self, rows: list[Row]) -> list[Row]:
         """Stan marks the end of a saved warm-up with a comment, unless it did not adapt. Chains may be joined."""
-        lines, header = self._sheet.raw_lines, self._sheet.raw_lines[self.header.line - 1]
+        lines = self._sheet.raw_lines
+        header = self._sheet.raw_lines[self.header.line - 1]
         starts = [number for number, line in enumerate(lines, 1) if line == header]
         ends = [number for number, line in enumerate(lines, 1) if re.match(r"#\s*Adaptation terminated", line)]
         if ends and "__" in header:
@@ -196,8 +200,10 @@ def _weigh(sample: Sample, files: list[_File], table: Table, keys: list[str]) ->
     if not (weights >= 0).all() or not weights.any():
         raise InputError(f"{first.origin}: the weights in column {name} are negative or all 0. Are they log_weights?")
     weights = weights / weights.sum()
-    some, effective_size = weights > 0, 1 / (weights**2).sum()
-    sample.columns, sample.weights = {key: column[some] for key, column in sample.columns.items()}, weights[some]
+    some = weights > 0
+    effective_size = 1 / (weights**2).sum()
+    sample.columns = {key: column[some] for key, column in sample.columns.items()}
+    sample.weights = weights[some]
     sample.account.append(f"They are weighted by the column {name}, and so worth {effective_size:,.0f} rows.")
     if effective_size < MIN_ROWS / 2:
         raise InputError(

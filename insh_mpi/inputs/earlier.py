@@ -43,7 +43,8 @@ def read_results(
     key = next((key for key in table.values if is_data_key(table, key)), None)
     if key is None:
         return []
-    given, where = table.get(key), table.where(key)
+    given = table.get(key)
+    where = table.where(key)
     if holds_arrays(given):
         texts = [(where, arrays_as_csv(given, where))]
     else:
@@ -53,13 +54,15 @@ def read_results(
 
 
 def _read(text: str, origin: str, units: Mapping[str, str], labels: Labels, responses: Sequence[str]) -> Results:
-    factors, numbered = list(units), [f"response_{number}" for number in range(1, _MOST_RESPONSES + 1)]
+    factors = list(units)
+    numbered = [f"response_{number}" for number in range(1, _MOST_RESPONSES + 1)]
     others = [
         x for x in ("response", *numbered, *responses, "arm", "subjects", "measured") if not match_name(x, factors)
     ]
     sheet, header = find_columns(text, origin, factors, dict.fromkeys(others, "") | dict(units), others)
     require_columns(header, origin, factors)
-    rows, found = sheet.rows(header), [name for name in others if name in header.columns]
+    rows = sheet.rows(header)
+    found = [name for name in others if name in header.columns]
     if "subjects" in found and (sheet.numbers(header, rows, ["subjects"])["subjects"] != 1).any():
         raise InputError(
             f"{origin}: has a column subjects. Remove it, and give each subject's values rows of their own."
@@ -92,7 +95,8 @@ def _response(sheet: Sheet, header: Header, rows: list[Row], name: str) -> Float
     cells = [row[header.columns[name]] for _, row in rows]
     missing = np.array([bool(MISSING.fullmatch(cell)) for cell in cells])
     marked = np.array([bool(_BELOW.fullmatch(cell)) for cell in cells])
-    stated, given = np.array([cell.startswith("<") for cell in cells]) & ~marked & ~missing, ~marked & ~missing
+    stated = np.array([cell.startswith("<") for cell in cells]) & ~marked & ~missing
+    given = ~marked & ~missing
     bare = [(line, [cell.lstrip("<= ") for cell in row]) for (line, row), kept in zip(rows, given, strict=True) if kept]
     numbers = np.full(len(rows), np.nan)
     numbers[given] = sheet.numbers(header, bare, [name])[name]

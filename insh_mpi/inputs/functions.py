@@ -33,7 +33,8 @@ def at_draw(values: Mapping[str, Floats], row: int, factors: Mapping[str, Floats
 
 class UserFunction:
     def __init__(self, table: Table, key: str, sources: Sources) -> None:
-        self.where, self.key = table.where(key), f"{table.path}.{key}"
+        self.where = table.where(key)
+        self.key = f"{table.path}.{key}"
         self.function: Callable[..., Any] = sources.function(table, key)
         try:
             arguments = list(inspect.signature(self.function).parameters.values())

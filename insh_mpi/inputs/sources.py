@@ -28,7 +28,8 @@ class Sources:
     """Files from `folder` or, where that is None, the `files` kept in a history."""
 
     def __init__(self, folder: Path | None, files: Mapping[str, str] | None = None, home: Path | None = None) -> None:
-        self.folder, self.home = folder, folder or home or Path()  # `home` is where a model looks for files of its own
+        self.folder = folder
+        self.home = folder or home or Path()  # `home` is where a model looks for files of its own
         self.files = dict(files or {})
         self._modules: dict[str, types.ModuleType] = {}
 
@@ -101,7 +102,8 @@ class Sources:
     @contextmanager
     def _neighbours_importable(self) -> Iterator[None]:
         """Let a model import the files beside it, and remember the Python ones that it does."""
-        folder, before = self.home.resolve(), set(sys.modules)
+        folder = self.home.resolve()
+        before = set(sys.modules)
         kept = _KeptModules(self.files if self.folder is None else {}, folder)
         sys.path.insert(0, str(folder))
         sys.meta_path.insert(0, kept)
@@ -111,7 +113,8 @@ class Sources:
             sys.meta_path.remove(kept)
             sys.path.remove(str(folder))
         for name in sorted(set(sys.modules) - before, reverse=True):
-            file, stem = getattr(sys.modules[name], "__file__", None), name.replace(".", "/")
+            file = getattr(sys.modules[name], "__file__", None)
+            stem = name.replace(".", "/")
             for relative in _module_files(name):
                 if file == str(folder / relative):
                     if relative not in self.files:
@@ -135,7 +138,8 @@ class _KeptModules:
     """Imports a history's copies of Python files as if they still lay in `home`, beside their data and libraries."""
 
     def __init__(self, files: Mapping[str, str], home: Path) -> None:
-        self._files, self._home = files, home
+        self._files = files
+        self._home = home
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         stem = name.replace(".", "/")

@@ -23,7 +23,8 @@ def is_list(value: object) -> bool:
 
 class Table:
     def __init__(self, values: object, origin: str, path: str = "") -> None:
-        self.origin, self.path = origin, path
+        self.origin = origin
+        self.path = path
         if not isinstance(values, Mapping):
             self.fail("", f"is {values!r}. Write it as a table, such as {{ key = value }}.")
         self.values: dict[str, Any] = {str(key): value for key, value in values.items()}

@@ -55,21 +55,27 @@ def sum_divergences(
     tolerance are settled in float64, so the answer is exactly that of the direct double loop.
     """
     size = data.shape[1]
-    surely, maybe, zero = splat(tolerance - rounding), splat(tolerance + rounding), splat(0.0)
+    surely = splat(tolerance - rounding)
+    maybe = splat(tolerance + rounding)
+    zero = splat(0.0)
     for i in groups[
         first_group:last_group, 0
     ]:  # in this order, one dataset's neighbours are still in cache for the next
         if out[i, 0]:
             continue
         # Down the tree of boxes, each of which holds LANES boxes of the next level or, at the last, LANES groups.
-        near[0], start, end = 0, 0, 1
+        near[0] = 0
+        start = 0
+        end = 1
         for level in range(len(level_starts)):
-            parents, start = range(start, end), end
+            parents = range(start, end)
+            start = end
             for index in parents:
                 first = int(near[index]) * LANES
                 distance = zero
                 for k in range(size):
-                    x, at = splat(scaled[i, k]), level_starts[level] + first * size + k * LANES
+                    x = splat(scaled[i, k])
+                    at = level_starts[level] + first * size + k * LANES
                     outside = maximum(subtract(load(lows, at), x), subtract(x, load(highs, at)))
                     distance = add(distance, maximum(outside, zero))
                 end = _append_lanes(near, end, below(distance, maybe), first)
@@ -92,10 +98,12 @@ def sum_divergences(
         for index in range(accepted_count):
             group = np.uint32(accepted[index])
             histogram[groups[group, 1]] += groups[group, 2]
-        simulations, total = 0, 0.0
+        simulations = 0
+        total = 0.0
         for cell in range(len(histogram)):
             count = histogram[cell]
             simulations += count
             total += count_logs[count] - count * log_prior[cell]
             histogram[cell] = 0
-        out[i, 0], out[i, 1] = simulations, total
+        out[i, 0] = simulations
+        out[i, 1] = total

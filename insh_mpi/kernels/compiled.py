@@ -41,7 +41,8 @@ def cache_folder() -> Path | None:
 
 
 def _build(function: Callable[..., Any], signature: str, folder: Path | None) -> Callable[..., Any]:
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
+    previous = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder or "")
     try:
         # The kernels allocate nothing, so they can go without numba's reference counting.
         return numba.njit(signature, cache=folder is not None, error_model="numpy", _nrt=False)(function)

@@ -9,7 +9,8 @@ from .compiled import kernel
 
 _NEGLIGIBLE = 1e-18
 _FAR = 8.0  # scores end here
-_ROOT_TWO, _ROOT_TWO_PI = math.sqrt(2), math.sqrt(2 * math.pi)
+_ROOT_TWO = math.sqrt(2)
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 @numba.njit(inline="always", error_model="numpy")
@@ -28,12 +29,17 @@ def _tail(value: float, side: float, shares: Floats, centres: Floats, sds: Float
 def _quantile(score: float, shares: Floats, centres: Floats, sds: Floats) -> float:
     """Newton's method on the log of the nearer tail, kept between the components' own quantiles."""
     score = min(max(score, -_FAR), _FAR)
-    side, wanted = (1.0 if score < 0 else -1.0), 0.5 * math.erfc(abs(score) / _ROOT_TWO)
-    lower, upper, value = math.inf, -math.inf, 0.0
+    side = 1.0 if score < 0 else -1.0
+    wanted = 0.5 * math.erfc(abs(score) / _ROOT_TWO)
+    lower = math.inf
+    upper = -math.inf
+    value = 0.0
     for k in range(len(shares)):
         if shares[k] > _NEGLIGIBLE:
             own = centres[k] + sds[k] * score
-            lower, upper, value = min(lower, own), max(upper, own), value + shares[k] * own
+            lower = min(lower, own)
+            upper = max(upper, own)
+            value = value + shares[k] * own
     for _ in range(100 if lower < upper else 0):
         mass, density = _tail(value, side, shares, centres, sds)
         excess = math.log((mass + 1e-300) / wanted)
@@ -50,7 +56,8 @@ def _quantile(score: float, shares: Floats, centres: Floats, sds: Floats) -> flo
 
 @numba.njit(inline="always", error_model="numpy")
 def _normalise(logs: Floats, shares: Floats) -> None:
-    top, total = -math.inf, 0.0
+    top = -math.inf
+    total = 0.0
     for k in range(len(logs)):
         top = max(top, logs[k])
     for k in range(len(logs)):
@@ -80,7 +87,11 @@ def transport(
     that is -1, it is drawn with `uniforms`. The last column of `out` gets its probability.
     `work` is (4 + size, component).
     """
-    logs, shares, centres, sds, residuals = work[0], work[1], work[2], work[3], work[4:]
+    logs = work[0]
+    shares = work[1]
+    centres = work[2]
+    sds = work[3]
+    residuals = work[4:]
     count, size = means.shape
     for row in range(len(given)):
         for k in range(count):
@@ -92,7 +103,8 @@ def transport(
                     ticket = uniforms[row]
                     for k in range(count):
                         if shares[k] > 0 and ticket >= 0:
-                            levels[row, 1], ticket = labels[k, 1], ticket - shares[k]
+                            levels[row, 1] = labels[k, 1]
+                            ticket = ticket - shares[k]
                 probability = 0.0
                 for k in range(count):
                     probability += shares[k] * (labels[k, 1] == levels[row, 1])
@@ -104,7 +116,8 @@ def transport(
                 break
             _normalise(logs, shares)
             for k in range(count):
-                centres[k], sds[k] = means[k, column], roots[k, column, column]
+                centres[k] = means[k, column]
+                sds[k] = roots[k, column, column]
                 for earlier in range(column if logs[k] > -math.inf else 0):
                     centres[k] += roots[k, column, earlier] * residuals[earlier, k]
             value = given[row, column]

@@ -38,13 +38,17 @@ def sum_pairs(
                 for k in range(features):
                     left, right = load(tiles, tile + k * WIDTH), load(tiles, tile + k * WIDTH + LANES)
                     x = splat(rows[i, k])
-                    a0, b0 = fma(x, left, a0), fma(x, right, b0)
+                    a0 = fma(x, left, a0)
+                    b0 = fma(x, right, b0)
                     x = splat(rows[i + 1, k])
-                    a1, b1 = fma(x, left, a1), fma(x, right, b1)
+                    a1 = fma(x, left, a1)
+                    b1 = fma(x, right, b1)
                     x = splat(rows[i + 2, k])
-                    a2, b2 = fma(x, left, a2), fma(x, right, b2)
+                    a2 = fma(x, left, a2)
+                    b2 = fma(x, right, b2)
                     x = splat(rows[i + 3, k])
-                    a3, b3 = fma(x, left, a3), fma(x, right, b3)
+                    a3 = fma(x, left, a3)
+                    b3 = fma(x, right, b3)
                 at = base + j
                 store(scratch, at, a0)
                 store(scratch, at + LANES, b0)
@@ -69,7 +73,8 @@ def sum_pairs(
                     sums[row, 2] = (sums[row, 2] + drop * sums[row, 1]) * scale
                     sums[row, 1] *= scale
                     sums[row, 3] *= scale * scale
-                shift, floor = splat(sums[row, 0]), splat(_FLOOR)
+                shift = splat(sums[row, 0])
+                floor = splat(_FLOOR)
                 weights = entropies = squares = splat(0.0)
                 for j in range(0, size, LANES):
                     exponent = maximum(subtract(load(scratch, at + j), shift), floor)

@@ -91,7 +91,8 @@ def summarise_pairs(
 ) -> Posteriors:
     """Overwrites `columns`. Loading numba takes half a second, so small jobs do without `compiled`."""
     # Centring moves the large terms out of the product, into float64.
-    row_centre, column_centre = _sample(rows).mean(axis=0), _sample(columns).mean(axis=0)
+    row_centre = _sample(rows).mean(axis=0)
+    column_centre = _sample(columns).mean(axis=0)
     row_shifts = rows @ column_centre
     rows = rows - row_centre
     columns -= column_centre
@@ -113,7 +114,8 @@ def _low_rank(rows: Floats, columns: Floats) -> tuple[Floats, Floats]:
     This is the truncated SVD of rows @ columns.T. By Cauchy–Schwarz, the mean size of what is dropped from a product
     is at most the sum of the dropped singular values, however rows and columns are paired.
     """
-    (row_basis, row_root), (column_basis, column_root) = _whitening(rows), _whitening(columns)
+    (row_basis, row_root) = _whitening(rows)
+    (column_basis, column_root) = _whitening(columns)
     left, values, right = np.linalg.svd(row_root @ column_root.T)
     kept = max(1, int(np.sum(np.cumsum(values[::-1]) > _DROPPED_TERM)))
     scale = np.sqrt(values[:kept])
@@ -135,7 +137,8 @@ def _summarise_compiled(
     from .pair_kernel import ROWS, WIDTH, sum_pairs
     from .simd import aligned, tiled
 
-    count, top = len(rows), offsets.max()
+    count = len(rows)
+    top = offsets.max()
     padded = np.zeros((-(-count // ROWS) * ROWS, rows.shape[1]), np.float32)
     padded[:count] = rows * _LOG2_E
     tiles = (
@@ -151,7 +154,8 @@ def _summarise_compiled(
             sum_pairs(padded[part], *tiles, width, _CHUNK, False, aligned(ROWS * _CHUNK), sums[part])
     else:
         rows_a_block = ROWS * max(16, _KEPT_WEIGHTS // (ROWS * width))
-        weights, single = aligned(rows_a_block * width), features.astype(np.float32, copy=False)
+        weights = aligned(rows_a_block * width)
+        single = features.astype(np.float32, copy=False)
         for part in blocks(len(padded), rows_a_block):
             sum_pairs(padded[part], *tiles, width, width, True, weights, sums[part])
             means[part] = weights.reshape(-1, width)[: part.stop - part.start, : len(columns)] @ single

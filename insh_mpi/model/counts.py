@@ -19,7 +19,8 @@ CountFunction = Callable[[Floats, Ints], Floats]
 
 
 def binomial_quantile(uniform: Floats, trials: Floats, probability: Floats) -> Floats:
-    n, p = trials.ravel(), probability.ravel()
+    n = trials.ravel()
+    p = probability.ravel()
     if n.max(initial=0) <= _FEW_TRIALS:
         return _by_adding_up(uniform.ravel(), n, p).reshape(uniform.shape)
     return _quantile(
@@ -32,8 +33,11 @@ def binomial_quantile(uniform: Floats, trials: Floats, probability: Floats) -> F
 def _by_adding_up(level: Floats, trials: Floats, probability: Floats) -> Floats:
     """Term by term, for the rarer of success and failure."""
     flipped = probability > 0.5
-    rarer, left = np.where(flipped, 1 - probability, probability), np.where(flipped, 1 - level, level)
-    term, odds, count = (1 - rarer) ** trials, rarer / (1 - rarer), np.zeros(len(level))
+    rarer = np.where(flipped, 1 - probability, probability)
+    left = np.where(flipped, 1 - level, level)
+    term = (1 - rarer) ** trials
+    odds = rarer / (1 - rarer)
+    count = np.zeros(len(level))
     for k in range(int(trials.max(initial=0))):
         left -= term
         if not (beyond := left > 0).any():

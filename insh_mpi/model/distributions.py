@@ -60,7 +60,9 @@ class Interpolated:
     """A map known at evenly spaced scores: straight between them, and beyond the ends."""
 
     def __init__(self, scores: Floats, values: Floats) -> None:
-        self.scores, self.values, self._rises = scores, values, np.diff(values)
+        self.scores = scores
+        self.values = values
+        self._rises = np.diff(values)
 
     def __call__(self, score: Floats) -> Floats:
         position = (score - self.scores[0]) / (self.scores[1] - self.scores[0])
@@ -97,7 +99,8 @@ def _categorical(table: Table) -> Categorical | float:
         table.fail("probabilities", f"has {len(probabilities)} entries for {len(values)} values. Give one for each.")
     if abs(probabilities.sum() - 1) > 0.011:
         table.fail("probabilities", f"add up to {probabilities.sum():g}. Make them add up to 1.")
-    values, probabilities = values[probabilities > 0], probabilities[probabilities > 0]
+    values = values[probabilities > 0]
+    probabilities = probabilities[probabilities > 0]
     return Categorical(values, probabilities / probabilities.sum()) if len(values) > 1 else float(values[0])
 
 
@@ -109,12 +112,14 @@ def _bounds(table: Table, *defaults: float) -> tuple[float, float]:
 
 
 def _normal(table: Table) -> Marginal:
-    mean, sd = table.number("mean"), table.number("sd", positive=True)
+    mean = table.number("mean")
+    sd = table.number("sd", positive=True)
     return lambda score: mean + sd * score
 
 
 def _lognormal(table: Table) -> Marginal:
-    median, log_sd = table.number("median", positive=True), table.number("log_sd", positive=True, most=50)
+    median = table.number("median", positive=True)
+    log_sd = table.number("log_sd", positive=True, most=50)
     return lambda score: median * np.exp(log_sd * score)
 
 
@@ -134,7 +139,8 @@ def _gamma(table: Table) -> Marginal:
 
 
 def _beta(table: Table) -> Marginal:
-    alpha, beta = table.number("alpha", positive=True), table.number("beta", positive=True)
+    alpha = table.number("alpha", positive=True)
+    beta = table.number("beta", positive=True)
     lower, upper = _bounds(table, 0.0, 1.0)
     return _from_quantiles(
         lambda tail: lower + (upper - lower) * special.betaincinv(alpha, beta, tail),

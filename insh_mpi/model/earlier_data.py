@@ -38,7 +38,9 @@ class Series(NamedTuple):
 class EarlierData:
     def __init__(self, files: Sequence[Results], space: Schedule, model: Model, where: str) -> None:
 
-        self._model, self._calls, self.where = model, list[_Call](), where
+        self._model = model
+        self._calls = list[_Call]()
+        self.where = where
         for file in files:
             arms = np.unique(np.column_stack([file.arms, file.points[:, space.per_arm]]), axis=0, return_inverse=True)[
                 1
@@ -89,7 +91,9 @@ class EarlierData:
 
     def linearised(self, draws: Draws, count: int, step: float) -> tuple[Floats, Floats, Floats]:
         """From `count` draws and then as many again for each step: the log-likelihood, R, and the residuals."""
-        fits, roots, residuals = np.zeros(count), [], []
+        fits = np.zeros(count)
+        roots = []
+        residuals = []
         for family, data, states, _ in self.series(draws):
             states = states.reshape(len(states), -1, count, states.shape[-1])
             changes = family.in_noise_sds(states[:, :1], states[:, 1:] - states[:, :1]) / step
@@ -100,7 +104,8 @@ class EarlierData:
 
     def log_likelihood(self, draws: Draws) -> Floats:
         """-inf where the model fails."""
-        model, total = self._model, np.zeros(len(draws))
+        model = self._model
+        total = np.zeros(len(draws))
         if isinstance(model, Simulator):
             for call in self._calls:
                 seen = ~np.isnan(call.responses).any(axis=0)

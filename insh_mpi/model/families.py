@@ -319,7 +319,8 @@ class EventCounts(Family):
         np.clip((mean - before) / np.maximum(1 - before, _TINY), _TINY, _BELOW_ONE, out=state[0])
 
     def simulate(self, state: Floats, noise: Floats) -> Floats:
-        counts, so_far = np.empty(noise.shape), np.zeros(len(noise))
+        counts = np.empty(noise.shape)
+        so_far = np.zeros(len(noise))
         for point, population in enumerate(np.full(noise.shape[-1], self._population)):
             if self.firsts is not None and self.firsts[point]:
                 so_far[:] = 0

@@ -90,9 +90,11 @@ class _Response:
     def _normal(self, pooled: bool) -> Normal:
         logged = self.name == "lognormal"
         if logged:
-            additive, proportional = self._noise("log_sd"), 0.0
+            additive = self._noise("log_sd")
+            proportional = 0.0
         else:
-            additive, proportional = self._noise("additive_sd", 0.0), self._noise("proportional_sd", 0.0)  # type: ignore[assignment]
+            additive = self._noise("additive_sd", 0.0)
+            proportional = self._noise("proportional_sd", 0.0)  # type: ignore[assignment]
         if additive == proportional == 0:
             self._table.fail("additive_sd", "is missing or 0, so the data have no noise. Give it or proportional_sd.")
         limit = self._entry("lower_limit", False)

@@ -22,9 +22,12 @@ def _runs(lengths: list[int]) -> list[slice]:
 class Likelihood:
     def __init__(self, families: Sequence[Family], pooled: bool) -> None:
         """If `pooled`, a design says how many subjects give each observation."""
-        self.families, self._pooled = list(families), pooled
-        self._channels, self._rows = _runs([x.channels for x in families]), _runs([x.rows for x in families])
-        self.channels, self.noise_size = self._channels[-1].stop, sum(family.noise_size for family in families)
+        self.families = list(families)
+        self._pooled = pooled
+        self._channels = _runs([x.channels for x in families])
+        self._rows = _runs([x.rows for x in families])
+        self.channels = self._channels[-1].stop
+        self.noise_size = sum(family.noise_size for family in families)
         self.discrete = all(family.discrete for family in families)
         # Of the one group whose events are counted, if that is all the data.
         self.population = getattr(families[0], "population", 0) if len(families) == 1 and not pooled else 0
@@ -65,7 +68,8 @@ class Likelihood:
         origins = [family.origin(data[rows.start]) for family, rows in zip(self.families, self._rows, strict=True)]
         if all(origin is None for origin in origins):
             return data, lambda state: state
-        data, shifts = data.copy(), np.zeros((self.channels, 1, data.shape[-1]))
+        shifts = np.zeros((self.channels, 1, data.shape[-1]))
+        data = data.copy()
         for rows, channels, origin in zip(self._rows, self._channels, origins, strict=True):
             if origin is not None:
                 data[rows.start] -= origin

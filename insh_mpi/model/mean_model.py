@@ -20,7 +20,8 @@ from .model import Model
 from .prior import Draws, Prior
 
 _BLOCK_VALUES = 16384  # keeps a model's temporary arrays in cache
-_DRAWS_A_PARAMETER, _MOST_VALUES = 4, 2**19
+_DRAWS_A_PARAMETER = 4
+_MOST_VALUES = 2**19
 _ROUNDING = 1e-9
 _SOLVER_ERROR = 0.01  # as a share of the largest mean
 
@@ -35,9 +36,12 @@ class MeanModel(Model):
         """Unless subjects are `alike`, the prior is that of one subject's own values, and no data are pooled."""
         self.pools_subjects = alike
         self._sorted: tuple[bytes, Floats, Ints | None] = b"", probes[0], None
-        self.mean, self.prior, self._table = mean, prior, table
+        self.mean = mean
+        self.prior = prior
+        self._table = table
         # The function gets one arm at a time, so only `means`, `output` and the likelihood know of the others.
-        self._whole_space, self.space = space, space.one_arm
+        self._whole_space = space
+        self.space = space.one_arm
         self._probes = np.array([space.calls(probe)[0][1] for probe in probes])
         self._vectorized = table.flag("vectorized", True)
 
@@ -76,10 +80,8 @@ class MeanModel(Model):
 
     def splits_within(self, relative: float, of_largest: float) -> bool:
         """Whether the function gives the same values for a design's points when it gets them in two calls."""
-        draws, probe = (
-            self.prior.draws(np.full((2, self.prior.size), 0.1), smooth=True),
-            np.unique(self._probes[0], axis=0),
-        )
+        draws = self.prior.draws(np.full((2, self.prior.size), 0.1), smooth=True)
+        probe = np.unique(self._probes[0], axis=0)
         try:
             pieces = [np.array(self._call(piece, draws)) for piece in np.split(probe, [len(probe) // 2]) if len(piece)]
             whole = np.array(self._call(probe, draws))
@@ -111,14 +113,15 @@ class MeanModel(Model):
 
     @cached_property
     def jumps(self) -> Floats:  # type: ignore[override]
-        factor, draws = self.space.factors[0], self.prior.centre
+        factor = self.space.factors[0]
         if len(self.space.factors) > 1 or factor.per_arm or not factor.smooth or not self.pointwise:
             return np.empty((0, 2))
-        return find_jumps(factor, lambda values: np.array(self.arm_means(values[:, None], draws))[:, 0])
+        return find_jumps(factor, lambda values: np.array(self.arm_means(values[:, None], self.prior.centre))[:, 0])
 
     def _call(self, design: Floats, draws: Draws) -> list[Floats]:
         """The user's function: one (draw, point) array a response."""
-        factors, shape = self.space.columns(design), (len(draws), len(design))
+        factors = self.space.columns(design)
+        shape = (len(draws), len(design))
         if self._vectorized:
             result = self.mean(factors, draws.values)
             parts = list(result) if isinstance(result, tuple | list) else [result]
@@ -158,7 +161,8 @@ class MeanModel(Model):
         if lower <= mean.min() and mean.max() <= upper:
             if not isinstance(family, EventCounts) or (mean[:, 1:] >= mean[:, :-1] - _ROUNDING).all():
                 return mean
-            wrong, rule = np.diff(mean, prepend=0) < -_ROUNDING, "the probability of an event cannot fall with time"
+            wrong = np.diff(mean, prepend=0) < -_ROUNDING
+            rule = "the probability of an event cannot fall with time"
         else:
             wrong = ~((mean >= lower) & (mean <= upper))
         row, point = np.argwhere(wrong)[0]
@@ -229,7 +233,8 @@ class MeanModel(Model):
     def check(self, design: Floats, draws: Draws, data: Floats) -> None:
         if not self._vectorized:
             return
-        together, alone = self.output(design, draws[:16]), self.output(design, draws[:1])
+        together = self.output(design, draws[:16])
+        alone = self.output(design, draws[:1])
         # Generous, because an ODE solver's steps depend on the other draws in its system.
         allowed = 0.03 * np.nan_to_num(np.abs(together)).max(axis=(1, 2))[:, None] + 1e-12
         if (np.abs(together[:, :1] - alone).max(axis=-1) > allowed).any():

@@ -22,7 +22,8 @@ _INTEGRATION_STEPS = 48
 class NegativeBinomial(Family):
     dispersion: float
 
-    noise_size, has_sensitivity = 2, False
+    noise_size = 2
+    has_sensitivity = False
     mean_range = (0.0, 1e12)
     mean_rule = "a negative binomial mean must lie between 0 and 1e12"
 
@@ -126,7 +127,8 @@ def _joint_term(counts: Floats, dispersion: Floats) -> Floats:
 def _on_dispersion(mean: Floats, dispersion: Floats) -> Floats:
     """One count's Fisher information. Its infinite sum is an integral of the generating function, taken over log t."""
     start, stop = np.log(1e-4 / (1 + mean + dispersion)), np.log(40 / dispersion)
-    step, total = (stop - start) / _INTEGRATION_STEPS, np.zeros_like(mean)
+    step = (stop - start) / _INTEGRATION_STEPS
+    total = np.zeros_like(mean)
     for node in range(_INTEGRATION_STEPS + 1):
         t = np.exp(start + node * step)
         fall = -np.expm1(-t)

@@ -15,13 +15,16 @@ from .counts import binomial_quantile, gamma_quantile
 from .families import Normal, Transform, log_scale
 
 _ONE_BY_ONE = 6  # values above the limit that are simulated singly
-_FAR_BELOW, _FAR_ABOVE = -30.0, 8.0  # the limit's place in sds, beyond which it changes nothing more
+# The limit's place in sds, beyond which it changes nothing more.
+_FAR_BELOW = -30.0
+_FAR_ABOVE = 8.0
 _LEAST_LOG_PROBABILITY = -500.0  # keeps the pair kernel's terms small
 _OF_THE_LIMIT = 0.01  # the smallest median that a stand-in has to follow
 
 
 class PooledNormal(Normal):
-    rows, noise_size = 3, 2
+    rows = 3
+    noise_size = 2
 
     def observed(self, values: Floats) -> Floats:
         return np.stack([super().observed(values), np.zeros_like(values), np.ones_like(values)])
@@ -69,7 +72,8 @@ def _log_scales(state: Floats) -> Floats:
 
 def _scores(data: Floats, state: Floats) -> Floats:
     """Of the values seen, for the mean and the sd, each times the sd."""
-    error, seen = (data[0] - state[0]) / state[1], data[2]
+    error = (data[0] - state[0]) / state[1]
+    seen = data[2]
     return np.stack([seen * error, seen * (error**2 - 1) + data[1] / state[1] ** 2])
 
 
@@ -94,7 +98,8 @@ class Censored(PooledNormal):
         return ((np.log(self.lower_limit) if self.logged else self.lower_limit) - state[0]) / state[1]
 
     def observed(self, values: Floats) -> Floats:
-        seen, has_limit = values >= self.lower_limit, self.lower_limit > (1e-299 if self.logged else -1e99)
+        seen = values >= self.lower_limit
+        has_limit = self.lower_limit > (1e-299 if self.logged else -1e99)
         return super().observed(np.where(seen | ~np.asarray(has_limit), values, 1.0)) * seen
 
     def origin(self, data: Floats) -> None:
@@ -108,7 +113,9 @@ class Censored(PooledNormal):
         if self.pooled:
             mean, squares, seen = self._above(np.clip(limit, _FAR_BELOW, _FAR_ABOVE), noise)
         else:
-            mean, squares, seen = noise, np.zeros_like(noise), (noise >= limit).astype(float)
+            mean = noise
+            squares = np.zeros_like(noise)
+            seen = (noise >= limit).astype(float)
         return np.stack([np.where(seen > 0, state[0] + state[1] * mean, 0), squares * state[1] ** 2, seen])
 
     def _above(self, limit: Floats, noise: Floats) -> tuple[Floats, Floats, Floats]:
@@ -116,7 +123,8 @@ class Censored(PooledNormal):
         first, *others = np.split(noise, self.noise_size, axis=-1)
         probability = special.ndtr(-limit)
         seen = binomial_quantile(first, np.full(first.shape, self.subjects, float), probability)
-        values, counted = -special.ndtri(np.array(others) * probability), np.arange(_ONE_BY_ONE)[:, None, None] < seen
+        values = -special.ndtri(np.array(others) * probability)
+        counted = np.arange(_ONE_BY_ONE)[:, None, None] < seen
         mean = (values * counted).sum(axis=0) / np.maximum(counted.sum(axis=0), 1)
         squares = ((values - mean) ** 2 * counted).sum(axis=0)
         many = seen > _ONE_BY_ONE
@@ -138,7 +146,8 @@ class Censored(PooledNormal):
     def _root(self, state: Floats) -> tuple[Floats, Floats, Floats]:
         """The Cholesky factor of one value's information on the mean and the sd, times the sd."""
         limit = np.clip(self._limit_in_sds(state), _FAR_BELOW, _FAR_ABOVE)
-        density, above = _density(limit), special.ndtr(-limit)
+        density = _density(limit)
+        above = special.ndtr(-limit)
         edge = density * (limit + density / special.ndtr(limit))
         first = np.sqrt(above + edge)
         cross = (density + limit * edge) / first
@@ -150,7 +159,8 @@ class Censored(PooledNormal):
         return scaled * np.sqrt(self.subjects) / state[1]
 
     def residuals(self, data: Floats, state: Floats) -> Floats:
-        (first, cross, second), limit = self._root(state), self._limit_in_sds(state)
+        (first, cross, second) = self._root(state)
+        limit = self._limit_in_sds(state)
         pull = (self.subjects - data[2]) * math.sqrt(2 / math.pi) / special.erfcx(-limit / math.sqrt(2))
         scores = (_scores(data, state) - [pull, pull * limit]) / np.sqrt(np.maximum(self.subjects, 1))
         return np.stack([scores[0] / first, (scores[1] - cross * scores[0] / first) / second])
@@ -166,7 +176,8 @@ def _by_moments(limit: Floats, count: Floats, scores: Floats) -> tuple[Floats, F
     """The mean and the squares of many values above the limit, with their exact means, variances and correlation."""
     centre = _density(limit) / special.ndtr(-limit)
     gap = limit - centre
-    variance, third = 1 + centre * gap, centre * (gap**2 - 1 - centre * gap)
+    variance = 1 + centre * gap
+    third = centre * (gap**2 - 1 - centre * gap)
     fourth = 3 * variance + centre * (gap**3 - third)
     scale = (fourth - variance**2 * (count - 3) / (count - 1)) * (count - 1) / (count * variance)
     shape = (count - 1) * variance / scale

@@ -23,7 +23,9 @@ from .fitted.rows import Rows, describe_range, describe_values
 LATENT_STEP = 1e-3  # of a derivative: large enough to stand clear of an ODE solver's own error
 _COVARIANCE_DRAWS = 2**14
 _MOST_INDICATORS = 8  # levels of one coordinate that get a feature each
-_OF_INTEREST, _OF_THE_REST = "first level of the rows", "second level of the rows"  # as names of coordinates
+# Names of coordinates.
+_OF_INTEREST = "first level of the rows"
+_OF_THE_REST = "second level of the rows"
 
 
 @dataclass
@@ -102,7 +104,8 @@ class Prior:
         levels = {name: count for name, count in (kept | counts | {_OF_THE_REST: from_rows[1]}).items() if count > 1}
         smooth_columns = self.rows.smooth_names if self.rows else []
         self.smooth_names = [name for name in self.names if name in self._marginals or name in smooth_columns]
-        self.level_counts, self.discrete = list(levels.values()), len(levels)
+        self.level_counts = list(levels.values())
+        self.discrete = len(levels)
         self.kept_levels = sum(name in kept for name in levels)
         self.first_nuisance = self.discrete + sum(name in self.interest for name in self.smooth_names)
         self._places = {name: place for place, name in enumerate([*levels, *self.smooth_names])}
@@ -201,10 +204,8 @@ class Prior:
         probabilities = np.empty((len(latent), self.discrete))
         for name, categorical in self._categoricals.items():
             levels = latent[:, self._places[name]].astype(np.intp)
-            values[name], probabilities[:, self._places[name]] = (
-                categorical.values[levels],
-                categorical.probabilities[levels],
-            )
+            values[name] = categorical.values[levels]
+            probabilities[:, self._places[name]] = categorical.probabilities[levels]
         if self.rows and from_rows:
             matrix, pair, second_probabilities = from_rows
             values |= dict(zip(self.rows.names, matrix.T.copy(), strict=True))
@@ -212,7 +213,8 @@ class Prior:
             pairs = zip(pair.T, (self.rows.first_probabilities[pair[:, 0]], second_probabilities), strict=True)
             for name, (level, probability) in zip((_OF_INTEREST, _OF_THE_REST), pairs, strict=True):
                 if name in self._places:
-                    latent[:, self._places[name]], probabilities[:, self._places[name]] = level, probability
+                    latent[:, self._places[name]] = level
+                    probabilities[:, self._places[name]] = probability
         values = {name: values[name][:, None] for name in self.names}
         values |= {name: np.full((len(latent), 1), value) for name, value in self.fixed.items()}
         for value in values.values():

@@ -32,14 +32,18 @@ class Simulator(Model):
         space: Space,
         probe: Floats,
     ) -> None:
-        self._simulate, self._log_likelihood = simulate, log_likelihood
-        self._whole_space, self._space = space, space.one_arm
+        self._simulate = simulate
+        self._log_likelihood = log_likelihood
+        self._whole_space = space
+        self._space = space.one_arm
 
         if space.has_subjects:
             self.notes = ["A simulator is run once for each subject, so its cost grows with their number."]
         self._vectorized = table.flag("vectorized", True)
         self.is_costly = self.solves_in_scores = not self._vectorized
-        self.prior, self._probe, self._example = prior, space.calls(probe)[0][1], prior.examples[:1]
+        self.prior = prior
+        self._probe = space.calls(probe)[0][1]
+        self._example = prior.examples[:1]
         self._subjects = space.subjects_in(probe)
         self.has_likelihood = log_likelihood is not None
 
@@ -110,7 +114,8 @@ class Simulator(Model):
         return [(points, 1 if counts is None else int(counts[0, rows][0])) for rows, points in calls]
 
     def simulate(self, design: Floats, draws: Draws, state: Floats, noise: list[Floats], seed: int) -> Floats:
-        rng, rows = np.random.default_rng(seed), list[Floats]()
+        rng = np.random.default_rng(seed)
+        rows = list[Floats]()
         for points, subjects in self._arms(design):
             own = [self.run(points, draws, rng) for _ in blocks(subjects, 1)]
             rows += own if self.has_likelihood or subjects == 1 else [np.mean(own, axis=0), np.std(own, axis=0)]

@@ -19,7 +19,9 @@ _STENCIL_ROOM = 2e-3
 
 class Chart:
     def __init__(self, prior: Prior, flat: Flags) -> None:
-        self._prior, self._flat, self.size = prior, flat, prior.size
+        self._prior = prior
+        self._flat = flat
+        self.size = prior.size
         self.discrete = prior.discrete
         self.reach = np.where(flat, _FLAT_WIDTH / 2 * (1 - 1e-9), _LATENT_REACH)
         self.search_reach = self.reach - _STENCIL_ROOM

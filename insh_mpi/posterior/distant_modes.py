@@ -13,8 +13,10 @@ from .fisher_scoring import Limits, fisher_scoring
 
 _STARTS = {False: 128, True: 32}  # by whether the model is costly
 _WIDENING = 2.0  # of the prior, for the starts
-_LIMITS, _REACH = Limits(steps=30, converged=0.05, longest=1.5), 6.0
-_MOST_PARAMETERS, _MOST_MODES = 20, 8
+_LIMITS = Limits(steps=30, converged=0.05, longest=1.5)
+_REACH = 6.0
+_MOST_PARAMETERS = 20
+_MOST_MODES = 8
 _SAME_MODE = 9.0  # squared distance, in posterior sds
 _LEAST_SHARE = 1e-5
 
@@ -28,7 +30,8 @@ def distant_modes(problem: Problem, earlier: EarlierData, rng: np.random.Generat
         modes, precisions, heights = _maxima(
             problem, earlier, _WIDENING * normals(_STARTS[problem.model.is_costly], size, rng, True)
         )
-    shares, kept = special.softmax(np.maximum(heights - 0.5 * np.linalg.slogdet(precisions)[1], -1e300)), list[int]()
+    shares = special.softmax(np.maximum(heights - 0.5 * np.linalg.slogdet(precisions)[1], -1e300))
+    kept = list[int]()
     for k in np.argsort(-heights).tolist():
         apart = (modes[k] - modes[j] for j in kept)
         if shares[k] > _LEAST_SHARE * shares.max() and all(
@@ -43,7 +46,8 @@ def distant_modes(problem: Problem, earlier: EarlierData, rng: np.random.Generat
 
 def _maxima(problem: Problem, earlier: EarlierData, starts: Floats) -> tuple[Floats, Floats, Floats]:
     """Discrete coordinates keep their start."""
-    prior, first = problem.prior, problem.prior.discrete
+    prior = problem.prior
+    first = problem.prior.discrete
     stencil = np.vstack([np.zeros(prior.size), LATENT_STEP * np.eye(prior.size)[first:]])
 
     def linearise(rows: Ints, smooth: Floats) -> tuple[Floats, Floats, Floats]:

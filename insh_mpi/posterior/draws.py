@@ -17,12 +17,16 @@ class Datasets:
         self, problem: Problem, count: int, points: int, rng: np.random.Generator, quasi: bool, smooth: bool
     ) -> None:
         """With `smooth`, a prior from a file of draws gives way to the density fitted to them."""
-        self._model, size, noise_size = problem.model, problem.prior.size, points * problem.model.noise_size
+        self._model = problem.model
+        size = problem.prior.size
+        noise_size = points * problem.model.noise_size
         if quasi:
             numbers = sobol(count, size + noise_size, rng)
-            normal, noise = special.ndtri(numbers[:, :size]), numbers[:, size:]
+            normal = special.ndtri(numbers[:, :size])
+            noise = numbers[:, size:]
         else:
-            normal, noise = rng.standard_normal((count, size)), uniforms((count, noise_size), rng)
+            normal = rng.standard_normal((count, size))
+            noise = uniforms((count, noise_size), rng)
         self._take_noise(noise, rng)
         stored = problem.model.stored_draws(count, rng)
         self.draws = stored or problem.prior.draws(normal, smooth)
@@ -33,20 +37,23 @@ class Datasets:
         self._take_noise(uniforms((len(self.draws), points * self._model.noise_size), rng), rng)
 
     def _take_noise(self, noise: Floats, rng: np.random.Generator) -> None:
-        self._noise, self._simulator_seed = self._model.noise(noise), int(rng.integers(2**63))
+        self._noise = self._model.noise(noise)
+        self._simulator_seed = int(rng.integers(2**63))
 
     def simulate(self, design: Floats) -> tuple[Floats, Floats, Draws]:
         """The data, the model's state, and the true parameters. A draw that fails gives way to another."""
-        model, truth = self._model, self.draws
-        state = model.state(design, truth)
-        if model.has_derivatives:
+        truth = self.draws
+        state = self._model.state(design, truth)
+        if self._model.has_derivatives:
             if (rows := survivors(np.isnan(state[0, :, 0]))) is not None:
-                state, truth = state[:, rows], truth[rows]
+                state = state[:, rows]
+                truth = truth[rows]
             data = self.data_at(design, truth, state)
         else:
             data = self.data_at(design, truth, state)
             if (rows := survivors(np.isnan(data[0].reshape(len(truth), -1)[:, 0]))) is not None:
-                data, truth = data[:, rows], truth[rows]
+                data = data[:, rows]
+                truth = truth[rows]
         self.rows = self._all if rows is None else rows
         return data, state, truth
 

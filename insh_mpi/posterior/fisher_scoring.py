@@ -43,16 +43,23 @@ def fisher_scoring(
 ) -> Maxima:
     """No coordinate goes beyond its `reach` from 0. `on_rising` is given the rows that rose, and their roots."""
     count, size = starts.shape
-    best, heights, steps = starts.copy(), np.full(count, -np.inf), np.zeros_like(starts)
-    precisions, active = np.tile(np.eye(size), (count, 1, 1)), np.arange(count)
+    best = starts.copy()
+    heights = np.full(count, -np.inf)
+    steps = np.zeros_like(starts)
+    precisions = np.tile(np.eye(size), (count, 1, 1))
+    active = np.arange(count)
     for _ in blocks(limits.steps, 1):
         trial = np.clip(best[active] + steps[active], -reach, reach)
         fits, roots, residuals = linearise(active, trial)
         height = fits - 0.5 * row_sums(trial**2)
         rose = height > heights[active]
         steps[active[~rose]] /= _SHORTENING
-        moved, trial, roots = active[rose], trial[rose], roots[rose]
-        best[moved], heights[moved], precisions[moved] = trial, height[rose], with_unit_prior(roots)
+        moved = active[rose]
+        trial = trial[rose]
+        roots = roots[rose]
+        best[moved] = trial
+        heights[moved] = height[rose]
+        precisions[moved] = with_unit_prior(roots)
         if on_rising:
             on_rising(moved, roots)
         step = np.linalg.solve(precisions[moved], roots @ residuals[rose, :, None] - trial[..., None])[..., 0]

@@ -16,7 +16,8 @@ from .fisher_scoring import Limits, fisher_scoring
 from .proposals import Proposal, refitted
 
 _STEP = 1e-3  # of a random effect, in its sds
-_LIMITS, _REACH = Limits(steps=15, converged=0.05), 6.0
+_LIMITS = Limits(steps=15, converged=0.05)
+_REACH = 6.0
 _IMPOSSIBLE = -1e30
 
 Parameters = Mapping[str, Floats]
@@ -39,7 +40,8 @@ class _Mode(NamedTuple):
 
 def _find_mode(subject: Subject, parameters: Parameters, data: Data, start: Floats, kind: int) -> _Mode:
     count, size = start.shape
-    stencil, roots = np.vstack([np.zeros(size), _STEP * np.eye(size)]), np.zeros((count, size, subject.state_size))
+    stencil = np.vstack([np.zeros(size), _STEP * np.eye(size)])
+    roots = np.zeros((count, size, subject.state_size))
 
     def linearise(rows: Ints, trial: Floats) -> tuple[Floats, Floats, Floats]:
         own, seen = rows_of(parameters, data, rows)
@@ -60,12 +62,16 @@ class Marginal:
     def __init__(
         self, subject: Subject, parameters: Parameters, data: Data, start: Floats, proposal: Proposal, sets: Ints
     ) -> None:
-        self._subject, self._parameters, self._data = subject, parameters, data
-        effects, wide = subject.effects, _by_node(parameters)
+        self._subject = subject
+        self._parameters = parameters
+        self._data = data
+        effects = subject.effects
+        wide = _by_node(parameters)
         self._modes = [_find_mode(subject, parameters, data, start, kind) for kind in range(effects.classes)]
         placed = [self._placed(kind, proposal, sets) for kind in range(effects.classes)]
         nodes, log_weights = zip(*placed, strict=True)
-        self._nodes, self._classes = np.concatenate(nodes, axis=1), np.arange(effects.classes).repeat(proposal.nodes)
+        self._nodes = np.concatenate(nodes, axis=1)
+        self._classes = np.arange(effects.classes).repeat(proposal.nodes)
         self._values = wide | effects.at(wide, self._nodes, self._classes)
         self._means = subject.means(self._values, self._nodes.shape[:2])
         self._fits = subject.log_likelihood(data, subject.states(self._means, self._values))
@@ -75,7 +81,8 @@ class Marginal:
 
     def _placed(self, kind: int, proposal: Proposal, sets: Ints) -> tuple[Floats, Floats]:
         """A lopsided posterior is wider than its curvature says. Then the nodes follow the moments of a first set."""
-        subject, (centres, _, precisions) = self._subject, self._modes[kind]
+        subject = self._subject
+        (centres, _, precisions) = self._modes[kind]
         for refit in range(1, 1 + proposal.refits):
             nodes, logits = proposal.around(centres, precisions, sets + 7 * refit)
             logits += subject.log_likelihood(self._data, subject.states_at(_by_node(self._parameters), nodes, kind))
@@ -106,20 +113,20 @@ class Marginal:
 
     def scores(self, steps: Parameters, groups: int) -> Floats:
         """(dataset, group, parameter): each the posterior mean of the complete data's score (Fisher's identity)."""
-        subject, population, weights = self._subject, self._subject.population, self._weights(groups)
-        (means, squares), scores = self._moments(weights), []
+        subject = self._subject
+        weights = self._weights(groups)
+        (means, squares) = self._moments(weights)
+        scores = []
         for name, step in steps.items():
             moved = {**self._parameters, name: self._parameters[name] + step}
-            changes, total = (
-                self._log_probabilities(moved) - self._log_probabilities(self._parameters),
-                np.zeros(weights.shape[:2]),
-            )
-            if name in population.arguments or name in subject.effects.uncentred:
+            changes = self._log_probabilities(moved) - self._log_probabilities(self._parameters)
+            total = np.zeros(weights.shape[:2])
+            if name in self._subject.population.arguments or name in subject.effects.uncentred:
                 changes = changes + self._along_the_mode(moved)
             else:
                 if name in subject.effects.parameters:
                     total += self._with_values_held(moved, means, squares)
-                if name in population.noise:
+                if name in self._subject.population.noise:
                     states = subject.states(self._means, self._values | {name: moved[name][:, None]})
                     changes = changes + subject.log_likelihood(self._data, states) - self._fits
             changes = np.broadcast_to(np.where(np.isfinite(changes), changes, 0), self._fits.shape)
@@ -136,7 +143,8 @@ class Marginal:
 
     def _along_the_mode(self, moved: Parameters) -> Floats:
         """The nodes move as the mode does. That changes no integral, and takes most of the noise out of the sum."""
-        subject, shifts = self._subject, []
+        subject = self._subject
+        shifts = []
         for kind, mode in enumerate(self._modes):
             before, after = (subject.states_at(x, mode.normal, kind) for x in (self._parameters, moved))
             change = subject.whitened(before, [new - old for old, new in zip(before, after, strict=True)])

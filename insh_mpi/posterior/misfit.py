@@ -26,10 +26,8 @@ def misfit_notes(problem: Problem, earlier: EarlierData, draws: Draws, rng: np.r
         series = list(earlier.series(draws))
         if _predictive_p_value(series, rng) < _RARE:
             residuals = np.abs(np.hstack([_residuals(x) for x in series]))
-            size, worst = (
-                np.sqrt(np.mean(residuals**2)),
-                [place for x in series for place in x.places][residuals.argmax()],
-            )
+            size = np.sqrt(np.mean(residuals**2))
+            worst = [place for x in series for place in x.places][residuals.argmax()]
             notes.append(
                 f"The model fits prior.data badly: its residuals are {size:.2g} times the stated noise, and largest "
                 f"at {worst}. {_REMEDY} Check the model, its noise and the data's units."
@@ -52,7 +50,8 @@ def misfit_notes(problem: Problem, earlier: EarlierData, draws: Draws, rng: np.r
 def _predictive_p_value(series: list[Series], rng: np.random.Generator) -> float:
     """A posterior predictive p-value, for the sum of squared residuals."""
     count = series[0].state.shape[1]
-    rows, excess = np.resize(np.arange(count), _REPLICATES), np.zeros(_REPLICATES)
+    rows = np.resize(np.arange(count), _REPLICATES)
+    excess = np.zeros(_REPLICATES)
     for family, data, state, _ in series:
         state = state[:, rows]
         noise = family.noise(uniforms((_REPLICATES, family.noise_size * state.shape[-1]), rng))

@@ -32,7 +32,8 @@ class Modes:
 
     def with_prior(self, share: float) -> "Modes":
         """Led by one more normal, as wide as the prior, which covers what the others miss."""
-        free, centre = self.root.shape[-1], self.latent[:, :1].copy()
+        free = self.root.shape[-1]
+        centre = self.latent[:, :1].copy()
         centre[..., centre.shape[-1] - free :] = 0
         root = np.concatenate([np.broadcast_to(np.eye(free), self.root[:, :1].shape), self.root], axis=1)
         shares = np.hstack([np.full((len(centre), 1), share), (1 - share) * self.shares])
@@ -46,7 +47,8 @@ class Modes:
         weights /= totals + 1e-300
         trust = (totals > 0) / (1 + size * np.einsum("dmn,dmn->dm", weights, weights)[..., None])
         offsets = sample - np.take_along_axis(self.latent[..., -size:], owners[..., None], axis=1)
-        mean, by_coordinate = weights @ offsets, np.ascontiguousarray(offsets.swapaxes(1, 2))
+        mean = weights @ offsets
+        by_coordinate = np.ascontiguousarray(offsets.swapaxes(1, 2))
         shift = trust * mean
         seen = (by_coordinate[:, None] * weights[:, :, None]) @ offsets[:, None]
         seen += (mean - shift)[..., None] * (mean - shift)[..., None, :] - mean[..., None] * mean[..., None, :]
@@ -60,7 +62,9 @@ class Modes:
 def find_modes(model: Model, chart: Chart, design: Floats, data: Floats, starts: Floats, first: int) -> Modes:
     """Maximise from each start, moving only the coordinates from `first` on."""
     count, tries, size = starts.shape
-    flat, repeated, free = starts.reshape(-1, size), np.repeat(data, tries, axis=1), size - first
+    flat = starts.reshape(-1, size)
+    repeated = np.repeat(data, tries, axis=1)
+    free = size - first
     maximise, width = (
         (_by_fisher_scoring, size) if model.has_derivatives else (maximise_by_quadratics, points_a_step(free))
     )

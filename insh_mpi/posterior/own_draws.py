@@ -23,7 +23,8 @@ _FROM_THE_PRIOR = 0.06  # share of the draws, for a user's likelihood, which may
 _REFITS = 2
 _GOOD_FIT = 0.8  # effective draws as a share of all
 _BLOCK_VALUES = 2**16
-_NOWHERE, _NEGLIGIBLE = -1e30, -50.0  # log densities; the second is relative to the largest
+_NOWHERE = -1e30  # a log density
+_NEGLIGIBLE = -50.0  # a log density, relative to the largest
 
 _Sample = tuple[Posteriors, Draws, Floats, Modes]  # with the log weights, (dataset, draw), and the proposal
 
@@ -52,7 +53,9 @@ class OwnDraws:
         `mode_starts` is the number of extra starts in the search for other modes.
         """
         self._first, self._held = (prior.first_nuisance, prior.kept_levels) if nuisance else (prior.discrete, 0)
-        self._model, self._prior, free = model, prior, prior.size - self._first
+        self._model = model
+        self._prior = prior
+        free = prior.size - self._first
         self._refits = inner >= 16 * free > 0 and mode_starts > 0
         self._starts = Starts(model, prior, self._first, self._held, mode_starts, rng)
         sets = min(sets, _DISTINCT_SETS)
@@ -77,13 +80,12 @@ class OwnDraws:
 
         The truth is a draw from the posterior, so on average this is the share of the posterior that the draws miss.
         """
-        chart, model, inner = self._chart(design, truth), self._model, self._offsets.shape[1]
-        modes, points, shares = (
-            self._modes(chart, design, data, truth.latent, True),
-            chart.from_latent(truth.latent),
-            [],
-        )
-        heights = model.log_likelihood(design, data, truth, model.state(design, truth))[:, 0]
+        chart = self._chart(design, truth)
+        inner = self._offsets.shape[1]
+        modes = self._modes(chart, design, data, truth.latent, True)
+        points = chart.from_latent(truth.latent)
+        shares = []
+        heights = self._model.log_likelihood(design, data, truth, self._model.state(design, truth))[:, 0]
         heights += chart.log_density(points[:, self._first :])[0] + row_sums(truth.log_probabilities[:, self._held :])
         for part in self._blocks(design, truth):
             summary, _, _, fitted = self._sample(chart, design, data, part, modes[part], None)
@@ -130,7 +132,8 @@ class OwnDraws:
             log_likelihood = self._model.log_likelihood(design, data[:, part], draws, state)
             values = features(draws, state).reshape(*latent.shape[:2], -1) if features else None
             if (failed := np.isnan(log_likelihood)).any():  # where the model fails, the prior counts as 0
-                log_likelihood[failed], values = -1e30, None if values is None else np.nan_to_num(values)
+                log_likelihood[failed] = -1e30
+                values = None if values is None else np.nan_to_num(values)
             log_weights = log_prior - log_proposal - np.log(latent.shape[1])
             if self._held < self._prior.discrete:
                 log_weights += row_sums(draws.log_probabilities[:, self._held :]).reshape(log_weights.shape)
@@ -148,28 +151,30 @@ class OwnDraws:
 
     def _propose(self, modes: Modes, sets: Ints) -> tuple[Floats, Floats, Ints]:
         """(dataset, draw, coordinate) from the mixture over modes, its log density, and each draw's mode."""
-        first, offsets, shares = self._first, self._offsets[sets], modes.shares
-        centres, roots, alive = modes.latent, modes.root, shares.shape[1]
-        spreads = np.linalg.inv(roots)
+        offsets = self._offsets[sets]
+        alive = modes.shares.shape[1]
+        spreads = np.linalg.inv(modes.root)
         if alive == 1:
-            latent = np.repeat(centres, offsets.shape[1], axis=1)
-            latent[..., first:] += offsets @ spreads[:, 0]
-            log_scales = row_sums(np.log(np.diagonal(roots, axis1=-2, axis2=-1)))
+            latent = np.repeat(modes.latent, offsets.shape[1], axis=1)
+            latent[..., self._first :] += offsets @ spreads[:, 0]
+            log_scales = row_sums(np.log(np.diagonal(modes.root, axis1=-2, axis2=-1)))
             return latent, self._log_proposal[sets] + log_scales, np.zeros(offsets.shape[:2], int)
-        chosen = (self._choices[sets][:, None] > shares.cumsum(axis=1)[:, : alive - 1, None]).sum(axis=1)
-        latent = np.take_along_axis(centres, chosen[..., None], axis=1)
+        chosen = (self._choices[sets][:, None] > modes.shares.cumsum(axis=1)[:, : alive - 1, None]).sum(axis=1)
+        latent = np.take_along_axis(modes.latent, chosen[..., None], axis=1)
         for mode in range(alive):
             rows, draws = np.nonzero(chosen == mode)
-            latent[rows, draws, first:] += (offsets @ spreads[:, mode])[rows, draws]
+            latent[rows, draws, self._first :] += (offsets @ spreads[:, mode])[rows, draws]
         return latent, self._log_mixture(modes, latent), chosen
 
     def _log_mixture(self, modes: Modes, points: Floats) -> Floats:
         """The proposal's density at (dataset, draw, coordinate)."""
-        densities, discrete = np.full((modes.shares.shape[1], *points.shape[:2]), _NOWHERE), self._prior.discrete
+        densities = np.full((modes.shares.shape[1], *points.shape[:2]), _NOWHERE)
+        discrete = self._prior.discrete
         by_coordinate = np.ascontiguousarray(points.swapaxes(1, 2))
         for mode, density in enumerate(densities):
             rows = np.flatnonzero(modes.shares[:, mode])
-            apart, roots = by_coordinate[rows] - modes.latent[rows, mode, :, None], modes.root[rows, mode]
+            apart = by_coordinate[rows] - modes.latent[rows, mode, :, None]
+            roots = modes.root[rows, mode]
             own = _log_proposal(roots.swapaxes(1, 2) @ apart[:, self._first :])
             own += (row_sums(np.log(np.einsum("nii->ni", roots))) + np.log(modes.shares[rows, mode]))[:, None]
             density[rows] = np.where(apart[:, :discrete].any(axis=1), _NOWHERE, own) if discrete else own

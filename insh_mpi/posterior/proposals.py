@@ -32,9 +32,12 @@ class Proposal:
 
     def around(self, modes: Floats, precisions: Floats, sets: Ints) -> tuple[Floats, Floats]:
         """Nodes as (posterior, node, coordinate), and log weights that average a likelihood over the prior."""
-        size, roots, offsets = modes.shape[1], np.linalg.cholesky(precisions), self._offsets[sets % _SETS]
+        size = modes.shape[1]
+        roots = np.linalg.cholesky(precisions)
+        offsets = self._offsets[sets % _SETS]
         nodes = np.where(self._of_prior[:, None], offsets, modes[:, None] + offsets @ np.linalg.inv(roots))
-        distances, prior = row_sums(((nodes - modes[:, None]) @ roots) ** 2), -0.5 * row_sums(nodes**2)
+        distances = row_sums(((nodes - modes[:, None]) @ roots) ** 2)
+        prior = -0.5 * row_sums(nodes**2)
         heights = row_sums(np.log(np.einsum("nii->ni", roots)))[:, None] - prior
         ratio = self._shares[2] + sum(
             share * np.exp(np.minimum(heights - size * np.log(width) - 0.5 * distances / width**2, 600))

@@ -24,12 +24,14 @@ _FEW_STEPS = 1000  # a stepped factor with no more values has no detail to hide
 _MOST_VALUES = 2000
 _ROUNDS = 30
 _FINEST = 1e-13  # of the range
-_DENSE, _STRETCH = 2**17, 2**12  # values in the search for needles, and in one call
+_DENSE = 2**17  # values in the search for needles
+_STRETCH = 2**12  # values in one call
 _SMALL_STUDY = 16  # factors × parameters, beyond which that search is thinned
 _AROUND = np.r_[-(2 ** np.arange(12)), 0, 2 ** np.arange(12)]
 _SHARP = 30  # times the mean bend of its stretch
 _FAINT = 0.03  # sds of the noise that a prior sd of a parameter must move the data by
-_DRAWS, _SIMULATIONS = 8, 256
+_DRAWS = 8
+_SIMULATIONS = 256
 _SETTINGS = 4  # of the other factors
 
 Signature = Callable[[Floats], Floats]  # from increasing values to (value, group, member)
@@ -55,14 +57,16 @@ def _has_derivatives(problem: Problem) -> bool:
 
 
 def _scanned(problem: Problem, so_far: Warp) -> Warp:
-    knots, complete = list(so_far.knots), True
+    knots = list(so_far.knots)
+    complete = True
     for k, factor in enumerate(problem.space.factors):
         is_a_share = problem.space.mixture is not None and factor.name in problem.space.mixture.names
         if not is_a_share and (not factor.discrete or (factor.smooth and len(factor.starts) > _FEW_STEPS)):
             found = None
             with suppress(InputError, RunError, np.linalg.LinAlgError), np.errstate(all="ignore"):
                 found = _Scan(problem, k, Warp(knots, False)).knots()
-            knots[k], complete = found or knots[k], complete and found is not None and _has_derivatives(problem)
+            knots[k] = found or knots[k]
+            complete = complete and found is not None and _has_derivatives(problem)
     return Warp(knots, complete)
 
 
@@ -84,8 +88,11 @@ def _change(first: Floats, second: Floats) -> Floats:
 
 class _Scan:
     def __init__(self, problem: Problem, k: int, so_far: Warp) -> None:
-        self._problem, self._k, self._factor = problem, k, problem.space.factors[k]
-        rng, count = stream(0, Purpose.CHECK, 20), len(problem.space.factors)
+        self._problem = problem
+        self._k = k
+        self._factor = problem.space.factors[k]
+        rng = stream(0, Purpose.CHECK, 20)
+        count = len(problem.space.factors)
         positions = (np.arange(_SETTINGS)[:, None] + rng.random((_SETTINGS, count))) / _SETTINGS
         settings = problem.space.snapped(so_far.points(rng.permuted(positions, axis=0)))
         if problem.space.has_layout:  # each response that has points of its own gets a turn
@@ -104,14 +111,16 @@ class _Scan:
         return graded(self._factor, (changes[1:] + changes[:-1]) / 2, 2 * np.diff(changes))
 
     def _refined(self, values: Floats, signature: Signature) -> tuple[Floats, Floats]:
-        seen, extent = signature(values), self._factor.upper - self._factor.lower
+        seen = signature(values)
+        extent = self._factor.upper - self._factor.lower
         for _ in range(_ROUNDS):
             cells = np.flatnonzero((_change(seen[1:], seen[:-1]) > 1) & (np.diff(values) > _FINEST * extent))
             more = np.setdiff1d(self._factor.snap((values[cells] + values[cells + 1]) / 2), values)
             if not len(more) or len(values) + len(more) > _MOST_VALUES:
                 break
             order = np.argsort(values := np.r_[values, more])
-            values, seen = values[order], np.concatenate([seen, signature(more)])[order]
+            values = values[order]
+            seen = np.concatenate([seen, signature(more)])[order]
         return values, seen
 
     def _along(self, setting: Floats, values: Floats) -> Floats:
@@ -149,9 +158,11 @@ class _Scan:
         count = _DENSE // power_of_two(
             max(1, len(self._problem.space.one_arm.factors) * self._problem.prior.size / _SMALL_STUDY)
         )
-        values, found = self._factor.spread((np.arange(count) + 0.5) / count), []
+        values = self._factor.spread((np.arange(count) + 0.5) / count)
+        found = []
         for part in blocks(count, _STRETCH):
-            start, setting = max(part.start - 2, 0), self._settings[part.start // _STRETCH % len(self._settings)]
+            start = max(part.start - 2, 0)
+            setting = self._settings[part.start // _STRETCH % len(self._settings)]
             means = self._problem.model.state(self._along(setting, values[start : part.stop]), draws)[0]
             for bends in np.nan_to_num(np.abs(np.diff(means, 2))):
                 if bends.max() > _SHARP * bends.mean():
@@ -160,7 +171,8 @@ class _Scan:
 
     def _by_simulation(self) -> tuple[Floats, Signature]:
         """The signature is the ranks of the data, with all points at one value, and their trend with each parameter."""
-        problem, points = self._problem, self._problem.probes[0].copy()
+        problem = self._problem
+        points = self._problem.probes[0].copy()
         datasets = Datasets(problem, _SIMULATIONS, len(points), stream(0, Purpose.CHECK, 21), quasi=True, smooth=False)
         features = problem.prior.features(datasets.draws.latent)[:, :_DRAWS]
         sides = np.column_stack([np.ones(len(features)), np.sign(features - features.mean(axis=0))])

@@ -17,7 +17,9 @@ _NO_WEIGHT = -200.0
 
 class SharedDraws:
     def __init__(self, model: Model, draws: Draws, log_weights: Floats | None, compiled: bool) -> None:
-        self._model, self._draws, self._compiled = model, draws, compiled
+        self._model = model
+        self._draws = draws
+        self._compiled = compiled
         self._log_weights = np.full(len(draws), -np.log(len(draws))) if log_weights is None else log_weights
         self._entropy_terms = self._entropy_terms_for(self._log_weights)
 
@@ -28,13 +30,12 @@ class SharedDraws:
     def share(self, design: Floats, data: Floats, truth: Draws, part: int, parts: int) -> Posteriors:
         """Every posterior, on one part of the draws. `Posteriors.pooled` puts the parts together."""
         # Shuffled, because every eighth Sobol point, or a run of sorted rows, is a poor sample of the prior.
-        order, some = np.random.default_rng(0).permutation(len(self._draws)), copy.copy(self)
+        order = np.random.default_rng(0).permutation(len(self._draws))
+        some = copy.copy(self)
         rows = np.sort(order[min(part, len(order) - 1) :: parts])
-        some._draws, some._log_weights, some._entropy_terms = (
-            self._draws[rows],
-            self._log_weights[rows],
-            self._entropy_terms[rows],
-        )
+        some._draws = self._draws[rows]
+        some._log_weights = self._log_weights[rows]
+        some._entropy_terms = self._entropy_terms[rows]
         return some.posteriors(design, data, truth, None)
 
     def posteriors(self, design: Floats, data: Floats, truth: Draws | None, features: Features | None) -> Posteriors:
@@ -53,16 +54,21 @@ class SharedDraws:
         return Posteriors(*(field[inverse] for field in vars(summary).values()))
 
     def _summarise(self, model: Model, design: Floats, data: Floats, features: Features | None) -> Posteriors:
-        likelihood, state = model.likelihood_at(design), model.state(design, self._draws)
-        log_weights, entropy_terms, failed = self._log_weights, self._entropy_terms, np.isnan(state[0, :, 0])
+        likelihood = model.likelihood_at(design)
+        state = model.state(design, self._draws)
+        log_weights = self._log_weights
+        entropy_terms = self._entropy_terms
+        failed = np.isnan(state[0, :, 0])
         weights = np.exp(log_weights - log_weights.max()) if failed.any() else None
         if (others := survivors(failed, None if weights is None else weights / weights.sum())) is not None:
             kept = np.logaddexp.reduce(log_weights[~failed]) - np.logaddexp.reduce(log_weights)
-            state, log_weights = state[:, others], np.where(failed, _NO_WEIGHT, log_weights - kept)
+            state = state[:, others]
+            log_weights = np.where(failed, _NO_WEIGHT, log_weights - kept)
             entropy_terms = self._entropy_terms_for(log_weights)
         data, centred = likelihood.centred(data)
         rows = likelihood.statistics(data)
-        columns, offsets = np.empty((len(self._draws), rows.shape[1])), np.empty(len(self._draws))
+        columns = np.empty((len(self._draws), rows.shape[1]))
+        offsets = np.empty(len(self._draws))
         for part in blocks(len(self._draws), _BLOCK_VALUES // len(design)):
             columns[part], offsets[part] = likelihood.natural(centred(state[:, part]))
         values = features(self._draws, state) if features else None

@@ -18,7 +18,8 @@ class Starts:
         self, model: Model, prior: Prior, first: int, held: int, mode_starts: int, rng: np.random.Generator
     ) -> None:
         """The first `held` levels, and the continuous coordinates before `first`, keep their true values."""
-        self._model, self._mode_starts = model, mode_starts
+        self._model = model
+        self._mode_starts = mode_starts
         self._held = np.r_[:held, prior.discrete : first]
         self._pool: Draws | None = None
         self._groups: list[Ints] = []
@@ -37,7 +38,9 @@ class Starts:
         """
         if self._pool is None:
             return truth[:, None]
-        model, pool, parts = self._model, self._pool, []
+        model = self._model
+        pool = self._pool
+        parts = []
         if model.has_derivatives:
             likelihood = model.likelihood_at(design)
             data, centred = likelihood.centred(data)
@@ -62,7 +65,8 @@ class Starts:
         return list(pool.latent[np.take_along_axis(bests, order, 1).T])
 
     def _far_apart(self, fits: Floats, pool: Draws, avoided: Floats | None) -> list[Floats]:
-        count, rows = _SHORTLISTED_A_START * max(self._mode_starts, 1), np.arange(len(fits))
+        count = _SHORTLISTED_A_START * max(self._mode_starts, 1)
+        rows = np.arange(len(fits))
         shortlist = pool.latent[np.argpartition(fits, -count, axis=1)[:, -count:]]
         starts = [pool.latent[fits.argmax(axis=1)] if avoided is None else avoided]
         distances = np.full(shortlist.shape[:2], np.inf)

@@ -13,9 +13,13 @@ from scipy import special
 from ..arrays import Flags, Floats, blocks
 from ..model.fitted.mixture import Mixture
 
-_MOST_DEGREES, _MOST_SWEEPS = 400, 40
-_MOST_COMPONENTS, _FITTING_STEPS, _PARTICLES_A_NUMBER = 8, 8, 8
-_WIDE_SHARE, _WIDENING = 0.1, 2.0  # a wider copy of each normal covers the tails
+_MOST_DEGREES = 400
+_MOST_SWEEPS = 40
+_MOST_COMPONENTS = 8
+_FITTING_STEPS = 8
+_PARTICLES_A_NUMBER = 8
+_WIDE_SHARE = 0.1
+_WIDENING = 2.0  # a wider copy of each normal covers the tails
 _WHOLE_SHARE = 0.2  # of one wide normal, without which the particles lag behind a posterior that moves far
 _WANTED_ACCEPTANCE = 0.3
 _TO_MODES = 0.3  # share of the jumps
@@ -35,9 +39,12 @@ class Sample(NamedTuple):
 
 class Particles:
     def __init__(self, log_likelihood: Callable[[Floats], Floats], start: Floats, rng: np.random.Generator) -> None:
-        self._log_likelihood, self._rng = log_likelihood, rng
-        self.points, self.fits = start, log_likelihood(start)
-        self._power, self._stride = 0.0, 1.0
+        self._log_likelihood = log_likelihood
+        self._rng = rng
+        self.points = start
+        self.fits = log_likelihood(start)
+        self._power = 0.0
+        self._stride = 1.0
 
     def sample(self, effort: Effort, modes: Mixture | None) -> Sample:
         """Some of the first particles must have a likelihood above 0. At the end, they also jump to any `modes`."""
@@ -46,7 +53,8 @@ class Particles:
             self._move(effort.correlation, modes if self._power == 1 else None)
             if self._power == 1:
                 break
-        snapshots, correlations = [], []
+        snapshots = []
+        correlations = []
         for _ in range(effort.snapshots):
             correlations.append(self._move(effort.correlation / 2, modes))
             snapshots.append(self.points.copy())
@@ -64,7 +72,8 @@ class Particles:
         # In their order, so that copies of one particle stay in one half.
         levels = (np.arange(len(self.points)) + self._rng.random()) / len(self.points)
         chosen = alive[np.minimum(np.searchsorted(weights.cumsum(), levels), len(alive) - 1)]
-        self.points, self.fits = self.points[chosen], self.fits[chosen]
+        self.points = self.points[chosen]
+        self.fits = self.fits[chosen]
 
     def _move(self, enough: float, modes: Mixture | None) -> float:
         """Returns the correlation that is left."""
@@ -77,7 +86,8 @@ class Particles:
             fits = self._log_likelihood(points)
             log_ratios += self._power * (fits - self.fits) - 0.5 * (points**2 - self.points**2).sum(axis=1)
             accepted = -self._rng.exponential(size=len(points)) < log_ratios
-            self.points[accepted], self.fits[accepted] = points[accepted], fits[accepted]
+            self.points[accepted] = points[accepted]
+            self.fits[accepted] = fits[accepted]
             self._stride = min(1.0, self._stride * np.exp(2 * (accepted[local].mean() - _WANTED_ACCEPTANCE)))
             if (correlation := _largest_correlation(start, np.column_stack([self.points, self.fits]))) < enough:
                 break
@@ -92,14 +102,18 @@ def _largest_correlation(first: Floats, second: Floats) -> float:
 
 class _Kernel:
     def __init__(self, points: Floats, modes: Mixture | None, rng: np.random.Generator) -> None:
-        self._rng, self._centre, self._sds = rng, points.mean(axis=0), points.std(axis=0) + 1e-12
-        points, ones = (points - self._centre) / self._sds, np.ones(len(points))
+        self._rng = rng
+        self._centre = points.mean(axis=0)
+        self._sds = points.std(axis=0) + 1e-12
+        ones = np.ones(len(points))
+        points = (points - self._centre) / self._sds
         fit = whole = Mixture.from_shares(points, ones[None])
         if (count := min(_MOST_COMPONENTS, len(points) // (_PARTICLES_A_NUMBER * (fit.parameters + 1)))) > 1:
             fit = Mixture.scattered(points, ones, count, rng).improved(points, ones, _FITTING_STEPS)
         if modes is not None:
             weights = np.r_[(1 - _TO_MODES) * fit.weights, _TO_MODES * modes.weights]
-            means, roots = (modes.means - self._centre) / self._sds, modes.roots / self._sds[:, None]
+            means = (modes.means - self._centre) / self._sds
+            roots = modes.roots / self._sds[:, None]
             fit = Mixture(weights, np.vstack([fit.means, means]), np.vstack([fit.roots, roots]))
         self._mixture = Mixture(
             np.r_[(1 - _WIDE_SHARE - _WHOLE_SHARE) * fit.weights, _WIDE_SHARE * fit.weights, _WHOLE_SHARE],
@@ -109,12 +123,15 @@ class _Kernel:
 
     def proposed(self, points: Floats, stride: float) -> tuple[Floats, Floats, Flags]:
         """New points, the log of the proposal's ratio, and which stayed in their own normal rather than jumped."""
-        mixture, rng, points = self._mixture, self._rng, (points - self._centre) / self._sds
+        mixture = self._mixture
+        rng = self._rng
+        points = (points - self._centre) / self._sds
         shares, before = mixture.shares(points)
         local = rng.random(len(points)) < (0.2 if stride == 1 else 0.7)
         probabilities = np.where(local, shares, mixture.weights[:, None])
         chosen = (probabilities.cumsum(axis=0)[:-1] < rng.random(len(points))).sum(axis=0)
-        strides, moved = np.where(local, stride, 1.0)[:, None], rng.standard_normal(points.shape)
+        strides = np.where(local, stride, 1.0)[:, None]
+        moved = rng.standard_normal(points.shape)
         for k, (mean, root) in enumerate(zip(mixture.means, mixture.roots, strict=True)):
             own = chosen == k
             moved[own] = (

@@ -19,10 +19,12 @@ from .linearise import Stencil
 from .misfit import misfit_notes
 from .tempering import Effort, Particles
 
-_EFFORT, _COSTLY_EFFORT = Effort(4096, 0.5, 0.3, 3), Effort(512, 0.3, 0.7, 6)
+_EFFORT = Effort(4096, 0.5, 0.3, 3)
+_COSTLY_EFFORT = Effort(512, 0.3, 0.7, 6)
 _MOST_LISTED = 2**17
 _COPIES = 4  # of each listed row, so that its columns are seen to be discrete
-_CHECKED_DRAWS, _INFORMATION_DRAWS = 256, 32
+_CHECKED_DRAWS = 256
+_INFORMATION_DRAWS = 32
 _FEW_INDEPENDENT = 0.15  # share of the rows, below which the particles have hardly moved
 
 
@@ -46,10 +48,14 @@ def conditioned(problem: Problem, update: Arrays) -> Problem:
 
 
 def _updated(problem: Problem, earlier: EarlierData) -> Arrays:
-    prior, rng, notes = problem.prior, stream(0, Purpose.CHECK, 25), list[str]()
+    prior = problem.prior
+    rng = stream(0, Purpose.CHECK, 25)
+    notes = list[str]()
     weights: Floats
     if prior.is_local:
-        draws, weights, effective_size = prior.centre, np.ones(1), np.inf
+        draws = prior.centre
+        weights = np.ones(1)
+        effective_size = np.inf
     elif not prior.has_continuous and prior.listed_count <= _MOST_LISTED:
         draws, weights = _on_every_value(problem, earlier)
         effective_size = np.inf
@@ -92,7 +98,8 @@ def _on_every_value(problem: Problem, earlier: EarlierData) -> tuple[Draws, Floa
 def _by_tempering(
     problem: Problem, earlier: EarlierData, rng: np.random.Generator
 ) -> tuple[Draws, Floats, float, list[str]]:
-    prior, effort = problem.prior, _COSTLY_EFFORT if problem.model.is_costly else _EFFORT
+    prior = problem.prior
+    effort = _COSTLY_EFFORT if problem.model.is_costly else _EFFORT
     start = normals(max(effort.particles, 2 * 8 * prior.size), prior.size, rng, quasi=True)
     particles = Particles(lambda normal: earlier.log_likelihood(prior.draws(normal, smooth=True)), start, rng)
     _require_possible(problem, earlier, particles.fits)

@@ -25,7 +25,9 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
 
 def outputs_at(problem: Problem, designs: Floats) -> tuple[dict[str, list[float]], dict[str, str]]:
     """Every value at a few draws, from one call a design; and the error of each function that raised."""
-    inputs, outputs, failures = _inputs(problem), dict[str, list[float]](), dict[str, str]()
+    inputs = _inputs(problem)
+    outputs = dict[str, list[float]]()
+    failures = dict[str, str]()
     for design in designs:
         for key, numbers in _all_outputs(problem, inputs | {"design": design}, failures).items():
             outputs.setdefault(key, []).extend(numbers.tolist())

@@ -83,7 +83,9 @@ def _result_of(path: str | Path) -> Result | None:
 
 def compare_designs(session: Session, others: Sequence[str | Path]) -> Comparison:
     entries: list[Entry] = []
-    warnings, reference, first_error = [], None, 0.0
+    warnings = []
+    reference = None
+    first_error = 0.0
     for (name, design), path in zip(
         session.named_designs(others).items(), [session.history.path, *others], strict=True
     ):
@@ -92,7 +94,8 @@ def compare_designs(session: Session, others: Sequence[str | Path]) -> Compariso
         if value.utility == -np.inf and not entries:
             raise InputError(f"{path}: cannot be analysed, because {value.warnings[0]}")
         reference, first_error = (utilities, common_error) if reference is None else (reference, first_error)
-        difference, result = float(np.mean(utilities - reference)), _result_of(path)
+        difference = float(np.mean(utilities - reference))
+        result = _result_of(path)
         spread = np.std(utilities - reference, ddof=1) if difference > -np.inf else 0.0
         margin = float(special.stdtrit(REPEATS - 1, 0.975) * spread / REPEATS**0.5)
         if entries:  # each design's check against the real model has an error of its own

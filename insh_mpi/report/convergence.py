@@ -16,7 +16,8 @@ from .style import GREY, Figures, boxes, canvas, colour, literal
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_UTILITY_BOXES, _COORDINATE_BOXES = 60, 20
+_UTILITY_BOXES = 60
+_COORDINATE_BOXES = 20
 _DESIGNS_A_BOX = 200
 _PANELS_A_PAGE = 24
 _POPULATIONS = 6

@@ -24,7 +24,8 @@ def equal_time_settings(run: str | Path, *, study: StudyLike = None) -> dict[str
     "fewer-sweeps" is the paper's ACE_N, and "smaller-B" its ACE_B. Where that cut is not enough, restarts go too.
     """
     with open_session(run, study, DEFAULT_SEED) as session:
-        costs, budget = _Costs(session), session.result.core_seconds
+        costs = _Costs(session)
+        budget = session.result.core_seconds
     fewer = [{"sweeps": max(1, round(20 * x)), "rounds": round(100 * x)} for x in _SHARES]
     smaller = [{"emulator_samples": max(50, round(1e3 * x)), "test_samples": max(250, round(2e4 * x))} for x in _SHARES]
     chosen = {}

@@ -48,11 +48,13 @@ def simulate_inference(
 
     The chains run on the parameters' normal scores, so for a lognormal prior the MAP is that of the logarithm.
     """
-    model, prior = problem.model, problem.prior
+    model = problem.model
+    prior = problem.prior
     datasets = Datasets(problem, experiments, len(design), rng, quasi=False, smooth=True)
     data, _, draws = datasets.simulate(design)
     latent = draws.latent.copy()
-    first, free = prior.discrete, prior.size - prior.discrete
+    first = prior.discrete
+    free = prior.size - prior.discrete
     shapes = np.tile(np.eye(free), (experiments, 1, 1))
     if model.has_derivatives:
         shapes = np.linalg.cholesky(
@@ -65,10 +67,15 @@ def simulate_inference(
         return fit + row_sums(draws.log_probabilities) - 0.5 * row_sums(points[:, first:] ** 2), prior.matrix(draws)
 
     height, truth = assess(latent)
-    errors, scales = np.zeros_like(truth), np.full(experiments, 2.38 / prior.size**0.5)
-    top, top_errors, total, squares = np.full(experiments, -np.inf), errors.copy(), errors.copy(), errors.copy()
+    errors = np.zeros_like(truth)
+    scales = np.full(experiments, 2.38 / prior.size**0.5)
+    top = np.full(experiments, -np.inf)
+    top_errors = errors.copy()
+    total = errors.copy()
+    squares = errors.copy()
     for step in range(-(samples // 10), samples):
-        proposal, changes_level = latent.copy(), first and step % 2
+        proposal = latent.copy()
+        changes_level = first and step % 2
         if changes_level:
             coordinate = rng.integers(first)
             proposal[:, coordinate] = rng.integers(prior.level_counts[coordinate], size=experiments)
@@ -76,19 +83,23 @@ def simulate_inference(
             proposal[:, first:] += scales[:, None] * (shapes @ rng.standard_normal((experiments, free, 1)))[..., 0]
         proposed, values = assess(proposal)
         moves = -rng.exponential(size=experiments) < proposed - height
-        latent[moves], height[moves], errors[moves] = proposal[moves], proposed[moves], (values - truth)[moves]
+        latent[moves] = proposal[moves]
+        height[moves] = proposed[moves]
+        errors[moves] = (values - truth)[moves]
         if step < 0:
             scales *= 1 if changes_level else np.exp(0.05 * (moves - _ACCEPTANCE))
             continue
         higher = height > top
-        top[higher], top_errors[higher] = height[higher], errors[higher]
+        top[higher] = height[higher]
+        top_errors[higher] = errors[higher]
         total += errors
         squares += errors**2
     return np.sqrt(np.maximum(squares / samples - (total / samples) ** 2, 0)), top_errors
 
 
 def draw_inference(session: Session, others: Sequence[str | Path], experiments: int, samples: int) -> Figures:
-    problem, designs = session.problem, session.named_designs(others)
+    problem = session.problem
+    designs = session.named_designs(others)
     outcomes = [
         simulate_inference(problem, design, experiments, samples, session.rng(30)) for design in designs.values()
     ]

@@ -93,7 +93,10 @@ def _convergence(session: Session) -> tuple[str, str]:
 
 class _Page:
     def __init__(self, session: Session, others: Sequence[str | Path], folder: Path, figure_format: str) -> None:
-        self._session, self._others, self._folder, self._format = session, others, folder, figure_format
+        self._session = session
+        self._others = others
+        self._folder = folder
+        self._format = figure_format
 
     def _images(self, figures: Figures) -> str:
         tags = []
@@ -112,13 +115,17 @@ class _Page:
         return "".join(tags)
 
     def html(self) -> str:
-        session, result = self._session, self._session.result
-        found, comparison = widest_windows(session, DEFAULT_EFFICIENCY), compare_designs(session, self._others)
+        session = self._session
+        result = self._session.result
+        found = widest_windows(session, DEFAULT_EFFICIENCY)
+        comparison = compare_designs(session, self._others)
         design = csv_text([result.factors, *result._values()])
         for name, text in {"design": design, "windows": found.csv(), "comparison": comparison.csv()}.items():
             (self._folder / f"{name}.csv").write_text(text, encoding="utf-8")
-        own, name = comparison.entries[0], escape(session.problem.name)
-        gain, goal = result if result.finished else own, session.problem.goal
+        own = comparison.entries[0]
+        name = escape(session.problem.name)
+        gain = result if result.finished else own
+        goal = session.problem.goal
         headlines = [
             (
                 with_error(gain.utility, gain.standard_error, goal.unit),
@@ -140,7 +147,9 @@ class _Page:
         )
 
     def _sections(self, found: Windows, comparison: Comparison) -> Iterator[tuple[str, ...]]:
-        session, others, problem = self._session, self._others, self._session.problem
+        session = self._session
+        others = self._others
+        problem = self._session.problem
         title = f"{'Recommended design' if session.result.finished else 'Best design so far'} and its windows"
         yield title, _table(found._rows()), _paragraphs(found._remarks()), self._images(draw_windows(session, found))
         assessment: Assessment = session.result

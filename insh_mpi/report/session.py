@@ -28,7 +28,9 @@ _DESIGNS_A_DRAW_SET = 20
 
 class Session:
     def __init__(self, history: History, study: StudyLike, seed: int, observer: Observer) -> None:
-        self.history, self.result, self.seed = history, history.result(), checked_seed(seed)
+        self.history = history
+        self.result = history.result()
+        self.seed = checked_seed(seed)
         declared = build_study(read_recipe(history.path if study is None else study))
         self.design = read_design(declared, history.path)
         self.dispatcher = Dispatcher(declared, seed, observer)

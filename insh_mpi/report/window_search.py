@@ -19,8 +19,10 @@ from .session import Session, StudyLike, open_session, scoring_groups
 from .window_table import Windows
 
 DEFAULT_EFFICIENCY = 0.99
-_TUNED_SHARE, _VERIFIED_SHARE = 0.975, 0.96  # both above the 95% we promise, to allow for their own noise
-_TUNING_SCHEDULES, _FINAL_SCHEDULES = 120, 300
+_TUNED_SHARE = 0.975
+_VERIFIED_SHARE = 0.96  # both above the 95% we promise, to allow for their own noise
+_TUNING_SCHEDULES = 120
+_FINAL_SCHEDULES = 300
 _TUNING_STEPS = 7
 _OFFSETS = np.geomspace(1e-4, 1, 13)  # steps in warped units at which each coordinate's loss is measured
 _FINE_OFFSETS = np.geomspace(1e-12, 1, 25)  # where the warp may be too coarse
@@ -88,10 +90,12 @@ def _of_best_designs(session: Session, top: int | None, within: float | None) ->
     candidates = np.concatenate([order[groups[order] == group][:wanted] for group in range(groups.max() + 1)])
     designs = history.designs(candidates)
     distinct = np.sort(np.unique(designs, axis=0, return_index=True)[1])
-    designs, utilities = designs[distinct], history["utility"][candidates[distinct]]
+    designs = designs[distinct]
+    utilities = history["utility"][candidates[distinct]]
     if not single:  # scores from different estimators do not compare, so score the leaders of each alike
         utilities = session.dispatcher.utilities(designs, session.quick_scoring, 900, failures_allowed=True)
-        designs, utilities = designs[~np.isnan(utilities)], utilities[~np.isnan(utilities)]
+        designs = designs[~np.isnan(utilities)]
+        utilities = utilities[~np.isnan(utilities)]
     ranking = np.argsort(-utilities, kind="stable")
     if within is not None:
         shares = session.efficiency(utilities[ranking], utilities.max())
@@ -201,7 +205,8 @@ class _Family:
                 lower[:, k] = list(map(_tidied, lower[:, k], aim))
                 upper[:, k] = list(map(_tidied, upper[:, k], aim))
             opens, closes = factor.period_of(aim)
-            lower[:, k], upper[:, k] = np.maximum(lower[:, k], opens), np.minimum(upper[:, k], closes)
+            lower[:, k] = np.maximum(lower[:, k], opens)
+            upper[:, k] = np.minimum(upper[:, k], closes)
             # Drop the parts that no feasible schedule reaches, so nobody is led into a dead end.
             for rows in space.schedules_of(design) if factor.gap else ():
                 order = rows.start + np.argsort(aim[rows])

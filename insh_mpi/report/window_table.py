@@ -11,7 +11,9 @@ from ..history.tables import text_table, with_unit
 from ..inputs.columns import csv_text
 
 NO_EFFICIENCY = "there is no efficiency, because a ratio of utilities means nothing if one is 0 or their signs differ."
-_LEAST_DIGITS, _USUAL_DIGITS, _DIGITS_OF_A_LEVEL = 4, 6, 12
+_LEAST_DIGITS = 4
+_USUAL_DIGITS = 6
+_DIGITS_OF_A_LEVEL = 12
 _PARTS_OF_A_WINDOW = 20  # that the printed digits tell apart
 _TIMES = ("t", "time", "minute", "hour", "day", "week", "month", "year")
 _HOURS = ("h", "hr", "hrs", "hour", "hours")

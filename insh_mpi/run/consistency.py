@@ -27,7 +27,8 @@ _UNUSED = ("description", "presets")
 _OF_RANK_0_ALONE = ("search", "seed")  # the other ranks only score
 _ORDERED_TABLES = ("prior", "random", "design.factors")
 _MOST_LISTED = 5
-_TRIAL_POINTS, _TRIAL_DESIGNS = 192, 64
+_TRIAL_POINTS = 192
+_TRIAL_DESIGNS = 64
 _MOST_CHARACTERS = 200  # of two values that are both shown
 _ROUNDING = 1e-9  # of settings that a script works out, on another kind of processor
 
@@ -50,9 +51,12 @@ def _equal(first: Any, second: Any, rounding: float) -> bool:
 
 def _changed_settings(first: Any, second: Any, wording: str, vaguely: str, rounding: float = 0.0) -> list[str]:
     """`wording` takes the two values."""
-    ones, others, changes = dict(_flattened(first)), dict(_flattened(second)), []
+    ones = dict(_flattened(first))
+    others = dict(_flattened(second))
+    changes = []
     for key in ones | others:
-        one, other = ones.get(key, "not set"), others.get(key, "not set")
+        one = ones.get(key, "not set")
+        other = others.get(key, "not set")
         if not _equal(one, other, rounding):
             is_short = len(f"{one}{other}") < _MOST_CHARACTERS
             changes.append(f"{key} {wording.format(one, other) if is_short else vaguely}")
@@ -134,7 +138,8 @@ def check_same_on_all_ranks(plan: Plan, own: Held, others: Sequence[Held]) -> li
     """Refuses ranks whose scores could differ from rank 0's. Returns notes on differences that leave them alike."""
     faults = {rank: found for rank, held in enumerate(others, 1) if (found := _differences(plan, own, held))}
     if faults:
-        rank, count = min(faults), len(faults)
+        rank = min(faults)
+        count = len(faults)
         more = f" {count} ranks in all differ from rank 0." if count > 1 else ""
         raise InputError(
             f"{plan.problem.recipe.origin}: rank {rank} on {others[rank - 1].host} holds another study than rank 0 on "

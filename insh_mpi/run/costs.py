@@ -13,7 +13,8 @@ def deal(costs: Floats, ranks: int) -> list[Ints]:
     """Each rank's tasks: the dearest first, each to the rank with the least so far."""
     if np.ptp(costs) == 0:
         return np.array_split(np.arange(len(costs)), ranks)
-    owners, loads = np.empty(len(costs), int), [(0.0, 0, rank) for rank in range(ranks)]
+    owners = np.empty(len(costs), int)
+    loads = [(0.0, 0, rank) for rank in range(ranks)]
     for task in np.argsort(-costs, kind="stable").tolist():
         load, count, rank = loads[0]
         heapq.heapreplace(loads, (load + costs[task], count + 1, rank))
@@ -31,15 +32,14 @@ class SolveCosts:
 
     def learn(self, features: Floats, seconds: Floats) -> None:
         self.typical = float(seconds.mean())
-        self._features, self._seconds = [*self._features[-7:], features], [*self._seconds[-7:], seconds]
+        self._features = [*self._features[-7:], features]
+        self._seconds = [*self._seconds[-7:], seconds]
 
     def expected(self, features: Floats) -> Floats:
         if not self._seconds:
             return np.ones(len(features))
-        known, logs = (
-            np.concatenate(self._features)[-_REMEMBERED:],
-            np.log(np.concatenate(self._seconds) + 1e-9)[-_REMEMBERED:],
-        )
+        known = np.concatenate(self._features)[-_REMEMBERED:]
+        logs = np.log(np.concatenate(self._seconds) + 1e-9)[-_REMEMBERED:]
         if logs.std() < 0.05:
             return np.ones(len(features))
         scores = (np.concatenate([known, features]) - known.mean(axis=0)) / (known.std(axis=0) + 1e-300)

@@ -60,9 +60,12 @@ class Dispatcher(Executor):
         super().__init__()
         self.problem = problem
         self._alone = Executor()
-        self.seed, self._observer, self._team = seed, observer, team or Team(World(), Stop())
+        self.seed = seed
+        self._observer = observer
+        self._team = team or Team(World(), Stop())
         self.on_solved: Callable[[], None] = lambda: None
-        self._file, self._costs = SolveFile(None), SolveCosts()
+        self._file = SolveFile(None)
+        self._costs = SolveCosts()
         self._announced = False
         self._model_key = self._study_key = b""
         if problem.model.is_costly:
@@ -81,7 +84,8 @@ class Dispatcher(Executor):
 
     def use_solves_of(self, history: History) -> None:
         """If they are this model's. Only a study that was not rebuilt from that history costs a solve to tell."""
-        problem, path = self.problem, solves_path(history.path)
+        problem = self.problem
+        path = solves_path(history.path)
         if not problem.model.is_costly or self._file.path or history.factors != problem.space.names:
             return
         if problem.recipe.fingerprint != history.fingerprint and (
@@ -95,7 +99,8 @@ class Dispatcher(Executor):
 
     def announce(self, resuming: bool = False) -> None:
         """Try a costly model, and say what it will cost."""
-        model, ranks = self.problem.model, self._team.size
+        model = self.problem.model
+        ranks = self._team.size
         if self._announced or not model.is_costly:
             return
         self._announced = True
@@ -167,19 +172,21 @@ class Dispatcher(Executor):
 
     def on_every_rank(self, job: Job) -> list[Done]:
         """One result a rank, and never a kept one."""
-        ranks = self._team.size
-        return self._deal(job, np.zeros((ranks, 1)), np.zeros(ranks), [], patient=True)
+        return self._deal(job, np.zeros((self._team.size, 1)), np.zeros(self._team.size), [], patient=True)
 
     def solve(self, model: Model, job: Job, tasks: Floats, features: Floats, doing: str) -> list[Done]:
         keys, known, waiting = self._look_up(self._model_key, job, tasks)
-        ranks, started, total = self._team.size, time.monotonic(), len(waiting)
+        ranks = self._team.size
+        started = time.monotonic()
+        total = len(waiting)
         while waiting:
             self.announce()
             pace = (time.monotonic() - started) / (total - len(waiting)) if len(waiting) < total else None
             self._observer.working(doing, len(known), len(tasks), len(waiting) * (pace or self._costs.typical / ranks))
             each = max(_LEAST_A_RANK if ranks > 1 else 1, int(_CHUNK_SECONDS / max(self._costs.typical, 1e-6)))
             count = len(waiting) if len(waiting) < 1.5 * each * ranks else each * ranks
-            rows, waiting = waiting[:count], waiting[count:]
+            rows = waiting[:count]
+            waiting = waiting[count:]
             costs = self._costs.expected(features[rows]) if ranks > 1 else np.zeros(len(rows))
             done = self._deal(_OnModel(job), tasks[rows], costs, [keys[row] for row in rows], patient=False)
             self._costs.learn(features[rows], np.array([result.seconds for result in done]))
@@ -188,7 +195,8 @@ class Dispatcher(Executor):
         return [known[row] for row in range(len(tasks))]
 
     def score(self, batch: Batch, first: int = 0, costs: Floats | None = None, seed: int | None = None) -> Scored:
-        job, count = Scores(batch.scoring, batch.purpose, self.seed if seed is None else seed), len(batch.designs)
+        job = Scores(batch.scoring, batch.purpose, self.seed if seed is None else seed)
+        count = len(batch.designs)
         done = self.run(self.problem, job, batch.tasks(first), f"working out {count:,} score{'s' * (count > 1)}", costs)
         return scored_from(done, first, batch.designs.shape)
 

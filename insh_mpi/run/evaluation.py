@@ -32,7 +32,8 @@ from .loading import Study, build_study, read_recipe
 from .memory import room_left
 from .observer import Observer
 
-_MAX_REPEATS, _MANY_REPEATS = 10_000, 100
+_MAX_REPEATS = 10_000
+_MANY_REPEATS = 100
 
 
 def read_design(problem: Problem, design: Any) -> Floats:
@@ -79,7 +80,8 @@ def evaluate_designs(
     """Any history among `sources`, from which the designs came, lends its solves."""
     if not 1 <= repeats <= _MAX_REPEATS:
         raise InputError(f"the number of repeats is {repeats}. Give 1 to {_MAX_REPEATS:,}.")
-    dispatcher, estimates = Dispatcher(problem, checked_seed(seed), observer), []
+    dispatcher = Dispatcher(problem, checked_seed(seed), observer)
+    estimates = []
     with threadpool_limits(1), observer.attending(), working_with(dispatcher):
         for source in (problem.recipe.history, *(x.path if isinstance(x, Result) else x for x in sources)):
             if (

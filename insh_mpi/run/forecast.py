@@ -26,11 +26,15 @@ from .plan import Plan
 
 # Ordinary work is spared the pilots and timings of a forecast.
 _MANY_VALUES = 1500  # points × factors × parameters
-_MANY_SUBJECTS, _MANY_SAMPLES = 5000, 100_000
-_MANY_SCORES, _MANY_RESCORINGS = 5000, 500
-_FEW_DATASETS, _TIMED_DRAWS = 8, 512
+_MANY_SUBJECTS = 5000
+_MANY_SAMPLES = 100_000
+_MANY_SCORES = 5000
+_MANY_RESCORINGS = 500
+_FEW_DATASETS = 8
+_TIMED_DRAWS = 512
 _SOME_SUBJECTS = 100
-_FIRST_TRIAL, _GROWTH = (2, 4096), 4  # samples and inner draws
+_FIRST_TRIAL = (2, 4096)  # samples and inner draws
+_GROWTH = 4
 _MARGIN = 2  # for timings so short, and for pilots on another design than the best
 _TRIAL_SECONDS = 0.4
 _FASTER_THAN_LINEAR = 1.3  # a power that noise in two timings would hardly give
@@ -40,12 +44,14 @@ _UNITS = (("years", 365.25 * 86400), ("days", 86400), ("hours", 3600), ("minutes
 
 def tell_if_slow_to_check(problem: Problem, ranks: int, observer: Observer) -> None:
     """A simulator is called for each subject. With many, even the checks before a proper forecast take long."""
-    design, model = problem.probes[0], problem.model
+    design = problem.probes[0]
+    model = problem.model
     subjects = problem.space.subjects_in(design)
     if model.is_costly or model.has_derivatives or subjects < _SOME_SUBJECTS:
         return
     with suppress(InputError, RunError):  # the checks report a faulty model
-        draws, started = problem.prior.sample(_TIMED_DRAWS, stream(0, Purpose.CHECK, 34)), time.perf_counter()
+        draws = problem.prior.sample(_TIMED_DRAWS, stream(0, Purpose.CHECK, 34))
+        started = time.perf_counter()
         model.output(design, draws)
         each = (time.perf_counter() - started) / _TIMED_DRAWS
         least, most = (each * calls for calls in model.planned_solves())
@@ -118,7 +124,8 @@ def tell_cost(problem: Problem, design: Floats, parts: Sequence[Planned], ranks:
 
 def seconds_a_score(problem: Problem, scoring: Scoring, design: Floats) -> float:
     """Projected from smaller ones, which grow until one takes a noticeable time."""
-    inner, samples = min(scoring.inner, _FIRST_TRIAL[1]), min(scoring.samples, _FIRST_TRIAL[0])
+    inner = min(scoring.inner, _FIRST_TRIAL[1])
+    samples = min(scoring.samples, _FIRST_TRIAL[0])
     trials: list[tuple[int, float]] = []
     scoring.estimator.load_kernels(problem, scoring)
     while True:
@@ -131,7 +138,8 @@ def seconds_a_score(problem: Problem, scoring: Scoring, design: Floats) -> float
         samples = min(scoring.samples, samples * _GROWTH)
     if samples < scoring.samples:
         fewer, sooner = trials[-2]
-        rate, power = max(seconds - sooner, 0) / (samples - fewer), math.log(seconds / sooner, samples / fewer)
+        rate = max(seconds - sooner, 0) / (samples - fewer)
+        power = math.log(seconds / sooner, samples / fewer)
         linear = seconds + rate * (scoring.samples - samples)
         seconds = seconds * (scoring.samples / samples) ** min(power, 2) if power > _FASTER_THAN_LINEAR else linear
     return seconds * (scoring.inner / inner if inner else 1)

@@ -72,7 +72,8 @@ def _study_folder(history: History) -> Path:
 
 def _recipe_from_history(history: History) -> Recipe:
     tables = {key: value for key, value in history.settings.items() if key != "seed"}
-    name, text = str(history.attributes["study"]), str(history.attributes["study_text"])
+    name = str(history.attributes["study"])
+    text = str(history.attributes["study_text"])
     sources = Sources(None, history.files, _study_folder(history))
     return Recipe(
         name, str(history.path), tables, sources, text, history.settings["seed"], history.fingerprint, history.path

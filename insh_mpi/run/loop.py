@@ -88,21 +88,29 @@ class _Leader:
     def __init__(
         self, plan: Plan, launch: Launch, team: Team, observer: Observer, stop: Stop, cleanup: ExitStack
     ) -> None:
-        self._plan, self._launch, self._team, self._observer, self._stop = plan, launch, team, observer, stop
-        self._cleanup, self._kept = cleanup, launch.out(plan)
+        self._plan = plan
+        self._launch = launch
+        self._team = team
+        self._observer = observer
+        self._stop = stop
+        self._cleanup = cleanup
+        self._kept = launch.out(plan)
         self._path = self._kept or Path(cleanup.enter_context(tempfile.TemporaryDirectory()), "run.nc")
         self._resuming = self._path.exists() and not launch.overwrite
         self._dispatcher = Dispatcher(plan.problem, plan.seed, observer, team)
         cleanup.enter_context(working_with(self._dispatcher))
         self._recorder: Recorder | None = None
         self._rank_notes: list[str] = []
-        self._since, self._earlier = stop.started, 0.0  # of the time that no generation has taken on yet
+        self._since = stop.started  # the start of the time that no generation has taken on yet
+        self._earlier = 0.0
         if launch.walltime is not None:
             stop.limit(launch.walltime, "the wall time", since_start=True)
         stop.limit(slurm_seconds_left(), "SLURM's time limit", since_start=False)
 
     def lead(self) -> Result | None:
-        plan, observer, stop = self._plan, self._observer, self._stop
+        plan = self._plan
+        observer = self._observer
+        stop = self._stop
         with suppress(Stopped):  # then no rank will score anything
             self._call_the_roll()
         if self._resuming:
@@ -156,9 +164,11 @@ class _Leader:
     def _open(self) -> Recorder:
         """No file is touched before the checks are done, or before a costly model's solves need one."""
         if self._recorder is None:
-            plan, path = self._plan, self._path
+            plan = self._plan
+            path = self._path
             recorder = Recorder.resume(path) if self._resuming else Recorder.create(path, plan, self._launch.overwrite)
-            self._recorder, self._earlier = self._cleanup.enter_context(closing(recorder)), recorder.spent
+            self._recorder = self._cleanup.enter_context(closing(recorder))
+            self._earlier = recorder.spent
             if not self._resuming:
                 self._start_solves()
             if plan.problem.model.is_costly and self._kept:
@@ -169,7 +179,8 @@ class _Leader:
 
     def _start_solves(self) -> None:
         """A new run has none, unless it takes its study from an earlier one."""
-        recipe, own = self._plan.problem.recipe, solves_path(self._path)
+        recipe = self._plan.problem.recipe
+        own = solves_path(self._path)
         lender = self._launch.lender or (recipe.history if recipe.fingerprint else None)
         source = solves_path(lender) if lender else None
         with suppress(OSError):
@@ -225,7 +236,8 @@ class _Leader:
         """A resumed run replays the stored scores through the search, which brings it back to the same state."""
         generation = evaluations = 0
         while isinstance(batch := step, Batch):
-            started, stored = time.monotonic(), evaluations < recorder.count
+            started = time.monotonic()
+            stored = evaluations < recorder.count
             scored = _replayed(recorder, batch, evaluations) if stored else self._score(batch, evaluations)
             seconds = time.monotonic() - started
             self._count_failures(scored)
@@ -240,7 +252,8 @@ class _Leader:
                 scoring = min(float(scored.seconds.sum()) / self._team.size, seconds)
                 timings = (self._unrecorded_seconds() - seconds, scoring, seconds - scoring)
                 recorder.append(generation, batch, scored, step.survivors, timings, self._team.size)
-                self._since, self._earlier = time.monotonic(), 0.0
+                self._since = time.monotonic()
+                self._earlier = 0.0
                 best = recorder.read(step.survivors[0], 1).utility[0] if len(step.survivors) else np.nan
                 self._observer.generation(generation, evaluations, best, step if isinstance(step, Batch) else batch)
                 self._stop.has_advanced = True

@@ -13,7 +13,8 @@ from ..estimators.estimator import Scoring
 from ..problem.problem import Problem
 from .launcher import number_in
 
-_OWN, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
+_OWN = Path("/proc/self")
+_CGROUPS = Path("/sys/fs/cgroup")
 _MEGABYTE = 2**20
 _COMPILER_SPACE = 400 * _MEGABYTE  # addresses that numba takes when a kernel is first needed
 # Each limit on one process, with the figure in /proc that counts against it.
@@ -46,7 +47,8 @@ def _shown(size: float) -> str:
 
 def room_left(ranks_here: int = 1) -> Room:
     """Under the tightest limit. The ranks on a host are taken to be alike."""
-    used, shared = _usage(), f", shared by {ranks_here} ranks" if ranks_here > 1 else ""
+    used = _usage()
+    shared = f", shared by {ranks_here} ranks" if ranks_here > 1 else ""
     rooms = [
         Room(size / ranks_here - used.get("RssAnon", 0), f"{name} ({_shown(size)} on {os.uname().nodename}{shared})")
         for size, name in _shared_limits(ranks_here)

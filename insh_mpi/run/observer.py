@@ -12,7 +12,8 @@ from pathlib import Path
 from ..search.batch import Batch
 from .plan import Plan
 
-_FIRST_SILENCE, _SILENCE = 7.0, 15.0  # seconds
+_FIRST_SILENCE = 7.0  # seconds
+_SILENCE = 15.0
 _TICK = 0.25
 
 
@@ -27,7 +28,9 @@ class Observer:
     def __init__(self) -> None:
         self._mute = os.environ.get("INSH_PROGRESS") == "none"
         self._started = self._spoke = time.monotonic()
-        self._patience, self._doing, self._step_ends = _FIRST_SILENCE, "starting", 0.0
+        self._patience = _FIRST_SILENCE
+        self._doing = "starting"
+        self._step_ends = 0.0
         self._soonest_end = 0.0
         self._lock = threading.RLock()
 

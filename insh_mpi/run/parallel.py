@@ -23,7 +23,8 @@ from .costs import deal
 from .stopping import Stop
 from .world import World
 
-_ALARM, _HALT = 1, 2  # message tags: a worker's error or signal to rank 0, and rank 0's order to drop the batch
+_ALARM = 1  # the tag of a worker's error or signal to rank 0
+_HALT = 2  # the tag of rank 0's order to drop the batch
 _WATCH_INTERVAL = 0.02
 _ERROR_PATIENCE = 4.0  # seconds to wait for the other ranks after an error, before aborting them
 
@@ -51,7 +52,10 @@ class _RollCall:
 class Team:
     def __init__(self, world: World, stop: Stop) -> None:
         """Collective. A private communicator keeps our messages apart from a user's, and from an earlier run's."""
-        self.rank, self.size, self.ranks_here, self.why_alone = world.rank, world.size, 1, world.why_alone
+        self.rank = world.rank
+        self.size = world.size
+        self.ranks_here = 1
+        self.why_alone = world.why_alone
         self._comm: Any = None
         self._stop = stop
         self._error: BaseException | None = None
@@ -59,7 +63,8 @@ class Team:
         self._sent: list[Any] = []
         self._halted = self._alarmed = False
         self._order: _Order | None = None
-        self._ends_at, self._watched_at = math.inf, 0.0
+        self._ends_at = math.inf
+        self._watched_at = 0.0
         if self.size > 1:
             self._comm, request = world.comm.Idup()
             self._wait(request, lambda: None)
@@ -127,7 +132,8 @@ class Team:
     def _work(self, problem: Problem | None, order: _Order, tasks: Floats) -> list[Done]:
         """The results of the tasks that were done before any error or order to stop."""
         done: list[Done] = []
-        self._order, self._ends_at = order, time.monotonic() + order.seconds_left
+        self._order = order
+        self._ends_at = time.monotonic() + order.seconds_left
         try:
             for task in tasks:
                 if self._watch() or problem is None:
@@ -159,8 +165,10 @@ class Team:
 
     def run(self, problem: Problem, job: Job, tasks: Floats, costs: Floats, patient: bool) -> list[Done | None]:
         """On rank 0. A task left undone has None. A `patient` job gets a moment to finish when the run is to stop."""
-        shares, grace = deal(costs, self.size), self._stop.grace * patient
-        counts, tasks = np.array([len(share) for share in shares]), tasks[np.concatenate(shares)].astype(float)
+        shares = deal(costs, self.size)
+        grace = self._stop.grace * patient
+        counts = np.array([len(share) for share in shares])
+        tasks = tasks[np.concatenate(shares)].astype(float)
         order = _Order(job, counts, tasks.shape[1], grace, self._stop.seconds_left() + grace)
         if self._comm is None:
             by_rank = [self._work(problem, order, tasks)]
@@ -200,7 +208,8 @@ class Team:
     def dismiss(self, outcome: object) -> None:
         """On rank 0: end the workers' service, and hand them the run's result or its error."""
         if self._comm is not None:
-            self._error, self._halted = None, True  # everyone is between batches, so there is nothing to abort
+            self._error = None
+            self._halted = True  # everyone is between batches, so there is nothing to abort
             self._wait(self._comm.Ibarrier(), lambda: None)
             self._comm.bcast(_Dismissal(_portable(outcome, 0) if isinstance(outcome, BaseException) else outcome))
             self._disband()

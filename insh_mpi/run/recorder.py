@@ -41,16 +41,21 @@ class Recorder:
     def __init__(
         self, file: RecordFile, sizes: dict[str, int], record_offset: int, estimators: list[str], columns: Columns
     ) -> None:
-        self._estimators, self._columns = estimators, columns
-        self._file, self._sizes, self._record_offset = file, sizes, record_offset
+        self._estimators = estimators
+        self._columns = columns
+        self._file = file
+        self._sizes = sizes
+        self._record_offset = record_offset
         self._record = packed(RECORD, sizes)
         self._result_offset = record_offset - packed(RESULT, sizes).itemsize
         self._spent_offset = self._result_offset + offset_of("final_seconds", sizes)
-        self.path, self.count = file.path, file.count
+        self.path = file.path
+        self.count = file.count
 
     @staticmethod
     def create(path: Path, plan: Plan, overwrite: bool) -> "Recorder":
-        problem, space = plan.problem, plan.problem.space
+        problem = plan.problem
+        space = plan.problem.space
         sizes = {
             "point": space.points,
             "factor": len(space.factors),
@@ -152,8 +157,10 @@ class Recorder:
         self._file.write(self._spent_offset, struct.pack(">fi", seconds, ranks))
 
     def _naming(self, evaluation: int) -> Any:
-        result, best = blank_result(self._sizes), self.read(evaluation, 1)
-        result["best_design"], result["best_utility"] = best.designs[0], best.utility[0]
+        result = blank_result(self._sizes)
+        best = self.read(evaluation, 1)
+        result["best_design"] = best.designs[0]
+        result["best_utility"] = best.utility[0]
         result["best_evaluation"] = evaluation
         return result
 
@@ -169,7 +176,8 @@ class Recorder:
         result["best_standard_error"] = verdict.estimate.standard_error
         result["finalist_evaluation"][: len(finalists)] = finalists.evaluations
         result["finalist_utility"][: len(finalists)] = verdict.utilities
-        result["final_seconds"], result["final_ranks"] = seconds, ranks
+        result["final_seconds"] = seconds
+        result["final_ranks"] = ranks
         room = self._sizes["summary_byte"]
         if len(json.dumps(summary | {"notes": []})) > room - SUMMARY_BYTES // 4:  # a file of version 1 has less
             summary = summary | {"worth": {}}

@@ -58,22 +58,26 @@ class Scores:
                 score = score._replace(utility=score.utility - penalty)
             failure = score.failures.example
         except UnusableOutputError as error:
-            score, failure = Score(np.nan), str(error)
+            score = Score(np.nan)
+            failure = str(error)
         except np.linalg.LinAlgError as error:
-            score, name = Score(np.nan), self.scoring.method.name
+            score = Score(np.nan)
+            name = self.scoring.method.name
             failure = f"{name} broke down ({error}) at {design.tolist()}. Check the model's scale there."
         counts = score.failures.lost, score.failures.tried, score.failures.count
         return np.concatenate([score[:3], counts, design.ravel()]), failure
 
 
 def scored_from(done: list[Done], first: int, shape: tuple[int, ...]) -> Scored:
-    rows, seconds = np.array([result.values for result in done]), np.array([result.seconds for result in done])
+    rows = np.array([result.values for result in done])
+    seconds = np.array([result.seconds for result in done])
     utility, error, effective = rows[:, :3].T
     failure, example = (
         next((result.failure for result in done if result.failure and np.isnan(result.values[0]) == failed), "")
         for failed in (True, False)
     )
-    evaluations, designs = first + np.arange(len(rows)), rows[:, 6:].reshape(shape)
+    evaluations = first + np.arange(len(rows))
+    designs = rows[:, 6:].reshape(shape)
     lost, tried, count = rows[:, 3:6].sum(axis=0)
     failures = Failures(lost, tried, count, RunError(example))
     return Scored(evaluations, designs, utility, error, effective, seconds, failure, failures)

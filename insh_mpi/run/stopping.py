@@ -49,7 +49,8 @@ class Stop:
         self.has_advanced = False  # whether this process has saved any work
         self.one_generation = False  # a time limit of zero asks for that
         self.grace = _GRACE
-        self._requested_at, self._deadline_name = 0.0, ""
+        self._requested_at = 0.0
+        self._deadline_name = ""
         self._deadline = self._last_moment = math.inf
         self.started = time.monotonic()
 
@@ -57,7 +58,9 @@ class Stop:
         """Aim to have exited by then."""
         end = (self.started if since_start else time.monotonic()) + seconds
         if (deadline := end - min(30, 0.1 * seconds)) < self._deadline:
-            self._deadline, self._deadline_name, self.one_generation = deadline, name, seconds <= 0
+            self._deadline = deadline
+            self._deadline_name = name
+            self.one_generation = seconds <= 0
             self._last_moment = math.inf if self.one_generation else end + _OVERTIME
 
     def seconds_left(self) -> float:
@@ -65,13 +68,15 @@ class Stop:
 
     def request(self, reason: str) -> None:
         if not self.reason:
-            self.reason, self._requested_at = reason, time.monotonic()
+            self.reason = reason
+            self._requested_at = time.monotonic()
 
     def due(self) -> bool:
         """Whether to stop between generations."""
         if not self.reason and (left := self.seconds_left()) < 0:
             self.request(self._deadline_name)
-            self.timed_out, self._requested_at = True, self._requested_at + left
+            self.timed_out = True
+            self._requested_at = self._requested_at + left
         return bool(self.reason)
 
     def overdue(self, grace: float) -> bool:

@@ -70,7 +70,10 @@ def _meaning(problem: Problem, varied: str) -> str:
 class SizeSearch:
     def __init__(self, question: Question, world: World, observer: Observer, stop: Stop) -> None:
         """Collective."""
-        self._question, self._world, self._observer, self._stop = question, world, observer, stop
+        self._question = question
+        self._world = world
+        self._observer = observer
+        self._stop = stop
         world.on_every_rank(self._check, str(question))
         self._results: dict[int, Result] = {}
 
@@ -129,7 +132,8 @@ class SizeSearch:
 
     def _next_size(self) -> int | None:
         """A list is searched whole. A range is sampled, and then narrowed down to the first size that is enough."""
-        sizes, results = self._sizes, self._results
+        sizes = self._sizes
+        results = self._results
         sampled = sizes
         if isinstance(sizes, range) and len(sizes) > _SAMPLED_SIZES:
             sampled = [self._nearest(x) for x in np.geomspace(sizes[0], sizes[-1], _SAMPLED_SIZES)]

@@ -50,7 +50,8 @@ class Sizes:
         return [name for name in errors if name in largest]
 
     def _rows(self) -> list[list[str]]:
-        names, utility = self._shown(), with_unit("utility", GOALS[self._last.goal].unit)
+        names = self._shown()
+        utility = with_unit("utility", GOALS[self._last.goal].unit)
         rows = [[self.varied, utility, *(f"RSE % {name}" for name in names), "converged"]]
         for size, result in self.results.items():
             errors = [f"{result.rse_percent.get(name, math.nan):.3g}" for name in names]
@@ -79,9 +80,13 @@ class Sizes:
         return html_table(self._rows()) + "".join(f"<p>{escape(text)}</p>" for text in self._remarks())
 
     def figures(self) -> Figures:
-        goal, sizes, results, names = GOALS[self._last.goal], list(self.results), self.results.values(), self._shown()
+        goal = GOALS[self._last.goal]
+        sizes = list(self.results)
+        results = self.results.values()
+        names = self._shown()
         figure, panels = canvas(f"{self._last.study}: how many are enough?", 1, 1 + bool(names), (10, 4.2))
-        utilities, errors = [x.utility for x in results], [x.standard_error for x in results]
+        utilities = [x.utility for x in results]
+        errors = [x.standard_error for x in results]
         panels[0].errorbar(
             sizes, [x if x > -math.inf else math.nan for x in utilities], errors, fmt="o-", color=colour(0)
         )

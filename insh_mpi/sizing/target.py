@@ -31,7 +31,8 @@ class Target:
             raise InputError(f"the RSE is {rse:g}. Give a percentage above 0, such as 20, for a study with a model.")
         if not problem.prior.names:
             return Target(rse, utility, ())
-        chosen, names = [], problem.prior.names
+        chosen = []
+        names = problem.prior.names
         for name in [parameters] if isinstance(parameters, str) else parameters:
             if not (found := [x for x in elements(name, names)[0] if x in names]):
                 raise InputError(f"'{name}' is not an estimated parameter. {suggestion(name, names)}")

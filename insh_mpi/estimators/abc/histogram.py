@@ -20,7 +20,8 @@ def _bins_a_parameter(problem: Problem) -> int:
 class HistogramAbc(Abc):
     def __init__(self, problem: Problem, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         super().__init__(problem, scoring, points, rng)
-        self._tolerance, bins = problem.request.tolerance, _bins_a_parameter(problem)
+        self._tolerance = problem.request.tolerance
+        bins = _bins_a_parameter(problem)
         values = problem.prior.matrix(self._draws)[:, : len(problem.prior.interest)]
         limits = problem.request.histogram_range
         if len(limits) not in (0, values.shape[1]):

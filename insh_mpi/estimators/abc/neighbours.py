@@ -62,7 +62,9 @@ class NeighbourAbc(Abc):
 
     def __init__(self, problem: Problem, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         super().__init__(problem, scoring, points, rng)
-        prior, latent, self._squared_error = problem.prior, self._draws.latent, isinstance(problem.goal, SquaredError)
+        prior = problem.prior
+        latent = self._draws.latent
+        self._squared_error = isinstance(problem.goal, SquaredError)
         self._classes = prior.classes(latent) if prior.kept_levels and not self._squared_error else None
         self._probabilities = prior.class_probabilities
         self._entropy = prior.class_entropy
@@ -72,19 +74,23 @@ class NeighbourAbc(Abc):
             common = np.argsort(-self._probabilities, kind="stable")[1:_MOST_INDICATORS]
             self._targets = np.hstack([self._targets, self._classes[:, None] == common])
         self._accepted = min(len(latent), max(8 * self._targets.shape[1], int(len(latent) ** 0.5)))
-        self._positions, self._fitted_rows = _positions(problem, latent), np.empty(0, int)
+        self._positions = _positions(problem, latent)
+        self._fitted_rows = np.empty(0, int)
         self._synthetic: SyntheticLikelihood | None = None
         self._observed = max(2, int(len(latent) * self.observed_share))
 
     def _score(self, design: Floats) -> Score:
         data, rows = self.data(design)
-        values, accepted = self._by_neighbours(data, rows), np.array([float(self._accepted)])
+        values = self._by_neighbours(data, rows)
+        accepted = np.array([float(self._accepted)])
         if not SyntheticLikelihood.suits(*self._positions.shape) or data.shape[1] > _MOST_VALUES:
             return Score.mean_of(values, accepted)
         if self._synthetic is None or not np.array_equal(rows, self._fitted_rows):
-            self._synthetic, self._fitted_rows = SyntheticLikelihood(self._positions[rows], 2 * self._observed), rows
+            self._synthetic = SyntheticLikelihood(self._positions[rows], 2 * self._observed)
+            self._fitted_rows = rows
         targets = self._targets[rows] if self._squared_error else None
-        normal, shaped = Score.mean_of(values, accepted), Score.mean_of(self._synthetic.judge(data, targets), accepted)
+        normal = Score.mean_of(values, accepted)
+        shaped = Score.mean_of(self._synthetic.judge(data, targets), accepted)
         # Both err on the low side, so the higher is the better, unless it is higher by luck.
         return shaped if shaped.utility - 2 * shaped.standard_error > normal.utility else normal
 
@@ -92,15 +98,19 @@ class NeighbourAbc(Abc):
         """Of the targets, for each observed simulation; and the gain on its class."""
         from scipy.spatial import KDTree
 
-        targets, count, size = self._targets[rows], len(rows), self._size
+        targets = self._targets[rows]
+        count = len(rows)
         fitted, spent = _regress(data, targets)
         if data.min() >= 0:  # counts and amounts are usually nearer linear on the log scale
             logged, more = _regress(np.log(data + 0.01 * data.mean(axis=0) + 1e-300), targets)
-            fitted, spent = np.hstack([fitted, logged]), spent + more
+            fitted = np.hstack([fitted, logged])
+            spent = spent + more
         fitted, more = _regress(fitted, targets)
-        residuals = (targets - fitted)[:, :size] / np.sqrt(max(0.5, 1 - (spent + more) / count))
+        residuals = (targets - fitted)[:, : self._size] / np.sqrt(max(0.5, 1 - (spent + more) / count))
         summaries = (fitted - fitted.mean(axis=0)) / np.maximum(targets.std(axis=0), 1e-300)
-        tree, parts, on_classes = KDTree(summaries), [], []
+        tree = KDTree(summaries)
+        parts = []
+        on_classes = []
         for part in blocks(self._observed, _NEIGHBOURS_A_BLOCK // self._accepted):
             neighbours = tree.query(summaries[part], self._accepted)[1]
             local = residuals[neighbours]
@@ -123,15 +133,18 @@ class NeighbourAbc(Abc):
         """By how well the neighbours' votes predict each simulation's own class."""
         if self._classes is None:
             return np.zeros(len(own))
-        others, probabilities = neighbours != own[:, None], self._probabilities[self._classes[own]]
+        others = neighbours != own[:, None]
+        probabilities = self._probabilities[self._classes[own]]
         votes = ((self._classes[neighbours] == self._classes[own, None]) & others).sum(axis=1)
         return self._entropy + np.log((votes + probabilities / 4) / (others.sum(axis=1) + 1 / 4))
 
     @classmethod
     def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
         trial = cls(problem, scoring, len(design), rng)
-        trial._targets, trial._classes = problem.goal.reported_values(problem.prior, trial._draws), None
-        trial._size, trial._observed = trial._targets.shape[1], min(trial._observed, _SD_DATASETS)
+        trial._targets = problem.goal.reported_values(problem.prior, trial._draws)
+        trial._classes = None
+        trial._size = trial._targets.shape[1]
+        trial._observed = min(trial._observed, _SD_DATASETS)
         return np.mean(np.einsum("nii->ni", trial._covariances(*trial.data(design))[0]) ** 0.5, axis=0)
 
 

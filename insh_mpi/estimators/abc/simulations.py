@@ -19,7 +19,8 @@ class Abc(Estimator):
     def __init__(self, problem: Problem, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         super().__init__(problem, scoring, points, rng)
         self._datasets = Datasets(problem, scoring.samples, points, rng, self.quasi_random, smooth=False)
-        self._draws, self._event_levels = self._datasets.draws, None
+        self._draws = self._datasets.draws
+        self._event_levels = None
         if problem.model.has_derivatives and 0 < problem.model.likelihood.population <= _MAX_INDIVIDUALS:
             # Each individual's event time, kept as the level of the distribution function at which it happens.
             self._event_levels = rng.random((problem.model.likelihood.population, scoring.samples), dtype=np.float32)

@@ -13,7 +13,9 @@ import numpy as np
 from ...arrays import Floats, row_sums
 from ...kernels.pairs import summarise_pairs
 
-_MOST_INPUTS, _MOST_DEGREE, _MOST_TERMS = 6, 32, 220
+_MOST_INPUTS = 6
+_MOST_DEGREE = 32
+_MOST_TERMS = 220
 _SIMULATIONS_A_TERM = 24
 _VARIANCE_SHARE = 4  # variances are noisier than means, so they get one term in this many
 _CONTRASTIVE_DRAWS = 4096
@@ -29,7 +31,8 @@ class SyntheticLikelihood:
         powers = sorted((x for x in itertools.product(range(degree + 1), repeat=size) if sum(x) <= degree), key=sum)
         waves = np.cos(np.arccos(positions).T[..., None] * np.arange(degree + 1))  # Chebyshev's polynomials
         self._terms = np.prod([wave[:, column] for wave, column in zip(waves, np.transpose(powers), strict=True)], 0)
-        self._observed, self._few = observed, max(1, len(powers) // _VARIANCE_SHARE)
+        self._observed = observed
+        self._few = max(1, len(powers) // _VARIANCE_SHARE)
         fitted = self._terms[observed:]
         self._gram = fitted.T @ fitted + 1e-5 * np.eye(len(powers))
 
@@ -45,19 +48,22 @@ class SyntheticLikelihood:
 
     def judge(self, data: Floats, targets: Floats | None) -> Floats:
         """For each observed simulation: the log of posterior over prior or, given targets, less its squared error."""
-        observed, data = self._observed, data - data.mean(axis=0)
+        observed = self._observed
+        data = data - data.mean(axis=0)
         data /= np.where(data.any(axis=0), data.std(axis=0), 1)
         means = self._regressed(data, len(self._gram))
         residuals = (data - means)[observed:]
         spreads, directions = np.linalg.eigh(residuals.T @ residuals / len(residuals))
         whitening = (directions / np.sqrt(np.maximum(spreads, 1e-8))) @ directions.T
-        data, means = data @ whitening, means @ whitening
+        data = data @ whitening
+        means = means @ whitening
         squares = (data - means) ** 2
         variances = np.exp(np.clip(self._regressed(np.log(squares + 0.05), self._few), -4, 4))
         variances *= np.maximum((squares / variances)[observed:].mean(axis=0), 1e-3)
         columns = np.hstack([means / variances, 1 / variances])
         offsets = -0.5 * row_sums(means**2 / variances + np.log(variances))
-        rows, contrastive = np.hstack([data, -0.5 * data**2])[:observed], slice(observed, observed + _CONTRASTIVE_DRAWS)
+        rows = np.hstack([data, -0.5 * data**2])[:observed]
+        contrastive = slice(observed, observed + _CONTRASTIVE_DRAWS)
         features = None if targets is None else targets[contrastive] - targets.mean(axis=0)
         count = len(offsets[contrastive])
         summary = summarise_pairs(rows, columns[contrastive].copy(), offsets[contrastive], np.zeros(count), features)

@@ -63,14 +63,18 @@ class ExactInformation(SubjectInformation):
 
     def _marginals(self, subject: Subject, count: int) -> Iterator[tuple[Marginal, dict[str, Floats]]]:
         """Of simulated subjects, draw after draw, with their steps."""
-        size, rng = self._effects.size, np.random.default_rng(self._seed)
+        size = self._effects.size
+        rng = np.random.default_rng(self._seed)
         numbers = np.vstack([sobol(count, size + subject.noise_size + 1, rng) for _ in range(len(self.draws))])
-        owners, normal = np.arange(len(self.draws)).repeat(count), special.ndtri(numbers[:, :size])
+        owners = np.arange(len(self.draws)).repeat(count)
+        normal = special.ndtri(numbers[:, :size])
         parameters = rows_of(self._parameters, [], owners)[0]
         states = subject.states_at(parameters, normal, self._effects.pick_classes(parameters, numbers[:, -1]))
         failed = np.any([np.isnan(state).any(axis=(0, 2)) for state in states], axis=0)
         if (rows := survivors(failed)) is not None:
-            states, normal, owners = [state[:, rows] for state in states], normal[rows], owners[rows]
+            states = [state[:, rows] for state in states]
+            normal = normal[rows]
+            owners = owners[rows]
             parameters = rows_of(parameters, [], rows)[0]
         data = subject.simulate(states, numbers[:, size:-1])
         cells = self._proposal.nodes * self._effects.classes * sum(map(len, subject.rows))
@@ -120,7 +124,8 @@ class ExactInformation(SubjectInformation):
     @np.errstate(all="ignore")
     def faults(self, design: Floats) -> tuple[float, float]:
         """The worst of any parameter: the integrals' share of noise, and the mean score in standard errors."""
-        noise, offset = 0.0, 0.0
+        noise = 0.0
+        offset = 0.0
         for subject in subjects_at(self.problem, design, self.problem.model):
             if subject.outcome_count > MOST_OUTCOMES:
                 scores = self._scores(subject)

@@ -58,10 +58,13 @@ class Linearised:
         population = population_of(problem)
         effects = population.effects
         names = problem.prior.smooth_names
-        self._problem, self._population, self._names = problem, population, names
+        self._problem = problem
+        self._population = population
+        self._names = names
         self._parameters = {name: values.repeat(effects.classes) for name, values in by_name(draws).items()}
         self._scales = dict(zip(names, own_scales(problem, draws).repeat(effects.classes, axis=0).T, strict=True))
-        self._count, self._classes = len(draws) * effects.classes, np.tile(np.arange(effects.classes), len(draws))
+        self._count = len(draws) * effects.classes
+        self._classes = np.tile(np.arange(effects.classes), len(draws))
         self._probabilities = np.broadcast_to(effects.probabilities(by_name(draws)), (len(draws), effects.classes))
         self._varied = [x for x in (*effects.names, *names) if x in population.arguments | population.noise]
         self._of_mean = _parameters_of_the_mean(problem) if moves_mean is None else moves_mean
@@ -92,7 +95,8 @@ class Linearised:
 
     def _inputs(self, parameters: dict[str, Floats]) -> tuple[Floats, Floats]:
         """The model's, for the typical subject, as (draw, input); and their derivatives, as (draw, effect, input)."""
-        effects, wide = self._population.effects, {name: values[:, None] for name, values in parameters.items()}
+        effects = self._population.effects
+        wide = {name: values[:, None] for name, values in parameters.items()}
         normal = _MODEL_STEP[False] * np.vstack([np.zeros(effects.size), np.eye(effects.size), -np.eye(effects.size)])
         values = wide | effects.at(wide, normal, self._classes[:, None])
         inputs = np.stack([np.broadcast_to(values[name], (self._count, len(normal))) for name in self._varied], axis=-1)
@@ -107,7 +111,8 @@ class Linearised:
 
     def _stencil_values(self) -> dict[str, Floats]:
         """(draw, stencil, place). The first stencil is at the centre, and a pair follows for each applied spread."""
-        size, centres = len(self._varied), [self._centre]
+        size = len(self._varied)
+        centres = [self._centre]
         for name in self._applied:
             move = _SECOND_STEP * self._scales[name][:, None] * (np.array(self._varied) == name)
             centres += [self._centre + move, self._centre - move]
@@ -128,7 +133,8 @@ class Linearised:
 
     def _terms(self, subject: Subject) -> Terms:
         states = subject.states(subject.means_at(self._draws, self._shape), self._values)
-        means, size = np.concatenate([state[0] for state in states], axis=-1), len(self._varied)
+        means = np.concatenate([state[0] for state in states], axis=-1)
+        size = len(self._varied)
         parts = [_noise(family, state[:, :, 0], size) for family, state in zip(subject.families, states, strict=True)]
         noise, noise_changes = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
         derivatives = (means[:, :, 1 : size + 1] - means[:, :, size + 1 :]) / (2 * self._steps[:, None, :, None])
@@ -148,9 +154,11 @@ class Linearised:
 
     def information(self, subjects: list[Subject], terms: list[Terms]) -> Floats:
         """(draw, parameter, parameter), each parameter in `own_scales`. A subject's class is taken as known."""
-        total, split = np.zeros((self._count, len(self._names), len(self._names))), len(self._of_mean)
+        total = np.zeros((self._count, len(self._names), len(self._names)))
+        split = len(self._of_mean)
         for key, own in dict(zip((subject.key for subject in subjects), terms, strict=True)).items():
-            (inverse, ratios), count = _inverse_and_ratios(own), sum(x.count for x in subjects if x.key == key)
+            (inverse, ratios) = _inverse_and_ratios(own)
+            count = sum(x.count for x in subjects if x.key == key)
             total[:, :split, :split] += count * own.means @ inverse @ transposed(own.means)
             flat, turned = (x.reshape(*x.shape[:2], inverse[0].size) for x in (ratios, transposed(ratios)))
             total[:, split:, split:] += 0.5 * count * flat @ transposed(turned)
@@ -164,7 +172,8 @@ class Linearised:
         return self.information(subjects, list(map(self.terms, subjects)))
 
     def _of_classes(self) -> Floats | float:
-        effects, step = self._population.effects, _EXACT_STEP
+        effects = self._population.effects
+        step = _EXACT_STEP
         if effects.classes == 1:
             return 0.0
         moved = [self._parameters | {name: self._parameters[name] + step * self._scales[name]} for name in self._names]
@@ -180,7 +189,8 @@ class Linearised:
 
     def sensitivity_of_terms(self, terms: Terms, sensitivity: Floats) -> Terms:
         """The derivatives of sum(sensitivity × one subject's information)."""
-        order, split = np.argsort(self._order), len(self._of_mean)
+        order = np.argsort(self._order)
+        split = len(self._of_mean)
         sensitivity = (sensitivity[:, None] * self._probabilities[..., None, None]).reshape(-1, *sensitivity.shape[1:])[
             :, order
         ][:, :, order]
@@ -211,8 +221,10 @@ def _noise(family: Family, state: Floats, size: int) -> tuple[Floats, Floats]:
 
     Those changes tell as much as the family's own do, so that censoring can only lose information.
     """
-    centre, changes = state[:, :, :1], np.zeros_like(state[:, :, : size + 1])
-    changes[0, :, 0], changes[1:, :, 1:] = 1, state[1:, :, 1 : size + 1] - state[1:, :, size + 1 :]
+    centre = state[:, :, :1]
+    changes = np.zeros_like(state[:, :, : size + 1])
+    changes[0, :, 0] = 1
+    changes[1:, :, 1:] = state[1:, :, 1 : size + 1] - state[1:, :, size + 1 :]
     whitened = family.in_noise_sds(centre, changes)
     noise = np.maximum(whitened[0, :, :1], 1e-50) ** -2
     rises = -1 if family.discrete else 1  # a larger dispersion is less noise

@@ -13,7 +13,8 @@ from ..fisher import Fisher
 from .exact_information import EXACT_INFORMATION, PRIOR_DRAWS, checked_correction
 from .whole_trials import WHOLE_TRIALS, WholeTrials
 
-_CHECKED_SUBJECTS, _CHECK_PARTS = 24, 16
+_CHECKED_SUBJECTS = 24
+_CHECK_PARTS = 16
 _WARNING_THRESHOLD = 0.15  # nats
 _FEW_EFFECTIVE = (
     "too few effective inner draws (typically {:.3g} a dataset) lie behind the whole trials that correct this value, "
@@ -62,7 +63,8 @@ class NormalPosterior(Fisher):
 def _by_whole_trials(problem: Problem, scoring: Scoring, design: Floats, utility: float) -> Correction:
     """They measure how far the posterior is from normal, and the reported value adds that."""
     _, error, notes = checked_correction(problem, scoring, design, utility)
-    smaller, subjects = design.copy(), problem.space.subjects_in(design)
+    smaller = design.copy()
+    subjects = problem.space.subjects_in(design)
     if subjects > _CHECKED_SUBJECTS:
         fewer = np.ceil(problem.space.subjects_of(design) * _CHECKED_SUBJECTS / subjects - 1e-9)
         smaller = problem.space.with_subjects(design, fewer)

@@ -24,8 +24,10 @@ class Nodes:
         each = np.vstack([half, -half]) if effects.size else half[:1]
         if len(each) > 3 * effects.size > 0:  # with exactly the right covariance
             each = each @ np.linalg.inv(np.linalg.cholesky(each.T @ each / len(each))).T
-        self.normal, self.classes = np.tile(each, (effects.classes, 1)), np.arange(effects.classes).repeat(len(each))
-        self._effects, self._each = effects, len(each)
+        self.normal = np.tile(each, (effects.classes, 1))
+        self.classes = np.arange(effects.classes).repeat(len(each))
+        self._effects = effects
+        self._each = len(each)
 
     def weights(self, parameters: Parameters) -> Floats:
         return self._effects.probabilities(parameters)[..., self.classes] / self._each
@@ -33,7 +35,8 @@ class Nodes:
 
 def probabilities_by_point(subject: Subject, parameters: Parameters, nodes: Nodes) -> list[Floats]:
     """For each independent part of the data, which is usually one observation: (outcome, draw, node)."""
-    wide, parts = {name: values[:, None] for name, values in parameters.items()}, []
+    wide = {name: values[:, None] for name, values in parameters.items()}
+    parts = []
     for family, state in zip(subject.families, subject.states_at(wide, nodes.normal, nodes.classes), strict=True):
         for own in np.split(state, state.shape[-1] if family.separable else 1, axis=-1):
             if isinstance(family, Binomial) and family.trials == 1:
@@ -53,7 +56,9 @@ class Halves:
     """The sum over nodes of a product of two halves is a matrix product, which spares listing every outcome at each."""
 
     def __init__(self, parts: list[Floats], weights: Floats) -> None:
-        self._parts, self._split, shape = parts, len(parts) // 2, parts[0].shape[1:]
+        self._parts = parts
+        self._split = len(parts) // 2
+        shape = parts[0].shape[1:]
         self._first = _joint(parts[: self._split], np.broadcast_to(weights, shape))
         self._second = _joint(parts[self._split :], np.ones(shape))
 
@@ -82,7 +87,8 @@ class Halves:
 
 def outcome_table(subject: Subject, parameters: Parameters, nodes: Nodes) -> Floats:
     """(draw, outcome). NaN where the model fails."""
-    count, tables = len(next(iter(parameters.values()))), []
+    count = len(next(iter(parameters.values())))
+    tables = []
     for rows in blocks(count, _BLOCK_VALUES // (len(nodes.classes) * sum(map(len, subject.rows)))):
         own = {name: values[rows] for name, values in parameters.items()}
         tables.append(Halves(probabilities_by_point(subject, own, nodes), nodes.weights(own)).table())

@@ -25,7 +25,9 @@ from .linearised import population_of, subjects_at
 from .outcomes import MOST_OUTCOMES, Halves, Nodes, outcome_table, probabilities_by_point
 
 _PILOT = (1024, 16)  # draws and nodes
-_WANTED_EFFECTIVE, _LEAST_EFFECTIVE, _MOST_DRAWS = 60, 15, 2**13
+_WANTED_EFFECTIVE = 60
+_LEAST_EFFECTIVE = 15
+_MOST_DRAWS = 2**13
 _NODES = 64
 _STEP_SIZES = (512, 16)
 _STEP_TRIALS = 128
@@ -42,8 +44,10 @@ class Tabulated(Estimator):
         self._points = points
         count = max(scoring.samples, 64)
         self._draws = problem.prior.draws(normals(count, problem.prior.size, rng, quasi=True), smooth=True)
-        self._parameters, self._nodes = by_name(self._draws), Nodes(population_of(problem).effects, scoring.inner, rng)
-        self._trials, self._seed = min(count, _MOST_TRIALS), int(rng.integers(2**63))
+        self._parameters = by_name(self._draws)
+        self._nodes = Nodes(population_of(problem).effects, scoring.inner, rng)
+        self._trials = min(count, _MOST_TRIALS)
+        self._seed = int(rng.integers(2**63))
         self._known: dict[bytes, Floats] = {}  # the last design's tables, most of which the next one shares
 
     def _subjects(self, design: Floats) -> list[Subject]:
@@ -68,7 +72,9 @@ class Tabulated(Estimator):
     def _counts(self, subjects: list[Subject], tables: list[Floats], trials: int) -> tuple[list[Floats], Floats]:
         """For each arm: how many subjects have each outcome, as (trial, outcome); and its first subject's outcome."""
         rng = np.random.default_rng(self._seed)
-        numbers, counts, firsts = sobol(trials, self.problem.prior.size + len(tables), rng), [], []
+        numbers = sobol(trials, self.problem.prior.size + len(tables), rng)
+        counts = []
+        firsts = []
         for subject, table, uniform in zip(subjects, tables, numbers.T[self.problem.prior.size :], strict=True):
             probabilities = table[:trials] / table[:trials].sum(axis=1, keepdims=True)
             firsts.append((probabilities.cumsum(axis=1)[:, :-1] < uniform[:, None]).sum(axis=1))
@@ -83,7 +89,9 @@ class Tabulated(Estimator):
         tables = self._tables(subjects)
         counts = np.hstack(self._counts(subjects, tables, self._trials)[0])
         exact: Any = np.float32 if sum(subject.count for subject in subjects) < 100 else np.float64
-        counts, logs, draws = counts.astype(exact), np.log(np.hstack(tables)).astype(exact), self._draws[self._rows]
+        counts = counts.astype(exact)
+        logs = np.log(np.hstack(tables)).astype(exact)
+        draws = self._draws[self._rows]
         entropy_terms = draws.log_density() - draws.log_density().mean() + np.log(len(draws))
         values = features(draws, np.empty(0)) if features else np.empty((len(draws), 0))
 
@@ -108,11 +116,14 @@ class Tabulated(Estimator):
     def _differentiated(self, design: Floats) -> Score:
         """Of the gain: each subject's outcome is summed over, given all the others."""
         subjects = self._subjects(design)
-        tables, trials = self._tables(subjects), min(_STEP_TRIALS, self._trials)
+        tables = self._tables(subjects)
+        trials = min(_STEP_TRIALS, self._trials)
         counts, firsts = self._counts(subjects, tables, trials)
         logs = [np.log(table) for table in tables]
         fits = sum(count @ log.T for count, log in zip(counts, logs, strict=True))
-        truths, parts, derivatives = by_name(self._draws[self._rows[:trials]]), [], []
+        truths = by_name(self._draws[self._rows[:trials]])
+        parts = []
+        derivatives = []
         for subject, table, log, first in zip(subjects, tables, logs, firsts, strict=True):
             rest = fits - log[:, first].T
             weights = np.exp(rest - rest.max(axis=1, keepdims=True))
@@ -140,13 +151,15 @@ class Tabulated(Estimator):
 
     @classmethod
     def memory(cls, problem: Problem, scoring: Scoring, points: int) -> int:
-        arms, each = len(problem.space.arms_of(problem.probes[0])), problem.space.one_arm.points
+        arms = len(problem.space.arms_of(problem.probes[0]))
+        each = problem.space.one_arm.points
         return int(48 * scoring.samples * arms * min(problem.model.likelihood.outcome_count(each), MOST_OUTCOMES))
 
 
 def _multinomial(total: float, probabilities: Floats, rng: np.random.Generator) -> Floats:
     """By quantiles, so that nearby designs get nearly the same counts."""
-    counts, left = np.zeros_like(probabilities), np.full(len(probabilities), total)
+    counts = np.zeros_like(probabilities)
+    left = np.full(len(probabilities), total)
     rest = np.cumsum(probabilities[:, ::-1], axis=1)[:, ::-1]
     for outcome in (part.start for part in blocks(probabilities.shape[1] * (total > 0), 1)):
         counts[:, outcome] = binomial_quantile(

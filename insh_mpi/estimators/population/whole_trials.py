@@ -23,7 +23,8 @@ from .exact_information import exact_shrinkage
 from .linearised import Linearised, own_scales, population_of, subjects_at
 
 _NODES = 32
-_NEWTON_STEPS, _LONGEST_STEP = 3, 2.5  # the second in posterior sds for each root of a parameter
+_NEWTON_STEPS = 3
+_LONGEST_STEP = 2.5  # in posterior sds for each root of a parameter
 _DAMPING = 0.8  # since the curvature is only approximate
 _BLOCK_VALUES = 2**17
 _FEW_SUBJECTS = 3  # in all, for which no normal approximation is even tried
@@ -80,13 +81,15 @@ class WholeTrials(Estimator):
         super().__init__(problem, scoring, points, rng)
         prior = problem.prior
         self._readout = problem.goal.readout(prior)
-        self.normal, self._seed = normals(scoring.samples, prior.size, rng, quasi=True), int(rng.integers(2**63))
+        self.normal = normals(scoring.samples, prior.size, rng, quasi=True)
+        self._seed = int(rng.integers(2**63))
         self._nodes = Proposal(population_of(problem).effects.size, _NODES, 1, rng)
         rest = np.r_[prior.kept_levels : prior.discrete, prior.first_nuisance : prior.size]
         self._free = [np.arange(prior.size), rest][: self._readout.terms]
         self._proposals = [Proposal(len(free), scoring.inner, 1, rng) for free in self._free]
         self._truths = self._at(self.normal)
-        self._linearised, self._scales = Linearised(problem, self._truths), own_scales(problem, self._truths)
+        self._linearised = Linearised(problem, self._truths)
+        self._scales = own_scales(problem, self._truths)
 
     def _at(self, normal: Floats) -> Draws:
         return self.problem.prior.draws(np.clip(normal, -6, 6), smooth=True)

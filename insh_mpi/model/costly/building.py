@@ -26,14 +26,20 @@ from .stand_in import Inputs, NoiseUnits
 
 # Every batch is a multiple of this, so that it fills 64 ranks.
 _SCOUTS = 64
-_FIRST_CURVES, _FIRST_FOR_A_NETWORK = 256, 2048
-_CURVES_AN_INPUT, _LEAST_BUDGET, _MOST_CURVES = 1280, 4096, 65_536
+_FIRST_CURVES = 256
+_FIRST_FOR_A_NETWORK = 2048
+_CURVES_AN_INPUT = 1280
+_LEAST_BUDGET = 4096
+_MOST_CURVES = 65_536
 _OVERDRAFT = 4  # times the budget, for an emulator that is still poor
 _WIDENING = 1.5  # of every fourth training draw, to hold the prior's tails
 _STEP = 0.1  # of a stored derivative, in prior sds: well clear of a solver's own error
 _TRIAL_DESIGNS = 8
 _STALLED = 0.8  # more curves are no use if doubling them leaves this share of the error
-_GOOD, _POOR, _HOPELESS = 0.03, 0.15, 0.6  # typical error, in nats, of one draw's information on one design
+# The typical error, in nats, of one draw's information on one design.
+_GOOD = 0.03
+_POOR = 0.15
+_HOPELESS = 0.6
 _CLOSE = 0.02  # error in noise sds, below which no derivative needs checking
 _COUPLED = 0.25  # difference in noise sds between a point among others and the same point on the grid
 _BENDS = "finding where the curves bend"
@@ -61,7 +67,9 @@ def usual_solves(inputs: int) -> tuple[int, int]:
 
 class Builder:
     def __init__(self, model: SolvedModel) -> None:
-        self._model, self._prior, self._space = model, model.prior, model.space
+        self._model = model
+        self._prior = model.prior
+        self._space = model.space
         self._inputs = Inputs(model.space, model.prior)
         self._tried = self._lost = 0
         self._stencil: _Sample | None = None
@@ -85,12 +93,14 @@ class Builder:
 
     def _draws(self, use: int, rows: slice, widen: bool) -> tuple[Draws, Floats]:
         """Part of one long quasi-random sequence of draws, and of settings of the other factors."""
-        size, width = self._prior.size, self._model.draws_a_call
+        size = self._prior.size
+        width = self._model.draws_a_call
         numbers = sobol(rows.stop, size + len(self._inputs.others) + 1, stream(0, Purpose.CHECK, 7, use))[rows]
         normal = special.ndtri(numbers[:, :size])
         latent = self._prior.draws(normal, around_nominal=True).latent
         if widen:
-            widened, first = numbers[:, -1] < 0.25, self._prior.discrete
+            widened = numbers[:, -1] < 0.25
+            first = self._prior.discrete
             latent[widened, first:] = np.clip(_WIDENING * normal[widened, first:], -5, 5)
         settings = self._inputs.settings(numbers[:, size:-1])
         if width > 1:  # the draws of one call share their setting
@@ -105,10 +115,12 @@ class Builder:
         return self._units.of(self._model.solved(design, draws, doing, settings))
 
     def _count(self, failed: Flags) -> None:
-        self._tried, self._lost = self._tried + len(failed), self._lost + int(failed.sum())
+        self._tried = self._tried + len(failed)
+        self._lost = self._lost + int(failed.sum())
 
     def _explore(self, arrays: Arrays) -> None:
-        model, axis = self._model, self._inputs.axis
+        model = self._model
+        axis = self._inputs.axis
         draws, settings = self._draws(0, slice(0, _SCOUTS), widen=False)
         probe, real = model.first_trial(draws)
         self._count(has_nan(real, (0, 2)))
@@ -180,14 +192,16 @@ class Builder:
 
     def _training_sets(self) -> Iterator[tuple[int, Floats, Floats]]:
         """Ever larger ones: the number of solves, and the inputs and curves of those that did not fail."""
-        budget, count = curve_budget(self._prior.size + len(self._inputs.others)), 0
+        budget = curve_budget(self._prior.size + len(self._inputs.others))
+        count = 0
         samples: list[_Sample] = []
         while count < min(_OVERDRAFT * budget, _MOST_CURVES):
             more = max(2 * count, _FIRST_CURVES)
             more = budget if count < budget < 1.4 * more else min(more, _OVERDRAFT * budget, _MOST_CURVES)
             samples.append(self._training(slice(count, more)))
             inputs = np.concatenate([sample.inputs[sample.usable] for sample in samples])
-            curves, count = np.concatenate([sample.curves[sample.usable] for sample in samples]), more
+            curves = np.concatenate([sample.curves[sample.usable] for sample in samples])
+            count = more
             yield count, inputs, curves
 
     def _network(self, inputs: Floats, curves: Floats, count: int) -> Emulator:
@@ -197,12 +211,15 @@ class Builder:
         return Emulator(executor().remember(f"network {count}", fit, f"fitting a network to {count:,} curves"))
 
     def _emulate(self, arrays: Arrays) -> str:
-        budget, best, before = curve_budget(self._unseen.inputs.shape[1]), (np.inf, 0, Emulator({})), np.inf
+        budget = curve_budget(self._unseen.inputs.shape[1])
+        best = (np.inf, 0, Emulator({}))
+        before = np.inf
         for count, inputs, curves in self._training_sets():
             best = self._better(best, count, fit_polynomial(inputs, curves))
             if best[0] >= _GOOD and count >= _FIRST_FOR_A_NETWORK:
                 best = self._better(best, count, self._network(inputs, curves, count))
-                stalled, before = best[0] >= _STALLED * before and count > _FIRST_FOR_A_NETWORK, best[0]
+                stalled = best[0] >= _STALLED * before and count > _FIRST_FOR_A_NETWORK
+                before = best[0]
                 if (stalled and best[0] < _HOPELESS) or (count >= budget and (stalled or best[0] < _POOR)):
                     break
             if best[0] < _GOOD:
@@ -222,9 +239,11 @@ class Builder:
 
     def _error(self, emulator: Emulator) -> float:
         """An emulator is judged by what it does to the information, on draws that it has not seen."""
-        unseen, nodes = self._unseen, np.eye(len(self._grid.times))
+        unseen = self._unseen
+        nodes = np.eye(len(self._grid.times))
         errors = (emulator.predict(unseen.inputs, nodes).swapaxes(0, 1) - unseen.curves)[unseen.usable]
-        size, spread = np.sqrt(np.mean(errors**2, axis=0)).max(), unseen.curves[unseen.usable].std(axis=0).max()
+        size = np.sqrt(np.mean(errors**2, axis=0)).max()
+        spread = unseen.curves[unseen.usable].std(axis=0).max()
         if size < min(_CLOSE, 0.002 * spread + 1e-12):
             return 0.0
         if size > 0.5 * spread:
@@ -235,10 +254,12 @@ class Builder:
         if self._stencil is None:
             draws, settings = self._held
             latent = (draws.latent + steps[:, None]).reshape(-1, self._prior.size)
-            draws, settings = self._prior.at(latent), np.tile(settings, (len(steps), 1))
+            draws = self._prior.at(latent)
+            settings = np.tile(settings, (len(steps), 1))
             curves = self._along(self._grid.times, draws, settings, "solving for derivatives")
             self._stencil = self._sample(draws, settings, curves)
-        stencil, gains = self._stencil, []
+        stencil = self._stencil
+        gains = []
         usable = unseen.usable & stencil.usable.reshape(len(steps), -1).all(axis=0)
         emulated = [emulator.predict(sample.inputs, nodes).swapaxes(0, 1) for sample in (unseen, stencil)]
         for centre, moved in ((unseen.curves, stencil.curves), emulated):
@@ -248,7 +269,8 @@ class Builder:
 
     def _trial_designs(self) -> Iterator[Floats]:
         """(node, point). Half are spread evenly, and half like the nodes, which crowd where the curves bend."""
-        rng, points = stream(0, Purpose.CHECK, 10), self._space.points
+        rng = stream(0, Purpose.CHECK, 10)
+        points = self._space.points
         for _ in range(_TRIAL_DESIGNS // 2):
             yield self._grid.matrix(self._space.factors[self._inputs.axis].spread(rng.random(points)))
             yield self._grid.matrix(rng.choice(self._grid.times, points))

@@ -24,7 +24,8 @@ def _monomials(latent: Floats, degree: int) -> Floats:
     size = len(coordinates)
     terms = np.empty((math.comb(size + degree, degree), len(latent)))
     terms[0] = 1
-    starts, end = [0] * size, 1  # terms[starts[k]:end] are those of the last degree with no coordinate before k
+    starts = [0] * size
+    end = 1  # terms[starts[k]:end] are those of the last degree with no coordinate before k
     for _ in range(degree):
         position = end
         for k, coordinate in enumerate(coordinates):
@@ -55,27 +56,30 @@ class Emulator:
 
     def fitted(self, inputs: Floats, curves: Floats) -> "Emulator":
         """By least squares. `curves` are (draw, response, node)."""
-        parts, centre = list(blocks(len(inputs), _BLOCK)), curves.mean(axis=0)
+        parts = list(blocks(len(inputs), _BLOCK))
+        centre = curves.mean(axis=0)
         means = sum(self._features(inputs[part]).sum(axis=0) for part in parts) / len(inputs)
-        gram, products = 0.0, 0.0
+        gram = 0.0
+        products = 0.0
         for part in blocks(len(inputs), _BLOCK):
             terms = self._features(inputs[part]) - means
-            gram, products = (
-                gram + terms.T @ terms,
-                products + terms.T @ (curves[part] - centre).reshape(len(terms), -1),
-            )
+            gram = gram + terms.T @ terms
+            products = products + terms.T @ (curves[part] - centre).reshape(len(terms), -1)
         linear = np.linalg.solve(gram + np.diag(1e-11 * np.diag(gram) + 1e-30), products)
         coefficients = np.vstack([linear, centre.ravel() - means @ linear]).reshape(-1, *centre.shape)
         return Emulator(self.arrays | {"coefficients": coefficients})
 
     def predict(self, inputs: Floats, combination: Floats, precise: bool = True) -> Floats:
         """(response, draw, point), where each point is a `combination`, (node, point), of the grid's nodes."""
-        used, coefficients = combination.any(axis=1), self.arrays["coefficients"]
+        used = combination.any(axis=1)
+        coefficients = self.arrays["coefficients"]
         weights = (coefficients[..., used] @ combination[used]).reshape(len(coefficients), -1)
         values = np.empty((len(inputs), weights.shape[1]))
-        linear, offsets = weights[:-1], weights[-1]
+        linear = weights[:-1]
+        offsets = weights[-1]
         if self._layers and not precise and len(inputs) > _FEW and np.linalg.norm(linear, axis=0).max() < _SINGLE_REACH:
-            inputs, linear = inputs.astype(np.float32), linear.astype(np.float32)
+            inputs = inputs.astype(np.float32)
+            linear = linear.astype(np.float32)
         for part in blocks(len(inputs), _BLOCK):
             values[part] = self._features(inputs[part]) @ linear
         values += offsets

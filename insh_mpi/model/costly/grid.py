@@ -14,7 +14,8 @@ from ...design.factor import Factor
 _NODES = chebyshev.chebpts1(8)  # all inside a panel, so none falls on a jump at its edge
 _CHECKS = np.array([-0.9999, -0.7, -0.38, 0.0, 0.38, 0.7, 0.9999])
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
-_TOLERANCE, _RELATIVE_TOLERANCE = 0.01, 0.002  # in sds of the noise, and of the curves under the prior
+_TOLERANCE = 0.01  # in sds of the noise
+_RELATIVE_TOLERANCE = 0.002  # in sds of the curves under the prior
 _MAX_LEVELS = 128  # a factor with no more values is solved at each
 _MAX_PANELS = 48
 _LOOK_AHEAD = (2, 3, 3, 3, 3, 3)  # halvings solved for in each round; a round costs solves, and more times seldom do
@@ -42,11 +43,13 @@ class Grid:
     """Polynomials on `panels`, (panel, start and stop), and straight lines between the nodes elsewhere."""
 
     def __init__(self, times: Floats, panels: Floats) -> None:
-        self.times, self.panels = times, panels
+        self.times = times
+        self.panels = panels
 
     def matrix(self, times: Floats) -> Floats:
         """(node, wanted time). A panel's edges are nodes too, so a dose time gets what the model gave there."""
-        matrix, columns = np.zeros((len(self.times), len(times))), np.arange(len(times))
+        matrix = np.zeros((len(self.times), len(times)))
+        columns = np.arange(len(times))
         position = np.interp(times, self.times, np.arange(len(self.times)))
         below = position.astype(int)
         matrix[np.minimum(below + 1, len(self.times) - 1), columns] = position - below
@@ -71,7 +74,8 @@ class _Refinement:
     """Splits panels until each predicts the model between its nodes. It remembers every value solved."""
 
     def __init__(self, axis: Factor, breaks: Iterable[float], solve: Solver) -> None:
-        self._axis, self._solve = axis, solve
+        self._axis = axis
+        self._solve = solve
         self._known: dict[float, Floats] = {}
         self.roots: list[Panel] = []
         for start, stop in axis.periods.tolist():
@@ -89,7 +93,8 @@ class _Refinement:
 
     def _times(self, panel: Panel, halvings: int, at_the_start: int = _MORE_AT_THE_START) -> Iterator[float]:
         if not halvings and at_the_start and panel[0] == self._axis.lower:
-            halvings, at_the_start = 1, at_the_start - 1
+            halvings = 1
+            at_the_start = at_the_start - 1
         yield from (*panel, *_spread(panel, _NODES).tolist(), *_spread(panel, _CHECKS[[0, -1]]).tolist())
         if not halvings:
             yield from _spread(panel, _CHECKS[1:-1:2]).tolist()
@@ -133,7 +138,8 @@ class _Refinement:
             place(panel)
         while queue:
             panel = heapq.heappop(queue)[1]
-            halves, count = self.halves(panel), len(good) + len(unsolved) + len(rough) + len(queue)
+            halves = self.halves(panel)
+            count = len(good) + len(unsolved) + len(rough) + len(queue)
             if not halves or count >= _MAX_PANELS + 4 * len(self.roots):
                 rough.append(panel)
             elif self.error(halves[0]) is None:

@@ -10,9 +10,12 @@ import numpy as np
 
 from ...arrays import Floats, blocks
 
-_WIDTH, _DEPTH = 96, 3
+_WIDTH = 96
+_DEPTH = 3
 _BATCH = 256
-_RATE, _MOMENTUM, _MEMORY = 0.01, 0.95, 0.99
+_RATE = 0.01
+_MOMENTUM = 0.95
+_MEMORY = 0.99
 _STEPS_A_BASIS = 25
 _WARM_UP = 100
 
@@ -32,7 +35,8 @@ class _Optimiser:
     """For one layer."""
 
     def __init__(self, layer: Floats) -> None:
-        self._mean, self._square = np.zeros_like(layer), np.zeros_like(layer)
+        self._mean = np.zeros_like(layer)
+        self._square = np.zeros_like(layer)
         self._moments = [np.zeros((size, size), np.float32) for size in layer.shape]
         self._bases = [np.eye(size, dtype=np.float32) for size in layer.shape]
 
@@ -51,13 +55,15 @@ class _Optimiser:
 
 def _gradients(layers: list[Floats], inputs: Floats, targets: Floats) -> list[Floats]:
     """Of the mean squared error, by back-propagation."""
-    values, gains = [inputs], []
+    values = [inputs]
+    gains = []
     for layer in layers[:-1]:
         summed = values[-1] @ layer[:-1] + layer[-1]
         gate = 1 + np.tanh(summed)
         values.append(summed * gate)
         gains.append(gate + values[-1] * (2 - gate))
-    error, gradients = (values[-1] @ layers[-1][:-1] + layers[-1][-1] - targets) / len(inputs), []
+    error = (values[-1] @ layers[-1][:-1] + layers[-1][-1] - targets) / len(inputs)
+    gradients = []
     for layer, value in zip(layers[::-1], values[::-1], strict=True):
         gradients.append(np.vstack([value.T @ error, error.sum(axis=0)]))
         if gains:
@@ -70,9 +76,12 @@ def train(inputs: Floats, targets: Floats, steps: int, rng: np.random.Generator)
     sizes = [inputs.shape[1], *[_WIDTH] * _DEPTH, targets.shape[1]]
     layers = [0.7 * rng.standard_normal((a + 1, b), np.float32) / (a + 1) ** 0.5 for a, b in itertools.pairwise(sizes)]
     layers[-1] *= 0.1
-    inputs, targets, optimisers = inputs.astype(np.float32), targets.astype(np.float32), list(map(_Optimiser, layers))
+    inputs = inputs.astype(np.float32)
+    targets = targets.astype(np.float32)
+    optimisers = list(map(_Optimiser, layers))
     for part in blocks(steps, 1):
-        step, rows = part.start, rng.integers(len(inputs), size=_BATCH)
+        step = part.start
+        rows = rng.integers(len(inputs), size=_BATCH)
         rate = _RATE * min((step + 1) / _WARM_UP, 1) * (1 - step / steps) ** 2
         for layer, optimiser, gradient in zip(
             layers, optimisers, _gradients(layers, inputs[rows], targets[rows]), strict=True

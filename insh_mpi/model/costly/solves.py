@@ -96,7 +96,9 @@ class SolvedModel(MeanModel):
         if (np.diff(design[:, axis]) > 0).all() or not (self._mean_is_pointwise or self._takes_distinct_points):
             return self._call(design, draws)
         distinct, inverse = np.unique(design, axis=0, return_inverse=True)
-        waiting, called, parts = np.arange(len(distinct)), [], []
+        waiting = np.arange(len(distinct))
+        called = []
+        parts = []
         while len(waiting):  # points that share a time but differ in another factor need a call each
             firsts = np.unique(distinct[waiting, axis], return_index=True)[1]
             called.append(waiting[firsts])
@@ -115,11 +117,13 @@ class SolvedModel(MeanModel):
 
     def solved(self, design: Floats, draws: Draws, doing: str, settings: Floats | None = None) -> Floats:
         """(response, draw, point), with NaN where the model failed. `settings` replace factors, draw by draw."""
-        distinct, inverse = design, np.arange(len(design))
+        distinct = design
+        inverse = np.arange(len(design))
         if self._mean_is_pointwise:
             distinct, inverse = np.unique(design, axis=0, return_inverse=True)
         settings = np.full((len(draws), design.shape[1]), np.nan) if settings is None else settings
-        job, width = Solves(distinct, tuple(draws.values)), self.draws_a_call
+        job = Solves(distinct, tuple(draws.values))
+        width = self.draws_a_call
         features = np.nan_to_num(np.hstack([draws.latent, settings]))[::width]
         done = executor().solve(self, job, job.tasks(draws, settings, width), features, doing)
         responses = len(self.likelihood.families)

@@ -21,11 +21,13 @@ class Inputs:
 
     def __init__(self, space: Schedule, prior: Prior) -> None:
         def unsuited(k: int) -> tuple[bool, ...]:
-            factor, name = space.factors[k], space.names[k].lower()
+            factor = space.factors[k]
+            name = space.names[k].lower()
             return factor.per_arm, bool(factor.labels), name not in _TIME_NAMES and name[:-1] not in _TIME_NAMES[2:]
 
         self.axis = min(range(len(space.factors)), key=unsuited)
-        self._factors, self._prior = space.factors, prior
+        self._factors = space.factors
+        self._prior = prior
         self.others = [k for k in range(len(space.factors)) if k != self.axis]
 
     @staticmethod
@@ -80,8 +82,10 @@ class StandIn:
     """Built from plain arrays, which is how it reaches the ranks and the disk."""
 
     def __init__(self, arrays: Arrays, space: Schedule, likelihood: Likelihood, prior: Prior) -> None:
-        self.inputs, self.units = Inputs(space, prior), NoiseUnits(likelihood, prior, arrays["sizes"])
-        self.grid, self.undefined = Grid(arrays["times"], arrays["panels"]), arrays["undefined"]
+        self.inputs = Inputs(space, prior)
+        self.units = NoiseUnits(likelihood, prior, arrays["sizes"])
+        self.grid = Grid(arrays["times"], arrays["panels"])
+        self.undefined = arrays["undefined"]
         self.emulator = Emulator(arrays) if "coefficients" in arrays else None
 
     def combination(self, design: Floats) -> Floats:

@@ -16,7 +16,8 @@ _COUPLED = 0.1  # difference in noise sds between a point among others and the s
 
 def tangent(model: SolvedModel) -> Arrays:
     """As `Builder.build`, for a design of one factor. Nothing, if the model needs more care."""
-    prior, seen = model.prior, dict[float, Floats]()
+    prior = model.prior
+    seen = dict[float, Floats]()
     draws = prior.at(_STEP * np.vstack([np.zeros(prior.size), np.eye(prior.size), -np.eye(prior.size)]))
     probe, real = model.first_trial(draws)
     sizes = np.nanmedian(np.abs(real).max(axis=2), axis=1)

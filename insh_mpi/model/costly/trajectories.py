@@ -21,7 +21,8 @@ from ..simulator import Simulator
 MAX_TIMES = 2000
 _USUAL_SAMPLES = 8192
 # Designs are chosen on one set of simulations and valued on another. Their sizes, in an estimate's samples:
-_CHOOSING, _VALUING = 3, 4
+_CHOOSING = 3
+_VALUING = 4
 _BLOCK = 256  # simulations in one call of a vectorised function; also a balanced run of quasi-random draws
 _FIRST_BATCH = 256
 
@@ -54,10 +55,13 @@ class Trajectories(Simulator):
         factor = space.factors[0]
 
         super().__init__(table, simulate, log_likelihood, prior, space, factor.starts[:, None])
-        self.is_costly, self.solves_in_scores = True, False
-        self._times, self._width = factor.starts, _BLOCK if self._vectorized else 1
+        self.is_costly = True
+        self.solves_in_scores = False
+        self._times = factor.starts
+        self._width = _BLOCK if self._vectorized else 1
         unit = max(power_of_two(samples or _USUAL_SAMPLES), _BLOCK)
-        self._choosing, self._count = _CHOOSING * unit, (_CHOOSING + _VALUING) * unit
+        self._choosing = _CHOOSING * unit
+        self._count = (_CHOOSING + _VALUING) * unit
         self._example = prior.examples[np.arange(self._width) % len(prior.examples)]
         self._prepared: Arrays = {}
         self._draws = self._example
@@ -116,7 +120,8 @@ class Trajectories(Simulator):
         return np.array([(values if len(values) else blank)[len(head) :] for values in results]).reshape(-1, *shape)
 
     def stored_draws(self, count: int, rng: np.random.Generator) -> Draws:
-        split, total = int(self._prepared["choosing"]), len(self._draws)
+        split = int(self._prepared["choosing"])
+        total = len(self._draws)
         rows = np.arange(split, total) if purpose_of(rng) in (Purpose.ESTIMATE, Purpose.ANALYSIS) else np.arange(split)
         order = rng.permutation(-(-len(rows) // _BLOCK))[np.arange(len(rows)) // _BLOCK]
         rows = rows[np.argsort(order, kind="stable")[:count]]

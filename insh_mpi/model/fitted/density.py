@@ -15,7 +15,9 @@ _MOST_COMPONENTS = 32
 _ROWS_A_PARAMETER = 5
 _LEAST_IMPROVEMENT = 0.003  # nats a held-out row
 _HELD_OUT = 0.25
-_NEIGHBOURS, _QUERIES, _NULL_TRIALS = 6, 1500, 3
+_NEIGHBOURS = 6
+_QUERIES = 1500
+_NULL_TRIALS = 3
 _SIGNIFICANT = 2.0  # standard errors
 
 
@@ -39,12 +41,14 @@ class _Candidate:
     """One change of variables, with the best mixture for each stratum."""
 
     def __init__(self, data: Data, held_out: Flags, scales: list[Scale], bend: bool) -> None:
-        self._data, self.scales = data, scales
+        self._data = data
+        self.scales = scales
         points = _scaled(scales, data.values)
         self.bends = Bends(points, data.weights) if bend else Bends()
         self.points, bent = self.bends.forth(points)
         self.parameters = self.bends.parameters + sum(scale.parameters for scale in scales)
-        self._held_out, self.mixtures = held_out, list[Mixture]()
+        self._held_out = held_out
+        self.mixtures = list[Mixture]()
         derivatives = [np.nan_to_num(x.log_jacobian(column)) for x, column in zip(scales, data.values.T, strict=True)]
         log_jacobian = np.sum([bent, *derivatives], axis=0)
         self.fit = float(data.weights[held_out] @ log_jacobian[held_out]) - _HELD_OUT * self.parameters
@@ -53,7 +57,9 @@ class _Candidate:
         filled = np.nan_to_num(self.points)
         pooled = Mixture.from_shares(filled, self._data.weights[None])
         for _, rows in self._data.strata():
-            varying, weights, test = ~np.isnan(self.points[rows[0]]), self._data.weights[rows], self._held_out[rows]
+            varying = ~np.isnan(self.points[rows[0]])
+            weights = self._data.weights[rows]
+            test = self._held_out[rows]
             points = self.points[np.ix_(rows, varying)]
             if (
                 weights[~test].sum() < 5 * (varying.sum() + 1) < self._data.weights.sum() / 2
@@ -84,18 +90,22 @@ def _grown(points: Floats, weights: Floats, test: Floats, test_weights: Floats) 
         return float(np.average(mixture.shares(test)[1], weights=test_weights))
 
     best = latest = Mixture.from_shares(points, weights[None])
-    count, failures, rng = 2, 0, stream(0, Purpose.CHECK, 14)
+    count = 2
+    failures = 0
+    rng = stream(0, Purpose.CHECK, 14)
     most = min(_MOST_COMPONENTS, weights.sum() / _ROWS_A_PARAMETER / (best.parameters + 1)) if points.size else 1
     while count <= most and failures < 2:
         starts = latest.halved(points, weights), Mixture.scattered(points, weights, count, rng)
-        latest, count = max((start.improved(points, weights) for start in starts), key=fit), 2 * count
+        latest = max((start.improved(points, weights) for start in starts), key=fit)
+        count = 2 * count
         best, failures = (latest, 0) if fit(latest) > fit(best) + _LEAST_IMPROVEMENT else (best, failures + 1)
     return best
 
 
 def _shrunk(points: Floats, weights: Floats, pooled: Mixture, varying: Flags) -> Mixture:
     """For a stratum with few rows: a normal that leans on the spread of all rows."""
-    size, total = points.shape[1], weights.sum()
+    size = points.shape[1]
+    total = weights.sum()
     mean = (weights @ points + 0.1 * pooled.means[0, varying]) / (total + 0.1)
     assumed = (pooled.roots[0] @ pooled.roots[0].T)[np.ix_(varying, varying)] + 1e-9 * np.eye(size)
     covariance = (((points - mean).T * weights) @ (points - mean) + (size + 1) * assumed) / (total + size + 1)
@@ -104,16 +114,19 @@ def _shrunk(points: Floats, weights: Floats, pooled: Mixture, varying: Flags) ->
 
 def _padded(mixture: Mixture, varying: Flags) -> Mixture:
     """With a standard normal, which nothing reads, for each column that is at an exact value."""
-    means, roots = np.zeros((len(mixture), len(varying))), np.tile(np.eye(len(varying)), (len(mixture), 1, 1))
+    means = np.zeros((len(mixture), len(varying)))
+    roots = np.tile(np.eye(len(varying)), (len(mixture), 1, 1))
     columns = np.flatnonzero(varying)
-    means[:, columns], roots[:, columns[:, None], columns] = mixture.means, mixture.roots
+    means[:, columns] = mixture.means
+    roots[:, columns[:, None], columns] = mixture.roots
     return Mixture(mixture.weights, means, roots)
 
 
 class Density:
     def __init__(self, data: Data, split: int) -> None:
         """The second level is drawn after the first `split` columns."""
-        rng, strata = stream(0, Purpose.CHECK, 15), list(data.strata())
+        rng = stream(0, Purpose.CHECK, 15)
+        strata = list(data.strata())
         totals = np.array([data.weights[rows].sum() for _, rows in strata]) / data.weights.sum()
         if len(data.values) > _MOST_ROWS:
             kept = rng.random(len(data.values)) < _MOST_ROWS / len(data.values)
@@ -122,7 +135,8 @@ class Density:
         runs = np.unique(data.runs, return_inverse=True)[1]
         held_out = rng.permutation(runs.max() + 1)[runs] % round(1 / _HELD_OUT) == 1
         best = max((x.grow() for x in self._candidates(data, held_out, len(strata) == 1)), key=lambda x: x.fit)
-        self._scales, self._bends = best.scales, best.bends
+        self._scales = best.scales
+        self._bends = best.bends
         weights = np.concatenate(
             [total * mixture.weights for total, mixture in zip(totals, best.mixtures, strict=True)]
         )
@@ -131,7 +145,8 @@ class Density:
         self._transport = Transport(Mixture(weights, means, roots), labels, split)
         self.components = len(weights)
         # Each fitted number makes the density narrower than the truth, by about 1 / (2 × rows) nats.
-        self._overfit, self._trial = best.parameters / (2 * data.weights.sum()), (data, held_out)
+        self._overfit = best.parameters / (2 * data.weights.sum())
+        self._trial = (data, held_out)
 
     @staticmethod
     def _candidates(data: Data, held_out: Flags, may_bend: bool) -> Iterator[_Candidate]:
@@ -166,14 +181,17 @@ class Density:
         If the density is right, the rows' scores are standard normal. If it smooths detail away, held-out rows lie
         closer to the others than normal numbers do, by an amount that estimates the Kullback–Leibler divergence.
         """
-        (data, held_out), rng = self._trial, stream(0, Purpose.CHECK, 17)
+        (data, held_out) = self._trial
+        rng = stream(0, Purpose.CHECK, 17)
         even = rng.random(len(held_out)) * np.quantile(data.weights, 0.95) < data.weights
-        scores, held_out = self.scores(data[even])[0], held_out[even]
+        scores = self.scores(data[even])[0]
+        held_out = held_out[even]
         if not scores.size or held_out.sum() < 2 or (~held_out).sum() <= _NEIGHBOURS:
             return self._overfit
         seen = _log_room(scores, held_out)
         null = np.concatenate([_log_room(rng.standard_normal(scores.shape), held_out) for _ in range(_NULL_TRIALS)])
-        misfit, noise = null.mean() - seen.mean(), null.std() * (1 / len(seen) + 1 / len(null)) ** 0.5
+        misfit = null.mean() - seen.mean()
+        noise = null.std() * (1 / len(seen) + 1 / len(null)) ** 0.5
         return self._overfit + (misfit if misfit > _SIGNIFICANT * noise else 0.0)
 
 

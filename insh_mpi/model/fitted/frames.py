@@ -35,7 +35,8 @@ class Scale:
 
     def log_jacobian(self, values: Floats) -> Floats:
         """Of `forth`."""
-        scaled, step = self.forth(values), 1e-3
+        scaled = self.forth(values)
+        step = 1e-3
         with np.errstate(invalid="ignore"):  # rows at an exact value hold NaN
             return -np.log(np.maximum(self.back(scaled + step) - self.back(scaled - step), 1e-300) / (2 * step))
 
@@ -71,14 +72,16 @@ def log_scale(values: Floats, weights: Floats) -> Scale:
 
 def quantile_scale(values: Floats, weights: Floats) -> Scale:
     """Through the column's own quantiles, so that any one column becomes normal."""
-    scale, effective_size = log_scale(values, weights), weights.sum() ** 2 / (weights**2).sum()
+    scale = log_scale(values, weights)
+    effective_size = weights.sum() ** 2 / (weights**2).sum()
     order = np.argsort(values)
     edge = max(1.0, -special.ndtri(min(0.5, 5 / effective_size)))
     scores = np.linspace(-edge, edge, int(np.clip(effective_size ** (1 / 3), 3, 25)))
     below = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
     quantiles = np.interp(special.ndtr(scores), below, scale.forth(values[order]))
     quantiles += 1e-6 * np.linspace(0, 1, len(scores))  # ties would make it impossible to invert
-    curve, knots = Interpolated(scores, quantiles), np.r_[-_FAR_SCORE, scores, _FAR_SCORE]
+    curve = Interpolated(scores, quantiles)
+    knots = np.r_[-_FAR_SCORE, scores, _FAR_SCORE]
     return scale.then(lambda x: np.interp(x, curve(knots), knots), curve, len(scores) - 2)
 
 
@@ -123,7 +126,9 @@ class Bends:
         if points is None or weights is None or points.shape[1] > _MOST_BENT:
             return
         for column in range(1, points.shape[1]):
-            inputs, targets, precisions = points[:, :column], points[:, column], weights
+            inputs = points[:, :column]
+            targets = points[:, column]
+            precisions = weights
             if len(points) < 10 * (column + 3) ** 2:
                 break
             for _ in range(2):
@@ -140,7 +145,8 @@ class Bends:
 
     def forth(self, points: Floats) -> tuple[Floats, Floats]:
         """And the log of the map's determinant."""
-        straight, log_jacobian = points.copy(), np.zeros(len(points))
+        straight = points.copy()
+        log_jacobian = np.zeros(len(points))
         for column, (mean, log_sd) in self._columns.items():
             logs = log_sd(points[:, :column])
             straight[:, column] = (points[:, column] - mean(points[:, :column])) * np.exp(-logs)

@@ -31,7 +31,8 @@ class Mixture:
     @staticmethod
     def from_shares(points: Floats, shares: Floats) -> "Mixture":
         """`shares`, (component, row), add up to the number of rows. A component with too few of them is dropped."""
-        size, counts = points.shape[1], row_sums(shares)
+        size = points.shape[1]
+        counts = row_sums(shares)
         shares = shares[counts >= min(size + 2, counts.max())]
         counts = row_sums(shares)
         means = shares @ points / counts[:, None]
@@ -56,7 +57,8 @@ class Mixture:
         return shares / totals, top + np.log(totals) - 0.5 * points.shape[1] * math.log(2 * math.pi)
 
     def improved(self, points: Floats, weights: Floats, steps: int = _MAX_STEPS) -> "Mixture":
-        mixture, before = self, -np.inf
+        mixture = self
+        before = -np.inf
         for _ in blocks(steps, 1):
             shares, logs = mixture.shares(points)
             height = float(np.average(logs, weights=weights))
@@ -68,7 +70,8 @@ class Mixture:
 
     def halved(self, points: Floats, weights: Floats) -> "Mixture":
         """Each component cut across the direction of least kurtosis, where two modes are likeliest to hide."""
-        shares, whitened = self.shares(points)[0] * weights, self.whitened(points)
+        shares = self.shares(points)[0] * weights
+        whitened = self.whitened(points)
         moments = (whitened * (shares * row_sums(whitened**2))[..., None]).swapaxes(1, 2) @ whitened
         beyond = (whitened @ np.linalg.eigh(moments)[1][..., :1])[..., 0] > 0
         return Mixture.from_shares(points, np.vstack([shares * beyond, shares * ~beyond]))
@@ -76,7 +79,8 @@ class Mixture:
     @staticmethod
     def scattered(points: Floats, weights: Floats, count: int, rng: np.random.Generator) -> "Mixture":
         """Around rows that lie far apart, as k-means++ starts."""
-        distances, probabilities = np.empty((count, len(points))), weights
+        distances = np.empty((count, len(points)))
+        probabilities = weights
         for k in range(count):
             distances[k] = row_sums(
                 (points - points[rng.choice(len(points), p=probabilities / probabilities.sum())]) ** 2
@@ -96,9 +100,12 @@ class Transport:
     def _run(self, given: Floats, levels: Ints, uniforms: Floats, from_scores: bool) -> tuple[Floats, Floats]:
         from ...kernels.mixture_kernel import transport
 
-        mixture, given, uniforms = self.mixture, np.array(given, order="C"), np.array(uniforms)
+        mixture = self.mixture
+        given = np.array(given, order="C")
+        uniforms = np.array(uniforms)
         arrays = [np.array(x, order="C") for x in (np.log(mixture.weights), mixture.means, mixture.roots, self.labels)]
-        out, work = np.empty((len(given), given.shape[1] + 1)), np.empty((4 + given.shape[1], len(mixture)))
+        out = np.empty((len(given), given.shape[1] + 1))
+        work = np.empty((4 + given.shape[1], len(mixture)))
         for part in blocks(len(given), 1 + 2**18 // work.size):
             transport(given[part], levels[part], uniforms[part], from_scores, self.split, *arrays, work, out[part])
         return out[:, :-1], out[:, -1]

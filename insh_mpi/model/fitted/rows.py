@@ -45,7 +45,8 @@ def _inflation(matrix: Floats) -> float:
     """A chain's integrated autocorrelation time, were it autoregressive."""
     correlations = []
     for column in matrix.T:
-        steps, ranks = np.diff(column), np.searchsorted(np.sort(column), column)
+        steps = np.diff(column)
+        ranks = np.searchsorted(np.sort(column), column)
         if steps.min() < 0 < steps.max():  # a sorted column shows nothing of the sampler
             ranks = ranks - ranks.mean()
             correlations.append(ranks[1:] @ ranks[:-1] / (ranks @ ranks))
@@ -68,7 +69,8 @@ class Rows:
     ) -> None:
         """`columns` have those of interest first. Only with `atoms` are exact values sought in the others."""
         self.seeks_atoms = atoms
-        self.names, matrix = list(columns), np.column_stack(list(columns.values()))
+        self.names = list(columns)
+        matrix = np.column_stack(list(columns.values()))
         self._smooth = np.array([not is_discrete(column) for column in matrix.T])
         self.smooth_names = [name for name, smooth in zip(self.names, self._smooth, strict=True) if smooth]
         self.matrix, firsts, inverse = np.unique(matrix, axis=0, return_index=True, return_inverse=True)

@@ -14,7 +14,8 @@ from ..fitted.rows import describe_values
 from ..prior import Prior
 from .variables import Values, Variable, read_variables
 
-MAX_EFFECTS, MAX_CLASSES = 30, 16
+MAX_EFFECTS = 30
+MAX_CLASSES = 16
 _MOST_LOG_SD = 4.5  # beyond it, a percentage was surely meant
 _CHECKED_DRAWS = 2048
 _SCORES = special.ndtri((np.arange(4000) + 0.5) / 4000)
@@ -33,7 +34,8 @@ class RandomEffects:
         variables = [x for name in entries for x in read_variables(table, name, prior.fixed, draws)]
         self.smooth = [variable for variable in variables if variable.categories is None]
         self._discrete = [variable for variable in variables if variable.categories is not None]
-        self.names, self.size = [variable.name for variable in variables], len(self.smooth)
+        self.names = [variable.name for variable in variables]
+        self.size = len(self.smooth)
         counts = [len(variable.levels(draws)[0]) for variable in self._discrete]
         if not variables or self.size > MAX_EFFECTS or math.prod(counts) > MAX_CLASSES:
             table.fail(
@@ -104,11 +106,14 @@ class RandomEffects:
 
     def holding(self, before: Values, after: Values, count: int) -> tuple[Floats, Floats]:
         """`shift + matrix @ normal` gives every Gaussian variable, under `after`, the value it had under `before`."""
-        shifts, ratios = np.zeros((count, self.size, 1)), np.ones((count, self.size, 1))
+        shifts = np.zeros((count, self.size, 1))
+        ratios = np.ones((count, self.size, 1))
         for k, variable in enumerate(self.smooth):
             if variable.is_gaussian:
-                (old_centre, old_sd), (centre, sd) = variable.centre_and_sd(before), variable.centre_and_sd(after)
-                shifts[:, k, 0], ratios[:, k, 0] = (old_centre - centre) / sd, old_sd / sd
+                (old_centre, old_sd) = variable.centre_and_sd(before)
+                (centre, sd) = variable.centre_and_sd(after)
+                shifts[:, k, 0] = (old_centre - centre) / sd
+                ratios[:, k, 0] = old_sd / sd
         unmixing = np.linalg.inv(self.mixing(after))
         return (unmixing @ shifts)[..., 0], unmixing @ (ratios * self.mixing(before))
 

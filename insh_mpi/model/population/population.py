@@ -45,7 +45,9 @@ class _Scale:
 
 
 def _fitted_scale(values: Floats, extremes: Floats) -> _Scale:
-    least, most, room = extremes.min(), extremes.max(), 0.5 * values.std()
+    least = extremes.min()
+    most = extremes.max()
+    room = 0.5 * values.std()
     if values.min() - least < room and most - values.max() < room:
         scale = _Scale(least - 1e-3 * room, most + 1e-3 * room)
     else:
@@ -74,7 +76,10 @@ class MixedPopulation(Population):
         self, prior: Prior, effects: RandomEffects, taken: Collection[str], noise: Collection[str], near: bool
     ) -> None:
         """The model has `taken` these names as arguments. With `near`, it is needed near the typical subject only."""
-        self.prior, self.effects, self.arguments, self.noise = prior, effects, set(taken), set(noise)
+        self.prior = prior
+        self.effects = effects
+        self.arguments = set(taken)
+        self.noise = set(noise)
         self.parameters = effects.parameters
         self.is_near = near
         names = [name for name in (*effects.names, *prior.names) if name in self.arguments | self.noise]
@@ -90,7 +95,8 @@ class MixedPopulation(Population):
         self.individual = Prior({**self._entries, **prior.fixed}, correlations=() if near else _correlated(scales))
 
     def _sample(self, normal: Floats, uniform: Floats) -> dict[str, Floats]:
-        size, share = self.prior.size, _NEAR_TYPICAL if self.is_near else 1.0
+        size = self.prior.size
+        share = _NEAR_TYPICAL if self.is_near else 1.0
         around = self.prior.draws(normal[:, :size], around_nominal=True).latent
         at_nominal = self.prior.draws(normal[:, :size]).latent
         own = by_name(self.prior.at(at_nominal + share * (around - at_nominal)))

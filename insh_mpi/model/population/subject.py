@@ -26,8 +26,11 @@ class Subject:
     """Its series are the responses that are measured, each at its own points."""
 
     def __init__(self, population: MixedPopulation, model: MeanModel, space: Space, arm: Floats) -> None:
-        self.population, self.effects, self.model = population, population.effects, model
-        self._space, self._order = space, np.lexsort(space.factor_values(arm).T[::-1])
+        self.population = population
+        self.effects = population.effects
+        self.model = model
+        self._space = space
+        self._order = np.lexsort(space.factor_values(arm).T[::-1])
         self._points = self._space.factor_values(arm)[self._order]
         counts = space.counts(arm, len(model.likelihood.families))
         self.count = 1.0 if counts is None else float(counts.max())  # of such subjects
@@ -82,7 +85,8 @@ class Subject:
 
     def simulate(self, states: Sequence[Floats], uniform: Floats) -> list[Floats]:
         """S has one axis."""
-        data, start = [], 0
+        data = []
+        start = 0
         for family, state in zip(self.families, states, strict=True):
             stop = start + family.noise_size * state.shape[-1]
             data.append(family.simulate(state, family.noise(uniform[:, start:stop])))

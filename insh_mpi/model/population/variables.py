@@ -21,7 +21,8 @@ _GAUSSIAN_KEYS = {"normal": ("mean", "sd"), "lognormal": ("median", "log_sd")}
 
 
 def _gamma(keys: Values, score: Floats) -> Floats:
-    tail, scale = special.ndtr(-np.abs(score)), keys["scale"] if "scale" in keys else 1 / keys["rate"]
+    tail = special.ndtr(-np.abs(score))
+    scale = keys["scale"] if "scale" in keys else 1 / keys["rate"]
     return scale * np.where(
         score < 0, special.gammaincinv(keys["shape"], tail), special.gammainccinv(keys["shape"], tail)
     )
@@ -82,7 +83,9 @@ def names_in(table: Values) -> list[str]:
 
 class Variable:
     def __init__(self, table: Table, name: str, keys: dict[str, Any], typical: Values) -> None:
-        self.name, self._keys, self.parameters = name, keys, _parameters_in(keys)
+        self.name = name
+        self._keys = keys
+        self.parameters = _parameters_in(keys)
         entry = read_entry(Table({name: _filled(keys, typical)}, table.origin, table.path), name)[name]
         self.kind = fold(keys["distribution"]) if "distribution" in keys else "nominal"
         if self.kind == "nominal" or isinstance(entry, float):
@@ -121,7 +124,8 @@ def read_variables(table: Table, name: str, fixed: Values, draws: Mapping[str, F
         if len(entry) != 1 or isinstance(entry[next(iter(entry))], float):
             table.fail(name, "does not vary between subjects. Give it a distribution, or move it to [prior].")
         value = scipy_table(value)
-    entry_table, known = Table(value, table.origin, f"{table.path}.{name}"), [*draws, *fixed]
+    entry_table = Table(value, table.origin, f"{table.path}.{name}")
+    known = [*draws, *fixed]
 
     def resolved(key: str, item: Any) -> Any:
         if isinstance(item, Mapping):
