@@ -9,6 +9,7 @@ from scipy import special, stats
 from support import ROOT, checked, lognormal, normal, one_factor
 
 from insh_mpi import InputError, Study, evaluate, find_design, find_size, report
+from insh_mpi.model.distributions import copula_covariance
 from insh_mpi.study import combinations
 from insh_mpi.study.features import prepared_facts
 
@@ -168,3 +169,44 @@ def test_sizes_may_be_any_sequence(sizes):
         utility={"goal": "d_optimal"},
     )
     assert find_size(study, points=sizes, rse_percent=40).smallest == 2
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [stats.norm(0, 1), stats.uniform(0, 2), stats.lognorm(2, scale=0.01), stats.t(3, scale=0.3), stats.cauchy()],
+    ids=lambda prior: prior.dist.name,
+)
+def test_a_classical_criterion_adds_the_exact_prior_precision(prior):
+    study = Study(
+        model={"mean": lambda x, a, b: a + b * x, "family": "normal", "additive_sd": 1},
+        prior={"a": prior, "b": stats.norm(0, 1)},
+        design={"points": 2, "factors": {"x": {"lower": 0, "upper": 3}}},
+        utility={"goal": "d_optimal", "samples": 64},
+    )
+    precision = np.array([[2, 3], [3, 9]]) + np.diag([np.nan_to_num(1 / prior.var()), 1])
+    assert evaluate(study, [0, 3], repeats=2).utility == pytest.approx(np.linalg.slogdet(precision)[1], abs=1e-3)
+
+
+@pytest.mark.parametrize("correlation", [-0.6, 0.9])
+def test_the_covariance_of_correlated_lognormals(correlation):
+    found = copula_covariance(lambda z: np.exp(0.5 * z), lambda z: np.exp(1.5 * z), correlation)
+    assert found == pytest.approx(np.exp((0.5**2 + 1.5**2) / 2) * np.expm1(correlation * 0.5 * 1.5), rel=1e-9)
+
+
+@pytest.mark.parametrize("response", [3.0, 3.4, 40.0])
+def test_earlier_data_weigh_a_choice_exactly_beside_nominal_values(response):
+    """The last response settles the choice."""
+    study = Study(
+        model={"mean": lambda x, b, which: b * x ** (1 + which), "family": "normal", "additive_sd": 1},
+        prior={
+            "b": {"nominal": 1},
+            "which": {"distribution": "categorical", "values": [0, 1]},
+            "data": {"x": [2], "response": [response]},
+        },
+        design={"points": 1, "factors": {"x": {"lower": 0, "upper": 3}}},
+        utility={"goal": "e_optimal"},
+    )
+    weights = special.softmax(-0.5 * (response - np.array([2, 4])) ** 2)
+    found = evaluate(study, [3])
+    assert found.utility == pytest.approx(weights @ [4 + 9, 16 + 81], abs=4 * found.standard_error + 1e-6)
+    assert found.standard_error < 0.02

@@ -14,6 +14,7 @@ from .information import Information
 
 # Without a prior, this share of a typical design's information keeps singular designs in order for the search.
 RIDGE = 1e-7
+_SCALE_DRAWS = 1024
 _TYPICAL_DRAWS = 8
 _TYPICAL_DESIGNS = 8
 
@@ -33,10 +34,12 @@ class FisherPrior(NamedTuple):
 
 @per_problem
 def known_precision(problem: Problem) -> FisherPrior:
-    prior = problem.prior
-    covariance = (problem.first_prior if problem.has_flat_prior else prior).covariance()
+    prior = problem.first_prior if problem.has_flat_prior else problem.prior
+    covariance = prior.covariance()
     given = np.array([name not in prior.nominal for name in prior.smooth_names])
-    scales = np.sqrt(np.diag(covariance))
+    # Only units, so they come from draws: a Cauchy prior has no sd.
+    scales = prior.matrix(prior.sample(_SCALE_DRAWS, stream(0, Purpose.CHECK, 40)), prior.smooth_names).std(axis=0)
+    scales = np.where(scales > 0, scales, np.sqrt(np.diag(covariance)))
     scales[~given] = [prior.nominal[name].scale for name in prior.smooth_names if name in prior.nominal]
     units = np.outer(scales, scales)
     of_prior = np.zeros_like(units)

@@ -15,13 +15,11 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Flags, Floats, Ints, row_sums
-from ..quasi_random import normals
 from ..seeds import Purpose, stream
-from .distributions import Categorical, Entry, Marginal, Nominal, pick
+from .distributions import Categorical, Entry, Marginal, Nominal, copula_covariance, pick
 from .fitted.rows import Rows, describe_range, describe_values
 
 LATENT_STEP = 1e-3  # of a derivative: large enough to stand clear of an ODE solver's own error
-_COVARIANCE_DRAWS = 2**14
 _MOST_INDICATORS = 8  # levels of one coordinate that get a feature each
 # Names of coordinates.
 _OF_INTEREST = "first level of the rows"
@@ -172,7 +170,7 @@ class Prior:
     @property
     def listed_count(self) -> float:
         """How many different draws there can be."""
-        if self._marginals:
+        if len(self._marginals) > len(self.nominal):
             return math.inf
         return math.prod(len(x.probabilities) for x in (*self._categoricals.values(), self.rows) if x)
 
@@ -249,7 +247,7 @@ class Prior:
             return self.at(latent)
         first, second = (self._places.get(name) for name in (_OF_INTEREST, _OF_THE_REST))
         if not smooth or not self.row_count:
-            place = min(place for place in (first, second, *self._row_places) if place is not None)
+            place = min((x for x in (first, second, *self._row_places) if x is not None), default=0)  # one row has none
             return self._at_rows(latent, self.rows.picks(normal[:, place]))
         if first is not None:
             latent[:, first] = pick(self.rows.first_probabilities, normal[:, first])
@@ -284,8 +282,17 @@ class Prior:
 
     def covariance(self) -> Floats:
         """Of `smooth_names`."""
-        many = self.draws(normals(_COVARIANCE_DRAWS, self.size, np.random.default_rng(0), quasi=True))
-        return np.atleast_2d(np.cov(self.matrix(many, self.smooth_names), rowvar=False))
+        covariance = np.zeros((self.size, self.size))
+        for first, second, value in [*self.correlations, *((name, name, 1.0) for name in self._marginals)]:
+            i, j = self._places[first], self._places[second]
+            covariance[i, j] = copula_covariance(self._marginals[first], self._marginals[second], value)
+            covariance[j, i] = covariance[i, j]
+        if self.rows and self.row_count:
+            rows = self._at_rows(np.zeros((self.row_count, self.size)), np.arange(self.row_count))
+            values = self.matrix(rows, self.rows.smooth_names)
+            block = np.ix_(self._row_places, self._row_places)
+            covariance[block] = np.cov(values, rowvar=False, aweights=self.rows.probabilities, ddof=0)
+        return covariance[self.discrete :, self.discrete :]
 
     def features(self, latent: Floats) -> Floats:
         """The coordinates as inputs of a regression. A few levels get indicators; many are taken as ordered."""

@@ -24,7 +24,8 @@ _COSTLY_EFFORT = Effort(512, 0.3, 0.7, 6)
 _MOST_LISTED = 2**17
 _COPIES = 4  # of each listed row, so that its columns are seen to be discrete
 _CHECKED_DRAWS = 256
-_INFORMATION_DRAWS = 32
+_FEWEST_DRAWS = 32  # behind the earlier points' mean information
+_INFORMATION_VALUES = 2**22  # draws × observations × parameters, which bounds them from above
 _FEW_INDEPENDENT = 0.15  # share of the rows, below which the particles have hardly moved
 
 
@@ -56,7 +57,7 @@ def _updated(problem: Problem, earlier: EarlierData) -> Arrays:
         draws = prior.centre
         weights = np.ones(1)
         effective_size = np.inf
-    elif not prior.has_continuous and prior.listed_count <= _MOST_LISTED:
+    elif not prior.row_count and prior.listed_count <= _MOST_LISTED:
         draws, weights = _on_every_value(problem, earlier)
         effective_size = np.inf
     else:
@@ -65,8 +66,10 @@ def _updated(problem: Problem, earlier: EarlierData) -> Arrays:
     notes += misfit_notes(problem, earlier, some, rng)
     arrays = {"unlinked": prior.unlinked(draws)[: 0 if prior.is_local else None], "weights": weights}
     _require_something_to_learn(problem, arrays["unlinked"])
-    if problem.has_flat_prior:
-        arrays["information"] = _information(prior, earlier, some[:_INFORMATION_DRAWS])
+    if problem.has_flat_prior and problem.model.is_costly:
+        arrays["information"] = _information(prior, earlier, some[:_FEWEST_DRAWS]).mean(axis=0)
+    elif problem.has_flat_prior:
+        arrays["information"] = _mean_information(prior, earlier, draws, weights)
 
     return arrays | {"effective_size": np.array(effective_size), "notes": np.array(notes, str)}
 
@@ -118,7 +121,15 @@ def _by_tempering(
 
 
 def _information(prior: Prior, earlier: EarlierData, draws: Draws) -> Floats:
-    """The earlier points' mean Fisher information, on the parameters' own scale."""
+    """The earlier points' Fisher information at each draw, on the parameters' own scale."""
     stencil = Stencil(prior, draws.latent)
     roots = earlier.linearised(stencil.draws, len(draws), stencil.step)[1]
-    return stencil.own_information(prior, roots).mean(axis=0)
+    return stencil.own_information(prior, roots)
+
+
+def _mean_information(prior: Prior, earlier: EarlierData, draws: Draws, weights: Floats) -> Floats:
+    count = max(_FEWEST_DRAWS, _INFORMATION_VALUES // (max(earlier.count, prior.size) * (prior.size + 1)))
+    if len(draws) > count:  # systematic resampling
+        rows = np.searchsorted(np.cumsum(weights / weights.sum()), (np.arange(count) + 0.5) / count)
+        return _information(prior, earlier, draws[rows]).mean(axis=0)
+    return np.average(_information(prior, earlier, draws), axis=0, weights=weights)
