@@ -27,9 +27,8 @@ def plain(value: Any, files: dict[str, str], key: str = "", path: str = "") -> A
         files[f"captured_{fold(key)}.csv"] = arrays_as_csv(value, path)
         return f"captured_{fold(key)}.csv"
     if isinstance(value, Mapping):
-        return {
-            str(name): plain(item, files, str(name), f"{fold(key)}.{fold(str(name))}") for name, item in value.items()
-        }
+        items = {str(name): item for name, item in value.items()}
+        return {name: plain(item, files, name, f"{fold(key)}.{fold(name)}") for name, item in items.items()}
     if is_list(value):
         return [plain(item, files, key) for item in value]
     if is_scipy_distribution(value):
@@ -108,11 +107,8 @@ def _definitions(name: str, value: Any, seen: dict[str, Any]) -> Iterator[str]:
     elif inspect.isfunction(value) and (node := _syntax(value)):
         for used, item in _names_used(value).items():
             yield from _definitions(used, item, seen)
-        yield (
-            f"{name} = {ast.unparse(node)}"
-            if isinstance(node, ast.Lambda)
-            else f"{ast.unparse(node)}\n{name} = {label}"
-        )
+        source = ast.unparse(node)
+        yield f"{name} = {source}" if isinstance(node, ast.Lambda) else f"{source}\n{name} = {label}"
         for kind in ("__defaults__", "__kwdefaults__"):
             if defaults := getattr(value, kind):
                 yield from _definitions(f"{name}{kind}", defaults, seen)

@@ -15,7 +15,7 @@ from .columns import Header, Row, Sheet, columns_called
 from .draw_arrays import NOT_COPIED, arrays_as_csv, holds_arrays, is_netcdf, netcdf_as_csv
 from .draw_headers import described, match_arguments
 from .sources import Sources
-from .table import Table, is_list, match_name
+from .table import Table, match_name
 
 MIN_ROWS = 20
 WEIGHT_KEYS = ("weights", "log_weights")
@@ -74,11 +74,11 @@ def _texts(table: Table, sources: Sources, wanted: Sequence[str]) -> list[tuple[
     where = table.where("draws")
     if holds_arrays(given):
         return [(where, arrays_as_csv(given, where))]
-    patterns = table.items("draws") if is_list(given) else [given]
+    patterns = table.items("draws")
     if not all(isinstance(pattern, str | PurePath) for pattern in patterns):
         table.fail("draws", "must be a file's name, a list of them or, in Python, a data frame or a dict of arrays.")
     texts = []
-    for name in dict.fromkeys(name for pattern in patterns for name in sources.matching(str(pattern), where)):
+    for name in sources.matching(patterns, where):
         if sources.folder is not None and is_netcdf(sources.folder / name):
             sources.files[name] = netcdf_as_csv(sources.folder / name, wanted)
         texts.append((sources.shown(name), sources.text(name, where)))
@@ -112,7 +112,7 @@ class _File:
     def _after_warm_up(self, rows: list[Row]) -> list[Row]:
         """Stan marks the end of a saved warm-up with a comment, unless it did not adapt. Chains may be joined."""
         lines = self._sheet.raw_lines
-        header = self._sheet.raw_lines[self.header.line - 1]
+        header = lines[self.header.line - 1]
         starts = [number for number, line in enumerate(lines, 1) if line == header]
         ends = [number for number, line in enumerate(lines, 1) if re.match(r"#\s*Adaptation terminated", line)]
         if ends and "__" in header:
@@ -120,9 +120,7 @@ class _File:
             if len({start for start, _ in spans}) == len(spans):  # else the later chains have lost their headers
                 return [row for row in rows if not any(start < row[0] < end for start, end in spans)]
         settings = dict(re.findall(r"^#\s*(\w+)\s*=\s*(\w+)", "\n".join(lines[: self.header.line]), re.MULTILINE))
-        counts = [
-            settings.get(key, default) for key, default in (("num_warmup", "0"), ("num_samples", "0"), ("thin", "1"))
-        ]
+        counts = [settings.get("num_warmup", "0"), settings.get("num_samples", "0"), settings.get("thin", "1")]
         if settings.get("save_warmup") not in ("1", "true") or not all(count.isdigit() for count in counts):
             return rows
         warm_up, kept = (math.ceil(int(count) / max(int(counts[2]), 1)) for count in counts[:2])

@@ -48,17 +48,15 @@ def read_results(
     if holds_arrays(given):
         texts = [(where, arrays_as_csv(given, where))]
     else:
-        names = dict.fromkeys(name for pattern in table.items(key) for name in sources.matching(str(pattern), where))
-        texts = [(sources.shown(name), sources.text(name, where)) for name in names]
+        texts = [(sources.shown(name), sources.text(name, where)) for name in sources.matching(table.items(key), where)]
     return [_read(text, origin, units, labels, responses) for origin, text in texts]
 
 
 def _read(text: str, origin: str, units: Mapping[str, str], labels: Labels, responses: Sequence[str]) -> Results:
     factors = list(units)
     numbered = [f"response_{number}" for number in range(1, _MOST_RESPONSES + 1)]
-    others = [
-        x for x in ("response", *numbered, *responses, "arm", "subjects", "measured") if not match_name(x, factors)
-    ]
+    known = ("response", *numbered, *responses, "arm", "subjects", "measured")
+    others = [name for name in known if not match_name(name, factors)]
     sheet, header = find_columns(text, origin, factors, dict.fromkeys(others, "") | dict(units), others)
     require_columns(header, origin, factors)
     rows = sheet.rows(header)
@@ -80,14 +78,8 @@ def _read(text: str, origin: str, units: Mapping[str, str], labels: Labels, resp
     points = sheet.values(header, rows, factors, labels)
     arms = [row[header.columns["arm"]] if "arm" in found else "" for _, row in rows]
     columns = np.column_stack([points[name] for name in factors])
-    return Results(
-        origin,
-        [line for line, _ in rows],
-        columns,
-        np.unique(arms, return_inverse=True)[1] * 1.0,
-        values[:, 0],
-        values[:, 1],
-    )
+    arm_numbers = np.unique(arms, return_inverse=True)[1] * 1.0
+    return Results(origin, [line for line, _ in rows], columns, arm_numbers, values[:, 0], values[:, 1])
 
 
 def _response(sheet: Sheet, header: Header, rows: list[Row], name: str) -> Floats:
@@ -95,8 +87,8 @@ def _response(sheet: Sheet, header: Header, rows: list[Row], name: str) -> Float
     cells = [row[header.columns[name]] for _, row in rows]
     missing = np.array([bool(MISSING.fullmatch(cell)) for cell in cells])
     marked = np.array([bool(_BELOW.fullmatch(cell)) for cell in cells])
-    stated = np.array([cell.startswith("<") for cell in cells]) & ~marked & ~missing
     given = ~marked & ~missing
+    stated = np.array([cell.startswith("<") for cell in cells]) & given
     bare = [(line, [cell.lstrip("<= ") for cell in row]) for (line, row), kept in zip(rows, given, strict=True) if kept]
     numbers = np.full(len(rows), np.nan)
     numbers[given] = sheet.numbers(header, bare, [name])[name]

@@ -9,7 +9,7 @@ import os
 import sys
 import traceback
 import types
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
@@ -47,7 +47,11 @@ class Sources:
                 raise InputError(f"{where}: {error}{hint}") from None
         return self.files[name]
 
-    def matching(self, pattern: str, where: str) -> list[str]:
+    def matching(self, patterns: Iterable[object], where: str) -> list[str]:
+        """The names that these stand for, each once."""
+        return list(dict.fromkeys(name for pattern in patterns for name in self._matching(str(pattern), where)))
+
+    def _matching(self, pattern: str, where: str) -> list[str]:
         """The names that a pattern such as chain-*.csv stands for, in order."""
         if "*" not in pattern and "?" not in pattern:
             return [pattern]
