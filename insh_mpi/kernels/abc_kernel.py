@@ -58,9 +58,8 @@ def sum_divergences(
     surely = splat(tolerance - rounding)
     maybe = splat(tolerance + rounding)
     zero = splat(0.0)
-    for i in groups[
-        first_group:last_group, 0
-    ]:  # in this order, one dataset's neighbours are still in cache for the next
+    # In this order, one dataset's neighbours are still in cache for the next.
+    for i in groups[first_group:last_group, 0]:
         if out[i, 0]:
             continue
         # Down the tree of boxes, each of which holds LANES boxes of the next level or, at the last, LANES groups.

@@ -23,19 +23,18 @@ def abc_divergences(data: Floats, cells: Ints, tolerance: float) -> tuple[Floats
     prior = np.bincount(cells)
     scaled = ((data - data[0]) / sds).astype(np.float32)
     keys, counts = np.unique(inverse * len(prior) + cells, return_counts=True)
-    order = _neighbouring_order(scaled[keys // len(prior)], LANES)
+    order = _neighbouring_order(scaled[keys // len(prior)])
     groups = np.column_stack([*np.divmod(keys[order], len(prior)), counts[order]]).astype(np.uint32)
     members = scaled[groups[:, 0]]
     out = np.zeros((len(data), 2))
     tree = (scaled, tiled(members, LANES, _FAR), *_boxes(members), data, sds, tolerance)
     rounding = 1e-6 * len(sds) * (float(np.abs(scaled).max()) + tolerance)
-    logs = (
-        np.log(np.maximum(prior, 1) / len(cells)),
-        special.xlogy(np.arange(prior.max() + 1), np.arange(prior.max() + 1)),
-    )
+    possible_counts = np.arange(prior.max() + 1)
+    log_prior = np.log(np.maximum(prior, 1) / len(cells))
+    count_logs = special.xlogy(possible_counts, possible_counts)
     scratch = np.zeros(len(prior), np.uint32), *np.empty((2, len(groups) + 2 * LANES), np.float32)
     for part in blocks(len(groups), _PAIRS_A_CALL // len(groups)):
-        sum_divergences(*tree, rounding, groups, *logs, *scratch, part.start, part.stop, out)
+        sum_divergences(*tree, rounding, groups, log_prior, count_logs, *scratch, part.start, part.stop, out)
     accepted, totals = out[inverse].T
     return totals / accepted - np.log(accepted), accepted
 
@@ -56,13 +55,13 @@ def _boxes(points: Floats) -> tuple[Floats, Floats, Ints]:
     return lows, highs, np.cumsum([0, *sizes[:-1]])
 
 
-def _neighbouring_order(points: Floats, leaf: int) -> Ints:
-    """The leaf order of a k-d tree, built a level at a time, so that each run of `leaf` points is compact."""
-    size = max(leaf, power_of_two(len(points)))
+def _neighbouring_order(points: Floats) -> Ints:
+    """The leaf order of a k-d tree, built a level at a time, so that each run of LANES points is compact."""
+    size = max(LANES, power_of_two(len(points)))
     coordinates = np.full((points.shape[1], len(points) + 1), np.inf, np.float32)
     coordinates[:, :-1] = points.T
     order = np.minimum(np.arange(size), len(points))  # the padding sorts last
-    while size > leaf:
+    while size > LANES:
         checkpoint()
         nodes = order.reshape(-1, size)[: -(-len(points) // size)]
         sample = np.minimum(nodes[:, :: size // 16 or 1], len(points) - 1)

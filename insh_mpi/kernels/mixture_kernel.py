@@ -39,7 +39,7 @@ def _quantile(score: float, shares: Floats, centres: Floats, sds: Floats) -> flo
             own = centres[k] + sds[k] * score
             lower = min(lower, own)
             upper = max(upper, own)
-            value = value + shares[k] * own
+            value += shares[k] * own
     for _ in range(100 if lower < upper else 0):
         mass, density = _tail(value, side, shares, centres, sds)
         excess = math.log((mass + 1e-300) / wanted)
@@ -104,7 +104,7 @@ def transport(
                     for k in range(count):
                         if shares[k] > 0 and ticket >= 0:
                             levels[row, 1] = labels[k, 1]
-                            ticket = ticket - shares[k]
+                            ticket -= shares[k]
                 probability = 0.0
                 for k in range(count):
                     probability += shares[k] * (labels[k, 1] == levels[row, 1])

@@ -33,9 +33,8 @@ class Posteriors:
 
     @staticmethod
     def joined(parts: list["Posteriors"]) -> "Posteriors":
-        return Posteriors(
-            *(np.concatenate(field) for field in zip(*(vars(part).values() for part in parts), strict=True))
-        )
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return Posteriors(*map(np.concatenate, fields))
 
     @staticmethod
     def pooled(parts: list["Posteriors"]) -> "Posteriors":
@@ -72,9 +71,8 @@ def summarise_blocks(
     count: int, logits: Callable[[slice], Floats], entropy_terms: Floats, features: Floats | None
 ) -> Posteriors:
     rows_a_block = max(8, _PLAIN_PAIRS // len(entropy_terms))
-    return Posteriors.joined(
-        [summarise_logits(logits(part), entropy_terms, features) for part in blocks(count, rows_a_block)]
-    )
+    parts = [summarise_logits(logits(part), entropy_terms, features) for part in blocks(count, rows_a_block)]
+    return Posteriors.joined(parts)
 
 
 def _sample(values: Floats) -> Floats:
@@ -114,8 +112,8 @@ def _low_rank(rows: Floats, columns: Floats) -> tuple[Floats, Floats]:
     This is the truncated SVD of rows @ columns.T. By Cauchy–Schwarz, the mean size of what is dropped from a product
     is at most the sum of the dropped singular values, however rows and columns are paired.
     """
-    (row_basis, row_root) = _whitening(rows)
-    (column_basis, column_root) = _whitening(columns)
+    row_basis, row_root = _whitening(rows)
+    column_basis, column_root = _whitening(columns)
     left, values, right = np.linalg.svd(row_root @ column_root.T)
     kept = max(1, int(np.sum(np.cumsum(values[::-1]) > _DROPPED_TERM)))
     scale = np.sqrt(values[:kept])

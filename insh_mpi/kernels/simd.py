@@ -46,12 +46,10 @@ class _VectorModel(models.PrimitiveModel):
 _VECTOR = _Vector()
 
 
-def aligned(size: int, fill: float | None = None) -> Floats:
+def aligned(size: int) -> Floats:
     """A flat float32 array that starts on a cache line, so that no vector straddles two."""
     space = np.empty(size + 16, np.float32)
     start = -space.ctypes.data % 64 // 4
-    if fill is not None:
-        space[:] = fill
     return space[start : start + size]
 
 
