@@ -23,11 +23,11 @@ def binomial_quantile(uniform: Floats, trials: Floats, probability: Floats) -> F
     p = probability.ravel()
     if n.max(initial=0) <= _FEW_TRIALS:
         return _by_adding_up(uniform.ravel(), n, p).reshape(uniform.shape)
-    return _quantile(
-        uniform,
-        (n * p, n * p * (1 - p), 1 - 2 * p, n),
-        lambda k, at: special.bdtr(k, n[at].astype(np.int64), p[at]),
-    )
+
+    def cdf(count: Floats, at: Ints) -> Floats:
+        return special.bdtr(count, n[at].astype(np.int64), p[at])
+
+    return _quantile(uniform, n * p, n * p * (1 - p), 1 - 2 * p, n, cdf)
 
 
 def _by_adding_up(level: Floats, trials: Floats, probability: Floats) -> Floats:
@@ -50,7 +50,7 @@ def _by_adding_up(level: Floats, trials: Floats, probability: Floats) -> Floats:
 
 def poisson_quantile(uniform: Floats, mean: Floats) -> Floats:
     rate = mean.ravel()
-    return _quantile(uniform, (rate, rate, 1.0, np.inf), lambda k, at: special.pdtr(k, rate[at]))
+    return _quantile(uniform, rate, rate, 1.0, np.inf, lambda k, at: special.pdtr(k, rate[at]))
 
 
 def gamma_quantile(score: Floats, shapes: Floats) -> Floats:
@@ -68,10 +68,9 @@ def _log_gamma_quantiles(shape: float) -> Interpolated:
 
 
 def _quantile(
-    uniform: Floats, shape: tuple[Floats, Floats, Floats | float, Floats | float], cdf: CountFunction
+    uniform: Floats, mean: Floats, variance: Floats, skew: Floats | float, most: Floats | float, cdf: CountFunction
 ) -> Floats:
     """Start from the Cornish–Fisher approximation, then step until the distribution function agrees."""
-    mean, variance, skew, most = shape
     level = uniform.ravel()
     score = special.ndtri(level)
     count = np.clip(np.rint(mean + np.sqrt(variance) * score + skew * (score**2 - 1) / 6), 0, most)

@@ -25,9 +25,6 @@ class Categorical(NamedTuple):
     values: Floats
     probabilities: Floats
 
-    def levels(self, score: Floats) -> Ints:
-        return pick(self.probabilities, score)
-
     def at(self, levels: Floats) -> Floats:
         return self.values[levels.astype(np.intp)]
 
@@ -105,7 +102,8 @@ def _categorical(table: Table) -> Categorical | float:
 
 
 def _bounds(table: Table, *defaults: float) -> tuple[float, float]:
-    lower, upper = table.number("lower", *defaults[:1]), table.number("upper", *defaults[1:])
+    lower = table.number("lower", *defaults[:1])
+    upper = table.number("upper", *defaults[1:])
     if upper <= lower:
         table.fail("upper", f"is {upper:g}. Give a number above lower ({lower:g}).")
     return lower, upper
@@ -182,7 +180,6 @@ _DISTRIBUTIONS: dict[str, tuple[Callable[[Table], Entry], tuple[str, ...]]] = {
 def read_entry(prior: Table, name: str) -> dict[str, Entry]:
     """The parameter's prior or, for a vector, each element's. A fixed one has its value."""
     value = prior.get(name)
-
     if is_scipy_distribution(value):
         value = scipy_table(value)
     elif isinstance(value, int | float | np.number):
@@ -203,9 +200,9 @@ def read_entry(prior: Table, name: str) -> dict[str, Entry]:
         if fold(key) in _AMBIGUOUS - set(keys):
             hint = " An sd is the square root of a variance." if kind.endswith("normal") else ""
             table.fail(key, f"is not a key of the {kind} distribution. Give {' and '.join(keys[:2])}.{hint}")
-    lengths = set() if kind in _LISTS_FOR_ONE else _lengths(table.allow("distribution", *keys).values)
-    if not lengths:
-        return {name: read(table.allow("distribution", *keys))}
+    lengths = _lengths(table.allow("distribution", *keys).values)
+    if kind in _LISTS_FOR_ONE or not lengths:
+        return {name: read(table)}
     if len(lengths) > 1 or 0 in lengths:
         table.fail("", "has lists that are empty or differ in length. Give each key one value, or one an element.")
     names = [element_name(name, [k]) for k in range(lengths.pop())]

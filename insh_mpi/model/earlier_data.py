@@ -37,17 +37,15 @@ class Series(NamedTuple):
 
 class EarlierData:
     def __init__(self, files: Sequence[Results], space: Schedule, model: Model, where: str) -> None:
-
         self._model = model
         self._calls = list[_Call]()
         self.where = where
         for file in files:
-            arms = np.unique(np.column_stack([file.arms, file.points[:, space.per_arm]]), axis=0, return_inverse=True)[
-                1
-            ]
+            settings = np.column_stack([file.arms, file.points[:, space.per_arm]])
+            arms = np.unique(settings, axis=0, return_inverse=True)[1].ravel()
             order = np.lexsort(file.points.T[::-1])
             for arm in range(arms.max() + 1):
-                rows = order[arms.ravel()[order] == arm]
+                rows = order[arms[order] == arm]
                 if not np.isnan(file.responses[:, rows]).all():
                     places = [f"{file.origin}: line {file.lines[row]}" for row in rows]
                     self._calls.append(_Call(file.points[rows], file.responses[:, rows], file.limits[:, rows], places))
@@ -65,29 +63,24 @@ class EarlierData:
                 raise InputError(f"{self.where} needs one column for each response of the model. Call them {names}.")
             for response, values in enumerate(call.responses):
                 seen = np.flatnonzero(~np.isnan(values))
-                data = (
-                    _with_limits(families[response], call.limits[response, seen]).observed(values[seen])
-                    if families
-                    else values[seen]
-                )
+                data = values[seen]
+                if families:
+                    data = _with_limits(families[response], call.limits[response, seen]).observed(data)
                 if len(wrong := seen[~np.isfinite(np.atleast_2d(data)).all(axis=0)]):
                     raise InputError(f"{call.places[wrong[0]]}: {_why_impossible(values[wrong[0]])}")
 
     def series(self, draws: Draws) -> Iterator[Series]:
-        model = self._model
-        assert isinstance(model, MeanModel)
+        assert isinstance(self._model, MeanModel)
+        families = self._model.likelihood.families
         for call in self._calls:
-            means = model.arm_means(call.points, draws)
-            for family, mean, values, limits in zip(
-                model.likelihood.families, means, call.responses, call.limits, strict=True
-            ):
+            means = self._model.arm_means(call.points, draws)
+            for family, mean, values, limits in zip(families, means, call.responses, call.limits, strict=True):
                 if len(seen := np.flatnonzero(~np.isnan(values))):
                     family = _with_limits(family, limits[seen])
                     state = np.empty((family.channels, len(draws), len(seen)))
                     family.fill(state, mean[:, seen], draws.values)
-                    yield Series(
-                        family, family.observed(values[seen])[..., None, :], state, [call.places[k] for k in seen]
-                    )
+                    data = family.observed(values[seen])[..., None, :]
+                    yield Series(family, data, state, [call.places[k] for k in seen])
 
     def linearised(self, draws: Draws, count: int, step: float) -> tuple[Floats, Floats, Floats]:
         """From `count` draws and then as many again for each step: the log-likelihood, R, and the residuals."""
@@ -125,9 +118,8 @@ def _with_limits(family: Family, stated: Floats) -> Family:
     if np.isnan(stated).all() or not isinstance(family, Normal):
         return family
     usual = family.lower_limit if isinstance(family, Censored) else _NO_LIMIT[family.logged]
-    return Censored(
-        family.additive_sd, family.proportional_sd, family.logged, np.where(np.isnan(stated), usual, stated)
-    )
+    limits = np.where(np.isnan(stated), usual, stated)
+    return Censored(family.additive_sd, family.proportional_sd, family.logged, limits)
 
 
 def _why_impossible(value: float) -> str:

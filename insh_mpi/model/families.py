@@ -10,7 +10,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import special
@@ -60,9 +60,9 @@ class Family(ABC):
     @abstractmethod
     def simulate(self, state: Floats, noise: Floats) -> Floats: ...
 
-    @abstractmethod
     def statistics(self, data: Floats) -> Floats:
-        """With `natural`: log-likelihood = statistics · coefficients + offset + log_base."""
+        """The sufficient ones. With `natural`: log-likelihood = statistics · coefficients + offset + log_base."""
+        return data
 
     @abstractmethod
     def natural(self, state: Floats) -> tuple[Floats, Floats]:
@@ -136,10 +136,12 @@ class Normal(Family):
         values = np.where(values > (0 if self.logged else -np.inf), values, np.nan)
         return np.log(values) if self.logged else values
 
+    def _sds(self, values: Mapping[str, Any]) -> list[Any]:
+        """The additive and the proportional one, at these values of the parameters."""
+        return [values[sd] if isinstance(sd, str) else sd for sd in (self.additive_sd, self.proportional_sd)]
+
     def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None:
-        additive, proportional = (
-            values[x] if isinstance(x, str) else x for x in (self.additive_sd, self.proportional_sd)
-        )
+        additive, proportional = self._sds(values)
         state[0] = np.log(np.maximum(mean, _TINY)) if self.logged else mean
         state[1] = np.abs(additive) if self.proportional_sd == 0 else np.sqrt(additive**2 + (proportional * mean) ** 2)
 
@@ -188,7 +190,7 @@ class Normal(Family):
         return np.stack([derivative, derivative * error])
 
     def noise_scale(self, values: Mapping[str, float], size: float) -> tuple[Transform, Transform]:
-        sd, share = (abs(values[x] if isinstance(x, str) else x) for x in (self.additive_sd, self.proportional_sd))
+        sd, share = map(abs, self._sds(values))
         if self.logged:
             return log_scale(sd, _SMALLEST_MEAN * (size or 1))
         sd = sd or _SMALLEST_MEAN * (share * size or 1)
@@ -217,9 +219,6 @@ class Binomial(Family):
         if np.all(self._trials == 1):
             return (noise < state[0]).astype(float)
         return binomial_quantile(noise, np.full(noise.shape, self._trials, float), state[0])
-
-    def statistics(self, data: Floats) -> Floats:
-        return data
 
     def natural(self, state: Floats) -> tuple[Floats, Floats]:
         log_failure = np.log(1 - state[0])
@@ -263,9 +262,6 @@ class Poisson(Family):
 
     def simulate(self, state: Floats, noise: Floats) -> Floats:
         return poisson_quantile(noise, self.subjects * state[0])
-
-    def statistics(self, data: Floats) -> Floats:
-        return data
 
     def natural(self, state: Floats) -> tuple[Floats, Floats]:
         return np.log(state[0]), -row_sums(self.subjects * state[0])
@@ -365,9 +361,11 @@ def log_scale(sd: float, floor: float) -> tuple[Transform, Transform]:
 
 
 def _angular_scale(trials: int) -> tuple[Transform, Transform]:
+    """The variance-stabilising transform 2 √trials arcsin √p, and its inverse."""
     root = 2 * math.sqrt(trials)
-    return (lambda p: root * np.arcsin(np.sqrt(np.clip(p, 0, 1)))), (
-        lambda x: np.sin(np.clip(x / root, 0, np.pi / 2)) ** 2
+    return (
+        lambda probability: root * np.arcsin(np.sqrt(np.clip(probability, 0, 1))),
+        lambda units: np.sin(np.clip(units / root, 0, np.pi / 2)) ** 2,
     )
 
 

@@ -44,9 +44,8 @@ def read_likelihood(table: Table, responses: int, prior: Prior, space: Space, al
         if key in table and not any(reader.name in owners for reader in readers):
             table.fail(key, f"belongs to the {' or '.join(owners)} family. Remove it, or change the family.")
     if space.responses and len(space.responses) != responses:
-        table.fail(
-            "mean", f"returns {responses} response(s), and design.points names {len(space.responses)}. Match them."
-        )
+        named = len(space.responses)
+        table.fail("mean", f"returns {responses} response(s), and design.points names {named}. Match them.")
     return Likelihood([reader.family(pooled) for reader in readers], pooled)
 
 
@@ -89,20 +88,15 @@ class _Response:
 
     def _normal(self, pooled: bool) -> Normal:
         logged = self.name == "lognormal"
-        if logged:
-            additive = self._noise("log_sd")
-            proportional = 0.0
-        else:
-            additive = self._noise("additive_sd", 0.0)
-            proportional = self._noise("proportional_sd", 0.0)  # type: ignore[assignment]
+        additive = self._noise("log_sd") if logged else self._noise("additive_sd", 0.0)
+        proportional = 0.0 if logged else self._noise("proportional_sd", 0.0)
         if additive == proportional == 0:
             self._table.fail("additive_sd", "is missing or 0, so the data have no noise. Give it or proportional_sd.")
         limit = self._entry("lower_limit", False)
         if limit is False or limit == -np.inf or (logged and limit == 0):
             return (PooledNormal if pooled else Normal)(additive, proportional, logged)
-        return Censored(
-            additive, proportional, logged, self._table.as_number("lower_limit", limit, positive=logged), pooled
-        )
+        limit = self._table.as_number("lower_limit", limit, positive=logged)
+        return Censored(additive, proportional, logged, limit, pooled)
 
     def _negative_binomial(self) -> NegativeBinomial:
         given = self._noise("dispersion")
@@ -113,6 +107,6 @@ class _Response:
             self._table.fail("dispersion", f"is {given}, which can be {values.min():.3g}. Give it a positive prior.")
         if given in self._prior.fixed:
             return NegativeBinomial(self._prior.fixed[given])
-
-        least, most = values.min() / _DISPERSION_ROOM, min(values.max(), _MOST_DISPERSION) * _DISPERSION_ROOM
+        least = values.min() / _DISPERSION_ROOM
+        most = min(values.max(), _MOST_DISPERSION) * _DISPERSION_ROOM
         return UnknownDispersion(float(np.median(values)), given, float(least), float(most))

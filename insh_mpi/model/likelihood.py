@@ -11,7 +11,7 @@ from ..arrays import Flags, Floats
 from .families import Family
 
 
-def _joined(parts: list[Floats], axis: int) -> Floats:
+def joined(parts: list[Floats], axis: int) -> Floats:
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=axis)
 
 
@@ -77,14 +77,14 @@ class Likelihood:
         return data, lambda state: state - shifts
 
     def statistics(self, data: Floats) -> Floats:
-        return _joined([family.statistics(y) for family, y in zip(self.families, self._split(data), strict=True)], -1)
+        return joined([family.statistics(y) for family, y in zip(self.families, self._split(data), strict=True)], -1)
 
     def log_base(self, data: Floats) -> Floats:
         return np.sum([family.log_base(y) for family, y in zip(self.families, self._split(data), strict=True)], axis=0)
 
     def natural(self, state: Floats) -> tuple[Floats, Floats]:
         coefficients, offsets = zip(*(family.natural(part) for family, part in self.parts(state)), strict=True)
-        return _joined(list(coefficients), -1), np.sum(offsets, axis=0)
+        return joined(list(coefficients), -1), np.sum(offsets, axis=0)
 
     def log_likelihood(self, data: Floats, state: Floats) -> Floats:
         terms = [family.log_likelihood(y, part) for family, part, y in self._with(state, self._split(data))]
@@ -92,19 +92,19 @@ class Likelihood:
 
     def in_noise_sds(self, state: Floats, changes: Floats) -> Floats:
         own = [part for _, part in self.parts(changes)]
-        return _joined([family.in_noise_sds(part, change) for family, part, change in self._with(state, own)], 0)
+        return joined([family.in_noise_sds(part, change) for family, part, change in self._with(state, own)], 0)
 
     def residuals(self, data: Floats, state: Floats) -> Floats:
-        return _joined([family.residuals(y, part) for family, part, y in self._with(state, self._split(data))], 0)
+        return joined([family.residuals(y, part) for family, part, y in self._with(state, self._split(data))], 0)
 
     def probes(self, state: Floats) -> Floats:
-        return _joined([family.probes(part) for family, part in self.parts(state)], -1)
+        return joined([family.probes(part) for family, part in self.parts(state)], -1)
 
     def sensitivity(self, data: Floats, state: Floats, means: Floats) -> Floats:
         widths = [family.probes(part[:, :1]).shape[-1] for family, part in self.parts(state)]
         pieces = np.split(means, np.cumsum(widths)[:-1], axis=-1)
         responses = zip(self._with(state, self._split(data)), pieces, strict=True)
-        return _joined([family.sensitivity(y, part, piece) for (family, part, y), piece in responses], 0)
+        return joined([family.sensitivity(y, part, piece) for (family, part, y), piece in responses], 0)
 
     def outcome_count(self, points: int) -> float:
         return math.inf if self._pooled else math.prod(min(x.outcome_count(points), 1e18) for x in self.families)

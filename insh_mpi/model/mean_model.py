@@ -156,7 +156,8 @@ class MeanModel(Model):
 
     def _checked(self, family: Family, mean: Floats, design: Floats, draws: Draws) -> Floats:
         """With NaN for every value that the family forbids."""
-        lower, upper = family.mean_range[0] - _ROUNDING, family.mean_range[1] + _ROUNDING
+        lower = family.mean_range[0] - _ROUNDING
+        upper = family.mean_range[1] + _ROUNDING
         rule = family.mean_rule
         if lower <= mean.min() and mean.max() <= upper:
             if not isinstance(family, EventCounts) or (mean[:, 1:] >= mean[:, :-1] - _ROUNDING).all():
@@ -176,9 +177,8 @@ class MeanModel(Model):
         """(response, draw, point)."""
         if not self._whole_space.has_ties:
             return of_one(design, draws)
-        rows, parts = zip(
-            *((rows, of_one(points, draws)) for rows, points in self._whole_space.calls(design)), strict=True
-        )
+        rows, arms = zip(*self._whole_space.calls(design), strict=True)
+        parts = [of_one(points, draws) for points in arms]
         return np.concatenate(parts, axis=-1)[..., np.argsort(np.concatenate(rows))]
 
     def means(self, design: Floats, draws: Draws) -> list[Floats]:
@@ -203,10 +203,9 @@ class MeanModel(Model):
         if failures().count > failed_before:
             state[:, np.isnan(state).any(axis=(0, 2))] = np.nan
         for family, channels in self.likelihood.parts(state):
-            if isinstance(family, Normal) and not family.additive_sd and (channels[1] < 1e-100).any():
-                if not self.pools_subjects:
-                    ignore_noiseless_zeros(family, channels)
-                    continue
+            if not self.pools_subjects:
+                ignore_noiseless_zeros(family, channels)
+            elif isinstance(family, Normal) and not family.additive_sd and (channels[1] < 1e-100).any():
                 problem = f"{self._table.where('additive_sd')} is 0, so a mean of 0 has no noise. Give it a value."
                 row = int(np.argwhere(channels[1] < 1e-100)[0, 0])
                 raise UnusableOutputError(problem + at_draw(draws.values, row, self._whole_space.columns(design)))

@@ -12,8 +12,6 @@ from ..executor import Arrays
 from .likelihood import Likelihood
 from .prior import Draws, Prior
 
-_TRIAL_DRAWS = 256
-
 
 class Model(ABC):
     """It simulates data, and may know their likelihood. Preparing it, or giving it another prior, returns a copy."""
@@ -26,7 +24,7 @@ class Model(ABC):
     likelihood: Likelihood
     channels = 1  # numbers in the state of one point
     noise_size = 0  # uniform numbers that `simulate` needs for one point
-    trial_draws = _TRIAL_DRAWS  # on which it is tried before a run
+    trial_draws = 256  # on which it is tried before a run
     pools_subjects = True  # so that its cost does not grow with their number
     pointwise = False  # each point's data depend on that point alone, which gradients rely on
     jumps: Floats = np.empty((0, 2))  # (jump, side), in the first factor

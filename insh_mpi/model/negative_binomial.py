@@ -41,9 +41,6 @@ class NegativeBinomial(Family):
     def _gamma(self, state: Floats, uniform: Floats) -> Floats:
         return gamma_quantile(special.ndtri(uniform), np.full(uniform.shape[-1], self.subjects * self.dispersion))
 
-    def statistics(self, data: Floats) -> Floats:
-        return data
-
     def natural(self, state: Floats) -> tuple[Floats, Floats]:
         dispersion = self._dispersion(state)
         offset = -row_sums(self.subjects * dispersion * np.log1p(state[0] / dispersion))
@@ -63,8 +60,9 @@ class NegativeBinomial(Family):
 
     def noise_scale(self, values: Mapping[str, float], size: float) -> tuple[Transform, Transform]:
         root = math.sqrt(self.dispersion)
-        return (lambda mean: 2 * root * np.arcsinh(np.sqrt(np.maximum(mean, 0)) / root)), (
-            lambda units: (root * np.sinh(np.maximum(units, 0) / (2 * root))) ** 2
+        return (
+            lambda mean: 2 * root * np.arcsinh(np.sqrt(np.maximum(mean, 0)) / root),
+            lambda units: (root * np.sinh(np.maximum(units, 0) / (2 * root))) ** 2,
         )
 
 
@@ -115,9 +113,8 @@ class UnknownDispersion(NegativeBinomial):
         mean, dispersion = state
         score = special.digamma(data + dispersion) - special.digamma(dispersion) - np.log1p(mean / dispersion)
         score += (mean - data) / (mean + dispersion)
-        return np.concatenate(
-            [super().residuals(data, state), (self.subjects * score / _on_dispersion(*state) ** 0.5)[None]]
-        )
+        standardised = self.subjects * score / _on_dispersion(*state) ** 0.5
+        return np.concatenate([super().residuals(data, state), standardised[None]])
 
 
 def _joint_term(counts: Floats, dispersion: Floats) -> Floats:
@@ -126,7 +123,8 @@ def _joint_term(counts: Floats, dispersion: Floats) -> Floats:
 
 def _on_dispersion(mean: Floats, dispersion: Floats) -> Floats:
     """One count's Fisher information. Its infinite sum is an integral of the generating function, taken over log t."""
-    start, stop = np.log(1e-4 / (1 + mean + dispersion)), np.log(40 / dispersion)
+    start = np.log(1e-4 / (1 + mean + dispersion))
+    stop = np.log(40 / dispersion)
     step = (stop - start) / _INTEGRATION_STEPS
     total = np.zeros_like(mean)
     for node in range(_INTEGRATION_STEPS + 1):

@@ -54,16 +54,13 @@ class PooledNormal(Normal):
         return np.sqrt(self.subjects) * super().root_information(state)
 
     def residuals(self, data: Floats, state: Floats) -> Floats:
-        return _scores(data, state) / np.sqrt(np.maximum(self.subjects, 1)) / _by_channel([1, math.sqrt(2)], state)
+        scores = _scores(data, state) / np.sqrt(np.maximum(self.subjects, 1))
+        return np.stack([scores[0], scores[1] / math.sqrt(2)])
 
     def sensitivity(self, data: Floats, state: Floats, means: Floats) -> Floats:
         derivatives = self.subjects * super().sensitivity(data[0], state, means)
         derivatives[1] += data[1] / state[1] * (np.split(means, 2, axis=-1)[1] - 1 / state[1] ** 2)
         return derivatives
-
-
-def _by_channel(values: list[float], state: Floats) -> Floats:
-    return np.reshape(values, (-1, *[1] * (state.ndim - 1)))
 
 
 def _log_scales(state: Floats) -> Floats:
@@ -159,7 +156,7 @@ class Censored(PooledNormal):
         return scaled * np.sqrt(self.subjects) / state[1]
 
     def residuals(self, data: Floats, state: Floats) -> Floats:
-        (first, cross, second) = self._root(state)
+        first, cross, second = self._root(state)
         limit = self._limit_in_sds(state)
         pull = (self.subjects - data[2]) * math.sqrt(2 / math.pi) / special.erfcx(-limit / math.sqrt(2))
         scores = (_scores(data, state) - [pull, pull * limit]) / np.sqrt(np.maximum(self.subjects, 1))
@@ -168,7 +165,7 @@ class Censored(PooledNormal):
     def noise_scale(self, values: Mapping[str, float], size: float) -> tuple[Transform, Transform]:
         if not self.logged:
             return super().noise_scale(values, size)
-        sd = abs(values[self.additive_sd] if isinstance(self.additive_sd, str) else self.additive_sd)
+        sd = abs(self._sds(values)[0])
         return log_scale(sd, float(self.lower_limit) * min(_OF_THE_LIMIT, math.exp(-5 * sd)))
 
 

@@ -190,13 +190,6 @@ class Prior:
         from_rows = self.rows is not None and name in self.rows.names
         return [self._places[x] for x in (name, *(_OF_INTEREST, _OF_THE_REST) * from_rows) if x in self._places]
 
-    def _row_levels(self, latent: Floats) -> Ints:
-        levels = np.zeros((len(latent), 2), np.int64)
-        for k, name in enumerate((_OF_INTEREST, _OF_THE_REST)):
-            if name in self._places:
-                levels[:, k] = latent[:, self._places[name]]
-        return levels
-
     def _completed(self, latent: Floats, from_rows: tuple[Floats, Ints, Floats] | None) -> Draws:
         """`from_rows` holds the values of the file's columns, their levels, and the second level's probability."""
         scores = self._mixing @ (latent[:, self._marginal_places] if len(self._mixing) < self.size else latent).T
@@ -225,10 +218,14 @@ class Prior:
         """With `uniforms`, the second level of the rows is drawn."""
         if self.rows is None:
             return self._completed(latent, None)
-        levels = self._row_levels(latent)
-        if uniforms is not None:
+        levels = np.zeros((len(latent), 2), np.int64)
+        for k, name in enumerate((_OF_INTEREST, _OF_THE_REST)):
+            if name in self._places:
+                levels[:, k] = latent[:, self._places[name]]
+        if uniforms is None:
+            uniforms = np.zeros(len(latent))
+        else:
             levels[:, 1] = -1
-        uniforms = np.zeros(len(latent)) if uniforms is None else uniforms
         matrix, probabilities = self.rows.at(latent[:, self._row_places], levels, uniforms)
         return self._completed(latent.copy(), (matrix, levels, probabilities))
 
@@ -244,13 +241,13 @@ class Prior:
         if self.nominal and not around_nominal:
             latent[:, [self._places[name] for name in self.nominal]] = 0
         for name, categorical in self._categoricals.items():
-            latent[:, self._places[name]] = categorical.levels(normal[:, self._places[name]])
+            latent[:, self._places[name]] = pick(categorical.probabilities, normal[:, self._places[name]])
         if self.rows is None:
             return self.at(latent)
         first, second = (self._places.get(name) for name in (_OF_INTEREST, _OF_THE_REST))
         if not smooth or not self.row_count:
             place = min(place for place in (first, second, *self._row_places) if place is not None)
-            return self._at_rows(latent, self.rows.picks(normal[:, place]))
+            return self._at_rows(latent, pick(self.rows.probabilities, normal[:, place]))
         if first is not None:
             latent[:, first] = pick(self.rows.first_probabilities, normal[:, first])
         return self.at(latent, None if second is None else special.ndtr(normal[:, second]))
@@ -308,11 +305,10 @@ class Prior:
     def class_probabilities(self) -> Floats:
         probabilities = np.ones(1)
         for name in list(self._places)[: self.kept_levels]:
-            own = (
-                self._categoricals[name].probabilities
-                if self.rows is None or name != _OF_INTEREST
-                else self.rows.first_probabilities
-            )
+            if self.rows and name == _OF_INTEREST:
+                own = self.rows.first_probabilities
+            else:
+                own = self._categoricals[name].probabilities
             probabilities = np.outer(probabilities, own).ravel()
         return probabilities
 

@@ -36,7 +36,6 @@ class Simulator(Model):
         self._log_likelihood = log_likelihood
         self._whole_space = space
         self._space = space.one_arm
-
         if space.has_subjects:
             self.notes = ["A simulator is run once for each subject, so its cost grows with their number."]
         self._vectorized = table.flag("vectorized", True)
@@ -86,9 +85,10 @@ class Simulator(Model):
         """The user's function: (draw, ...), with NaN throughout for a draw that failed."""
         factors = self._space.columns(design)
         failed_before = failures().count
-        result = (
-            self._simulate(factors, draws.values, rng=rng) if self._vectorized else self._each_draw(factors, draws, rng)
-        )
+        if self._vectorized:
+            result = self._simulate(factors, draws.values, rng=rng)
+        else:
+            result = self._each_draw(factors, draws, rng)
         data = self._simulate.numbers(result)
         if isinstance(result, tuple):
             data = np.moveaxis(data, 0, 1)
@@ -144,9 +144,8 @@ class Simulator(Model):
         assert self._log_likelihood is not None
         values = {name: value.reshape(groups, -1, 1) for name, value in draws.values.items()}
         shape = (len(data), len(draws) // groups)
-        terms = self._log_likelihood.numbers(
-            self._log_likelihood(self._space.columns(design), values, data=data[:, None])
-        )
+        result = self._log_likelihood(self._space.columns(design), values, data=data[:, None])
+        terms = self._log_likelihood.numbers(result)
         if terms.shape[:2] != shape:
             raise InputError(
                 f"{self._log_likelihood.where} returned the shape {terms.shape} for {shape[0]} datasets and "

@@ -115,8 +115,8 @@ class Builder:
         return self._units.of(self._model.solved(design, draws, doing, settings))
 
     def _count(self, failed: Flags) -> None:
-        self._tried = self._tried + len(failed)
-        self._lost = self._lost + int(failed.sum())
+        self._tried += len(failed)
+        self._lost += int(failed.sum())
 
     def _explore(self, arrays: Arrays) -> None:
         model = self._model

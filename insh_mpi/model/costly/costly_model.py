@@ -34,11 +34,8 @@ class CostlyModel(SolvedModel):
         if self._tangent_suffices and self._may_stand_in:
             calls = -(-(2 * self.prior.size + 1) // self.draws_a_call)
             return ROUNDS[0] * calls, ROUNDS[1] * calls
-        least, most = (
-            usual_solves(self.prior.size + len(Inputs(self.space, self.prior).others))
-            if not self.solves_in_scores
-            else _DIRECT_SOLVES
-        )
+        inputs = self.prior.size + len(Inputs(self.space, self.prior).others)
+        least, most = _DIRECT_SOLVES if self.solves_in_scores else usual_solves(inputs)
         return least // self.draws_a_call, most // self.draws_a_call
 
     def prepare(self) -> Arrays:

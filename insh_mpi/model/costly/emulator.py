@@ -56,9 +56,8 @@ class Emulator:
 
     def fitted(self, inputs: Floats, curves: Floats) -> "Emulator":
         """By least squares. `curves` are (draw, response, node)."""
-        parts = list(blocks(len(inputs), _BLOCK))
         centre = curves.mean(axis=0)
-        means = sum(self._features(inputs[part]).sum(axis=0) for part in parts) / len(inputs)
+        means = sum(self._features(inputs[part]).sum(axis=0) for part in blocks(len(inputs), _BLOCK)) / len(inputs)
         gram = 0.0
         products = 0.0
         for part in blocks(len(inputs), _BLOCK):
@@ -76,13 +75,12 @@ class Emulator:
         weights = (coefficients[..., used] @ combination[used]).reshape(len(coefficients), -1)
         values = np.empty((len(inputs), weights.shape[1]))
         linear = weights[:-1]
-        offsets = weights[-1]
         if self._layers and not precise and len(inputs) > _FEW and np.linalg.norm(linear, axis=0).max() < _SINGLE_REACH:
             inputs = inputs.astype(np.float32)
             linear = linear.astype(np.float32)
         for part in blocks(len(inputs), _BLOCK):
             values[part] = self._features(inputs[part]) @ linear
-        values += offsets
+        values += weights[-1]
         return values.reshape(len(inputs), -1, combination.shape[1]).swapaxes(0, 1)
 
 

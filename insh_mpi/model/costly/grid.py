@@ -4,6 +4,7 @@ import heapq
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -39,12 +40,11 @@ def _spread(panel: Iterable[float], positions: Floats) -> Floats:
     return start + (stop - start) / 2 * (1 + positions)
 
 
-class Grid:
-    """Polynomials on `panels`, (panel, start and stop), and straight lines between the nodes elsewhere."""
+class Grid(NamedTuple):
+    """Polynomials on the panels, and straight lines between the nodes elsewhere."""
 
-    def __init__(self, times: Floats, panels: Floats) -> None:
-        self.times = times
-        self.panels = panels
+    times: Floats
+    panels: Floats  # (panel, start and stop)
 
     def matrix(self, times: Floats) -> Floats:
         """(node, wanted time). A panel's edges are nodes too, so a dose time gets what the model gave there."""
@@ -94,14 +94,14 @@ class _Refinement:
     def _times(self, panel: Panel, halvings: int, at_the_start: int = _MORE_AT_THE_START) -> Iterator[float]:
         if not halvings and at_the_start and panel[0] == self._axis.lower:
             halvings = 1
-            at_the_start = at_the_start - 1
+            at_the_start -= 1
         yield from (*panel, *_spread(panel, _NODES).tolist(), *_spread(panel, _CHECKS[[0, -1]]).tolist())
         if not halvings:
             yield from _spread(panel, _CHECKS[1:-1:2]).tolist()
         for half in self.halves(panel) if halvings else ():
             yield from self._times(half, halvings - 1, at_the_start)
 
-    def look_into(self, panels: list[Panel], halvings: int, extra: Iterable[float] = ()) -> None:
+    def look_into(self, panels: list[Panel], halvings: int, extra: Iterable[float]) -> None:
         wanted = {*extra, *(time for panel in panels for time in self._times(panel, halvings))}
         times = np.array(sorted(wanted - self._known.keys()))
         self._known |= dict(zip(times.tolist(), self._solve(times).T, strict=True))
@@ -167,9 +167,8 @@ def find_grid(axis: Factor, breaks: Iterable[float], solve: Solver, also: Floats
         if not unsolved:
             break
     panels = [*good, *unsolved, *rough]
-    times = np.unique(
-        np.concatenate([axis.periods.ravel(), *(np.r_[panel, _spread(panel, _NODES)] for panel in panels)])
-    )
+    nodes = [np.r_[panel, _spread(panel, _NODES)] for panel in panels]
+    times = np.unique(np.concatenate([axis.periods.ravel(), *nodes]))
     # A polynomial rings around a jump, but follows a slightly rough curve better than straight lines do.
     curved = [panel for panel in panels if (refinement.error(panel) or 0.0) < 30]
     rough_share = sum(stop - start for start, stop in [*unsolved, *rough]) / (axis.upper - axis.lower)

@@ -83,8 +83,7 @@ def train(inputs: Floats, targets: Floats, steps: int, rng: np.random.Generator)
         step = part.start
         rows = rng.integers(len(inputs), size=_BATCH)
         rate = _RATE * min((step + 1) / _WARM_UP, 1) * (1 - step / steps) ** 2
-        for layer, optimiser, gradient in zip(
-            layers, optimisers, _gradients(layers, inputs[rows], targets[rows]), strict=True
-        ):
+        gradients = _gradients(layers, inputs[rows], targets[rows])
+        for layer, optimiser, gradient in zip(layers, optimisers, gradients, strict=True):
             layer -= rate * optimiser.direction(gradient, step)
     return [layer.astype(float) for layer in layers[:-1]]

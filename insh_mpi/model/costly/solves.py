@@ -126,17 +126,15 @@ class SolvedModel(MeanModel):
         width = self.draws_a_call
         features = np.nan_to_num(np.hstack([draws.latent, settings]))[::width]
         done = executor().solve(self, job, job.tasks(draws, settings, width), features, doing)
-        responses = len(self.likelihood.families)
-        means = np.full((responses, len(done), width, len(distinct)), np.nan)
+        families = self.likelihood.families
+        means = np.full((len(families), len(done), width, len(distinct)), np.nan)
         for call, result in enumerate(done):
             if not result.failure:
                 self._check_responses(result.values.size // (width * len(distinct)))
                 means[:, call] = result.values.reshape(-1, width, len(distinct))
-        means = means.reshape(responses, -1, len(distinct))[:, : len(draws), inverse.ravel()]
+        means = means.reshape(len(families), -1, len(distinct))[:, : len(draws), inverse.ravel()]
         shown = np.where(np.isnan(settings[0]), design, settings[0])
-        means = np.array(
-            [self._checked(x, y, shown, draws) for x, y in zip(self.likelihood.families, means, strict=True)]
-        )
+        means = np.array([self._checked(x, y, shown, draws) for x, y in zip(families, means, strict=True)])
         if raised := next((result.failure for result in done if result.failure), ""):
             report_failure(RunError(raised))
         return means
@@ -148,10 +146,9 @@ class SolvedModel(MeanModel):
             lost = int(np.isnan(means).any(axis=(0, 2)).sum())
             if not are_common(lost, len(draws), strictly=True):
                 return probe, means
-            if len(self.space.factors) == 1 and (
-                2 * lost < len(draws) or not isinstance(failures().latest, UnusableOutputError)
-            ):
-                break  # it is not this design that is at fault
+            design_at_fault = 2 * lost >= len(draws) and isinstance(failures().latest, UnusableOutputError)
+            if len(self.space.factors) == 1 and not design_at_fault:
+                break
         raise InputError(str(too_common(failures().latest, lost, len(draws))))
 
     def draws_at_once(self, design: Floats, draws: Draws) -> int:

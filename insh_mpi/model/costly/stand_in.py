@@ -67,9 +67,7 @@ class NoiseUnits:
 
     def __init__(self, likelihood: Likelihood, prior: Prior, sizes: Floats) -> None:
         medians = {name: value.item() for name, value in prior.centre.values.items()}
-        self._scales = [
-            family.noise_scale(medians, size) for family, size in zip(likelihood.families, sizes, strict=True)
-        ]
+        self._scales = [x.noise_scale(medians, size) for x, size in zip(likelihood.families, sizes, strict=True)]
 
     def of(self, means: Floats) -> Floats:
         return np.array([forth(mean) for (forth, _), mean in zip(self._scales, means, strict=True)])
@@ -104,7 +102,6 @@ class StandIn:
         values = np.empty((self.emulator.arrays["coefficients"].shape[1], len(latent), len(design)))
         for group in range(groups.max() + 1):
             points = np.flatnonzero(groups == group)
-            values[..., points] = self.emulator.predict(
-                self.inputs.of(latent, design[points[0]]), matrix[:, points], precise
-            )
+            inputs = self.inputs.of(latent, design[points[0]])
+            values[..., points] = self.emulator.predict(inputs, matrix[:, points], precise)
         return values

@@ -52,12 +52,10 @@ class Trajectories(Simulator):
         space: Space,
         samples: int,
     ) -> None:
-        factor = space.factors[0]
-
-        super().__init__(table, simulate, log_likelihood, prior, space, factor.starts[:, None])
+        self._times = space.factors[0].starts
+        super().__init__(table, simulate, log_likelihood, prior, space, self._times[:, None])
         self.is_costly = True
         self.solves_in_scores = False
-        self._times = factor.starts
         self._width = _BLOCK if self._vectorized else 1
         unit = max(power_of_two(samples or _USUAL_SAMPLES), _BLOCK)
         self._choosing = _CHOOSING * unit

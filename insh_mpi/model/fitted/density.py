@@ -41,31 +41,25 @@ class _Candidate:
     """One change of variables, with the best mixture for each stratum."""
 
     def __init__(self, data: Data, held_out: Flags, scales: list[Scale], bend: bool) -> None:
-        self._data = data
         self.scales = scales
         points = _scaled(scales, data.values)
         self.bends = Bends(points, data.weights) if bend else Bends()
         self.points, bent = self.bends.forth(points)
         self.parameters = self.bends.parameters + sum(scale.parameters for scale in scales)
-        self._held_out = held_out
         self.mixtures = list[Mixture]()
         derivatives = [np.nan_to_num(x.log_jacobian(column)) for x, column in zip(scales, data.values.T, strict=True)]
         log_jacobian = np.sum([bent, *derivatives], axis=0)
         self.fit = float(data.weights[held_out] @ log_jacobian[held_out]) - _HELD_OUT * self.parameters
 
-    def grow(self) -> "_Candidate":
-        filled = np.nan_to_num(self.points)
-        pooled = Mixture.from_shares(filled, self._data.weights[None])
-        for _, rows in self._data.strata():
+    def grow(self, data: Data, held_out: Flags) -> "_Candidate":
+        pooled = Mixture.from_shares(np.nan_to_num(self.points), data.weights[None])
+        for _, rows in data.strata():
             varying = ~np.isnan(self.points[rows[0]])
-            weights = self._data.weights[rows]
-            test = self._held_out[rows]
+            weights = data.weights[rows]
+            test = held_out[rows]
             points = self.points[np.ix_(rows, varying)]
-            if (
-                weights[~test].sum() < 5 * (varying.sum() + 1) < self._data.weights.sum() / 2
-                or test.all()
-                or not test.any()
-            ):
+            is_small = weights[~test].sum() < 5 * (varying.sum() + 1) < data.weights.sum() / 2
+            if is_small or test.all() or not test.any():
                 mixture, tried = (_shrunk(points[x], weights[x], pooled, varying) for x in (slice(None), ~test))
             else:
                 tried = _grown(points[~test], weights[~test], points[test], weights[test])
@@ -97,8 +91,12 @@ def _grown(points: Floats, weights: Floats, test: Floats, test_weights: Floats) 
     while count <= most and failures < 2:
         starts = latest.halved(points, weights), Mixture.scattered(points, weights, count, rng)
         latest = max((start.improved(points, weights) for start in starts), key=fit)
-        count = 2 * count
-        best, failures = (latest, 0) if fit(latest) > fit(best) + _LEAST_IMPROVEMENT else (best, failures + 1)
+        count *= 2
+        if fit(latest) > fit(best) + _LEAST_IMPROVEMENT:
+            best = latest
+            failures = 0
+        else:
+            failures += 1
     return best
 
 
@@ -134,16 +132,13 @@ class Density:
             data = data[kept]
         runs = np.unique(data.runs, return_inverse=True)[1]
         held_out = rng.permutation(runs.max() + 1)[runs] % round(1 / _HELD_OUT) == 1
-        best = max((x.grow() for x in self._candidates(data, held_out, len(strata) == 1)), key=lambda x: x.fit)
+        best = max(self._candidates(data, held_out, len(strata) == 1), key=lambda candidate: candidate.fit)
         self._scales = best.scales
         self._bends = best.bends
-        weights = np.concatenate(
-            [total * mixture.weights for total, mixture in zip(totals, best.mixtures, strict=True)]
-        )
+        weights = np.concatenate([total * x.weights for total, x in zip(totals, best.mixtures, strict=True)])
         means, roots = (np.concatenate([getattr(x, part) for x in best.mixtures]) for part in ("means", "roots"))
         labels = np.repeat([pair for pair, _ in strata], [len(mixture) for mixture in best.mixtures], axis=0)
         self._transport = Transport(Mixture(weights, means, roots), labels, split)
-        self.components = len(weights)
         # Each fitted number makes the density narrower than the truth, by about 1 / (2 × rows) nats.
         self._overfit = best.parameters / (2 * data.weights.sum())
         self._trial = (data, held_out)
@@ -160,7 +155,7 @@ class Density:
                 candidate = _Candidate(data, held_out, scales, bend)
                 if not any(np.array_equal(candidate.points, points, equal_nan=True) for points in seen):
                     seen.append(candidate.points)
-                    yield candidate
+                    yield candidate.grow(data, held_out)
 
     def values(self, scores: Floats, levels: Ints, uniforms: Floats) -> tuple[Floats, Floats]:
         """As `Transport.points`."""
@@ -181,7 +176,7 @@ class Density:
         If the density is right, the rows' scores are standard normal. If it smooths detail away, held-out rows lie
         closer to the others than normal numbers do, by an amount that estimates the Kullback–Leibler divergence.
         """
-        (data, held_out) = self._trial
+        data, held_out = self._trial
         rng = stream(0, Purpose.CHECK, 17)
         even = rng.random(len(held_out)) * np.quantile(data.weights, 0.95) < data.weights
         scores = self.scores(data[even])[0]

@@ -102,9 +102,8 @@ class _Polynomial:
             influence = inverse @ (values.T * weights)
             self._coefficients = influence @ targets
             errors = np.sqrt(influence**2 @ (targets - values @ self._coefficients) ** 2)  # White's, for uneven noise
-            clarity = np.where(
-                [len(x) > degree // 3 for x in self.terms], np.abs(self._coefficients) / (errors + 1e-9), np.inf
-            )
+            optional = [len(x) > degree // 3 for x in self.terms]
+            clarity = np.where(optional, np.abs(self._coefficients) / (errors + 1e-9), np.inf)
             if clarity.min() > _CLEAR:
                 break
             dropped = (clarity == clarity.min()) | (clarity < 1)

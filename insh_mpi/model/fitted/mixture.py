@@ -82,9 +82,8 @@ class Mixture:
         distances = np.empty((count, len(points)))
         probabilities = weights
         for k in range(count):
-            distances[k] = row_sums(
-                (points - points[rng.choice(len(points), p=probabilities / probabilities.sum())]) ** 2
-            )
+            centre = points[rng.choice(len(points), p=probabilities / probabilities.sum())]
+            distances[k] = row_sums((points - centre) ** 2)
             probabilities = weights * distances[: k + 1].min(axis=0) + 1e-300
         return Mixture.from_shares(points, (distances.argmin(axis=0) == np.arange(count)[:, None]) * weights)
 

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Floats, Ints, digits_to_resolve
-from ..distributions import Marginal, pick
+from ..distributions import Marginal
 from .density import Data, Density
 
 _FEW_VALUES = 12
@@ -76,9 +76,8 @@ class Rows:
         self.matrix, firsts, inverse = np.unique(matrix, axis=0, return_index=True, return_inverse=True)
         self.probabilities = np.bincount(inverse.ravel(), weights) / weights.sum()
         inflation = max(1.0, _inflation(matrix))
-        self.effective_size = min(
-            effective_size, float(weights.sum() ** 2 / (weights**2).sum() / inflation)
-        )  # in independent rows
+        independent_rows = float(weights.sum() ** 2 / (weights**2).sum() / inflation)
+        self.effective_size = min(effective_size, independent_rows)
         exact = self.matrix.copy()  # NaN where the density gives the value
         for k in np.flatnonzero(self._smooth):
             others = matrix[:, self._smooth & (np.arange(len(self.names)) != k)]
@@ -113,9 +112,6 @@ class Rows:
         """Each row's, and the probability of its second level."""
         return self.density.scores(self._data)
 
-    def picks(self, score: Floats) -> Ints:
-        return pick(self.probabilities, score)
-
     def at(self, scores: Floats, levels: Ints, uniforms: Floats) -> tuple[Floats, Floats]:
         """(draw, name), and the probability of the second level, which is drawn in place where it is -1."""
         smooth, probabilities = self.density.values(scores, levels, uniforms)
@@ -126,9 +122,8 @@ class Rows:
     def describe(self, name: str, link: Marginal) -> str:
         column = link(self.matrix[:, self.names.index(name)])
         values, inverse = np.unique(column, return_inverse=True)
-        return describe_values(
-            values, np.bincount(inverse, self.probabilities).astype(float), name not in self.smooth_names
-        )
+        probabilities = np.bincount(inverse, self.probabilities).astype(float)
+        return describe_values(values, probabilities, name not in self.smooth_names)
 
 
 def _off_zero(values: Floats) -> Floats:
@@ -141,18 +136,14 @@ def _off_zero(values: Floats) -> Floats:
 
 def describe_values(values: Floats, probabilities: Floats, discrete: bool) -> str:
     if discrete and len(values) <= _FEW_VALUES:
-        return ", ".join(
-            f"{value:g} ({probability:.1%})" for value, probability in zip(values, probabilities, strict=True)
-        )
+        pairs = zip(values, probabilities, strict=True)
+        return ", ".join(f"{value:g} ({probability:.1%})" for value, probability in pairs)
     order = np.argsort(values)
     text = describe_range(values[order][np.searchsorted(np.cumsum(probabilities[order]), [0.025, 0.5, 0.975])])
     if discrete:
         return f"{text}, discrete"
-    return (
-        f"{text}, exactly 0 in {probabilities[values == 0].sum():.1%}"
-        if probabilities[values == 0].sum() > 0.005
-        else text
-    )
+    at_zero = probabilities[values == 0].sum()
+    return f"{text}, exactly 0 in {at_zero:.1%}" if at_zero > 0.005 else text
 
 
 def describe_range(quantiles: Floats) -> str:

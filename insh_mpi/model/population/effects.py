@@ -88,17 +88,15 @@ class RandomEffects:
         scores = np.einsum("...ij,...j->...i", self.mixing(parameters), normal) if self._correlations else normal
         values = {variable.name: variable.at(parameters, scores[..., k]) for k, variable in enumerate(self.smooth)}
         for variable, levels in zip(self._discrete, self._levels.T, strict=True):
-            own = levels[classes]
-            values[variable.name] = np.choose(own, variable.levels(parameters)[0])
+            values[variable.name] = np.choose(levels[classes], variable.levels(parameters)[0])
         return values
 
     def probabilities(self, parameters: Values) -> Floats:
         """(..., class)."""
         probabilities = np.ones(self.classes)
         for variable, levels in zip(self._discrete, self._levels.T, strict=True):
-            probabilities = (
-                probabilities * np.stack(np.broadcast_arrays(*variable.levels(parameters)[1]), axis=-1)[..., levels]
-            )
+            own = np.stack(np.broadcast_arrays(*variable.levels(parameters)[1]), axis=-1)
+            probabilities = probabilities * own[..., levels]
         return probabilities
 
     def pick_classes(self, parameters: Values, uniform: Floats) -> Ints:
@@ -110,8 +108,8 @@ class RandomEffects:
         ratios = np.ones((count, self.size, 1))
         for k, variable in enumerate(self.smooth):
             if variable.is_gaussian:
-                (old_centre, old_sd) = variable.centre_and_sd(before)
-                (centre, sd) = variable.centre_and_sd(after)
+                old_centre, old_sd = variable.centre_and_sd(before)
+                centre, sd = variable.centre_and_sd(after)
                 shifts[:, k, 0] = (old_centre - centre) / sd
                 ratios[:, k, 0] = old_sd / sd
         unmixing = np.linalg.inv(self.mixing(after))

@@ -1,5 +1,6 @@
 """The prior and the random effects together, and the prior of one subject's own values that follows from them."""
 
+import itertools
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -87,12 +88,9 @@ class MixedPopulation(Population):
         normal = special.ndtri(numbers[:, :-1])
         sample, extremes = (self._sample(x, numbers[:, -1]) for x in (normal, np.clip(3 * normal, -_FAR, _FAR)))
         self._entries = {name: self._entry(sample[name], extremes[name]) for name in names}
-
-        scales = {
-            name: entry.scores(sample[name]) for name, entry in self._entries.items() if isinstance(entry, _Scale)
-        }
+        scores = {name: x.scores(sample[name]) for name, x in self._entries.items() if isinstance(x, _Scale)}
         # Stand-ins are built over this, and the model is tried and scanned on it.
-        self.individual = Prior({**self._entries, **prior.fixed}, correlations=() if near else _correlated(scales))
+        self.individual = Prior({**self._entries, **prior.fixed}, correlations=() if near else _correlated(scores))
 
     def _sample(self, normal: Floats, uniform: Floats) -> dict[str, Floats]:
         size = self.prior.size
@@ -146,10 +144,8 @@ def by_name(draws: Draws) -> dict[str, Floats]:
 
 def _correlated(scores: dict[str, Floats]) -> list[tuple[str, str, float]]:
     """A little weakened, so that they always hold together."""
-    names = list(scores)
-    matrix = np.atleast_2d(np.corrcoef(list(scores.values()))) if names else np.eye(0)
+    matrix = np.atleast_2d(np.corrcoef(list(scores.values()))) if scores else np.eye(0)
     if not (np.abs(np.triu(matrix, 1)) > _WEAKEST).any():
         return []
-    return [
-        (names[i], names[j], 0.98 * float(matrix[i, j])) for i, j in zip(*np.triu_indices(len(names), 1), strict=True)
-    ]
+    pairs = itertools.combinations(enumerate(scores), 2)
+    return [(first, second, 0.98 * float(matrix[i, j])) for (i, first), (j, second) in pairs]

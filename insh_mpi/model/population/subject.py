@@ -9,6 +9,7 @@ import numpy as np
 from ...arrays import Floats, Ints, blocks
 from ...design.space import Space
 from ..families import Family, ignore_noiseless_zeros
+from ..likelihood import joined
 from ..mean_model import MeanModel
 from ..prior import Draws
 from .population import MixedPopulation
@@ -31,20 +32,19 @@ class Subject:
         self.model = model
         self._space = space
         self._order = np.lexsort(space.factor_values(arm).T[::-1])
-        self._points = self._space.factor_values(arm)[self._order]
+        self._points = space.factor_values(arm)[self._order]
         counts = space.counts(arm, len(model.likelihood.families))
-        self.count = 1.0 if counts is None else float(counts.max())  # of such subjects
-        measured = (
-            np.ones((len(model.likelihood.families), len(arm)), bool) if counts is None else counts[:, self._order] > 0
-        )
+        if counts is None:
+            counts = np.ones((len(model.likelihood.families), len(arm)))
+        self.count = float(counts.max())  # of such subjects
+        measured = counts[:, self._order] > 0
         self._responses = np.flatnonzero(measured.any(axis=1)).tolist()
         self._columns = [slice(None) if measured[k].all() else np.flatnonzero(measured[k]) for k in self._responses]
         self.families = [model.likelihood.families[k] for k in self._responses]
         self.rows = [self._order[columns] for columns in self._columns]  # of each series, in the arm
-        self.noise_size = sum(
-            family.noise_size * len(own) for family, own in zip(self.families, self.rows, strict=True)
-        )
-        self.state_size = sum(family.channels * len(own) for family, own in zip(self.families, self.rows, strict=True))
+        series = [(family, len(rows)) for family, rows in zip(self.families, self.rows, strict=True)]
+        self.noise_size = sum(family.noise_size * points for family, points in series)
+        self.state_size = sum(family.channels * points for family, points in series)
         self.key = self._points.tobytes() + measured.tobytes()  # equal for subjects who are alike
 
     def moved_to(self, arm: Floats) -> "Subject":
@@ -69,9 +69,7 @@ class Subject:
             model.arm_means(self._points, draws if size >= len(draws) else draws[rows])
             for rows in blocks(len(draws), size)
         ]
-        whole = [
-            parts[0][k] if len(parts) == 1 else np.concatenate([part[k] for part in parts]) for k in self._responses
-        ]
+        whole = [joined([part[k] for part in parts], 0) for k in self._responses]
         return [mean[:, columns].reshape(*shape, -1) for mean, columns in zip(whole, self._columns, strict=True)]
 
     def states(self, means: Sequence[Floats], values: Values) -> list[Floats]:
@@ -95,10 +93,8 @@ class Subject:
 
     def log_likelihood(self, data: Sequence[Floats], states: Sequence[Floats]) -> Floats:
         """(dataset, node), from data with one axis and states with two. -inf where the model fails."""
-        terms = (
-            x.log_likelihood(y[..., None, :], state) for x, y, state in zip(self.families, data, states, strict=True)
-        )
-        total = sum(terms, np.zeros(1))
+        series = zip(self.families, data, states, strict=True)
+        total = sum((family.log_likelihood(y[..., None, :], state) for family, y, state in series), np.zeros(1))
         return np.where(np.isnan(total), -np.inf, total)
 
     def whitened(self, states: Sequence[Floats], changes: Sequence[Floats]) -> Floats:

@@ -23,9 +23,8 @@ _GAUSSIAN_KEYS = {"normal": ("mean", "sd"), "lognormal": ("median", "log_sd")}
 def _gamma(keys: Values, score: Floats) -> Floats:
     tail = special.ndtr(-np.abs(score))
     scale = keys["scale"] if "scale" in keys else 1 / keys["rate"]
-    return scale * np.where(
-        score < 0, special.gammaincinv(keys["shape"], tail), special.gammainccinv(keys["shape"], tail)
-    )
+    shape = keys["shape"]
+    return scale * np.where(score < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
 
 
 def _between(keys: Values, share: Floats) -> Floats:
@@ -140,10 +139,8 @@ def read_variables(table: Table, name: str, fixed: Values, draws: Mapping[str, F
             return resolved(key, parts)
         parameter = entry_table.as_name(key, item, known, "a parameter of the prior")
         if parameter in draws and key in _POSITIVE_KEYS and draws[parameter].min() <= 0:
-            entry_table.fail(
-                key,
-                f"is {parameter}, which can be {draws[parameter].min():.3g}. Give it a positive prior.",
-            )
+            least = draws[parameter].min()
+            entry_table.fail(key, f"is {parameter}, which can be {least:.3g}. Give it a positive prior.")
         return fixed.get(parameter, Named(parameter))
 
     keys = {fold(key): resolved(fold(key), item) for key, item in entry_table.values.items()}
