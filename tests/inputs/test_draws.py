@@ -124,12 +124,12 @@ SOURCES = {
 @pytest.mark.parametrize("source", SOURCES)
 def test_every_source_is_read_and_kept_in_the_history(source):
     study = study_of(*SOURCES[source]())
-    assert_holds(checked(study).problem)
+    assert_holds(checked(study))
     find_design(study, out="run.nc", walltime=0)
     for path in Path().glob("*"):
         if path.name != "run.nc":
             path.unlink()
-    assert_holds(checked("run.nc").problem)
+    assert_holds(checked("run.nc"))
 
 
 WEIGHTS = np.exp(-A)
@@ -156,7 +156,7 @@ def test_a_column_that_may_be_weights_or_a_parameter_gets_a_note_that_says_how_t
     assert_holds(problem := problem_of(name))
     assert 'weights = "weight"' in problem.notes[-1]
     as_parameter = problem_of(name, lambda x, a, b, weight: (a + b * x) / weight)
-    assert "weight" in as_parameter.names
+    assert "weight" in as_parameter.prior.names
     assert "weights = false" in as_parameter.notes[-1]
     assert "weights" not in " ".join(problem_of(name, weights=False).notes)
     own_entry = Study(
