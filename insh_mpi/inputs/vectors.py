@@ -19,7 +19,7 @@ def whole_name(name: str) -> str:
 
 
 def elements(wanted: str, names: Iterable[str]) -> tuple[list[str], tuple[int, ...]]:
-    """The scalars that make up `wanted`, in order, and its shape. None if it is not among `names`."""
+    """The scalars that make up `wanted`, in order, and its shape. No scalars if it is not among `names`."""
     names = list(names)
     if scalar := match_name(wanted, names):
         return [scalar], ()
