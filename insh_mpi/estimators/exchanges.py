@@ -28,9 +28,6 @@ class Exchanges:
             precision += chosen @ transposed(chosen)
         return posterior_precision(precision, np.zeros(1))
 
-    def value(self, design: Ints) -> float:
-        return float(self._criterion.value(self._precision(design)).mean())
-
     def gains(self, design: Ints) -> Floats:
         """Of adding each point to the design."""
         return self._criterion.gains(self._precision(design), self._channels)

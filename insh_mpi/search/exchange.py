@@ -14,8 +14,6 @@ from ..executor import checkpoint
 
 _CANDIDATES_A_FACTOR, _MOST_CANDIDATES = 96, 256
 _MOST_CORNERS = 243
-_SWEEPS = 4
-_SHAKEN = 3  # points that are redrawn before the sweeps begin again
 _RULE_TRIES = 8
 _LEAST_GAIN = 1e-4  # relative to the best candidate's
 
@@ -74,27 +72,8 @@ class Exchanger:
         return in_order(self._points[chosen])
 
     def swept(self, design: Floats, sweeps: int, rng: np.random.Generator) -> Floats:
-        return in_order(self._points[self._swept(*self._positions(design), rng, sweeps)])
-
-    def improved(
-        self, design: Floats, value_of: Callable[[Ints], float], most_shakes: int, rng: np.random.Generator
-    ) -> Floats:
-        """Until no exchange gains."""
-        space = self._space
+        """Stops early if no exchange gains."""
         chosen, movable = self._positions(design)
-        best = self._swept(chosen, movable, rng)
-        value = value_of(best)
-        shakes = min(most_shakes, len(movable) * (len(space.factors) - 1) // 2)  # along one factor, sweeps seldom stick
-        is_constrained = space.has_gap or space.rule or space.has_layout
-        for _ in range(0 if is_constrained else shakes):
-            trial = best.copy()
-            trial[rng.choice(movable, _SHAKEN)] = rng.integers(len(self._points), size=_SHAKEN)
-            trial = self._swept(trial, movable, rng)
-            if (reached := value_of(trial)) >= value:
-                best, value = trial, reached
-        return in_order(self._points[best])
-
-    def _swept(self, chosen: Ints, movable: Ints, rng: np.random.Generator, sweeps: int = _SWEEPS) -> Ints:
         for _ in range(sweeps):
             before = chosen.copy()
             settled = set[int]()
@@ -105,7 +84,7 @@ class Exchanger:
                     settled = settled | {int(chosen[point])} if chosen[point] == before[point] else set()
             if (chosen == before).all():
                 break
-        return chosen
+        return in_order(self._points[chosen])
 
     def _best_for(self, chosen: Ints, point: int) -> int:
         others = np.delete(chosen, point)

@@ -30,7 +30,7 @@ _AFTER_EXCHANGES = 0.05  # the longest first stride
 _SHARP, _CLEARLY_LOST = 0.14, 0.01  # nats lost by a random stride that long, and by a whole climb
 _NARROWING = 10  # of the first stride, from one softened score to the next
 _SETTLED = 1e-6  # nats in a quasi-Newton step
-_SHAKES, _SHAKEN_WORK = 24, 20_000  # where one draw serves, sweeps are cheap enough to restart; times parameters²
+_SWEEPS = 4  # of exchanges on all of a score's draws
 _MOST_EXCHANGED = 3e8  # draws × parameters² × points × candidates, for a sweep of about a second
 
 
@@ -60,13 +60,9 @@ def refine(
             # On fewer draws than its score has, exchanges could spoil a design that is only to be polished.
             may_exchange = rough is fisher or reach != Reach.POLISH
             if rough and may_exchange and _can_exchange(problem, rough, len(design) * len(points)):
-                exchanges = rough.exchanges(points)
-                exchanger = Exchanger(space, points, exchanges.gains)
-                shakes = min(_SHAKES, _SHAKEN_WORK // problem.prior.size**2) if rough.draw_count == 1 else 0
-                if rough is fisher:
-                    design = exchanger.improved(design, exchanges.value, shakes, rng)
-                else:  # more sweeps would only chase the luck of these draws
-                    design = exchanger.swept(design, _EXTENTS[reach].sweeps, rng)
+                # On a few draws, more sweeps would only chase their luck.
+                sweeps = _SWEEPS if rough is fisher else _EXTENTS[reach].sweeps
+                design = Exchanger(space, points, rough.exchanges(points).gains).swept(design, sweeps, rng)
         if space.has_ties:
             design = _by_arms(space, warp, fisher or estimator, design, rng)
     elif isinstance(estimator, DoubleSum) and allows(problem, ANSWER_EXCHANGES):
