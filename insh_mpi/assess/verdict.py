@@ -17,7 +17,9 @@ from ..seeds import Purpose
 from ..study.choice import trusted_scoring
 from .estimate import Estimate, estimate
 
-_ENOUGH_TO_RACE, _NOISE_ALLOWED, _LEAST_LEAD = 4, 3, 0.1  # finalists; sds; of the difference that matters
+_ENOUGH_TO_RACE = 4  # finalists
+_NOISE_ALLOWED = 3  # sds
+_LEAST_LEAD = 0.1  # of the difference that matters
 _ALIKE = 5  # differences that matter, within which one choice of estimator serves two designs
 
 
@@ -42,10 +44,12 @@ def _rescored(problem: Problem, settings: Settings, finalists: Pool, scoring: Sc
         return scored
 
     rows: Ints = np.arange(len(finalists))
-    repeats, is_default = range(settings.final_repeats), isinstance(settings, AdaptiveSettings)
+    repeats = range(settings.final_repeats)
+    is_default = isinstance(settings, AdaptiveSettings)
     if is_default and len(rows) >= _ENOUGH_TO_RACE and len(repeats) > 1 and not scoring.method.is_rough:
         scored = yield from rescore(rows, repeats[:1])
-        rows, repeats = _contenders(problem, finalists.utility, utilities[:, 0]), repeats[1:]
+        rows = _contenders(problem, finalists.utility, utilities[:, 0])
+        repeats = repeats[1:]
         if len(rows) == 1:
             return utilities, scored
     return utilities, (yield from rescore(rows, repeats))
@@ -55,7 +59,8 @@ def _contenders(problem: Problem, in_search: Floats, afresh: Floats) -> Ints:
     """The leader, and any that could beat it by enough to count. Two sets of draws show how noisy differences are."""
     if np.isnan(afresh).any():
         return np.arange(len(afresh))
-    noise, leader = (afresh - in_search).std(ddof=1), afresh.argmax()
+    noise = (afresh - in_search).std(ddof=1)
+    leader = afresh.argmax()
     enough = _LEAST_LEAD * problem.goal.matters(afresh[leader], afresh.min())
     return np.union1d(leader, np.flatnonzero(afresh + _NOISE_ALLOWED * noise > afresh[leader] + enough))
 

@@ -18,10 +18,10 @@ _PROPOSAL_VALUES = 1000
 
 
 def ace_search(problem: Problem, settings: AceSettings, rng: np.random.Generator) -> Work[Outcome]:
-    ace, space = _Ace(problem, settings, rng), problem.space
+    ace = _Ace(problem, settings, rng)
     yield from ace.begin()
     for _ in range(settings.sweeps):  # phase I
-        for point, factor in space.coordinates:
+        for point, factor in problem.space.coordinates:
             yield from ace.exchange_coordinate(point, factor)
     for _ in range(ace.rounds):  # phase II
         yield from ace.exchange_point()
@@ -49,7 +49,9 @@ def probability_better(new: Floats, old: Floats, errors: Floats, samples: int) -
 
 class _Ace:
     def __init__(self, problem: Problem, settings: AceSettings, rng: np.random.Generator) -> None:
-        self._space, self._settings, self._rng = problem.space, settings, rng
+        self._space = problem.space
+        self._settings = settings
+        self._rng = rng
         self._rough = plain_scoring(problem, settings.emulator_samples)
         self._precise = plain_scoring(problem, settings.test_samples)
         starts = np.concatenate([problem.starts, problem.space.random(settings.restarts, rng, problem.starts)])
@@ -67,9 +69,11 @@ class _Ace:
 
     def _score(self, free: Floats, parents: Ints, stage: str, replicated: Ints | int = -1) -> Work[Scored]:
         """Every evaluation has draws of its own, as the published method assumes."""
-        draws, self._draws = self._draws + np.arange(len(free)), self._draws + len(free)
+        draws = self._draws + np.arange(len(free))
+        self._draws = self._draws + len(free)
         scoring = self._precise if stage == "test" else self._rough
-        survivors, progress = self.current().evaluations, self._tests / self._total_tests
+        survivors = self.current().evaluations
+        progress = self._tests / self._total_tests
         designs = self._space.complete(free)
         batch = Batch(designs, scoring, stage, draws, replicated=replicated, parents=parents, survivors=survivors)
         return (yield replace(batch, progress=progress))
@@ -77,7 +81,9 @@ class _Ace:
     def begin(self) -> Work[None]:
         scored = yield from self._score(self._free, self._evaluations, "test")
         Pool.founded(scored)
-        self._evaluations, self._utility, self._tests = scored.evaluations.copy(), scored.utility.copy(), 1
+        self._evaluations = scored.evaluations.copy()
+        self._utility = scored.utility.copy()
+        self._tests = 1
 
     def _score_options(self, options: Floats) -> Work[Floats]:
         """Rough scores of (restart, option, point, factor)."""
@@ -87,7 +93,8 @@ class _Ace:
 
     def _test(self, proposals: Floats) -> Work[None]:
         scored = yield from self._score(np.concatenate([self._free, proposals]), np.tile(self._evaluations, 2), "test")
-        utility, errors = scored.utility.reshape(2, -1), np.hypot(*scored.standard_error.reshape(2, -1))
+        utility = scored.utility.reshape(2, -1)
+        errors = np.hypot(*scored.standard_error.reshape(2, -1))
         probability = probability_better(utility[1], utility[0], errors, self._precise.samples)
         accepted = (self._rng.random(len(probability)) < probability) | (np.isnan(utility[0]) & ~np.isnan(utility[1]))
         self._free[accepted] = proposals[accepted]
@@ -104,7 +111,8 @@ class _Ace:
         return self._free[restart]
 
     def exchange_coordinate(self, point: int, k: int) -> Work[None]:
-        count, rng = self._settings.candidates, self._rng
+        count = self._settings.candidates
+        rng = self._rng
         options = np.empty((len(self._free), count, *self._free.shape[1:]))
         factors = [self._space.values_for(free, point, k) for free in self._free]
         for restart, factor in enumerate(factors):
@@ -113,7 +121,8 @@ class _Ace:
                 options[restart, option] = self._first_permitted(restart, point, k, np.array([value]))
         utilities = yield from self._score_options(options)
         proposals = self._free.copy()
-        lower, extent = self._space.lower[k], self._space.ranges[k]
+        lower = self._space.lower[k]
+        extent = self._space.ranges[k]
         for restart, factor in enumerate(factors):
             values = np.r_[factor.lower, factor.spread(rng.random(_PROPOSAL_VALUES)), factor.upper]
             usable = ~np.isnan(utilities[restart])
@@ -124,9 +133,11 @@ class _Ace:
         yield from self._test(proposals)
 
     def exchange_point(self) -> Work[None]:
-        space, points = self._space, self._space.points
+        space = self._space
+        points = self._space.points
         designs = space.complete(self._free)
-        parents, every = self._evaluations.repeat(points), np.tile(np.arange(points), len(designs))
+        parents = self._evaluations.repeat(points)
+        every = np.tile(np.arange(points), len(designs))
         scored = yield from self._score(self._free.repeat(points, axis=0), parents, "replicate", every)
         replicates = designs[self._rows, _best(scored.utility.reshape(-1, points))]
         grown = np.concatenate([self._free, replicates[:, None]], axis=1)

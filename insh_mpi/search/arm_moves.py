@@ -9,7 +9,8 @@ from ..design.space import Space
 from ..design.warp import Warp
 from ..executor import checkpoint
 
-_TRANSFERS, _SWAPS = 0.25, 0.05  # shares of all moves
+_TRANSFERS = 0.25
+_SWAPS = 0.05  # shares of all moves
 _VALUES_TRIED = 6  # for one coordinate, beside its bounds
 _MOST_SWEPT = 24  # coordinates in one refinement
 _MOST_TRANSFERS = 40
@@ -29,7 +30,8 @@ def move_between_arms(space: Space, free: Floats, step: float, rng: np.random.Ge
         return True
     if space.has_unequal_sizes and space.arm_kinds[giver] == space.arm_kinds[taker] and rng.random() < _SWAPS:
         points = space.factor_values(free)
-        one, other = space.arms[giver], space.arms[taker]
+        one = space.arms[giver]
+        other = space.arms[taker]
         points[np.r_[one, other]] = points[np.r_[other, one]]
         return True
     return False
@@ -53,7 +55,8 @@ def swept(space: Space, warp: Warp, free: Floats, every: bool, score: Score, rng
             checkpoint()
             trial = space.with_value(start, point, k, value)
             if (reached := score(trial)) > best:
-                free, best = trial, reached
+                free = trial
+                best = reached
     return free
 
 
@@ -72,7 +75,8 @@ def reallocated(space: Space, free: Floats, score: Score) -> Floats:
         taker, giver = np.unravel_index(pairs.argmax(), pairs.shape)
         trial = _resized(space, free, steps[taker] - steps[giver])
         if pairs.max() > -np.inf and space.permits(trial) and (reached := score(trial)) > best:
-            free, best = trial, reached
+            free = trial
+            best = reached
         elif not (group := group // 2):
             break
     return free

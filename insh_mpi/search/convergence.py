@@ -37,7 +37,9 @@ def _could_hide_more(problem: Problem, best: float) -> bool:
 
 
 def convergence_warnings(problem: Problem, evidence: Evidence, effort: float) -> list[str]:
-    seen, notes, warp = [], [], warp_of(problem)
+    seen = []
+    notes = []
+    warp = warp_of(problem)
     unit = f" {problem.goal.unit}".rstrip()
     if evidence.starts_disagree:
         best, *others = sorted(evidence.ends, reverse=True)

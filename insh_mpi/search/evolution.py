@@ -112,7 +112,8 @@ class Evolution:
 
     def single_moves(self, stage: Stage, pool: Pool, count: int) -> Work[Pool]:
         """The best design with one point moved, in many ways. A smaller score picks those worth the stage's own."""
-        designs, parent = self._offspring(pool[:1], count, moves.SINGLE, 1)[0], int(pool.evaluations[0])
+        designs = self._offspring(pool[:1], count, moves.SINGLE, 1)[0]
+        parent = int(pool.evaluations[0])
         trial = replace(stage, name="test", scoring=stage.scoring.for_trials())
         if len(designs) > 2 * _SHORTLIST and trial.scoring != stage.scoring:
             designs = Pool.of((yield self.score(trial, designs, parent))).designs[: min(_SHORTLIST, count // 4)]

@@ -12,7 +12,8 @@ from ..design.space import Space
 from ..design.warp import Warp
 from ..executor import checkpoint
 
-_CANDIDATES_A_FACTOR, _MOST_CANDIDATES = 96, 256
+_CANDIDATES_A_FACTOR = 96
+_MOST_CANDIDATES = 256
 _MOST_CORNERS = 243
 _RULE_TRIES = 8
 _LEAST_GAIN = 1e-4  # relative to the best candidate's

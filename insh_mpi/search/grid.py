@@ -13,7 +13,8 @@ from .settings import GridSettings
 
 
 def grid_search(problem: Problem, settings: GridSettings, rng: np.random.Generator) -> Work[Outcome]:
-    table, lattice = problem.table.table("search", {}), Lattice(problem.space, settings.levels)
+    table = problem.table.table("search", {})
+    lattice = Lattice(problem.space, settings.levels)
     total = lattice.size
     if total > settings.max_designs:
         size = f"{total:,}" if total < 10**12 else f"about 10^{math.log10(total):.0f}"
@@ -22,11 +23,13 @@ def grid_search(problem: Problem, settings: GridSettings, rng: np.random.Generat
             f"is {settings.max_designs:,}, and the grid holds {size} designs. "
             "Lower search.levels or design.points, raise the limit, or use the default method.",
         )
-    scoring, done = opening_scoring(problem), 0
+    scoring = opening_scoring(problem)
+    done = 0
     top = Pool(np.empty(0, int), problem.probes[:0], np.empty(0), np.empty(0))
     for designs in lattice.designs():
         scored = yield Batch(designs, scoring, "search", survivors=top.evaluations, progress=done / total)
-        top, done = (top | Pool.of(scored)).distinct(settings.finalists), done + len(designs)
+        top = (top | Pool.of(scored)).distinct(settings.finalists)
+        done = done + len(designs)
     if not len(top):
         table.fail("levels", "gives a grid with no design that is allowed and can be scored. Raise it.")
     return Outcome(top, top.evaluations, converged=True)

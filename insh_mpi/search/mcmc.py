@@ -21,7 +21,8 @@ _KEPT_STATES = 4000
 
 
 def mcmc_search(problem: Problem, settings: McmcSettings, rng: np.random.Generator) -> Work[Outcome]:
-    space, chains = problem.space, settings.chains
+    space = problem.space
+    chains = settings.chains
     scoring = opening_scoring(problem).noisy(settings.replicates)  # the paper's Algorithm 4 has one dataset
     designs = np.concatenate([problem.starts, space.random(chains, rng, problem.starts)])[:chains]
     state = Pool.founded((yield Batch(designs, scoring, "search", np.arange(chains), progress=0)))

@@ -23,7 +23,10 @@ _DEFAULT_WIDTH = 0.2 / 24  # of a factor's range, as in the paper's PK example
 def paper_search(problem: Problem, settings: PaperSettings, rng: np.random.Generator) -> Work[Outcome]:
     designs = _initial_designs(problem, settings, rng)  # step 1
     plan = _Schedules(problem, settings)  # step 2
-    batch, accepted, top, improved_at = Batch(designs, plan.scoring(0), "search"), None, None, 0
+    batch = Batch(designs, plan.scoring(0), "search")
+    accepted = None
+    top = None
+    improved_at = 0
     for w in range(settings.generations):  # step 3
         scored = Pool.founded((yield plan.with_draws(batch, w)))  # steps 4 and 5
         if accepted is None or top is None or plan.scoring(w) != plan.scoring(w - 1):
@@ -45,8 +48,10 @@ def paper_search(problem: Problem, settings: PaperSettings, rng: np.random.Gener
 
 class _Schedules:
     def __init__(self, problem: Problem, settings: PaperSettings) -> None:
-        self._settings, self._ranges = settings, problem.space.ranges
-        self._scoring, self._proposed = opening_scoring(problem), 0
+        self._settings = settings
+        self._ranges = problem.space.ranges
+        self._scoring = opening_scoring(problem)
+        self._proposed = 0
 
     def at(self, schedule: tuple[T, ...], w: int) -> T:
         return schedule[min(w * len(schedule) // self._settings.generations, len(schedule) - 1)]

@@ -79,7 +79,8 @@ class Kernel:
             pending = pending[~accepted]
         centres = centres[pending]
         chain = np.pad(centres, ((0, 0), (1, 1)))
-        chain[:, 0], chain[:, -1] = factor.lower - factor.gap, factor.upper + factor.gap
+        chain[:, 0] = factor.lower - factor.gap
+        chain[:, -1] = factor.upper + factor.gap
         for sweep in range(2 * _SWEEPS if len(pending) else 0):
             first = sweep % 2  # given its neighbours, every other point is independent
             lower, upper = chain[:, first:-2:2] + factor.gap, chain[:, first + 2 :: 2] - factor.gap

@@ -23,11 +23,13 @@ from .arm_moves import reallocated, swept
 from .batch import Reach
 from .exchange import Exchanger, candidate_points
 
-_MOMENTUM, _MEMORY = 0.8, 0.98
+_MOMENTUM = 0.8
+_MEMORY = 0.98
 _FINAL_RATE = 0.03  # of the first
 _LONG = 0.008  # a stride, in warped units, past which rough gradients will do
 _AFTER_EXCHANGES = 0.05  # the longest first stride
-_SHARP, _CLEARLY_LOST = 0.14, 0.01  # nats lost by a random stride that long, and by a whole climb
+_SHARP = 0.14  # nats lost by a random stride that long
+_CLEARLY_LOST = 0.01  # nats lost by a whole gradient ascent
 _NARROWING = 10  # of the first stride, from one softened score to the next
 _SETTLED = 1e-6  # nats in a quasi-Newton step
 _SWEEPS = 4  # of exchanges on all of a score's draws
@@ -51,9 +53,11 @@ def refine(
     problem: Problem, estimator: Estimator, design: Floats, steps: int, reach: Reach, rng: np.random.Generator
 ) -> Floats:
     """Exchange points where the estimator can, then follow its gradients."""
-    space, warp, jumps, fisher = problem.space, warp_of(problem), problem.model.jumps, None
+    space = problem.space
+    warp = warp_of(problem)
+    fisher = None
     if isinstance(estimator, Fisher):
-        points = candidate_points(space, warp, jumps, design, rng)
+        points = candidate_points(space, warp, problem.model.jumps, design, rng)
         with suppress(RunError):  # the model need not work at every candidate
             fisher = estimator.on_fewest_draws(points) if problem.model.pointwise else None
             rough = fisher and fisher.rough(rng)
@@ -79,11 +83,12 @@ def _with_answers_exchanged(
     rng: np.random.Generator,
 ) -> Floats:
     """Exchanges do the long moves. On a sharp ridge, the steps that follow must be far shorter."""
-    space, warp, judge = problem.space, warp_of(problem), estimator.quick
+    space = problem.space
+    warp = warp_of(problem)
 
     def quick_score(trial: Floats) -> float:
         with suppress(UnusableOutputError):
-            return judge.score(trial).utility
+            return estimator.quick.score(trial).utility
         return -np.inf
 
     with suppress(RunError):
@@ -92,7 +97,9 @@ def _with_answers_exchanged(
             design = Exchanger(space, points, BinaryExchanges(problem, points, rng).gains).once(
                 design, reach.share, rng
             )
-    free, before, rate = space.free(design), quick_score(design), min(reach.stride, _AFTER_EXCHANGES)
+    free = space.free(design)
+    before = quick_score(design)
+    rate = min(reach.stride, _AFTER_EXCHANGES)
     shaken = warp.shifted(free, _AFTER_EXCHANGES * rng.choice([-1, 1], free.shape))
     if quick_score(space.repair(free[None], shaken[None])[0]) > before - _SHARP:
         stepped = _by_gradient(problem, estimator, None, design, steps, rate, rng)
@@ -112,11 +119,14 @@ def _by_gradient(
 ) -> Floats:
     if not has_gradient(problem, estimator.scoring.method):
         return design
-    space, warp, jumps = problem.space, warp_of(problem), problem.model.jumps
+    space = problem.space
+    warp = warp_of(problem)
     for version in (*fisher.softened(), fisher) if fisher else (None,):
-        bounds, polished = _bounds(space, jumps, space.free(design)), None
+        bounds = _bounds(space, problem.model.jumps, space.free(design))
+        polished = None
         if version and _is_a_box(space):
-            box, is_goal = _in_own_periods(space, design, bounds), version.is_the_goal
+            box = _in_own_periods(space, design, bounds)
+            is_goal = version.is_the_goal
             polished = _by_quasi_newton(space, warp, design, box, version, steps * (1 + is_goal))
         if polished is not None and space.rule_holds(polished):
             design = polished
@@ -129,9 +139,9 @@ def _by_gradient(
 
 
 def _can_exchange(problem: Problem, fisher: Fisher, pairs: int) -> bool:
-    space, work = problem.space, fisher.draw_count * problem.prior.size**2 * pairs
+    work = fisher.draw_count * problem.prior.size**2 * pairs
 
-    return fisher.adds_over_points and work <= _MOST_EXCHANGED and not space.shares_points
+    return fisher.adds_over_points and work <= _MOST_EXCHANGED and not problem.space.shares_points
 
 
 def _by_arms(space: Space, warp: Warp, estimator: Estimator, design: Floats, rng: np.random.Generator) -> Floats:
@@ -153,11 +163,13 @@ def _is_a_box(space: Space) -> bool:
 
 
 def _in_own_periods(space: Space, design: Floats, bounds: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
-    (lower, upper), free = (bound.copy() for bound in bounds), space.free(design)
+    (lower, upper) = (bound.copy() for bound in bounds)
+    free = space.free(design)
     for k, factor in enumerate(space.factors):
         if factor.smooth:
             opens, closes = factor.period_of(free[:, k])
-            lower[:, k], upper[:, k] = np.maximum(lower[:, k], opens), np.minimum(upper[:, k], closes)
+            lower[:, k] = np.maximum(lower[:, k], opens)
+            upper[:, k] = np.minimum(upper[:, k], closes)
     return lower, upper
 
 
@@ -165,7 +177,8 @@ def _bounds(space: Space, jumps: Floats, free: Floats) -> tuple[Floats, Floats]:
     lower, upper = np.tile(space.lower, (len(free), 1)), np.tile(space.upper, (len(free), 1))
     k = space.factor_columns[0]
     piece = np.searchsorted(jumps[:, 1], free[:, k], side="right")
-    lower[:, k], upper[:, k] = np.r_[space.lower[k], jumps[:, 1]][piece], np.r_[jumps[:, 0], space.upper[k]][piece]
+    lower[:, k] = np.r_[space.lower[k], jumps[:, 1]][piece]
+    upper[:, k] = np.r_[jumps[:, 0], space.upper[k]][piece]
     return lower, upper
 
 
@@ -187,15 +200,17 @@ def _by_quasi_newton(
     """L-BFGS-B, for exact gradients within plain bounds."""
     from scipy import optimize
 
-    start, smooth = space.free(design), np.array([factor.smooth for factor in space.factors])
+    start = space.free(design)
+    smooth = np.array([factor.smooth for factor in space.factors])
     lower, upper = (np.where(smooth, bound, start) for bound in bounds)
     whole, rows = _sorted(space, start)
     first = estimator.score(whole, gradient=True)
-    # In units of the steepest slope, so that the first step is short whatever the utility's scale.
+    # In units of the largest derivative, so that the first step is short whatever the utility's scale.
     unit = float(np.abs(space.free_gradient(first.gradient, rows) * warp.lengths(start)).max())
     if not 0 < unit < np.inf or np.isnan(first.utility):
         return design
-    best, scale = (first.utility, start), 30.0
+    best = (first.utility, start)
+    scale = 30.0
 
     def loss(scaled: Floats) -> tuple[float, Floats]:
         nonlocal best
@@ -228,10 +243,12 @@ def _by_adam(
 ) -> Floats:
     """Projected steps, which bear noisy gradients and any constraint. Each has its stride and its gradient."""
     position = allowed = space.free(design)
-    mean, square = np.zeros_like(position), np.zeros_like(position)
+    mean = np.zeros_like(position)
+    square = np.zeros_like(position)
     for step, (stride, source) in enumerate(steps, 1):
         checkpoint()
-        (whole, rows), lengths = _sorted(space, allowed), warp.lengths(allowed)
+        (whole, rows) = _sorted(space, allowed)
+        lengths = warp.lengths(allowed)
         scaled = (
             _along_mixture(space, allowed, space.free_gradient(source().score(whole, gradient=True).gradient, rows))
             * lengths

@@ -54,7 +54,8 @@ class Search:
         return not scored.utility[0] - scored.utility[1] <= max(least, claimed / 2)
 
     def random(self, count: int) -> Floats:
-        space, warp = self.problem.space, warp_of(self.problem)
+        space = self.problem.space
+        warp = warp_of(self.problem)
         return space.near(moves.scattered(space, warp, count, self._rng), self._rng, self.problem.starts)
 
     def refined(self, stage: Stage, designs: Floats, parents: Ints | int = -1) -> Work[Pool]:
@@ -66,7 +67,9 @@ class Search:
 
     def from_the_best(self, stage: Stage, given: Floats, until: float = np.inf) -> Work[Begun]:
         """Of many random designs the best are refined, a few at a time until one passes `until`."""
-        evolution, stages, rounds = self.evolution, self.stages, 1 if until == np.inf else 2
+        evolution = self.evolution
+        stages = self.stages
+        rounds = 1 if until == np.inf else 2
         count = stages.at_effort(sizes.RANDOM_STARTS.at(stages.coordinates))
         if stage.refined and not stage.scoring.method.is_cheap and until < np.inf:
             # Where refinements are dear and long, it matters little where they begin.
@@ -83,8 +86,10 @@ class Search:
 
     def corroborated(self, stage: Stage, pool: Pool, other_ends: Sequence[float] = ()) -> Work[Pool]:
         """Search again from new starts, until enough searches have come close to the best."""
-        evolution, row = self.evolution, sizes.CORROBORATION[stage.scoring.method.is_cheap]
-        ends, most = [float(pool.utility[0]), *other_ends], max(2, round(row.most * self.stages.effort**0.5))
+        evolution = self.evolution
+        row = sizes.CORROBORATION[stage.scoring.method.is_cheap]
+        ends = [float(pool.utility[0]), *other_ends]
+        most = max(2, round(row.most * self.stages.effort**0.5))
         while True:
             close = pool.utility[0] - self.stages.closeness(stage, pool)
             agreeing = sum(utility >= close for utility in ends)
@@ -95,10 +100,12 @@ class Search:
             other = yield from evolution.run(stage, begun.pool, until=close)
             ends.append(float(other.utility[0]))
             self.bests.append(other.designs[:1])
-            evolution.held, gained = None, other.utility[0] > pool.utility[0] + stage.tolerance
+            evolution.held = None
+            gained = other.utility[0] > pool.utility[0] + stage.tolerance
             pool = evolution.select(pool | other, stage.survivors)
             if gained:
                 pool = yield from evolution.run(stage, pool)
                 ends[-1] = float(pool.utility[0])
-        self.evidence.ends, self.evidence.agreeing = ends, agreeing
+        self.evidence.ends = ends
+        self.evidence.agreeing = agreeing
         return pool

@@ -13,13 +13,16 @@ from .pool import Pool
 
 class Stages:
     def __init__(self, problem: Problem, effort: float) -> None:
-        self._problem, self.effort, self.coordinates = problem, effort, len(problem.space.coordinates)
+        self._problem = problem
+        self.effort = effort
+        self.coordinates = len(problem.space.coordinates)
         # In the goal's own units: a difference that matters, a small one, and one nat.
         self.matters = self.small = self._nat = 0.0
 
     def calibrate(self, best: float, typical: float) -> None:
         goal = self._problem.goal
-        self.matters, self.small = goal.matters(best, typical), goal.small_difference(best, typical)
+        self.matters = goal.matters(best, typical)
+        self.small = goal.small_difference(best, typical)
         self._nat = goal.scale(best)
 
     def fidelities(self, scoring: Scoring) -> list[Scoring]:
@@ -39,8 +42,10 @@ class Stages:
         return self.at_effort(count * scoring.method.pace(self._problem).share)
 
     def new(self, name: str, scoring: Scoring, draws: int, task: str) -> Stage:
-        method, root_effort = scoring.method, self.effort**0.5
-        row, pace = sizes.STAGES[task, can_refine(self._problem, method)], method.pace(self._problem)
+        method = scoring.method
+        root_effort = self.effort**0.5
+        row = sizes.STAGES[task, can_refine(self._problem, method)]
+        pace = method.pace(self._problem)
         plain, refined = (self.for_score(x, scoring) if x else 0 for x in (row.plain.at(self.coordinates), row.refined))
         patience = row.patience or sizes.slow_patience(self.coordinates)
         if refined and not method.is_cheap and self.coordinates > sizes.LARGE:
