@@ -11,7 +11,7 @@ from scipy import special
 
 from ..arrays import Flags, Floats
 from ..errors import UnusableOutputError
-from ..estimators.estimator import Method, Score, Scoring
+from ..estimators.estimator import Score, Scoring
 from ..estimators.fisher import CLASSICAL, Fisher
 from ..estimators.population.first_order import FIRST_ORDER
 from ..executor import Arrays, executor
@@ -20,7 +20,6 @@ from ..goals.squared_error import SquaredError
 from ..model.failures import failures
 from ..model.model import Model
 from ..model.population.population import MixedPopulation
-from ..model.prior import Draws
 from ..posterior.draws import Datasets
 from ..posterior.own_draws import OwnDraws
 from ..problem.problem import Problem
@@ -55,12 +54,12 @@ def audit(problem: Problem, design: Floats, utility: float) -> Audit:
 
     def measure() -> Arrays:
         for level, (experiments, draws, enough) in enumerate(_LEVELS):
-            check = _Check(problem, real, design, stream(0, Purpose.CHECK, 13, level))
+            rng = stream(0, Purpose.CHECK, 13, level)
             if is_mixed or isinstance(problem.goal, FisherGoal):
-                parts = check.of_fisher(FIRST_ORDER if is_mixed else CLASSICAL, experiments)[None]
-                gap = 0.0
+                scoring = Scoring(FIRST_ORDER if is_mixed else CLASSICAL, experiments)
+                parts, gap, lost = _fisher_changes(problem, real, design, scoring, rng)
             else:
-                parts, gap = check.of_posteriors(experiments, draws)
+                parts, gap, lost = _posterior_changes(problem, real, design, experiments, draws, rng)
             changes = parts.sum(axis=0)
             shift = changes.mean()
             uncertainty = gap / 2 if gap < _WIDE_GAP else gap
@@ -69,7 +68,7 @@ def audit(problem: Problem, design: Floats, utility: float) -> Audit:
             error = np.linalg.norm([Score.mean_of(changes).standard_error, uncertainty * nat, unmade])
             if error <= enough * nat:
                 break
-        return {"shift": np.array(shift), "error": np.array(error), "lost": np.array(check.lost)}
+        return {"shift": np.array(shift), "error": np.array(error), "lost": np.array(lost)}
 
     # The check of one subject's own values, in nats, is not that of the population's goal.
     found = executor().remember(f"audit {problem.goal.name} {is_mixed} {design.tobytes().hex()}", measure)
@@ -88,67 +87,62 @@ def audit(problem: Problem, design: Floats, utility: float) -> Audit:
     return Audit(shift, error, lost, (warning,))
 
 
-class _Check:
-    def __init__(self, problem: Problem, real: Model, design: Floats, rng: np.random.Generator) -> None:
-        self._problem = problem
-        self._real = real
-        self._design = design
-        self._rng = rng
-        self.lost = 0.0
+def _lost_share(failed: Flags) -> float:
+    lost = float(failed.mean()) if failed.sum() > 1 else 0.0  # one failure says little of the share
+    if lost > 0.2:
+        raise UnusableOutputError(f"the model fails at this design, though not on its grid: {failures().latest}")
+    return lost
 
-    def _require_most(self, failed: Flags) -> None:
-        self.lost = float(failed.mean()) if failed.sum() > 1 else 0.0  # one failure says little of the share
-        if self.lost > 0.2:
-            raise UnusableOutputError(f"the model fails at this design, though not on its grid: {failures().latest}")
 
-    def of_fisher(self, method: Method, draws: int) -> Floats:
-        fisher = Fisher(self._problem, Scoring(method, draws), len(self._design), self._rng, method.parts.coarse_step)
-        changes = fisher.values(self._design, self._real) - fisher.values(self._design, self._problem.model)
-        self._require_most(np.isnan(changes))
-        return changes[~np.isnan(changes)]
+def _fisher_changes(
+    problem: Problem, real: Model, design: Floats, scoring: Scoring, rng: np.random.Generator
+) -> tuple[Floats, float, float]:
+    """As `_posterior_changes`, in one part and without a gap."""
+    fisher = Fisher(problem, scoring, len(design), rng, scoring.method.parts.coarse_step)
+    changes = fisher.values(design, real) - fisher.values(design, problem.model)
+    failed = np.isnan(changes)
+    return changes[None, ~failed], 0.0, _lost_share(failed)
 
-    def of_posteriors(self, experiments: int, count: int) -> tuple[Floats, float]:
-        """(part, experiment): changes that add up to the utility's; and the nats between two bounds on the gain."""
-        problem = self._problem
-        design = self._design
-        prior = self._problem.prior
-        rng = self._rng
-        datasets = Datasets(problem, experiments, len(design), rng, quasi=True, smooth=True)
-        data, state, truth = datasets.simulate(design)
-        # By the chain rule, the change for the parameters of interest is the whole change less that for the rest.
-        is_a_loss = isinstance(problem.goal, SquaredError)
-        kinds = [False, True] if prior.has_nuisance and not is_a_loss else [False]
-        engines = [OwnDraws(problem.model, prior, nuisance, _PROPOSALS, 2, experiments, rng) for nuisance in kinds]
-        samples = [engine.resampled(design, data, truth, count, rng) for engine in engines]
-        draws = prior.at(np.concatenate([truth.latent[:, None], *samples], axis=1).reshape(-1, prior.size))
-        real_state = self._real.state(design, draws)
-        at_truth = real_state[:, :: len(draws) // experiments]
-        usable = ~np.isnan(at_truth[0, :, 0])
-        self._require_most(~usable)
-        real_data = datasets.data_at(design, truth, np.where(np.isnan(at_truth), state, at_truth))
-        ratios = self._real.log_likelihood(design, real_data, draws, real_state)
-        ratios -= problem.model.log_likelihood(design, data, draws, problem.model.state(design, draws))
-        ratios = np.where(np.isnan(ratios), ratios[:, :1], ratios)[usable]  # a failed draw shows no difference
-        own = ratios[:, :1]
-        others = np.split(ratios[:, 1:], len(kinds), axis=1)
-        upper = [own[:, 0] - _log_mean_exp(part) for part in others]
-        lower = [own[:, 0] - _log_mean_exp(np.hstack([own, part])) for part in others]
-        gap = float(np.abs(np.mean(np.subtract(upper, lower), axis=1)).sum())
-        if is_a_loss:
-            return self._loss_changes(draws, usable, ratios)[None], gap
-        changes = np.add(lower, upper) / 2 if gap < _WIDE_GAP else np.array(lower)
-        return changes * np.array([[1], [-1]])[: len(kinds)], gap
 
-    def _loss_changes(self, draws: Draws, usable: Flags, ratios: Floats) -> Floats:
-        targets = self._problem.goal.targets(self._problem.prior, draws).reshape(len(usable), ratios.shape[1], -1)[
-            usable
-        ]
+def _posterior_changes(
+    problem: Problem, real: Model, design: Floats, experiments: int, count: int, rng: np.random.Generator
+) -> tuple[Floats, float, float]:
+    """(part, experiment): changes that add up to the utility's; the nats between two bounds; and the share lost."""
+    prior = problem.prior
+    datasets = Datasets(problem, experiments, len(design), rng, quasi=True, smooth=True)
+    data, state, truth = datasets.simulate(design)
+    # By the chain rule, the change for the parameters of interest is the whole change less that for the rest.
+    is_a_loss = isinstance(problem.goal, SquaredError)
+    kinds = [False, True] if prior.has_nuisance and not is_a_loss else [False]
+    engines = [OwnDraws(problem, nuisance, _PROPOSALS, 2, experiments, rng) for nuisance in kinds]
+    samples = [engine.resampled(design, data, truth, count, rng) for engine in engines]
+    draws = prior.at(np.concatenate([truth.latent[:, None], *samples], axis=1).reshape(-1, prior.size))
+    real_state = real.state(design, draws)
+    at_truth = real_state[:, :: len(draws) // experiments]
+    usable = ~np.isnan(at_truth[0, :, 0])
+    lost = _lost_share(~usable)
+    real_data = datasets.data_at(design, truth, np.where(np.isnan(at_truth), state, at_truth))
+    ratios = real.log_likelihood(design, real_data, draws, real_state)
+    ratios -= problem.model.log_likelihood(design, data, draws, problem.model.state(design, draws))
+    ratios = np.where(np.isnan(ratios), ratios[:, :1], ratios)[usable]  # a failed draw shows no difference
+    own = ratios[:, :1]
+    others = np.split(ratios[:, 1:], len(kinds), axis=1)
+    upper = [own[:, 0] - _log_mean_exp(part) for part in others]
+    lower = [own[:, 0] - _log_mean_exp(np.hstack([own, part])) for part in others]
+    gap = float(np.abs(np.mean(np.subtract(upper, lower), axis=1)).sum())
+    if is_a_loss:
+        targets = problem.goal.targets(prior, draws).reshape(len(usable), ratios.shape[1], -1)
+        return _loss_changes(targets[usable], ratios)[None], gap, lost
+    changes = np.add(lower, upper) / 2 if gap < _WIDE_GAP else np.array(lower)
+    return changes * np.array([[1], [-1]])[: len(kinds)], gap, lost
 
-        def variance(weights: Floats) -> Floats:
-            offsets = targets - weights[:, None] @ targets
-            return np.einsum("ij,ijk->i", weights, offsets**2) / np.maximum(1 - (weights**2).sum(axis=1), 1e-3)
 
-        return variance(np.full_like(ratios, 1 / ratios.shape[1])) - variance(special.softmax(ratios, axis=1))
+def _loss_changes(targets: Floats, ratios: Floats) -> Floats:
+    def variance(weights: Floats) -> Floats:
+        offsets = targets - weights[:, None] @ targets
+        return np.einsum("ij,ijk->i", weights, offsets**2) / np.maximum(1 - (weights**2).sum(axis=1), 1e-3)
+
+    return variance(np.full_like(ratios, 1 / ratios.shape[1])) - variance(special.softmax(ratios, axis=1))
 
 
 def _log_mean_exp(values: Floats) -> Floats:

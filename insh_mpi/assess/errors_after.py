@@ -1,12 +1,12 @@
 """Each parameter's sd before and after an experiment."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Floats
 from ..errors import UnusableOutputError
-from ..estimators.estimator import Scoring
+from ..estimators.estimator import DesignJob, Scoring
 from ..executor import executor
 from ..history.assessment import Assessment
 from ..inputs.vectors import element_name, whole_name
@@ -19,32 +19,21 @@ _PARTS = 4  # whatever the number of ranks
 _NO_SIZE = 2e-3  # prior sds, within which a mean counts as 0
 
 
-@dataclass(frozen=True, eq=False)
-class _Sds:
-    scoring: Scoring
-    design: Floats
-
-    def key(self) -> bytes:
-        return repr(("sds", self.scoring)).encode() + self.design.tobytes()
-
-    def run(self, problem: Problem, task: Floats) -> tuple[Floats, str]:
-        rng = stream(0, Purpose.ESTIMATE, int(task[0]), 1)
-        try:
-            with np.errstate(all="ignore"):
-                return self.scoring.estimator.expected_sds(problem, self.scoring, self.design, rng), ""
-        except (UnusableOutputError, np.linalg.LinAlgError):  # the estimate reports a model that fails
-            return np.empty(0), ""
+def _sds(problem: Problem, scoring: Scoring, design: Floats, task: Floats) -> tuple[Floats, str]:
+    rng = stream(0, Purpose.ESTIMATE, int(task[0]), 1)
+    try:
+        with np.errstate(all="ignore"):
+            return scoring.estimator.expected_sds(problem, scoring, design, rng), ""
+    except (UnusableOutputError, np.linalg.LinAlgError):  # the estimate reports a model that fails
+        return np.empty(0), ""
 
 
 def errors_after(problem: Problem, design: Floats, scoring: Scoring) -> Assessment:
     prior = problem.prior
     parts = np.arange(1.0 if prior.is_local and scoring.method.is_cheap else _PARTS)[:, None]
-    done = [
-        x.values
-        for x in executor().run(problem, _Sds(scoring, design), parts, "working out the errors")
-        if len(x.values)
-    ]
-    if not done:
+    done = executor().run(problem, DesignJob("sds", _sds, scoring, design), parts, "working out the errors")
+    sds = [result.values for result in done if len(result.values)]
+    if not sds:
         return Assessment()
     draws = prior.draws(normals(_PRIOR_DRAWS, prior.size, np.random.default_rng(0), True))
     values = problem.goal.reported_values(prior, draws)
@@ -52,7 +41,7 @@ def errors_after(problem: Problem, design: Floats, scoring: Scoring) -> Assessme
     before = np.where(varies, values.std(axis=0), np.nan)
     means = np.where(varies, values.mean(axis=0), values[0])
     means[np.abs(means) < _NO_SIZE * before] = 0
-    after = np.mean(done, axis=0)
+    after = np.mean(sds, axis=0)
     rse = 100 * after / np.where(means == 0, np.nan, np.abs(means))
     names = _reported_names(prior.names, len(means))
     order = [*map(names.index, prior.in_given_order), *range(len(prior.names), len(names))]

@@ -59,7 +59,6 @@ class DoubleSum(Estimator):
         prior = problem.prior
         self._parts: SumParts = scoring.method.parts
         self._readout = problem.goal.readout(prior)
-        self._points = points
         # A discrete prior with so few values that every posterior is a sum over all of them.
         self._is_listed = not prior.has_continuous and prior.listed_count <= MOST_LISTED
         smooth = self.uses_density(problem, scoring.method)
@@ -89,8 +88,7 @@ class DoubleSum(Estimator):
         return SharedDraws(model, draws, None, compiled)
 
     def _around_modes(self, nuisance: bool, count: int, rng: np.random.Generator) -> OwnDraws:
-        starts = self.scoring.mode_starts
-        return OwnDraws(self.problem.model, self.problem.prior, nuisance, count, starts, self.scoring.samples, rng)
+        return OwnDraws(self.problem, nuisance, count, self.scoring.mode_starts, self.scoring.samples, rng)
 
     def _nuisance_draws(self) -> int:
         if self._parts.inner is Inner.MODES:
@@ -139,7 +137,7 @@ class DoubleSum(Estimator):
         return Score(np.nan, gradient=pointwise_gradient(self.problem, design, change, stacks=True))
 
     def for_steps(self, rng: np.random.Generator, rough: bool) -> Callable[[], Estimator]:
-        is_small = self._points <= _KEPT_POINTS and self.problem.prior.size <= _KEPT_PARAMETERS
+        is_small = self.points <= _KEPT_POINTS and self.problem.prior.size <= _KEPT_PARAMETERS
         if is_small and len(self.problem.space.coordinates) <= _KEPT_COORDINATES:
             return lambda: self._kept_for_a_step(rough, int(rng.integers(_STEP_SETS)))
         return lambda: self._for_a_step(rough, rng)
@@ -158,15 +156,15 @@ class DoubleSum(Estimator):
             samples = min(samples, _NUISANCE_STEP_SIZES[0] // (1 + rough))
         method = self.scoring.method.sibling or self.scoring.method
         sizes = Scoring(method, samples, min(self.scoring.inner, inner), self.scoring.mode_starts // 8)
-        small = DoubleSum(self.problem, sizes, self._points, rng)
+        small = DoubleSum(self.problem, sizes, self.points, rng)
         if prior.has_nuisance:  # a choice too needs the chain rule for its gradient
-            small._engines[1:] = [OwnDraws(self.problem.model, prior, True, _NUISANCE_STEP_SIZES[1], 0, samples, rng)]
+            small._engines[1:] = [OwnDraws(self.problem, True, _NUISANCE_STEP_SIZES[1], 0, samples, rng)]
         return small
 
     @cached_property
     def quick(self) -> Estimator:
         """One that can tell a gross loss, for less."""
-        return self.scoring.for_trials().build(self.problem, self._points, np.random.default_rng(self._step_seed))
+        return self.scoring.for_trials().build(self.problem, self.points, np.random.default_rng(self._step_seed))
 
     def _realised(self, design: Floats) -> Floats:
         parts, truth, fits = self._experiments(design)

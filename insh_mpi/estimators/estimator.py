@@ -66,9 +66,13 @@ class Method:
         """It tells methods apart, in the keys of stored scores."""
         return repr((self.name, self.estimator.__name__, self.parts, self.needs_density))
 
+    @property
+    def usual(self) -> "Scoring":
+        return Scoring(self, *self.sizes.usual)
+
     def scoring(self, pilots: Pilots) -> "Scoring":
         """One repeat, large enough for the pilots' design."""
-        return self.sized(self, pilots) if self.sized else Scoring(self, *self.sizes.usual)
+        return self.sized(self, pilots) if self.sized else self.usual
 
     def pace(self, problem: Problem) -> Pace:
         if self.sizes.chain_rule_pace and problem.goal.readout(problem.prior).terms > 1:
@@ -168,6 +172,21 @@ class Scoring:
         return replace(self.simulating(), samples=datasets).cut(cut) if cut else self
 
 
+class DesignJob(NamedTuple):
+    """Work on one design, as a `Job` for the executor."""
+
+    name: str  # in the keys of stored results
+    work: Callable[[Problem, Scoring, Floats, Floats], tuple[Floats, str]]  # its last argument is the task
+    scoring: Scoring
+    design: Floats
+
+    def key(self) -> bytes:
+        return repr((self.name, self.scoring)).encode() + self.design.tobytes()
+
+    def run(self, problem: Problem, task: Floats) -> tuple[Floats, str]:
+        return self.work(problem, self.scoring, self.design, task)
+
+
 class Estimator(ABC):
     """An instance holds its draws, so that every design it scores meets the same ones."""
 
@@ -176,6 +195,7 @@ class Estimator(ABC):
     def __init__(self, problem: Problem, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         self.problem = problem
         self.scoring = scoring
+        self.points = points
 
     def score(self, design: Floats, gradient: bool = False) -> Score:
         """Only a method whose row in `study/combinations.py` says so has a `gradient`. Its utility may then be NaN."""

@@ -197,25 +197,35 @@ class Fisher(Estimator):
         shifts = goal.of_covariance(covariances) - self._values(self._precision(matrices.latent), matrices.failed)
         return Correction(float(np.nanmedian(shifts[known.usable])), notes=notes)
 
+    def _influences(self, design: Floats) -> Floats:
+        """The influence function, up to a constant: what each draw would do to the utility, as a row of the prior.
+
+        It counts through its own value. At an offset z from the mean, it also adds z zᵀ to the prior's covariance Σ,
+        and so −uᵀ S u to the utility, where u = Σ⁻¹ z and S is the utility's gradient in the prior's precision.
+        """
+        prior = self.problem.prior
+        goal = self.problem.goal
+        matrices = self.information.of(design, self.problem.model)
+        precision = self._precision(matrices.latent)
+
+        parameters = prior.matrix(self._stencil.draws, prior.smooth_names)
+        offsets = parameters[: self.draw_count] - parameters.mean(axis=0)
+        is_nominal = [name in prior.nominal for name in prior.smooth_names]
+        sds = offsets.std(axis=0) + 1e-300 + is_nominal  # a nominal value has no spread to divide by
+        z = offsets / sds
+        u = z @ np.linalg.pinv(z.T @ z / len(z), hermitian=True)
+
+        jacobian = self._stencil.jacobian(parameters) / sds[:, None]
+        gradient = (jacobian @ self._criterion.gradient(precision) @ transposed(jacobian)).mean(axis=0)
+        through_precision = np.einsum("sp,pq,sq->s", u, gradient, u) * goal.prior_information
+        mahalanobis = np.einsum("sp,sp->s", u, z)
+        return self._values(precision, matrices.failed) - through_precision + goal.prior_term(mahalanobis, prior)
+
     @classmethod
     def spread_over_prior(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> float:
-        """A row counts through its own information, and through its part in the prior's precision."""
-        if sibling := scoring.method.sibling:
-            scoring = Scoring(sibling, *sibling.sizes.usual)
-        prior = problem.prior
-        fisher = cls(problem, scoring, len(design), rng)
-        matrices = fisher.information.of(design, problem.model)
-        precision = fisher._precision(matrices.latent)
-        values = prior.matrix(fisher._stencil.draws, prior.smooth_names)
-        offsets = values[: len(precision)] - values.mean(axis=0)
-        sds = offsets.std(axis=0) + 1e-300 + [name in prior.nominal for name in prior.smooth_names]
-        offsets /= sds
-        relative = fisher._stencil.jacobian(values) / sds[:, None]
-        sensitivity = (relative @ fisher._criterion.gradient(precision) @ transposed(relative)).mean(axis=0)
-        pulls = offsets @ np.linalg.pinv(offsets.T @ offsets / len(offsets), hermitian=True)
-        through_prior = np.einsum("sp,pq,sq->s", pulls, sensitivity, pulls) * problem.goal.prior_information
-        own = problem.goal.prior_term(np.einsum("sp,sp->s", pulls, offsets), prior)
-        return float(np.nanstd(fisher._values(precision, matrices.failed) - through_prior + own))
+        if scoring.method.sibling:
+            scoring = scoring.method.sibling.usual
+        return float(np.nanstd(cls(problem, scoring, len(design), rng)._influences(design)))
 
     @classmethod
     def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
@@ -233,7 +243,7 @@ def classical_correction(problem: Problem, scoring: Scoring, design: Floats, uti
 
 
 def _sized(method: Method, pilots: Pilots) -> Scoring:
-    return Scoring(method, 1) if pilots.problem.prior.is_local else Scoring(method, *method.sizes.usual)
+    return Scoring(method, 1) if pilots.problem.prior.is_local else method.usual
 
 
 CLASSICAL = Method(

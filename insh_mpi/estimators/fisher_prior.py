@@ -26,10 +26,6 @@ class FisherPrior(NamedTuple):
     of_data: Floats  # the earlier points', where the updated prior does not hold it
     typical: Floats  # a typical design's information; 0 where the prior makes a ridge needless
 
-    def in_latent(self, matrix: Floats, derivatives: Floats) -> Floats:
-        relative = derivatives / self.scales[:, None]
-        return relative.swapaxes(-1, -2) @ matrix @ relative
-
 
 @per_problem
 def known_precision(problem: Problem) -> FisherPrior:

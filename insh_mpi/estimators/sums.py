@@ -1,7 +1,7 @@
 """The methods that are double sums, and the pilots by which `auto` chooses and sizes them."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..kernels.pairs import Posteriors
 from ..problem.problem import Problem
 from ..seeds import Purpose, stream
 from .double_sum import MOST_LISTED, DoubleSum, Inner, SumParts
-from .estimator import Method, Scoring
+from .estimator import DesignJob, Method, Scoring
 from .pilots import Pilots
 from .sizes import Cut, Pace, Sizes
 
@@ -39,31 +39,22 @@ _NEAR_NORMAL = 0.4  # share of importance draws that are effective
 _MOST_WITHOUT_DERIVATIVES = 30  # parameters; a quadratic through them takes their square in likelihoods
 
 
-@dataclass(frozen=True, eq=False)
-class _Pilot:
+def _pilot(problem: Problem, scoring: Scoring, design: Floats, task: Floats) -> tuple[Floats, str]:
     """A task holds its part, and the number of parts."""
-
-    scoring: Scoring
-    design: Floats
-
-    def key(self) -> bytes:
-        return repr(("pilot", self.scoring)).encode() + self.design.tobytes()
-
-    def run(self, problem: Problem, task: Floats) -> tuple[Floats, str]:
-        try:
-            trial = DoubleSum(problem, self.scoring, len(self.design), stream(0, Purpose.CHECK, 2), compiled=False)
-            posteriors = trial.pilot(self.design, int(task[0]), int(task[1]))
-        except UnusableOutputError as error:
-            return np.empty(0), str(error)
-        columns = np.column_stack(list(vars(posteriors).values()))
-        return np.r_[len(columns), columns.ravel()], ""
+    try:
+        trial = DoubleSum(problem, scoring, len(design), stream(0, Purpose.CHECK, 2), compiled=False)
+        posteriors = trial.pilot(design, int(task[0]), int(task[1]))
+    except UnusableOutputError as error:
+        return np.empty(0), str(error)
+    columns = np.column_stack(list(vars(posteriors).values()))
+    return np.r_[len(columns), columns.ravel()], ""
 
 
 def _piloted(pilots: Pilots, method: Method, inner: int, mode_starts: int = 2) -> Posteriors:
     problem = pilots.problem
     scoring = Scoring(method, pilots.datasets, inner, mode_starts)
     if scoring not in pilots.done:
-        job = _Pilot(scoring, pilots.design)
+        job = DesignJob("pilot", _pilot, scoring, pilots.design)
         # Run here, it hands its solves to the ranks. A few listed draws cannot be cut into parts.
         if problem.model.solves_in_scores or problem.prior.listed_count < _PILOT_PARTS:
             done = [do(job, problem, np.array([0.0, 1.0]))]

@@ -8,8 +8,8 @@ from scipy import special
 from ..arrays import Floats, Ints, blocks, row_sums
 from ..goals.readout import Features
 from ..kernels.pairs import Posteriors, summarise_logits
-from ..model.model import Model
-from ..model.prior import Draws, Prior
+from ..model.prior import Draws
+from ..problem.problem import Problem
 from ..quasi_random import sobol
 from .chart import Chart
 from .modes import Modes, find_modes
@@ -39,25 +39,19 @@ def _log_proposal(offsets: Floats) -> Floats:
 
 class OwnDraws:
     def __init__(
-        self,
-        model: Model,
-        prior: Prior,
-        nuisance: bool,
-        inner: int,
-        mode_starts: int,
-        sets: int,
-        rng: np.random.Generator,
+        self, problem: Problem, nuisance: bool, inner: int, mode_starts: int, sets: int, rng: np.random.Generator
     ) -> None:
         """With `nuisance`, the parameters of interest stay at their true values.
 
         `mode_starts` is the number of extra starts in the search for other modes.
         """
-        self._first, self._held = (prior.first_nuisance, prior.kept_levels) if nuisance else (prior.discrete, 0)
-        self._model = model
-        self._prior = prior
-        free = prior.size - self._first
+        self._model = problem.model
+        self._prior = problem.prior
+        self._first = self._prior.first_nuisance if nuisance else self._prior.discrete
+        self._held = self._prior.kept_levels if nuisance else 0
+        free = self._prior.size - self._first
         self._refits = inner >= 16 * free > 0 and mode_starts > 0
-        self._starts = Starts(model, prior, self._first, self._held, mode_starts, rng)
+        self._starts = Starts(problem, self._first, self._held, mode_starts, rng)
         sets = min(sets, _DISTINCT_SETS)
         numbers = sobol(sets * inner, free + 1, rng).reshape(sets, inner, -1)
         self._choices = numbers[..., -1]

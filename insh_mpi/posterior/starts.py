@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..arrays import Floats, Ints, blocks, distinct_rows, row_sums
-from ..model.model import Model
-from ..model.prior import Draws, Prior
+from ..model.prior import Draws
+from ..problem.problem import Problem
 from ..quasi_random import normals
 
 _DRAWS_A_START = {True: 256, False: 96}  # by whether their fits are one matrix product
@@ -14,17 +14,17 @@ _BLOCK_PAIRS = 2**18
 
 
 class Starts:
-    def __init__(
-        self, model: Model, prior: Prior, first: int, held: int, mode_starts: int, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, problem: Problem, first: int, held: int, mode_starts: int, rng: np.random.Generator) -> None:
         """The first `held` levels, and the continuous coordinates before `first`, keep their true values."""
-        self._model = model
+        prior = problem.prior
+        self._model = problem.model
         self._mode_starts = mode_starts
         self._held = np.r_[:held, prior.discrete : first]
         self._pool: Draws | None = None
         self._groups: list[Ints] = []
         if mode_starts or held < prior.discrete:
-            normal = normals(_DRAWS_A_START[model.has_derivatives] * max(mode_starts, 2), prior.size, rng, quasi=True)
+            count = _DRAWS_A_START[problem.model.has_derivatives] * max(mode_starts, 2)
+            normal = normals(count, prior.size, rng, quasi=True)
             normal[:, : prior.discrete] *= 2  # so that rare levels are among them
             self._pool = prior.draws(normal, smooth=True)
             if held < prior.discrete:

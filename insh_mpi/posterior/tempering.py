@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..arrays import Flags, Floats, blocks
+from ..arrays import Flags, Floats, Ints, blocks
 from ..model.fitted.mixture import Mixture
 
 _MOST_DEGREES = 400
+_SHORTENING = 0.8  # of a step in the power that leaves too few effective particles
 _MOST_SWEEPS = 40
 _MOST_COMPONENTS = 8
 _FITTING_STEPS = 8
@@ -32,11 +33,6 @@ class Effort(NamedTuple):
     snapshots: int  # of the particles at the end
 
 
-class Sample(NamedTuple):
-    points: Floats
-    effective_size: float  # in independent draws
-
-
 class Particles:
     def __init__(self, log_likelihood: Callable[[Floats], Floats], start: Floats, rng: np.random.Generator) -> None:
         self._log_likelihood = log_likelihood
@@ -46,8 +42,11 @@ class Particles:
         self._power = 0.0
         self._stride = 1.0
 
-    def sample(self, effort: Effort, modes: Mixture | None) -> Sample:
-        """Some of the first particles must have a likelihood above 0. At the end, they also jump to any `modes`."""
+    def sample(self, effort: Effort, modes: Mixture | None) -> tuple[Floats, float]:
+        """The draws, and their effective sample size.
+
+        Some of the first particles must have a likelihood above 0. At the end, they also jump to any `modes`.
+        """
         for degree in range(1, _MOST_DEGREES + 1):
             self._raise_power(effort.kept_share if degree < _MOST_DEGREES else 0.0)
             self._move(effort.correlation, modes if self._power == 1 else None)
@@ -60,16 +59,23 @@ class Particles:
             snapshots.append(self.points.copy())
         correlation = float(np.mean(correlations))
         points = np.concatenate(snapshots)
-        return Sample(points, len(points) * (1 - correlation) / (1 + correlation))
+        return points, len(points) * (1 - correlation) / (1 + correlation)
 
     def _raise_power(self, kept_share: float) -> None:
+        """Towards 1, as far as leaves an effective sample size 1 / Σ w² of `kept_share` of the particles."""
         alive = np.flatnonzero(self.fits > -np.inf)
         fits = self.fits[alive] - self.fits[alive].max()
-        step = 1 - self._power
-        while (weights := special.softmax(step * fits)) @ weights * kept_share * len(alive) > 1:
-            step *= 0.8
-        self._power = 1.0 if step == 1 - self._power else self._power + step
-        # In their order, so that copies of one particle stay in one half.
+        remaining = 1 - self._power
+        step = remaining
+        weights = special.softmax(step * fits)
+        while (weights @ weights) * kept_share * len(alive) > 1:
+            step *= _SHORTENING
+            weights = special.softmax(step * fits)
+        self._power = 1.0 if step == remaining else self._power + step  # the sum might round to just below 1
+        self._resample(alive, weights)
+
+    def _resample(self, alive: Ints, weights: Floats) -> None:
+        """Systematic resampling. It keeps their order, so that copies of one particle stay in one half."""
         levels = (np.arange(len(self.points)) + self._rng.random()) / len(self.points)
         chosen = alive[np.minimum(np.searchsorted(weights.cumsum(), levels), len(alive) - 1)]
         self.points = self.points[chosen]
@@ -134,7 +140,6 @@ class _Kernel:
         moved = rng.standard_normal(points.shape)
         for k, (mean, root) in enumerate(zip(mixture.means, mixture.roots, strict=True)):
             own = chosen == k
-            moved[own] = (
-                mean + np.sqrt(1 - strides[own] ** 2) * (points[own] - mean) + strides[own] * moved[own] @ root.T
-            )
+            kept = np.sqrt(1 - strides[own] ** 2) * (points[own] - mean)
+            moved[own] = mean + kept + strides[own] * moved[own] @ root.T
         return self._centre + self._sds * moved, before - mixture.shares(moved)[1], local

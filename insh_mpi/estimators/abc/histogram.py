@@ -39,7 +39,7 @@ class HistogramAbc(Abc):
 
     @classmethod
     def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
-        return NeighbourAbc.expected_sds(problem, Scoring(NEIGHBOURS, *NEIGHBOURS.sizes.usual), design, rng)
+        return NeighbourAbc.expected_sds(problem, NEIGHBOURS.usual, design, rng)
 
     @classmethod
     def warning(cls, problem: Problem, method: Method, effective: float) -> str:

@@ -1,6 +1,6 @@
 """Information and squared error for many subjects, whose posterior is nearly normal."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from ...arrays import Floats
 from ...executor import executor
 from ...problem.problem import Problem
 from ...seeds import Purpose, stream
-from ..estimator import Correction, Score, Scoring
+from ..estimator import Correction, DesignJob, Score, Scoring
 from ..fisher import Fisher
 from .exact_information import EXACT_INFORMATION, PRIOR_DRAWS, checked_correction
 from .whole_trials import WHOLE_TRIALS, WholeTrials
@@ -26,28 +26,17 @@ _FAR_FROM_NORMAL = (
 )
 
 
-@dataclass(frozen=True, eq=False)
-class _Check:
+def _check(problem: Problem, scoring: Scoring, design: Floats, task: Floats) -> tuple[Floats, str]:
     """For a few trials: the utility less its normal approximation at the same parameters; then the effective draws."""
 
-    scoring: Scoring
-    design: Floats
+    def rng() -> np.random.Generator:  # both draw their parameters first, and so get the same
+        return stream(0, Purpose.CHECK, 32, int(task[0]))
 
-    def key(self) -> bytes:
-        return repr(("trials", self.scoring)).encode() + self.design.tobytes()
-
-    def run(self, problem: Problem, task: Floats) -> tuple[Floats, str]:
-        def rng() -> np.random.Generator:  # both draw their parameters first, and so get the same
-            return stream(0, Purpose.CHECK, 32, int(task[0]))
-
-        points = len(self.design)
-        with np.errstate(all="ignore"):
-            trials = WholeTrials(
-                problem, Scoring(WHOLE_TRIALS, PRIOR_DRAWS, WHOLE_TRIALS.sizes.usual[1]), points, rng()
-            )
-            values, effective, usable = trials.values(self.design)
-            normal = NormalPosterior(problem, self.scoring, points, rng()).values(self.design, problem.model)
-        return np.r_[values - normal[usable], np.median(effective)], ""
+    with np.errstate(all="ignore"):
+        trials = WholeTrials(problem, WHOLE_TRIALS.usual.with_samples(PRIOR_DRAWS), len(design), rng())
+        values, effective, usable = trials.values(design)
+        normal = NormalPosterior(problem, scoring, len(design), rng()).values(design, problem.model)
+    return np.r_[values - normal[usable], np.median(effective)], ""
 
 
 class NormalPosterior(Fisher):
@@ -55,9 +44,7 @@ class NormalPosterior(Fisher):
     def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
         if problem.space.subjects_in(design) > _CHECKED_SUBJECTS:
             return super().expected_sds(problem, scoring, design, rng)
-        return WholeTrials.expected_sds(
-            problem, Scoring(WHOLE_TRIALS, *WHOLE_TRIALS.sizes.usual).scaled(1 / 2), design, rng
-        )
+        return WholeTrials.expected_sds(problem, WHOLE_TRIALS.usual.scaled(1 / 2), design, rng)
 
 
 def _by_whole_trials(problem: Problem, scoring: Scoring, design: Floats, utility: float) -> Correction:
@@ -68,8 +55,8 @@ def _by_whole_trials(problem: Problem, scoring: Scoring, design: Floats, utility
     if subjects > _CHECKED_SUBJECTS:
         fewer = np.ceil(problem.space.subjects_of(design) * _CHECKED_SUBJECTS / subjects - 1e-9)
         smaller = problem.space.with_subjects(design, fewer)
-    parts = np.arange(float(_CHECK_PARTS))[:, None]
-    done = executor().run(problem, _Check(scoring.scaled(1 / 2), smaller), parts, "simulating whole trials")
+    job = DesignJob("trials", _check, scoring.scaled(1 / 2), smaller)
+    done = executor().run(problem, job, np.arange(float(_CHECK_PARTS))[:, None], "simulating whole trials")
     change = Score.mean_of(np.array([np.nanmean(result.values[:-1]) for result in done]))
     # The difference fades with the number of subjects: for a gain, at a rate between the root and the first power.
     share = problem.space.subjects_in(smaller) / subjects

@@ -41,7 +41,6 @@ class Tabulated(Estimator):
     def __init__(self, problem: Problem, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         super().__init__(problem, scoring, points, rng)
         self._readout = problem.goal.readout(problem.prior)
-        self._points = points
         count = max(scoring.samples, 64)
         self._draws = problem.prior.draws(normals(count, problem.prior.size, rng, quasi=True), smooth=True)
         self._parameters = by_name(self._draws)
@@ -140,7 +139,7 @@ class Tabulated(Estimator):
         return Score(np.nan, gradient=gradient_by_arm(self.problem, design, subjects, change))
 
     def for_steps(self, rng: np.random.Generator, rough: bool) -> Callable[[], Estimator]:
-        return lambda: Scoring(TABULATED, *_STEP_SIZES).build(self.problem, self._points, rng)
+        return lambda: Scoring(TABULATED, *_STEP_SIZES).build(self.problem, self.points, rng)
 
     @classmethod
     def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
