@@ -58,10 +58,10 @@ def _silent(problem: Problem, design: Floats) -> list[str]:
         for name in list(suspects):
             latent = draws.latent.copy()
             for place in prior.places_of(name):  # evenly, so that rare values count too
-                is_level = place < prior.discrete
-                latent[:, place] = (
-                    np.arange(count) % prior.level_counts[place] if is_level else np.linspace(-5, 5, count)
-                )
+                if place < prior.discrete:
+                    latent[:, place] = np.arange(count) % prior.level_counts[place]
+                else:
+                    latent[:, place] = np.linspace(-5, 5, count)
             change = model.likelihood_at(design).in_noise_sds(state, model.state(design, prior.at(latent)) - state)
             if (np.abs(change) > _NO_CHANGE).any():
                 suspects.remove(name)

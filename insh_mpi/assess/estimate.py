@@ -75,17 +75,11 @@ def estimate(
     warning = scoring.estimator.warning(problem, scoring.method, float(np.median(scored.effective)))
     correct = scoring.method.correction
     shift, own_error, own_notes = correct(problem, scoring, design, utility) if correct else Correction()
-    warnings = (
-        *([warning] if warning else []),
-        *own_notes,
-        *_missed_modes(scoring),
-        *check.warnings,
-        *lost_notes,
-        *row_notes,
-    )
+    warnings = [warning] if warning else []
+    warnings += [*own_notes, *_missed_modes(scoring), *check.warnings, *lost_notes, *row_notes]
     shift = shift + check.shift
     error = math.hypot(error, own_error)
-    value = Estimate(utility + shift, error, str(scoring), float(np.median(scored.seconds)), warnings)
+    value = Estimate(utility + shift, error, str(scoring), float(np.median(scored.seconds)), tuple(warnings))
     return value, Repeats(scored.utility + shift, math.hypot(check.error, own_error))
 
 

@@ -42,9 +42,7 @@ def explain(problem: Problem, design: Floats, scoring: Scoring, utility: float, 
             return replace(assessment, even_comparison=f"It is worth more than {most:,} {name}.")
         count = round(count) if count >= _WHOLE_FROM else round(count, 1)
         name = name.replace("points", "point") if count == 1 else name
-        assessment = replace(
-            assessment, even_points=count, even_comparison=f"It is worth as much as {count:,g} {name}."
-        )
+        return replace(assessment, even_points=count, even_comparison=f"It is worth as much as {count:,g} {name}.")
     return assessment
 
 
@@ -78,7 +76,10 @@ def _crossing(utility_of: Callable[[int], float], target: float, size: int, most
     step = _FIRST_STEP
     while True:
         value = utility_of(size)
-        below, above = (below, (size, value)) if value >= target else ((size, value), above)
+        if value >= target:
+            above = (size, value)
+        else:
+            below = (size, value)
         if above is None:
             if size == most:
                 return most + 1

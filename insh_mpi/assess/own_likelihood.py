@@ -26,9 +26,8 @@ def likelihood_notes(problem: Problem, design: Floats) -> list[str]:
     truth, other = (prior.draws(x, smooth=True) for x in (normal, np.cos(angles) * normal + np.sin(angles) * moves))
     data = model.simulate(design, truth, np.empty(0), [], int(rng.integers(2**63)))
     usable = np.flatnonzero(~np.isnan(data[0].reshape(_PAIRS, -1)[:, 0]))
-    own, alternative = (
-        model.log_likelihood(design, data[:, usable], x[usable], np.empty(0))[:, 0] for x in (truth, other)
-    )
+    own = model.log_likelihood(design, data[:, usable], truth[usable], np.empty(0))[:, 0]
+    alternative = model.log_likelihood(design, data[:, usable], other[usable], np.empty(0))[:, 0]
     misjudged = special.expit(alternative - own)
     sizes = np.clip(own - alternative, -_TELLING, _TELLING)
     excess = misjudged @ sizes / np.sqrt((misjudged * (1 - misjudged)) @ sizes**2 + _TELLING**2)

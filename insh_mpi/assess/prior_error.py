@@ -19,30 +19,29 @@ def prior_error(problem: Problem, design: Floats, scoring: Scoring, utility: flo
     if not problem.prior.row_count:
         return 0.0, []
     rows = problem.prior.rows
-    estimator = scoring.estimator
     nat = problem.goal.scale(utility)
     assert rows is not None
 
     def measure() -> Arrays:
         if problem.model.solves_in_scores:
             return {"spread": np.array(_ROUGH_SPREAD * nat)}
-        spread = estimator.spread_over_prior(problem, scoring, design, stream(0, Purpose.CHECK, 18))
+        spread = scoring.estimator.spread_over_prior(problem, scoring, design, stream(0, Purpose.CHECK, 18))
         if scoring.method.is_rough:  # ABC sees little of it
             spread = max(spread, problem.goal.least_spread(utility, problem.prior))
         return {"spread": np.array(spread)}
 
     name = f"spread {scoring} {design.tobytes().hex()}"
-    error = (
-        float(executor().remember(name, measure, "measuring the prior's error")["spread"]) / rows.effective_size**0.5
-    )
-    notes = []
-    if estimator.uses_density(problem, scoring.method):
+    found = executor().remember(name, measure, "measuring the prior's error")
+    error = float(found["spread"]) / rows.effective_size**0.5
+    uses_density = scoring.estimator.uses_density(problem, scoring.method)
+    if uses_density:
         error = math.hypot(error, rows.density.error() * nat)
     amount = f"{error:.2g} {problem.goal.unit}".strip()
     if problem.prior.is_updated:
         note = f"the updated prior is known through draws, which leave this value uncertain by {amount}."
         return error, [note] if error > _WARNING_THRESHOLD * nat else []
-    if estimator.uses_density(problem, scoring.method):
+    notes = []
+    if uses_density:
         notes.append(
             "few rows of prior.draws would fit any one set of results, so a density fitted to them is used. "
             "You need do nothing: it was checked on held-out rows, and the standard error includes its misfit."

@@ -107,9 +107,8 @@ class Factor:
 
     def keeps_gap(self, values: Floats) -> Flags:
         """For each row of sorted values."""
-        return np.asarray(
-            (np.diff(values) >= self.gap - 2 * self.slack - np.spacing(np.abs(values[..., 1:]))).all(axis=-1)
-        )
+        least = self.gap - 2 * self.slack - np.spacing(np.abs(values[..., 1:]))
+        return np.asarray((np.diff(values) >= least).all(axis=-1))
 
     def clear_of(self, taken: Floats) -> "Factor":
         """Without the values that lie closer than the gap to any of `taken`."""

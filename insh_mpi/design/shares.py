@@ -17,7 +17,8 @@ def with_sum(values: Floats, lower: Floats, upper: Floats, total: float, ease: F
     pushes = np.sort(np.concatenate([(values - upper) / ease, (values - lower) / ease], axis=-1))
     sums = np.clip(values[..., None, :] - pushes[..., None] * ease[..., None, :], lower, upper).sum(axis=-1)
     after = np.clip((sums > total).sum(axis=-1, keepdims=True), 1, pushes.shape[-1] - 1)
-    (start, stop), (high, low) = ([np.take_along_axis(x, at, -1) for at in (after - 1, after)] for x in (pushes, sums))
+    start, stop = (np.take_along_axis(pushes, at, -1) for at in (after - 1, after))
+    high, low = (np.take_along_axis(sums, at, -1) for at in (after - 1, after))
     push = start + (stop - start) * (high - total) / np.maximum(high - low, 1e-300)
     return np.clip(values - push * ease, lower, upper)
 

@@ -176,14 +176,11 @@ class Space(Factors):
         """From that of a whole design, in which the free points have these rows."""
         return self._cells.joint_gradient(gradient, rows) if self.has_ties else gradient[rows]
 
-    def _unit_with(self, point: int) -> Unit:
-        return next(unit for unit in self.units if point < unit.rows.stop)
-
     def values_for(self, free: Floats, point: int, k: int) -> Factor:
         """Those that one coordinate can take, given the others."""
         if k < self.layout_columns:
             return self.factors[k]
-        unit = self._unit_with(point)
+        unit = next(unit for unit in self.units if point < unit.rows.stop)
         others = np.delete(free[unit.rows, k], point - unit.rows.start)
         return unit.schedule.free_factors[k - self.layout_columns].clear_of(others)
 

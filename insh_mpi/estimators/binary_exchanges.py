@@ -34,12 +34,12 @@ class BinaryExchanges:
     """Designs are lists of positions among the points."""
 
     def __init__(self, problem: Problem, points: Floats, rng: np.random.Generator) -> None:
-        self._truths, self._probabilities = (
-            np.clip(problem.model.state(points, problem.prior.sample(count, rng))[0], _CERTAIN, 1 - _CERTAIN).astype(
-                "f4"
-            )
-            for count in (_DATASETS, _DRAWS)
-        )
+        def probabilities(count: int) -> Floats:
+            means = problem.model.state(points, problem.prior.sample(count, rng))[0]
+            return np.clip(means, _CERTAIN, 1 - _CERTAIN).astype("f4")
+
+        self._truths = probabilities(_DATASETS)
+        self._probabilities = probabilities(_DRAWS)
         if np.isnan(self._truths.sum() + self._probabilities.sum()):
             raise UnusableOutputError("the model fails at a candidate point")
         self._noise = rng.random((_DATASETS, problem.space.points))

@@ -21,9 +21,7 @@ class Matrices(NamedTuple):
 
     latent: Floats  # (draw, coordinate, coordinate); 0 where the model failed
     failed: Flags
-    own_roots: Callable[
-        [], tuple[Floats, Flags]
-    ]  # R Rᵀ is the same in the parameters' own units; and where that failed
+    own_roots: Callable[[], tuple[Floats, Flags]]  # R, whose R Rᵀ it is in the parameters' own units; and failures
     gradient: Callable[[Floats], Floats] | None = None  # in the design, from that of a utility in these matrices
     halves: Sequence[Floats] = ()  # two independent estimates, if it was simulated
 
@@ -65,9 +63,8 @@ class Pointwise(Information):
 
     def of(self, design: Floats, model: Model) -> Matrices:
         _, roots, failed = self.stencil.linearise(model, design)
-        return Matrices(
-            roots @ transposed(roots), failed, partial(self._own_roots, design), partial(self._gradient, design, roots)
-        )
+        gradient = partial(self._gradient, design, roots)
+        return Matrices(roots @ transposed(roots), failed, partial(self._own_roots, design), gradient)
 
     def _own_roots(self, design: Floats) -> tuple[Floats, Flags]:
         stencils, jacobian = central_stencils(self.problem.prior, self.stencil.centres)

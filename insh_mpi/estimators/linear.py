@@ -37,7 +37,6 @@ def _is_linear(pilots: Pilots) -> bool:
     def outputs(latent: Floats) -> tuple[Floats, Floats]:
         draws = prior.at(latent)
         state = problem.model.state(pilots.design, draws)
-
         return np.hstack([*state[0::2], problem.goal.targets(prior, draws)]), np.hstack(list(state[1::2]))
 
     (centre,), (noise,) = outputs(np.zeros((1, prior.size)))

@@ -26,17 +26,14 @@ def distant_modes(problem: Problem, earlier: EarlierData, rng: np.random.Generat
     size = problem.prior.size
     if not problem.model.has_derivatives or size > _MOST_PARAMETERS:
         return None
+    starts = _WIDENING * normals(_STARTS[problem.model.is_costly], size, rng, quasi=True)
     with np.errstate(all="ignore"):
-        modes, precisions, heights = _maxima(
-            problem, earlier, _WIDENING * normals(_STARTS[problem.model.is_costly], size, rng, True)
-        )
+        modes, precisions, heights = _maxima(problem, earlier, starts)
     shares = special.softmax(np.maximum(heights - 0.5 * np.linalg.slogdet(precisions)[1], -1e300))
     kept = list[int]()
     for k in np.argsort(-heights).tolist():
-        apart = (modes[k] - modes[j] for j in kept)
-        if shares[k] > _LEAST_SHARE * shares.max() and all(
-            x @ precisions[j] @ x > _SAME_MODE for x, j in zip(apart, kept, strict=True)
-        ):
+        distances = ((modes[k] - modes[j]) @ precisions[j] @ (modes[k] - modes[j]) for j in kept)
+        if shares[k] > _LEAST_SHARE * shares.max() and all(distance > _SAME_MODE for distance in distances):
             kept.append(k)
     kept = kept[:_MOST_MODES]
     if len(kept) < 2:

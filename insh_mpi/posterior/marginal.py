@@ -24,11 +24,15 @@ Parameters = Mapping[str, Floats]
 Data = Sequence[Floats]  # one array a series
 
 
-def rows_of(parameters: Parameters, data: Data, rows: slice | Ints) -> tuple[dict[str, Floats], list[Floats]]:
-    return {name: values[rows] for name, values in parameters.items()}, [part[..., rows, :] for part in data]
+def rows_of(parameters: Parameters, rows: slice | Ints) -> dict[str, Floats]:
+    return {name: values[rows] for name, values in parameters.items()}
 
 
-def _by_node(parameters: Parameters) -> dict[str, Floats]:
+def data_rows(data: Data, rows: slice | Ints) -> list[Floats]:
+    return [part[..., rows, :] for part in data]
+
+
+def by_node(parameters: Parameters) -> dict[str, Floats]:
     return {name: values[:, None] for name, values in parameters.items()}
 
 
@@ -44,8 +48,8 @@ def _find_mode(subject: Subject, parameters: Parameters, data: Data, start: Floa
     roots = np.zeros((count, size, subject.state_size))
 
     def linearise(rows: Ints, trial: Floats) -> tuple[Floats, Floats, Floats]:
-        own, seen = rows_of(parameters, data, rows)
-        states = subject.states_at(_by_node(own), trial[:, None] + stencil, kind)
+        seen = data_rows(data, rows)
+        states = subject.states_at(by_node(rows_of(parameters, rows)), trial[:, None] + stencil, kind)
         centres = [state[:, :, :1] for state in states]
         derivatives = subject.whitened(centres, [(state[:, :, 1:] - state[:, :, :1]) / _STEP for state in states])
         residuals = subject.residuals(seen, [state[:, :, 0] for state in states])
@@ -66,7 +70,7 @@ class Marginal:
         self._parameters = parameters
         self._data = data
         effects = subject.effects
-        wide = _by_node(parameters)
+        wide = by_node(parameters)
         self._modes = [_find_mode(subject, parameters, data, start, kind) for kind in range(effects.classes)]
         placed = [self._placed(kind, proposal, sets) for kind in range(effects.classes)]
         nodes, log_weights = zip(*placed, strict=True)
@@ -75,19 +79,20 @@ class Marginal:
         self._values = wide | effects.at(wide, self._nodes, self._classes)
         self._means = subject.means(self._values, self._nodes.shape[:2])
         self._fits = subject.log_likelihood(data, subject.states(self._means, self._values))
-        self._logits = np.maximum(
-            self._fits + np.hstack(log_weights) + self._log_probabilities(parameters), _IMPOSSIBLE
-        )
+        logits = self._fits + np.hstack(log_weights) + self._log_probabilities(parameters)
+        self._logits = np.maximum(logits, _IMPOSSIBLE)
 
     def _placed(self, kind: int, proposal: Proposal, sets: Ints) -> tuple[Floats, Floats]:
         """A lopsided posterior is wider than its curvature says. Then the nodes follow the moments of a first set."""
-        subject = self._subject
-        (centres, _, precisions) = self._modes[kind]
+        centres, _, precisions = self._modes[kind]
         for refit in range(1, 1 + proposal.refits):
             nodes, logits = proposal.around(centres, precisions, sets + 7 * refit)
-            logits += subject.log_likelihood(self._data, subject.states_at(_by_node(self._parameters), nodes, kind))
+            logits += self._fits_at(self._parameters, nodes, kind)
             centres, precisions = refitted(centres, precisions, nodes, np.maximum(logits, _IMPOSSIBLE))
         return proposal.around(centres, precisions, sets)
+
+    def _fits_at(self, parameters: Parameters, nodes: Floats, classes: Ints | int) -> Floats:
+        return self._subject.log_likelihood(self._data, self._subject.states_at(by_node(parameters), nodes, classes))
 
     def _log_probabilities(self, parameters: Parameters) -> Floats:
         return np.log(self._subject.effects.probabilities(parameters))[..., self._classes]
@@ -115,18 +120,18 @@ class Marginal:
         """(dataset, group, parameter): each the posterior mean of the complete data's score (Fisher's identity)."""
         subject = self._subject
         weights = self._weights(groups)
-        (means, squares) = self._moments(weights)
+        means, squares = self._moments(weights)
         scores = []
         for name, step in steps.items():
             moved = {**self._parameters, name: self._parameters[name] + step}
             changes = self._log_probabilities(moved) - self._log_probabilities(self._parameters)
             total = np.zeros(weights.shape[:2])
-            if name in self._subject.population.arguments or name in subject.effects.uncentred:
+            if name in subject.population.arguments or name in subject.effects.uncentred:
                 changes = changes + self._along_the_mode(moved)
             else:
                 if name in subject.effects.parameters:
                     total += self._with_values_held(moved, means, squares)
-                if name in self._subject.population.noise:
+                if name in subject.population.noise:
                     states = subject.states(self._means, self._values | {name: moved[name][:, None]})
                     changes = changes + subject.log_likelihood(self._data, states) - self._fits
             changes = np.broadcast_to(np.where(np.isfinite(changes), changes, 0), self._fits.shape)
@@ -150,5 +155,4 @@ class Marginal:
             change = subject.whitened(before, [new - old for old, new in zip(before, after, strict=True)])
             shifts.append(-np.linalg.solve(mode.precision, mode.roots @ change[..., None])[..., 0])
         nodes = self._nodes + np.stack(shifts, axis=1)[:, self._classes]
-        fits = subject.log_likelihood(self._data, subject.states_at(_by_node(moved), nodes, self._classes))
-        return fits - self._fits - 0.5 * row_sums(nodes**2 - self._nodes**2)
+        return self._fits_at(moved, nodes, self._classes) - self._fits - 0.5 * row_sums(nodes**2 - self._nodes**2)

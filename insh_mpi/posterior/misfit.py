@@ -34,12 +34,9 @@ def misfit_notes(problem: Problem, earlier: EarlierData, draws: Draws, rng: np.r
             )
         elif _trend(series) > _TREND:
             notes.append(f"The model fits prior.data badly: it lies above or below them in long runs. {_REMEDY}")
-    scores = problem.prior.unlinked(draws).mean(axis=0)
-    if far := [
-        x
-        for x, score in zip(problem.prior.names, scores, strict=True)
-        if problem.prior.has_score(x) and abs(score) > _FAR_SCORE
-    ]:
+    scores = zip(problem.prior.names, problem.prior.unlinked(draws).mean(axis=0), strict=True)
+    far = [name for name, score in scores if problem.prior.has_score(name) and abs(score) > _FAR_SCORE]
+    if far:
         notes.append(
             f"prior.data pushes {listed(far)} far into the tail of its prior, or against a bound. "
             "Check the data's units, or widen that prior."
@@ -70,9 +67,8 @@ def _trend(series: list[Series]) -> float:
     for one in series:
         if not one.family.discrete:
             residuals = _residuals(one)
-            scores = np.sign(residuals) * special.ndtri(
-                0.5 + (np.abs(residuals).argsort().argsort() + 0.5) / len(residuals) / 2
-            )
+            ranks = np.abs(residuals).argsort().argsort()
+            scores = np.sign(residuals) * special.ndtri(0.5 + (ranks + 0.5) / len(residuals) / 2)
             seen = one.data[-1, 0] > 0 if one.family.rows > 1 else np.ones(len(scores), bool)
             products.append((scores[1:] * scores[:-1])[seen[1:] & seen[:-1]])
     together = np.concatenate([np.zeros(1), *products])

@@ -64,17 +64,14 @@ def find_modes(model: Model, chart: Chart, design: Floats, data: Floats, starts:
     count, tries, size = starts.shape
     flat = starts.reshape(-1, size)
     repeated = np.repeat(data, tries, axis=1)
-    free = size - first
-    maximise, width = (
-        (_by_fisher_scoring, size) if model.has_derivatives else (maximise_by_quadratics, points_a_step(free))
-    )
+    maximise = _by_fisher_scoring if model.has_derivatives else maximise_by_quadratics
+    width = size if model.has_derivatives else points_a_step(size - first)
     parts = [
         maximise(model, chart, design, repeated[:, part], flat[part], first)
         for part in blocks(len(flat), max(64, _BLOCK_VALUES // (len(design) * width)))
     ]
-    latent, precision, height = (
-        np.concatenate(x).reshape(count, tries, *x[0].shape[1:]) for x in zip(*parts, strict=True)
-    )
+    joined = map(np.concatenate, zip(*parts, strict=True))
+    latent, precision, height = (x.reshape(count, tries, *x.shape[1:]) for x in joined)
     root = np.linalg.cholesky(precision)
     log_mass = np.maximum(height, -1e30) - row_sums(np.log(np.diagonal(root, axis1=-2, axis2=-1)))
     if chart.discrete:

@@ -19,13 +19,11 @@ class Proposal:
         self.refits = refits
         counts = [max(1, round(share * nodes / groups / 2)) for share in _SHARES]
         self._shares = np.array(counts) / sum(counts)
-        parts = [
-            special.ndtri(sobol(_SETS * groups * n, max(size, 1), rng)[:, :size]).reshape(_SETS, groups, n, size)
-            for n in counts
-        ]
-        parts = [
-            width * np.concatenate([part, -part], axis=2) for width, part in zip((*_WIDTHS, 1), parts, strict=True)
-        ]
+        parts = []
+        for count, width in zip(counts, (*_WIDTHS, 1), strict=True):
+            uniform = sobol(_SETS * groups * count, max(size, 1), rng)[:, :size]
+            normal = special.ndtri(uniform).reshape(_SETS, groups, count, size)
+            parts.append(width * np.concatenate([normal, -normal], axis=2))
         self._offsets = np.concatenate(parts, axis=2).reshape(_SETS, 2 * groups * sum(counts), size)
         self._of_prior = np.tile(np.arange(2 * sum(counts)) >= 2 * sum(counts[:2]), groups)
         self.nodes = len(self._of_prior)

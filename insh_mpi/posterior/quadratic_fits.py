@@ -30,7 +30,7 @@ def _gradient_and_curvature(heights: Floats, free: int) -> tuple[Floats, Floats]
     falls = heights[:, :1] - heights[:, 1:]
     forwards, backwards = np.split(np.where(np.abs(falls) > 1e29, _WALL, falls), 2, axis=1)
     bends = forwards + backwards
-    (left, right) = np.triu_indices(free, 1)
+    left, right = np.triu_indices(free, 1)
     curvature = np.zeros((len(heights), free, free))
     curvature[:, left, right] = curvature[:, right, left] = (bends[:, free:] - bends[:, left] - bends[:, right]) / 2
     np.einsum("nii->ni", curvature)[:] = bends[:, :free]

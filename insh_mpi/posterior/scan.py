@@ -118,8 +118,8 @@ class _Scan:
             more = np.setdiff1d(self._factor.snap((values[cells] + values[cells + 1]) / 2), values)
             if not len(more) or len(values) + len(more) > _MOST_VALUES:
                 break
-            order = np.argsort(values := np.r_[values, more])
-            values = values[order]
+            order = np.argsort(np.r_[values, more])
+            values = np.r_[values, more][order]
             seen = np.concatenate([seen, signature(more)])[order]
         return values, seen
 
@@ -155,9 +155,8 @@ class _Scan:
 
     def _needles(self, draws: Draws) -> Floats:
         """Detail may lie wholly between two of the first values. So try very many, and keep those at sharp bends."""
-        count = _DENSE // power_of_two(
-            max(1, len(self._problem.space.one_arm.factors) * self._problem.prior.size / _SMALL_STUDY)
-        )
+        size = len(self._problem.space.one_arm.factors) * self._problem.prior.size
+        count = _DENSE // power_of_two(max(1, size / _SMALL_STUDY))
         values = self._factor.spread((np.arange(count) + 0.5) / count)
         found = []
         for part in blocks(count, _STRETCH):

@@ -48,14 +48,14 @@ class SharedDraws:
             values = features(self._draws, np.empty(0)) if features else None
             return summarise_blocks(data.shape[1], logits, self._entropy_terms, values)
         if not model.likelihood.discrete or data.shape[1] < 1024:
-            return self._summarise(model, design, data, features)
+            return self._summarise(design, data, features)
         examples, inverse = distinct_rows(data.swapaxes(0, 1).reshape(data.shape[1], -1))
-        summary = self._summarise(model, design, data[:, examples], features)
+        summary = self._summarise(design, data[:, examples], features)
         return Posteriors(*(field[inverse] for field in vars(summary).values()))
 
-    def _summarise(self, model: Model, design: Floats, data: Floats, features: Features | None) -> Posteriors:
-        likelihood = model.likelihood_at(design)
-        state = model.state(design, self._draws)
+    def _summarise(self, design: Floats, data: Floats, features: Features | None) -> Posteriors:
+        likelihood = self._model.likelihood_at(design)
+        state = self._model.state(design, self._draws)
         log_weights = self._log_weights
         entropy_terms = self._entropy_terms
         failed = np.isnan(state[0, :, 0])

@@ -71,7 +71,7 @@ def _updated(problem: Problem, earlier: EarlierData) -> Arrays:
     return arrays | {"effective_size": np.array(effective_size), "notes": np.array(notes, str)}
 
 
-def _require_possible(problem: Problem, earlier: EarlierData, fits: Floats) -> None:
+def _require_possible(earlier: EarlierData, fits: Floats) -> None:
     if not (fits > -np.inf).any():
         cause = failures().example or "A mean of 0 without additive_sd, or a misplaced column, can cause that."
         raise InputError(f"{earlier.where} is impossible at every draw of the prior that was tried. {cause}")
@@ -81,15 +81,14 @@ def _require_something_to_learn(problem: Problem, unlinked: Floats) -> None:
     interest = problem.prior.interest
     if len(unlinked) and not np.ptp(unlinked[:, : len(interest)], axis=0).any() and not problem.prior.nominal:
         where = problem.table.where("prior.data")
-        raise InputError(
-            f"{where} already settles {', '.join(interest)}, so no more is needed. Or change utility.interest."
-        )
+        settled = ", ".join(interest)
+        raise InputError(f"{where} already settles {settled}, so no more is needed. Or change utility.interest.")
 
 
 def _on_every_value(problem: Problem, earlier: EarlierData) -> tuple[Draws, Floats]:
     draws, log_weights = problem.prior.listed()
     fits = earlier.log_likelihood(draws)
-    _require_possible(problem, earlier, fits)
+    _require_possible(earlier, fits)
     weights = special.softmax(log_weights + fits)
     rows = np.flatnonzero(weights > 1e-12).repeat(_COPIES)
     return draws[rows], weights[rows]
@@ -102,7 +101,7 @@ def _by_tempering(
     effort = _COSTLY_EFFORT if problem.model.is_costly else _EFFORT
     start = normals(max(effort.particles, 2 * 8 * prior.size), prior.size, rng, quasi=True)
     particles = Particles(lambda normal: earlier.log_likelihood(prior.draws(normal, smooth=True)), start, rng)
-    _require_possible(problem, earlier, particles.fits)
+    _require_possible(earlier, particles.fits)
     points, effective_size = particles.sample(effort, distant_modes(problem, earlier, rng))
     notes = []
     if effective_size < _FEW_INDEPENDENT * len(points):

@@ -66,12 +66,10 @@ class NeighbourAbc(Abc):
         latent = self._draws.latent
         self._squared_error = isinstance(problem.goal, SquaredError)
         self._classes = prior.classes(latent) if prior.kept_levels and not self._squared_error else None
-        self._probabilities = prior.class_probabilities
-        self._entropy = prior.class_entropy
         self._targets = problem.goal.targets(prior, self._draws)
         self._size = self._targets.shape[1]
         if self._classes is not None:
-            common = np.argsort(-self._probabilities, kind="stable")[1:_MOST_INDICATORS]
+            common = np.argsort(-prior.class_probabilities, kind="stable")[1:_MOST_INDICATORS]
             self._targets = np.hstack([self._targets, self._classes[:, None] == common])
         self._accepted = min(len(latent), max(8 * self._targets.shape[1], int(len(latent) ** 0.5)))
         self._positions = _positions(problem, latent)
@@ -81,15 +79,14 @@ class NeighbourAbc(Abc):
 
     def _score(self, design: Floats) -> Score:
         data, rows = self.data(design)
-        values = self._by_neighbours(data, rows)
         accepted = np.array([float(self._accepted)])
+        normal = Score.mean_of(self._by_neighbours(data, rows), accepted)
         if not SyntheticLikelihood.suits(*self._positions.shape) or data.shape[1] > _MOST_VALUES:
-            return Score.mean_of(values, accepted)
+            return normal
         if self._synthetic is None or not np.array_equal(rows, self._fitted_rows):
             self._synthetic = SyntheticLikelihood(self._positions[rows], 2 * self._observed)
             self._fitted_rows = rows
         targets = self._targets[rows] if self._squared_error else None
-        normal = Score.mean_of(values, accepted)
         shaped = Score.mean_of(self._synthetic.judge(data, targets), accepted)
         # Both err on the low side, so the higher is the better, unless it is higher by luck.
         return shaped if shaped.utility - 2 * shaped.standard_error > normal.utility else normal
@@ -104,7 +101,7 @@ class NeighbourAbc(Abc):
         if data.min() >= 0:  # counts and amounts are usually nearer linear on the log scale
             logged, more = _regress(np.log(data + 0.01 * data.mean(axis=0) + 1e-300), targets)
             fitted = np.hstack([fitted, logged])
-            spent = spent + more
+            spent += more
         fitted, more = _regress(fitted, targets)
         residuals = (targets - fitted)[:, : self._size] / np.sqrt(max(0.5, 1 - (spent + more) / count))
         summaries = (fitted - fitted.mean(axis=0)) / np.maximum(targets.std(axis=0), 1e-300)
@@ -134,9 +131,9 @@ class NeighbourAbc(Abc):
         if self._classes is None:
             return np.zeros(len(own))
         others = neighbours != own[:, None]
-        probabilities = self._probabilities[self._classes[own]]
+        probabilities = self.problem.prior.class_probabilities[self._classes[own]]
         votes = ((self._classes[neighbours] == self._classes[own, None]) & others).sum(axis=1)
-        return self._entropy + np.log((votes + probabilities / 4) / (others.sum(axis=1) + 1 / 4))
+        return self.problem.prior.class_entropy + np.log((votes + probabilities / 4) / (others.sum(axis=1) + 1 / 4))
 
     @classmethod
     def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:

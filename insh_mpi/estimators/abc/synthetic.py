@@ -42,9 +42,8 @@ class SyntheticLikelihood:
 
     def _regressed(self, targets: Floats, terms: int) -> Floats:
         fitted = self._terms[self._observed :, :terms]
-        return self._terms[:, :terms] @ np.linalg.solve(
-            self._gram[:terms, :terms], fitted.T @ targets[self._observed :]
-        )
+        coefficients = np.linalg.solve(self._gram[:terms, :terms], fitted.T @ targets[self._observed :])
+        return self._terms[:, :terms] @ coefficients
 
     def judge(self, data: Floats, targets: Floats | None) -> Floats:
         """For each observed simulation: the log of posterior over prior or, given targets, less its squared error."""

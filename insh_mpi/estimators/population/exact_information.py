@@ -16,7 +16,7 @@ from ...model.population.population import by_name
 from ...model.population.subject import Subject
 from ...model.prior import LATENT_STEP
 from ...posterior.linearise import Stencil
-from ...posterior.marginal import Marginal, rows_of
+from ...posterior.marginal import Marginal, data_rows, rows_of
 from ...posterior.proposals import Proposal
 from ...problem.problem import Problem
 from ...quasi_random import sobol
@@ -68,42 +68,38 @@ class ExactInformation(SubjectInformation):
         numbers = np.vstack([sobol(count, size + subject.noise_size + 1, rng) for _ in range(len(self.draws))])
         owners = np.arange(len(self.draws)).repeat(count)
         normal = special.ndtri(numbers[:, :size])
-        parameters = rows_of(self._parameters, [], owners)[0]
+        parameters = rows_of(self._parameters, owners)
         states = subject.states_at(parameters, normal, self._effects.pick_classes(parameters, numbers[:, -1]))
         failed = np.any([np.isnan(state).any(axis=(0, 2)) for state in states], axis=0)
         if (rows := survivors(failed)) is not None:
             states = [state[:, rows] for state in states]
             normal = normal[rows]
             owners = owners[rows]
-            parameters = rows_of(parameters, [], rows)[0]
         data = subject.simulate(states, numbers[:, size:-1])
         cells = self._proposal.nodes * self._effects.classes * sum(map(len, subject.rows))
         for part in blocks(len(owners), max(32, 2 * _BLOCK_VALUES // cells)):
             sets = np.arange(part.start, part.stop) // 3  # out of step with the powers of two in Sobol points
-            marginal = Marginal(subject, *rows_of(parameters, data, part), normal[part], self._proposal, sets)
-            yield marginal, rows_of(self._steps, [], owners[part])[0]
+            own = rows_of(self._parameters, owners[part])
+            marginal = Marginal(subject, own, data_rows(data, part), normal[part], self._proposal, sets)
+            yield marginal, rows_of(self._steps, owners[part])
 
     def _scores(self, subject: Subject) -> Floats:
         """(draw, subject, one of two independent integrals, parameter)."""
-        scores = np.concatenate(
-            [marginal.scores(steps, 2) for marginal, steps in self._marginals(subject, self.subjects)]
-        )
-        return scores.reshape(len(self.draws), self.subjects, 2, -1) * self._scales[:, None, None]
+        parts = [marginal.scores(steps, 2) for marginal, steps in self._marginals(subject, self.subjects)]
+        return np.concatenate(parts).reshape(len(self.draws), self.subjects, 2, -1) * self._scales[:, None, None]
 
     def _of_one_subject(self, subject: Subject) -> Floats:
         """(half of the subjects, draw, parameter, parameter)."""
         if subject.outcome_count <= MOST_OUTCOMES:
+            table = outcome_table(subject, self._parameters, self._nodes)
             moved = [self._parameters | {x: self._parameters[x] + step} for x, step in self._steps.items()]
-            table, *others = (
-                outcome_table(subject, parameters, self._nodes) for parameters in (self._parameters, *moved)
-            )
+            others = [outcome_table(subject, parameters, self._nodes) for parameters in moved]
             roots = 2 * np.stack([np.sqrt(other) - np.sqrt(table) for other in others], axis=1) / LATENT_STEP
             return np.stack(2 * [roots @ roots.swapaxes(1, 2)])
         # The product of two independent integrals holds none of their noise.
         scores = self._scores(subject)
-        halves = (
-            (scores - scores.mean(axis=1, keepdims=True)).reshape(len(scores), 2, -1, *scores.shape[2:]).swapaxes(0, 1)
-        )
+        centred = scores - scores.mean(axis=1, keepdims=True)
+        halves = centred.reshape(len(scores), 2, -1, *scores.shape[2:]).swapaxes(0, 1)
         products = halves[..., 0, :].swapaxes(2, 3) @ halves[..., 1, :] / halves.shape[2]
         return _positive((products + products.swapaxes(2, 3)) / 2)
 
@@ -132,9 +128,8 @@ class ExactInformation(SubjectInformation):
                 first, second = np.moveaxis(scores, 2, 0).reshape(2, -1, scores.shape[-1])
                 variances = np.var(first + second, axis=0) / 4 + 1e-6 * scores.var() + 1e-300
                 noise = max(noise, float(np.max(np.mean((first - second) ** 2, axis=0) / 4 / variances)))
-                offset = max(
-                    offset, float(np.max(np.abs(np.mean(first + second, axis=0)) / 2 / np.sqrt(variances / len(first))))
-                )
+                in_errors = np.abs(np.mean(first + second, axis=0)) / 2 / np.sqrt(variances / len(first))
+                offset = max(offset, float(np.max(in_errors)))
         return noise, offset
 
     @staticmethod
@@ -165,13 +160,12 @@ def _difference(problem: Problem, exact: Floats, linear: Floats) -> list[str]:
         return [
             f"to first order this design cannot estimate {listed(unseen)}, so only the model's curvature tells of it."
         ]
-    apart = sorted(
-        (x for x in ratios if abs(ratios[x] - 1) > _NOTABLE_DIFFERENCE), key=lambda x: -abs(np.log(ratios[x]))
-    )
+    apart = [name for name, ratio in ratios.items() if abs(ratio - 1) > _NOTABLE_DIFFERENCE]
+    if not apart:
+        return []
+    apart.sort(key=lambda name: -abs(np.log(ratios[name])))
     changes = [f"{name} by {ratios[name] - 1:+.0%}" for name in apart]
-    return (
-        [f"the first-order approximation, as in PopED, would misstate the error of {listed(changes)}."] if apart else []
-    )
+    return [f"the first-order approximation, as in PopED, would misstate the error of {listed(changes)}."]
 
 
 def _exact(fisher: Fisher) -> ExactInformation:
@@ -186,9 +180,8 @@ def _sized(method: Method, pilots: Pilots) -> Scoring:
     if request.inner_samples:
         return Scoring(method, subjects, request.inner_samples)
     for nodes in _NODES:
-        trial = Fisher(
-            pilots.problem, Scoring(method, subjects // 2, nodes), pilots.points, stream(0, Purpose.CHECK, 30)
-        )
+        scoring = Scoring(method, subjects // 2, nodes)
+        trial = Fisher(pilots.problem, scoring, pilots.points, stream(0, Purpose.CHECK, 30))
         noise, offset = _exact(trial).faults(pilots.design)
         if noise < _NOISY and offset < _SIGNIFICANT:
             break

@@ -16,6 +16,7 @@ from ...model.population.population import MixedPopulation, by_name
 from ...model.population.subject import Subject, subjects_of
 from ...model.prior import Draws
 from ...posterior.linearise import Stencil
+from ...posterior.marginal import by_node
 from ...problem.problem import Problem, per_problem
 
 _EXACT_STEP = 1e-4  # in sds, through the distributions
@@ -59,8 +60,7 @@ class Linearised:
         effects = population.effects
         names = problem.prior.smooth_names
         self._problem = problem
-        self._population = population
-        self._names = names
+        self._effects = effects
         self._parameters = {name: values.repeat(effects.classes) for name, values in by_name(draws).items()}
         self._scales = dict(zip(names, own_scales(problem, draws).repeat(effects.classes, axis=0).T, strict=True))
         self._count = len(draws) * effects.classes
@@ -72,33 +72,25 @@ class Linearised:
         self._order = np.argsort([names.index(name) for name in (*self._of_mean, *self._of_variance)])
         self._centre, self._by_effect = self._inputs(self._parameters)
         derivatives = {name: self._derivatives(name) for name in names}
-        self._by_mean = self._stacked([derivatives[name][0] for name in self._of_mean], self._centre)
+        self._by_mean = _stacked([derivatives[name][0] for name in self._of_mean], self._centre)
         self._by_variance = [
-            self._stacked([derivatives[name][k] for name in self._of_variance], like)
+            _stacked([derivatives[name][k] for name in self._of_variance], like)
             for k, like in enumerate((self._centre, self._by_effect))
         ]
-        sizes = np.sqrt(
-            (self._by_effect**2).sum(axis=1) + sum(derivative[0] ** 2 for derivative in derivatives.values())
-        )
-        self._steps = _MODEL_STEP[problem.model.is_costly] * np.where(
-            sizes > 0, sizes, 1e-3 * np.abs(self._centre) + 1e-9
-        )
+        sizes = np.sqrt((self._by_effect**2).sum(axis=1) + sum(x[0] ** 2 for x in derivatives.values()))
+        sizes = np.where(sizes > 0, sizes, 1e-3 * np.abs(self._centre) + 1e-9)
+        self._steps = _MODEL_STEP[problem.model.is_costly] * sizes
         # A spread that the model itself applies, as in exp(omega * eta), needs the model's second derivatives.
         self._applied = [name for name in self._of_variance if name in population.arguments]
         self._values = self._stencil_values()
         self._draws = population.draws(self._values, self._shape, problem.model.is_costly)
         self._recent: dict[tuple[bytes, int], Terms] = {}  # most of a design's arms are as in the one before
 
-    @staticmethod
-    def _stacked(parts: list[Floats], like: Floats) -> Floats:
-        return np.stack(parts, axis=1) if parts else np.empty((len(like), 0, *like.shape[1:]))
-
     def _inputs(self, parameters: dict[str, Floats]) -> tuple[Floats, Floats]:
         """The model's, for the typical subject, as (draw, input); and their derivatives, as (draw, effect, input)."""
-        effects = self._population.effects
-        wide = {name: values[:, None] for name, values in parameters.items()}
-        normal = _MODEL_STEP[False] * np.vstack([np.zeros(effects.size), np.eye(effects.size), -np.eye(effects.size)])
-        values = wide | effects.at(wide, normal, self._classes[:, None])
+        wide = by_node(parameters)
+        normal = _MODEL_STEP[False] * _central_pattern(self._effects.size)
+        values = wide | self._effects.at(wide, normal, self._classes[:, None])
         inputs = np.stack([np.broadcast_to(values[name], (self._count, len(normal))) for name in self._varied], axis=-1)
         forth, back = np.split(inputs[:, 1:], 2, axis=1)
         return inputs[:, 0], (forth - back) / (2 * _MODEL_STEP[False])
@@ -111,16 +103,15 @@ class Linearised:
 
     def _stencil_values(self) -> dict[str, Floats]:
         """(draw, stencil, place). The first stencil is at the centre, and a pair follows for each applied spread."""
-        size = len(self._varied)
         centres = [self._centre]
         for name in self._applied:
             move = _SECOND_STEP * self._scales[name][:, None] * (np.array(self._varied) == name)
             centres += [self._centre + move, self._centre - move]
-        pattern = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+        pattern = _central_pattern(len(self._varied))
         inputs = np.stack(centres, axis=1)[:, :, None] + (pattern * self._steps[:, None])[:, None]
         self._shape = inputs.shape[:3]
         wide = {name: values[:, None, None] for name, values in self._parameters.items()}
-        own = self._population.effects.at(wide, np.zeros(self._population.effects.size), self._classes[:, None, None])
+        own = self._effects.at(wide, np.zeros(self._effects.size), self._classes[:, None, None])
         return wide | own | dict(zip(self._varied, np.moveaxis(inputs, -1, 0), strict=True))
 
     def terms(self, subject: Subject) -> Terms:
@@ -144,56 +135,46 @@ class Linearised:
             change = (derivatives[:, 2 * k + 1] - derivatives[:, 2 * k + 2]) / (2 * _SECOND_STEP)
             effect_derivatives[:, self._of_variance.index(name)] += self._by_effect @ change
         noise_derivatives = by_inputs @ (noise_changes / (2 * self._steps[..., None]))
-        return Terms(
-            self._by_mean @ derivatives[:, 0],
-            self._by_effect @ derivatives[:, 0],
-            noise,
-            effect_derivatives,
-            noise_derivatives,
-        )
+        jacobian = derivatives[:, 0]
+        return Terms(self._by_mean @ jacobian, self._by_effect @ jacobian, noise, effect_derivatives, noise_derivatives)
 
     def information(self, subjects: list[Subject], terms: list[Terms]) -> Floats:
         """(draw, parameter, parameter), each parameter in `own_scales`. A subject's class is taken as known."""
-        total = np.zeros((self._count, len(self._names), len(self._names)))
+        total = np.zeros((self._count, len(self._order), len(self._order)))
         split = len(self._of_mean)
         for key, own in dict(zip((subject.key for subject in subjects), terms, strict=True)).items():
-            (inverse, ratios) = _inverse_and_ratios(own)
+            inverse, ratios = _inverse_and_ratios(own)
             count = sum(x.count for x in subjects if x.key == key)
             total[:, :split, :split] += count * own.means @ inverse @ transposed(own.means)
             flat, turned = (x.reshape(*x.shape[:2], inverse[0].size) for x in (ratios, transposed(ratios)))
             total[:, split:, split:] += 0.5 * count * flat @ transposed(turned)
         total = total[:, self._order][:, :, self._order].reshape(*self._probabilities.shape, *total.shape[1:])
-        return (
-            np.einsum("kc,kcij->kij", self._probabilities, total) + sum(x.count for x in subjects) * self._of_classes()
-        )
+        of_classes = sum(x.count for x in subjects) * self._of_classes()
+        return np.einsum("kc,kcij->kij", self._probabilities, total) + of_classes
 
     def of_design(self, design: Floats, model: Model) -> Floats:
         subjects = subjects_at(self._problem, design, model)
         return self.information(subjects, list(map(self.terms, subjects)))
 
     def _of_classes(self) -> Floats | float:
-        effects = self._population.effects
-        step = _EXACT_STEP
-        if effects.classes == 1:
+        """What one subject's class tells: Σ ∇p ∇pᵀ / p, over the classes' probabilities p."""
+        classes = self._effects.classes
+        if classes == 1:
             return 0.0
-        moved = [self._parameters | {name: self._parameters[name] + step * self._scales[name]} for name in self._names]
-        probabilities = np.stack(
-            [np.broadcast_to(effects.probabilities(x), (self._count, effects.classes)) for x in moved], axis=1
-        )
-        roots = (
-            (probabilities[:: effects.classes] - self._probabilities[:, None])
-            / step
-            / np.sqrt(self._probabilities[:, None])
-        )
+        moved = []
+        for name, scale in self._scales.items():
+            parameters = self._parameters | {name: self._parameters[name] + _EXACT_STEP * scale}
+            moved.append(np.broadcast_to(self._effects.probabilities(parameters), (self._count, classes)))
+        changes = np.stack(moved, axis=1)[::classes] - self._probabilities[:, None]
+        roots = changes / _EXACT_STEP / np.sqrt(self._probabilities[:, None])
         return roots @ transposed(roots)
 
     def sensitivity_of_terms(self, terms: Terms, sensitivity: Floats) -> Terms:
         """The derivatives of sum(sensitivity × one subject's information)."""
         order = np.argsort(self._order)
         split = len(self._of_mean)
-        sensitivity = (sensitivity[:, None] * self._probabilities[..., None, None]).reshape(-1, *sensitivity.shape[1:])[
-            :, order
-        ][:, :, order]
+        by_class = sensitivity[:, None] * self._probabilities[..., None, None]
+        sensitivity = by_class.reshape(-1, *sensitivity.shape[1:])[:, order][:, :, order]
         inverse, ratios = _inverse_and_ratios(terms)
         solved = terms.means @ inverse
         of_means = 2 * sensitivity[:, :split, :split] @ solved
@@ -201,19 +182,24 @@ class Linearised:
         of_covariance = -0.5 * transposed(solved) @ of_means - (of_changes @ transposed(ratios)).sum(axis=1)
         of_effects = 2 * (terms.effects @ of_covariance + (terms.effect_derivatives @ of_changes).sum(axis=1))
         of_derivatives = 2 * terms.effects[:, None] @ of_changes
-        return Terms(
-            of_means,
-            of_effects,
-            np.einsum("kii->ki", of_covariance),
-            of_derivatives,
-            np.einsum("kaii->kai", of_changes),
-        )
+        of_noise = np.einsum("kii->ki", of_covariance)
+        of_noise_derivatives = np.einsum("kaii->kai", of_changes)
+        return Terms(of_means, of_effects, of_noise, of_derivatives, of_noise_derivatives)
 
     def covariances_of_effects(self, terms: Terms) -> Floats:
         """After one subject's data, as standard normal numbers."""
         precision = (terms.effects / terms.noise[:, None]) @ transposed(terms.effects) + np.eye(terms.effects.shape[1])
         covariances = np.linalg.inv(precision).reshape(*self._probabilities.shape, *precision.shape[1:])
         return np.einsum("kc,kcij->kij", self._probabilities, covariances)
+
+
+def _stacked(parts: list[Floats], like: Floats) -> Floats:
+    return np.stack(parts, axis=1) if parts else np.empty((len(like), 0, *like.shape[1:]))
+
+
+def _central_pattern(size: int) -> Floats:
+    """Of central differences: the centre, a step forwards along each axis, and one backwards."""
+    return np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
 
 
 def _noise(family: Family, state: Floats, size: int) -> tuple[Floats, Floats]:

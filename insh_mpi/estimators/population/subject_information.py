@@ -30,9 +30,8 @@ class SubjectInformation(Information):
     def _matrices(self, own: Floats) -> Matrices:
         """From the information with the parameters in `own_scales`, which is NaN where the model fails."""
         failed = has_nan(own, (1, 2))
-        return Matrices(
-            self._in_latent(own), failed, lambda: (root_of(np.nan_to_num(own)) / self._scales[..., None], failed)
-        )
+        usable = np.nan_to_num(own)
+        return Matrices(self._in_latent(own), failed, lambda: (root_of(usable) / self._scales[..., None], failed))
 
     @abstractmethod
     def covariances_of_effects(self, subject: Subject) -> Floats:

@@ -77,9 +77,8 @@ class Tabulated(Estimator):
         for subject, table, uniform in zip(subjects, tables, numbers.T[self.problem.prior.size :], strict=True):
             probabilities = table[:trials] / table[:trials].sum(axis=1, keepdims=True)
             firsts.append((probabilities.cumsum(axis=1)[:, :-1] < uniform[:, None]).sum(axis=1))
-            counts.append(
-                np.eye(probabilities.shape[1])[firsts[-1]] + _multinomial(subject.count - 1, probabilities, rng)
-            )
+            others = _multinomial(subject.count - 1, probabilities, rng)
+            counts.append(np.eye(probabilities.shape[1])[firsts[-1]] + others)
         return counts, np.array(firsts)
 
     def _posteriors(self, design: Floats, features: Features | None) -> list[Posteriors]:
@@ -128,9 +127,8 @@ class Tabulated(Estimator):
             weights = np.exp(rest - rest.max(axis=1, keepdims=True))
             sensitivity = log[:trials] - np.log(weights @ table / weights.sum(axis=1, keepdims=True))
             parts.append(probabilities_by_point(subject, truths, self._nodes))
-            derivatives.append(
-                Halves(parts[-1], self._nodes.weights(truths)).derivatives(subject.count * sensitivity / trials)
-            )
+            halves = Halves(parts[-1], self._nodes.weights(truths))
+            derivatives.append(halves.derivatives(subject.count * sensitivity / trials))
 
         def change(arm: int, moved: Subject) -> Floats:
             steps = zip(parts[arm], probabilities_by_point(moved, truths, self._nodes), derivatives[arm], strict=True)
@@ -161,9 +159,8 @@ def _multinomial(total: float, probabilities: Floats, rng: np.random.Generator) 
     left = np.full(len(probabilities), total)
     rest = np.cumsum(probabilities[:, ::-1], axis=1)[:, ::-1]
     for outcome in (part.start for part in blocks(probabilities.shape[1] * (total > 0), 1)):
-        counts[:, outcome] = binomial_quantile(
-            rng.random(len(left)), left, np.minimum(probabilities[:, outcome] / rest[:, outcome], 1)
-        )
+        conditional = np.minimum(probabilities[:, outcome] / rest[:, outcome], 1)
+        counts[:, outcome] = binomial_quantile(rng.random(len(left)), left, conditional)
         left -= counts[:, outcome]
     return counts
 

@@ -12,7 +12,7 @@ from ...model.failures import survivors
 from ...model.population.population import by_name
 from ...model.population.subject import Subject
 from ...model.prior import LATENT_STEP, Draws
-from ...posterior.marginal import Marginal, rows_of
+from ...posterior.marginal import Marginal, data_rows, rows_of
 from ...posterior.proposals import Proposal
 from ...problem.problem import Problem
 from ...quasi_random import normals, uniforms
@@ -68,10 +68,9 @@ class _Arm:
         for part in blocks(len(draws), _BLOCK_VALUES // values):
             own = {name: values.repeat(self._count) for name, values in by_name(draws[part]).items()}
             rows = (trials[part, None] * self._count + np.arange(self._count)).ravel()
-            truth, data = rows_of(self._truth, self._data, rows)
-            shift, matrix = self._subject.effects.holding(truth, own, len(rows))
+            shift, matrix = self._subject.effects.holding(rows_of(self._truth, rows), own, len(rows))
             start = np.clip(shift + (matrix @ self._normal[rows, :, None])[..., 0], -5, 5)
-            yield part, Marginal(self._subject, own, data, start, proposal, rows % self._count)
+            yield part, Marginal(self._subject, own, data_rows(self._data, rows), start, proposal, rows % self._count)
 
 
 class WholeTrials(Estimator):
