@@ -182,10 +182,9 @@ def read_factor(table: Table, name: str) -> Factor:
 
 def _is_name(value: Any) -> bool:
     try:
-        float(value)
-    except (TypeError, ValueError):
-        return isinstance(value, str)
-    return not np.isfinite(float(value)) and isinstance(value, str)
+        return isinstance(value, str) and not np.isfinite(float(value))
+    except ValueError:
+        return True
 
 
 def _read_labels(table: Table) -> tuple[str, ...]:

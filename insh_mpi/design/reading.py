@@ -179,7 +179,8 @@ def design_from_csv(space: Space, text: str, origin: str) -> Floats:
     rows = sheet.rows(header)
     if space.has_arms and ARM in header.columns:  # an arm may have a name in place of a number
         names = tuple(dict.fromkeys(row[header.columns[ARM]] for _, row in rows))
-        labels |= {ARM: names} if all(name[:1].isalpha() for name in names) else {}
+        if all(name[:1].isalpha() for name in names):
+            labels[ARM] = names
     columns = sheet.values(header, rows, [name for name in space.names if name in header.columns], labels)
     if ARM in labels and ARM not in space.labels:
         columns[ARM] += 1

@@ -172,7 +172,8 @@ class Scoring:
         return replace(self.simulating(), samples=datasets).cut(cut) if cut else self
 
 
-class DesignJob(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class DesignJob:
     """Work on one design, as a `Job` for the executor."""
 
     name: str  # in the keys of stored results

@@ -44,7 +44,7 @@ def distant_modes(problem: Problem, earlier: EarlierData, rng: np.random.Generat
 def _maxima(problem: Problem, earlier: EarlierData, starts: Floats) -> tuple[Floats, Floats, Floats]:
     """Discrete coordinates keep their start."""
     prior = problem.prior
-    first = problem.prior.discrete
+    first = prior.discrete
     stencil = np.vstack([np.zeros(prior.size), LATENT_STEP * np.eye(prior.size)[first:]])
 
     def linearise(rows: Ints, smooth: Floats) -> tuple[Floats, Floats, Floats]:

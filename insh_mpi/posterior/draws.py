@@ -30,8 +30,7 @@ class Datasets:
         self._take_noise(noise, rng)
         stored = problem.model.stored_draws(count, rng)
         self.draws = stored or problem.prior.draws(normal, smooth)
-        self._all = np.arange(len(self.draws))
-        self.rows: Ints = self._all  # of the draws behind the last data
+        self.rows: Ints = np.arange(len(self.draws))  # of the draws behind the last data
 
     def redraw_noise(self, points: int, rng: np.random.Generator) -> None:
         self._take_noise(uniforms((len(self.draws), points * self._model.noise_size), rng), rng)
@@ -54,7 +53,7 @@ class Datasets:
             if (rows := survivors(np.isnan(data[0].reshape(len(truth), -1)[:, 0]))) is not None:
                 data = data[:, rows]
                 truth = truth[rows]
-        self.rows = self._all if rows is None else rows
+        self.rows = np.arange(len(truth)) if rows is None else rows
         return data, state, truth
 
     def data_at(self, design: Floats, truth: Draws, state: Floats) -> Floats:

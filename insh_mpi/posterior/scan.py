@@ -171,7 +171,7 @@ class _Scan:
     def _by_simulation(self) -> tuple[Floats, Signature]:
         """The signature is the ranks of the data, with all points at one value, and their trend with each parameter."""
         problem = self._problem
-        points = self._problem.probes[0].copy()
+        points = problem.probes[0].copy()
         datasets = Datasets(problem, _SIMULATIONS, len(points), stream(0, Purpose.CHECK, 21), quasi=True, smooth=False)
         features = problem.prior.features(datasets.draws.latent)[:, :_DRAWS]
         sides = np.column_stack([np.ones(len(features)), np.sign(features - features.mean(axis=0))])

@@ -20,7 +20,6 @@ def _bins_a_parameter(problem: Problem) -> int:
 class HistogramAbc(Abc):
     def __init__(self, problem: Problem, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         super().__init__(problem, scoring, points, rng)
-        self._tolerance = problem.request.tolerance
         bins = _bins_a_parameter(problem)
         values = problem.prior.matrix(self._draws)[:, : len(problem.prior.interest)]
         limits = problem.request.histogram_range
@@ -35,7 +34,7 @@ class HistogramAbc(Abc):
         from ...kernels.abc_ranges import abc_divergences
 
         data, rows = self.data(design)
-        return Score.mean_of(*abc_divergences(data, self.cells[rows], self._tolerance))
+        return Score.mean_of(*abc_divergences(data, self.cells[rows], self.problem.request.tolerance))
 
     @classmethod
     def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:

@@ -73,10 +73,8 @@ class Linearised:
         self._centre, self._by_effect = self._inputs(self._parameters)
         derivatives = {name: self._derivatives(name) for name in names}
         self._by_mean = _stacked([derivatives[name][0] for name in self._of_mean], self._centre)
-        self._by_variance = [
-            _stacked([derivatives[name][k] for name in self._of_variance], like)
-            for k, like in enumerate((self._centre, self._by_effect))
-        ]
+        self._by_inputs = _stacked([derivatives[name][0] for name in self._of_variance], self._centre)
+        self._by_spreads = _stacked([derivatives[name][1] for name in self._of_variance], self._by_effect)
         sizes = np.sqrt((self._by_effect**2).sum(axis=1) + sum(x[0] ** 2 for x in derivatives.values()))
         sizes = np.where(sizes > 0, sizes, 1e-3 * np.abs(self._centre) + 1e-9)
         self._steps = _MODEL_STEP[problem.model.is_costly] * sizes
@@ -129,12 +127,11 @@ class Linearised:
         parts = [_noise(family, state[:, :, 0], size) for family, state in zip(subject.families, states, strict=True)]
         noise, noise_changes = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
         derivatives = (means[:, :, 1 : size + 1] - means[:, :, size + 1 :]) / (2 * self._steps[:, None, :, None])
-        by_inputs, by_spreads = self._by_variance
-        effect_derivatives = by_spreads @ derivatives[:, :1]
+        effect_derivatives = self._by_spreads @ derivatives[:, :1]
         for k, name in enumerate(self._applied):
             change = (derivatives[:, 2 * k + 1] - derivatives[:, 2 * k + 2]) / (2 * _SECOND_STEP)
             effect_derivatives[:, self._of_variance.index(name)] += self._by_effect @ change
-        noise_derivatives = by_inputs @ (noise_changes / (2 * self._steps[..., None]))
+        noise_derivatives = self._by_inputs @ (noise_changes / (2 * self._steps[..., None]))
         jacobian = derivatives[:, 0]
         return Terms(self._by_mean @ jacobian, self._by_effect @ jacobian, noise, effect_derivatives, noise_derivatives)
 

@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from ...arrays import Floats, has_nan, transposed
+from ...arrays import Flags, Floats, has_nan, transposed
 from ...model.population.population import by_name
 from ...model.population.subject import Subject
 from ...model.prior import Draws
@@ -30,8 +30,11 @@ class SubjectInformation(Information):
     def _matrices(self, own: Floats) -> Matrices:
         """From the information with the parameters in `own_scales`, which is NaN where the model fails."""
         failed = has_nan(own, (1, 2))
-        usable = np.nan_to_num(own)
-        return Matrices(self._in_latent(own), failed, lambda: (root_of(usable) / self._scales[..., None], failed))
+
+        def own_roots() -> tuple[Floats, Flags]:
+            return root_of(np.nan_to_num(own)) / self._scales[..., None], failed
+
+        return Matrices(self._in_latent(own), failed, own_roots)
 
     @abstractmethod
     def covariances_of_effects(self, subject: Subject) -> Floats:
