@@ -107,9 +107,8 @@ class Factor:
 
     def keeps_gap(self, values: Floats) -> Flags:
         """For each row of sorted values."""
-        return np.asarray(
-            (np.diff(values) >= self.gap - 2 * self.slack - np.spacing(np.abs(values[..., 1:]))).all(axis=-1)
-        )
+        least = self.gap - 2 * self.slack - np.spacing(np.abs(values[..., 1:]))
+        return np.asarray((np.diff(values) >= least).all(axis=-1))
 
     def clear_of(self, taken: Floats) -> "Factor":
         """Without the values that lie closer than the gap to any of `taken`."""
@@ -183,10 +182,9 @@ def read_factor(table: Table, name: str) -> Factor:
 
 def _is_name(value: Any) -> bool:
     try:
-        float(value)
-    except (TypeError, ValueError):
-        return isinstance(value, str)
-    return not np.isfinite(float(value)) and isinstance(value, str)
+        return isinstance(value, str) and not np.isfinite(float(value))
+    except ValueError:
+        return True
 
 
 def _read_labels(table: Table) -> tuple[str, ...]:
