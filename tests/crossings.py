@@ -396,7 +396,7 @@ AXES = {
             arms=2,
             subjects=3,
         ),
-        "total": design(example=TWO_ARMS | {"subjects": in_halves(1, 2)}, arms=2, total_subjects=3),
+        "total": design(example=TWO_ARMS | {"subjects": in_halves(2, 3)}, arms=2, total_subjects=5),
         "category": design({"form": {"values": ["pill", "syrup"]}}, {"form": ["pill", "syrup"] * 2}),
         "mixture": design(
             {"a": SHARE, "b": SHARE}, {"a": [0.5, 0.25, 1, 0.75], "b": [0.5, 0.75, 0, 0.25]}, mixture=["a", "b"]

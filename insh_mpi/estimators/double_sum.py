@@ -26,7 +26,6 @@ from ..quasi_random import normals
 from .estimator import Estimator, Method, Score, Scoring
 from .gradients import pointwise_gradient
 
-MOST_LISTED = 2**17
 _GRID_REACH = 6.0
 _NUISANCE_DRAWS = 128
 _NUISANCE_STEP_SIZES = (128, 32)
@@ -60,7 +59,6 @@ class DoubleSum(Estimator):
         self._parts: SumParts = scoring.method.parts
         self._readout = problem.goal.readout(prior)
         # A discrete prior with so few values that every posterior is a sum over all of them.
-        self._is_listed = not prior.has_continuous and prior.listed_count <= MOST_LISTED
         smooth = self.uses_density(problem, scoring.method)
         if scoring.method.lists_outcomes:
             self._outcomes = problem.model.likelihood.outcomes(points)
@@ -82,7 +80,7 @@ class DoubleSum(Estimator):
             nodes = _GRID_REACH * (2 * (np.arange(count) + rng.random()) / count - 1)
             weights = np.exp(-0.5 * nodes**2)
             return SharedDraws(model, prior.at(nodes[:, None]), np.log(weights / weights.sum()), compiled)
-        if self._is_listed or (count >= prior.listed_count and not smooth):
+        if self.problem.prior.is_a_list or (count >= prior.listed_count and not smooth):
             return SharedDraws(model, *prior.listed(), compiled)
         draws = prior.draws(normals(count, prior.size, rng, self._parts.quasi_random), smooth)
         return SharedDraws(model, draws, None, compiled)
@@ -110,13 +108,15 @@ class DoubleSum(Estimator):
             return self._over_outcomes(design)
         parts, _, fits = self._experiments(design)
         values = self._readout.expected(parts) if self._parts.quasi_random else self._readout.as_published(parts, fits)
-        return Score.mean_of(values, None if self._is_listed else np.min([part.effective for part in parts], axis=0))
+        return Score.mean_of(
+            values, None if self.problem.prior.is_a_list else np.min([part.effective for part in parts], axis=0)
+        )
 
     def _over_outcomes(self, design: Floats) -> Score:
         posteriors = self._engines[0].posteriors(design, self._outcomes, None, self._readout.features)
         probabilities = np.exp(posteriors.log_evidence)
         probabilities /= probabilities.sum()
-        effective = np.inf if self._is_listed else float(1 / (probabilities @ (1 / posteriors.effective)))
+        effective = np.inf if self.problem.prior.is_a_list else float(1 / (probabilities @ (1 / posteriors.effective)))
         return Score(float(probabilities @ self._readout.expected([posteriors])), 0.0, effective)
 
     def _differentiated(self, design: Floats) -> Score:

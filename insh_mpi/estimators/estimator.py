@@ -127,6 +127,11 @@ class Scoring:
             inner = int(min(inner, problem.prior.listed_count))
         return replace(scoring, inner=inner) if self.inner else scoring
 
+    def within_request(self, problem: Problem) -> "Scoring":
+        """No larger than the study's own sizes, where it gives them."""
+        samples = min(self.samples, problem.request.samples or self.samples)
+        return replace(self, samples=samples, inner=min(self.inner, problem.request.inner_samples or self.inner))
+
     def cut(self, cut: Cut) -> "Scoring":
         if cut.from_pairs and self.samples * self.inner <= cut.from_pairs:
             return self

@@ -9,9 +9,10 @@ from ..arrays import Floats, power_of_two
 from ..errors import InputError, UnusableOutputError
 from ..executor import do, executor
 from ..kernels.pairs import Posteriors
+from ..model.prior import MOST_LISTED
 from ..problem.problem import Problem
 from ..seeds import Purpose, stream
-from .double_sum import MOST_LISTED, DoubleSum, Inner, SumParts
+from .double_sum import DoubleSum, Inner, SumParts
 from .estimator import DesignJob, Method, Scoring
 from .pilots import Pilots
 from .sizes import Cut, Pace, Sizes

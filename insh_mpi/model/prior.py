@@ -20,6 +20,7 @@ from .distributions import Categorical, Entry, Marginal, Nominal, copula_covaria
 from .fitted.rows import Rows, describe_range, describe_values
 
 LATENT_STEP = 1e-3  # of a derivative: large enough to stand clear of an ODE solver's own error
+MOST_LISTED = 2**17
 _MOST_INDICATORS = 8  # levels of one coordinate that get a feature each
 # Names of coordinates.
 _OF_INTEREST = "first level of the rows"
@@ -173,6 +174,11 @@ class Prior:
         if len(self._marginals) > len(self.nominal):
             return math.inf
         return math.prod(len(x.probabilities) for x in (*self._categoricals.values(), self.rows) if x)
+
+    @property
+    def is_a_list(self) -> bool:
+        """Whether it is discrete, and short enough to sum over."""
+        return not self.row_count and self.listed_count <= MOST_LISTED
 
     @cached_property
     def bounded(self) -> Flags:

@@ -21,7 +21,6 @@ from .tempering import Effort, Particles
 
 _EFFORT = Effort(4096, 0.5, 0.3, 3)
 _COSTLY_EFFORT = Effort(512, 0.3, 0.7, 6)
-_MOST_LISTED = 2**17
 _COPIES = 4  # of each listed row, so that its columns are seen to be discrete
 _CHECKED_DRAWS = 256
 _FEWEST_DRAWS = 32  # behind the earlier points' mean information
@@ -57,7 +56,7 @@ def _updated(problem: Problem, earlier: EarlierData) -> Arrays:
         draws = prior.centre
         weights = np.ones(1)
         effective_size = np.inf
-    elif not prior.row_count and prior.listed_count <= _MOST_LISTED:
+    elif prior.is_a_list:
         draws, weights = _on_every_value(problem, earlier)
         effective_size = np.inf
     else:

@@ -14,7 +14,8 @@ from .exact_information import EXACT_INFORMATION, PRIOR_DRAWS, checked_correctio
 from .whole_trials import WHOLE_TRIALS, WholeTrials
 
 _CHECKED_SUBJECTS = 24
-_CHECK_PARTS = 16
+_CHECK_TRIALS = 256
+_FEWEST_TRIALS = 64  # whatever the study asks for, so that their parts give a standard error
 _WARNING_THRESHOLD = 0.15  # nats
 _FEW_EFFECTIVE = (
     "too few effective inner draws (typically {:.3g} a dataset) lie behind the whole trials that correct this value, "
@@ -33,7 +34,8 @@ def _check(problem: Problem, scoring: Scoring, design: Floats, task: Floats) -> 
         return stream(0, Purpose.CHECK, 32, int(task[0]))
 
     with np.errstate(all="ignore"):
-        trials = WholeTrials(problem, WHOLE_TRIALS.usual.with_samples(PRIOR_DRAWS), len(design), rng())
+        sizes = WHOLE_TRIALS.usual.within_request(problem).with_samples(PRIOR_DRAWS)
+        trials = WholeTrials(problem, sizes, len(design), rng())
         values, effective, usable = trials.values(design)
         normal = NormalPosterior(problem, scoring, len(design), rng()).values(design, problem.model)
     return np.r_[values - normal[usable], np.median(effective)], ""
@@ -44,7 +46,7 @@ class NormalPosterior(Fisher):
     def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
         if problem.space.subjects_in(design) > _CHECKED_SUBJECTS:
             return super().expected_sds(problem, scoring, design, rng)
-        return WholeTrials.expected_sds(problem, WHOLE_TRIALS.usual.scaled(1 / 2), design, rng)
+        return WholeTrials.expected_sds(problem, WHOLE_TRIALS.usual.within_request(problem).scaled(1 / 2), design, rng)
 
 
 def _by_whole_trials(problem: Problem, scoring: Scoring, design: Floats, utility: float) -> Correction:
@@ -56,7 +58,8 @@ def _by_whole_trials(problem: Problem, scoring: Scoring, design: Floats, utility
         fewer = np.ceil(problem.space.subjects_of(design) * _CHECKED_SUBJECTS / subjects - 1e-9)
         smaller = problem.space.with_subjects(design, fewer)
     job = DesignJob("trials", _check, scoring.scaled(1 / 2), smaller)
-    done = executor().run(problem, job, np.arange(float(_CHECK_PARTS))[:, None], "simulating whole trials")
+    trials = min(_CHECK_TRIALS, max(problem.request.samples or _CHECK_TRIALS, _FEWEST_TRIALS))
+    done = executor().run(problem, job, np.arange(float(trials // PRIOR_DRAWS))[:, None], "simulating whole trials")
     change = Score.mean_of(np.array([np.nanmean(result.values[:-1]) for result in done]))
     # The difference fades with the number of subjects: for a gain, at a rate between the root and the first power.
     share = problem.space.subjects_in(smaller) / subjects
