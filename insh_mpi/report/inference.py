@@ -57,16 +57,15 @@ def simulate_inference(
     free = prior.size - prior.discrete
     shapes = np.tile(np.eye(free), (experiments, 1, 1))
     if model.has_derivatives:
-        shapes = np.linalg.cholesky(
-            np.linalg.inv(with_unit_prior(Stencil(prior, latent).linearise(model, design).roots))
-        )
+        precisions = with_unit_prior(Stencil(prior, latent).linearise(model, design).roots)
+        shapes = np.linalg.cholesky(np.linalg.inv(precisions))
 
-    def assess(points: Floats) -> tuple[Floats, Floats]:
+    def log_posterior(points: Floats) -> tuple[Floats, Floats]:
         draws = prior.at(np.hstack([points[:, :first], np.clip(points[:, first:], -_REACH, _REACH)]))
         fit = model.log_likelihood(design, data, draws, model.state(design, draws))[:, 0]
         return fit + row_sums(draws.log_probabilities) - 0.5 * row_sums(points[:, first:] ** 2), prior.matrix(draws)
 
-    height, truth = assess(latent)
+    log_density, truth = log_posterior(latent)
     errors = np.zeros_like(truth)
     scales = np.full(experiments, 2.38 / prior.size**0.5)
     top = np.full(experiments, -np.inf)
@@ -81,16 +80,16 @@ def simulate_inference(
             proposal[:, coordinate] = rng.integers(prior.level_counts[coordinate], size=experiments)
         else:
             proposal[:, first:] += scales[:, None] * (shapes @ rng.standard_normal((experiments, free, 1)))[..., 0]
-        proposed, values = assess(proposal)
-        moves = -rng.exponential(size=experiments) < proposed - height
+        proposed, values = log_posterior(proposal)
+        moves = -rng.exponential(size=experiments) < proposed - log_density
         latent[moves] = proposal[moves]
-        height[moves] = proposed[moves]
+        log_density[moves] = proposed[moves]
         errors[moves] = (values - truth)[moves]
         if step < 0:
             scales *= 1 if changes_level else np.exp(0.05 * (moves - _ACCEPTANCE))
             continue
-        higher = height > top
-        top[higher] = height[higher]
+        higher = log_density > top
+        top[higher] = log_density[higher]
         top_errors[higher] = errors[higher]
         total += errors
         squares += errors**2

@@ -2,7 +2,8 @@
 
 import base64
 import io
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from html import escape
 from pathlib import Path
 
@@ -46,6 +47,7 @@ _ERRORS = (
 )
 _INFERENCE_SAMPLES = 4000
 _SURFACE_LEVELS = 30
+_Images = Callable[[Figures], str]
 
 
 def write_report(
@@ -63,7 +65,7 @@ def write_report(
     with open_session(run, study, seed) as session:
         session.named_designs(others)  # a bad file must show before the long work
         with writing_into(folder):
-            page = _Page(session, others, folder, figure_format).html()
+            page = _page(session, others, folder, figure_format)
             (folder / "index.html").write_text(page, encoding="utf-8")
     return folder / "index.html"
 
@@ -91,86 +93,75 @@ def _convergence(session: Session) -> tuple[str, str]:
     return "Ran to its end", f"no convergence test; the design dates from generation {late:,} of {result.generations:,}"
 
 
-class _Page:
-    def __init__(self, session: Session, others: Sequence[str | Path], folder: Path, figure_format: str) -> None:
-        self._session = session
-        self._others = others
-        self._folder = folder
-        self._format = figure_format
+def _images(folder: Path, figure_format: str, figures: Figures) -> str:
+    """Saves the figures, and returns them as HTML."""
+    tags = []
+    for name, figure in figures.items():
+        image = io.BytesIO()
+        figure.savefig(image, format="png")
+        path = folder / f"{name}.{figure_format}"
+        if figure_format == "png":
+            path.write_bytes(image.getvalue())
+        else:
+            figure.savefig(path)
+        encoded = base64.b64encode(image.getvalue()).decode()
+        tag = f'<img alt="{escape(figure.get_suptitle())}" src="data:image/png;base64,{encoded}">'
+        if name.startswith("coordinates-") and name != "coordinates-1":
+            tag = f"<details><summary>{name.replace('-', ', page ')}</summary>{tag}</details>"
+        tags.append(tag)
+        figure.clear()
+    return "".join(tags)
 
-    def _images(self, figures: Figures) -> str:
-        tags = []
-        for name, figure in figures.items():
-            image = io.BytesIO()
-            figure.savefig(image, format="png")
-            path = self._folder / f"{name}.{self._format}"
-            path.write_bytes(image.getvalue()) if self._format == "png" else figure.savefig(path)
-            encoded = base64.b64encode(image.getvalue()).decode()
-            tag = f'<img alt="{escape(figure.get_suptitle())}" src="data:image/png;base64,{encoded}">'
-            later_page = name.startswith("coordinates-") and name != "coordinates-1"
-            tags.append(
-                f"<details><summary>{name.replace('-', ', page ')}</summary>{tag}</details>" if later_page else tag
-            )
-            figure.clear()
-        return "".join(tags)
 
-    def html(self) -> str:
-        session = self._session
-        result = self._session.result
-        found = widest_windows(session, DEFAULT_EFFICIENCY)
-        comparison = compare_designs(session, self._others)
-        design = csv_text([result.factors, *result._values()])
-        for name, text in {"design": design, "windows": found.csv(), "comparison": comparison.csv()}.items():
-            (self._folder / f"{name}.csv").write_text(text, encoding="utf-8")
-        own = comparison.entries[0]
-        name = escape(session.problem.name)
-        gain = result if result.finished else own
-        goal = session.problem.goal
-        headlines = [
-            (
-                with_error(gain.utility, gain.standard_error, goal.unit),
-                f"{goal.label} ± standard error, on fresh draws",
-            ),
-            (f"{percent(found.efficiency, 1)} kept", "on average, by a schedule within the windows"),
-            _convergence(session),
-        ]
-        cards = "".join(f"<div><b>{escape(big)}</b>{escape(small)}</div>" for big, small in headlines)
-        subject = session.problem.table.text("description", "") or session.problem.space.size_of(session.design)
-        cost = f"{result.evaluations:,} designs in {result.seconds:,.1f} s ({result.method}, seed {result.seed})"
-        return (
-            '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-            f"<title>{name}: design report</title><style>{_STYLE}</style><h1>{name}</h1>"
-            f'{_paragraphs([f"{subject}. {cost}."])}<div class="headline">{cards}</div>'
-            + _paragraphs(result.notes, "note")
-            + "".join(f"<h2>{title}</h2>{''.join(parts)}" for title, *parts in self._sections(found, comparison))
-            + "</html>\n"
-        )
+def _page(session: Session, others: Sequence[str | Path], folder: Path, figure_format: str) -> str:
+    result = session.result
+    found = widest_windows(session, DEFAULT_EFFICIENCY)
+    comparison = compare_designs(session, others)
+    design = csv_text([result.factors, *result._values()])
+    for name, text in {"design": design, "windows": found.csv(), "comparison": comparison.csv()}.items():
+        (folder / f"{name}.csv").write_text(text, encoding="utf-8")
+    name = escape(session.problem.name)
+    gain = result if result.finished else comparison.entries[0]
+    goal = session.problem.goal
+    headlines = [
+        (with_error(gain.utility, gain.standard_error, goal.unit), f"{goal.label} ± standard error, on fresh draws"),
+        (f"{percent(found.efficiency, 1)} kept", "on average, by a schedule within the windows"),
+        _convergence(session),
+    ]
+    cards = "".join(f"<div><b>{escape(big)}</b>{escape(small)}</div>" for big, small in headlines)
+    subject = session.problem.table.text("description", "") or session.problem.space.size_of(session.design)
+    cost = f"{result.evaluations:,} designs in {result.seconds:,.1f} s ({result.method}, seed {result.seed})"
+    sections = _sections(session, others, found, comparison, partial(_images, folder, figure_format))
+    return (
+        '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+        f"<title>{name}: design report</title><style>{_STYLE}</style><h1>{name}</h1>"
+        f'{_paragraphs([f"{subject}. {cost}."])}<div class="headline">{cards}</div>'
+        + _paragraphs(result.notes, "note")
+        + "".join(f"<h2>{title}</h2>{''.join(parts)}" for title, *parts in sections)
+        + "</html>\n"
+    )
 
-    def _sections(self, found: Windows, comparison: Comparison) -> Iterator[tuple[str, ...]]:
-        session = self._session
-        others = self._others
-        problem = self._session.problem
-        title = f"{'Recommended design' if session.result.finished else 'Best design so far'} and its windows"
-        yield title, _table(found._rows()), _paragraphs(found._remarks()), self._images(draw_windows(session, found))
-        assessment: Assessment = session.result
-        if not assessment.sd_after or problem.recipe.history != session.history.path:
-            assessment = explain(
-                problem, session.design, session.scoring, comparison.entries[0].utility, session.dispatcher.score
-            )
-        if rows := parameter_rows(assessment):
-            yield (
-                "What it will teach",
-                _paragraphs([_ERRORS]),
-                _table(rows),
-                _paragraphs([assessment.even_comparison, shrinkage_line(assessment)]),
-            )
-        warnings = _paragraphs(comparison.warnings, "note")
-        yield "Comparison", _table(comparison._rows()), warnings, self._images(draw_comparison(session, others))
-        yield "Convergence", self._images(draw_convergence(session.history))
-        if session.design.size <= 2 and not problem.space.has_ties and not problem.space.mixture:
-            yield "Utility surface", self._images(draw_surface(session, _SURFACE_LEVELS, session.quick_scoring))
-        if allows(problem, INFERENCE_IN_THE_REPORT):
-            yield "Inference", self._images(draw_inference(session, others, 100, _INFERENCE_SAMPLES))
-        kept = (session.history.attributes[key] for key in ("study_text", "model_source", "settings", "versions"))
-        texts = ["\n".join(problem.describe() + problem.describe_update()), *kept]
-        yield "Study", *(f"<pre>{escape(text)}</pre>" for text in texts if text)
+
+def _sections(
+    session: Session, others: Sequence[str | Path], found: Windows, comparison: Comparison, images: _Images
+) -> Iterator[tuple[str, ...]]:
+    problem = session.problem
+    title = f"{'Recommended design' if session.result.finished else 'Best design so far'} and its windows"
+    yield title, _table(found._rows()), _paragraphs(found._remarks()), images(draw_windows(session, found))
+    assessment: Assessment = session.result
+    if not assessment.sd_after or problem.recipe.history != session.history.path:
+        utility = comparison.entries[0].utility
+        assessment = explain(problem, session.design, session.scoring, utility, session.dispatcher.score)
+    if rows := parameter_rows(assessment):
+        remarks = _paragraphs([assessment.even_comparison, shrinkage_line(assessment)])
+        yield "What it will teach", _paragraphs([_ERRORS]), _table(rows), remarks
+    warnings = _paragraphs(comparison.warnings, "note")
+    yield "Comparison", _table(comparison._rows()), warnings, images(draw_comparison(session, others))
+    yield "Convergence", images(draw_convergence(session.history))
+    if session.design.size <= 2 and not problem.space.has_ties and not problem.space.mixture:
+        yield "Utility surface", images(draw_surface(session, _SURFACE_LEVELS, session.quick_scoring))
+    if allows(problem, INFERENCE_IN_THE_REPORT):
+        yield "Inference", images(draw_inference(session, others, 100, _INFERENCE_SAMPLES))
+    kept = (session.history.attributes[key] for key in ("study_text", "model_source", "settings", "versions"))
+    texts = ["\n".join(problem.describe() + problem.describe_update()), *kept]
+    yield "Study", *(f"<pre>{escape(text)}</pre>" for text in texts if text)

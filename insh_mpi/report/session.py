@@ -1,6 +1,6 @@
 """A run opened for analysis: its history, its study, and scores on draws that the search never saw."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -69,12 +69,10 @@ class Session:
         utility = self.dispatcher.utilities(self.design[None], self.quick_scoring, 0)
         return not np.isnan(self.efficiency(utility, utility[0])).any()
 
-    def efficiencies(
-        self, designs: Floats, first_draws: int, give_up: Callable[[Floats], bool] = lambda so_far: False
-    ) -> Floats:
+    def efficiencies(self, designs: Floats, first_draws: int, target: float, most_misses: float) -> Floats:
         """Relative to the recommended design. The draws change often, so that no one set's luck sways them all.
 
-        Once those so far make it `give_up`, the rest are left as 0.
+        Once more than `most_misses` fall short of the target, the rest are left as 0.
         """
         if not self.has_efficiency:
             return np.full(len(designs), np.nan)
@@ -85,7 +83,7 @@ class Session:
             together = np.concatenate([self.design[None], designs[part]])
             utilities = self.dispatcher.utilities(together, self.quick_scoring, draws, failures_allowed=True)
             shares[part] = np.nan_to_num(self.efficiency(utilities[1:], utilities[0]))  # a failed design keeps nothing
-            if give_up(shares[: part.stop]):
+            if (shares[: part.stop] < target).sum() > most_misses:
                 break
         return shares[firsts.argsort().argsort()[inverse.ravel()]]
 

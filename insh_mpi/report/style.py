@@ -45,23 +45,17 @@ def canvas(
     return figure, panels
 
 
-def boxes(
-    panel: Any,
-    positions: Sequence[float] | Floats,
-    samples: Sequence[Floats],
-    colours: str | Sequence[str],
-    width: float,
-) -> None:
+def boxes(panel: Any, positions: Floats, samples: Sequence[Floats], colours: str | Sequence[str], width: float) -> None:
     """Quartiles, median and 5% to 95% whiskers, in three artists however many boxes there are."""
     from matplotlib.collections import PolyCollection
 
     low, first, median, third, high = np.array([np.quantile(x, [0.05, 0.25, 0.5, 0.75, 0.95]) for x in samples]).T
-    left, right = np.asarray(positions) - width / 2, np.asarray(positions) + width / 2
+    left = positions - width / 2
+    right = positions + width / 2
     corners = np.array([[left, first], [right, first], [right, third], [left, third]]).transpose(2, 0, 1)
     panel.vlines(positions, low, high, colors=colours, linewidth=0.8)
-    panel.add_collection(
-        PolyCollection(list(corners), facecolors=colours, edgecolors=colours, linewidth=0.6, alpha=0.6)
-    )
+    quartiles = PolyCollection(list(corners), facecolors=colours, edgecolors=colours, linewidth=0.6, alpha=0.6)
+    panel.add_collection(quartiles)
     panel.hlines(median, left, right, colors="black", linewidth=1)
     panel.autoscale_view()
 

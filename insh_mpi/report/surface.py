@@ -66,10 +66,8 @@ def draw_surface(session: Session, levels: int, scoring: Scoring) -> Figures:
         for panel in panels:
             panel.plot(*best.flat[:2], "x", color=colour(1), markersize=9, markeredgewidth=2, label="recommended")
         panels[0].legend(frameon=False, loc="lower right")
-    panels[0].set(
-        ylabel=coordinate_label(history, 1) if shown > 1 else utility_label(history),
-        title=f"on a grid ({scoring.method.name})",
-    )
+    panels[0].set_ylabel(coordinate_label(history, 1) if shown > 1 else utility_label(history))
+    panels[0].set_title(f"on a grid ({scoring.method.name})")
     panels[1].set_title("designs the search scored")
     for panel in panels:
         panel.set_xlabel(coordinate_label(history, 0))

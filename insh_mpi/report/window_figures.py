@@ -85,7 +85,7 @@ def _arms(session: Session, found: Windows, k: int, label: str) -> Any:
 
 def _curves(panel: Any, session: Session, found: Windows, rows: slice, k: int, response: int = 0) -> None:
     problem = session.problem
-    axis = FactorAxis.of_study(session.problem, k)
+    axis = FactorAxis.of_study(problem, k)
     aims = found.design[rows, k]
     axis.apply(panel)
     grid = np.unique(np.r_[problem.space.factors[k].snap(axis.spread(200)), aims])

@@ -1,5 +1,6 @@
 """Finding sampling windows: the paper's, the widest that keep a share of the gain, or the user's own."""
 
+import itertools
 import math
 from pathlib import Path
 
@@ -74,7 +75,7 @@ def _scored(
 ) -> Windows:
     space = session.problem.space
     names, units, gaps = zip(*((factor.name, factor.unit, factor.gap) for factor in space.factors), strict=True)
-    efficiencies = session.efficiencies(in_order(schedules), draws, lambda x: (x < target).sum() > most_misses)
+    efficiencies = session.efficiencies(in_order(schedules), draws, target, most_misses)
     return Windows(
         aim, *bounds, names, units, gaps, method, target, schedules, efficiencies, space.labels, space.layout_columns
     )
@@ -128,11 +129,11 @@ def _given(session: Session, path: Path) -> Windows:
         row = np.argwhere(lower > upper)[0]
         raise InputError(f"{path}: a window runs from {lower[*row]:.12g} down to {upper[*row]:.12g}. Swap its ends.")
     lower, upper = np.maximum(lower, space.lower), np.minimum(upper, space.upper)
-    if len(lower) == len(session.design) and (space.whose(lower) != space.whose(session.design)).any():
+    points = len(session.design)
+    if len(lower) == points and (space.whose(lower) != space.whose(session.design)).any():
         raise InputError(f"{path}: has other arms, subjects or responses than the run. Give one window a point of it.")
     anchor = feasible_anchor(space, lower, upper, str(path))
-    if len(anchor) != len(session.design):
-        points = len(session.design)
+    if len(anchor) != points:
         raise InputError(f"{path}: has {len(anchor)} windows, and the run {points} points. Give one a point.")
     schedules = uniform_schedules(space, lower, upper, anchor, session.at_effort(_FINAL_SCHEDULES), session.rng(1))
     aim = space.snapped(np.sort(schedules, axis=0)[len(schedules) // 2])
@@ -163,16 +164,15 @@ class _Family:
 
     def _profile(self, session: Session) -> Floats:
         """(direction, point, factor, offset), rising with the offset."""
-        problem = session.problem
         design = self._design
         offsets = self._offsets
-        cheap = cheap_scoring(problem)
+        cheap = cheap_scoring(session.problem)
         losses = np.broadcast_to(offsets**2 / len(design), (2, *design.shape, len(offsets))).copy()
-        if problem.space.factor_values(design).size > _MOST_PROFILED[cheap is not None]:
+        if self._space.factor_values(design).size > _MOST_PROFILED[cheap is not None]:
             return losses  # the same step in warped units
         scoring = cheap if cheap and not session.scoring.method.lists_outcomes else session.quick_scoring
         reference = session.dispatcher.utilities(design[None], scoring, 100)[0]
-        for side, (point, k) in ((side, place) for side in (0, 1) for place in np.argwhere(self._movable)):
+        for side, (point, k) in itertools.product((0, 1), np.argwhere(self._movable)):
             rows = self._moving_with(point, k)
             if point > rows.start:
                 losses[side, point, k] = losses[side, rows.start, k]
@@ -213,9 +213,9 @@ class _Family:
                 offsets = factor.gap * np.arange(len(aim[rows]))
                 earliest = np.maximum.accumulate(np.minimum(lower[:, k], aim)[order] - offsets)
                 latest = np.minimum.accumulate((np.maximum(upper[:, k], aim)[order] - offsets)[::-1])[::-1]
-                lower[order, k], upper[order, k] = (
-                    np.round(end + offsets, 12 - int(np.log10(factor.gap))) for end in (earliest, latest)
-                )
+                decimals = 12 - int(np.log10(factor.gap))
+                lower[order, k] = np.round(earliest + offsets, decimals)
+                upper[order, k] = np.round(latest + offsets, decimals)
             lower[:, k] = np.minimum(factor.ceil(lower[:, k]), aim)
             upper[:, k] = np.maximum(factor.floor(upper[:, k]), aim)
         return lower, upper
@@ -232,9 +232,8 @@ def widest_windows(session: Session, target: float) -> Windows:
         """The scoring is curtailed once that share of the schedules can no longer be on target."""
         bounds = family.at(loss)
         schedules = uniform_schedules(space, *bounds, design, session.at_effort(count), session.rng(use))
-        return _scored(
-            session, design, bounds, schedules, method, target, 1000 * use, (1 - least_share) * len(schedules)
-        )
+        most_misses = (1 - least_share) * len(schedules)
+        return _scored(session, design, bounds, schedules, method, target, 1000 * use, most_misses)
 
     if not session.has_efficiency:
         return drawn(0.0, _FINAL_SCHEDULES // 10, 9)
