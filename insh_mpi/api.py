@@ -7,7 +7,7 @@ from typing import Any
 from .assess.estimate import Estimate
 from .defaults import DEFAULT_SEED, REPEATS
 from .errors import InputError
-from .history.reader import History
+from .history.reader import read_result
 from .history.result import Result
 from .run.evaluation import evaluate_designs, read_design, study_to_evaluate
 from .run.loading import Study, read_recipe
@@ -17,7 +17,7 @@ from .run.plan import Plan
 from .run.stopping import Stop, parse_duration
 from .run.world import join
 from .sizing.size_search import Question, SizeSearch
-from .sizing.table import Sizes, save_sizes
+from .sizing.table import Sizes
 
 __all__ = ["Estimate", "Result", "Sizes", "Study", "evaluate", "find_design", "find_size", "is_root", "read_result"]
 
@@ -72,12 +72,9 @@ def find_size(
     `out` is a folder for the histories, the table and the figure. `comm` is as for `find_design`.
     """
     question = Question(study, points, subjects, rse_percent, utility, parameters, settings or {}, seed)
-    world = join(comm)
-    sizes = SizeSearch(question, world, Observer(), Stop()).run(None if out is None else Path(out), overwrite)
+    sizes = SizeSearch(question, join(comm), Observer(), Stop()).run(None if out is None else Path(out), overwrite)
     if sizes is None:
         raise KeyboardInterrupt("stopped before every size was searched")
-    if out is not None and world.rank == 0:
-        save_sizes(sizes, Path(out))
     return sizes
 
 
@@ -94,12 +91,6 @@ def evaluate(
     """One design's utility. It is rows of numbers, columns by name, a Result, or the path of a CSV or a history."""
     checked = study_to_evaluate(study, estimator, samples, settings or {})
     return evaluate_designs(checked, [read_design(checked, design)], repeats, seed, [design], Observer())[0]
-
-
-def read_result(path: str | Path) -> Result:
-    """The result in a history, finished or not. This runs none of the study's code."""
-    with History(path) as history:
-        return history.result()
 
 
 def is_root(comm: Any = None) -> bool:

@@ -102,9 +102,8 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument("designs", nargs="+", metavar="DESIGN", help=_DESIGN)
     evaluate.add_argument("--estimator", help="auto (the default), or another value of utility.estimator")
     evaluate.add_argument("--samples", type=int, metavar="B", help="simulated datasets in each repeat")
-    evaluate.add_argument(
-        "--repeats", type=int, default=REPEATS, metavar="R", help=f"independent repeats (default {REPEATS})"
-    )
+    text = f"independent repeats (default {REPEATS})"
+    evaluate.add_argument("--repeats", type=int, default=REPEATS, metavar="R", help=text)
     evaluate.add_argument("--seed", type=int, default=DEFAULT_SEED, metavar="N")
     add_settings(evaluate)
     add_formats(evaluate, "json")
@@ -115,9 +114,8 @@ def _parser() -> argparse.ArgumentParser:
 
     windows = analysis("windows", "sampling windows around the recommended design")
     kind = windows.add_mutually_exclusive_group()
-    kind.add_argument(
-        "--efficiency", type=float, metavar="SHARE", help="the widest windows that keep it (default 0.99)"
-    )
+    text = "the widest windows that keep it (default 0.99)"
+    kind.add_argument("--efficiency", type=float, metavar="SHARE", help=text)
     kind.add_argument("--top", type=int, metavar="K", help="the ranges of the best K designs, as in the paper")
     kind.add_argument("--within", type=float, metavar="SHARE", help="the ranges of all designs within it of the best")
     kind.add_argument("--given", type=Path, metavar="WINDOWS.csv", help="score your own: columns lower and upper")

@@ -47,11 +47,10 @@ def evaluate_command(arguments: Namespace) -> None:
 
 
 def show_command(arguments: Namespace) -> None:
-    from ..history.reader import History
+    from ..history.reader import read_result
     from ..inputs.columns import csv_text
 
-    with History(arguments.run) as history:
-        result = history.result()
+    result = read_result(arguments.run)
     if arguments.json:
         print_json(vars(result) | {"design": result._values()})
     elif arguments.csv:
@@ -60,9 +59,9 @@ def show_command(arguments: Namespace) -> None:
         print(result)
 
 
-def _print_analysis(arguments: Namespace, analysis: Any, as_json: Any) -> None:
+def _print_analysis(arguments: Namespace, analysis: Any) -> None:
     if arguments.json:
-        print_json(as_json)
+        print_json(analysis.summary())
     else:
         print(analysis.csv() if arguments.csv else f"{analysis}\n", end="")
 
@@ -71,15 +70,14 @@ def windows_command(arguments: Namespace) -> None:
     from ..report import windows
 
     options = {name: getattr(arguments, name) for name in ("efficiency", "top", "within", "given", "study", "seed")}
-    found = windows(arguments.run, **options)
-    _print_analysis(arguments, found, found.summary())
+    _print_analysis(arguments, windows(arguments.run, **options))
 
 
 def compare_command(arguments: Namespace) -> None:
     from ..report import compare
 
     comparison = compare(arguments.run, *arguments.others, study=arguments.study, seed=arguments.seed)
-    _print_analysis(arguments, comparison, comparison.summary())
+    _print_analysis(arguments, comparison)
 
 
 def report_command(arguments: Namespace) -> None:

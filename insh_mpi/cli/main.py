@@ -16,6 +16,7 @@ DONE = 0
 FAILURE = 1
 BAD_INPUT = 2
 RESUMABLE = 75
+_OUT_OF_MEMORY = "out of memory. Lower utility.samples or the number of ranks."
 _ALLOCATIONS_A_COLLECTION = 50_000  # at the usual 700, collections take a tenth of the start-up
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
@@ -52,9 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
         return DONE
     except (InputError, RunError, MemoryError) as error:
-        message = (
-            "out of memory. Lower utility.samples or the number of ranks." if isinstance(error, MemoryError) else error
-        )
+        message = _OUT_OF_MEMORY if isinstance(error, MemoryError) else error
         if speaks:
             print(f"insh: error: {message}", file=sys.stderr, flush=True)
         return BAD_INPUT if isinstance(error, InputError) else FAILURE

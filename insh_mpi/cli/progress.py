@@ -35,7 +35,7 @@ class Progress(Observer):
         if not self._bar:
             super()._tick()
         elif time.monotonic() - self._spoke > _REDRAW_SECONDS:
-            self._draw(self._line, f"{clock(time.monotonic() - self._started)} {self._status}")
+            self._draw(self._line, f"{self._elapsed} {self._status}")
 
     def clear(self) -> None:
         if self._drawn:
@@ -63,8 +63,7 @@ class Progress(Observer):
         problem = plan.problem
         size = problem.space.size_of(problem.probes[0])
         self.say(f"{problem.name}: {size} by {plan.label} on {ranks} rank{'s' * (ranks > 1)}, into {path}")
-        for line in problem.describe():
-            self.say(f"  {line}")
+        self.say_indented(problem.describe())
         if plan.effort_from_ranks:
             self.say(f"  search.effort {plan.resolved['search']['effort']:g}, chosen for the ranks that began this run")
         if resumed:
@@ -84,13 +83,11 @@ class Progress(Observer):
         elif now - self._logged > _LOG_SECONDS or (batch.stage != self._stage and batch.stage in ("check", "refine")):
             self._logged = now
             self._stage = batch.stage
-            self.say(
-                f"{clock(now - self._started)} generation {number + 1}: {evaluations:,} designs, best {best:.5g}{left}"
-            )
+            self.say(f"{self._elapsed} generation {number + 1}: {evaluations:,} designs, best {best:.5g}{left}")
 
     def rescoring(self, finalists: int) -> None:
         text = f"rescoring {finalists} finalist{'s' * (finalists > 1)} on fresh draws"
         if self._bar:
             self._draw(f"[{'#' * _BAR_WIDTH}] {text}")
         else:
-            self.say(f"{clock(time.monotonic() - self._started)} {text}")
+            self.say(f"{self._elapsed} {text}")

@@ -2,6 +2,7 @@
 
 import hashlib
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
 from ..defaults import DEFAULT_SEED
@@ -12,9 +13,13 @@ from ..run.stopping import Stop, parse_duration
 from ..run.world import World
 from .progress import Progress
 
+_NO_ARGUMENTS = "Running the built-in study death-4. For another: insh run STUDY (see insh list, insh --help)."
 
-def _default_out(arguments: Namespace, plan: Plan) -> Path:
-    """Different commands get different files, and the same command finds its own again."""
+
+def _out(arguments: Namespace, plan: Plan) -> Path:
+    """By default, different commands get different files, and the same command finds its own again."""
+    if arguments.out:
+        return arguments.out
     parts = [plan.problem.name, arguments.preset, arguments.method, plan.seed != DEFAULT_SEED and f"seed{plan.seed}"]
     if arguments.set:
         parts.append(hashlib.sha256(repr(sorted(dict(arguments.set).items())).encode()).hexdigest()[:6])
@@ -28,16 +33,11 @@ def run_command(arguments: Namespace, world: World, stop: Stop) -> bool:
 
     def make_plan() -> Plan:
         if arguments.bare and world.rank == 0:
-            progress.say(
-                "Running the built-in study death-4. For another: insh run STUDY (see insh list, insh --help)."
-            )
-        return Plan(
-            read_recipe(arguments.study), arguments.preset, arguments.method, dict(arguments.set), arguments.seed
-        )
+            progress.say(_NO_ARGUMENTS)
+        recipe = read_recipe(arguments.study)
+        return Plan(recipe, arguments.preset, arguments.method, dict(arguments.set), arguments.seed)
 
-    launch = Launch(
-        lambda plan: arguments.out or _default_out(arguments, plan), arguments.overwrite, walltime, arguments.fill_ranks
-    )
+    launch = Launch(partial(_out, arguments), arguments.overwrite, walltime, arguments.fill_ranks)
     try:
         result = run(make_plan, launch, world, progress, stop)
     finally:

@@ -7,7 +7,6 @@ from ..run.observer import Observer
 from ..run.stopping import Stop
 from ..run.world import World
 from ..sizing.size_search import Question, SizeSearch
-from ..sizing.table import save_sizes
 from .commands import print_json
 
 
@@ -25,11 +24,9 @@ def size_command(arguments: Namespace, world: World, stop: Stop) -> bool:
     folder = arguments.out or Path(search.name)
     found = search.run(folder, arguments.overwrite)
     if found is not None and world.rank == 0:
-        save_sizes(found, folder)
         if arguments.json:
             print_json(found.summary())
         else:
-            print(
-                found.csv() if arguments.csv else f"{found}\nThe figure is {folder / 'size.png'}.\n", end="", flush=True
-            )
+            text = found.csv() if arguments.csv else f"{found}\nThe figure is {folder / 'size.png'}.\n"
+            print(text, end="", flush=True)
     return found is not None

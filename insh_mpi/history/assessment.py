@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 from ..arrays import digits_to_resolve
@@ -28,17 +28,13 @@ class Assessment:
     even_comparison: str = ""  # that, as a sentence
 
 
-def fields_of(assessment: Assessment) -> dict[str, Any]:
-    return {entry.name: getattr(assessment, entry.name) for entry in fields(Assessment)}
-
-
 def as_json(assessment: Assessment) -> dict[str, Any]:
     """A number that is not finite becomes text, since JSON has none."""
 
     def plain(values: dict[str, float]) -> dict[str, float | str]:
         return {name: value if math.isfinite(value) else str(value) for name, value in values.items()}
 
-    return {key: plain(value) if isinstance(value, dict) else value for key, value in fields_of(assessment).items()}
+    return {key: plain(value) if isinstance(value, dict) else value for key, value in vars(assessment).items()}
 
 
 def from_json(stored: Mapping[str, Any]) -> dict[str, Any]:
@@ -51,10 +47,10 @@ def parameter_rows(assessment: Assessment) -> list[list[str]]:
 
     rows = [["parameter", "mean", "sd before", "sd after", "RSE %"]]
     for name, after in assessment.sd_after.items():
-        mean = cell(
-            assessment.means[name], max(3, digits_to_resolve(assessment.means[name], assessment.sd_before[name]))
-        )
-        rows.append([name, mean, cell(assessment.sd_before[name]), cell(after), cell(assessment.rse_percent[name])])
+        mean = assessment.means[name]
+        before = assessment.sd_before[name]
+        digits = max(3, digits_to_resolve(mean, before))
+        rows.append([name, cell(mean, digits), cell(before), cell(after), cell(assessment.rse_percent[name])])
     return rows if assessment.sd_after else []
 
 

@@ -13,8 +13,8 @@ from ..arrays import Floats
 class Columns:
     names: list[str]
     units: list[str]
-    labels: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    layout: int = 0  # how many come before the user's factors
+    labels: dict[str, tuple[str, ...]]
+    layout: int  # how many come before the user's factors
     arms: list[int] = field(default_factory=list)  # of each point, if there are any
 
     @property

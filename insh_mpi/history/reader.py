@@ -39,11 +39,8 @@ def empty_history(
     texts: dict[str, tuple[tuple[str, ...], Any]] = {"factor": (("factor",), columns.characters(columns.names))}
     texts["factor_unit"] = ("factor",), columns.characters(columns.units)
     if columns.labels:  # `best_label` must lie just before the result, where the recorder finds it
-        blank = columns.characters([[""] * sizes["factor"]] * sizes["point"])
-        texts |= {
-            "level_label": (("factor", "level"), columns.level_labels()),
-            "best_label": (("point", "factor"), blank),
-        }
+        texts["level_label"] = ("factor", "level"), columns.level_labels()
+        texts["best_label"] = ("point", "factor"), columns.characters([[""] * sizes["factor"]] * sizes["point"])
 
     def lay_out(record_offset: int) -> bytes:
         dataset = netCDF4.Dataset("new", "w", format=_CLASSIC, memory=1)
@@ -98,7 +95,7 @@ class History:
         try:
             self._read_header()
         except (KeyError, IndexError, ValueError, RuntimeError) as error:
-            self.close()
+            self._dataset.close()
             raise error if isinstance(error, InputError) else self._refusal("is damaged or cut short") from None
 
     def _refusal(self, problem: str) -> InputError:
@@ -139,9 +136,6 @@ class History:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def close(self) -> None:
         self._dataset.close()
 
     def __getitem__(self, name: str) -> Any:
@@ -159,10 +153,10 @@ class History:
         edges = np.r_[np.flatnonzero(np.diff(self["generation"], prepend=-1)), self.count].tolist()
         return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
-    def generation_seconds(self) -> Floats:
-        """(generation, phase), in the order of TIMINGS."""
+    def generation_costs(self) -> tuple[Floats, Ints]:
+        """Each generation's seconds, and the number of ranks that spent them."""
         firsts = [generation.start for generation in self.generations()]
-        return np.array([self[name][firsts] for name in TIMINGS], dtype=float).T
+        return np.array([self[name][firsts] for name in TIMINGS], dtype=float).sum(axis=0), self["ranks"][firsts]
 
     def result(self, blank_allowed: bool = False) -> Result:
         """A blank result, of a run that has scored nothing yet, has NaN for its design and utility."""
@@ -175,8 +169,7 @@ class History:
             best = np.nanargmax(self["utility"], keepdims=True)
             design = self.designs(best)[0]
             utility = float(self["utility"][best[0]])
-        seconds = self.generation_seconds().sum(axis=1)
-        ranks = self["ranks"][[generation.start for generation in self.generations()]]
+        seconds, ranks = self.generation_costs()
         return Result(
             design=design,
             factors=tuple(self.factors),
@@ -204,7 +197,13 @@ class History:
 
     def _digits(self, design: Floats) -> list[int]:
         """For a run that recorded none: enough for a ten-thousandth of the spread of its first designs."""
-        spreads = (
-            np.ptp(self.designs(slice(0, _FIRST_DESIGNS)), axis=(0, 1)) if self.count else np.zeros(design.shape[1])
-        )
+        spreads = np.zeros(design.shape[1])
+        if self.count:
+            spreads = np.ptp(self.designs(slice(0, _FIRST_DESIGNS)), axis=(0, 1))
         return list(map(digits_to_resolve, np.abs(design).max(axis=0), 1e-4 * spreads))
+
+
+def read_result(path: str | Path) -> Result:
+    """The result in a history, finished or not. This runs none of the study's code."""
+    with History(path) as history:
+        return history.result()

@@ -52,7 +52,7 @@ def _write_all(descriptor: int, data: bytes, offset: int) -> None:
     while view:
         written = os.pwrite(descriptor, view, offset)
         view = view[written:]
-        offset = offset + written
+        offset += written
 
 
 def _unwritable(path: Path, error: OSError) -> InputError:

@@ -14,7 +14,7 @@ from ..arrays import Floats
 from ..goals import GOALS
 from .assessment import Assessment, assessment_lines, parameter_rows, shrinkage_line
 from .schema import described
-from .tables import html_table, text_table, with_error, with_unit
+from .tables import html_paragraphs, html_table, text_table, with_error, with_unit
 
 _DEFAULT_SEARCH = "insh"
 _LEAST_DIGITS = 5
@@ -119,16 +119,11 @@ class Result(Assessment):
         return "\n".join([self._title(), design, self._value(), *assessment_lines(self), *self._closing_lines()])
 
     def _repr_html_(self) -> str:
-        def paragraphs(*texts: str) -> str:
-            return "".join(f"<p>{escape(text)}</p>" for text in texts if text)
-
-        parts = [f"<b>{escape(self._title())}</b>", html_table(self._design_rows())]
-        parts += [
-            paragraphs(self._value(), self.even_comparison),
-            html_table(parameter_rows(self)),
-            paragraphs(shrinkage_line(self)),
-        ]
-        return f"<div>{''.join(parts)}{paragraphs(*self._closing_lines())}</div>"
+        return (
+            f"<div><b>{escape(self._title())}</b>{html_table(self._design_rows())}"
+            f"{html_paragraphs(self._value(), self.even_comparison)}{html_table(parameter_rows(self))}"
+            f"{html_paragraphs(shrinkage_line(self), *self._closing_lines())}</div>"
+        )
 
 
 def ended_by_its_own_rule(result: Result) -> bool:

@@ -69,11 +69,6 @@ def packed(variables: tuple[Variable, ...], sizes: dict[str, int]) -> "np.dtype[
     return np.dtype([(x.name, f">{x.kind}", tuple(sizes[name] for name in x.dimensions)) for x in variables])
 
 
-def offset_of(name: str, sizes: dict[str, int]) -> int:
-    """Within the result."""
-    return packed(RESULT[: [variable.name for variable in RESULT].index(name)], sizes).itemsize
-
-
 def blank_result(sizes: dict[str, int]) -> Any:
     result = np.zeros((), packed(RESULT, sizes))
     for variable in RESULT:

@@ -18,7 +18,7 @@ def with_error(value: float, error: float, unit: str = "") -> str:
     if not 1e-5 <= (size := max(abs(value), error)) < 1e10:
         power = math.floor(math.log10(size))
         return f"({with_error(value / 10.0**power, error / 10.0**power)})e{power:+03} {unit}".strip()
-    digits = min(1 - math.floor(math.log10(error)), 5 - math.floor(math.log10(max(abs(value), error))))
+    digits = min(1 - math.floor(math.log10(error)), 5 - math.floor(math.log10(size)))
     return f"{value:.{max(digits, 0)}f} ± {max(error, 10.0**-digits):.{max(digits, 0)}f} {unit}".strip()
 
 
@@ -31,11 +31,15 @@ def text_table(rows: Rows) -> str:
 
 def html_table(rows: Rows) -> str:
     """The first row is the header."""
-    lines = (
-        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
-        for row, tag in zip(rows, ["th", *["td"] * len(rows)], strict=False)
-    )
+    lines = []
+    for number, row in enumerate(rows):
+        tag = "td" if number else "th"
+        lines.append("".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row))
     return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
+
+
+def html_paragraphs(*texts: str) -> str:
+    return "".join(f"<p>{escape(text)}</p>" for text in texts if text)
 
 
 def percent(share: float, decimals: int) -> str:

@@ -12,8 +12,7 @@ from ..assess.estimate import estimate
 from ..defaults import DEFAULT_SEED, REPEATS
 from ..errors import InputError
 from ..goals import GOALS
-from ..history.reader import History, is_history
-from ..history.result import Result
+from ..history.reader import is_history, read_result
 from ..history.tables import percent, text_table, with_error, with_unit
 from ..inputs.columns import csv_text
 from ..search.batch import drive
@@ -74,28 +73,22 @@ def compare(run: str | Path, *others: str | Path, study: StudyLike = None, seed:
         return compare_designs(session, others)
 
 
-def _result_of(path: str | Path) -> Result | None:
-    if not is_history(Path(path)):
-        return None
-    with History(path) as history:
-        return history.result()
-
-
 def compare_designs(session: Session, others: Sequence[str | Path]) -> Comparison:
     entries: list[Entry] = []
     warnings = []
     reference = None
     first_error = 0.0
-    for (name, design), path in zip(
-        session.named_designs(others).items(), [session.history.path, *others], strict=True
-    ):
+    paths = [session.history.path, *others]
+    for (name, design), path in zip(session.named_designs(others).items(), paths, strict=True):
         work = estimate(session.problem, design, session.scoring_for(design), purpose=Purpose.ANALYSIS)
         value, (utilities, common_error) = drive(work, session.dispatcher.score)
-        if value.utility == -np.inf and not entries:
-            raise InputError(f"{path}: cannot be analysed, because {value.warnings[0]}")
-        reference, first_error = (utilities, common_error) if reference is None else (reference, first_error)
+        if reference is None:
+            if value.utility == -np.inf:
+                raise InputError(f"{path}: cannot be analysed, because {value.warnings[0]}")
+            reference = utilities
+            first_error = common_error
         difference = float(np.mean(utilities - reference))
-        result = _result_of(path)
+        result = read_result(path) if is_history(Path(path)) else None
         spread = np.std(utilities - reference, ddof=1) if difference > -np.inf else 0.0
         margin = float(special.stdtrit(REPEATS - 1, 0.975) * spread / REPEATS**0.5)
         if entries:  # each design's check against the real model has an error of its own
@@ -103,9 +96,8 @@ def compare_designs(session: Session, others: Sequence[str | Path]) -> Compariso
         interval = difference - margin, difference + margin
         share = float(session.efficiency(np.array(value.utility), float(reference.mean())))
         costs = (result.evaluations, result.seconds, result.core_seconds) if result else (None, None, None)
-        entries.append(
-            Entry(name, len(design), value.utility, value.standard_error, difference, *interval, share, *costs)
-        )
+        entry = Entry(name, len(design), value.utility, value.standard_error, difference, *interval, share, *costs)
+        entries.append(entry)
         warnings += [f"{name}: {warning}" for warning in value.warnings]
         if np.isnan(share):
             warnings.append(f"{name}: {NO_EFFICIENCY} Compare by the difference.")

@@ -33,11 +33,10 @@ def comparison_figures(
 
 def draw_comparison(session: Session, others: Sequence[str | Path]) -> Figures:
     designs = session.named_designs(others)
-    figures = {
-        "schedules": _schedules(session, designs),
-        "cost": _cost(session, designs, [session.history.path, *others]),
-    }
-    return figures | ({"finalists": _finalists(session, designs)} if session.history.finished else {})
+    figures = {"schedules": _schedules(session, designs), "cost": _cost(session, designs, others)}
+    if session.history.finished:
+        figures["finalists"] = _finalists(session, designs)
+    return figures
 
 
 def _schedules(session: Session, designs: dict[str, Floats]) -> Any:
@@ -83,9 +82,8 @@ def _finalists(session: Session, designs: dict[str, Floats]) -> Any:
     settings = read_settings(problem.table.table("search", {}))[1]
     for index, (name, design) in enumerate(list(designs.items())[1:], 1):
         like = history.designs(history["finalist_evaluation"][:1])[0] if len(design) == len(session.design) else design
-        batch = Batch(
-            design[None], final_scoring(settings, Pilots(problem, like)), "finalists", purpose=Purpose.FINALISTS
-        )
+        scoring = final_scoring(settings, Pilots(problem, like))
+        batch = Batch(design[None], scoring, "finalists", purpose=Purpose.FINALISTS)
         samples.append(session.dispatcher.score(repeated(batch, utilities.shape[1]), seed=session.result.seed).utility)
         names.append(literal(name))
         colours.append(colour(index))
@@ -106,7 +104,8 @@ def leaders(history: History) -> tuple[Floats, Floats]:
     generations = history.generations()
     groups = scoring_groups(history)
     utility = history["utility"]
-    spent = np.cumsum(history.generation_seconds().sum(axis=1) * history["ranks"][[rows.start for rows in generations]])
+    durations, ranks = history.generation_costs()
+    spent = np.cumsum(durations * ranks)
     selected = np.flatnonzero(history["selected"])
     result = history.result()
     seconds = []
@@ -136,10 +135,10 @@ def _course_of(session: Session, path: Path) -> tuple[Floats, Floats] | None:
         return seconds, offered[..., [history.factors.index(str(name)) for name in names]]
 
 
-def _cost(session: Session, designs: dict[str, Floats], paths: Sequence[str | Path]) -> Any:
+def _cost(session: Session, designs: dict[str, Floats], others: Sequence[str | Path]) -> Any:
     title = f"{session.problem.name}: utility against computing time, on the same fresh draws"
     figure, (panel,) = canvas(title, size=(10, 4.6))
-    for index, ((name, design), path) in enumerate(zip(designs.items(), paths, strict=True)):
+    for index, ((name, design), path) in enumerate(zip(designs.items(), [session.history.path, *others], strict=True)):
         scoring = session.scoring_for(design)
         style = {"color": colour(index), "label": literal(name)}
         if course := _course_of(session, Path(path)):

@@ -64,7 +64,7 @@ class Dispatcher(Executor):
         self._observer = observer
         self._team = team or Team(World(), Stop())
         self.on_solved: Callable[[], None] = lambda: None
-        self._file = SolveFile(None)
+        self.solves = SolveFile(None)
         self._costs = SolveCosts()
         self._announced = False
         self._model_key = self._study_key = b""
@@ -79,20 +79,16 @@ class Dispatcher(Executor):
             described += [tables.get("random"), problem.model.planned_solves()]
             self._study_key = _digest(self._model_key, json.dumps(described).encode())
 
-    def keep_in(self, file: SolveFile) -> None:
-        self._file = file
-
     def use_solves_of(self, history: History) -> None:
         """If they are this model's. Only a study that was not rebuilt from that history costs a solve to tell."""
         problem = self.problem
-        path = solves_path(history.path)
-        if not problem.model.is_costly or self._file.path or history.factors != problem.space.names:
+        if not problem.model.is_costly or self.solves.path or history.factors != problem.space.names:
             return
         if problem.recipe.fingerprint != history.fingerprint and (
             problem.portable()[1] != history.files or changed_functions(problem, history.fingerprint, random_too=True)
         ):
             return
-        self.keep_in(SolveFile(path))
+        self.solves = SolveFile(solves_path(history.path))
 
     def tell(self, text: str) -> None:
         self._observer.say(text)
@@ -113,7 +109,7 @@ class Dispatcher(Executor):
             f"One solve takes {seconds:.2g} s. A whole run needs about {' to '.join(f'{x:,}' for x in solves)}, which "
             f"take {' to '.join(clock(seconds * x / ranks) for x in solves)} on {ranks} rank{'s' * (ranks > 1)}"
             f"{'' if model.solves_in_scores else ', and the search up to a few minutes more'}."
-            + (" Those in the file of solves are not made again." if resuming or len(self._file) else "")
+            + (" Those in the file of solves are not made again." if resuming or len(self.solves) else "")
         )
 
     def prepare(self) -> Problem:
@@ -134,20 +130,21 @@ class Dispatcher(Executor):
 
     def remember(self, name: str, compute: Callable[[], Arrays], doing: str = "") -> Arrays:
         key = _digest(self._study_key, name.encode())
-        if (arrays := self._file.arrays(key)) is None:
+        if (arrays := self.solves.arrays(key)) is None:
             self._observer.working(doing or "working with the model")
             arrays = compute()
-            self._file.add_arrays(key, arrays)
+            self.solves.add_arrays(key, arrays)
         return arrays
 
     def _deal(self, job: Job, tasks: Floats, costs: Floats, keys: list[bytes], patient: bool) -> list[Done]:
         with working_with(self._alone):
             done = self._team.run(self.problem, job, tasks, costs, patient)
-        trouble = self._file.trouble
-        self._file.add_results({key: result for key, result in zip(keys, done, strict=False) if result})
-        if self._file.trouble != trouble:
-            self._observer.note(self._file.trouble)
-        self._team.raise_any_error()
+        trouble = self.solves.trouble
+        self.solves.add_results({key: result for key, result in zip(keys, done, strict=False) if result})
+        if self.solves.trouble != trouble:
+            self._observer.note(self.solves.trouble)
+        if self._team.error is not None:
+            raise self._team.error
         if not all(done):
             raise Stopped
         return [result for result in done if result]
@@ -156,7 +153,7 @@ class Dispatcher(Executor):
         """The tasks' keys, the results at hand, and the rows still to do. A cheap model's work is not kept."""
         job_key = _digest(scope, job.key())
         keys = [_digest(job_key, task.tobytes()) for task in tasks] if scope else []
-        known = {row: result for row, key in enumerate(keys) if (result := self._file.result(key))}
+        known = {row: result for row, key in enumerate(keys) if (result := self.solves.result(key))}
         return keys, known, [row for row in range(len(tasks)) if row not in known]
 
     def run(self, problem: Problem, job: Job, tasks: Floats, doing: str, costs: Floats | None = None) -> list[Done]:

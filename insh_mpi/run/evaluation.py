@@ -13,11 +13,11 @@ from ..assess.estimate import Estimate, estimate
 from ..assess.explain import explain
 from ..assess.preflight import preflight
 from ..design.reading import design_from_csv, design_from_values, refuse_arms
+from ..design.space import Space
 from ..errors import InputError
 from ..estimators.pilots import Pilots
 from ..executor import working_with
-from ..history.assessment import fields_of
-from ..history.reader import History, is_history
+from ..history.reader import History, is_history, read_result
 from ..history.result import Result
 from ..inputs.table import match_name
 from ..inputs.text import read_text
@@ -38,32 +38,27 @@ _MANY_REPEATS = 100
 
 def read_design(problem: Problem, design: Any) -> Floats:
     """From a design CSV, a history, a Result or numbers. It must meet the study's constraints."""
-    if isinstance(design, Result):
-        if not _has_the_factors(problem, design):  # its columns are taken in their order
-            refuse_arms(problem.space, list(design.factors), "the result")
-            return design_from_values(problem.space, design.design, "the result")
-        return _design_of(problem, design, "the result")
-    if not isinstance(design, str | Path):
-        return design_from_values(problem.space, getattr(design, "design", design), "the design")
-    if not is_history(Path(design)):
-        return design_from_csv(problem.space, read_text(Path(design)), str(design))
-    with History(design) as history:
-        return _design_of(problem, history.result(), str(design))
-
-
-def _has_the_factors(problem: Problem, result: Result) -> bool:
-    return all(match_name(name, result.factors) for name in problem.space.one_arm.names)
-
-
-def _design_of(problem: Problem, result: Result, origin: str) -> Floats:
     space = problem.space
+    if isinstance(design, Result):
+        return _design_of(space, design, "the result", by_position=True)
+    if not isinstance(design, str | Path):
+        return design_from_values(space, getattr(design, "design", design), "the design")
+    if is_history(Path(design)):
+        return _design_of(space, read_result(design), str(design))
+    return design_from_csv(space, read_text(Path(design)), str(design))
+
+
+def _design_of(space: Space, result: Result, origin: str, by_position: bool = False) -> Floats:
+    """Its columns are taken by name. If the names differ, they may be taken `by_position`."""
     refuse_arms(space, list(result.factors), origin)
-    if not _has_the_factors(problem, result):
-        raise InputError(
-            f"{origin}: has the factors {', '.join(result.factors)}. The study needs {', '.join(space.names)}."
-        )
-    columns = {name: result[found] for name in space.names if (found := match_name(name, result.factors))}
-    return design_from_values(space, columns, origin)
+    if all(match_name(name, result.factors) for name in space.one_arm.names):
+        columns = {name: result[found] for name in space.names if (found := match_name(name, result.factors))}
+        return design_from_values(space, columns, origin)
+    if by_position:
+        return design_from_values(space, result.design, origin)
+    raise InputError(
+        f"{origin}: has the factors {', '.join(result.factors)}. The study needs {', '.join(space.names)}."
+    )
 
 
 def study_to_evaluate(
@@ -83,17 +78,14 @@ def evaluate_designs(
     dispatcher = Dispatcher(problem, checked_seed(seed), observer)
     estimates = []
     with threadpool_limits(1), observer.attending(), working_with(dispatcher):
-        for source in (problem.recipe.history, *(x.path if isinstance(x, Result) else x for x in sources)):
-            if (
-                problem.model.is_costly
-                and isinstance(source, str | Path)
-                and Path(source).exists()
-                and is_history(Path(source))
-            ):
-                with History(source) as history:
-                    dispatcher.use_solves_of(history)
+        if problem.model.is_costly:
+            for source in (problem.recipe.history, *sources):
+                path = source.path if isinstance(source, Result) else source
+                if isinstance(path, str | Path) and Path(path).exists() and is_history(Path(path)):
+                    with History(path) as history:
+                        dispatcher.use_solves_of(history)
         problem = dispatcher.prepare()
-        observer.updated(problem.population.describe() + problem.describe_update())
+        observer.say_indented(problem.population.describe() + problem.describe_update())
         room = room_left()
         for design in designs:
             notes = preflight(problem, design[None])
@@ -109,5 +101,5 @@ def evaluate_designs(
             by = scoring if problem.model.solves_in_scores else trusted_scoring(pilots)
             assessment = explain(problem, design, by, value.utility, dispatcher.score)
             warnings = (*value.warnings, *notes, *design_notes(problem, design))
-            estimates.append(replace(value, warnings=warnings, **fields_of(assessment)))
+            estimates.append(replace(value, warnings=warnings, **vars(assessment)))
     return estimates

@@ -66,11 +66,12 @@ def _expect(least: float, most: float, ranks: int) -> str:
 def look_ahead(problem: Problem, plan: Plan, first: Batch, room: Room, ranks: int, observer: Observer) -> None:
     points = first.designs.shape[1]
     parts = ALGORITHMS[plan.algorithm].planned(problem, plan.settings, first.scoring)
-    _check_memory(problem, parts, points, room)
+    for part in parts:
+        room.check(problem, part.scoring, points, part.key)
     asked = max(problem.request.samples, problem.request.inner_samples, plan.settings.final_samples)
     rescorings = plan.settings.finalists * plan.settings.final_repeats
     large = is_large(problem, first.designs[0], parts) or asked > _MANY_SAMPLES or rescorings > _MANY_RESCORINGS
-    if not large and _surely_fits(problem, first.scoring, asked, points, room):
+    if not large and _surely_fits(problem, first.scoring, asked, points, room.free):
         return
     observer.working("working out what this run will cost")
     # A costly model's own pilots are kept, and serve the search too.
@@ -78,23 +79,17 @@ def look_ahead(problem: Problem, plan: Plan, first: Batch, room: Room, ranks: in
     for design in problem.probes:
         with suppress(UnusableOutputError):
             ending = planned_ending(plan.settings, Pilots(problem, design, datasets))
-            _check_memory(problem, ending, points, room)
+            for part in ending:
+                room.check(problem, part.scoring, points, part.key)
             if large:
                 tell_cost(problem, design, parts + ending, ranks, observer)
             return
 
 
-def _check_memory(problem: Problem, parts: Sequence[Planned], points: int, room: Room) -> None:
-    for part in parts:
-        room.check(problem, part.scoring, points, part.key)
-
-
-def _surely_fits(problem: Problem, first: Scoring, asked: int, points: int, room: Room) -> bool:
-
-    samples, inner = (max(size, asked) for size in (MAX_SAMPLES, MAX_INNER))
-    return bytes_of_draws(problem, samples + inner, points) <= room.free and room.holds(
-        problem, first.with_samples(samples), points
-    )
+def _surely_fits(problem: Problem, first: Scoring, asked: int, points: int, free: float) -> bool:
+    samples = max(MAX_SAMPLES, asked)
+    draws_fit = bytes_of_draws(problem, samples + max(MAX_INNER, asked), points) <= free
+    return draws_fit and first.with_samples(samples).memory(problem, points) <= free
 
 
 def is_large(problem: Problem, design: Floats, parts: Sequence[Planned]) -> bool:

@@ -75,9 +75,8 @@ def _recipe_from_history(history: History) -> Recipe:
     name = str(history.attributes["study"])
     text = str(history.attributes["study_text"])
     sources = Sources(None, history.files, _study_folder(history))
-    return Recipe(
-        name, str(history.path), tables, sources, text, history.settings["seed"], history.fingerprint, history.path
-    )
+    seed = history.settings["seed"]
+    return Recipe(name, str(history.path), tables, sources, text, seed, history.fingerprint, history.path)
 
 
 def build_study(recipe: Recipe) -> Problem:

@@ -102,7 +102,6 @@ class _Leader:
         self._recorder: Recorder | None = None
         self._rank_notes: list[str] = []
         self._since = stop.started  # the start of the time that no generation has taken on yet
-        self._earlier = 0.0
         if launch.walltime is not None:
             stop.limit(launch.walltime, "the wall time", since_start=True)
         stop.limit(slurm_seconds_left(), "SLURM's time limit", since_start=False)
@@ -110,7 +109,6 @@ class _Leader:
     def lead(self) -> Result | None:
         plan = self._plan
         observer = self._observer
-        stop = self._stop
         with suppress(Stopped):  # then no rank will score anything
             self._call_the_roll()
         if self._resuming:
@@ -133,15 +131,15 @@ class _Leader:
             with watched_by(self._team.check):
                 self._work(unrepeated)
         except Stopped:
-            stop.due()
+            self._stop.due()
             self._save_time()
             remedy = "Run the same command again to continue." if self._kept else "To resume a run, give it out=."
-            observer.note(f"Stopped by {stop.reason}. {remedy}")
+            observer.note(f"Stopped by {self._stop.reason}. {remedy}")
         except InputError:
             if self._recorder and not self._recorder.count:
                 self._path.unlink()  # so that the corrected study is not refused as another run
             raise
-        if not self._open().count and not stop.timed_out:
+        if not self._open().count and not self._stop.timed_out:
             return None
         with History(self._path) as history:
             return replace(history.result(blank_allowed=True), path=self._kept)
@@ -168,11 +166,11 @@ class _Leader:
             path = self._path
             recorder = Recorder.resume(path) if self._resuming else Recorder.create(path, plan, self._launch.overwrite)
             self._recorder = self._cleanup.enter_context(closing(recorder))
-            self._earlier = recorder.spent
+            self._since -= recorder.spent
             if not self._resuming:
                 self._start_solves()
             if plan.problem.model.is_costly and self._kept:
-                self._dispatcher.keep_in(SolveFile(solves_path(path)))
+                self._dispatcher.solves = SolveFile(solves_path(path))
                 self._dispatcher.on_solved = self._on_solved
             self._observer.began(plan, path, self._team.size, recorder.count)
         return self._recorder
@@ -193,11 +191,8 @@ class _Leader:
         self._stop.has_advanced |= not self._stop.one_generation
         self._save_time()
 
-    def _unrecorded_seconds(self) -> float:
-        return self._earlier + time.monotonic() - self._since
-
     def _save_time(self) -> None:
-        self._open().spend(self._unrecorded_seconds(), self._team.size)
+        self._open().spend(time.monotonic() - self._since, self._team.size)
 
     def _work(self, unrepeated: list[str]) -> None:
         plan = self._plan
@@ -217,7 +212,7 @@ class _Leader:
         first = next(self._search)
         look_ahead(problem, plan, first, self._room, self._team.size, observer)
         recorder = self._open()
-        observer.updated(problem.describe_update())
+        observer.say_indented(problem.describe_update())
         observer.checked(notes)
         self._costs: dict[int, float] = {}
         self._failed = 0
@@ -250,10 +245,9 @@ class _Leader:
             evaluations += len(scored.utility)
             if not stored:
                 scoring = min(float(scored.seconds.sum()) / self._team.size, seconds)
-                timings = (self._unrecorded_seconds() - seconds, scoring, seconds - scoring)
+                timings = (time.monotonic() - self._since - seconds, scoring, seconds - scoring)
                 recorder.append(generation, batch, scored, step.survivors, timings, self._team.size)
                 self._since = time.monotonic()
-                self._earlier = 0.0
                 best = recorder.read(step.survivors[0], 1).utility[0] if len(step.survivors) else np.nan
                 self._observer.generation(generation, evaluations, best, step if isinstance(step, Batch) else batch)
                 self._stop.has_advanced = True
@@ -285,7 +279,7 @@ class _Leader:
             "notes": notes,
             "digits": warp_of(problem).digits(design),
         }
-        recorder.finish(verdict, summary, self._unrecorded_seconds(), self._team.size)
+        recorder.finish(verdict, summary, time.monotonic() - self._since, self._team.size)
 
 
 def _replayed(recorder: Recorder, batch: Batch, first: int) -> Scored:

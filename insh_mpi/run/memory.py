@@ -27,13 +27,10 @@ class Room(NamedTuple):
     free: float
     limit: str
 
-    def holds(self, problem: Problem, scoring: Scoring, points: int) -> bool:
-        return scoring.memory(problem, points) <= self.free
-
     def check(self, problem: Problem, scoring: Scoring, points: int, key: str = "utility.samples") -> None:
         """`key` is the setting most likely to have asked for that size."""
-        if not self.holds(problem, scoring, points):
-            needed = scoring.memory(problem, points)
+        needed = scoring.memory(problem, points)
+        if needed > self.free:
             raise InputError(
                 f"{problem.table.where(key)}: scoring {points} points with {scoring} needs about {_shown(needed)} a "
                 f"rank, and {_shown(max(self.free, 0))} are available under {self.limit}. "

@@ -52,13 +52,17 @@ class Observer:
         self._soonest_end = time.monotonic() + seconds
 
     @property
+    def _elapsed(self) -> str:
+        return clock(time.monotonic() - self._started)
+
+    @property
     def _status(self) -> str:
         left = self._step_ends - time.monotonic()
         return f"{self._doing}, about {clock(left)} left of this step" if left > 0.5 else self._doing
 
     def began(self, plan: Plan, path: Path, ranks: int, resumed: int) -> None: ...
 
-    def updated(self, lines: list[str]) -> None:
+    def say_indented(self, lines: list[str]) -> None:
         for line in lines:
             self.say(f"  {line}")
 
@@ -71,7 +75,7 @@ class Observer:
     def _tick(self) -> None:
         if time.monotonic() - self._spoke > self._patience:
             self._patience = _SILENCE
-            self.say(f"{clock(time.monotonic() - self._started)} {self._status}")
+            self.say(f"{self._elapsed} {self._status}")
 
     @contextmanager
     def attending(self) -> Iterator[None]:

@@ -20,7 +20,7 @@ from ..errors import InputError, RunError
 from ..executor import Done, Job, Stopped, do
 from ..problem.problem import Problem
 from .costs import deal
-from .stopping import Stop
+from .stopping import GRACE, Stop
 from .world import World
 
 _ALARM = 1  # the tag of a worker's error or signal to rank 0
@@ -58,7 +58,7 @@ class Team:
         self.why_alone = world.why_alone
         self._comm: Any = None
         self._stop = stop
-        self._error: BaseException | None = None
+        self.error: BaseException | None = None
         self._error_time = 0.0
         self._sent: list[Any] = []
         self._halted = self._alarmed = False
@@ -87,9 +87,8 @@ class Team:
             while self._comm is not None and self._comm.Iprobe(tag=_ALARM):
                 news = self._comm.recv(tag=_ALARM)
                 self._fail(news) if isinstance(news, BaseException) else self._stop.request(news)
-            if not self._halted and (
-                self._error or self._stop.overdue(self._order.grace if self._order else self._stop.grace)
-            ):
+            grace = self._order.grace if self._order else GRACE
+            if not self._halted and (self.error or self._stop.overdue(grace)):
                 self._halted = True
                 self._sent += [self._comm.isend(None, rank, _HALT) for rank in range(1, self.size)]
         else:
@@ -104,9 +103,9 @@ class Team:
                 self._halted = True
         # Rank 0 speaks for everyone. A worker does only if rank 0 is stuck, and low ranks go first.
         patience = _ERROR_PATIENCE + (2 + 2 * self.rank / self.size if self.rank else 0)
-        if self._error and time.monotonic() - self._error_time > patience:
-            self._abort(self._error)
-        return self._halted or self._error is not None
+        if self.error and time.monotonic() - self._error_time > patience:
+            self._abort(self.error)
+        return self._halted or self.error is not None
 
     def check(self) -> None:
         """For checkpoints."""
@@ -116,12 +115,12 @@ class Team:
                 raise Stopped
 
     def _fail(self, error: BaseException) -> None:
-        if self._error is not None:
+        if self.error is not None:
             return
         self._error_time = time.monotonic()
-        self._error = error if self.rank == 0 else _portable(error, self.rank)
+        self.error = error if self.rank == 0 else _portable(error, self.rank)
         if self.rank:
-            self._sent.append(self._comm.isend(self._error, 0, _ALARM))
+            self._sent.append(self._comm.isend(self.error, 0, _ALARM))
 
     def _abort(self, error: BaseException) -> NoReturn:
         print(f"insh: error: {error}", file=sys.stderr, flush=True)
@@ -152,7 +151,7 @@ class Team:
         done = self._work(problem, order, mine)
         self._meet()
         facts = [(len(result.values), result.failure, result.seconds) for result in done]
-        reports = self._comm.gather((facts, self._error if self.rank else None)) or []
+        reports = self._comm.gather((facts, self.error if self.rank else None)) or []
         sizes = [sum(fact[0] for fact in facts) for facts, _ in reports]
         gathered = np.empty(sum(sizes))
         own = np.concatenate([np.empty(0), *(result.values for result in done)])
@@ -166,7 +165,7 @@ class Team:
     def run(self, problem: Problem, job: Job, tasks: Floats, costs: Floats, patient: bool) -> list[Done | None]:
         """On rank 0. A task left undone has None. A `patient` job gets a moment to finish when the run is to stop."""
         shares = deal(costs, self.size)
-        grace = self._stop.grace * patient
+        grace = GRACE if patient else 0.0
         counts = np.array([len(share) for share in shares])
         tasks = tasks[np.concatenate(shares)].astype(float)
         order = _Order(job, counts, tasks.shape[1], grace, self._stop.seconds_left() + grace)
@@ -180,10 +179,6 @@ class Team:
         for share, done in zip(shares, by_rank, strict=True):
             results.update(zip(share.tolist(), done, strict=False))
         return [results.get(row) for row in range(len(tasks))]
-
-    def raise_any_error(self) -> None:
-        if self._error is not None:
-            raise self._error
 
     def _announce(self, message: _Order | _RollCall | _Change) -> None:
         self._meet()
@@ -208,7 +203,7 @@ class Team:
     def dismiss(self, outcome: object) -> None:
         """On rank 0: end the workers' service, and hand them the run's result or its error."""
         if self._comm is not None:
-            self._error = None
+            self.error = None
             self._halted = True  # everyone is between batches, so there is nothing to abort
             self._wait(self._comm.Ibarrier(), lambda: None)
             self._comm.bcast(_Dismissal(_portable(outcome, 0) if isinstance(outcome, BaseException) else outcome))

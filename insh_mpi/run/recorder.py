@@ -17,17 +17,7 @@ from ..errors import InputError
 from ..history.columns import Columns
 from ..history.reader import History, empty_history
 from ..history.records import RecordFile
-from ..history.schema import (
-    RECORD,
-    RESULT,
-    STAGES,
-    SUMMARY_BYTES,
-    SUMMARY_BYTES_A_PARAMETER,
-    TIMINGS,
-    blank_result,
-    offset_of,
-    packed,
-)
+from ..history.schema import RECORD, RESULT, STAGES, SUMMARY_BYTES, SUMMARY_BYTES_A_PARAMETER, blank_result, packed
 from ..search.batch import Batch, Scored
 from ..study.choice import estimator_names
 from ..version import __version__
@@ -47,22 +37,23 @@ class Recorder:
         self._sizes = sizes
         self._record_offset = record_offset
         self._record = packed(RECORD, sizes)
-        self._result_offset = record_offset - packed(RESULT, sizes).itemsize
-        self._spent_offset = self._result_offset + offset_of("final_seconds", sizes)
+        result: Any = packed(RESULT, sizes)
+        self._result_offset = record_offset - result.itemsize
+        self._spent_offset = self._result_offset + result.fields["final_seconds"][1]
         self.path = file.path
         self.count = file.count
 
     @staticmethod
     def create(path: Path, plan: Plan, overwrite: bool) -> "Recorder":
         problem = plan.problem
-        space = plan.problem.space
+        space = problem.space
+        parameters = {*problem.prior.names, *problem.model.prior.names}
         sizes = {
             "point": space.points,
             "factor": len(space.factors),
             "finalist": plan.settings.finalists,
             "repeat": plan.settings.final_repeats,
-            "summary_byte": SUMMARY_BYTES
-            + SUMMARY_BYTES_A_PARAMETER * len({*problem.prior.names, *problem.model.prior.names}),
+            "summary_byte": SUMMARY_BYTES + SUMMARY_BYTES_A_PARAMETER * len(parameters),
         }
         versions = {"insh-mpi": __version__, "python": platform.python_version()}
         attributes = {
@@ -96,9 +87,9 @@ class Recorder:
             last = np.arange(history.count)[-1:]
             summary_end = file.read(history.record_offset - 8, 8)
             intact = file.read(0, 4) == b"CDF\x02" and summary_end == b"    \0\0\0\0"
-            if not intact or (
-                len(last) and recorder.read(last[0], 1).designs.tolist() != history.designs(last).tolist()
-            ):
+            if intact and len(last):
+                intact = recorder.read(last[0], 1).designs.tolist() == history.designs(last).tolist()
+            if not intact:
                 file.close()
                 raise InputError(f"{path}: was rewritten by another program, so it cannot be resumed. {UNTOUCHED}")
         file.truncate(recorder._offset(recorder.count))  # drop what a killed run had not committed
@@ -116,28 +107,24 @@ class Recorder:
     def append(
         self, generation: int, batch: Batch, scored: Scored, survivors: Ints, seconds: tuple[float, ...], ranks: int
     ) -> None:
-        """`seconds` are the first three TIMINGS."""
         started = time.perf_counter()
         rows = np.zeros(len(scored.utility), self._record)
-        columns = {
-            "design": scored.designs,
-            "utility": scored.utility,
-            "standard_error": scored.standard_error,
-            "effective_draws": scored.effective,
-            "generation": generation,
-            "parent": batch.parents,
-            "selected": np.isin(scored.evaluations, survivors),
-            "stage": STAGES.index(batch.stage),
-            "estimator": self._estimators.index(batch.scoring.method.name),
-            "samples": batch.scoring.samples,
-            "inner_samples": batch.scoring.inner,
-            "refinement_steps": batch.steps,
-            "replicated_point": batch.replicated,
-            "evaluation_seconds": scored.seconds,
-            "ranks": ranks,
-        }
-        for name, values in (columns | dict(zip(TIMINGS, seconds, strict=False))).items():
-            rows[name] = values
+        rows["design"] = scored.designs
+        rows["utility"] = scored.utility
+        rows["standard_error"] = scored.standard_error
+        rows["effective_draws"] = scored.effective
+        rows["generation"] = generation
+        rows["parent"] = batch.parents
+        rows["selected"] = np.isin(scored.evaluations, survivors)
+        rows["stage"] = STAGES.index(batch.stage)
+        rows["estimator"] = self._estimators.index(batch.scoring.method.name)
+        rows["samples"] = batch.scoring.samples
+        rows["inner_samples"] = batch.scoring.inner
+        rows["refinement_steps"] = batch.steps
+        rows["replicated_point"] = batch.replicated
+        rows["evaluation_seconds"] = scored.seconds
+        rows["selection_seconds"], rows["scoring_seconds"], rows["waiting_seconds"] = seconds
+        rows["ranks"] = ranks
         self._file.write(self._offset(self.count), rows.tobytes(), sync=True)
         rows["writing_seconds"] = time.perf_counter() - started  # known only now, so written over the synced copy
         self._file.write(self._offset(self.count), rows.tobytes())

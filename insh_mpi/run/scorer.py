@@ -44,18 +44,14 @@ class Scores:
                 if steps:
                     rng = stream(self.seed, Purpose.REFINE, evaluation)
                     design = refine(problem, estimator, design, steps, Reach(reach), rng)
-
-                score = estimator.score(
-                    design if replicated < 0 else np.insert(design, replicated, design[replicated], 0)
-                )
+                scored = design if replicated < 0 else np.insert(design, replicated, design[replicated], 0)
+                score = estimator.score(scored)
             if not np.isfinite(score.utility):
                 raise np.linalg.LinAlgError("the utility is not finite")
             if score.failures.lost and self.purpose in (Purpose.SEARCH, Purpose.FINALISTS):
                 # Counting the uncertainty against the design keeps a search from creeping to where the model fails.
-                penalty = (
-                    NATS_A_LOST_DRAW * score.failures.lost / score.failures.tried * problem.goal.scale(score.utility)
-                )
-                score = score._replace(utility=score.utility - penalty)
+                nats = NATS_A_LOST_DRAW * score.failures.lost / score.failures.tried
+                score = score._replace(utility=score.utility - nats * problem.goal.scale(score.utility))
             failure = score.failures.example
         except UnusableOutputError as error:
             score = Score(np.nan)

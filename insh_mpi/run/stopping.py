@@ -14,7 +14,7 @@ from ..errors import InputError
 from .launcher import number_in
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
-_GRACE = 2.0  # seconds for the running generation to finish, before it is dropped
+GRACE = 2.0  # seconds for the running generation to finish, before it is dropped
 _OVERTIME = 2.0  # seconds past a time limit, for a run that has saved nothing yet: else it could requeue for ever
 
 
@@ -48,7 +48,6 @@ class Stop:
         self.timed_out = False
         self.has_advanced = False  # whether this process has saved any work
         self.one_generation = False  # a time limit of zero asks for that
-        self.grace = _GRACE
         self._requested_at = 0.0
         self._deadline_name = ""
         self._deadline = self._last_moment = math.inf
@@ -76,7 +75,7 @@ class Stop:
         if not self.reason and (left := self.seconds_left()) < 0:
             self.request(self._deadline_name)
             self.timed_out = True
-            self._requested_at = self._requested_at + left
+            self._requested_at += left
         return bool(self.reason)
 
     def overdue(self, grace: float) -> bool:
@@ -86,7 +85,7 @@ class Stop:
     @contextmanager
     def on_signals(self) -> Iterator[None]:
         def handle(number: int, frame: object) -> None:
-            if number == signal.SIGINT and self.reason == "SIGINT" and time.monotonic() - self._requested_at > _GRACE:
+            if number == signal.SIGINT and self.reason == "SIGINT" and time.monotonic() - self._requested_at > GRACE:
                 os._exit(75)  # asked again while the model is stuck; the history is whole at any moment
             self.request(signal.Signals(number).name)
 

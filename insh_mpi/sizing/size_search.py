@@ -4,7 +4,7 @@ import math
 import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,9 +13,10 @@ import numpy as np
 
 from ..design.shares import in_whole_numbers
 from ..errors import InputError
-from ..folders import make_folder
+from ..folders import make_folder, writing_into
 from ..history.result import Result
 from ..problem.problem import Problem
+from ..report.style import save_figures
 from ..run.loading import Study, read_recipe
 from ..run.loop import Launch, run
 from ..run.observer import Observer
@@ -41,10 +42,8 @@ class Question:
 
     def __str__(self) -> str:
         """What decides the sizes that are searched."""
-        names = ("points", "subjects", "rse_percent", "utility", "parameters")
-        return ", ".join(
-            f"{name}={value}" for name in names if np.size(value := getattr(self, name)) and value is not None
-        )
+        asked = {name: getattr(self, name) for name in ("points", "subjects", "rse_percent", "utility", "parameters")}
+        return ", ".join(f"{name}={value}" for name, value in asked.items() if np.size(value) and value is not None)
 
 
 def _size_settings(problem: Problem, varied: str, size: int) -> dict[str, Any]:
@@ -76,6 +75,7 @@ class SizeSearch:
         self._stop = stop
         world.on_every_rank(self._check, str(question))
         self._results: dict[int, Result] = {}
+        self.name = f"{self._problem.name}-{self._varied}"
 
     def _check(self) -> None:
         question = self._question
@@ -83,11 +83,9 @@ class SizeSearch:
             raise InputError("give the sizes to try, as either points or subjects, such as --points 4:24.")
         self._varied = "points" if question.subjects is None else "subjects"
         sizes = question.points if question.subjects is None else question.subjects
-        self._sizes = (
-            sizes
-            if isinstance(sizes, range) and sizes.step > 0
-            else sorted(set(np.ravel(() if sizes is None else sizes).tolist()))
-        )
+        assert sizes is not None
+        is_range = isinstance(sizes, range) and sizes.step > 0
+        self._sizes = sizes if is_range else sorted(set(np.ravel(sizes).tolist()))
         if not len(self._sizes):
             raise InputError(f"the range of {self._varied} is empty. Put the smaller number first.")
         self._problem = self._plan({}).problem
@@ -99,12 +97,8 @@ class SizeSearch:
         question = self._question
         return Plan(read_recipe(question.study), None, None, {**question.settings, **sizes}, question.seed)
 
-    @property
-    def name(self) -> str:
-        return f"{self._problem.name}-{self._varied}"
-
     def run(self, folder: Path | None, overwrite: bool) -> Sizes | None:
-        """None if a signal or a time limit stopped it."""
+        """`folder` gets the histories, the table and the figure. None if a signal or a time limit stopped it."""
         with ExitStack() as cleanup:
             kept = folder or Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
             if self._world.rank == 0 or folder is not None:
@@ -113,9 +107,14 @@ class SizeSearch:
                 if not self._search(size, kept, overwrite):
                     return None
         results = dict(sorted(self._results.items()))
-        return sizes_of(
-            results, _meaning(self._problem, self._varied), self._target, self._sizes[0], folder is not None
-        )
+        if folder is None:
+            results = {size: replace(result, path=None) for size, result in results.items()}
+        sizes = sizes_of(results, _meaning(self._problem, self._varied), self._target, self._sizes[0])
+        if folder is not None and self._world.rank == 0:
+            with writing_into(folder):
+                (folder / "size.csv").write_text(sizes.csv(), encoding="utf-8")
+            save_figures(sizes.figures(), folder)
+        return sizes
 
     def _search(self, size: int, folder: Path, overwrite: bool) -> bool:
         latest = next(reversed(self._results.values())).path if self._results else None

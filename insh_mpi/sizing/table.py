@@ -1,17 +1,14 @@
 """The best design of each size, and the smallest that is enough."""
 
 import math
-from dataclasses import dataclass, replace
-from html import escape
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
-from ..folders import writing_into
 from ..goals import GOALS
 from ..history.result import Result
-from ..history.tables import html_table, text_table, with_error, with_unit
+from ..history.tables import html_paragraphs, html_table, text_table, with_error, with_unit
 from ..inputs.columns import csv_text
-from ..report.style import Figures, canvas, colour, literal, save_figures
+from ..report.style import Figures, canvas, colour, literal
 from .target import Target
 
 _MOST_SHOWN = 7  # parameters: those with the largest errors
@@ -61,8 +58,8 @@ class Sizes:
 
     def _remarks(self) -> list[str]:
         size = self.smallest or max(self.results)
-        result = self.results[size]
-        where = [f"The design for {size:,} is in {result.path}."] if result.path else []
+        path = self.results[size].path
+        where = [f"The design for {size:,} is in {path}."] if path else []
         sizes_by_note: dict[str, list[str]] = {}
         for count, found in self.results.items():
             for note in found.notes:
@@ -77,7 +74,7 @@ class Sizes:
         return "\n".join([text_table(self._rows()), *self._remarks()])
 
     def _repr_html_(self) -> str:
-        return html_table(self._rows()) + "".join(f"<p>{escape(text)}</p>" for text in self._remarks())
+        return html_table(self._rows()) + html_paragraphs(*self._remarks())
 
     def figures(self) -> Figures:
         goal = GOALS[self._last.goal]
@@ -85,11 +82,8 @@ class Sizes:
         results = self.results.values()
         names = self._shown()
         figure, panels = canvas(f"{self._last.study}: how many are enough?", 1, 1 + bool(names), (10, 4.2))
-        utilities = [x.utility for x in results]
-        errors = [x.standard_error for x in results]
-        panels[0].errorbar(
-            sizes, [x if x > -math.inf else math.nan for x in utilities], errors, fmt="o-", color=colour(0)
-        )
+        utilities = [x.utility if x.utility > -math.inf else math.nan for x in results]
+        panels[0].errorbar(sizes, utilities, [x.standard_error for x in results], fmt="o-", color=colour(0))
         panels[0].set_ylabel(with_unit(goal.label, goal.unit))
         for index, name in enumerate(names):
             values = [result.rse_percent.get(name, math.nan) for result in results]
@@ -98,9 +92,8 @@ class Sizes:
             if level is not None:
                 panel.axhline(level, color="black", linestyle="--", linewidth=1, label="target")
             if self.smallest:
-                panel.axvline(
-                    self.smallest, color="black", linestyle=":", linewidth=1, label=f"enough: {self.smallest:,}"
-                )
+                label = f"enough: {self.smallest:,}"
+                panel.axvline(self.smallest, color="black", linestyle=":", linewidth=1, label=label)
             panel.set_xlabel(self.varied)
             panel.locator_params(axis="x", integer=True)
         if names:
@@ -110,7 +103,7 @@ class Sizes:
         return {"size": figure}
 
 
-def sizes_of(results: dict[int, Result], varied: str, target: Target, least: int, kept: bool) -> Sizes:
+def sizes_of(results: dict[int, Result], varied: str, target: Target, least: int) -> Sizes:
     smallest = next((size for size, result in results.items() if target.is_met(result)), None)
     if not str(target):
         answer = "No target was given."
@@ -121,11 +114,4 @@ def sizes_of(results: dict[int, Result], varied: str, target: Target, least: int
     deciding = [size for size in results if smallest is None or size <= smallest]
     if close := [f"{size:,}" for size in deciding if target.is_close_call(results[size])]:
         answer += f" At {' and '.join(close)}, the figure is within its own error of the target: too close to call."
-    results = {size: result if kept else replace(result, path=None) for size, result in results.items()}
     return Sizes(results, smallest, varied, answer, target)
-
-
-def save_sizes(sizes: Sizes, folder: Path) -> None:
-    with writing_into(folder):
-        (folder / "size.csv").write_text(sizes.csv(), encoding="utf-8")
-    save_figures(sizes.figures(), folder)

@@ -37,9 +37,9 @@ class Target:
             if not (found := [x for x in elements(name, names)[0] if x in names]):
                 raise InputError(f"'{name}' is not an estimated parameter. {suggestion(name, names)}")
             chosen += found
-        return Target(
-            rse, utility, tuple(chosen or ([] if problem.goal.quantity else problem.prior.interest)), tuple(names)
-        )
+        if not chosen and not problem.goal.quantity:
+            chosen = list(problem.prior.interest)
+        return Target(rse, utility, tuple(chosen), tuple(names))
 
     def errors(self, result: Result) -> dict[str, float]:
         names = self.parameters or [name for name in result.rse_percent if name not in self.others]
