@@ -143,7 +143,9 @@ def test_a_utility_of_ones_own_has_an_efficiency_only_where_a_ratio_means_someth
     assert ("no efficiency" in str(comparison)) == (share is None)
     assert ("no efficiency" in str(report.windows("run.nc"))) == (best == 0)
     if best == 0:
-        assert "nan" not in re.sub('src="[^"]*"', "", report.write_report("run.nc", out="report").read_text()).split()
+        text = re.sub('src="[^"]*"', "", report.write_report("run.nc", out="report").read_text())
+        assert "nan" not in text.split()
+        assert " kept<" not in text
 
 
 def test_a_stored_check_of_one_goal_never_corrects_another():

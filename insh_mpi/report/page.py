@@ -125,9 +125,10 @@ def _page(session: Session, others: Sequence[str | Path], folder: Path, figure_f
     goal = session.problem.goal
     headlines = [
         (with_error(gain.utility, gain.standard_error, goal.unit), f"{goal.label} ± standard error, on fresh draws"),
-        (f"{percent(found.efficiency, 1)} kept", "on average, by a schedule within the windows"),
         _convergence(session),
     ]
+    if session.has_efficiency:
+        headlines.insert(1, (f"{percent(found.efficiency, 1)} kept", "on average, by a schedule within the windows"))
     cards = "".join(f"<div><b>{escape(big)}</b>{escape(small)}</div>" for big, small in headlines)
     subject = session.problem.table.text("description", "") or session.problem.space.size_of(session.design)
     cost = f"{result.evaluations:,} designs in {result.seconds:,.1f} s ({result.method}, seed {result.seed})"

@@ -57,8 +57,10 @@ def draw_windows(session: Session, found: Windows) -> Figures:
     panels[0].set_ylabel("point")
     if 1 < len(space.schedules_of(found.design)) <= len(COLOURS):
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
-    k = (varied or columns)[0]
-    return {"windows": figure, **figures, "window-densities": _densities(session, found, k, labels[k])}
+    if not np.isnan(found.efficiency):
+        k = (varied or columns)[0]
+        figures["window-densities"] = _densities(session, found, k, labels[k])
+    return {"windows": figure, **figures}
 
 
 def _arms(session: Session, found: Windows, k: int, label: str) -> Any:
@@ -125,9 +127,6 @@ def _densities(session: Session, found: Windows, k: int, label: str) -> Any:
         panels[0].stairs(heights, edges, baseline=point + 0.6, fill=True, color=colour(0), linewidth=0.5)
     panels[0].set(xlabel=label, ylabel="point", title="density of each point")
     panels[0].locator_params(axis="y", integer=True)
-    if np.isnan(found.efficiency):
-        panels[1].set_visible(False)
-        return figure
     percents = 100 * found.efficiencies
     panels[1].hist(percents, bins=25, range=(percents.min() - 0.01, percents.max() + 0.01), color=colour(0))
     panels[1].axvline(100 * found.target, color=colour(1), linestyle="--", label=f"{100 * found.target:g}%")

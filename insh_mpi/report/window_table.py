@@ -66,8 +66,12 @@ class Windows:
     def summary(self) -> dict[str, Any]:
         """What `insh windows --json` prints."""
 
+        def shown(k: int, value: float) -> str | float:
+            exact = self._exact(k, value)
+            return value if exact is None else exact
+
         def listed(values: Floats) -> Any:
-            rows = [[self._exact(k, x) or x for k, x in enumerate(row)] for row in values.tolist()]
+            rows = [[shown(k, x) for k, x in enumerate(row)] for row in values.tolist()]
             return [row[0] for row in rows] if len(self.factors) == 1 else rows
 
         return {

@@ -76,7 +76,10 @@ class Team:
         while not request.Test():
             watch()
             waited = time.monotonic() - started
-            time.sleep(min(waited / 50, 0.005)) if waited > 2e-4 else os.sched_yield()
+            if waited > 2e-4:
+                time.sleep(min(waited / 50, 0.005))
+            else:
+                os.sched_yield()
 
     def _meet(self) -> None:
         self._wait(self._comm.Ibarrier(), self._watch)
@@ -86,7 +89,10 @@ class Team:
         if self.rank == 0:
             while self._comm is not None and self._comm.Iprobe(tag=_ALARM):
                 news = self._comm.recv(tag=_ALARM)
-                self._fail(news) if isinstance(news, BaseException) else self._stop.request(news)
+                if isinstance(news, BaseException):
+                    self._fail(news)
+                else:
+                    self._stop.request(news)
             grace = self._order.grace if self._order else GRACE
             if not self._halted and (self.error or self._stop.overdue(grace)):
                 self._halted = True
@@ -237,7 +243,10 @@ class Team:
         expected = self._comm.allreduce(len(self._sent)) > 0
         deadline = time.monotonic() + 0.2 * expected
         while time.monotonic() < deadline:
-            self._comm.recv() if self._comm.Iprobe() else time.sleep(0.005)
+            if self._comm.Iprobe():
+                self._comm.recv()
+            else:
+                time.sleep(0.005)
         for request in self._sent:
             request.Free()
         self._comm.Free()
