@@ -54,7 +54,7 @@ class Fisher(Estimator):
         self._kind: type[Information] = scoring.method.parts
         self._rng = rng
         self.is_the_goal = isinstance(problem.goal, FisherGoal)
-        count = 1 if prior.is_local else self._kind.fixed_draws or scoring.samples
+        count = 1 if prior.is_local else self._kind.prior_draws(problem, scoring)
         self._place(Stencil(prior, prior.draws(normals(count, prior.size, rng, quasi=True)).latent, step=step))
 
     def _place(self, stencil: Stencil) -> None:
@@ -158,7 +158,7 @@ class Fisher(Estimator):
 
     @staticmethod
     def for_tables(problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> "Fisher":
-        if scoring.method.parts.fixed_draws:
+        if scoring.method.parts.simulates_subjects:
             return Fisher(problem, scoring.scaled(1 if problem.prior.is_local else 1 / 2), len(design), rng)
         draws = min(_TABLE_DRAWS, scoring.samples) if problem.model.solves_in_scores else _TABLE_DRAWS
         return Fisher(problem, Scoring(scoring.method, draws), len(design), rng)

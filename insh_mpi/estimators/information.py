@@ -29,7 +29,7 @@ class Matrices(NamedTuple):
 class Information(ABC):
     """At the draws of a stencil."""
 
-    fixed_draws = 0  # of the prior, where a score's samples count something else
+    simulates_subjects = False  # so a score's samples count those, and not draws of the prior
     coarse_step = LATENT_STEP  # of a derivative on a real solver
 
     def __init__(self, problem: Problem, stencil: Stencil, scoring: Scoring, rng: np.random.Generator) -> None:
@@ -43,6 +43,10 @@ class Information(ABC):
     @abstractmethod
     def roughly(problem: Problem, draws: Draws, design: Floats) -> Floats:
         """For each draw, in the parameters' own units."""
+
+    @staticmethod
+    def prior_draws(problem: Problem, scoring: Scoring) -> int:
+        return scoring.samples
 
     @staticmethod
     def reported_model(problem: Problem) -> Model:

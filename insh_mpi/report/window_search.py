@@ -240,7 +240,7 @@ def widest_windows(session: Session, target: float) -> Windows:
     passes = 0.0
     fails = np.inf
     loss = 2 * allowed / space.factor_values(design).size
-    for _ in range(_TUNING_STEPS):
+    for _ in range(session.at_effort(_TUNING_STEPS, least=3)):
         lost = 1 - float(np.quantile(drawn(loss, _TUNING_SCHEDULES, 1).efficiencies, 1 - _TUNED_SHARE))
         if lost <= allowed:
             passes = loss

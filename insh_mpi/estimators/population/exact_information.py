@@ -32,6 +32,7 @@ from .outcomes import MOST_OUTCOMES, Nodes, outcome_table
 from .subject_information import SubjectInformation, shrinkage
 
 PRIOR_DRAWS = 16  # of the prior, in one score
+_FEWEST_PRIOR_DRAWS = 2
 _SUBJECTS = {True: 2048, False: 512}  # simulated for each of them, by whether the design is a local one
 _LEAST_SUBJECTS = 256  # however a search cuts them, unless the study itself asks for fewer
 _SUBJECTS_A_PARAMETER = 16  # below which halving no longer shows the bias of a determinant
@@ -47,7 +48,7 @@ _NOTABLE_DIFFERENCE = 0.1  # relative difference between an exact and a first-or
 class ExactInformation(SubjectInformation):
     """`samples` are simulated subjects for each arm and draw of the prior, and `inner` the nodes of each integral."""
 
-    fixed_draws = PRIOR_DRAWS
+    simulates_subjects = True
 
     def __init__(self, problem: Problem, stencil: Stencil, scoring: Scoring, rng: np.random.Generator) -> None:
         super().__init__(problem, stencil, scoring, rng)
@@ -60,6 +61,12 @@ class ExactInformation(SubjectInformation):
         self._seed = int(rng.integers(2**63))
         self._parameters = by_name(self.draws)
         self._steps = dict(zip(problem.prior.smooth_names, LATENT_STEP * self._scales.T, strict=True))
+
+    @staticmethod
+    def prior_draws(problem: Problem, scoring: Scoring) -> int:
+        """A study that asks for very few subjects gets fewer draws too, since its subjects cannot shrink as far."""
+        share = min(1, (problem.request.samples or _LEAST_SUBJECTS) / _LEAST_SUBJECTS)
+        return max(_FEWEST_PRIOR_DRAWS, int(share * PRIOR_DRAWS))
 
     def _marginals(self, subject: Subject, count: int) -> Iterator[tuple[Marginal, dict[str, Floats]]]:
         """Of simulated subjects, draw after draw, with their steps."""
