@@ -14,6 +14,7 @@ from ..errors import UnusableOutputError
 from ..estimators.estimator import Score, Scoring
 from ..estimators.fisher import CLASSICAL, Fisher
 from ..estimators.population.first_order import FIRST_ORDER
+from ..estimators.stand_in_check import ROUGH_STAND_IN, rough_stand_in
 from ..executor import Arrays, executor
 from ..goals.goal import FisherGoal
 from ..goals.squared_error import SquaredError
@@ -28,9 +29,7 @@ from ..seeds import Purpose, stream
 # Experiments, draws from each posterior, and the error in nats that makes the next, larger check needless.
 _LEVELS = ((64, 3, 0.005), (128, 7, 0.05), (256, 15, 0.0))
 _PROPOSALS = 256
-_OF_A_LOCAL_SHIFT = 0.05  # for the coarse steps of both derivatives
 _WIDE_GAP = 1.0  # nats between the bounds, past which the upper one says nothing
-_WARNING_THRESHOLD = 0.05  # nats
 
 
 class Audit(NamedTuple):
@@ -51,6 +50,8 @@ def audit(problem: Problem, design: Floats, utility: float) -> Audit:
         # What the stand-in does to the information on one subject's own values counts as error.
         own = audit(problem.individual, design, 1.0)
         return own._replace(shift=0.0, error=nat * float(np.hypot(own.shift, own.error)))
+    if problem.prior.is_local:  # its criterion is worked out on the real model
+        return Audit(0.0, 0.0)
 
     def measure() -> Arrays:
         for level, (experiments, draws, enough) in enumerate(_LEVELS):
@@ -73,18 +74,8 @@ def audit(problem: Problem, design: Floats, utility: float) -> Audit:
     # The check of one subject's own values, in nats, is not that of the population's goal.
     found = executor().remember(f"audit {problem.goal.name} {is_mixed} {design.tobytes().hex()}", measure)
     shift, error, lost = (float(found[name]) for name in ("shift", "error", "lost"))
-    is_rough = error > _WARNING_THRESHOLD * nat
-    if problem.prior.is_local:  # its one draw was checked, so the correction is whole
-        error = _OF_A_LOCAL_SHIFT * abs(shift)
-    if not is_rough:
-        return Audit(shift, error, lost)
-    amount = f"{-shift:+.2g} ± {error:.2g} {problem.goal.unit}".strip()
-    warning = (
-        "the stand-in follows the model only roughly at this design. Checked on the model itself, its value was off "
-        f"by {amount}, which is corrected for and in the standard error. The design may be as much short of the best. "
-        "With model.interpolate = false, the search uses the model itself, slowly."
-    )
-    return Audit(shift, error, lost, (warning,))
+    warnings = (rough_stand_in(problem.goal, shift, error),) if error > ROUGH_STAND_IN * nat else ()
+    return Audit(shift, error, lost, warnings)
 
 
 def _lost_share(failed: Flags) -> float:
@@ -98,7 +89,7 @@ def _fisher_changes(
     problem: Problem, real: Model, design: Floats, scoring: Scoring, rng: np.random.Generator
 ) -> tuple[Floats, float, float]:
     """As `_posterior_changes`, in one part and without a gap."""
-    fisher = Fisher(problem, scoring, len(design), rng, scoring.method.parts.coarse_step)
+    fisher = Fisher(problem, scoring, len(design), rng).with_step(scoring.method.parts.coarse_step)
     changes = fisher.values(design, real) - fisher.values(design, problem.model)
     failed = np.isnan(changes)
     return changes[None, ~failed], 0.0, _lost_share(failed)

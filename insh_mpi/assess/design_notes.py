@@ -5,6 +5,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import RunError
 from ..inputs.draws import listed
+from ..posterior.differences import steps_of
 from ..posterior.linearise import central_stencils
 from ..problem.problem import Problem
 from ..seeds import Purpose, stream
@@ -14,7 +15,8 @@ from .own_likelihood import likelihood_notes
 _DRAWS = 16
 _MANY_DRAWS = 4096
 _NO_CHANGE = 1e-8  # in sds of the noise
-_SINGULAR = 1e-5  # of the largest singular value, once every parameter's derivatives have length 1
+_SINGULAR_RANGE = (1e-11, 1e-5)  # of the largest singular value, once every parameter's derivatives have length 1
+_ABOVE_ERROR = 10  # times the derivatives' relative error
 _INVOLVED = 0.05
 
 
@@ -74,7 +76,9 @@ def _confounded(problem: Problem, design: Floats) -> list[str]:
     if not 2 <= len(prior.smooth_names) <= len(design) * problem.model.channels:
         return []
     latent = prior.sample(_DRAWS, stream(0, Purpose.CHECK, 4)).latent
-    stencils, derivatives = central_stencils(prior, latent)
+    steps = steps_of(problem)
+    singular = np.clip(_ABOVE_ERROR * steps.error, *_SINGULAR_RANGE)
+    stencils, derivatives = central_stencils(prior, latent, steps.lengths)
     roots = np.mean([stencil.linearise(problem.model, design).roots for stencil in stencils], axis=0)
     involved = np.zeros((len(latent), len(prior.smooth_names)), bool)
     for draw, (root, derivative) in enumerate(zip(roots, derivatives, strict=True)):
@@ -85,6 +89,6 @@ def _confounded(problem: Problem, design: Floats) -> list[str]:
         acts = lengths > max(_NO_CHANGE, 1e-6 * lengths.max(initial=0))
         if acts.any():
             directions, values, _ = np.linalg.svd(own[acts] / lengths[acts, None], full_matrices=False)
-            flat = directions[:, values < _SINGULAR * values[0]]
+            flat = directions[:, values < singular * values[0]]
             involved[draw, np.flatnonzero(varies)[acts]] = np.linalg.norm(flat, axis=1) > _INVOLVED
     return [name for name, share in zip(prior.smooth_names, involved.mean(axis=0), strict=True) if share > 0.9]

@@ -6,8 +6,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, OutOfRangeError, RunError, UnusableOutputError
-from ..estimators.estimability import root_of
-from ..estimators.fisher_prior import known_precision
+from ..estimators.fisher_prior import known_precision, root_of
 from ..inputs.draws import listed
 from ..model.failures import RARE_SHARE, recording, too_common
 from ..posterior.draws import Datasets
@@ -98,7 +97,7 @@ def require_enough_points(problem: Problem) -> None:
     roots = stencil.linearise(problem.model, problem.probes[0]).roots
     # A channel that no parameter moves, such as a known sd, adds nothing.
     channels = int(roots.reshape(-1, problem.model.channels, points).any(axis=(0, 2)).sum())
-    lacking = len(added.scales) - np.linalg.matrix_rank(root_of(added.of_prior + added.of_data))
+    lacking = len(added.axes) - np.linalg.matrix_rank(root_of(added.of_prior + added.of_data))
     if points * max(channels, len(problem.model.likelihood.families)) < lacking:
         raise InputError(
             f"{problem.table.where('design.points')} gives {points} in all, which cannot estimate {lacking} parameters "

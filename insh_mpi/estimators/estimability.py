@@ -6,53 +6,53 @@ import numpy as np
 
 from ..arrays import Flags, Floats
 from ..model.prior import Draws, Prior
-from ..posterior.linearise import central_stencils
+from ..posterior.differences import steps_of
+from ..posterior.linearise import Stencil, central_stencils
 from ..problem.problem import Problem
-from .fisher_prior import RIDGE, FisherPrior
-from .information import Matrices
+from .fisher_prior import RIDGE, FisherPrior, root_of
+from .information import OwnRoots
 
-_SINGULAR = 1e-6  # of the largest singular value, once every parameter's derivatives have length 1
+# Of the largest singular value, once every coordinate's derivatives have length 1.
+_SINGULAR_RANGE = (1e-9, 1e-6)
+_ABOVE_ERROR = 10  # times the derivatives' relative error
 _INVOLVED = 1e-3  # share of a target that may lie where the design says nothing, as the rounding of its points explains
+_JITTER = 1e-13  # of the diagonal
 _DOMINANT = 0.5  # the prior's share of the precision, in some direction
 _NAMED = 0.2  # share of that direction, for a parameter to be named
 
 
-def root_of(matrices: Floats) -> Floats:
-    """R, whose R Rᵀ they are, though they be singular."""
-    sizes = np.sqrt(np.einsum("...ii->...i", matrices))[..., None] + 1e-300
-    values, directions = np.linalg.eigh(matrices / sizes / sizes.swapaxes(-1, -2))
-    return sizes * directions * np.sqrt(np.where(values > 1e-13, values, 0))[..., None, :]
-
-
 class Estimability:
-    """At some draws, on the continuous parameters divided by their scales."""
+    """At a stencil's draws, in scaled coordinates, by central differences over `stretch` times its steps."""
 
-    def __init__(self, problem: Problem, latent: Floats, matrices: Matrices, added: FisherPrior) -> None:
+    def __init__(
+        self, problem: Problem, stencil: Stencil, roots_at: OwnRoots, added: FisherPrior, stretch: float
+    ) -> None:
         self._prior = problem.prior
         self._added = added
-        roots, failed = matrices.own_roots()
+        self._singular = float(np.clip(_ABOVE_ERROR * steps_of(problem).error, *_SINGULAR_RANGE))
+        roots, failed = roots_at(stretch)
         self.usable = ~failed
-        self._stencils, jacobian = central_stencils(problem.prior, latent)
-        self._to_own = np.linalg.inv(jacobian / added.scales[:, None])
-        known = np.broadcast_to(root_of(added.of_prior + added.of_data), self._to_own.shape)
-        self._roots = np.concatenate([roots * added.scales[:, None], known], axis=-1)
+        self._stencils, jacobian = central_stencils(problem.prior, stencil.centres, stretch * stencil.step)
+        self._to_scaled = np.linalg.inv(added.scaled(jacobian))
+        known = np.broadcast_to(root_of(added.of_prior + added.of_data), self._to_scaled.shape)
+        self._roots = np.concatenate([added.axes.T @ roots, known], axis=-1)
 
     def jacobian(self, values: Callable[[Prior, Draws], Floats]) -> Floats:
-        return sum(x.jacobian(values(self._prior, x.draws)) for x in self._stencils) / 2 @ self._to_own
+        return sum(x.jacobian(values(self._prior, x.draws)) for x in self._stencils) / 2 @ self._to_scaled
 
     def inestimable(self) -> list[str]:
-        lost = self.covariances(self.of_parameters())[1][self.usable].mean(axis=0) > 0.5
+        lost = self.covariance_roots(self.of_parameters())[1][self.usable].mean(axis=0) > 0.5
         return [name for name, gone in zip(self._prior.smooth_names, lost, strict=True) if gone]
 
     def of_parameters(self) -> Floats:
         """Their derivatives, as (draw, target, coordinate)."""
-        return np.broadcast_to(np.diag(self._added.scales), self._to_own.shape)
+        return np.broadcast_to(self._added.axes, self._to_scaled.shape)
 
-    def covariances(self, targets: Floats) -> tuple[Floats, Flags]:
-        """(draw, target, target); and which targets cannot be estimated, as (draw, target)."""
+    def covariance_roots(self, targets: Floats) -> tuple[Floats, Flags]:
+        """C for each draw, whose C Cᵀ is the targets' covariance; and which cannot be estimated."""
         sizes = np.linalg.norm(self._roots, axis=-1)
         sizes = np.maximum(sizes, 1e-9 * np.sqrt(np.diag(self._added.typical))) + 1e-300
-        exact, lost = _solved(self._roots / sizes[..., None], targets / sizes[:, None], _SINGULAR)
+        exact, lost = _solved(self._roots / sizes[..., None], targets / sizes[:, None], self._singular)
         if not self._added.typical.any():
             return exact, lost
         # The best design for one quantity is often singular, and a search or a printed design only comes near it.
@@ -63,12 +63,15 @@ class Estimability:
 
     def sds(self, targets: Floats) -> Floats:
         """Their mean over the draws; infinite for what cannot be estimated."""
-        covariances, lost = (part[self.usable] for part in self.covariances(targets))
-        return np.where(lost.mean(axis=0) > 0.5, np.inf, np.mean(np.einsum("nii->ni", covariances) ** 0.5, axis=0))
+        roots, lost = (part[self.usable] for part in self.covariance_roots(targets))
+        return np.where(lost.mean(axis=0) > 0.5, np.inf, np.linalg.norm(roots, axis=-1).mean(axis=0))
 
     def led_by_prior(self) -> list[str]:
         """The parameters of a direction in which the prior typically gives more precision than the design."""
-        lower = np.linalg.cholesky(self._roots @ self._roots.swapaxes(1, 2) + RIDGE * self._added.typical)
+        if not self._added.of_prior.any():
+            return []
+        precision = self._roots @ self._roots.swapaxes(1, 2) + RIDGE * self._added.typical
+        lower = np.linalg.cholesky(precision * (1 + _JITTER * np.eye(precision.shape[1])))
         whitening = np.linalg.inv(lower)
         shares, directions = np.linalg.eigh(whitening @ self._added.of_prior @ whitening.swapaxes(1, 2))
         if np.median(shares[self.usable, -1]) < _DOMINANT:
@@ -83,5 +86,4 @@ def _solved(roots: Floats, targets: Floats, least: float) -> tuple[Floats, Flags
     along = targets @ directions
     kept = (values > least * np.minimum(values[:, :1], 1))[:, None]
     lost = np.linalg.norm(along * ~kept, axis=-1) > _INVOLVED * np.linalg.norm(along, axis=-1)
-    scaled = along * kept / np.maximum(values, 1e-300)[:, None]
-    return scaled @ scaled.swapaxes(1, 2), lost
+    return along * kept / np.maximum(values, 1e-300)[:, None], lost

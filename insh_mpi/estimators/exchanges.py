@@ -8,7 +8,7 @@ from ..goals.criterion import Criterion
 
 def posterior_precision(information: Floats, prior: Floats) -> Floats:
     """Overwrites `information`. Its diagonal is raised by a hair, so that rounding cannot make the sum singular."""
-    np.einsum("sii->si", information)[:] *= 1 + 1e-13
+    np.einsum("sii->si", information)[:] *= 1 + 4e-15
     return information + prior
 
 

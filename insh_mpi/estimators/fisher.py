@@ -5,17 +5,19 @@ classical criterion it is the goal itself. A method's `parts` say how the inform
 """
 
 import copy
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Flags, Floats, transposed
+from ..errors import UnusableOutputError
 from ..goals.goal import FisherGoal
 from ..inputs.draws import listed
-from ..model.failures import survivors
+from ..model.failures import failures, survivors
 from ..model.model import Model
-from ..model.prior import LATENT_STEP
+from ..posterior.differences import steps_of
 from ..posterior.linearise import Stencil
 from ..problem.problem import Problem
 from ..quasi_random import normals
@@ -24,9 +26,11 @@ from .estimability import Estimability
 from .estimator import Correction, Estimator, Method, Score, Scoring
 from .exchanges import Exchanges, posterior_precision
 from .fisher_prior import RIDGE, fisher_prior, known_precision
-from .information import Information, Matrices, Pointwise
+from .information import Information, Pointwise
 from .pilots import Pilots
+from .plateau import STRETCHES, Plateau, plateau
 from .sizes import Pace, Sizes
+from .stand_in_check import ROUGH_STAND_IN, beyond_noise, rough_stand_in
 
 _TABLE_DRAWS = 64
 _ROUGH_DRAWS = 32
@@ -35,6 +39,17 @@ _MOST_FAILED = 0.1  # share of the draws, in a refinement
 _SOFT_RIDGES = (1e-3, 1e-5)
 _LINEARITY_DRAWS = 4
 _MOST_BIAS = 0.25  # nats that are corrected for, in the score of a simulated matrix
+_COST_OF_A_LOSS = 100
+_LEAST_RIDGE = 1e-12
+_LONGEST_STEP = 4  # times the coarse one
+# In nats.
+_SETTLED = {False: 1e-7, True: 1e-3}  # differences at which no longer steps are tried, by whether they cost solves
+_NO_ERROR = 1e-7  # below the digits that are printed
+_ROUGH_DERIVATIVES = 0.05
+_ROUGH = (
+    "the model's derivatives are rough, which leaves this value uncertain by {}, and the design perhaps as much short "
+    "of the best. Return more digits, tighten a solver's tolerance, or centre factors that lie far from 0."
+)
 _LED_BY_PRIOR = (
     "the prior says more than this design does about {}, so the design may be poor, or singular, for an analysis "
     "without that prior. For the classical criterion, set utility.prior_information = false."
@@ -46,16 +61,15 @@ _SINGULAR = (
 
 
 class Fisher(Estimator):
-    def __init__(
-        self, problem: Problem, scoring: Scoring, points: int, rng: np.random.Generator, step: float = LATENT_STEP
-    ) -> None:
+    def __init__(self, problem: Problem, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         super().__init__(problem, scoring, points, rng)
         prior = problem.prior
         self._kind: type[Information] = scoring.method.parts
         self._rng = rng
         self.is_the_goal = isinstance(problem.goal, FisherGoal)
         count = 1 if prior.is_local else self._kind.prior_draws(problem, scoring)
-        self._place(Stencil(prior, prior.draws(normals(count, prior.size, rng, quasi=True)).latent, step=step))
+        latent = prior.draws(normals(count, prior.size, rng, quasi=True)).latent
+        self._place(Stencil(prior, latent, step=steps_of(problem).lengths))
 
     def _place(self, stencil: Stencil) -> None:
         problem = self.problem
@@ -66,16 +80,35 @@ class Fisher(Estimator):
         self._of_prior: Floats = np.eye(len(problem.prior.smooth_names))[None]
         if self.is_the_goal:  # which is defined on the parameters' own scale
             added = fisher_prior(problem, self._kind)
-            self._of_prior = self._in_latent(added.of_prior + added.of_data + RIDGE * added.typical)
+            self._of_prior = self._in_latent(added.of_prior + added.of_data)
+            if problem.has_flat_prior:
+                typical = self._in_latent(added.typical)
+                self._of_prior += self._ridge(self._of_prior + typical) * typical
+
+    def _ridge(self, typical: Floats) -> float:
+        """Where variances are weighed in their own units, losing even the smallest must cost more than all others."""
+        if not self.problem.goal.order:
+            return RIDGE
+        jacobian = self._criterion.jacobian
+        solved = np.linalg.solve(posterior_precision(typical, np.zeros(1)), transposed(jacobian))
+        variances = np.median(np.einsum("sip,spi->si", jacobian, solved), axis=0)
+        smallest = variances[variances > 0].min(initial=1e300) / max(variances.sum(), 1e-300)
+        return float(np.clip(smallest / _COST_OF_A_LOSS, _LEAST_RIDGE, RIDGE))
 
     def _in_latent(self, matrix: Floats) -> Floats:
-        relative = self._stencil.parameter_jacobian(self.problem.prior) / known_precision(self.problem).scales[:, None]
+        relative = known_precision(self.problem).scaled(self._stencil.parameter_jacobian(self.problem.prior))
         return transposed(relative) @ matrix @ relative
 
+    def _on(self, stencil: Stencil) -> "Fisher":
+        other = copy.copy(self)
+        other._place(stencil)
+        return other
+
     def _on_draws(self, rows: slice) -> "Fisher":
-        some = copy.copy(self)
-        some._place(Stencil(self.problem.prior, self._stencil.centres[rows]))
-        return some
+        return self._on(Stencil(self.problem.prior, self._stencil.centres[rows], step=self._stencil.step))
+
+    def with_step(self, step: float) -> "Fisher":
+        return self._on(Stencil(self.problem.prior, self._stencil.centres, step=step))
 
     def _precision(self, information: Floats) -> Floats:
         return posterior_precision(information, self._of_prior)
@@ -163,8 +196,18 @@ class Fisher(Estimator):
         draws = min(_TABLE_DRAWS, scoring.samples) if problem.model.solves_in_scores else _TABLE_DRAWS
         return Fisher(problem, Scoring(scoring.method, draws), len(design), rng)
 
-    def _estimability(self, matrices: Matrices) -> Estimability:
-        return Estimability(self.problem, self._stencil.centres, matrices, fisher_prior(self.problem, self._kind))
+    def _plateau(self, design: Floats, model: Model) -> Plateau:
+        """A real model's differences start from its coarse step."""
+        problem = self.problem
+        coarse = self._kind.coarse_step
+        is_real = model is not problem.model
+        source = self.with_step(coarse / 2) if is_real else self
+        stencil = source._stencil
+        roots_at = source.information.own_roots(design, model)
+        added = fisher_prior(problem, self._kind)
+        stretches = [x for x in STRETCHES if x * np.max(stencil.step) <= _LONGEST_STEP * coarse or x <= 1]
+        stretched = (Estimability(problem, stencil, roots_at, added, x) for x in stretches)
+        return plateau(problem.goal, stretched, _SETTLED[model.solves_in_scores])
 
     def sds(self, design: Floats) -> Floats:
         """A discrete parameter is taken as known, and has NaN."""
@@ -176,26 +219,38 @@ class Fisher(Estimator):
             covariances: Floats = np.linalg.inv(self._precision(matrices.latent))
             variances = np.einsum("kip,kpq,kiq->ki", jacobian, covariances, jacobian)
             return np.where(jacobian.any(axis=(0, 2)), np.sqrt(variances[~matrices.failed]).mean(axis=0), np.nan)
-        known = self._estimability(self.information.of(design, self._kind.reported_model(self.problem)))
+        known = self._plateau(design, self._kind.reported_model(self.problem)).known
         smooth = dict(zip(prior.smooth_names, known.sds(known.of_parameters()), strict=True))
         quantities = known.sds(known.jacobian(goal.targets)) if goal.quantity else np.empty(0)
         return np.array([*(smooth.get(name, np.nan) for name in prior.names), *quantities])
 
-    def without_ridge(self, design: Floats, utility: float) -> Correction:
-        """A classical criterion is reported without the ridge that the search sees."""
-        goal = self.problem.goal
+    def correction(self, design: Floats, utility: float) -> Correction:
+        """From the scores to the classical criterion itself, on the real model where that can be afforded."""
+        problem = self.problem
+        goal = problem.goal
         assert isinstance(goal, FisherGoal)
-        matrices = self.information.of(design, self._kind.reported_model(self.problem))
-        known = self._estimability(matrices)
-        led = known.led_by_prior() if self.problem.earlier is None else []
+        model = self._kind.reported_model(problem)
+        checked = self._plateau(design, model)
+        if not checked.known.usable.any():
+            raise UnusableOutputError(f"the model fails beside this design: {failures().latest}")
+        led = checked.known.led_by_prior() if problem.earlier is None else []
         notes = [_LED_BY_PRIOR.format(listed(led))] if led else []
-        if not self.problem.has_flat_prior:
-            return Correction(notes=notes)
-        covariances, lost = known.covariances(known.jacobian(goal.targets))
-        if lost[known.usable].any(axis=1).mean() > 0.5:
-            return Correction(goal.at_singular - utility, np.nan, [_SINGULAR.format(listed(known.inestimable()))])
-        shifts = goal.of_covariance(covariances) - self._values(self._precision(matrices.latent), matrices.failed)
-        return Correction(float(np.nanmedian(shifts[known.usable])), notes=notes)
+        if np.isnan(checked.error):
+            singular = _SINGULAR.format(listed(checked.known.inestimable()))
+            return Correction(goal.at_singular - utility, np.nan, [singular])
+        scores = self.values(design, problem.model)
+        low, shift, high = np.nanquantile(checked.values - scores, [0.25, 0.5, 0.75])
+        error = math.hypot(checked.error, (high - low) / 2)
+        nat = goal.scale(utility + shift)
+        if model is not problem.model:
+            own_shift = np.nan_to_num(self._plateau(design, problem.model).values - scores).item()
+            misfit = beyond_noise(shift - own_shift, error)
+            shift = own_shift + misfit
+            if abs(misfit) > ROUGH_STAND_IN * nat:
+                notes.append(rough_stand_in(goal, misfit, error))
+        if error > _ROUGH_DERIVATIVES * nat:
+            notes.append(_ROUGH.format(f"{error:.2g}"))
+        return Correction(shift, error if error > _NO_ERROR * nat else 0.0, notes)
 
     def _influences(self, design: Floats) -> Floats:
         """The influence function, up to a constant: what each draw would do to the utility, as a row of the prior.
@@ -239,7 +294,7 @@ class Fisher(Estimator):
 def classical_correction(problem: Problem, scoring: Scoring, design: Floats, utility: float) -> Correction:
     if not isinstance(problem.goal, FisherGoal):
         return Correction()
-    return Fisher.for_tables(problem, scoring, design, stream(0, Purpose.CHECK, 27)).without_ridge(design, utility)
+    return Fisher.for_tables(problem, scoring, design, stream(0, Purpose.CHECK, 27)).correction(design, utility)
 
 
 def _sized(method: Method, pilots: Pilots) -> Scoring:

@@ -9,11 +9,14 @@ import numpy as np
 
 from ..arrays import Flags, Floats, transposed
 from ..model.model import Model
-from ..model.prior import LATENT_STEP, Draws
+from ..model.prior import Draws
+from ..posterior.differences import steps_of
 from ..posterior.linearise import Stencil, central_stencils
 from ..problem.problem import Problem
 from .estimator import Scoring, bytes_of_draws
 from .gradients import pointwise_gradient
+
+OwnRoots = Callable[[float], tuple[Floats, Flags]]
 
 
 class Matrices(NamedTuple):
@@ -21,7 +24,6 @@ class Matrices(NamedTuple):
 
     latent: Floats  # (draw, coordinate, coordinate); 0 where the model failed
     failed: Flags
-    own_roots: Callable[[], tuple[Floats, Flags]]  # R, whose R Rᵀ it is in the parameters' own units; and failures
     gradient: Callable[[Floats], Floats] | None = None  # in the design, from that of a utility in these matrices
     halves: Sequence[Floats] = ()  # two independent estimates, if it was simulated
 
@@ -30,7 +32,7 @@ class Information(ABC):
     """At the draws of a stencil."""
 
     simulates_subjects = False  # so a score's samples count those, and not draws of the prior
-    coarse_step = LATENT_STEP  # of a derivative on a real solver
+    coarse_step = 0.3  # prior sds: well clear of a solver's own error, and of the digits that a program prints
 
     def __init__(self, problem: Problem, stencil: Stencil, scoring: Scoring, rng: np.random.Generator) -> None:
         self.problem = problem
@@ -39,10 +41,14 @@ class Information(ABC):
     @abstractmethod
     def of(self, design: Floats, model: Model) -> Matrices: ...
 
+    @abstractmethod
+    def own_roots(self, design: Floats, model: Model) -> OwnRoots:
+        """R, whose R Rᵀ it is in the parameters' own units, and the failures: for any multiple of the steps."""
+
     @staticmethod
     @abstractmethod
     def roughly(problem: Problem, draws: Draws, design: Floats) -> Floats:
-        """For each draw, in the parameters' own units."""
+        """R for each draw, whose R Rᵀ it is in the parameters' own units."""
 
     @staticmethod
     def prior_draws(problem: Problem, scoring: Scoring) -> int:
@@ -50,7 +56,8 @@ class Information(ABC):
 
     @staticmethod
     def reported_model(problem: Problem) -> Model:
-        return problem.model
+        """At nominal values, the few solves of a derivative can be made on the real model."""
+        return (problem.prior.is_local and problem.model.real()) or problem.model
 
     @staticmethod
     def memory(problem: Problem, scoring: Scoring, points: int) -> int:
@@ -60,19 +67,20 @@ class Information(ABC):
 class Pointwise(Information):
     """Σ Jᵀ W J over the points, with J the Jacobian of a point's state and W its family's information."""
 
-    coarse_step = 0.05  # prior sds: well clear of a solver's own error
-
     def roots(self, points: Floats) -> Floats:
         return self.stencil.linearise(self.problem.model, points).roots
 
     def of(self, design: Floats, model: Model) -> Matrices:
         _, roots, failed = self.stencil.linearise(model, design)
         gradient = partial(self._gradient, design, roots)
-        return Matrices(roots @ transposed(roots), failed, partial(self._own_roots, design), gradient)
+        return Matrices(roots @ transposed(roots), failed, gradient)
 
-    def _own_roots(self, design: Floats) -> tuple[Floats, Flags]:
-        stencils, jacobian = central_stencils(self.problem.prior, self.stencil.centres)
-        forwards, backwards = (stencil.linearise(self.problem.model, design) for stencil in stencils)
+    def own_roots(self, design: Floats, model: Model) -> OwnRoots:
+        return partial(self._central_roots, design, model)
+
+    def _central_roots(self, design: Floats, model: Model, stretch: float) -> tuple[Floats, Flags]:
+        stencils, jacobian = central_stencils(self.problem.prior, self.stencil.centres, stretch * self.stencil.step)
+        forwards, backwards = (stencil.linearise(model, design) for stencil in stencils)
         roots = (forwards.roots + backwards.roots) / 2
         return np.linalg.solve(transposed(jacobian), roots), forwards.failed | backwards.failed
 
@@ -87,5 +95,5 @@ class Pointwise(Information):
 
     @staticmethod
     def roughly(problem: Problem, draws: Draws, design: Floats) -> Floats:
-        stencil = Stencil(problem.prior, draws.latent)
-        return stencil.own_information(problem.prior, stencil.linearise(problem.model, design).roots)
+        stencil = Stencil(problem.prior, draws.latent, step=steps_of(problem).lengths)
+        return stencil.own_roots(problem.prior, stencil.linearise(problem.model, design).roots)

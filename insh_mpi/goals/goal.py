@@ -84,8 +84,12 @@ class Goal:
         """The `criterion` from the targets' covariance T Tᵀ, where the precision is the identity."""
         sds = np.sqrt(np.einsum("...ii->...i", covariance))[..., None] + 1e-150
         spectrum, axes = np.linalg.eigh(covariance / sds / transposed(sds))
-        root = sds * axes * np.sqrt(np.maximum(spectrum, _LEAST_EIGENVALUE))[..., None, :]
-        return self.criterion(root).value(np.broadcast_to(np.eye(root.shape[-1]), root.shape))
+        return self.of_covariance_root(sds * axes * np.sqrt(np.maximum(spectrum, _LEAST_EIGENVALUE))[..., None, :])
+
+    def of_covariance_root(self, root: Floats) -> Floats:
+        """From any C whose C Cᵀ is that covariance. Not squaring it keeps the digits of strongly correlated targets."""
+        lower = transposed(np.asarray(np.linalg.qr(transposed(root), mode="r")))
+        return self.criterion(lower).value(np.broadcast_to(np.eye(lower.shape[-1]), lower.shape))
 
     def readout(self, prior: Prior) -> Readout:
         """For posteriors of any shape."""

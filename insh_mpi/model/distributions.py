@@ -32,7 +32,7 @@ class Categorical(NamedTuple):
 
 @dataclass(frozen=True)
 class Nominal:
-    """A parameter that is planned for at one value. `scale` only sets the steps of its derivatives."""
+    """A parameter that is planned for at one value. `scale` is a first guess at a change that is small."""
 
     value: float
     scale: float

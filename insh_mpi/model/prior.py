@@ -75,6 +75,7 @@ class Prior:
     rows: Rows | None = None
     correlations: Sequence[tuple[str, str, float]] = ()  # of a Gaussian copula
     is_updated: bool = False
+    axes: Floats | None = None  # of the nominal parameters, in place of their first guess
 
     def __post_init__(self) -> None:
         entries = self.entries.items()
@@ -92,6 +93,12 @@ class Prior:
             i, j = map(self._mixed_names.index, (first, second))
             correlation[i, j] = correlation[j, i] = value
         self._mixing = np.linalg.cholesky(correlation)
+        self.nominal_names = [name for name in self.names if name in self.nominal]
+        scales = np.array([self.nominal[name].scale for name in self.nominal_names])
+        # (parameter, latent coordinate), in the parameters' own units. It is lower triangular.
+        self.nominal_axes = np.diag(scales) if self.axes is None else self.axes
+        places = [self._mixed_names.index(name) for name in self.nominal_names]
+        self._mixing[np.ix_(places, places)] = self.nominal_axes / scales[:, None]
         self.dependent = {name for *pair, value in self.correlations for name in pair if value}
         if self.rows and (len(self.rows.names) > 1 or self.is_updated):
             self.dependent |= set(self.rows.names)
@@ -136,7 +143,7 @@ class Prior:
         entries = {**self.entries, **{name: Column(links.get(name)) for name in columns}}
         atoms = self.rows is not None and self.rows.seeks_atoms
         rows = Rows(columns, weights, self.interest, atoms, effective_size)
-        return Prior(entries, self.interest, rows, is_updated=True)
+        return Prior(entries, self.interest, rows, is_updated=True, axes=self.axes)
 
     @property
     def is_local(self) -> bool:

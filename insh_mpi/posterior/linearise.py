@@ -19,11 +19,14 @@ class Linearisation(NamedTuple):
 class Stencil:
     """Latent points, each with a small step along every continuous coordinate from `first` on."""
 
-    def __init__(self, prior: Prior | Chart, latent: Floats, first: int = 0, step: float = LATENT_STEP) -> None:
+    def __init__(
+        self, prior: Prior | Chart, latent: Floats, first: int = 0, step: Floats | float = LATENT_STEP
+    ) -> None:
+        """`step` is one for all coordinates, or one for each."""
         self.step = step
         self.centres = latent
-
-        steps = np.vstack([np.zeros(prior.size), step * np.eye(prior.size)[max(first, prior.discrete) :]])
+        self._lengths = np.reshape(step, (-1, 1))
+        steps = np.vstack([np.zeros(prior.size), self._lengths * np.eye(prior.size)[max(first, prior.discrete) :]])
         self._shape = (len(steps), len(latent))
         self.draws: Draws = prior.at((latent + steps[:, None]).reshape(-1, prior.size))
         self.draws.for_derivatives = True
@@ -32,7 +35,7 @@ class Stencil:
         states = model.state(design, self.draws).reshape(-1, *self._shape, len(design))
         state = states[:, 0]
         roots = model.likelihood_at(design).in_noise_sds(state[:, None], states[:, 1:] - state[:, None])
-        roots /= self.step
+        roots /= self._lengths[..., None]
         failed = has_nan(states[0, ..., 0], 0)  # such a draw tells nothing
         roots[:, :, failed] = 0
         roots = roots.transpose(2, 1, 0, 3).reshape(self._shape[1], self._shape[0] - 1, state[:, 0].size)
@@ -41,19 +44,18 @@ class Stencil:
     def jacobian(self, values: Floats) -> Floats:
         """(draw, value, coordinate), from (stencil point, value)."""
         values = values.reshape(*self._shape, values.shape[1])
-        return (values[1:] - values[0]).transpose(1, 2, 0) / self.step
+        return (values[1:] - values[0]).transpose(1, 2, 0) / self._lengths.T
 
     def parameter_jacobian(self, prior: Prior) -> Floats:
         """The `jacobian` of the continuous parameters' own values."""
         return self.jacobian(prior.matrix(self.draws, prior.smooth_names))
 
-    def own_information(self, prior: Prior, roots: Floats) -> Floats:
+    def own_roots(self, prior: Prior, roots: Floats) -> Floats:
         """For each draw, in the continuous parameters' own units."""
-        own = np.linalg.solve(transposed(self.parameter_jacobian(prior)), roots)
-        return own @ transposed(own)
+        return np.linalg.solve(transposed(self.parameter_jacobian(prior)), roots)
 
 
-def central_stencils(prior: Prior, latent: Floats) -> tuple[list[Stencil], Floats]:
+def central_stencils(prior: Prior, latent: Floats, step: Floats | float) -> tuple[list[Stencil], Floats]:
     """Forwards and backwards, and the Jacobian of the continuous parameters by central differences."""
-    stencils = [Stencil(prior, latent, step=step) for step in (LATENT_STEP, -LATENT_STEP)]
+    stencils = [Stencil(prior, latent, step=sign * step) for sign in (1, -1)]
     return stencils, np.mean([stencil.parameter_jacobian(prior) for stencil in stencils], axis=0)

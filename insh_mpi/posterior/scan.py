@@ -32,6 +32,7 @@ _SHARP = 30  # times the mean bend of its stretch
 _FAINT = 0.03  # sds of the noise that a prior sd of a parameter must move the data by
 _DRAWS = 8
 _SIMULATIONS = 256
+_TYPICAL_DESIGNS = 8
 _SETTINGS = 4  # of the other factors
 
 Signature = Callable[[Floats], Floats]  # from increasing values to (value, group, member)
@@ -49,6 +50,14 @@ def warp_of(problem: Problem) -> Warp:
     if warp.bent and len(problem.space.one_arm.factors) > 1:
         return _scanned(problem, warp)  # one factor's detail may show only within another's
     return warp
+
+
+def typical_designs(problem: Problem) -> Floats:
+    """A few random ones, whose points lie where the model changes."""
+    space = problem.space
+    rng = stream(0, Purpose.CHECK, 26)
+    free = warp_of(problem).points(rng.random((_TYPICAL_DESIGNS, space.free_points, len(space.factors))))
+    return space.near(free, rng, problem.starts)
 
 
 def _has_derivatives(problem: Problem) -> bool:

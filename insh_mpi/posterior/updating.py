@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats
+from ..arrays import Floats, transposed
 from ..errors import InputError
 from ..executor import Arrays
 from ..model.earlier_data import EarlierData
@@ -14,8 +14,9 @@ from ..model.prior import Draws, Prior
 from ..problem.problem import Problem
 from ..quasi_random import normals
 from ..seeds import Purpose, stream
+from .differences import steps_of
 from .distant_modes import distant_modes
-from .linearise import Stencil
+from .linearise import central_stencils
 from .misfit import misfit_notes
 from .tempering import Effort, Particles
 
@@ -25,6 +26,7 @@ _COPIES = 4  # of each listed row, so that its columns are seen to be discrete
 _CHECKED_DRAWS = 256
 _FEWEST_DRAWS = 32  # behind the earlier points' mean information
 _INFORMATION_VALUES = 2**22  # draws × observations × parameters, which bounds them from above
+_COSTLY_STEP = 0.05  # prior sds: well clear of a solver's own error
 _FEW_INDEPENDENT = 0.15  # share of the rows, below which the particles have hardly moved
 
 
@@ -44,7 +46,7 @@ def conditioned(problem: Problem, update: Arrays) -> Problem:
         prior = prior.conditioned(update["unlinked"], update["weights"], float(update["effective_size"]))
     notes = [*problem.notes, *map(str, update["notes"])]
     model = problem.model.with_prior(prior)
-    return replace(problem, prior=prior, model=model, earlier_information=update.get("information"), notes=notes)
+    return replace(problem, prior=prior, model=model, earlier_roots=update.get("roots"), notes=notes)
 
 
 def _updated(problem: Problem, earlier: EarlierData) -> Arrays:
@@ -66,9 +68,9 @@ def _updated(problem: Problem, earlier: EarlierData) -> Arrays:
     arrays = {"unlinked": prior.unlinked(draws)[: 0 if prior.is_local else None], "weights": weights}
     _require_something_to_learn(problem, arrays["unlinked"])
     if problem.has_flat_prior and problem.model.is_costly:
-        arrays["information"] = _information(prior, earlier, some[:_FEWEST_DRAWS]).mean(axis=0)
+        arrays["roots"] = _roots(problem, earlier, some[:_FEWEST_DRAWS], np.ones(min(len(some), _FEWEST_DRAWS)))
     elif problem.has_flat_prior:
-        arrays["information"] = _mean_information(prior, earlier, draws, weights)
+        arrays["roots"] = _roots(problem, earlier, *_affordable(prior, earlier, draws, weights))
 
     return arrays | {"effective_size": np.array(effective_size), "notes": np.array(notes, str)}
 
@@ -118,16 +120,21 @@ def _by_tempering(
     return prior.draws(distinct[order], smooth=True), counts[order].astype(float), effective_size, notes
 
 
-def _information(prior: Prior, earlier: EarlierData, draws: Draws) -> Floats:
-    """The earlier points' Fisher information at each draw, on the parameters' own scale."""
-    stencil = Stencil(prior, draws.latent)
-    roots = earlier.linearised(stencil.draws, len(draws), stencil.step)[1]
-    return stencil.own_information(prior, roots)
+def _roots(problem: Problem, earlier: EarlierData, draws: Draws, weights: Floats) -> Floats:
+    """R, whose R Rᵀ is the earlier points' mean Fisher information, on the parameters' own scale."""
+    prior = problem.prior
+    step = _COSTLY_STEP if problem.model.is_costly else float(np.median(steps_of(problem).lengths))
+    stencils, _ = central_stencils(prior, draws.latent, step)
+    # The errors of the two directions cancel in the mean of their information.
+    each = [x.own_roots(prior, earlier.linearised(x.draws, len(draws), float(x.step))[1]) for x in stencils]
+    own = np.concatenate(each, axis=-1)
+    weighted = transposed(own) * np.sqrt(weights / (2 * weights.sum()))[:, None, None]
+    return np.asarray(np.linalg.qr(weighted.reshape(-1, own.shape[1]), mode="r")).T
 
 
-def _mean_information(prior: Prior, earlier: EarlierData, draws: Draws, weights: Floats) -> Floats:
+def _affordable(prior: Prior, earlier: EarlierData, draws: Draws, weights: Floats) -> tuple[Draws, Floats]:
     count = max(_FEWEST_DRAWS, _INFORMATION_VALUES // (max(earlier.count, prior.size) * (prior.size + 1)))
-    if len(draws) > count:  # systematic resampling
-        rows = np.searchsorted(np.cumsum(weights / weights.sum()), (np.arange(count) + 0.5) / count)
-        return _information(prior, earlier, draws[rows]).mean(axis=0)
-    return np.average(_information(prior, earlier, draws), axis=0, weights=weights)
+    if len(draws) <= count:
+        return draws, weights
+    rows = np.searchsorted(np.cumsum(weights / weights.sum()), (np.arange(count) + 0.5) / count)  # systematic
+    return draws[rows], np.ones(count)

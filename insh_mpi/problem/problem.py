@@ -40,7 +40,7 @@ class Problem:
     first_prior: Prior  # before any earlier data
     population: Population = field(default_factory=Population)
     earlier: EarlierData | None = None
-    earlier_information: Floats | None = None  # its Fisher information, where the prior's precision does not hold it
+    earlier_roots: Floats | None = None  # R, whose R Rᵀ is its Fisher information, where the prior does not hold that
     noise_parameters: Sequence[str] = ()
     account: Sequence[str] = ()  # of how the prior was read
     notes: Sequence[str] = ()

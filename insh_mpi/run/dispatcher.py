@@ -18,6 +18,7 @@ from ..history.reader import History
 from ..history.solves import SolveFile, solves_path
 from ..inputs.table import Table, fold
 from ..model.model import Model
+from ..posterior.nominal_axes import find_nominal_axes, with_nominal_axes
 from ..posterior.updating import conditioned, updated
 from ..problem.fingerprint import changed_functions
 from ..problem.problem import Problem
@@ -114,8 +115,11 @@ class Dispatcher(Executor):
 
     def prepare(self) -> Problem:
         """Collective, in a run: afterwards every rank holds the updated prior, and the model's stand-in."""
+        if (axes := find_nominal_axes(self.problem)) is not None:
+            self._change(partial(with_nominal_axes, axes=axes))
+            self._study_key = self._study_key and _digest(self._study_key, axes.tobytes())
         if self.problem.earlier is not None:
-            update = self.remember("update", lambda: updated(self.problem), "updating the prior by prior.data")
+            update = self.remember("updated prior", lambda: updated(self.problem), "updating the prior by prior.data")
             self._change(partial(conditioned, update=update))
         if prepared := self.problem.model.prepare():
             self._change(partial(Problem.with_stand_in, prepared=prepared))

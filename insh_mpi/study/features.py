@@ -109,7 +109,7 @@ def _has_models_of_their_own(problem: Problem) -> bool:
     acts = np.zeros((len(draws), len(prior.smooth_names)), bool)
     for design in problem.probes[: 1 if problem.model.solves_in_scores else None]:
         with suppress(RunError):
-            sizes = np.einsum("kii->ki", information.roughly(problem, draws, design))
+            sizes = (information.roughly(problem, draws, design) ** 2).sum(axis=-1)
             acts |= sizes > _NO_INFORMATION * sizes.max(axis=0)
     levels = distinct_rows(draws.latent[:, : prior.discrete])[1]
     by_level = np.array([acts[levels == level].any(axis=0) for level in range(levels.max() + 1)])

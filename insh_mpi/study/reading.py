@@ -21,7 +21,6 @@ from ..model.earlier_data import EarlierData
 from ..model.family_table import FAMILY_KEYS, noise_parameters
 from ..model.mean_model import MeanModel
 from ..model.model import Model
-from ..model.nominal_steps import with_nominal_scales
 from ..model.own_utility import OwnUtility
 from ..model.population.effects import RandomEffects
 from ..model.population.population import MixedPopulation, Population
@@ -40,7 +39,6 @@ _MEAN_KEYS = ("mean", *FAMILY_KEYS, "interpolate", "breaks", "vectorized")
 _SIMULATOR_KEYS = ("simulate", "log_likelihood", "vectorized", "trajectory")
 _FUNCTIONS = (("utility", "quantity"), ("utility", "function"), *(("model", x) for x in ("mean", *_SIMULATOR_KEYS[:2])))
 _PROBES = 12
-_NOMINAL_PROBES = 4
 
 
 def read_problem(recipe: Recipe) -> Problem:
@@ -80,10 +78,6 @@ class _Reader:
         if self._goal.quantity:
             self._goal.quantity.bind(self._prior.all_names)
         model, population = self._read_model()
-        prior = self._prior
-        if model.prior is prior and not model.is_costly:
-            prior = with_nominal_scales(prior, model, self._probes[:_NOMINAL_PROBES])
-            model = model.with_prior(prior)
         return Problem(
             recipe=self._recipe,
             functions=list(self._functions.values()),
@@ -93,8 +87,8 @@ class _Reader:
             goal=self._goal,
             request=self._request,
             model=model,
-            prior=prior,
-            first_prior=prior,
+            prior=self._prior,
+            first_prior=self._prior,
             population=population,
             earlier=self._read_earlier(model),
             noise_parameters=self._noise,

@@ -14,7 +14,6 @@ from ...model.failures import survivors
 from ...model.model import Model
 from ...model.population.population import by_name
 from ...model.population.subject import Subject
-from ...model.prior import LATENT_STEP
 from ...posterior.linearise import Stencil
 from ...posterior.marginal import Marginal, data_rows, rows_of
 from ...posterior.proposals import Proposal
@@ -23,7 +22,7 @@ from ...quasi_random import sobol
 from ...seeds import Purpose, stream
 from ..estimator import Correction, Method, Scoring
 from ..fisher import Fisher, classical_correction
-from ..information import Matrices
+from ..information import Matrices, OwnRoots
 from ..pilots import Pilots
 from ..sizes import Cut, Pace, Sizes
 from .first_order import FIRST_ORDER
@@ -60,13 +59,17 @@ class ExactInformation(SubjectInformation):
         self._nodes = Nodes(self._effects, _SHARED_NODES * scoring.inner, rng)
         self._seed = int(rng.integers(2**63))
         self._parameters = by_name(self.draws)
-        self._steps = dict(zip(problem.prior.smooth_names, LATENT_STEP * self._scales.T, strict=True))
+        self._steps = dict(zip(problem.prior.smooth_names, (stencil.step * self._scales).T, strict=True))
 
     @staticmethod
     def prior_draws(problem: Problem, scoring: Scoring) -> int:
         """A study that asks for very few subjects gets fewer draws too, since its subjects cannot shrink as far."""
         share = min(1, (problem.request.samples or _LEAST_SUBJECTS) / _LEAST_SUBJECTS)
         return max(_FEWEST_PRIOR_DRAWS, int(share * PRIOR_DRAWS))
+
+    @staticmethod
+    def reported_model(problem: Problem) -> Model:
+        return problem.model
 
     def _marginals(self, subject: Subject, count: int) -> Iterator[tuple[Marginal, dict[str, Floats]]]:
         """Of simulated subjects, draw after draw, with their steps."""
@@ -101,7 +104,8 @@ class ExactInformation(SubjectInformation):
             table = outcome_table(subject, self._parameters, self._nodes)
             moved = [self._parameters | {x: self._parameters[x] + step} for x, step in self._steps.items()]
             others = [outcome_table(subject, parameters, self._nodes) for parameters in moved]
-            roots = 2 * np.stack([np.sqrt(other) - np.sqrt(table) for other in others], axis=1) / LATENT_STEP
+            roots = 2 * np.stack([np.sqrt(other) - np.sqrt(table) for other in others], axis=1)
+            roots /= np.reshape(self.stencil.step, (-1, 1))
             return np.stack(2 * [roots @ roots.swapaxes(1, 2)])
         # The product of two independent integrals holds none of their noise.
         scores = self._scores(subject)
@@ -110,14 +114,23 @@ class ExactInformation(SubjectInformation):
         products = halves[..., 0, :].swapaxes(2, 3) @ halves[..., 1, :] / halves.shape[2]
         return _positive((products + products.swapaxes(2, 3)) / 2)
 
-    def of(self, design: Floats, model: Model) -> Matrices:
+    def _halves(self, design: Floats, model: Model) -> Floats:
         known: dict[bytes, Floats] = {}
         halves: Floats = np.zeros(1)
         for subject in subjects_at(self.problem, design, model):
             if subject.key not in known:
                 known[subject.key] = self._of_one_subject(subject)
             halves = halves + subject.count * known[subject.key]
+        return halves
+
+    def of(self, design: Floats, model: Model) -> Matrices:
+        halves = self._halves(design, model)
         return self._matrices(halves.mean(axis=0))._replace(halves=list(map(self._in_latent, halves)))
+
+    def own_roots(self, design: Floats, model: Model) -> OwnRoots:
+        """At one step only, since the error of simulating is far larger."""
+        roots = self._in_own_units(self._halves(design, model).mean(axis=0))
+        return lambda _: roots
 
     def covariances_of_effects(self, subject: Subject) -> Floats:
         count = _SHRINKAGE_SUBJECTS // len(self.draws)

@@ -5,29 +5,36 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ...arrays import Floats, transposed
+from ...arrays import Flags, Floats, transposed
 from ...model.model import Model
 from ...model.population.subject import Subject
 from ...problem.problem import Problem
 from ..estimator import Scoring, never
 from ..fisher import CLASSICAL
 from ..gradients import gradient_by_arm
-from ..information import Matrices
+from ..information import Matrices, OwnRoots
 from ..sizes import Pace
-from .linearised import Linearised, Terms, subjects_at
+from .linearised import Linearised, Terms, model_step, subjects_at
 from .subject_information import SubjectInformation, shrinkage
 
 
 class FirstOrder(SubjectInformation):
     @cached_property
     def _linearised(self) -> Linearised:
-        return Linearised(self.problem, self.draws)
+        return Linearised(self.problem, self.draws, model_step(self.problem, self.stencil.step))
 
     def of(self, design: Floats, model: Model) -> Matrices:
         subjects = subjects_at(self.problem, design, model)
         terms = list(map(self._linearised.terms, subjects))
         matrices = self._matrices(self._linearised.information(subjects, terms))
         return matrices._replace(gradient=partial(self._gradient, design, subjects, terms))
+
+    def own_roots(self, design: Floats, model: Model) -> OwnRoots:
+        return partial(self._stretched, design, model)
+
+    def _stretched(self, design: Floats, model: Model, stretch: float) -> tuple[Floats, Flags]:
+        linearised = Linearised(self.problem, self.draws, stretch * model_step(self.problem, self.stencil.step))
+        return self._in_own_units(linearised.of_design(design, model))
 
     def _gradient(self, design: Floats, subjects: list[Subject], terms: list[Terms], in_latent: Floats) -> Floats:
         sensitivity = self._to_own @ in_latent @ transposed(self._to_own) / len(in_latent)
@@ -43,10 +50,6 @@ class FirstOrder(SubjectInformation):
 
     def covariances_of_effects(self, subject: Subject) -> Floats:
         return self._linearised.covariances_of_effects(self._linearised.terms(subject))
-
-    @staticmethod
-    def reported_model(problem: Problem) -> Model:
-        return (problem.prior.is_local and problem.model.real()) or problem.model
 
     @staticmethod
     def memory(problem: Problem, scoring: Scoring, points: int) -> int:

@@ -9,21 +9,29 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, transposed
+from ...errors import UnusableOutputError
 from ...model.families import Family
 from ...model.mean_model import MeanModel
 from ...model.model import Model
 from ...model.population.population import MixedPopulation, by_name
 from ...model.population.subject import Subject, subjects_of
 from ...model.prior import Draws
+from ...posterior.differences import steps_of
 from ...posterior.linearise import Stencil
 from ...posterior.marginal import by_node
 from ...problem.problem import Problem, per_problem
 
 _EXACT_STEP = 1e-4  # in sds, through the distributions
-_MODEL_STEP = {False: 2e-3, True: 0.02}  # in sds, through the model; by whether it is costly
+_EFFECT_STEP = 2e-3
+_COSTLY_STEP = 0.02  # the least through a costly model
 _SECOND_STEP = 0.02
 _ROUNDING = 1e-9  # of the largest derivative
 _REMEMBERED = 12  # arms
+_MOST_SDS = 1e12
+_LOST_IN_ROUNDING = (
+    f"model.mean is over {_MOST_SDS:g} sds of the noise, so the random effects are lost in its rounding. "
+    "Check the parameters' values, or centre factors that lie far from 0."
+)
 
 
 class Terms(NamedTuple):
@@ -52,10 +60,15 @@ def own_scales(problem: Problem, draws: Draws) -> Floats:
     return np.linalg.norm(stencil.parameter_jacobian(problem.prior), axis=-1)
 
 
+def model_step(problem: Problem, forward_steps: Floats | float) -> float:
+    """Of a central difference through the model, in sds of its arguments."""
+    return max(2 * float(np.max(forward_steps)), _COSTLY_STEP if problem.model.is_costly else 0)
+
+
 class Linearised:
     """The model is differenced in its own arguments only. The chain rule does the rest, without its rounding."""
 
-    def __init__(self, problem: Problem, draws: Draws, moves_mean: list[str] | None = None) -> None:
+    def __init__(self, problem: Problem, draws: Draws, step: float = 0.0, moves_mean: list[str] | None = None) -> None:
         population = population_of(problem)
         effects = population.effects
         names = problem.prior.smooth_names
@@ -76,8 +89,8 @@ class Linearised:
         self._by_inputs = _stacked([derivatives[name][0] for name in self._of_variance], self._centre)
         self._by_spreads = _stacked([derivatives[name][1] for name in self._of_variance], self._by_effect)
         sizes = np.sqrt((self._by_effect**2).sum(axis=1) + sum(x[0] ** 2 for x in derivatives.values()))
-        sizes = np.where(sizes > 0, sizes, 1e-3 * np.abs(self._centre) + 1e-9)
-        self._steps = _MODEL_STEP[problem.model.is_costly] * sizes
+        self._spreads = np.where(sizes > 0, sizes, 1e-3 * np.abs(self._centre) + 1e-9)
+        self._steps = (step or model_step(problem, steps_of(problem).lengths)) * self._spreads
         # A spread that the model itself applies, as in exp(omega * eta), needs the model's second derivatives.
         self._applied = [name for name in self._of_variance if name in population.arguments]
         self._values = self._stencil_values()
@@ -87,11 +100,11 @@ class Linearised:
     def _inputs(self, parameters: dict[str, Floats]) -> tuple[Floats, Floats]:
         """The model's, for the typical subject, as (draw, input); and their derivatives, as (draw, effect, input)."""
         wide = by_node(parameters)
-        normal = _MODEL_STEP[False] * _central_pattern(self._effects.size)
+        normal = _EFFECT_STEP * _central_pattern(self._effects.size)
         values = wide | self._effects.at(wide, normal, self._classes[:, None])
         inputs = np.stack([np.broadcast_to(values[name], (self._count, len(normal))) for name in self._varied], axis=-1)
         forth, back = np.split(inputs[:, 1:], 2, axis=1)
-        return inputs[:, 0], (forth - back) / (2 * _MODEL_STEP[False])
+        return inputs[:, 0], (forth - back) / (2 * _EFFECT_STEP)
 
     def _derivatives(self, name: str) -> list[Floats]:
         """Of `_inputs`, for one scale of a parameter."""
@@ -126,6 +139,8 @@ class Linearised:
         size = len(self._varied)
         parts = [_noise(family, state[:, :, 0], size) for family, state in zip(subject.families, states, strict=True)]
         noise, noise_changes = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+        if (np.abs(means[:, 0, 0]) > _MOST_SDS * np.sqrt(noise)).any():
+            raise UnusableOutputError(_LOST_IN_ROUNDING)
         derivatives = (means[:, :, 1 : size + 1] - means[:, :, size + 1 :]) / (2 * self._steps[:, None, :, None])
         effect_derivatives = self._by_spreads @ derivatives[:, :1]
         for k, name in enumerate(self._applied):
@@ -231,10 +246,9 @@ def _inverse_and_ratios(terms: Terms) -> tuple[Floats, Floats]:
 def _parameters_of_the_mean(problem: Problem) -> list[str]:
     """Those that move the typical subject's mean, at some allowed design."""
     names = problem.prior.smooth_names
-    trial = Linearised(problem, problem.prior.examples, names)
+    trial = Linearised(problem, problem.prior.examples, moves_mean=names)
     taken = [name in population_of(problem).arguments for name in trial._varied]
-    spreads = trial._steps[:, None] / _MODEL_STEP[problem.model.is_costly]
-    moves = np.asarray((np.abs(trial._by_mean) > 1e-6 * spreads)[..., taken].any(axis=(0, 2)))
+    moves = np.asarray((np.abs(trial._by_mean) > 1e-6 * trial._spreads[:, None])[..., taken].any(axis=(0, 2)))
     if not problem.model.is_costly:  # an argument may only scale a random effect
         subjects = [x for probe in problem.probes for x in subjects_at(problem, probe, problem.model)]
         sizes = np.nan_to_num(np.concatenate([np.abs(trial.terms(x).means) for x in subjects], axis=-1))

@@ -10,14 +10,16 @@ from ...model.population.subject import Subject
 from ...model.prior import Draws
 from ...posterior.linearise import Stencil
 from ...problem.problem import Problem
-from ..estimability import root_of
 from ..estimator import Scoring
 from ..fisher import Fisher
+from ..fisher_prior import root_of
 from ..information import Information, Matrices
 from .linearised import Linearised, own_scales, population_of, subjects_at
 
 
 class SubjectInformation(Information):
+    coarse_step = 0.08
+
     def __init__(self, problem: Problem, stencil: Stencil, scoring: Scoring, rng: np.random.Generator) -> None:
         super().__init__(problem, stencil, scoring, rng)
         self.draws = problem.prior.at(stencil.centres)
@@ -29,12 +31,10 @@ class SubjectInformation(Information):
 
     def _matrices(self, own: Floats) -> Matrices:
         """From the information with the parameters in `own_scales`, which is NaN where the model fails."""
-        failed = has_nan(own, (1, 2))
+        return Matrices(self._in_latent(own), has_nan(own, (1, 2)))
 
-        def own_roots() -> tuple[Floats, Flags]:
-            return root_of(np.nan_to_num(own)) / self._scales[..., None], failed
-
-        return Matrices(self._in_latent(own), failed, own_roots)
+    def _in_own_units(self, own: Floats) -> tuple[Floats, Flags]:
+        return root_of(np.nan_to_num(own)) / self._scales[..., None], has_nan(own, (1, 2))
 
     @abstractmethod
     def covariances_of_effects(self, subject: Subject) -> Floats:
@@ -42,9 +42,8 @@ class SubjectInformation(Information):
 
     @staticmethod
     def roughly(problem: Problem, draws: Draws, design: Floats) -> Floats:
-        scales = own_scales(problem, draws)
         own = np.nan_to_num(Linearised(problem, draws).of_design(design, problem.model))
-        return own / scales[:, None] / scales[..., None]
+        return root_of(own) / own_scales(problem, draws)[..., None]
 
 
 def shrinkage(problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> dict[str, float]:

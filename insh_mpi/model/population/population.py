@@ -19,6 +19,7 @@ _DRAWS = 4096
 _FAR = 6.0  # as a normal score, to find a variable's bounds
 _FEW_VALUES = 64
 _WEAKEST = 0.1  # correlation that is kept
+_OFF_TYPICAL = 0.5  # sds, so that their spreads act on a subject
 _NEAR_TYPICAL = 0.05  # share of their spread over which the first-order score needs the random effects
 
 
@@ -70,6 +71,16 @@ class Population:
         if prior.is_local:
             return prior.sample(1, rng), "mean response"
         return prior.sample(count, rng), f"mean response, {count} prior draws"
+
+    def of_a_subject(self, draws: Draws, with_latent: bool) -> Draws:
+        """Values for the model's function, from the prior's: always of one subject, on whom each parameter acts."""
+        return draws
+
+    def with_prior(self, prior: Prior) -> "Population":
+        return self
+
+    def prior_of_the_model(self, prior: Prior) -> Prior:
+        return prior
 
 
 class MixedPopulation(Population):
@@ -125,6 +136,18 @@ class MixedPopulation(Population):
                     unlinked[name] = np.abs(own[name] - entry.values).argmin(axis=1) * 1.0
             draws.latent = self.individual.latent_of(unlinked)
         return draws
+
+    def of_a_subject(self, draws: Draws, with_latent: bool) -> Draws:
+        parameters = by_name(draws)
+        normal = np.full((len(draws), self.effects.size), _OFF_TYPICAL * (_NEAR_TYPICAL if self.is_near else 1))
+        own = self.effects.at(parameters, normal, np.zeros(len(draws), int))
+        return self.draws(parameters | own, (len(draws),), with_latent)
+
+    def with_prior(self, prior: Prior) -> "MixedPopulation":
+        return MixedPopulation(prior, self.effects, self.arguments, self.noise, self.is_near)
+
+    def prior_of_the_model(self, prior: Prior) -> Prior:
+        return self.individual
 
     def describe(self) -> list[str]:
         typical = {name: value.item() for name, value in self.prior.centre.values.items()}
