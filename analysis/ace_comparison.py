@@ -28,4 +28,4 @@ def figures() -> dict:
     return comparison_figures(options.run, *others)
 
 
-write(figures, options)
+write(figures, options, "schedules", "cost", "finalists")

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from insh_mpi import InputError, RunError
+from insh_mpi.folders import OutputFolder
 from insh_mpi.report import save_figures
 
 
@@ -17,8 +18,10 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return arguments
 
 
-def write(make_figures: Callable[[], dict], options: argparse.Namespace) -> None:
+def write(make_figures: Callable[[], dict], options: argparse.Namespace, *names: str) -> None:
+    """`names` are patterns for the figures, so that a file in their way shows before the work."""
     try:
+        OutputFolder(options.out).check([f"{name}.{options.format}" for name in names])
         print(*save_figures(make_figures(), options.out, options.format), sep="\n")
     except (InputError, RunError) as error:
         print(f"error: {error}", file=sys.stderr)

@@ -5,4 +5,4 @@ from arguments import parser, write
 from insh_mpi.report import convergence_figures
 
 options = parser(__doc__).parse_args()
-write(lambda: convergence_figures(options.run), options)
+write(lambda: convergence_figures(options.run), options, "utility", "populations", "coordinates", "coordinates-[1-9]")

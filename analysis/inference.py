@@ -10,4 +10,4 @@ arguments.add_argument("--experiments", type=int, default=100)
 arguments.add_argument("--samples", type=int, default=100_000, help="from each posterior")
 options = arguments.parse_args()
 sizes = {"experiments": options.experiments, "samples": options.samples}
-write(lambda: inference_figures(options.run, *options.others, **sizes), options)
+write(lambda: inference_figures(options.run, *options.others, **sizes), options, "inference")

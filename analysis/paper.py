@@ -9,10 +9,22 @@ import numpy as np
 
 import insh_mpi
 from insh_mpi import report
+from insh_mpi.folders import OutputFolder
 
 PUBLISHED = Path(__file__).parent / "published"
 STUDIES = [*(f"death-{n}" for n in (1, 2, 3, 4, 6, 8)), "pk-15", *(f"logistic-{n}" for n in (6, 10, 24, 48))]
 RUNS = {"paper": "paper preset", "ace": "our ACE", "default": "default search"}
+FIGURES = [
+    "utility",
+    "populations",
+    "coordinates*",
+    "schedules",
+    "cost",
+    "finalists",
+    "surface",
+    "window*",
+    "inference",
+]
 
 
 def table(title: str, header: list[str], rows: list[list[str]]) -> str:
@@ -90,6 +102,11 @@ def main(folder: Path, quick: bool) -> None:
     found = {study: runs for study, runs in found.items() if runs}
     if not found:
         sys.exit(f"{folder}: holds no STUDY.paper.nc. Run launch/reproduce.sh first.")
+    output = OutputFolder(folder)
+    output.check(["tables.md"])
+    for study in found:
+        if "paper" in found[study]:
+            OutputFolder(folder / "figures" / study).check([f"{name}.png" for name in FIGURES])
     header = ["study", "paper's design", *RUNS.values()]
     parts = [table("True gain in nats (core-seconds)", header, [gain_row(*item) for item in found.items()])]
     rows = [nested_row(study, runs) for study, runs in found.items() if not study.startswith("death")]
@@ -99,7 +116,7 @@ def main(folder: Path, quick: bool) -> None:
     for study, runs in found.items():
         if "paper" in runs:
             parts += study_tables(study, runs) + draw(study, runs, folder / "figures", quick)
-    (folder / "tables.md").write_text("\n".join(parts), encoding="utf-8")
+    output.write({"tables.md": "\n".join(parts).encode()})
     print(f"{parts[0]}\nAll tables are in {folder / 'tables.md'}, and the figures in {folder / 'figures'}.")
 
 
@@ -107,4 +124,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--quick", action="store_true", help="a coarse surface and short chains")
-    main(**vars(parser.parse_args()))
+    try:
+        main(**vars(parser.parse_args()))
+    except insh_mpi.InputError as error:
+        sys.exit(f"error: {error}")

@@ -7,4 +7,4 @@ from insh_mpi.report import surface_figures
 arguments = parser(__doc__)
 arguments.add_argument("--levels", type=int, default=40, help="values of each coordinate (default 40)")
 options = arguments.parse_args()
-write(lambda: surface_figures(options.run, levels=options.levels), options)
+write(lambda: surface_figures(options.run, levels=options.levels), options, "surface")

@@ -16,4 +16,4 @@ def figures() -> dict:
     return window_figures(options.run, found)
 
 
-write(figures, options)
+write(figures, options, "windows", "window-densities", "arms")

@@ -26,6 +26,15 @@ def solves_path(history: Path) -> Path:
     return history.with_name(f"{history.name}.solves")
 
 
+def may_hold_solves(path: Path) -> bool:
+    """False where that name is taken by a file of the user's."""
+    try:
+        with path.open("rb") as file:
+            return _MARK.startswith(file.read(len(_MARK)))
+    except OSError:
+        return not os.path.lexists(path)
+
+
 class SolveFile:
     """Where it cannot be written, or without a path, new records stay in memory."""
 
@@ -54,6 +63,9 @@ class SolveFile:
     def _append(self, bodies: Mapping[bytes, bytes]) -> None:
         self._bodies.update(bodies)
         if self.path is None or self.trouble or not bodies:
+            return
+        if not may_hold_solves(self.path):
+            self.trouble = f"{self.path} is not a file of solves, so it is left untouched and new solves are not kept."
             return
         records = (
             _HEAD.pack(_MARK, zlib.crc32(body, zlib.crc32(key)), len(body), key) + body for key, body in bodies.items()

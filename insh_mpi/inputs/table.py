@@ -75,17 +75,17 @@ class Table:
         if not math.isfinite(number):
             self.fail(key, f"is {value!r}. Give a finite number, with a point for decimals.")
         if positive and number <= 0:
-            self.fail(key, f"is {number:g}. Give a number above 0.")
+            self.fail(key, f"is {number:,.15g}. Give a number above 0.")
         if number < least:
-            self.fail(key, f"is {number:g}. Give at least {least:,.10g}.")
+            self.fail(key, f"is {number:,.15g}. Give at least {least:,.10g}.")
         if number > most:
-            self.fail(key, f"is {number:g}, past the limit. Give at most {most:,.10g}.")
+            self.fail(key, f"is {number:,.15g}, past the limit. Give at most {most:,.10g}.")
         return number
 
     def as_count(self, key: str, value: Any, least: int = 1, most: float = 1e9) -> int:
         number = self.as_number(key, value, least, most)
         if not number.is_integer():
-            self.fail(key, f"is {number:g}. Give a whole number.")
+            self.fail(key, f"is {number:,.15g}. Give a whole number.")
         return int(number)
 
     def number(self, key: str, default: Any = REQUIRED, **limits: Any) -> float:

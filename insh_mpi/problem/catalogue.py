@@ -35,7 +35,7 @@ def copy_built_in(name: str, folder: Path) -> Path:
         raise InputError(f"'{name}' is not a built-in study. {suggestion(name, known)}")
     copies = {folder / "study.toml": known[name], folder / "model.py": known[name].with_name("model.py")}
     for target in copies:
-        if target.exists():
+        if target.exists() or target.is_symlink():
             raise InputError(f"{target}: already exists, and was left alone. Choose another folder.")
     with writing_into(folder):
         for target, source in copies.items():

@@ -41,6 +41,12 @@ class Recipe:
         name = (path.resolve().parent.name or "study") if path.stem == "study" else path.stem
         return Recipe(name, origin, parse_toml(text, origin), Sources(path.parent), text)
 
+    @property
+    def inputs(self) -> list[Path]:
+        """The history that it came from, and the files that it has named so far."""
+        named = [self.sources.home / name for name in self.sources.files]
+        return [self.history, *named] if self.history else named
+
     def without_method(self) -> "Recipe":
         """A study taken from a history, freed of how that run searched and estimated. Any other is left as it is."""
         if self.seed is None:

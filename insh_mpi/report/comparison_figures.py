@@ -18,7 +18,7 @@ from ..search.settings import read_settings
 from ..seeds import Purpose
 from .axes import FactorAxis
 from .session import Session, StudyLike, open_session, scoring_groups, utility_label
-from .style import GREY, Figures, boxes, canvas, colour, literal
+from .style import GREY, Figures, boxes, canvas, colour, legend, literal
 
 _CHECKPOINTS = 14
 _PLACES = 1001
@@ -151,5 +151,5 @@ def _cost(session: Session, designs: dict[str, Floats], others: Sequence[str | P
     panel.xaxis.set_major_formatter("{x:g}")
     if np.ptp(np.log10(panel.get_xlim())) < 1:  # within one power of ten, the minor ticks carry the labels
         panel.xaxis.set_minor_formatter("{x:g}")
-    panel.legend(frameon=False, fontsize=9)
+    legend(panel, frameon=False, fontsize=9)
     return figure

@@ -1,7 +1,6 @@
 """The report: one self-contained HTML page, with its figures and tables beside it."""
 
 import base64
-import io
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from html import escape
@@ -10,7 +9,7 @@ from pathlib import Path
 from ..assess.explain import explain
 from ..defaults import DEFAULT_SEED
 from ..errors import InputError
-from ..folders import writing_into
+from ..folders import OutputFolder, digest_of
 from ..history.assessment import Assessment, parameter_rows, shrinkage_line
 from ..history.result import ended_by_its_own_rule
 from ..history.tables import Rows, html_table, percent, with_error
@@ -20,8 +19,9 @@ from .comparison import Comparison, compare_designs
 from .comparison_figures import draw_comparison
 from .convergence import draw_convergence
 from .inference import draw_inference
+from .released import released_report
 from .session import Session, StudyLike, open_session
-from .style import Figures
+from .style import Figures, Renderer
 from .surface import draw_surface
 from .window_figures import draw_windows
 from .window_search import DEFAULT_EFFICIENCY, widest_windows
@@ -45,6 +45,19 @@ _ERRORS = (
     "Each parameter's standard deviation (sd) now, and what to expect of it after the experiment. "
     "The relative standard error (RSE) is that last figure as a percentage of the mean."
 )
+_PAGE = "index.html"
+_TABLES = ("design.csv", "windows.csv", "comparison.csv")
+_USUAL_FIGURES = (
+    "windows",
+    "window-densities",
+    "schedules",
+    "cost",
+    "utility",
+    "populations",
+    "coordinates",
+    "coordinates-[1-9]",
+    "inference",
+)
 _INFERENCE_SAMPLES = 4000
 _SURFACE_LEVELS = 30
 _Images = Callable[[Figures], str]
@@ -61,13 +74,31 @@ def write_report(
     """Write OUT/index.html, and return its path. `others` are histories or design CSVs to compare with."""
     if figure_format not in ("png", "pdf"):
         raise InputError(f"the figure format is '{figure_format}'. Choose png or pdf.")
-    folder = Path(out)
-    with open_session(run, study, seed) as session:
+    with open_session(run, study, seed, prepared=False) as session:
         session.named_designs(others)  # a bad file must show before the long work
-        with writing_into(folder):
-            page = _page(session, others, folder, figure_format)
-            (folder / "index.html").write_text(page, encoding="utf-8")
-    return folder / "index.html"
+        inputs = [Path(run), *map(Path, others), *session.problem.recipe.inputs]
+        folder = OutputFolder(Path(out), inputs, released_report(Path(out)))
+        folder.check([_PAGE, *_TABLES, *(f"{name}.{figure_format}" for name in _figure_names(session))])
+        session.prepare()
+        files: dict[str, bytes] = {}
+        page = _page(session, others, files, figure_format).encode()
+        folder.write(files | {_PAGE: page}, edition=digest_of(page))
+    return folder.path / _PAGE
+
+
+def _figure_names(session: Session) -> list[str]:
+    """Patterns for those that a report may have, as far as that is known before any work."""
+    depending = {
+        "arms": len(session.problem.space.factors) > 1,
+        "finalists": session.history.finished,
+        "surface": _has_surface(session),
+    }
+    return [*_USUAL_FIGURES, *(name for name, is_drawn in depending.items() if is_drawn)]
+
+
+def _has_surface(session: Session) -> bool:
+    space = session.problem.space
+    return session.design.size <= 2 and not space.has_ties and not space.mixture
 
 
 def _table(rows: Rows) -> str:
@@ -93,18 +124,13 @@ def _convergence(session: Session) -> tuple[str, str]:
     return "Ran to its end", f"no convergence test; the design dates from generation {late:,} of {result.generations:,}"
 
 
-def _images(folder: Path, figure_format: str, figures: Figures) -> str:
-    """Saves the figures, and returns them as HTML."""
+def _images(files: dict[str, bytes], render: Renderer, figure_format: str, figures: Figures) -> str:
+    """Adds the figures to `files`, and returns them as HTML."""
     tags = []
     for name, figure in figures.items():
-        image = io.BytesIO()
-        figure.savefig(image, format="png")
-        path = folder / f"{name}.{figure_format}"
-        if figure_format == "png":
-            path.write_bytes(image.getvalue())
-        else:
-            figure.savefig(path)
-        encoded = base64.b64encode(image.getvalue()).decode()
+        image = render(figure, "png")
+        files[f"{name}.{figure_format}"] = image if figure_format == "png" else render(figure, figure_format)
+        encoded = base64.b64encode(image).decode()
         tag = f'<img alt="{escape(figure.get_suptitle())}" src="data:image/png;base64,{encoded}">'
         if name.startswith("coordinates-") and name != "coordinates-1":
             tag = f"<details><summary>{name.replace('-', ', page ')}</summary>{tag}</details>"
@@ -113,13 +139,14 @@ def _images(folder: Path, figure_format: str, figures: Figures) -> str:
     return "".join(tags)
 
 
-def _page(session: Session, others: Sequence[str | Path], folder: Path, figure_format: str) -> str:
+def _page(session: Session, others: Sequence[str | Path], files: dict[str, bytes], figure_format: str) -> str:
+    """Also adds its tables and figures to `files`."""
     result = session.result
     found = widest_windows(session, DEFAULT_EFFICIENCY)
     comparison = compare_designs(session, others)
     design = csv_text([result.factors, *result._values()])
-    for name, text in {"design": design, "windows": found.csv(), "comparison": comparison.csv()}.items():
-        (folder / f"{name}.csv").write_text(text, encoding="utf-8")
+    for name, text in zip(_TABLES, (design, found.csv(), comparison.csv()), strict=True):
+        files[name] = text.encode()
     name = escape(session.problem.name)
     gain = result if result.finished else comparison.entries[0]
     goal = session.problem.goal
@@ -132,7 +159,7 @@ def _page(session: Session, others: Sequence[str | Path], folder: Path, figure_f
     cards = "".join(f"<div><b>{escape(big)}</b>{escape(small)}</div>" for big, small in headlines)
     subject = session.problem.table.text("description", "") or session.problem.space.size_of(session.design)
     cost = f"{result.evaluations:,} designs in {result.seconds:,.1f} s ({result.method}, seed {result.seed})"
-    sections = _sections(session, others, found, comparison, partial(_images, folder, figure_format))
+    sections = _sections(session, others, found, comparison, partial(_images, files, Renderer(), figure_format))
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f"<title>{name}: design report</title><style>{_STYLE}</style><h1>{name}</h1>"
@@ -159,7 +186,7 @@ def _sections(
     warnings = _paragraphs(comparison.warnings, "note")
     yield "Comparison", _table(comparison._rows()), warnings, images(draw_comparison(session, others))
     yield "Convergence", images(draw_convergence(session.history))
-    if session.design.size <= 2 and not problem.space.has_ties and not problem.space.mixture:
+    if _has_surface(session):
         yield "Utility surface", images(draw_surface(session, _SURFACE_LEVELS, session.quick_scoring))
     if allows(problem, INFERENCE_IN_THE_REPORT):
         yield "Inference", images(draw_inference(session, others, 100, _INFERENCE_SAMPLES))

@@ -31,12 +31,14 @@ class Session:
         self.history = history
         self.result = history.result()
         self.seed = checked_seed(seed)
-        declared = build_study(read_recipe(history.path if study is None else study))
-        self.design = read_design(declared, history.path)
-        self.dispatcher = Dispatcher(declared, seed, observer)
+        self.problem = build_study(read_recipe(history.path if study is None else study))
+        self.design = read_design(self.problem, history.path)
+        self.dispatcher = Dispatcher(self.problem, seed, observer)
         self.dispatcher.use_solves_of(history)
-        with working_with(self.dispatcher):
-            self.problem = self.dispatcher.prepare()
+
+    def prepare(self) -> None:
+        """Update the prior and build any stand-in, which may take long. Until then, `problem` is as declared."""
+        self.problem = self.dispatcher.prepare()
         self.pilots = Pilots(self.problem, self.design)
 
     @cached_property
@@ -97,12 +99,14 @@ class Session:
 
 
 @contextmanager
-def open_session(run: str | Path, study: StudyLike, seed: int) -> Iterator[Session]:
+def open_session(run: str | Path, study: StudyLike, seed: int, prepared: bool = True) -> Iterator[Session]:
     observer = Observer()
     observer.working("analysing the run")
     with History(run) as history, threadpool_limits(1), observer.attending():
         session = Session(history, study, seed, observer)
         with working_with(session.dispatcher):
+            if prepared:
+                session.prepare()
             yield session
 
 

@@ -1,13 +1,18 @@
 """What all figures share: colours, the canvas, box plots and saving."""
 
+import io
+import re
+import sys
+import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..arrays import Floats
-from ..folders import writing_into
+from ..folders import OutputFolder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,6 +23,7 @@ Figures = dict[str, "Figure"]
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#888888"
 DPI = 110
+_MISSING_GLYPH = re.compile(r"Glyph (\d+) .*missing from|Matplotlib currently does not support .* natively")
 
 
 def colour(index: int) -> str:
@@ -60,10 +66,74 @@ def boxes(panel: Any, positions: Floats, samples: Sequence[Floats], colours: str
     panel.autoscale_view()
 
 
+def legend(panel: Any, **options: Any) -> None:
+    """Of every line that has a label. Left to itself, matplotlib passes over a name that starts with _."""
+    lines = [line for line in panel.lines if not re.fullmatch(r"_child\d+|_nolegend_", line.get_label())]
+    shown = panel.legend(lines, ["-"] * len(lines), **options)
+    for text, line in zip(shown.get_texts(), lines, strict=True):
+        text.set_text(line.get_label())
+
+
+def _drawn(figure: "Figure", figure_format: str) -> tuple[bytes, set[int]]:
+    """The file, and the characters that its fonts lack."""
+    image = io.BytesIO()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", _MISSING_GLYPH.pattern)
+        figure.savefig(image, format=figure_format)
+    missing = set()
+    for warning in caught:
+        if not (match := _MISSING_GLYPH.match(str(warning.message))):
+            warnings.warn(warning.message, stacklevel=2)
+        elif match[1]:
+            missing.add(int(match[1]))
+    return image.getvalue(), missing
+
+
+def _fonts_with(characters: set[int]) -> list[str]:
+    """Installed ones, which between them have as many of these as any do."""
+    from matplotlib import font_manager
+
+    families = []
+    for font in font_manager.fontManager.ttflist:
+        if characters and font.style == "normal" and "LastResort" not in font.name.replace(" ", ""):
+            with suppress(OSError, RuntimeError):  # it has been removed since matplotlib listed it
+                if found := set(filter(font_manager.get_font(font.fname).get_char_index, characters)):
+                    families.append(font.name)
+                    characters = characters - found
+    return families
+
+
+class Renderer:
+    """Turns figures into files. Text in other scripts, such as Chinese, takes any installed font that has it."""
+
+    def __init__(self) -> None:
+        self._has_told = False
+
+    def __call__(self, figure: "Figure", figure_format: str) -> bytes:
+        from matplotlib.text import Text
+
+        image, missing = _drawn(figure, figure_format)
+        if families := _fonts_with(missing):
+            for text in figure.findobj(Text):
+                text.set_fontfamily([*text.get_fontfamily(), *families])
+            image, missing = _drawn(figure, figure_format)
+        if missing and not self._has_told:
+            self._has_told = True
+            print(
+                f"insh: note: no installed font has {''.join(map(chr, sorted(missing)[:8]))}, so figures show boxes "
+                "there. Install one, such as Noto Sans CJK, and delete matplotlib's cache of fonts.",
+                file=sys.stderr,
+            )
+        return image
+
+
+def figure_files(figures: Mapping[str, "Figure"], figure_format: str) -> dict[str, bytes]:
+    render = Renderer()
+    return {f"{name}.{figure_format}": render(figure, figure_format) for name, figure in figures.items()}
+
+
 def save_figures(figures: Mapping[str, "Figure"], folder: str | Path, figure_format: str = "png") -> list[Path]:
-    """Write each figure as FOLDER/NAME.png or .pdf, and return the paths."""
-    paths = [Path(folder, f"{name}.{figure_format}") for name in figures]
-    with writing_into(Path(folder)):
-        for path, figure in zip(paths, figures.values(), strict=True):
-            figure.savefig(path)
-    return paths
+    """Write each figure as FOLDER/NAME.png or .pdf, and return the paths. Only our own earlier files are replaced."""
+    files = figure_files(figures, figure_format)
+    OutputFolder(Path(folder)).write(files)
+    return [Path(folder, name) for name in files]

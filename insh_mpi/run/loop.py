@@ -17,10 +17,11 @@ from ..assess.preflight import preflight, require_enough_points
 from ..assess.verdict import judge
 from ..errors import InputError
 from ..executor import Executor, Stopped, watched_by, working_with
+from ..folders import is_same_file, require_replaceable
 from ..history.assessment import as_json
 from ..history.reader import History
 from ..history.result import Result
-from ..history.solves import SolveFile, solves_path
+from ..history.solves import SolveFile, may_hold_solves, solves_path
 from ..inputs.capture import NOT_KEPT
 from ..posterior.scan import warp_of
 from ..problem.fingerprint import unrepeatable
@@ -36,7 +37,7 @@ from .memory import Room, room_left
 from .observer import Observer
 from .parallel import Team
 from .plan import Plan
-from .recorder import Recorder
+from .recorder import Recorder, is_own_history
 from .stopping import Stop, slurm_seconds_left
 from .world import World
 
@@ -97,6 +98,8 @@ class _Leader:
         self._kept = launch.out(plan)
         self._path = self._kept or Path(cleanup.enter_context(tempfile.TemporaryDirectory()), "run.nc")
         self._resuming = self._path.exists() and not launch.overwrite
+        if launch.overwrite:
+            require_replaceable(self._path, plan.problem.recipe.inputs, is_own_history)
         self._dispatcher = Dispatcher(plan.problem, plan.seed, observer, team)
         cleanup.enter_context(working_with(self._dispatcher))
         self._recorder: Recorder | None = None
@@ -136,7 +139,8 @@ class _Leader:
             remedy = "Run the same command again to continue." if self._kept else "To resume a run, give it out=."
             observer.note(f"Stopped by {self._stop.reason}. {remedy}")
         except InputError:
-            if self._recorder and not self._recorder.count:
+            is_input = any(is_same_file(self._path, other) for other in plan.problem.recipe.inputs)
+            if self._recorder and not self._recorder.count and not is_input:
                 self._path.unlink()  # so that the corrected study is not refused as another run
             raise
         if not self._open().count and not self._stop.timed_out:
@@ -182,9 +186,9 @@ class _Leader:
         lender = self._launch.lender or (recipe.history if recipe.fingerprint else None)
         source = solves_path(lender) if lender else None
         with suppress(OSError):
-            if source is None or source.resolve() != own.resolve():
+            if may_hold_solves(own) and (source is None or source.resolve() != own.resolve()):
                 own.unlink(missing_ok=True)
-                if source is not None and self._kept:
+                if source is not None and self._kept and may_hold_solves(source):
                     shutil.copyfile(source, own)
 
     def _on_solved(self) -> None:

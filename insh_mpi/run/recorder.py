@@ -17,14 +17,53 @@ from ..errors import InputError
 from ..history.columns import Columns
 from ..history.reader import History, empty_history
 from ..history.records import RecordFile
-from ..history.schema import RECORD, RESULT, STAGES, SUMMARY_BYTES, SUMMARY_BYTES_A_PARAMETER, blank_result, packed
+from ..history.schema import (
+    FORMAT_NAME,
+    RECORD,
+    RESULT,
+    STAGES,
+    SUMMARY_BYTES,
+    SUMMARY_BYTES_A_PARAMETER,
+    blank_result,
+    packed,
+)
 from ..search.batch import Batch, Scored
 from ..study.choice import estimator_names
 from ..version import __version__
-from .consistency import UNTOUCHED
 from .plan import Plan
 
 _PACKAGES = ("numpy", "scipy", "numba", "netCDF4", "mpi4py")
+_CLASSIC_MARK = b"CDF\x02"
+_START_BYTES = 4096  # hold the dimensions and the first attribute
+
+
+def _is_as_written(history: History) -> bool:
+    """Another tool's edit moves the data."""
+    record = packed(RECORD, history.sizes)
+    last = np.arange(history.count)[-1:]
+    with history.path.open("rb") as file:
+        mark = file.read(len(_CLASSIC_MARK))
+        file.seek(history.record_offset - 8)
+        if mark != _CLASSIC_MARK or file.read(8) != b"    " + struct.pack(">i", history.finished):
+            return False
+        if not history.count:
+            return True
+        file.seek((history.count - 1) * record.itemsize, os.SEEK_CUR)
+        stored = np.frombuffer(file.read(record.itemsize), record)["design"]
+    return bool(stored.tolist() == history.designs(last).tolist())
+
+
+def is_own_history(path: Path) -> bool:
+    """One that no other tool has changed. It may be cut short, even to nothing."""
+    try:
+        with History(path) as history:
+            return _is_as_written(history)
+    except InputError:
+        if not path.is_file() or not os.access(path, os.R_OK):
+            return False
+    with path.open("rb") as file:
+        start = file.read(_START_BYTES)
+    return not start or (start.startswith(_CLASSIC_MARK) and FORMAT_NAME.encode() in start)
 
 
 class Recorder:
@@ -83,15 +122,12 @@ class Recorder:
         file = RecordFile.open(path)
         with History(path) as history:
             recorder = Recorder(file, history.sizes, history.record_offset, history.estimators, history.columns)
-            # Another tool's edit moves the data, and appending would then ruin the file.
-            last = np.arange(history.count)[-1:]
-            summary_end = file.read(history.record_offset - 8, 8)
-            intact = file.read(0, 4) == b"CDF\x02" and summary_end == b"    \0\0\0\0"
-            if intact and len(last):
-                intact = recorder.read(last[0], 1).designs.tolist() == history.designs(last).tolist()
-            if not intact:
+            if history.finished or not _is_as_written(history):  # appending would ruin the file
                 file.close()
-                raise InputError(f"{path}: was rewritten by another program, so it cannot be resumed. {UNTOUCHED}")
+                raise InputError(
+                    f"{path}: was rewritten by another program, so it cannot be resumed. It was left untouched. "
+                    "Choose another --out."
+                )
         file.truncate(recorder._offset(recorder.count))  # drop what a killed run had not committed
         return recorder
 

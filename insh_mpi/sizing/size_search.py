@@ -1,9 +1,10 @@
 """Which sizes to search at, and the searches. Every rank takes the same steps, since each gets every result."""
 
 import math
+import re
 import tempfile
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -13,20 +14,26 @@ import numpy as np
 
 from ..design.shares import in_whole_numbers
 from ..errors import InputError
-from ..folders import make_folder, writing_into
+from ..folders import OutputFolder, is_listed, make_folder, require_replaceable
+from ..history.reader import History, read_result
 from ..history.result import Result
 from ..problem.problem import Problem
-from ..report.style import save_figures
+from ..report.released import is_plain_figure
+from ..report.style import figure_files
 from ..run.loading import Study, read_recipe
 from ..run.loop import Launch, run
 from ..run.observer import Observer
 from ..run.plan import Plan
+from ..run.recorder import is_own_history
 from ..run.stopping import Stop
 from ..run.world import World
 from .table import Sizes, sizes_of
 from .target import Target
 
 _SAMPLED_SIZES = 6  # in a range, before it is narrowed down
+_TABLE = "size.csv"
+_FIGURE = "size.png"
+_SECONDS_TO_DRAW = 60
 
 
 @dataclass(frozen=True)
@@ -43,7 +50,10 @@ class Question:
     def __str__(self) -> str:
         """What decides the sizes that are searched."""
         asked = {name: getattr(self, name) for name in ("points", "subjects", "rse_percent", "utility", "parameters")}
-        return ", ".join(f"{name}={value}" for name, value in asked.items() if np.size(value) and value is not None)
+        given = {name: value for name, value in asked.items() if value is not None}
+        return ", ".join(
+            f"{name}={value}" for name, value in given.items() if isinstance(value, range) or np.size(value)
+        )
 
 
 def _size_settings(problem: Problem, varied: str, size: int) -> dict[str, Any]:
@@ -75,6 +85,7 @@ class SizeSearch:
         self._stop = stop
         world.on_every_rank(self._check, str(question))
         self._results: dict[int, Result] = {}
+        self._output: OutputFolder | None = None  # on rank 0
         self.name = f"{self._problem.name}-{self._varied}"
 
     def _check(self) -> None:
@@ -84,9 +95,12 @@ class SizeSearch:
         self._varied = "points" if question.subjects is None else "subjects"
         sizes = question.points if question.subjects is None else question.subjects
         assert sizes is not None
-        is_range = isinstance(sizes, range) and sizes.step > 0
-        self._sizes = sizes if is_range else sorted(set(np.ravel(sizes).tolist()))
-        if not len(self._sizes):
+        self._is_searched_whole = not isinstance(sizes, range) or sizes.step < 0
+        if isinstance(sizes, range):  # never written out, since it may be far past any limit
+            self._sizes: Sequence[int] = sizes if sizes.step > 0 else sizes[::-1]
+        else:
+            self._sizes = sorted(set(np.ravel(sizes).tolist()))
+        if not self._sizes:
             raise InputError(f"the range of {self._varied} is empty. Put the smaller number first.")
         self._problem = self._plan({}).problem
         self._target = Target.checked(self._problem, question.rse_percent, question.utility, question.parameters)
@@ -99,6 +113,7 @@ class SizeSearch:
 
     def run(self, folder: Path | None, overwrite: bool) -> Sizes | None:
         """`folder` gets the histories, the table and the figure. None if a signal or a time limit stopped it."""
+        self._world.on_every_rank(partial(self._check_folder, folder, overwrite), "")
         with ExitStack() as cleanup:
             kept = folder or Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
             if self._world.rank == 0 or folder is not None:
@@ -110,11 +125,41 @@ class SizeSearch:
         if folder is None:
             results = {size: replace(result, path=None) for size, result in results.items()}
         sizes = sizes_of(results, _meaning(self._problem, self._varied), self._target, self._sizes[0])
-        if folder is not None and self._world.rank == 0:
-            with writing_into(folder):
-                (folder / "size.csv").write_text(sizes.csv(), encoding="utf-8")
-            save_figures(sizes.figures(), folder)
+        if self._output is not None:
+            self._output.write({_TABLE: sizes.csv().encode(), **figure_files(sizes.figures(), "png")})
         return sizes
+
+    def _check_folder(self, folder: Path | None, overwrite: bool) -> None:
+        """No search starts if a file that a later one needs is the user's."""
+        if folder is None or self._world.rank:
+            return
+        inputs = self._problem.recipe.inputs
+        self._output = OutputFolder(folder, inputs, self._released_files(folder))
+        self._output.check([_TABLE, _FIGURE])
+        for path in folder.iterdir():
+            match = re.fullmatch(rf"{self._varied}-([1-9]\d*)\.nc", path.name)
+            if not match or int(match[1]) not in self._sizes:
+                continue
+            if overwrite:
+                require_replaceable(path, inputs, is_own_history)
+            else:
+                with History(path):  # which refuses what is no history
+                    pass
+
+    def _released_files(self, folder: Path) -> list[str]:
+        """Release 1.1 kept no list of its files. Its table is known by following from the histories beside it."""
+        table = folder / _TABLE
+        if is_listed(table):
+            return []
+        with suppress(OSError, ValueError):
+            text = table.read_bytes().decode()
+            sizes = [int(line.partition(",")[0]) for line in text.splitlines()[1:]]
+            results = {size: read_result(folder / f"{self._varied}-{size}.nc") for size in sizes}
+            if text == Sizes(results, None, self._varied, "", self._target).csv():
+                written = table.stat().st_mtime
+                has_figure = is_plain_figure(folder / _FIGURE, written, written + _SECONDS_TO_DRAW)
+                return [_TABLE, _FIGURE] if has_figure else [_TABLE]
+        return []
 
     def _search(self, size: int, folder: Path, overwrite: bool) -> bool:
         latest = next(reversed(self._results.values())).path if self._results else None
@@ -134,7 +179,7 @@ class SizeSearch:
         sizes = self._sizes
         results = self._results
         sampled = sizes
-        if isinstance(sizes, range) and len(sizes) > _SAMPLED_SIZES:
+        if not self._is_searched_whole and len(sizes) > _SAMPLED_SIZES:
             sampled = [self._nearest(x) for x in np.geomspace(sizes[0], sizes[-1], _SAMPLED_SIZES)]
         if waiting := [size for size in sampled if size not in results]:
             return waiting[0]

@@ -8,7 +8,7 @@ from ..goals import GOALS
 from ..history.result import Result
 from ..history.tables import html_paragraphs, html_table, text_table, with_error, with_unit
 from ..inputs.columns import csv_text
-from ..report.style import Figures, canvas, colour, literal
+from ..report.style import Figures, canvas, colour, legend, literal
 from .target import Target
 
 _MOST_SHOWN = 7  # parameters: those with the largest errors
@@ -99,7 +99,7 @@ class Sizes:
         if names:
             panels[1].set(ylabel="relative standard error (%)", ylim=(0, None))
         if names or self.smallest:
-            panels[-1].legend(frameon=False, fontsize=9)
+            legend(panels[-1], frameon=False, fontsize=9)
         return {"size": figure}
 
 
