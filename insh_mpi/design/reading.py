@@ -8,8 +8,11 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError
-from ..inputs.columns import find_columns, label_position, require_columns
+from ..inputs.columns import label_position, require_columns
 from ..inputs.functions import UserFunction
+from ..inputs.other_columns import Columns, refuse_counts, refuse_events, refuse_several_subjects
+from ..inputs.points import PointSheet, require_few_lines
+from ..inputs.records import is_number
 from ..inputs.sources import Sources
 from ..inputs.table import Table, match_name
 from .factor import Factor, read_factor
@@ -20,6 +23,7 @@ from .space import MAX_POINTS, Space
 
 DESIGN_KEYS = ("points", "factors", "fixed", "feasible", "starts", "mixture", *ARM_KEYS)
 MAX_FACTORS = 100
+_NO_ARM = ("", ".", "na", "nan", "#n/a")
 
 
 def read_space(table: Table, sources: Sources) -> Space:
@@ -152,7 +156,8 @@ def _optional(space: Space) -> list[str]:
     return [] if space.total_subjects else [SUBJECTS]
 
 
-def design_from_columns(space: Space, columns: Mapping[str, Floats], origin: str) -> Floats:
+def design_from_columns(space: Space, columns: Mapping[str, Floats], others: Columns, origin: str) -> Floats:
+    """`others` are the columns that are not read."""
     given = dict(columns)
     if space.has_arms:
         count = len(next(iter(columns.values())))
@@ -161,7 +166,21 @@ def design_from_columns(space: Space, columns: Mapping[str, Floats], origin: str
             raise InputError(f"{origin}: has other arms than the study. Add a column {SUBJECTS}.")
         sizes = np.nan_to_num(space.arm_sizes, nan=space.total_subjects)
         given.setdefault(SUBJECTS, sizes[arms % len(sizes)])
-    return space.checked(np.column_stack([given[name] for name in space.names]).astype(float), origin)
+    design = np.column_stack([given[name] for name in space.names]).astype(float)
+    refuse_several_subjects(others, space.arm_numbers(design) or [1] * len(design), origin)
+    if not space.has_arms or SUBJECTS not in columns:
+        refuse_counts(others, space.subjects_of(design).tolist(), origin)
+    return space.checked(design, origin)
+
+
+def _named_arms(cells: Sequence[str], origin: str) -> Floats | None:
+    """Their numbers, in order of appearance. None if they are given as numbers."""
+    if all(is_number(cell) or cell.lower() in _NO_ARM for cell in cells):
+        return None
+    if "" in cells:
+        raise InputError(f"{origin}: point {cells.index('') + 1} has no arm. Name it on every row.")
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(cells), 1)}
+    return np.array([numbers[cell] for cell in cells], float)
 
 
 def refuse_arms(space: Space, names: list[str], origin: str) -> None:
@@ -172,28 +191,33 @@ def refuse_arms(space: Space, names: list[str], origin: str) -> None:
 
 def design_from_csv(space: Space, text: str, origin: str) -> Floats:
     units = {factor.name: factor.unit for factor in space.factors}
-    sheet, header = find_columns(text, origin, space.names, units)
-    labels = dict(space.labels)
+    require_few_lines(text, origin, MAX_POINTS)
+    sheet = PointSheet(text, origin, space.names, units, space.labels)
+    header = sheet.header
     refuse_arms(space, header.cells, origin)
     require_columns(header, origin, [name for name in space.names if name not in _optional(space)])
     rows = sheet.rows(header)
-    if space.has_arms and ARM in header.columns:  # an arm may have a name in place of a number
-        names = tuple(dict.fromkeys(row[header.columns[ARM]] for _, row in rows))
-        if all(name[:1].isalpha() for name in names):
-            labels[ARM] = names
-    columns = sheet.values(header, rows, [name for name in space.names if name in header.columns], labels)
-    if ARM in labels and ARM not in space.labels:
-        columns[ARM] += 1
-    return design_from_columns(space, columns, origin)
+    others = sheet.other_columns(rows)
+    refuse_events(others, [f"{origin}: line {line}" for line, _ in rows], is_planned=True)
+    columns = {}
+    if space.has_arms and ARM in header.columns:
+        arms = _named_arms([row[header.columns[ARM]] for _, row in rows], origin)
+        if arms is not None:
+            columns[ARM] = arms
+    names = [name for name in space.names if name in header.columns and name not in columns]
+    return design_from_columns(space, columns | sheet.values(header, rows, names, space.labels), others, origin)
 
 
 def design_from_values(space: Space, values: Any, origin: str) -> Floats:
     """From rows, a flat list for one factor, or columns by name. A category is its name, or its position."""
     optional = _optional(space)
+    others: Columns = {}
     try:
         if hasattr(values, "keys"):
             given = {name: values[name] for name in space.names if name not in optional or name in values}
+            others = _others(values, given)
         else:
+            _require_few(values, origin)
             rows = np.array(values, object)
             rows = rows[:, None] if rows.ndim == 1 else rows
             names = space.names if rows.shape[1] == len(space.names) else [x for x in space.names if x not in optional]
@@ -206,10 +230,24 @@ def design_from_values(space: Space, values: Any, origin: str) -> Floats:
         whole = np.full((1, 1), np.nan)
     if not np.isfinite(whole).all() or whole.shape[1] != len(columns):
         raise InputError(f"{origin}: is not a design. Give one row a point, with finite {', '.join(space.names)}.")
-    return design_from_columns(space, dict(zip(columns, whole.T, strict=True)), origin)
+    others = {name: cells for name, cells in others.items() if len(cells) == len(whole)}
+    refuse_events(others, [f"{origin}: row {row + 1}" for row in range(len(whole))], is_planned=True)
+    return design_from_columns(space, dict(zip(columns, whole.T, strict=True)), others, origin)
+
+
+def _others(values: Any, used: Mapping[str, Any]) -> Columns:
+    unused = {str(name): values[name] for name in values.keys() if name not in used}  # noqa: SIM118 (any kind of table)
+    return {name: list(map(str, x)) for name, x in unused.items() if np.iterable(x)}
+
+
+def _require_few(rows: Any, origin: str) -> None:
+    if len(rows) > MAX_POINTS:
+        raise InputError(f"{origin}: has {len(rows)} points. Give 1 to {MAX_POINTS}.")
 
 
 def _numbers(space: Space, name: str, column: Any, origin: str) -> Floats:
+    if name == ARM and space.has_arms and (arms := _named_arms(list(map(str, column)), origin)) is not None:
+        return arms
     if name not in space.labels:
         return np.array(column, float)
     labels = space.labels[name]

@@ -1,7 +1,6 @@
 """Named columns of numbers from a CSV file, however a spreadsheet or R saved it."""
 
-import csv
-import io
+import itertools
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -12,14 +11,15 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, suggestion
+from .records import records, split
 from .table import match_name
 from .text import visible
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_SEARCH_LINES = 100
-_COMMENT = re.compile(r"\s*#(?!N/?[AV]\b|[A-Z/0]+[!?])")  # but #N/A and #DIV/0! are a spreadsheet's failed cells
+COMMENT = re.compile(r"\s*#(?!N/?[AV]\b|[A-Z/0]+[!?])")  # but #N/A and #DIV/0! are a spreadsheet's failed cells
 _WORD = re.compile(r"(?<![\d.])[^\W\d]")  # a letter that is no number's exponent
-_WITH_UNIT = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
+_FORMULA = re.compile(r"'*[-=+@\t\r]")
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 Labels = Mapping[str, Sequence[str]]  # the categories of each column that holds names
@@ -40,8 +40,8 @@ class Sheet:
 
     def __init__(self, text: str, origin: str, matcher: Matcher) -> None:
         self.origin = origin
-        self.raw_lines = visible(text).split("\n")
-        self._lines = ["" if _COMMENT.match(line) else line for line in self.raw_lines]
+        self.raw_lines = records(visible(text), origin)
+        self._lines = ["" if COMMENT.match(line) else line for line in self.raw_lines]
         # numpy.savetxt writes its header as a comment.
         self.header = _find_header(self._lines, origin, matcher) or _find_header(
             [line.lstrip("# ") for line in self.raw_lines], origin, matcher
@@ -64,18 +64,6 @@ class Sheet:
         return columns
 
 
-def find_columns(
-    text: str, origin: str, names: Sequence[str], units: Mapping[str, str], others: Sequence[str] = ()
-) -> tuple[Sheet, Header]:
-    def matcher(cells: list[str], where: str) -> dict[str, list[int]]:
-        return columns_called([*names, *others], [_label(cell, units, where) for cell in cells])
-
-    sheet = Sheet(text, origin, matcher)
-    if sheet.header is None:
-        raise InputError(f"{origin}: has no header row. Put a line that names {', '.join(names)} above the numbers.")
-    return sheet, sheet.header
-
-
 def require_columns(header: Header, origin: str, names: Sequence[str]) -> None:
     if missing := [name for name in names if name not in header.columns]:
         raise InputError(
@@ -83,18 +71,10 @@ def require_columns(header: Header, origin: str, names: Sequence[str]) -> None:
         )
 
 
-def read_columns(
-    text: str, origin: str, names: Sequence[str], *, units: Mapping[str, str], labels: Labels | None = None
-) -> dict[str, Floats]:
-    """The columns called `names`. Others are passed over."""
-    sheet, header = find_columns(text, origin, names, units)
-    require_columns(header, origin, names)
-    return sheet.values(header, sheet.rows(header), names, labels or {})
-
-
 def label_position(cell: str, labels: Sequence[str], where: str) -> int:
     # The apostrophe is what `csv_text` puts before a name that a spreadsheet would take for a formula.
-    name = match_name(cell, labels) or match_name(cell.removeprefix("'"), labels)
+    bare = match_name(cell.removeprefix("'"), labels)
+    name = bare if bare and _FORMULA.match(cell) else match_name(cell, labels) or bare
     if name is None:
         raise InputError(f"{where}: {cell[:40]!r} is not one of its categories. {suggestion(cell, labels)}")
     return labels.index(name)
@@ -105,26 +85,23 @@ def columns_called(names: Sequence[str], labels: list[str]) -> dict[str, list[in
     return {name: [k for k, other in enumerate(labels) if other == label] for name, label in matched.items()}
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    line = line.strip() if delimiter == " " else line
-    try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
-    except csv.Error:
-        return [line]
-
-
-def _find_header(lines: list[str], origin: str, matcher: Matcher) -> Header | None:
+def possible_headers(lines: list[str], origin: str, matcher: Matcher) -> list[tuple[Header, list[str]]]:
+    """Each with the names that it has twice."""
     found = []
-    filled = [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
-    for number, line in filled[:_HEADER_SEARCH_LINES]:
+    filled = ((number, line) for number, line in enumerate(lines, 1) if line.strip())
+    for number, line in itertools.islice(filled, _HEADER_SEARCH_LINES):
         for delimiter in _DELIMITERS if _WORD.search(line) else ():
-            cells = _split(line, delimiter)
+            cells = split(line, delimiter)
             if matched := matcher(cells, f"{origin}: line {number}"):
                 columns = {name: places[0] for name, places in matched.items()}
                 twice = [cells[places[0]] for places in matched.values() if len(places) > 1]
                 found.append((Header(number, delimiter, cells, columns), twice))
                 break
-    if not found:
+    return found
+
+
+def _find_header(lines: list[str], origin: str, matcher: Matcher) -> Header | None:
+    if not (found := possible_headers(lines, origin, matcher)):
         return None
     # A title may mention a name too: prefer the most names, then a real delimiter, then the first line.
     header, twice = max(found, key=lambda item: (len(item[0].columns), item[0].delimiter != " ", -item[0].line))
@@ -133,24 +110,13 @@ def _find_header(lines: list[str], origin: str, matcher: Matcher) -> Header | No
     return header
 
 
-def _label(cell: str, units: Mapping[str, str], where: str) -> str:
-    """A header cell without its unit, as in 'time (h)'."""
-    parts = _WITH_UNIT.fullmatch(cell)
-    name = match_name(parts[1], units) if parts else None
-    if parts is None or name is None:
-        return cell
-    if units[name] and parts[2].strip().lower() != units[name].lower():
-        raise InputError(f"{where} gives {name} in '{parts[2]}', but the study uses '{units[name]}'. Convert it.")
-    return name
-
-
 def _data_rows(lines: list[str], origin: str, header: Header) -> list[Row]:
     body = [(n, line) for n, line in enumerate(lines, 1) if n > header.line and line.strip(' \t,;|"')]
-    body = [(number, line) for number, line in body if _split(line, header.delimiter) != header.cells]
+    body = [(number, line) for number, line in body if split(line, header.delimiter) != header.cells]
     if not body:
         raise InputError(f"{origin}: has a header but no rows. Add one row of numbers a point.")
     if len(header.cells) > 1:
-        return [(number, _split(line, header.delimiter)) for number, line in body]
+        return [(number, split(line, header.delimiter)) for number, line in body]
     # One column shows no delimiter, so '1,5' is a decimal comma unless the rows are numbered.
     numbered = all(line.strip().startswith(f"{row},") for row, (_, line) in enumerate(body, 1))
     if numbered and len(body) > 1 and not any("." in line for _, line in body):
@@ -205,12 +171,12 @@ def _numbers(cells: list[tuple[int, str, str]], origin: str, delimiter: str) -> 
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:
-    """Rows as CSV, in which no text can be taken for a spreadsheet formula."""
-    out = io.StringIO()
-    writer = csv.writer(out, lineterminator="\n")
-    for row in rows:
-        writer.writerow(
-            f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
-            for cell in row
-        )
-    return out.getvalue()
+    """Rows as CSV, in which no text can be taken for a spreadsheet formula or a comment."""
+    return "".join(",".join(map(_csv_cell, row)) + "\n" for row in rows)
+
+
+def _csv_cell(cell: Any) -> str:
+    if not isinstance(cell, str):
+        return "" if cell is None else str(cell)
+    text = f"'{cell}" if _FORMULA.match(cell) else cell
+    return '"' + text.replace('"', '""') + '"' if re.search(r'^#|[,"\r\n]', text) else text

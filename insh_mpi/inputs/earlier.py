@@ -1,6 +1,8 @@
 """The results so far, which `prior.data` names: one row a point, with its factors and what was measured."""
 
+import itertools
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import PurePath
@@ -9,13 +11,19 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError
-from .columns import Header, Labels, Row, Sheet, find_columns, require_columns
+from .columns import Header, Labels, Row, Sheet, require_columns
 from .draw_arrays import arrays_as_csv, holds_arrays, is_a_distribution
-from .draws import MISSING
+from .draws import MISSING, listed
+from .other_columns import SUBJECT_COUNTS, refuse_events
+from .points import PointSheet
 from .sources import Sources
 from .table import Table, fold, is_list, match_name
 
 _MOST_RESPONSES = 20
+_FEWEST_COUNTS = 30  # rows of whole numbers that would hardly agree by chance
+_MOST_COMPARED_FILES = 100
+_MOST_NOTES = 3
+_COUNTED_TWICE = "They count twice. Unless they are separate observations, remove one copy."
 _BELOW = re.compile(r"<?\s*(blq|bql|bloq|blod|bdl|l?loq|lod)|<", re.IGNORECASE)
 
 
@@ -27,6 +35,7 @@ class Results:
     arms: Floats  # rows with the same number belong to one call of the model
     responses: Floats  # (response, row): NaN where it is missing, and -inf where it is marked as below a limit
     limits: Floats  # that limit, where the cell states it; else NaN
+    notes: list[str]
 
 
 def is_data_key(table: Table, key: str) -> bool:
@@ -52,12 +61,35 @@ def read_results(
     return [_read(text, origin, units, labels, responses) for origin, text in texts]
 
 
+def repetition_notes(files: Sequence[Results]) -> list[str]:
+    """As from a file's copy, a later file that has the earlier one's rows too, or rows that were pasted twice."""
+    tables = [np.column_stack([file.points, *file.responses]) for file in files]
+    notes = []
+    for file, table in zip(files, tables, strict=True):
+        half = len(table) // 2
+        if table[:half].tobytes() == table[half:].tobytes() and _is_distinctive(file.responses[:, :half]):
+            notes.append(f"{file.origin}: from line {file.lines[half]} on, it repeats its own rows. {_COUNTED_TWICE}")
+    compared = sorted(zip(files, tables, strict=True), key=lambda pair: len(pair[1]))[-_MOST_COMPARED_FILES:]
+    counted = [(file, Counter(map(np.ndarray.tobytes, table))) for file, table in compared if len(files) > 1]
+    for (shorter, its_rows), (longer, rows) in itertools.combinations(counted, 2):
+        if all(rows[row] >= count for row, count in its_rows.items()) and _is_distinctive(shorter.responses):
+            notes.append(f"Every row of {shorter.origin} is also in {longer.origin}. {_COUNTED_TWICE}")
+    return notes[:_MOST_NOTES]
+
+
+def _is_distinctive(responses: Floats) -> bool:
+    seen = responses[np.isfinite(responses)]
+    return len(np.unique(seen)) > 1 and (len(seen) >= _FEWEST_COUNTS or bool((seen % 1).any()))
+
+
 def _read(text: str, origin: str, units: Mapping[str, str], labels: Labels, responses: Sequence[str]) -> Results:
     factors = list(units)
     numbered = [f"response_{number}" for number in range(1, _MOST_RESPONSES + 1)]
     known = ("response", *numbered, *responses, "arm", "subjects", "measured")
     others = [name for name in known if not match_name(name, factors)]
-    sheet, header = find_columns(text, origin, factors, dict.fromkeys(others, "") | dict(units), others)
+    categories = {"measured": responses, **labels} if responses else labels
+    sheet = PointSheet(text, origin, factors, dict.fromkeys(others, "") | dict(units), categories, others)
+    header = sheet.header
     require_columns(header, origin, factors)
     rows = sheet.rows(header)
     found = [name for name in others if name in header.columns]
@@ -65,6 +97,12 @@ def _read(text: str, origin: str, units: Mapping[str, str], labels: Labels, resp
         raise InputError(
             f"{origin}: has a column subjects. Remove it, and give each subject's values rows of their own."
         )
+    unused = sheet.other_columns(rows)
+    for name, cells in unused.items():
+        if SUBJECT_COUNTS.fullmatch(name) and set(cells) - {"1", ""}:
+            raise InputError(
+                f"{origin}: has a column {name}. Remove it, and give each subject's values rows of their own."
+            )
     if responses and set(responses) <= set(found):
         values = np.array([_response(sheet, header, rows, name) for name in responses])
     elif responses and {"measured", "response"} <= set(found):
@@ -75,11 +113,19 @@ def _read(text: str, origin: str, units: Mapping[str, str], labels: Labels, resp
         names = [name for name in numbered if name in found] or ["response" if "response" in others else numbered[0]]
         require_columns(header, origin, [*factors, *(numbered[: len(names)] if names != ["response"] else names)])
         values = np.array([_response(sheet, header, rows, name) for name in names])
+    seen = np.flatnonzero(~np.isnan(values[:, 0]).all(axis=0))
+    places = [f"{origin}: line {rows[row][0]}" for row in seen]
+    refuse_events({name: [cells[row] for row in seen] for name, cells in unused.items()}, places, is_planned=False)
+    notes = []
+    if sheet.commented_out:
+        notes.append(
+            f"{origin}: rows that start with # are left out: line {listed(list(map(str, sheet.commented_out)))}."
+        )
     points = sheet.values(header, rows, factors, labels)
     arms = [row[header.columns["arm"]] if "arm" in found else "" for _, row in rows]
     columns = np.column_stack([points[name] for name in factors])
     arm_numbers = np.unique(arms, return_inverse=True)[1] * 1.0
-    return Results(origin, [line for line, _ in rows], columns, arm_numbers, values[:, 0], values[:, 1])
+    return Results(origin, [line for line, _ in rows], columns, arm_numbers, values[:, 0], values[:, 1], notes)
 
 
 def _response(sheet: Sheet, header: Header, rows: list[Row], name: str) -> Floats:

@@ -2,6 +2,7 @@
 
 import fnmatch
 import glob
+import hashlib
 import importlib
 import inspect
 import linecache
@@ -20,6 +21,7 @@ from .table import Table
 from .text import read_text
 
 _IMPORTED = "import:"
+_NUMBA_CACHE = "NUMBA_CACHE_DIR"
 _WHERE_PATHS_START = "A study's paths start from its own folder."
 _MOVED = "A history holds no data or libraries of a model's own. If they are no longer in {}, pass the study (--study)."
 
@@ -49,7 +51,17 @@ class Sources:
 
     def matching(self, patterns: Iterable[object], where: str) -> list[str]:
         """The names that these stand for, each once."""
-        return list(dict.fromkeys(name for pattern in patterns for name in self._matching(str(pattern), where)))
+        names = list(dict.fromkeys(name for pattern in patterns for name in self._matching(str(pattern), where)))
+        firsts: dict[tuple[int, int], str] = {}
+        for name in names if self.folder else ():
+            with suppress(OSError):  # reading it will say what is wrong
+                status = Path(self.shown(name)).stat()
+                first = firsts.setdefault((status.st_dev, status.st_ino), name)
+                if first != name and status.st_ino:
+                    raise InputError(
+                        f"{where}: {first} and {name} are one file, whose rows would count twice. Keep one."
+                    )
+        return names
 
     def _matching(self, pattern: str, where: str) -> list[str]:
         """The names that a pattern such as chain-*.csv stands for, in order."""
@@ -85,7 +97,7 @@ class Sources:
 
     def _module(self, place: str, where: str) -> types.ModuleType:
         if place not in self._modules:
-            with self._neighbours_importable():
+            with self._neighbours_importable(), self._own_numba_cache():
                 self._modules[place] = self._run(place, where) if place.endswith(".py") else self._import(place)
         return self._modules[place]
 
@@ -97,11 +109,39 @@ class Sources:
         return module
 
     def _run(self, name: str, where: str) -> types.ModuleType:
-        module = types.ModuleType(f"insh_study_{id(self)}_{len(self._modules)}")
-        module.__file__ = os.path.normpath(self.home.resolve() / name)
+        file = os.path.normpath(self.home.resolve() / name)
+        module = types.ModuleType(_lasting_name(file, self.text(name, where)))
+        module.__file__ = file
         sys.modules[module.__name__] = module  # dataclasses and numba look their module up
         _execute(self.text(name, where), self.shown(name) if self.folder else module.__file__, module)
         return module
+
+    @contextmanager
+    def _own_numba_cache(self) -> Iterator[None]:
+        """With cache=True, numba stores a module's name, which is another where the user imports the file.
+
+        It also judges its cache by the file on disk, from which a history's copy may differ.
+        """
+        given = os.environ.get(_NUMBA_CACHE, "")
+        folder = Path(given or self.home.resolve() / "__pycache__", "insh-mpi")
+        if self.folder is None:
+            folder /= _digest(*(text for name, text in sorted(self.files.items()) if name.endswith(".py")))
+        config = sys.modules.get("numba.core.config")
+        previous = getattr(config, "CACHE_DIR", given)
+        if config:
+            vars(config)["CACHE_DIR"] = str(folder)
+        else:  # the model may be about to import it
+            os.environ[_NUMBA_CACHE] = str(folder)
+        try:
+            yield
+        finally:
+            if not config:
+                del os.environ[_NUMBA_CACHE]
+                os.environ.update({_NUMBA_CACHE: given} if given else {})
+            if config := sys.modules.get("numba.core.config"):
+                settings = vars(config) | {"CACHE_DIR": previous}
+                config.reload_config()  # now, since it would later undo what the model has set
+                vars(config).update(settings)
 
     @contextmanager
     def _neighbours_importable(self) -> Iterator[None]:
@@ -123,9 +163,20 @@ class Sources:
                 if file == str(folder / relative):
                     if relative not in self.files:
                         self.files[relative] = read_text(folder / relative)
-                    del sys.modules[name]  # another study may have a different file of this name
+                    module = sys.modules.pop(name)  # another study may have a different file of this name
+                    module.__name__ = _lasting_name(file, self.files[relative])
+                    sys.modules[module.__name__] = module
             if file is None and list(getattr(sys.modules.get(name), "__path__", ())) == [str(folder / stem)]:
                 del sys.modules[name]
+
+
+def _digest(*texts: str) -> str:
+    return hashlib.sha256(ascii(texts).encode()).hexdigest()[:16]
+
+
+def _lasting_name(file: str, source: str) -> str:
+    """The same in every run, since caches look a module up by it."""
+    return f"insh_study_{_digest(file, source)}"
 
 
 def _module_files(name: str) -> tuple[str, str]:

@@ -9,13 +9,14 @@ from ..errors import InputError
 from .encodings import decoded
 
 _MAX_BYTES = 200_000_000
+MAX_TYPED_BYTES = 20_000_000  # of a study, a design or its windows
 _INVISIBLE = {0xA0: " ", 0x202F: " ", 0xFEFF: None, 0x200B: None, 0x1A: None}
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_bytes: int = _MAX_BYTES) -> str:
     try:
-        if path.stat().st_size > _MAX_BYTES:
-            raise InputError(f"{path}: is larger than the limit of {_MAX_BYTES // 10**6} MB. Is it the right file?")
+        if path.stat().st_size > most_bytes:
+            raise InputError(f"{path}: is larger than the limit of {most_bytes // 10**6} MB. Is it the right file?")
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, blocks
+from ..arrays import Floats, Ints, blocks, transposed
 from ..design.schedule import Schedule
 from ..errors import InputError
-from ..inputs.earlier import Results
+from ..inputs.earlier import Results, repetition_notes
 from .families import Family, Normal
 from .mean_model import MeanModel
 from .model import Model
@@ -17,6 +17,9 @@ from .prior import Draws
 from .simulator import Simulator
 
 _NO_LIMIT = {False: -1e100, True: 1e-300}  # by whether the data are lognormal
+BLOCK_VALUES = 2**20  # draws × observations that are held at once
+_MANY_OBSERVATIONS = 20_000
+_MISSING_CODES = (-9, -99, -999, -9999, -99999, -99.9, -999.9, -999.99)
 
 
 class _Call(NamedTuple):
@@ -39,13 +42,13 @@ class EarlierData:
     def __init__(self, files: Sequence[Results], space: Schedule, model: Model, where: str) -> None:
         self._model = model
         self._calls = list[_Call]()
+        self._files = files
         self.where = where
         for file in files:
             settings = np.column_stack([file.arms, file.points[:, space.per_arm]])
             arms = np.unique(settings, axis=0, return_inverse=True)[1].ravel()
-            order = np.lexsort(file.points.T[::-1])
-            for arm in range(arms.max() + 1):
-                rows = order[arms[order] == arm]
+            order = np.lexsort([*file.points.T[::-1], arms])
+            for rows in np.split(order, np.cumsum(np.bincount(arms))[:-1]):
                 if not np.isnan(file.responses[:, rows]).all():
                     places = [f"{file.origin}: line {file.lines[row]}" for row in rows]
                     self._calls.append(_Call(file.points[rows], file.responses[:, rows], file.limits[:, rows], places))
@@ -53,6 +56,24 @@ class EarlierData:
         self.missing = sum(file.responses.size for file in files) - self.count
         if not self.count:
             raise InputError(f"{where} holds no response yet. Fill them in, or remove this key.")
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether one draw's likelihood takes long."""
+        return self._model.is_costly or self.count > _MANY_OBSERVATIONS
+
+    def notes(self) -> list[str]:
+        """On rows that may not count as the user means them to."""
+        notes = [note for file in self._files for note in file.notes] + repetition_notes(self._files)
+        families = self._model.likelihood.families if self._model.has_derivatives else []
+        for file in self._files:
+            for family, values in zip(families, file.responses, strict=False):
+                if isinstance(family, Censored) and len(rows := _likely_codes(values, float(family.lower_limit))):
+                    notes.append(
+                        f"{file.origin}: {values[rows[0]]:g} in line {file.lines[rows[0]]} ({len(rows):,} such in all) "
+                        "counts as a value below lower_limit. If it marks a missing one, write NA or leave it empty."
+                    )
+        return notes
 
     def check(self) -> None:
         """Once the model's responses are known."""
@@ -83,7 +104,25 @@ class EarlierData:
                     yield Series(family, data, state, [call.places[k] for k in seen])
 
     def linearised(self, draws: Draws, count: int, step: float) -> tuple[Floats, Floats, Floats]:
-        """From `count` draws and then as many again for each step: the log-likelihood, R, and the residuals."""
+        """From `count` draws and then as many again for each step: the log-likelihood, R, and the residuals.
+
+        With many observations, they are rotated into a few that have the same R Rᵀ, and R times the residuals.
+        """
+        places = np.arange(len(draws)).reshape(-1, count)
+        at_once = BLOCK_VALUES // (len(places) * self.count)
+        if count <= at_once:
+            return self._linearised(draws, count, step)
+        parts = []
+        for part in blocks(count, at_once):
+            some = draws[places[:, part].ravel()]
+            some.for_derivatives = draws.for_derivatives
+            fits, roots, residuals = self._linearised(some, part.stop - part.start, step)
+            triangle = np.asarray(np.linalg.qr(np.dstack([transposed(roots), residuals]), mode="r"))
+            parts.append((fits, transposed(triangle[..., :-1]), triangle[..., -1]))
+        fits, roots, residuals = map(np.concatenate, zip(*parts, strict=True))
+        return fits, roots, residuals
+
+    def _linearised(self, draws: Draws, count: int, step: float) -> tuple[Floats, Floats, Floats]:
         fits = np.zeros(count)
         roots = []
         residuals = []
@@ -103,11 +142,13 @@ class EarlierData:
             for call in self._calls:
                 seen = ~np.isnan(call.responses).any(axis=0)
                 data = call.responses[:, seen]
-                total += model.of_one_subject(call.points[seen], data if len(data) == 1 else data[None], draws, 1)[0]
+                data = data if len(data) == 1 else data[None]
+                for part in blocks(len(draws), BLOCK_VALUES // len(call.points)):
+                    total[part] += model.of_one_subject(call.points[seen], data, draws[part], 1)[0]
             return np.where(total > -1e29, total, -np.inf)
         assert isinstance(model, MeanModel)
         longest = max((call.points for call in self._calls), key=len)
-        for part in blocks(len(draws), 4 * model.draws_at_once(longest, draws)):
+        for part in blocks(len(draws), min(4 * model.draws_at_once(longest, draws), BLOCK_VALUES // len(longest))):
             with np.errstate(all="ignore"):
                 total[part] = sum(x.family.log_likelihood(x.data, x.state) for x in self.series(draws[part]))
         return np.where(np.isfinite(total), total, -np.inf)
@@ -120,6 +161,13 @@ def _with_limits(family: Family, stated: Floats) -> Family:
     usual = family.lower_limit if isinstance(family, Censored) else _NO_LIMIT[family.logged]
     limits = np.where(np.isnan(stated), usual, stated)
     return Censored(family.additive_sd, family.proportional_sd, family.logged, limits)
+
+
+def _likely_codes(values: Floats, limit: float) -> Ints:
+    """The rows below the limit that hold a usual code for "missing", or lie further below 0 than any lies above."""
+    finite = np.isfinite(values)
+    is_far = -values > max(values[finite].max(initial=0), abs(limit))
+    return np.flatnonzero(finite & (values < limit) & (np.isin(values, _MISSING_CODES) | is_far))
 
 
 def _why_impossible(value: float) -> str:

@@ -11,7 +11,7 @@ from ..problem.problem import Problem
 from ..quasi_random import normals
 from .fisher_scoring import Limits, fisher_scoring
 
-_STARTS = {False: 128, True: 32}  # by whether the model is costly
+_STARTS = {False: 128, True: 32}  # by whether the likelihood is costly
 _WIDENING = 2.0  # of the prior, for the starts
 _LIMITS = Limits(steps=30, converged=0.05, longest=1.5)
 _REACH = 6.0
@@ -26,7 +26,7 @@ def distant_modes(problem: Problem, earlier: EarlierData, rng: np.random.Generat
     size = problem.prior.size
     if not problem.model.has_derivatives or size > _MOST_PARAMETERS:
         return None
-    starts = _WIDENING * normals(_STARTS[problem.model.is_costly], size, rng, quasi=True)
+    starts = _WIDENING * normals(_STARTS[earlier.is_costly], size, rng, quasi=True)
     with np.errstate(all="ignore"):
         modes, precisions, heights = _maxima(problem, earlier, starts)
     shares = special.softmax(np.maximum(heights - 0.5 * np.linalg.slogdet(precisions)[1], -1e300))

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats
+from ..arrays import Floats, blocks
 from ..inputs.draws import listed
-from ..model.earlier_data import EarlierData, Series
+from ..model.earlier_data import BLOCK_VALUES, EarlierData, Series
 from ..model.prior import Draws
 from ..problem.problem import Problem
 from ..quasi_random import uniforms
@@ -23,7 +23,7 @@ def misfit_notes(problem: Problem, earlier: EarlierData, draws: Draws, rng: np.r
         return []
     notes = []
     if problem.model.has_derivatives:
-        series = list(earlier.series(draws))
+        series = list(earlier.series(draws[: max(1, BLOCK_VALUES // earlier.count)]))
         if _predictive_p_value(series, rng) < _RARE:
             residuals = np.abs(np.hstack([_residuals(x) for x in series]))
             size = np.sqrt(np.mean(residuals**2))
@@ -50,10 +50,11 @@ def _predictive_p_value(series: list[Series], rng: np.random.Generator) -> float
     rows = np.resize(np.arange(count), _REPLICATES)
     excess = np.zeros(_REPLICATES)
     for family, data, state, _ in series:
-        state = state[:, rows]
-        noise = family.noise(uniforms((_REPLICATES, family.noise_size * state.shape[-1]), rng))
-        own, simulated = (family.residuals(x, state)[0] for x in (data, family.simulate(state, noise)))
-        excess += (own**2 - simulated**2).sum(axis=-1)
+        excess += (family.residuals(data, state)[0] ** 2).sum(axis=-1)[rows]
+        for part in blocks(_REPLICATES, BLOCK_VALUES // state.shape[-1]):
+            some = state[:, rows[part]]
+            noise = family.noise(uniforms((some.shape[1], family.noise_size * state.shape[-1]), rng))
+            excess[part] -= (family.residuals(family.simulate(some, noise), some)[0] ** 2).sum(axis=-1)
     return float(np.mean(excess <= 0))
 
 

@@ -62,7 +62,7 @@ def _updated(problem: Problem, earlier: EarlierData) -> Arrays:
     else:
         draws, weights, effective_size, notes = _by_tempering(problem, earlier, rng)
     some = draws[rng.choice(len(draws), _CHECKED_DRAWS, p=weights / weights.sum())] if len(draws) > 1 else draws
-    notes += misfit_notes(problem, earlier, some, rng)
+    notes = [*earlier.notes(), *notes, *misfit_notes(problem, earlier, some, rng)]
     arrays = {"unlinked": prior.unlinked(draws)[: 0 if prior.is_local else None], "weights": weights}
     _require_something_to_learn(problem, arrays["unlinked"])
     if problem.has_flat_prior and problem.model.is_costly:
@@ -100,7 +100,7 @@ def _by_tempering(
     problem: Problem, earlier: EarlierData, rng: np.random.Generator
 ) -> tuple[Draws, Floats, float, list[str]]:
     prior = problem.prior
-    effort = _COSTLY_EFFORT if problem.model.is_costly else _EFFORT
+    effort = _COSTLY_EFFORT if earlier.is_costly else _EFFORT
     start = normals(max(effort.particles, 2 * 8 * prior.size), prior.size, rng, quasi=True)
     particles = Particles(lambda normal: earlier.log_likelihood(prior.draws(normal, smooth=True)), start, rng)
     _require_possible(earlier, particles.fits)

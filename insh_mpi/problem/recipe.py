@@ -10,7 +10,7 @@ from ..errors import InputError, suggestion
 from ..inputs.earlier import is_data_key
 from ..inputs.sources import Sources
 from ..inputs.table import Table, fold, merged
-from ..inputs.text import parse_toml, read_text
+from ..inputs.text import MAX_TYPED_BYTES, parse_toml, read_text
 from .catalogue import locate
 
 TABLES = ("description", "model", "prior", "design", "utility", "search", "presets", "random")
@@ -36,7 +36,7 @@ class Recipe:
     @staticmethod
     def read(study: str | Path) -> "Recipe":
         path = locate(study)
-        text = read_text(path)
+        text = read_text(path, MAX_TYPED_BYTES)
         origin = str(study) if str(study) == path.stem else str(path)
         name = (path.resolve().parent.name or "study") if path.stem == "study" else path.stem
         return Recipe(name, origin, parse_toml(text, origin), Sources(path.parent), text)

@@ -9,15 +9,16 @@ import numpy as np
 from ..arrays import Floats
 from ..defaults import DEFAULT_SEED
 from ..design.schedule import in_order
+from ..design.space import MAX_POINTS
 from ..design.stored import aligned
 from ..errors import InputError
-from ..inputs.columns import read_columns
-from ..inputs.text import read_text
+from ..inputs.points import read_columns, require_few_lines
+from ..inputs.text import MAX_TYPED_BYTES, read_text
 from ..posterior.scan import warp_of
 from ..study.choice import cheap_scoring
 from .schedules import bootstrap_schedules, feasible_anchor, uniform_schedules
 from .session import Session, StudyLike, open_session, scoring_groups
-from .window_table import Windows
+from .window_table import Windows, end_column
 
 DEFAULT_EFFICIENCY = 0.99
 _TUNED_SHARE = 0.975
@@ -115,14 +116,15 @@ def _of_best_designs(session: Session, top: int | None, within: float | None) ->
 
 def _given(session: Session, path: Path) -> Windows:
     space = session.problem.space
-    prefixes = [f"{name}_" for name in space.names] if len(space.names) > 1 else [""]
     names = [
-        prefix + end if space.has_window[k] else space.names[k]
+        end_column(name, end, space.names) if has_window else name
         for end in ("lower", "upper")
-        for k, prefix in enumerate(prefixes)
+        for name, has_window in zip(space.names, space.has_window, strict=True)
     ]
     units = dict(zip(names, 2 * [factor.unit for factor in space.factors], strict=True))
-    columns = read_columns(read_text(path), str(path), list(units), units=units, labels=space.labels)
+    text = read_text(path, MAX_TYPED_BYTES)
+    require_few_lines(text, str(path), MAX_POINTS)
+    columns = read_columns(text, str(path), list(units), units=units, labels=space.labels)
     table = in_order(np.column_stack([columns[name] for name in names]))
     lower, upper = np.split(table, 2, axis=1)
     if (lower > upper).any():

@@ -1,6 +1,7 @@
 """Sampling windows, and the table that someone taking the samples follows."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -29,6 +30,17 @@ def _printed(aim: float, lower: float, upper: float) -> list[str]:
     else:
         digits = _DIGITS_OF_A_LEVEL if aim == round(aim, 9) else _USUAL_DIGITS
     return [f"{value:.{digits}g}" for value in (aim, lower, upper)]
+
+
+def _unlike(column: str, factors: Sequence[str]) -> str:
+    while column in factors:
+        column = f"_{column}"
+    return column
+
+
+def end_column(factor: str, end: str, factors: Sequence[str]) -> str:
+    """In a CSV, the column with the lower or upper ends of a factor's windows."""
+    return _unlike(f"{factor}_{end}" if len(factors) > 1 else end, factors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,12 +100,12 @@ class Windows:
         }
 
     def csv(self) -> str:
-        columns: list[tuple[str, list[Any]]] = [("point", list(range(1, len(self.design) + 1)))]
+        columns: list[tuple[str, list[Any]]] = [(_unlike("point", self.factors), list(range(1, len(self.design) + 1)))]
         for k, name in enumerate(self.factors):
             exact = [self._exact(k, value) for value in self.design[:, k]]
-            prefix = f"{name}_" * (len(self.factors) > 1)
             if exact[0] is None:
-                ends = {name: self.design, f"{prefix}lower": self.lower, f"{prefix}upper": self.upper}
+                lower, upper = (end_column(name, end, self.factors) for end in ("lower", "upper"))
+                ends = {name: self.design, lower: self.lower, upper: self.upper}
                 columns += [(header, values[:, k].tolist()) for header, values in ends.items()]
             else:
                 columns.append((name, exact))

@@ -20,7 +20,7 @@ from ..executor import working_with
 from ..history.reader import History, is_history, read_result
 from ..history.result import Result
 from ..inputs.table import match_name
-from ..inputs.text import read_text
+from ..inputs.text import MAX_TYPED_BYTES, read_text
 from ..problem.problem import Problem
 from ..search.batch import drive
 from ..search.methods import SAMPLES_KEY, Planned
@@ -45,7 +45,7 @@ def read_design(problem: Problem, design: Any) -> Floats:
         return design_from_values(space, getattr(design, "design", design), "the design")
     if is_history(Path(design)):
         return _design_of(space, read_result(design), str(design))
-    return design_from_csv(space, read_text(Path(design)), str(design))
+    return design_from_csv(space, read_text(Path(design), MAX_TYPED_BYTES), str(design))
 
 
 def _design_of(space: Space, result: Result, origin: str, by_position: bool = False) -> Floats:

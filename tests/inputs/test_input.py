@@ -8,7 +8,8 @@ import pytest
 from support import PUBLISHED, checked
 
 from insh_mpi import InputError
-from insh_mpi.inputs.columns import csv_text, read_columns
+from insh_mpi.inputs.columns import csv_text
+from insh_mpi.inputs.points import read_columns
 from insh_mpi.run.evaluation import read_design
 from insh_mpi.run.stopping import parse_duration
 
