@@ -153,6 +153,7 @@ def test_a_report_replaces_an_earlier_one_and_leaves_what_is_the_users(quick_fig
     assert "other.csv" not in Path("kept.csv").read_text()
 
 
+@pytest.mark.filterwarnings("ignore:.*holds this run")
 @pytest.mark.parametrize("has_list", [True, False])
 def test_sizes_replace_their_own_table_until_it_is_edited(quick_figures, has_list):
     find_size("study.toml", points=[1], out="out")

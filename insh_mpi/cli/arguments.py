@@ -79,7 +79,7 @@ def _parser() -> argparse.ArgumentParser:
     add_settings(run)
     run.add_argument("--walltime", metavar="H:MM:SS", help="stop within this time, ready to resume; also 90s, 5m, 2h")
     run.add_argument("--fill-ranks", action="store_true", help="choose search.effort for the ranks, unless it is set")
-    run.add_argument("--overwrite", action="store_true", help="replace an existing history")
+    run.add_argument("--overwrite", action="store_true", help="replace an existing history, but no other file")
 
     size = command("size", "search at several sizes, and name the smallest that meets a target")
     size.add_argument("study", metavar="STUDY", help=_STUDY)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, suggestion
-from .records import records, split
+from .records import narrow, records, split
 from .table import match_name
 from .text import visible
 
@@ -74,7 +74,9 @@ def require_columns(header: Header, origin: str, names: Sequence[str]) -> None:
 def label_position(cell: str, labels: Sequence[str], where: str) -> int:
     # The apostrophe is what `csv_text` puts before a name that a spreadsheet would take for a formula.
     bare = match_name(cell.removeprefix("'"), labels)
-    name = bare if bare and _FORMULA.match(cell) else match_name(cell, labels) or bare
+    name = (
+        bare if bare and _FORMULA.match(cell) else match_name(cell, labels) or bare or match_name(narrow(cell), labels)
+    )
     if name is None:
         raise InputError(f"{where}: {cell[:40]!r} is not one of its categories. {suggestion(cell, labels)}")
     return labels.index(name)
@@ -159,7 +161,7 @@ def _numbers(cells: list[tuple[int, str, str]], origin: str, delimiter: str) -> 
     numbers = []
     for line, name, cell in cells:
         try:
-            number = float(cell.replace(",", ".").replace("−", "-").replace("_", "?").lstrip("'"))
+            number = float(narrow(cell).replace(",", ".").replace("−", "-").replace("_", "?").lstrip("'"))
         except ValueError:
             number = math.nan
         if not math.isfinite(number):

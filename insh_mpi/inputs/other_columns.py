@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from ..errors import InputError
-from .records import is_number
+from .records import is_number, narrow
 
 Columns = Mapping[str, Sequence[str]]
 
@@ -18,7 +18,7 @@ _SUBJECT_IDS = re.compile(r"id|(u?subj(ect)?|patient)[\W_]*(id)?", re.IGNORECASE
 
 def _numbers(cells: Sequence[str]) -> list[float]:
     """0 for any other cell, as NONMEM reads its dot."""
-    return [float(x.replace(",", ".").replace("−", "-").lstrip("'")) if is_number(x) else 0.0 for x in cells]
+    return [float(narrow(x).replace(",", ".").replace("−", "-").lstrip("'")) if is_number(x) else 0.0 for x in cells]
 
 
 def refuse_events(columns: Columns, places: Sequence[str], is_planned: bool) -> None:
@@ -45,7 +45,9 @@ def refuse_counts(columns: Columns, subjects: Sequence[float], origin: str) -> N
         numbers = _numbers(cells)
         if not _COUNTS.fullmatch(name) or not all(numbers) or numbers == list(subjects):
             continue
-        is_numbering = sorted(numbers) == list(range(1, len(cells) + 1)) or set(numbers) == {1}
+        is_numbering = sorted(numbers) == list(range(1, len(cells) + 1)) or (
+            name.lower() == "subject" and set(numbers) == {1}
+        )
         if SUBJECT_COUNTS.fullmatch(name) or not is_numbering:
             raise InputError(
                 f"{origin}: has a column '{name}', which would be passed over. If it gives each arm's number of "

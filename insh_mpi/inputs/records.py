@@ -8,6 +8,7 @@ from ..errors import InputError
 
 _QUOTED = re.compile(r'(?:^|(?<=[,;\t|])) *"(?:[^"]++|"")*+"(?= *(?:[,;\t|]|$))', re.MULTILINE)
 _NUMBER = re.compile(r"'?[-+−]?(\d+[.,]?\d*|[.,]\d+)([eE][-+−]?\d+)?")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F) if chr(code) != ","}
 _DITTO = re.compile(r' *" *[,;\t|\n]')  # a lone quote, for "as above"
 
 
@@ -19,8 +20,13 @@ def split(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
+def narrow(cell: str) -> str:
+    """Japanese and Chinese keyboards type digits, letters and signs in full width."""
+    return cell if cell.isascii() else cell.translate(_FULL_WIDTH)
+
+
 def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell))
+    return bool(_NUMBER.fullmatch(narrow(cell)))
 
 
 def records(text: str, origin: str) -> list[str]:

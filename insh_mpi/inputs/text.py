@@ -11,6 +11,7 @@ from .encodings import decoded
 _MAX_BYTES = 200_000_000
 MAX_TYPED_BYTES = 20_000_000  # of a study, a design or its windows
 _INVISIBLE = {0xA0: " ", 0x202F: " ", 0xFEFF: None, 0x200B: None, 0x1A: None}
+_FENCE = re.compile(r"^```\w*$", re.MULTILINE)
 
 
 def read_text(path: Path, most_bytes: int = _MAX_BYTES) -> str:
@@ -29,8 +30,8 @@ def read_text(path: Path, most_bytes: int = _MAX_BYTES) -> str:
 
 
 def visible(text: str) -> str:
-    """Without the invisible characters that word processors and web pages leave behind."""
-    return text.translate(_INVISIBLE)
+    """Without the invisible characters that word processors and web pages leave behind, or a code fence."""
+    return _FENCE.sub("", text.translate(_INVISIBLE))
 
 
 def parse_toml(text: str, origin: str) -> dict[str, Any]:

@@ -212,6 +212,7 @@ class _Leader:
             notes.append(f"{key} is random apart from rng, so the seed does not fix this result. Draw from rng.")
         for key in plan.unused_keys:
             observer.note(f"search.{key} has no effect on this search ({plan.label}).")
+        self._room.check_starts(problem, plan.settings)
         self._search = ALGORITHMS[plan.algorithm].search(problem, plan.settings, stream(plan.seed, Purpose.PROPOSE))
         first = next(self._search)
         look_ahead(problem, plan, first, self._room, self._team.size, observer)

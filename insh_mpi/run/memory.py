@@ -17,6 +17,9 @@ _OWN = Path("/proc/self")
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEGABYTE = 2**20
 _COMPILER_SPACE = 400 * _MEGABYTE  # addresses that numba takes when a kernel is first needed
+_START_KEYS = ("initial", "chains", "restarts")
+_COPIES_OF_A_START = 3  # as drawn, projected and sorted
+_SURELY_FREE = 1e7
 # Each limit on one process, with the figure in /proc that counts against it.
 _ULIMITS = ((resource.RLIMIT_AS, "VmSize", "ulimit -v"), (resource.RLIMIT_DATA, "VmData", "ulimit -d"))
 
@@ -36,6 +39,18 @@ class Room(NamedTuple):
                 f"rank, and {_shown(max(self.free, 0))} are available under {self.limit}. "
                 f"Lower {key} or utility.inner_samples, or give each rank more memory."
             )
+
+    def check_starts(self, problem: Problem, settings: object) -> None:
+        """A search draws all its first designs at once."""
+        for key in _START_KEYS:
+            count = getattr(settings, key, 0)
+            needed = count * problem.probes[0].nbytes * _COPIES_OF_A_START
+            if needed > max(self.free, _SURELY_FREE):
+                problem.table.fail(
+                    f"search.{key}",
+                    f"is {count:,}, and so many designs need about {_shown(needed)}. "
+                    f"{_shown(max(self.free, 0))} are available under {self.limit}. Lower it.",
+                )
 
 
 def _shown(size: float) -> str:

@@ -25,6 +25,7 @@ from insh_mpi.posterior import misfit
 from insh_mpi.posterior.linearise import Stencil
 from insh_mpi.report import Windows, window_search
 from insh_mpi.run.evaluation import read_design
+from insh_mpi.run.memory import Room
 
 NAMES = ["x", "X", "point", "lower", "upper", "x_lower", "n", "id", "AMT", "_dose", "é", "時間", "e1"]
 LABELS = [
@@ -104,6 +105,7 @@ def xs(text):
         "lot,x\n#7,1\nold,2\n#old,9\n# checked, twice\n#7,3\n",
         "tube,lot,x\n#1,old,1\n#2,old,2\nspare,#7,3\n# B,old,9\n",
         "x,lot\n1,old\n#9,old\n2,old\nx,lot\n3,old\n",
+        "```csv\nx,lot\n\uff11\uff0e\uff10,\uff4f\uff4c\uff44\n2,old\n3,old\n```\n",
         "#,x,lot\n#1,1,old\n#2,2,old\n#3,3,old\n",
         'x,lot,note\n1,old,"late,\n\n# by 5, or 6"\n2,old,"a ""b""\nc"\n3,old,\n',
         '"a\nnote";x;lot\n"one\ntwo";1;old\n;2;old\n"3\n4";3;old\n',
@@ -124,6 +126,7 @@ def test_every_row_is_read(text):
         ("tube,lot,x\n1,old,1\n#2,old,2\n", "line 3.*a row or a comment"),
         ("lot,x\nold,1\n#8,2\n", "line 3.*not one of its categories"),
         ("lot,x,note\nold,2,5,\n", "line 2.*'2,5' could be one number"),
+        ("tube,lot,x\nA,old,1\nB,old,2\nTotal,old,3\n", "line 4 starts with 'Total'"),
         ("lot,x,\nold,2,5\n", "line 2.*'2,5' could be one number"),
         ('x,lot,note\n1,old,"a\n2,old,b\n3,old,c"\n', "lines 2 to 4 could be several rows"),
         ('x,lot,note\n1,old,"a\nb"\noops,old,\n', "line 4, column x"),
@@ -157,6 +160,7 @@ def test_an_arm_may_have_any_name(names):
             (2, name, [7, 7, 9, 9], True)
             for name in ("n", "N", "n_subjects", "subject", "No. of subjects", "group size")
         ),
+        (2, "n", [1, 1, 1, 1], True),
         (2, "n", [5, 5, 5, 5], False),
         (2, "n", [1, 2, 3, 4], False),
         (1, "ID", [1, 1, 2, 2], True),
@@ -267,6 +271,12 @@ def test_a_range_past_a_limit_is_never_written_out(sizes, message):
         assert tracemalloc.get_traced_memory()[1] < 1e8
     finally:
         tracemalloc.stop()
+
+
+def test_first_designs_past_the_memory_are_not_drawn(cli, monkeypatch):
+    monkeypatch.setattr("insh_mpi.run.loop.room_left", lambda _: Room(1e8, "a limit"))
+    sizes = ("--set", "search.initial=1000000", "--preset", "paper")
+    assert "search.initial is 1,000,000, and so many designs" in cli("run", "logistic-6", *sizes, status=2)[1]
 
 
 def test_a_design_past_the_limit_is_not_taken_apart():
