@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats
-from .draw_arrays import arrays_as_csv, holds_arrays, is_a_distribution
+from .draw_arrays import CAPTURED_DRAWS, arrays_as_csv, holds_arrays, is_a_distribution
 from .table import fold, is_list
 
 SCORES = np.linspace(-7, 7, 2801)  # standard normal ones, at which a distribution is tabulated
@@ -23,7 +23,9 @@ NOT_KEPT = ", so the history could not keep it. In Python, pass the study itself
 
 def plain(value: Any, files: dict[str, str], key: str = "", path: str = "") -> Any:
     """`value` in JSON's types. A function becomes a reference to a module that is added to `files`."""
-    if path in ("prior.draws", "prior.data") and holds_arrays(value) and not is_a_distribution(value):
+    if path == "prior.draws" and holds_arrays(value):
+        return CAPTURED_DRAWS  # written as they were read, which depends on the model's arguments
+    if path == "prior.data" and holds_arrays(value) and not is_a_distribution(value):
         files[f"captured_{fold(key)}.csv"] = arrays_as_csv(value, path)
         return f"captured_{fold(key)}.csv"
     if isinstance(value, Mapping):

@@ -11,10 +11,14 @@ from .columns import columns_called
 from .table import match_name
 from .vectors import element_name
 
-_INDEXED = re.compile(r"(.+?)(?:\[(.+)\]|\(([\d, ]+)\)|\.(\d+(?:\.\d+)*))")
+_INDEXED = re.compile(r"(.+?)(?:\[(.+)\]|\(([\d, ]+)\)|\.(\d+(?:\.\d+)*)\.?)")
+_THETA = re.compile(r"(THETA)(\d+)", re.IGNORECASE)
+_SYMMETRIC = ("OMEGA", "SIGMA")  # NONMEM and PsN write the lower triangle, and PsN only its blocks
+_NUMBERING = re.compile(r"^\d+[.:)]? +")  # of a label in a control stream, as in "1. BASELINE"
 _BOOKKEEPING = re.compile(
     r"|.*__|\.?(chain|draw|iter|iteration|sample|index|lp|lprior|deviance|log_?l|log_?lik(elihood)?|log_?post)"
-    r"|log_lik\W.*|model|problem|subproblem|ofv|.*_(successful|run|warnings|time|errors|gradients|digits|boundary)",
+    r"|log_lik\W.*|model|problem|subproblem|ofv|.*_(successful|run|warnings|time|errors|gradients|digits|boundary)"
+    r"|mcmcobj|se(THETA|OMEGA|SIGMA).*|shrinkage_.*|EI\d+|hessian_reset|s_matrix_singular|condition_number|est_methods",
     re.IGNORECASE,
 )
 
@@ -23,7 +27,7 @@ def _label(cell: str) -> str:
     """ArviZ writes ('posterior', 'theta[0]', 'a label'). Columns of its other groups get no label."""
     if cell.startswith("('"):
         with suppress(ValueError, SyntaxError):
-            first, *rest = ast.literal_eval(cell)
+            first, *rest = ast.literal_eval(re.sub(r"np\.\w+\(([^()]*)\)", r"\1", cell))  # np.int64(0)
             if not rest or first.endswith("]"):
                 return first
             return str(rest[0]) if first == "posterior" else ""
@@ -43,35 +47,52 @@ def described(cells: Sequence[str]) -> list[str]:
 def match_arguments(wanted: Sequence[str], cells: list[str], where: str) -> dict[str, list[int]]:
     """The columns of each wanted name, or of each of its elements. theta_1 also matches theta[1] and theta.1."""
     labels = [_label(cell) for cell in cells]
-    scalars = columns_called(wanted, [_as_argument(x) if " " not in x else x for x in labels])
+    # A single cell with spaces is a whole line, split at the wrong delimiter.
+    words = [_as_argument(_NUMBERING.sub("", x)) if len(labels) > 1 or " " not in x else x for x in labels]
+    scalars = columns_called(wanted, words)
     scalars |= columns_called(wanted, labels)
     vectors: dict[str, dict[int, list[str]]] = {}
     for column, label in enumerate(labels):
         if (parts := _INDEXED.fullmatch(label)) and not re.search(r"[;\t|\]]", label[:-1]):
             index = parts[4].split(".") if parts[4] else (parts[2] or parts[3]).split(",")
             vectors.setdefault(_as_argument(parts[1]), {})[column] = [item.strip() for item in index]
+        elif parts := _THETA.fullmatch(label):
+            vectors.setdefault(parts[1], {})[column] = [parts[2]]
     matched: dict[str, list[int]] = {}
     for name in wanted:
         if name in scalars:
             matched[name] = scalars[name]
         elif whole := match_name(name, vectors):
-            matched |= _elements(name, vectors[whole], where)
+            matched |= _elements(name, vectors[whole], labels, where)
     return matched
 
 
-def _elements(name: str, indices: dict[int, list[str]], where: str) -> dict[str, list[int]]:
+def _elements(name: str, indices: dict[int, list[str]], labels: list[str], where: str) -> dict[str, list[int]]:
     """Numbered from 0, whether the file counts from 0 or 1 or has labels."""
     axes = [list(dict.fromkeys(items)) for items in zip(*indices.values(), strict=False)]
-    whole = all(len(index) == len(axes) for index in indices.values()) and math.prod(map(len, axes)) <= len(indices)
+    first = labels[min(indices)]
+    whole = all(len(index) == len(axes) for index in indices.values())
+    whole &= math.prod(map(len, axes)) <= len(indices) or (first.startswith(_SYMMETRIC) and _is_triangle(indices))
     for axis in axes:
-        if all(item.isdigit() for item in axis):
+        if all(item.isdecimal() for item in axis):
             axis.sort(key=int)
             whole &= int(axis[0]) <= 1 and int(axis[-1]) - int(axis[0]) == len(axis) - 1
     if not whole:
-        example = "_".join([name, *next(iter(indices.values()))])
+        example = _as_argument(first).lower()
         raise InputError(f"{where} holds only some elements of {name}. Give each an argument, such as {example}.")
+    positions = [{item: k for k, item in enumerate(axis)} for axis in axes]
     matched: dict[str, list[int]] = {}
     for column, index in indices.items():
-        place = (axis.index(item) for axis, item in zip(axes, index, strict=True))
+        place = (position[item] for position, item in zip(positions, index, strict=True))
         matched.setdefault(element_name(name, place), []).append(column)
     return matched
+
+
+def _is_triangle(indices: dict[int, list[str]]) -> bool:
+    """With a whole diagonal, and no other column among its own: that would be an element with a label."""
+    if not all(len(index) == 2 and "".join(index).isdecimal() and all(index) for index in indices.values()):
+        return False
+    pairs = {(int(row), int(column)) for row, column in indices.values()}
+    has_diagonal = all((k, k) in pairs for pair in pairs for k in pair)
+    is_unbroken = max(indices) - min(indices) == len(indices) - 1
+    return has_diagonal and is_unbroken and all(row >= column for row, column in pairs)

@@ -1,31 +1,50 @@
 """The draws of an earlier fit, as samplers and bootstraps write them."""
 
-import math
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import PurePath
+from pathlib import Path, PurePath
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import InputError, suggestion
-from .columns import Header, Row, Sheet, columns_called
-from .draw_arrays import NOT_COPIED, arrays_as_csv, holds_arrays, is_netcdf, netcdf_as_csv
+from ..errors import InputError, RunError, suggestion
+from .columns import Header, Sheet, columns_called
+from .draw_arrays import (
+    CAPTURED_DRAWS,
+    FIRST_ROWS,
+    NOT_COPIED,
+    draws_as_csv,
+    holds_arrays,
+    is_netcdf,
+    netcdf_as_csv,
+    refuse_too_many,
+)
 from .draw_headers import described, match_arguments
+from .draw_programs import FAILED, RESAMPLES, RULES, Output, Records
+from .encodings import decoded
 from .sources import Sources
 from .table import Table, match_name
+from .vectors import absent_elements
 
 MIN_ROWS = 20
 WEIGHT_KEYS = ("weights", "log_weights")
 _LOG_WEIGHTS = (".log_weight", "log_weights", "logwt", "log_wt", "log_weight", "logweight", "log_w", "logw")
 _WEIGHTS = ("weights", "importance_weight", "sample_weight", "weight", "wt", "w")
-_ONLY_WEIGHTS = (*_LOG_WEIGHTS[:4], "importance_weight", "sample_weight")  # the others could name a parameter
-_SUCCESS = "minimization_successful"  # PsN's
+_ONLY_WEIGHTS = (
+    *_LOG_WEIGHTS[:4],
+    "importance_weight",
+    "sample_weight",
+    RESAMPLES,
+)  # the others could name a parameter
 MISSING = re.compile(r"|\.|[-+]?nan|#?n/?a|<na>|null|none|missing", re.IGNORECASE)
 _NO_WEIGHT = re.compile(r"-inf(inity)?", re.IGNORECASE)
 _MOST_LISTED = 8
+_HEAD_BYTES = 2**21
 
 
 @dataclass
@@ -34,6 +53,18 @@ class Sample:
     weights: Floats = field(default_factory=lambda: np.empty(0))
     account: list[str] = field(default_factory=list)  # of what was read
     notes: list[str] = field(default_factory=list)  # which stay with the result
+    captured: dict[str, str] = field(default_factory=dict)  # arrays, as the file that a history keeps
+    doubt: str = ""  # about what their axes mean
+
+    @contextmanager
+    def shared_blame(self) -> Iterator[None]:
+        """A model that fails on draws whose axes were misread is not at fault."""
+        try:
+            yield
+        except (InputError, RunError) as error:
+            if not self.doubt:
+                raise
+            raise InputError(f"{error}\n{self.doubt}") from error.__cause__
 
 
 def is_weight_key(table: Table, key: str) -> bool:
@@ -59,30 +90,53 @@ def read_sample(table: Table, sources: Sources, wanted: Sequence[str]) -> Sample
     if len(keys) > 1 or (keys and table.get(keys[0]) is True):
         table.fail(keys[0], 'must name one column. Give either weights = "name" or log_weights = "name".')
     named = [table.text(key) for key in keys]
-    guessed = [] if any(is_weight_key(table, key) for key in WEIGHT_KEYS) else [*_LOG_WEIGHTS, *_WEIGHTS]
-    extras = named + [name for name in (*guessed, _SUCCESS) if not match_name(name, wanted)]
-    files = [_File(text, origin, wanted, extras) for origin, text in _texts(table, sources, [*wanted, *extras])]
-    sample = _joined(files)
+    guessed = [] if any(is_weight_key(table, key) for key in WEIGHT_KEYS) else [RESAMPLES, *_LOG_WEIGHTS, *_WEIGHTS]
+    extras = named + [name for name in guessed if not match_name(name, wanted)]
+    sample = Sample()
+    if holds_arrays(table.get("draws")):
+        where = table.where("draws")
+        text, sample.doubt = draws_as_csv(table.get("draws"), wanted, extras, where)
+        sample.captured[CAPTURED_DRAWS] = text
+        texts = [(where, text)]
+    else:
+        texts = _texts(table, sources, wanted, extras)
+    files = _each_once(sample, [_File(text, origin, wanted, extras, named) for origin, text in texts])
+    _join(sample, files)
     _weigh(sample, files, table, keys)
     if (rows := len(sample.weights)) < MIN_ROWS:
-        table.fail("draws", f"has {rows} usable rows. Give at least {MIN_ROWS}, and thousands if you can.")
+        remarks = " ".join([*sample.account[1:], *sample.notes, sample.doubt])
+        table.fail(
+            "draws", f"has {rows} usable rows. Give at least {MIN_ROWS}, and thousands if you can. {remarks}".strip()
+        )
     return sample
 
 
-def _texts(table: Table, sources: Sources, wanted: Sequence[str]) -> list[tuple[str, str]]:
-    given = table.get("draws")
+def _texts(table: Table, sources: Sources, wanted: Sequence[str], extras: Sequence[str]) -> list[tuple[str, str]]:
     where = table.where("draws")
-    if holds_arrays(given):
-        return [(where, arrays_as_csv(given, where))]
     patterns = table.items("draws")
     if not all(isinstance(pattern, str | PurePath) for pattern in patterns):
         table.fail("draws", "must be a file's name, a list of them or, in Python, a data frame or a dict of arrays.")
     texts = []
     for name in sources.matching(patterns, where):
         if sources.folder is not None and is_netcdf(sources.folder / name):
-            sources.files[name] = netcdf_as_csv(sources.folder / name, wanted)
+            sources.files[name] = netcdf_as_csv(sources.folder / name, wanted, extras)
+        elif sources.folder is not None:
+            refuse_too_many(_first_rows(sources.folder / name, wanted), wanted, sources.shown(name))
         texts.append((sources.shown(name), sources.text(name, where)))
     return texts
+
+
+def _first_rows(path: Path, wanted: Sequence[str]) -> dict[str, Any]:
+    """The wanted columns at the head of a large file. Whatever else is wrong with it is left to the whole reading."""
+    with suppress(OSError, InputError):
+        if path.stat().st_size > _HEAD_BYTES:
+            with path.open("rb") as file:
+                head = "\n".join(decoded(file.read(_HEAD_BYTES)).splitlines()[:-1])
+            sheet = Sheet(Output(head, str(path)).text, str(path), partial(match_arguments, wanted))
+            if header := sheet.header:
+                rows = sheet.rows(header)[:FIRST_ROWS]
+                return {header.cells[k]: np.array([cells[k] for _, cells in rows]) for k in header.columns.values()}
+    return {}
 
 
 def _match(wanted: Sequence[str], extras: Sequence[str], cells: list[str], where: str) -> dict[str, list[int]]:
@@ -91,8 +145,11 @@ def _match(wanted: Sequence[str], extras: Sequence[str], cells: list[str], where
 
 
 class _File:
-    def __init__(self, text: str, origin: str, wanted: Sequence[str], extras: Sequence[str]) -> None:
-        self._sheet = Sheet(text, origin, partial(_match, wanted, extras))
+    def __init__(
+        self, text: str, origin: str, wanted: Sequence[str], extras: Sequence[str], named: Sequence[str]
+    ) -> None:
+        self.output = Output(text, origin)
+        self._sheet = Sheet(self.output.text, origin, partial(_match, wanted, extras))
         self.origin = origin
         if self._sheet.header is None:
             first = next((line for line in self._sheet.raw_lines if line.strip() and line[0] != "#"), "")
@@ -103,37 +160,15 @@ class _File:
         self.header: Header = self._sheet.header
         self.names = [name for name in self.header.columns if name not in extras or match_name(name, wanted)]
         self.extras = [name for name in extras if name in self.header.columns]
-        rows = self._sheet.rows(self.header)
-        sampled = self._after_warm_up(rows)
-        self.rows = [row for row in sampled if not self._failed(row[1])]
-        self.warm_up = len(rows) - len(sampled)
-        self.failed = len(sampled) - len(self.rows)
-
-    def _after_warm_up(self, rows: list[Row]) -> list[Row]:
-        """Stan marks the end of a saved warm-up with a comment, unless it did not adapt. Chains may be joined."""
-        lines = self._sheet.raw_lines
-        header = lines[self.header.line - 1]
-        starts = [number for number, line in enumerate(lines, 1) if line == header]
-        ends = [number for number, line in enumerate(lines, 1) if re.match(r"#\s*Adaptation terminated", line)]
-        if ends and "__" in header:
-            spans = [(max(start for start in starts if start < end), end) for end in ends if end > starts[0]]
-            if len({start for start, _ in spans}) == len(spans):  # else the later chains have lost their headers
-                return [row for row in rows if not any(start < row[0] < end for start, end in spans)]
-        settings = dict(re.findall(r"^#\s*(\w+)\s*=\s*(\w+)", "\n".join(lines[: self.header.line]), re.MULTILINE))
-        counts = [settings.get("num_warmup", "0"), settings.get("num_samples", "0"), settings.get("thin", "1")]
-        if settings.get("save_warmup") not in ("1", "true") or not all(count.isdigit() for count in counts):
-            return rows
-        warm_up, kept = (math.ceil(int(count) / max(int(counts[2]), 1)) for count in counts[:2])
-        return [row for position, row in enumerate(rows) if position % max(warm_up + kept, 1) >= warm_up]
-
-    def _failed(self, cells: list[str]) -> bool:
-        columns = self.header.columns
-        if _SUCCESS in self.extras and cells[columns[_SUCCESS]].lower() in ("0", "0.0", "false"):
-            return True
-        return any(MISSING.fullmatch(cells[columns[name]]) for name in self.names)
-
-    def values(self) -> dict[str, Floats]:
-        return self._sheet.numbers(self.header, self.rows, self.names)
+        records = Records(self.output, self.header, self._sheet.rows(self.header))
+        if RESAMPLES in self.extras and RESAMPLES not in named and not records.has("minimization_successful"):
+            self.extras.remove(RESAMPLES)  # it is not PsN's
+        for rule in RULES:
+            rule(records)
+        places = [self.header.columns[name] for name in self.names]
+        records.drop([any(MISSING.fullmatch(cells[k]) for k in places) for _, cells in records.rows], FAILED)
+        self.rows = records.rows
+        self.values = self._sheet.numbers(self.header, self.rows, self.names)
 
     def weights(self, name: str) -> Floats:
         column = self.header.columns[name]
@@ -150,30 +185,42 @@ class _File:
         return described([cell for column, cell in enumerate(self.header.cells) if column not in used] + left_out)
 
 
-def _joined(files: list[_File]) -> Sample:
-    first = files[0]
+def _each_once(sample: Sample, files: list[_File]) -> list[_File]:
+    """One file may be named in two ways, or copied, and chains from one seed are the same."""
+    firsts: dict[bytes, _File] = {}
     for file in files:
-        if set(file.header.columns) != set(first.header.columns):
-            raise InputError(f"{file.origin}: has other columns than {first.origin}. Give the chains of one fit.")
-    parts = [file.values() for file in files]
-    columns = {name: np.concatenate([part[name] for part in parts]) for name in first.names}
+        if set(file.header.columns) != set(files[0].header.columns):
+            raise InputError(f"{file.origin}: has other columns than {files[0].origin}. Give the chains of one fit.")
+        weights = [cells[file.header.columns[name]] for _, cells in file.rows for name in file.extras]
+        key = b"".join(file.values[name].tobytes() for name in files[0].names) + " ".join(weights).encode()
+        first = firsts.setdefault(key or str(id(file)).encode(), file)
+        if first is not file:
+            sample.notes.append(f"{file.origin} holds the same draws as {first.origin}, so they count once.")
+    return list(firsts.values())
+
+
+def _join(sample: Sample, files: list[_File]) -> None:
+    first = files[0]
     count = sum(len(file.rows) for file in files)
+    sample.columns = {name: np.concatenate([file.values[name] for file in files]) for name in first.names}
+    sample.columns |= {name: np.zeros(count) for name in absent_elements(sample.columns)}
+    sample.weights = np.ones(count)
     source = first.origin if len(files) == 1 else f"{first.origin} and {len(files) - 1} more"
     cells = {name: first.header.cells[first.header.columns[name]] for name in first.names}
     used = [name if cell == name else f"{name} (column {cell})" for name, cell in cells.items()]
-    sample = Sample(columns, np.ones(count), [f"{count:,} rows of {source} give {listed(used)}."])
-    if warm_up := sum(file.warm_up for file in files):
-        sample.account.append(f"{warm_up:,} warm-up rows are left out.")
-    if failed := sum(file.failed for file in files):
+    sample.account.append(f"{count:,} rows of {source} give {listed(used)}.")
+    left_out = sum((file.output.left_out for file in files), Counter[str]())
+    if failed := left_out.pop(FAILED, 0):
         sample.notes.append(f"{failed:,} rows of prior.draws are skipped, as failed fits or for missing values (NA).")
+    sample.account += [f"{rows:,} {cause} are left out." for cause, rows in left_out.items()]
+    sample.notes += first.output.notes
     if unused := first.unused():
         sample.notes.append(f"No function has an argument for these columns of prior.draws: {listed(unused)}.")
-    return sample
 
 
 def _weigh(sample: Sample, files: list[_File], table: Table, keys: list[str]) -> None:
     first = files[0]
-    name = next((name for name in first.extras if name != _SUCCESS), None)
+    name = next(iter(first.extras), None)
     if keys and name is None:
         hint = suggestion(table.text(keys[0]), first.header.cells[:30])
         table.fail(keys[0], f"names '{table.text(keys[0])}', which is not a column of {first.origin}. {hint}")
@@ -202,7 +249,8 @@ def _weigh(sample: Sample, files: list[_File], table: Table, keys: list[str]) ->
     effective_size = 1 / (weights**2).sum()
     sample.columns = {key: column[some] for key, column in sample.columns.items()}
     sample.weights = weights[some]
-    sample.account.append(f"They are weighted by the column {name}, and so worth {effective_size:,.0f} rows.")
+    zeros = "" if some.all() else f", in which {(~some).sum():,} have no weight"
+    sample.account.append(f"They are weighted by the column {name}{zeros}, and so worth {effective_size:,.0f} rows.")
     if effective_size < MIN_ROWS / 2:
         raise InputError(
             f"{first.origin}: the column {name} puts nearly all weight on {effective_size:.0f} rows. Sample longer."

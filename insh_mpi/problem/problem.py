@@ -44,6 +44,7 @@ class Problem:
     noise_parameters: Sequence[str] = ()
     account: Sequence[str] = ()  # of how the prior was read
     notes: Sequence[str] = ()
+    captured: dict[str, str] = field(default_factory=dict)  # draws that came as arrays, as a file's text
 
     @property
     def name(self) -> str:
@@ -91,7 +92,7 @@ class Problem:
 
     def portable(self) -> tuple[dict[str, Any], dict[str, str]]:
         """The tables in JSON's types, and the text of every file they refer to."""
-        files = dict(self.recipe.sources.files)
+        files = self.recipe.sources.files | self.captured
         return plain({fold(key): value for key, value in self.recipe.tables.items()}, files), files
 
 

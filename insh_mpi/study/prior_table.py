@@ -9,12 +9,12 @@ from ..inputs.draws import Sample, is_weight_key, read_sample
 from ..inputs.earlier import is_data_key
 from ..inputs.sources import Sources
 from ..inputs.table import Table, fold, is_list
-from ..inputs.vectors import elements
+from ..inputs.vectors import MAX_PARAMETERS, elements
 from ..model.distributions import Entry, Nominal, read_entry
 from ..model.fitted.rows import Rows
 from ..model.prior import Column, Prior
 
-MAX_PARAMETERS = 100
+_FEWEST_INDEPENDENT = 5
 _OWN_KEYS = ("correlations", "draws")
 
 
@@ -35,6 +35,8 @@ def read_prior(
     interest = _read_interest(utility, uncertain)
     columns = {name: sample.columns[name] for name in (*interest, *uncertain) if name in sample.columns}
     rows = Rows(columns, sample.weights, interest, atoms) if columns else None
+    if rows and rows.smooth_names and rows.effective_size < _FEWEST_INDEPENDENT:
+        table.fail("draws", f"repeats itself so much that it is worth {rows.effective_size:.1f} rows. Sample longer.")
     joinable = [name for name, entry in entries.items() if callable(entry) and not isinstance(entry, Nominal)]
     correlations = [_read_correlation(table, entry, joinable) for entry in table.items("correlations")]
     try:

@@ -79,7 +79,8 @@ class _Reader:
     def problem(self) -> Problem:
         if self._goal.quantity:
             self._goal.quantity.bind(self._prior.all_names)
-        model, population = self._read_model()
+        with self._sample.shared_blame():
+            model, population = self._read_model()
         prior = self._prior
         if model.prior is prior and not model.is_costly:
             prior = with_nominal_scales(prior, model, self._probes[:_NOMINAL_PROBES])
@@ -100,6 +101,7 @@ class _Reader:
             noise_parameters=self._noise,
             account=self._sample.account,
             notes=self._sample.notes,
+            captured=self._sample.captured,
         )
 
     def _model_table(self) -> Table:

@@ -12,10 +12,10 @@ import numpy as np
 from ...arrays import Floats, Ints, digits_to_resolve
 from ..distributions import Marginal
 from .density import Data, Density
+from .independence import chain_order, independent_rows
 
 _FEW_VALUES = 12
 _ATOM_SHARE = 0.01  # of the different rows, for an exact value other than 0
-_MOST_INFLATION = 100.0
 _densities: dict[bytes, Density] = {}  # a Python program builds its study several times
 _REMEMBERED = 4
 
@@ -41,19 +41,6 @@ def _atoms(column: Floats, others: Floats) -> Floats:
     return found if len(values) - len(found) > 1 else found[:0]
 
 
-def _inflation(matrix: Floats) -> float:
-    """A chain's integrated autocorrelation time, were it autoregressive."""
-    correlations = []
-    for column in matrix.T:
-        steps = np.diff(column)
-        ranks = np.searchsorted(np.sort(column), column)
-        if steps.min() < 0 < steps.max():  # a sorted column shows nothing of the sampler
-            ranks = ranks - ranks.mean()
-            correlations.append(ranks[1:] @ ranks[:-1] / (ranks @ ranks))
-    correlation = np.maximum(correlations or [0.0], 0)
-    return float(min(np.mean((1 + correlation) / (1 - correlation + 1e-9)), _MOST_INFLATION, len(matrix) / 20))
-
-
 def _patterns(matrix: Floats) -> Ints:
     return np.unique(np.nan_to_num(matrix, nan=np.inf), axis=0, return_inverse=True)[1].ravel()
 
@@ -71,13 +58,15 @@ class Rows:
         self.seeks_atoms = atoms
         self.names = list(columns)
         matrix = np.column_stack(list(columns.values()))
+        order = chain_order(matrix)
+        matrix = matrix[order]
+        weights = weights[order]
         self._smooth = np.array([not is_discrete(column) for column in matrix.T])
         self.smooth_names = [name for name, smooth in zip(self.names, self._smooth, strict=True) if smooth]
         self.matrix, firsts, inverse = np.unique(matrix, axis=0, return_index=True, return_inverse=True)
         self.probabilities = np.bincount(inverse.ravel(), weights) / weights.sum()
-        inflation = max(1.0, _inflation(matrix))
-        independent_rows = float(weights.sum() ** 2 / (weights**2).sum() / inflation)
-        self.effective_size = min(effective_size, independent_rows)
+        own_size, inflation = independent_rows(matrix, weights, self._smooth, firsts[inverse.ravel()])
+        self.effective_size = min(effective_size, own_size)
         exact = self.matrix.copy()  # NaN where the density gives the value
         for k in np.flatnonzero(self._smooth):
             others = matrix[:, self._smooth & (np.arange(len(self.names)) != k)]
