@@ -102,8 +102,8 @@ def _other_nonmem_tables(output: Output) -> list[int]:
     for start, stop in zip(titles, [*others[1:], len(output.lines)], strict=True):
         if titles[start].groups() != last.groups():
             others += range(start + 1, stop)
-            rows = sum(bool(line.strip()) for line in output.lines[start + 2 : stop])
-            output.left_out[f"rows of NONMEM's table {titles[start][1]} ({titles[start][2]})"] += rows
+    if len(others) > len(titles):
+        output.notes.append(f"Of the tables in {output.origin}, only number {last[1]} ({last[2]}) is read.")
     return others
 
 
@@ -111,6 +111,26 @@ def _psn_crashes(output: Output) -> list[int]:
     crashes = [k for k, line in enumerate(output.lines) if "run failed" in line and _PSN_CRASH.match(line)]
     output.left_out[FAILED] += len(crashes)
     return crashes
+
+
+def _stray_rows(records: Records) -> None:
+    """The table's reader passes over titles and comments, among which rows may hide."""
+    header = records.header
+    above, commented = [], []
+    for number, line in enumerate(records.output.text.split("\n"), 1):
+        is_comment = line.lstrip().startswith("#")
+        if is_comment == (number > header.line) and number != header.line:
+            cells = line.lstrip("# ").split(header.delimiter.strip() or None)
+            count = sum(not math.isnan(_number(cell)) for cell in cells)
+            if 2 * count >= len(cells) > 0:
+                (commented if is_comment else above).append(number)
+    if len(above) > 1:
+        records.output.refuse(f"has rows above the header in line {header.line}. Give it one header, at the top.")
+    if skipped := above + commented:
+        records.output.notes.append(
+            f"{records.output.origin} has {len(skipped):,} lines like rows that are not read, from line {skipped[0]}. "
+            "To use them, put them below the header, with no # in front."
+        )
 
 
 def _stan_warm_up(records: Records) -> None:
@@ -123,13 +143,13 @@ def _stan_warm_up(records: Records) -> None:
         spans = [(max(start for start in starts if start < end), end) for end in ends if end > starts[0]]
         if len({start for start, _ in spans}) == len(spans):  # else the later chains have lost their headers
             flags = [any(start < line < end for start, end in spans) for line, _ in records.rows]
-            return records.drop(flags, "warm-up rows")
+            return records.drop(flags, "of warm-up")
     settings = dict(re.findall(r"^#\s*(\w+)\s*=\s*(\w+)", "\n".join(lines[: records.header.line]), re.MULTILINE))
     counts = [settings.get("num_warmup", "0"), settings.get("num_samples", "0"), settings.get("thin", "1")]
     saved = settings.get("save_warmup") in ("1", "true") and settings.get("algorithm") != "fixed_param"
     if saved and all(count.isdigit() for count in counts):
         warm_up, kept = (math.ceil(int(count) / max(int(counts[2]), 1)) for count in counts[:2])
-        records.drop([k % max(warm_up + kept, 1) < warm_up for k in range(len(records.rows))], "warm-up rows")
+        records.drop([k % max(warm_up + kept, 1) < warm_up for k in range(len(records.rows))], "of warm-up")
 
 
 def _stan_methods(records: Records) -> None:
@@ -141,7 +161,7 @@ def _stan_methods(records: Records) -> None:
         densities = zip(records.numbers("log_p__"), records.numbers("log_g__"), strict=True)
         flags = [pair == (0, 0) for pair in densities]
         if not all(flags):  # some versions fill in neither
-            records.drop(flags, "rows with the mean of Stan's variational")
+            records.drop(flags, "with the mean of Stan's variational")
     # So few would pass for an exact list of values.
     if records.has("lp_approx__") and (count := len(set(records.column("lp_approx__")))) < _FEWEST_RESAMPLED:
         records.output.refuse(f"Pathfinder's resampling left only {count} different draws. Use method=sample.")
@@ -156,7 +176,7 @@ def _nonmem_iterations(records: Records) -> None:
         return
     if records.has("OBJ") or records.has("SAEMOBJ"):
         records.output.refuse("holds the steps of NONMEM's search, not draws. Give those of METHOD=BAYES or NUTS.")
-    records.drop([iteration <= 0 for iteration in iterations], "burn-in and summary rows")
+    records.drop([iteration <= 0 for iteration in iterations], "of burn-in and summaries")
 
 
 def _psn_runs(records: Records) -> None:
@@ -167,7 +187,7 @@ def _psn_runs(records: Records) -> None:
         records.output.refuse("is from PsN's llp or cdd, whose rows are not draws. Use its bootstrap or sir.")
     if records.has("model"):
         original = ("input", "0") if records.has("problem") else ("input",)
-        records.drop([model in original for model in records.column("model")], "rows of the original fit")
+        records.drop([model in original for model in records.column("model")], "of the original fit")
     if records.has(RESAMPLES):
         records.drop(map(math.isnan, records.numbers(RESAMPLES)), FAILED)
     if records.has(RESAMPLES) or records.has("deltaofv"):  # each row was only evaluated, so none is marked a success
@@ -201,7 +221,7 @@ def _long_form(records: Records) -> None:
     if len(firsts) == len(draws):
         return
     if len(set(zip(draws, records.used_cells(), strict=True))) == len(firsts):
-        return records.drop([firsts[draw] != row for row, draw in enumerate(draws)], "repeats of a chain's draw")
+        return records.drop([firsts[draw] != row for row, draw in enumerate(draws)], "that repeat a chain's draw")
     for name in unused:
         column = records.column(name)
         elements = {cell for cell, draw in zip(column, draws, strict=True) if draw == draws[0]}
@@ -212,4 +232,4 @@ def _long_form(records: Records) -> None:
             )
 
 
-RULES = (_stan_warm_up, _stan_methods, _nonmem_iterations, _psn_runs, _brms_intercepts, _long_form)
+RULES = (_stray_rows, _stan_warm_up, _stan_methods, _nonmem_iterations, _psn_runs, _brms_intercepts, _long_form)

@@ -104,7 +104,7 @@ def read_sample(table: Table, sources: Sources, wanted: Sequence[str]) -> Sample
     _join(sample, files)
     _weigh(sample, files, table, keys)
     if (rows := len(sample.weights)) < MIN_ROWS:
-        remarks = " ".join([*sample.account[1:], *sample.notes, sample.doubt])
+        remarks = " ".join([*sample.account[1:], *sample.notes[:1], sample.doubt])
         table.fail(
             "draws", f"has {rows} usable rows. Give at least {MIN_ROWS}, and thousands if you can. {remarks}".strip()
         )
@@ -212,8 +212,8 @@ def _join(sample: Sample, files: list[_File]) -> None:
     left_out = sum((file.output.left_out for file in files), Counter[str]())
     if failed := left_out.pop(FAILED, 0):
         sample.notes.append(f"{failed:,} rows of prior.draws are skipped, as failed fits or for missing values (NA).")
-    sample.account += [f"{rows:,} {cause} are left out." for cause, rows in left_out.items()]
-    sample.notes += first.output.notes
+    sample.account += [f"Rows left out: {rows:,} {cause}." for cause, rows in left_out.items()]
+    sample.notes += [note for file in files for note in file.output.notes]
     if unused := first.unused():
         sample.notes.append(f"No function has an argument for these columns of prior.draws: {listed(unused)}.")
 

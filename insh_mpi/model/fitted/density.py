@@ -17,6 +17,7 @@ _LEAST_IMPROVEMENT = 0.003  # nats a held-out row
 _HELD_OUT = 0.25
 _NEIGHBOURS = 6
 _QUERIES = 1500
+_FEW_QUERIES = 30
 _NULL_TRIALS = 3
 _SIGNIFICANT = 2.0  # standard errors
 
@@ -131,7 +132,8 @@ class Density:
             kept[[row for _, rows in strata for row in rows[:100]]] = True
             data = data[kept]
         runs = np.unique(data.runs, return_inverse=True)[1]
-        held_out = rng.permutation(runs.max() + 1)[runs] % round(1 / _HELD_OUT) == 1
+        folds = rng.permutation(runs.max() + 1)[runs] % round(1 / _HELD_OUT)
+        held_out = folds == 1
         best = max(self._candidates(data, held_out, len(strata) == 1), key=lambda candidate: candidate.fit)
         self._scales = best.scales
         self._bends = best.bends
@@ -141,7 +143,7 @@ class Density:
         self._transport = Transport(Mixture(weights, means, roots), labels, split)
         # Each fitted number makes the density narrower than the truth, by about 1 / (2 × rows) nats.
         self._overfit = best.parameters / (2 * data.weights.sum())
-        self._trial = (data, held_out)
+        self._trial = (data, folds)
 
     @staticmethod
     def _candidates(data: Data, held_out: Flags, may_bend: bool) -> Iterator[_Candidate]:
@@ -176,15 +178,19 @@ class Density:
         If the density is right, the rows' scores are standard normal. If it smooths detail away, held-out rows lie
         closer to the others than normal numbers do, by an amount that estimates the Kullback–Leibler divergence.
         """
-        data, held_out = self._trial
+        data, folds = self._trial
         rng = stream(0, Purpose.CHECK, 17)
-        even = rng.random(len(held_out)) * np.quantile(data.weights, 0.95) < data.weights
+        even = rng.random(len(folds)) * np.quantile(data.weights, 0.95) < data.weights
         scores = self.scores(data[even])[0]
-        held_out = held_out[even]
-        if not scores.size or held_out.sum() < 2 or (~held_out).sum() <= _NEIGHBOURS:
+        parts = [folds[even] == 1]
+        if parts[0].sum() < _FEW_QUERIES:  # the result would hang on which rows they are, so all take turns
+            parts = [folds[even] == fold for fold in np.unique(folds[even])]
+        parts = [part for part in parts if part.sum() >= 2 and (~part).sum() > _NEIGHBOURS]
+        if not scores.size or not parts:
             return self._overfit
-        seen = _log_room(scores, held_out)
-        null = np.concatenate([_log_room(rng.standard_normal(scores.shape), held_out) for _ in range(_NULL_TRIALS)])
+        seen = np.concatenate([_log_room(scores, part) for part in parts])
+        normals = (rng.standard_normal(scores.shape) for _ in range(_NULL_TRIALS))
+        null = np.concatenate([_log_room(trial, part) for trial in normals for part in parts])
         misfit = null.mean() - seen.mean()
         noise = null.std() * (1 / len(seen) + 1 / len(null)) ** 0.5
         return self._overfit + (misfit if misfit > _SIGNIFICANT * noise else 0.0)

@@ -45,19 +45,21 @@ def _inflation(matrix: Floats) -> float:
     return max(1.0, float(min(inflation, _MOST_INFLATION, len(matrix) / 20)))
 
 
-def _chance_of_equalling(column: Floats) -> Floats:
+def _chance_of_equalling(column: Floats, stands_out: Flags, is_alone: bool) -> Floats:
     """About the probability that an independent draw is written just as each of these values is."""
     values = np.unique(column)
     spread = np.subtract(*np.quantile(values, [0.9, 0.1]))
     leading = 10.0 ** np.floor(np.log10(np.maximum(np.abs(column), 1e-290)))
     last_digit = np.zeros(len(column))
-    for digits in range(_MOST_DIGITS, _ROUND_DIGITS - 1, -1):
+    for digits in range(_MOST_DIGITS, 0, -1):
         step = leading / 10.0 ** (digits - 1)
         is_multiple = np.abs(column / step - np.rint(column / step)) < 1e-7
-        last_digit[is_multiple] = step[is_multiple] if digits > _ROUND_DIGITS else np.inf
+        last_digit[is_multiple] = step[is_multiple]
     # A round value or a bound may hold any share of the draws.
-    last_digit[(column == values[0]) | (column == values[-1])] = np.inf
-    return np.minimum(last_digit / spread, 1)
+    is_round = last_digit >= leading / 10.0 ** (_ROUND_DIGITS - 1)
+    is_bound = is_alone & np.isin(column, values[[0, -1]])
+    is_atom = (column == 0) | (stands_out & (is_round | is_bound))
+    return np.where(is_atom, 1, np.minimum(last_digit / spread, 1))
 
 
 def _originals(matrix: Floats, smooth: Flags, firsts: Ints) -> Ints:
@@ -65,12 +67,14 @@ def _originals(matrix: Floats, smooth: Flags, firsts: Ints) -> Ints:
     counts = np.bincount(firsts)[firsts]
     if counts.max() == 1 or not smooth.any():
         return np.arange(len(matrix))
-    expected = len(matrix) * np.prod([_chance_of_equalling(column) for column in matrix.T[smooth]], axis=0)
+    stands_out = counts > _CHANCE_MARGIN * np.median(counts[np.unique(firsts)])
+    chances = [_chance_of_equalling(column, stands_out, smooth.sum() == 1) for column in matrix.T[smooth]]
+    expected = len(matrix) * np.prod(chances, axis=0)
     return np.where(counts - 1 > _CHANCE_MARGIN * expected, firsts, np.arange(len(matrix)))
 
 
-def independent_rows(matrix: Floats, weights: Floats, smooth: Flags, firsts: Ints) -> tuple[float, float]:
-    """The effective sample size, and the autocorrelation time in rows. `firsts` has each row's first equal.
+def independent_rows(matrix: Floats, weights: Floats, smooth: Flags, firsts: Ints) -> tuple[float, Ints]:
+    """The effective sample size, and each row's run of dependent rows. `firsts` has each row's first equal.
 
     Resampling and a chain's rejections both make copies, whose weights add up to p. With τ the autocorrelation time
     of the originals, a mean has the variance Σ p[i]² + (τ - 1) Σ p[i] p[i+1], in units of one draw's.
@@ -79,4 +83,4 @@ def independent_rows(matrix: Floats, weights: Floats, smooth: Flags, firsts: Int
     shares = np.bincount(inverse, weights) / weights.sum()
     inflation = _inflation(matrix[kept])
     variance = shares @ shares + (inflation - 1) * (shares @ np.roll(shares, 1))
-    return float(1 / variance), 1 + (inflation - 1) * len(matrix) / len(kept)
+    return float(1 / variance), inverse // max(1, round(5 * (inflation - 1)))

@@ -65,7 +65,7 @@ class Rows:
         self.smooth_names = [name for name, smooth in zip(self.names, self._smooth, strict=True) if smooth]
         self.matrix, firsts, inverse = np.unique(matrix, axis=0, return_index=True, return_inverse=True)
         self.probabilities = np.bincount(inverse.ravel(), weights) / weights.sum()
-        own_size, inflation = independent_rows(matrix, weights, self._smooth, firsts[inverse.ravel()])
+        own_size, runs = independent_rows(matrix, weights, self._smooth, firsts[inverse.ravel()])
         self.effective_size = min(effective_size, own_size)
         exact = self.matrix.copy()  # NaN where the density gives the value
         for k in np.flatnonzero(self._smooth):
@@ -84,8 +84,7 @@ class Rows:
         self._exact[self.levels[:, 0]] = exact[:, None]  # so that a pair of levels that no row has gives valid values
         self._exact[*self.levels.T] = exact
         values = np.where(np.isnan(exact), self.matrix, np.nan)[:, self._smooth]
-        runs = firsts // max(1, round(5 * (inflation - 1)))
-        self._data = Data(_off_zero(values), self.probabilities * self.effective_size, self.levels, runs)
+        self._data = Data(_off_zero(values), self.probabilities * self.effective_size, self.levels, runs[firsts])
 
     @cached_property
     def density(self) -> Density:
