@@ -109,7 +109,7 @@ def refuse_too_many(arrays: Mapping[str, Any], wanted: Sequence[str], where: str
     for places in matched.values():
         first = arrays[labels[places[0]]][:FIRST_ROWS]
         first = first.astype(str) if first.dtype == object else first
-        count += np.count_nonzero((first != first[:1]).any(axis=0))
+        count += int((first != first[:1]).any(axis=0).sum())
     if count > MAX_PARAMETERS:
         names = ", ".join(list(dict.fromkeys(map(whole_name, matched)))[:8])
         raise InputError(

@@ -116,7 +116,8 @@ def _psn_crashes(output: Output) -> list[int]:
 def _stray_rows(records: Records) -> None:
     """The table's reader passes over titles and comments, among which rows may hide."""
     header = records.header
-    above, commented = [], []
+    above = list[int]()
+    commented = list[int]()
     for number, line in enumerate(records.output.text.split("\n"), 1):
         is_comment = line.lstrip().startswith("#")
         if is_comment == (number > header.line) and number != header.line:

@@ -148,6 +148,8 @@ class _File:
     def __init__(
         self, text: str, origin: str, wanted: Sequence[str], extras: Sequence[str], named: Sequence[str]
     ) -> None:
+        if not text.strip():
+            raise InputError(f"{origin}: is empty. Has the fit finished?")
         self.output = Output(text, origin)
         self._sheet = Sheet(self.output.text, origin, partial(_match, wanted, extras))
         self.origin = origin

@@ -37,6 +37,11 @@ def read_prior(
     rows = Rows(columns, sample.weights, interest, atoms) if columns else None
     if rows and rows.smooth_names and rows.effective_size < _FEWEST_INDEPENDENT:
         table.fail("draws", f"repeats itself so much that it is worth {rows.effective_size:.1f} rows. Sample longer.")
+    if rows and rows.may_be_resampled:
+        sample.notes.append(
+            f"prior.draws has only {len(rows.matrix)} different rows, which are taken as all that is possible. "
+            "If they were resampled from a fit, the standard error is far too small: give more draws."
+        )
     joinable = [name for name, entry in entries.items() if callable(entry) and not isinstance(entry, Nominal)]
     correlations = [_read_correlation(table, entry, joinable) for entry in table.items("correlations")]
     try:

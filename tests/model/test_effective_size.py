@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import signal, stats
-from support import one_factor
+from support import checked, one_factor
 
 from insh_mpi import InputError, Study
 from insh_mpi.model.fitted.rows import Rows
@@ -74,3 +74,11 @@ def test_rows_that_are_nearly_all_one_draw_are_refused():
     model = {"mean": lambda x, a, b: a + b * x, "family": "normal", "additive_sd": 1}
     with pytest.raises(InputError, match=r"worth 1\.1 rows"):
         Study(model=model, prior={"draws": {"a": a, "b": b}}, design=one_factor(1))
+
+
+@pytest.mark.parametrize(("digits", "notes"), [(2, 0), (6, 1)])
+def test_a_few_sampled_values_do_not_pass_for_a_table_in_silence(digits, notes):
+    values = np.random.default_rng(4).standard_normal(8).round(digits).repeat(100)
+    model = {"mean": lambda x, a: a * x, "family": "normal", "additive_sd": 1}
+    problem = checked(Study(model=model, prior={"draws": {"a": values}}, design=one_factor(1)))
+    assert sum("only 8 different rows" in note for note in problem.notes) == notes

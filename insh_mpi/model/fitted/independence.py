@@ -40,7 +40,7 @@ def chain_order(matrix: Floats) -> Ints:
 
 def _inflation(matrix: Floats) -> float:
     """A chain's integrated autocorrelation time, were it autoregressive."""
-    correlation = np.maximum([x[1:] @ x[:-1] / (x @ x) for x in _centred_ranks(matrix)] or [0.0], 0)
+    correlation = np.maximum([float(x[1:] @ x[:-1] / (x @ x)) for x in _centred_ranks(matrix)] or [0.0], 0)
     inflation = np.mean((1 + correlation) / (1 - correlation + 1e-9))
     return max(1.0, float(min(inflation, _MOST_INFLATION, len(matrix) / 20)))
 

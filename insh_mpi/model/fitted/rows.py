@@ -86,6 +86,12 @@ class Rows:
         values = np.where(np.isnan(exact), self.matrix, np.nan)[:, self._smooth]
         self._data = Data(_off_zero(values), self.probabilities * self.effective_size, self.levels, runs[firsts])
 
+    @property
+    def may_be_resampled(self) -> bool:
+        """Whether they pass for a table of frequencies, but have more digits than people type."""
+        is_short_table = not self.smooth_names and len(self.matrix) <= _FEW_VALUES
+        return is_short_table and bool(np.mean([float(f"{x:.4g}") != x for x in self.matrix.flat]) > 0.5)
+
     @cached_property
     def density(self) -> Density:
         key = b"".join(array.tobytes() for array in vars(self._data).values()) + bytes([self._split])
