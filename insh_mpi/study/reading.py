@@ -77,7 +77,8 @@ class _Reader:
     def problem(self) -> Problem:
         if self._goal.quantity:
             self._goal.quantity.bind(self._prior.all_names)
-        model, population = self._read_model()
+        with self._sample.shared_blame():
+            model, population = self._read_model()
         return Problem(
             recipe=self._recipe,
             functions=list(self._functions.values()),
@@ -94,6 +95,7 @@ class _Reader:
             noise_parameters=self._noise,
             account=self._sample.account,
             notes=self._sample.notes,
+            captured=self._sample.captured,
         )
 
     def _model_table(self) -> Table:
