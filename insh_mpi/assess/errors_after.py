@@ -35,12 +35,7 @@ def errors_after(problem: Problem, design: Floats, scoring: Scoring) -> Assessme
     sds = [result.values for result in done if len(result.values)]
     if not sds:
         return Assessment()
-    draws = prior.draws(normals(_PRIOR_DRAWS, prior.size, np.random.default_rng(0), True))
-    values = problem.goal.reported_values(prior, draws)
-    varies = np.ptp(values, axis=0) > 0
-    before = np.where(varies, values.std(axis=0), np.nan)
-    means = np.where(varies, values.mean(axis=0), values[0])
-    means[np.abs(means) < _NO_SIZE * before] = 0
+    means, before = _before(problem)
     after = np.mean(sds, axis=0)
     rse = 100 * after / np.where(means == 0, np.nan, np.abs(means))
     names = _reported_names(prior.names, len(means))
@@ -55,6 +50,22 @@ def errors_after(problem: Problem, design: Floats, scoring: Scoring) -> Assessme
     with np.errstate(all="ignore"):
         shares = scoring.method.shrinkage(problem, scoring, design, stream(0, Purpose.ESTIMATE, 0, 2))
     return replace(assessment, shrinkage_percent=shares)
+
+
+def _before(problem: Problem) -> tuple[Floats, Floats]:
+    """Means and sds under the prior. Draws miss a heavy tail, so they serve only where the prior knows no better."""
+    prior = problem.prior
+    draws = prior.draws(normals(_PRIOR_DRAWS, prior.size, np.random.default_rng(0), True))
+    values = problem.goal.reported_values(prior, draws)
+    varies = np.ptp(values, axis=0) > 0
+    means = values.mean(axis=0)
+    sds = values.std(axis=0)
+    no_size = _NO_SIZE * sds
+    smooth = [prior.names.index(name) for name in prior.smooth_names]
+    means[smooth] = prior.means()
+    sds[smooth] = np.sqrt(np.diag(prior.covariance()))
+    means[np.abs(means) < no_size] = 0
+    return np.where(varies, means, values[0]), np.where(varies, sds, np.nan)
 
 
 def _reported_names(parameters: list[str], count: int) -> list[str]:

@@ -17,6 +17,7 @@ from ..problem.problem import Problem
 from ..search.batch import Batch, Scored, Work, repeated
 from ..seeds import Purpose
 from .audit import audit
+from .own_likelihood import rng_notes
 from .prior_error import prior_error
 
 _FEW_REPEATS = 4
@@ -75,8 +76,9 @@ def estimate(
     warning = scoring.estimator.warning(problem, scoring.method, float(np.median(scored.effective)))
     correct = scoring.method.correction
     shift, own_error, own_notes = correct(problem, scoring, design, utility) if correct else Correction()
-    warnings = [warning] if warning else []
+    warnings = [warning] if warning and not rng_notes(problem) else []  # it would tell of a bias on the wrong side
     warnings += [*own_notes, *_missed_modes(scoring), *check.warnings, *lost_notes, *row_notes]
+    warnings += problem.population.notes(is_singular=math.isnan(own_error))
     shift = shift + check.shift
     error = math.hypot(error, own_error)
     value = Estimate(utility + shift, error, str(scoring), float(np.median(scored.seconds)), tuple(warnings))

@@ -1,10 +1,14 @@
-"""Checking a user's log-likelihood against their simulator. Where the two disagree, every estimate is wrong."""
+"""Checking a user's simulator, and their log-likelihood against it. Where either is wrong, so is every estimate."""
+
+from contextlib import suppress
 
 import numpy as np
 from scipy import special
 
 from ..arrays import Floats
-from ..problem.problem import Problem
+from ..errors import RunError
+from ..executor import Arrays, executor
+from ..problem.problem import Problem, per_problem
 from ..seeds import Purpose, stream
 
 _PAIRS = 8192
@@ -37,4 +41,21 @@ def likelihood_notes(problem: Problem, design: Floats) -> list[str]:
     return [
         f"model.log_likelihood does not match model.simulate: it takes the data to be {side} "
         "precise than they are, so this value is wrong. Look for a variance used as an sd, or a missing factor."
+    ]
+
+
+@per_problem
+def rng_notes(problem: Problem) -> list[str]:
+    def measure() -> Arrays:
+        with suppress(RunError):  # at a design that nobody asked about
+            return {"ignores": np.array(problem.model.ignores_rng())}
+        return {"ignores": np.array(False)}
+
+    found = executor().remember("rng", measure, "checking the model") if problem.model.is_costly else measure()
+    if not found["ignores"]:
+        return []
+    return [
+        f"rng has no effect on {problem.model.key}: the same parameters always give the same data. Unless the data "
+        "have no noise, this value is wrong, and may be far too high. Draw from rng, or take any seed from it, "
+        "as in seed=rng.integers(2**31)."
     ]

@@ -16,6 +16,8 @@ from ..problem.problem import Problem
 from ..seeds import Purpose, stream
 from ..study.combinations import IDENTIFIABILITY, allows
 from .design_notes import unused_parameters
+from .own_likelihood import rng_notes
+from .wrapped import wrapped_notes
 
 _MANY_DRAWS = 8192
 
@@ -65,7 +67,7 @@ def _check_failures_are_rare(problem: Problem, designs: list[Floats]) -> None:
 
 def _notes(problem: Problem, design: Floats) -> list[str]:
     prior = problem.prior
-    notes = [*problem.model.notes, *problem.notes]
+    notes = [*problem.model.notes, *problem.notes, *rng_notes(problem), *wrapped_notes(problem)]
     if "draws" in problem.table.table("prior", {}):  # a column under another name is easily taken for a default
         notes += problem.defaults_used()
     if allows(problem, IDENTIFIABILITY) and problem.earlier is None and not problem.has_flat_prior:

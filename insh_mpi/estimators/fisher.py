@@ -156,12 +156,12 @@ class Fisher(Estimator):
                 version._of_prior = self._of_prior + self._in_latent(ridge * fisher_prior(problem, self._kind).typical)
                 yield version
 
-    @staticmethod
-    def for_tables(problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> "Fisher":
+    @classmethod
+    def for_tables(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> "Fisher":
         if scoring.method.parts.fixed_draws:
-            return Fisher(problem, scoring.scaled(1 if problem.prior.is_local else 1 / 2), len(design), rng)
+            return cls(problem, scoring.scaled(1 if problem.prior.is_local else 1 / 2), len(design), rng)
         draws = min(_TABLE_DRAWS, scoring.samples) if problem.model.solves_in_scores else _TABLE_DRAWS
-        return Fisher(problem, Scoring(scoring.method, draws), len(design), rng)
+        return cls(problem, Scoring(scoring.method, draws), len(design), rng)
 
     def _estimability(self, matrices: Matrices) -> Estimability:
         return Estimability(self.problem, self._stencil.centres, matrices, fisher_prior(self.problem, self._kind))
@@ -176,7 +176,12 @@ class Fisher(Estimator):
             covariances: Floats = np.linalg.inv(self._precision(matrices.latent))
             variances = np.einsum("kip,kpq,kiq->ki", jacobian, covariances, jacobian)
             return np.where(jacobian.any(axis=(0, 2)), np.sqrt(variances[~matrices.failed]).mean(axis=0), np.nan)
-        known = self._estimability(self.information.of(design, self._kind.reported_model(self.problem)))
+        return self._classical_sds(self.information.of(design, self._kind.reported_model(self.problem)))
+
+    def _classical_sds(self, matrices: Matrices) -> Floats:
+        prior = self.problem.prior
+        goal = self.problem.goal
+        known = self._estimability(matrices)
         smooth = dict(zip(prior.smooth_names, known.sds(known.of_parameters()), strict=True))
         quantities = known.sds(known.jacobian(goal.targets)) if goal.quantity else np.empty(0)
         return np.array([*(smooth.get(name, np.nan) for name in prior.names), *quantities])

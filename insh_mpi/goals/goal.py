@@ -28,6 +28,7 @@ class Goal:
     label = "utility"
     unit = ""
     negligible = -math.inf  # a utility that is as good as nothing
+    at_singular = -math.inf  # its value where the targets cannot be estimated
     order = 0  # the power of the sample size by which the utility shrinks; 0 on a log scale
 
     def scale(self, utility: float) -> float:
@@ -102,8 +103,6 @@ class Goal:
 
 class FisherGoal(Goal):
     """The prior's mean of a `criterion` of I + Σ⁻¹, for the Fisher information I and the prior covariance Σ."""
-
-    at_singular = -math.inf  # its value where the targets cannot be estimated
 
     def notes(self, prior: Prior) -> list[str]:
         if discrete := [name for name in prior.interest if name not in prior.smooth_names]:

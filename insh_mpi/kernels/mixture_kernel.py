@@ -96,6 +96,8 @@ def transport(
     for row in range(len(given)):
         for k in range(count):
             logs[k] = log_weights[k] if labels[k, 0] == levels[row, 0] else -math.inf
+        # Draws of the nuisance parameters come in long runs with the same first scores, whose quantiles are known.
+        repeats = row > 0 and levels[row, 0] == levels[row - 1, 0]
         for column in range(size + 1):
             if column == split:
                 _normalise(logs, shares)
@@ -121,7 +123,10 @@ def transport(
                 for earlier in range(column if logs[k] > -math.inf else 0):
                     centres[k] += roots[k, column, earlier] * residuals[earlier, k]
             value = given[row, column]
-            if from_scores:
+            repeats = repeats and column < split and value == given[row - 1, column]
+            if from_scores and repeats:
+                value = out[row, column] = out[row - 1, column]
+            elif from_scores:
                 value = out[row, column] = _quantile(value, shares, centres, sds)
             else:
                 below, above = _tail(value, 1.0, shares, centres, sds)[0], _tail(value, -1.0, shares, centres, sds)[0]

@@ -18,6 +18,7 @@ Marginal = Callable[[Floats], Floats]
 _AMBIGUOUS = {"variance", "var", "sigma", "mu", "scale", "loc", "std", "mean", "sd", "log_variance", "meanlog", "sdlog"}
 _MAX_LEVELS = 10_000
 _QUADRATURE_SCORES = np.linspace(-10, 10, 161)
+_QUADRATURE_WEIGHTS = special.softmax(-0.5 * _QUADRATURE_SCORES**2)
 _NOMINAL_SCALE = 0.1  # of the value
 _LISTS_FOR_ONE = ("categorical", "quantiles")  # distributions whose keys hold a list even for a scalar
 
@@ -222,12 +223,16 @@ def element(value: Any, position: int) -> Any:
     return value[position] if is_list(value) else value
 
 
+def marginal_mean(marginal: Marginal) -> float:
+    return float(_QUADRATURE_WEIGHTS @ marginal(_QUADRATURE_SCORES))
+
+
 def copula_covariance(first: Marginal, second: Marginal, correlation: float) -> float:
     """Cov(f(z), g(r z + √(1 − r²) w)) for independent standard normal z and w, by the trapezoid rule.
 
     Draws would miss the far tail that holds most of a wide lognormal's variance.
     """
-    weights = special.softmax(-0.5 * _QUADRATURE_SCORES**2)
+    weights = _QUADRATURE_WEIGHTS
     scores = correlation * _QUADRATURE_SCORES[:, None] + (1 - correlation**2) ** 0.5 * _QUADRATURE_SCORES
     values = first(_QUADRATURE_SCORES)
     expected = second(scores.ravel()).reshape(scores.shape) @ weights

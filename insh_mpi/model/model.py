@@ -104,5 +104,9 @@ class Model(ABC):
     def output(self, design: Floats, draws: Draws) -> Floats:
         """What the user's function returns, unchecked and repeatably."""
 
+    def ignores_rng(self) -> bool:
+        """Whether the user's function makes the data, and makes the same whatever generator it is given."""
+        return False
+
     def check(self, design: Floats, draws: Draws, data: Floats) -> None:  # noqa: B027
         """Raise for mistakes that simulating `data` did not show."""

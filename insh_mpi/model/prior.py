@@ -16,7 +16,7 @@ from scipy import special
 
 from ..arrays import Flags, Floats, Ints, row_sums
 from ..seeds import Purpose, stream
-from .distributions import Categorical, Entry, Marginal, Nominal, copula_covariance, pick
+from .distributions import Categorical, Entry, Marginal, Nominal, copula_covariance, marginal_mean, pick
 from .fitted.rows import Rows, describe_range, describe_values
 
 LATENT_STEP = 1e-3  # of a derivative: large enough to stand clear of an ODE solver's own error
@@ -283,6 +283,19 @@ class Prior:
         names = self.names if names is None else names
         return np.hstack([np.empty((len(draws), 0)), *(draws.values[name] for name in names)])
 
+    def means(self) -> Floats:
+        """Of `smooth_names`."""
+        means = {name: marginal_mean(marginal) for name, marginal in self._marginals.items()}
+        if self.rows and self.row_count:
+            means |= dict(zip(self.rows.smooth_names, self.rows.probabilities @ self._row_values(), strict=True))
+        return np.array([means[name] for name in self.smooth_names])
+
+    def _row_values(self) -> Floats:
+        """(row, continuous column)."""
+        assert self.rows is not None
+        rows = self._at_rows(np.zeros((self.row_count, self.size)), np.arange(self.row_count))
+        return self.matrix(rows, self.rows.smooth_names)
+
     def covariance(self) -> Floats:
         """Of `smooth_names`."""
         covariance = np.zeros((self.size, self.size))
@@ -291,10 +304,8 @@ class Prior:
             covariance[i, j] = copula_covariance(self._marginals[first], self._marginals[second], value)
             covariance[j, i] = covariance[i, j]
         if self.rows and self.row_count:
-            rows = self._at_rows(np.zeros((self.row_count, self.size)), np.arange(self.row_count))
-            values = self.matrix(rows, self.rows.smooth_names)
             block = np.ix_(self._row_places, self._row_places)
-            covariance[block] = np.cov(values, rowvar=False, aweights=self.rows.probabilities, ddof=0)
+            covariance[block] = np.cov(self._row_values(), rowvar=False, aweights=self.rows.probabilities, ddof=0)
         return covariance[self.discrete :, self.discrete :]
 
     def features(self, latent: Floats) -> Floats:

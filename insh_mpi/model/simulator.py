@@ -13,11 +13,14 @@ from ..design.space import Space
 from ..errors import InputError, RunError, UnusableOutputError
 from ..inputs.functions import UserFunction, at_draw
 from ..inputs.table import Table
+from ..seeds import Purpose, stream
 from .failures import failures, report_failure
 from .model import Model
 from .prior import Draws, Prior
 
 _DIRECT_SIMULATIONS = (300_000, 3_000_000)  # datasets in a run
+_REPEATED_DRAWS = {True: (256,), False: (1, 7, 56)}  # in each round of the check on rng, by whether it is vectorised
+_MANY_DATASETS = 16  # different ones, that real noise would not all repeat
 
 
 class Simulator(Model):
@@ -52,6 +55,20 @@ class Simulator(Model):
     def check(self, design: Floats, draws: Draws, data: Floats) -> None:
         if self.has_likelihood:
             self.shared_log_likelihood(design, data[:, :3], draws[:7])
+
+    def ignores_rng(self) -> bool:
+        """Each draw is simulated twice. Noise shows at once, so a costly simulator is usually called only twice."""
+        rngs = [stream(0, Purpose.CHECK, 53, k) for k in range(2)]
+        untouched = rngs[0].bit_generator.state
+        datasets = set[bytes]()
+        for count in _REPEATED_DRAWS[self._vectorized]:
+            draws = self.prior.sample(count, stream(0, Purpose.CHECK, 54, count))
+            first, second = (self.run(self._probe, draws, rng).copy() for rng in rngs)
+            if not np.array_equal(first, second, equal_nan=True):
+                return False
+            datasets.update(row.tobytes() for row in first if np.isfinite(row).all())
+        # Data that are nearly always the same, as of a rare event, repeat by chance.
+        return len(datasets) >= (2 if rngs[0].bit_generator.state == untouched else _MANY_DATASETS)
 
     def first_solve(self) -> float:
         if not self.is_costly:

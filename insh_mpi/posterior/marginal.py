@@ -116,6 +116,7 @@ class Marginal:
         means, squares = self._moments(self._weights(1))
         return (squares - means[..., None] * means[..., None, :])[:, 0]
 
+    @np.errstate(invalid="ignore")  # a node at which the model fails has no weight, and no change
     def scores(self, steps: Parameters, groups: int) -> Floats:
         """(dataset, group, parameter): each the posterior mean of the complete data's score (Fisher's identity)."""
         subject = self._subject

@@ -108,7 +108,7 @@ def sizes_of(results: dict[int, Result], varied: str, target: Target, least: int
     if not str(target):
         answer = "No target was given."
     elif smallest is None:
-        answer = f"Even {max(results):,} {varied} do not give {target}. Try more."
+        answer = f"Even {max(results):,} {varied} do not give {target.shortfall(results[max(results)])}"
     else:
         answer = f"{smallest:,} {varied} are the fewest{' tried' * (smallest == least)} that give {target}."
     deciding = [size for size in results if smallest is None or size <= smallest]

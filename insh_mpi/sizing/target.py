@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..errors import InputError, suggestion
 from ..goals import GOALS
@@ -14,6 +14,7 @@ from ..problem.problem import Problem
 
 _RSE_UNCERTAINTY = 0.03  # the share by which an average over simulated experiments may be off
 _UTILITY_UNCERTAINTY = 2  # standard errors
+_NEAR_ZERO = 100 / 3  # an RSE at which a value is within three standard errors of 0
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,20 @@ class Target:
 
     def is_met(self, result: Result) -> bool:
         return self.excess(result) <= 0
+
+    def shortfall(self, result: Result) -> str:
+        """What a result that misses the target does not give, and the remedy."""
+        if self.rse_percent is None:
+            return f"{self}. Try more."
+        missed = {name: rse for name, rse in self.errors(result).items() if rse > self.rse_percent}
+        text = f"{replace(self, parameters=tuple(missed)) if self.parameters else self}."
+        if not (near := [name for name, rse in missed.items() if _NEAR_ZERO < rse < math.inf]):
+            return f"{text} Try more."
+        values = [f"{name} is {result.means[name]:.3g} ± {result.sd_after[name]:.2g}" for name in near]
+        return (
+            f"{text} An RSE means little near 0, and {listed(values)}. For a logarithm, the standard error is itself "
+            "the relative error: set the target on its exponential, as a utility.quantity. Otherwise try more."
+        )
 
     def is_close_call(self, result: Result) -> bool:
         if not result.standard_error:

@@ -40,7 +40,8 @@ def can_refine(problem: Problem, method: Method) -> bool:
 
 
 def _automatic(pilots: Pilots) -> Scoring:
-    method = next(x for x in _serving(pilots.problem) if x.preferred is None or x.preferred(pilots))
+    serving = _serving(pilots.problem)
+    method = next((x for x in serving if x.preferred is None or x.preferred(pilots)), serving[-1])
     return method.scoring(pilots)
 
 

@@ -10,6 +10,7 @@ from ..estimators.fisher import CLASSICAL, LAPLACE
 from ..estimators.linear import LINEAR
 from ..estimators.population.exact_information import EXACT_INFORMATION
 from ..estimators.population.first_order import FIRST_ORDER, FIRST_ORDER_SCREEN
+from ..estimators.population.linear_mixed import LINEAR_MIXED
 from ..estimators.population.normal_posterior import NORMAL_POSTERIOR, POPULATION_LAPLACE
 from ..estimators.population.tabulated import TABULATED
 from ..estimators.population.whole_trials import WHOLE_TRIALS
@@ -43,6 +44,10 @@ CONFLICTS = {
     ("a classical criterion", "candidate models with parameters of their own"): (
         "utility.goal cannot be met, because the information is singular where a candidate model lacks a parameter. "
         "Give those parameters distributions and keep prior_information, or give a utility.quantity that all share."
+    ),
+    ("a classical criterion", "a quantity that moves in steps"): (
+        "utility.quantity moves in steps, or not at all, as the continuous parameters change, and utility.goal needs "
+        'its derivatives. Set goal = "squared_error", with a distribution for every parameter, or make it smooth.'
     ),
     ("a goal read from posteriors", "nominal values"): (
         "utility.goal needs a distribution for every parameter, and some are nominal. "
@@ -83,7 +88,7 @@ _SUMMED = ("utility.function", "a simulator without a likelihood", "[random]", "
 _LISTED = (*_SUMMED, "model.simulate", "data that are not counts", "a gain by the chain rule")
 _SIMULATED = ("utility.function", "[random]", "a classical criterion")
 _MIXED = (*_NO_FAMILY, "subjects who are all alike")
-_NORMAL = ("only discrete parameters of interest",)
+_NORMAL = ("only discrete parameters of interest", "a quantity that moves in steps")
 _NOT_SMOOTH = ("points that depend on each other", "no smooth factor")
 _NOT_A_GAIN = ("squared error", "a classical criterion")
 _SUM_GRADIENT = (*_NOT_SMOOTH, *_NOT_A_GAIN, "a model solved in every score", "a family without a path derivative")
@@ -127,6 +132,7 @@ ESTIMATORS = {
         gradient=(*_NOT_SMOOTH, *_NOT_A_GAIN, "nuisance parameters"),
     ),
     WHOLE_TRIALS: Row((*_MIXED, "a classical criterion")),
+    LINEAR_MIXED: _fisher(*_MIXED, "a goal read from posteriors", "other than a linear mixed model"),
     EXACT_INFORMATION: Row((*_MIXED, *_NORMAL, "a goal read from posteriors")),
     NORMAL_POSTERIOR: Row((*_MIXED, *_NORMAL, "a classical criterion")),
     POPULATION_LAPLACE: Row((*_MIXED, *_NORMAL, "a goal read from posteriors")),

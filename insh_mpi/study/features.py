@@ -12,9 +12,11 @@ from ..estimators.binary_exchanges import has_few_binary_answers
 from ..estimators.information import Pointwise
 from ..estimators.linear import is_large_and_normal
 from ..estimators.population.first_order import FirstOrder
+from ..estimators.population.linear_mixed import is_linear_mixed
 from ..estimators.sums import has_modes_to_find
 from ..goals.goal import FisherGoal, Goal, VarianceGoal
 from ..goals.squared_error import SquaredError
+from ..goals.steps import lacks_derivatives
 from ..inputs.earlier import is_data_key
 from ..inputs.table import Table, fold, match_name
 from ..model.costly.trajectories import MAX_TIMES
@@ -83,6 +85,7 @@ def prepared_facts(problem: Problem) -> dict[str, object]:
     prior = problem.prior
     has_one_density = prior.size == 1 and prior.has_continuous
     is_classical = isinstance(problem.goal, FisherGoal)
+    is_mixed = isinstance(problem.population, MixedPopulation)
     return declared_facts(problem.table, problem.space, prior, problem.goal, problem.request) | {
         "data that are not counts": not model.has_derivatives or not model.likelihood.discrete,
         "data other than a few yes-or-no answers": not has_few_binary_answers(problem),
@@ -91,6 +94,8 @@ def prepared_facts(problem: Problem) -> dict[str, object]:
         "a model solved in every score": model.solves_in_scores,
         "a costly mean solved in every score": model.solves_in_scores and model.has_derivatives,
         "a small or non-normal problem": not is_large_and_normal(problem),
+        "other than a linear mixed model": not (is_mixed and is_classical and is_linear_mixed(problem, problem.probes)),
+        "a quantity that moves in steps": lacks_derivatives(problem.goal, prior),
         "several parameters, or a discrete one": not has_one_density,
         "candidate models with parameters of their own": _has_models_of_their_own(problem),
         "rows of draws": prior.row_count,

@@ -43,9 +43,8 @@ def test_an_own_likelihood_with_kinks_or_edges(noise):
     model, prior = {"simulate": simulate, "log_likelihood": log_likelihood}, dict.fromkeys("ab", normal(0, 1))
     estimate = evaluate(Study(model=model, prior=prior, design=one_factor(2)), [-1, 1], repeats=4)
     truth = np.log(2 * np.pi * np.e) - 2 * (np.log(2 * width) + (noise == "laplace"))
-    assert estimate.utility == pytest.approx(
-        truth, abs=0.03 if noise == "laplace" else max(0.03, 2 * estimate.standard_error)
-    )
+    allowed = 0.03 if noise == "laplace" else np.clip(2 * estimate.standard_error, 0.03, 0.2)
+    assert abs(estimate.utility - truth) < allowed
 
 
 @pytest.mark.parametrize("size", [3, 6])
@@ -65,7 +64,9 @@ def test_many_modes_are_found_or_reported(size):
     if size == 3:
         assert estimate.utility == pytest.approx(truth, abs=0.02)
     else:
-        assert abs(estimate.utility - truth) < 2 * estimate.standard_error + 0.02
+        # To find one mode alone would be 4.2 nats off.
+        assert abs(estimate.utility - truth) < min(2 * estimate.standard_error + 0.02, 2)
+        assert estimate.standard_error < 2
         assert abs(estimate.utility - truth) < 0.05 or "may be too high" in " ".join(estimate.warnings)
 
 
@@ -103,6 +104,7 @@ def test_a_simulator_whose_posteriors_have_several_modes(goal):
     assert (
         truth - (0.06 if goal == "information" else 0.3 * abs(truth)) < bound.utility < truth + 3 * bound.standard_error
     )
+    assert bound.standard_error < 0.04
     assert "errs on the low side" in bound.warnings[0]
 
 

@@ -170,7 +170,9 @@ def poor_emulator(monkeypatch):
 def test_the_check_on_the_real_model_covers_a_poor_emulators_error(poor_emulator, monkeypatch, utility):
     studies = both(decay, prior={"start": lognormal(10, 0.5), "rate": lognormal(0.3, 0.5)}, **utility)
     costly, cheap = (evaluate(study, [0, 4, 9, 9], repeats=4) for study in studies)
-    assert abs(costly.utility - cheap.utility) < 2.5 * costly.standard_error
+    half_a_nat = checked(studies[1]).goal.scale(cheap.utility) / 2
+    assert abs(costly.utility - cheap.utility) < min(2.5 * costly.standard_error, half_a_nat)
+    assert costly.standard_error < half_a_nat
     monkeypatch.setattr("insh_mpi.model.costly.costly_model.CostlyModel.real", lambda _: None)
     unchecked = evaluate(studies[0], [0, 4, 9, 9], repeats=4)
     assert abs(unchecked.utility - cheap.utility) > 5 * unchecked.standard_error

@@ -137,11 +137,11 @@ def mixed(form="named", prior=None, subjects=SUBJECTS, model=None, **utility):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("estimator", ["first_order", pytest.param("auto", marks=pytest.mark.costly(usually=1))])
+@pytest.mark.parametrize("estimator", ["first_order", pytest.param("exact", marks=pytest.mark.costly(usually=1))])
 def test_a_linear_mixed_model_however_it_is_written(form, estimator):
     found = evaluate(mixed(form, goal="d_optimal"), X, estimator=estimator, repeats=2)
     errors = np.diag(np.linalg.inv(mixed_information())) ** 0.5
-    assert list(found.sd_after.values()) == pytest.approx(errors, rel=0.02 if estimator == "auto" else 1e-4)
+    assert list(found.sd_after.values()) == pytest.approx(errors, rel=0.02 if estimator == "exact" else 1e-4)
     assert found.utility == pytest.approx(
         np.linalg.slogdet(mixed_information())[1], abs=3 * found.standard_error + 1e-3
     )

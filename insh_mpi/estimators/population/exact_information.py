@@ -29,7 +29,7 @@ from ..sizes import Cut, Pace, Sizes
 from .first_order import FIRST_ORDER
 from .linearised import population_of, subjects_at
 from .outcomes import MOST_OUTCOMES, Nodes, outcome_table
-from .subject_information import SubjectInformation, shrinkage
+from .subject_information import SubjectFisher, SubjectInformation, shrinkage, singular_correction
 
 PRIOR_DRAWS = 16  # of the prior, in one score
 _SUBJECTS = {True: 2048, False: 512}  # simulated for each of them, by whether the design is a local one
@@ -41,6 +41,8 @@ _SHARED_NODES = 16  # times as many, where all outcomes are listed
 _BLOCK_VALUES = 2**16
 _NOISY = 0.02  # the integral's noise, as a share of a score's variance
 _SIGNIFICANT = 4.5  # standard errors by which the mean score may differ from 0
+_RESOLVED = 3.0  # standard errors of the integrals' noise, below which information cannot be told from none
+_FLOORS = (0.0, 0.1, 1.0)  # shares of that
 _NOTABLE_DIFFERENCE = 0.1  # relative difference between an exact and a first-order standard error
 
 
@@ -89,28 +91,41 @@ class ExactInformation(SubjectInformation):
         return np.concatenate(parts).reshape(len(self.draws), self.subjects, 2, -1) * self._scales[:, None, None]
 
     def _of_one_subject(self, subject: Subject) -> Floats:
-        """(half of the subjects, draw, parameter, parameter)."""
+        """(3, draw, parameter, parameter): from each half of the subjects, and the least that they could resolve."""
         if subject.outcome_count <= MOST_OUTCOMES:
             table = outcome_table(subject, self._parameters, self._nodes)
             moved = [self._parameters | {x: self._parameters[x] + step} for x, step in self._steps.items()]
             others = [outcome_table(subject, parameters, self._nodes) for parameters in moved]
             roots = 2 * np.stack([np.sqrt(other) - np.sqrt(table) for other in others], axis=1) / LATENT_STEP
-            return np.stack(2 * [roots @ roots.swapaxes(1, 2)])
+            information = roots @ roots.swapaxes(1, 2)
+            return np.stack([information, information, np.zeros_like(information)])
         # The product of two independent integrals holds none of their noise.
         scores = self._scores(subject)
         centred = scores - scores.mean(axis=1, keepdims=True)
         halves = centred.reshape(len(scores), 2, -1, *scores.shape[2:]).swapaxes(0, 1)
         products = halves[..., 0, :].swapaxes(2, 3) @ halves[..., 1, :] / halves.shape[2]
-        return _positive((products + products.swapaxes(2, 3)) / 2)
+        # Where there is no information, that product still scatters, by their noise's variance over root n.
+        differences = scores[:, :, 0] - scores[:, :, 1]
+        noise = differences.swapaxes(1, 2) @ differences / (2 * self.subjects)
+        least = _RESOLVED * noise / self.subjects**0.5
+        return np.concatenate([_positive((products + products.swapaxes(2, 3)) / 2), least[None]])
 
-    def of(self, design: Floats, model: Model) -> Matrices:
+    def _of_all_subjects(self, design: Floats, model: Model) -> Floats:
         known: dict[bytes, Floats] = {}
-        halves: Floats = np.zeros(1)
+        total: Floats = np.zeros(1)
         for subject in subjects_at(self.problem, design, model):
             if subject.key not in known:
                 known[subject.key] = self._of_one_subject(subject)
-            halves = halves + subject.count * known[subject.key]
+            total = total + subject.count * known[subject.key]
+        return total
+
+    def of(self, design: Floats, model: Model) -> Matrices:
+        halves = self._of_all_subjects(design, model)[:2]
         return self._matrices(halves.mean(axis=0))._replace(halves=list(map(self._in_latent, halves)))
+
+    def with_errors(self, design: Floats) -> list[Matrices]:
+        first, second, least = self._of_all_subjects(design, self.problem.model)
+        return [self._matrices((first + second) / 2 + floor * least) for floor in _FLOORS]
 
     def covariances_of_effects(self, subject: Subject) -> Floats:
         count = _SHRINKAGE_SUBJECTS // len(self.draws)
@@ -155,7 +170,7 @@ def _positive(matrices: Floats) -> Floats:
 
 
 def _difference(problem: Problem, exact: Floats, linear: Floats) -> list[str]:
-    ratios = dict(zip(problem.prior.names, linear / exact, strict=False))
+    ratios = {name: a / b for name, a, b in zip(problem.prior.names, linear, exact, strict=False) if b < np.inf}
     if unseen := [name for name, ratio in ratios.items() if ratio == np.inf]:
         return [
             f"to first order this design cannot estimate {listed(unseen)}, so only the model's curvature tells of it."
@@ -194,14 +209,18 @@ def checked_correction(problem: Problem, scoring: Scoring, design: Floats, utili
     shift, error, notes = classical_correction(problem, scoring, design, utility)
     if math.isnan(error):  # the design is singular
         return Correction(shift, error, notes)
-    exact = Fisher.for_tables(problem, scoring, design, stream(0, Purpose.CHECK, 31))
-    linear = Fisher.for_tables(problem, replace(scoring, method=FIRST_ORDER), design, stream(0, Purpose.CHECK, 31))
+    exact = SubjectFisher.for_tables(problem, scoring, design, stream(0, Purpose.CHECK, 31))
+    sds = exact.sds(design)
+    if singular := singular_correction(problem, sds, utility):
+        return singular
+    first_order = replace(scoring, method=FIRST_ORDER)
+    linear = SubjectFisher.for_tables(problem, first_order, design, stream(0, Purpose.CHECK, 31))
     _, offset = _exact(exact).faults(design)
     if offset > _SIGNIFICANT:
         in_sds = offset / (_exact(exact).subjects * exact.draw_count) ** 0.5
         error = math.hypot(error, in_sds * problem.prior.size * problem.goal.scale(utility))
         notes = [*notes, _MEAN_SCORE.format(offset)]
-    return Correction(shift, error, [*notes, *_difference(problem, exact.sds(design), linear.sds(design))])
+    return Correction(shift, error, [*notes, *_difference(problem, sds, linear.sds(design))])
 
 
 def exact_shrinkage(problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> dict[str, float]:
@@ -211,7 +230,7 @@ def exact_shrinkage(problem: Problem, scoring: Scoring, design: Floats, rng: np.
 
 EXACT_INFORMATION = Method(
     "exact",
-    Fisher,
+    SubjectFisher,
     Sizes(
         analysis=1 / 8,
         least_inner=_NODES[0] // 2,

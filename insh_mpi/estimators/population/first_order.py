@@ -1,21 +1,26 @@
 """The first-order information of `linearised.py`, with its gradient. By default it only screens designs."""
 
+import math
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from ...arrays import Floats, transposed
+from ...inputs.draws import listed
 from ...model.model import Model
 from ...model.population.subject import Subject
 from ...problem.problem import Problem
-from ..estimator import Scoring, never
-from ..fisher import CLASSICAL
+from ...seeds import Purpose, stream
+from ..estimator import Correction, Scoring, never
+from ..fisher import CLASSICAL, classical_correction
 from ..gradients import gradient_by_arm
 from ..information import Matrices
 from ..sizes import Pace
-from .linearised import Linearised, Terms, subjects_at
-from .subject_information import SubjectInformation, shrinkage
+from .linearised import Linearised, Terms, population_of, subjects_at
+from .subject_information import SubjectFisher, SubjectInformation, shrinkage, singular_correction
+
+_LONG_STRIDE = 2.0  # which makes the error of central differences four times as large
 
 
 class FirstOrder(SubjectInformation):
@@ -28,6 +33,14 @@ class FirstOrder(SubjectInformation):
         terms = list(map(self._linearised.terms, subjects))
         matrices = self._matrices(self._linearised.information(subjects, terms))
         return matrices._replace(gradient=partial(self._gradient, design, subjects, terms))
+
+    def with_errors(self, design: Floats) -> list[Matrices]:
+        """A costly model is spared the solves."""
+        usual = self.of(design, self.reported_model(self.problem))
+        if self.problem.model.is_costly:
+            return [usual] * 3
+        coarse = Linearised(self.problem, self.draws, stride=_LONG_STRIDE).of_design(design, self.problem.model)
+        return [usual, usual, self._matrices(coarse)]
 
     def _gradient(self, design: Floats, subjects: list[Subject], terms: list[Terms], in_latent: Floats) -> Floats:
         sensitivity = self._to_own @ in_latent @ transposed(self._to_own) / len(in_latent)
@@ -60,12 +73,28 @@ def _change_by_observation(before: Terms, after: Terms, derivatives: Terms) -> F
     return sum((np.nansum(product, axis=tuple(range(product.ndim - 1))) for product in products), np.zeros(1))
 
 
+def _correction(problem: Problem, scoring: Scoring, design: Floats, utility: float) -> Correction:
+    correction = classical_correction(problem, scoring, design, utility)
+    if problem.has_flat_prior and not problem.model.is_costly and not math.isnan(correction.error):
+        sds = SubjectFisher.expected_sds(problem, scoring, design, stream(0, Purpose.CHECK, 27))
+        correction = singular_correction(problem, sds, utility) or correction
+    if not (names := population_of(problem).effects.categorical_names):
+        return correction
+    note = (
+        f"first_order takes each subject's {listed(names)} as seen, though a random effect is hidden. Unless the data "
+        "show it clearly, the errors are far too small. The auto estimator takes it as hidden."
+    )
+    return correction._replace(notes=[*correction.notes, note])
+
+
 FIRST_ORDER = replace(
     CLASSICAL,
     name="first_order",
+    estimator=SubjectFisher,
     sizes=CLASSICAL.sizes._replace(usual=(512,), screen=32, fidelities=(1 / 4,)),
     parts=FirstOrder,
     preferred=never,
+    correction=_correction,
     shrinkage=shrinkage,
     warning="first_order linearises the model in its random effects, and the standard error leaves that error out. "
     "Check the design with the auto estimator.",

@@ -55,7 +55,8 @@ def own_scales(problem: Problem, draws: Draws) -> Floats:
 class Linearised:
     """The model is differenced in its own arguments only. The chain rule does the rest, without its rounding."""
 
-    def __init__(self, problem: Problem, draws: Draws, moves_mean: list[str] | None = None) -> None:
+    def __init__(self, problem: Problem, draws: Draws, moves_mean: list[str] | None = None, stride: float = 1) -> None:
+        """`stride` lengthens the steps through the model."""
         population = population_of(problem)
         effects = population.effects
         names = problem.prior.smooth_names
@@ -67,7 +68,7 @@ class Linearised:
         self._classes = np.tile(np.arange(effects.classes), len(draws))
         self._probabilities = np.broadcast_to(effects.probabilities(by_name(draws)), (len(draws), effects.classes))
         self._varied = [x for x in (*effects.names, *names) if x in population.arguments | population.noise]
-        self._of_mean = _parameters_of_the_mean(problem) if moves_mean is None else moves_mean
+        self._of_mean = parameters_of_the_mean(problem) if moves_mean is None else moves_mean
         self._of_variance = [name for name in names if name not in self._of_mean]
         self._order = np.argsort([names.index(name) for name in (*self._of_mean, *self._of_variance)])
         self._centre, self._by_effect = self._inputs(self._parameters)
@@ -77,7 +78,8 @@ class Linearised:
         self._by_spreads = _stacked([derivatives[name][1] for name in self._of_variance], self._by_effect)
         sizes = np.sqrt((self._by_effect**2).sum(axis=1) + sum(x[0] ** 2 for x in derivatives.values()))
         sizes = np.where(sizes > 0, sizes, 1e-3 * np.abs(self._centre) + 1e-9)
-        self._steps = _MODEL_STEP[problem.model.is_costly] * sizes
+        self._steps = stride * _MODEL_STEP[problem.model.is_costly] * sizes
+        self._second_step = stride * _SECOND_STEP
         # A spread that the model itself applies, as in exp(omega * eta), needs the model's second derivatives.
         self._applied = [name for name in self._of_variance if name in population.arguments]
         self._values = self._stencil_values()
@@ -103,7 +105,7 @@ class Linearised:
         """(draw, stencil, place). The first stencil is at the centre, and a pair follows for each applied spread."""
         centres = [self._centre]
         for name in self._applied:
-            move = _SECOND_STEP * self._scales[name][:, None] * (np.array(self._varied) == name)
+            move = self._second_step * self._scales[name][:, None] * (np.array(self._varied) == name)
             centres += [self._centre + move, self._centre - move]
         pattern = _central_pattern(len(self._varied))
         inputs = np.stack(centres, axis=1)[:, :, None] + (pattern * self._steps[:, None])[:, None]
@@ -129,7 +131,7 @@ class Linearised:
         derivatives = (means[:, :, 1 : size + 1] - means[:, :, size + 1 :]) / (2 * self._steps[:, None, :, None])
         effect_derivatives = self._by_spreads @ derivatives[:, :1]
         for k, name in enumerate(self._applied):
-            change = (derivatives[:, 2 * k + 1] - derivatives[:, 2 * k + 2]) / (2 * _SECOND_STEP)
+            change = (derivatives[:, 2 * k + 1] - derivatives[:, 2 * k + 2]) / (2 * self._second_step)
             effect_derivatives[:, self._of_variance.index(name)] += self._by_effect @ change
         noise_derivatives = self._by_inputs @ (noise_changes / (2 * self._steps[..., None]))
         jacobian = derivatives[:, 0]
@@ -228,7 +230,7 @@ def _inverse_and_ratios(terms: Terms) -> tuple[Floats, Floats]:
 
 
 @per_problem
-def _parameters_of_the_mean(problem: Problem) -> list[str]:
+def parameters_of_the_mean(problem: Problem) -> list[str]:
     """Those that move the typical subject's mean, at some allowed design."""
     names = problem.prior.smooth_names
     trial = Linearised(problem, problem.prior.examples, names)

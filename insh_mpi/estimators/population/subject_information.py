@@ -5,16 +5,23 @@ from abc import abstractmethod
 import numpy as np
 
 from ...arrays import Flags, Floats, has_nan, transposed
+from ...inputs.draws import listed
 from ...model.population.population import by_name
 from ...model.population.subject import Subject
 from ...model.prior import Draws
 from ...posterior.linearise import Stencil
 from ...problem.problem import Problem
 from ..estimability import root_of
-from ..estimator import Scoring
+from ..estimator import Correction, Scoring
 from ..fisher import Fisher
 from ..information import Information, Matrices
 from .linearised import Linearised, own_scales, population_of, subjects_at
+
+_FROM_THE_ERROR = 2**0.5  # ratio of two sds, past which the matrix's own error has set them, and not the data
+_UNRESOLVED = (
+    "the Fisher information is singular to within its own error, so the data cannot estimate {}. "
+    "It needs more distinct points, or one of them fixed or given a prior."
+)
 
 
 class SubjectInformation(Information):
@@ -37,6 +44,10 @@ class SubjectInformation(Information):
         return Matrices(self._in_latent(own), failed, own_roots)
 
     @abstractmethod
+    def with_errors(self, design: Floats) -> list[Matrices]:
+        """As it is reported; then with a small error of the kind that its method makes, and with a larger one."""
+
+    @abstractmethod
     def covariances_of_effects(self, subject: Subject) -> Floats:
         """For each draw: after one subject's data, as standard normal numbers."""
 
@@ -45,6 +56,27 @@ class SubjectInformation(Information):
         scales = own_scales(problem, draws)
         own = np.nan_to_num(Linearised(problem, draws).of_design(design, problem.model))
         return own / scales[:, None] / scales[..., None]
+
+
+class SubjectFisher(Fisher):
+    """Noise and finite steps keep these matrices from being singular. An sd that rests on such errors is infinite."""
+
+    def sds(self, design: Floats) -> Floats:
+        assert isinstance(self.information, SubjectInformation)
+        if not self.problem.has_flat_prior:
+            return super().sds(design)
+        sds, with_small, with_large = map(self._classical_sds, self.information.with_errors(design))
+        return np.where(with_small > _FROM_THE_ERROR * with_large, np.inf, sds)
+
+
+def singular_correction(problem: Problem, sds: Floats, utility: float) -> Correction | None:
+    """Where one of the goal's targets has an infinite sd."""
+    prior = problem.prior
+    targets = sds[len(prior.names) :] if problem.goal.quantity else sds[: len(prior.interest)]
+    if not np.isinf(targets).any():
+        return None
+    lost = [name for name, sd in zip(prior.names, sds, strict=False) if sd == np.inf]
+    return Correction(problem.goal.at_singular - utility, np.nan, [_UNRESOLVED.format(listed(lost) or "the quantity")])
 
 
 def shrinkage(problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> dict[str, float]:

@@ -23,7 +23,8 @@ _REMEMBERED = 4
 def is_discrete(column: Floats) -> bool:
     count = len(np.unique(column))
     if (column == np.rint(column)).all():
-        return count <= 0.6 * len(column) and np.abs(column).max() < 1e5
+        numbers_the_rows = count == len(column) == np.ptp(column) + 1  # as for stored runs; nothing lies between them
+        return (count <= 0.6 * len(column) or numbers_the_rows) and np.abs(column).max() < 1e5
     return count <= _FEW_VALUES and 4 * count <= len(column)
 
 

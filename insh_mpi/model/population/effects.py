@@ -46,6 +46,9 @@ class RandomEffects:
         self._correlations = [self._read_pair(table, entry, prior) for entry in table.items("correlations")]
         self.parameters = {name for variable in variables for name in variable.parameters}
         self.parameters |= {value for *_, value in self._correlations if isinstance(value, str)}
+        # Those with a known distribution may have been meant as covariates.
+        self.known = [variable for variable in variables if not variable.parameters]
+        self.categorical_names = [variable.name for variable in self._discrete]
         # A change in any other can be undone by a change of `normal`, as `holding` gives it.
         self.uncentred = {name for variable in variables if not variable.is_gaussian for name in variable.parameters}
         self._check(table, draws)

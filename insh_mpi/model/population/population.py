@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Floats
+from ...inputs.draws import listed
 from ...quasi_random import sobol
 from ...seeds import Purpose, stream
 from ..distributions import Categorical, Entry
@@ -63,6 +64,10 @@ class Population:
     parameters: Collection[str] = ()  # of the prior, that set how subjects differ
 
     def describe(self) -> list[str]:
+        return []
+
+    def notes(self, is_singular: bool) -> list[str]:
+        """To go with a design's value."""
         return []
 
     def examples(self, prior: Prior, count: int, rng: np.random.Generator) -> tuple[Draws, str]:
@@ -129,6 +134,16 @@ class MixedPopulation(Population):
     def describe(self) -> list[str]:
         typical = {name: value.item() for name, value in self.prior.centre.values.items()}
         return [f"random {line}" for line in self.effects.describe(typical)]
+
+    def notes(self, is_singular: bool) -> list[str]:
+        suspects = [x.name for x in self.effects.known if is_singular or x.categories is not None]
+        if not suspects:
+            return []
+        return [
+            f"[random] is for hidden values. If {listed(suspects)} is recorded for each subject, it is a covariate and "
+            'not a random effect: make it a factor with per = "arm", with an arm for each typical value. '
+            "evaluate takes the arms' values from your design, and run chooses them."
+        ]
 
     def examples(self, prior: Prior, count: int, rng: np.random.Generator) -> tuple[Draws, str]:
         """Each from a population of its own, drawn from the prior."""
