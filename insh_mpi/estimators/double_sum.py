@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats
-from ..goals.readout import Moments
+from ..goals.readout import Features, Moments
 from ..kernels.pairs import Posteriors, summarise_pairs
 from ..model.prior import Draws
 from ..posterior.draws import Datasets
@@ -35,13 +35,6 @@ _KEPT_POINTS = 128
 _KEPT_PARAMETERS = 16  # past which so many sets would take too much memory
 _SD_DATASETS = (64, 256)  # at least and at most, in one part of the table of errors
 _PAIRS = (512, 1024)  # of experiments with the same parameters, at least and at most
-_FEW_VALUES = 10  # of a list, under a typical posterior
-_SMALL_SHARE = 0.05  # of that list; a choice among a few models is meant to be settled
-_SATURATED = (
-    "each posterior rests on about {:.2g} of the {:,} rows or values that the prior lists. If nothing else can be, "
-    "that is right. If they are a sample, such as stored runs, the value is biased by more than its standard error "
-    "shows, and good designs score alike. Give far more of them, or distributions for the parameters behind them."
-)
 
 
 class Inner(Enum):
@@ -115,14 +108,15 @@ class DoubleSum(Estimator):
             return self._over_outcomes(design)
         parts, _, fits = self._experiments(design)
         values = self._readout.expected(parts) if self._parts.quasi_random else self._readout.as_published(parts, fits)
-        counted = parts[:1] if self.problem.prior.is_a_list else parts
-        return Score.mean_of(values, np.min([part.effective for part in counted], axis=0))
+        return Score.mean_of(
+            values, None if self.problem.prior.is_a_list else np.min([part.effective for part in parts], axis=0)
+        )
 
     def _over_outcomes(self, design: Floats) -> Score:
         posteriors = self._engines[0].posteriors(design, self._outcomes, None, self._readout.features)
         probabilities = np.exp(posteriors.log_evidence)
         probabilities /= probabilities.sum()
-        effective = float(1 / (probabilities @ (1 / posteriors.effective)))
+        effective = np.inf if self.problem.prior.is_a_list else float(1 / (probabilities @ (1 / posteriors.effective)))
         return Score(float(probabilities @ self._readout.expected([posteriors])), 0.0, effective)
 
     def _differentiated(self, design: Floats) -> Score:
@@ -192,24 +186,24 @@ class DoubleSum(Estimator):
         return float(np.sqrt(max(shared, variance / len(first) ** 0.5)))  # no less than its own noise
 
     @classmethod
-    def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
+    def some_posteriors(
+        cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator, features: Features
+    ) -> tuple[Posteriors, Floats]:
+        """Those of a few datasets, and the datasets' weights."""
         few = replace(scoring, samples=int(np.clip(scoring.samples // 8, *_SD_DATASETS)))
         # The compiled kernel's float32 cannot hold the variance of a posterior that a fine grid resolves.
         trial = cls(problem, few, len(design), rng, compiled=problem.prior.size > 1)
-        moments = Moments(problem.goal.reported_values, problem.prior)
         if scoring.method.lists_outcomes:
-            posteriors = trial._engines[0].posteriors(design, trial._outcomes, None, moments)
-            return special.softmax(posteriors.log_evidence) @ np.sqrt(moments.variances(posteriors))
+            posteriors = trial._engines[0].posteriors(design, trial._outcomes, None, features)
+            return posteriors, special.softmax(posteriors.log_evidence)
         data, _, truth = trial._datasets.simulate(design)
-        return np.sqrt(moments.variances(trial._engines[0].posteriors(design, data, truth, moments))).mean(axis=0)
+        return trial._engines[0].posteriors(design, data, truth, features), np.full(len(truth), 1 / len(truth))
 
     @classmethod
-    def warning(cls, problem: Problem, method: Method, effective: float) -> str:
-        """A list is summed over whole, so only the list itself can be too short."""
-        if not problem.prior.is_a_list:
-            return super().warning(problem, method, effective)
-        longest = max(problem.prior.level_counts, default=1)
-        return _SATURATED.format(effective, longest) if effective < min(_FEW_VALUES, _SMALL_SHARE * longest) else ""
+    def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
+        moments = Moments(problem.goal.reported_values, problem.prior)
+        posteriors, weights = cls.some_posteriors(problem, scoring, design, rng, moments)
+        return weights @ np.sqrt(moments.variances(posteriors))
 
     @classmethod
     def memory(cls, problem: Problem, scoring: Scoring, points: int) -> int:

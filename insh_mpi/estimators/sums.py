@@ -15,6 +15,7 @@ from ..seeds import Purpose, stream
 from .double_sum import DoubleSum, Inner, SumParts
 from .estimator import DesignJob, Method, Scoring
 from .pilots import Pilots
+from .saturation import saturation_note
 from .sizes import Cut, Pace, Sizes
 
 PAPER_SAMPLES = 20_000
@@ -195,6 +196,7 @@ IMPORTANCE = Method(
     ),
     SumParts(Inner.MODES, step_sizes=(128, 32), rough_step_sizes=(32, 32)),
     sized=_size_importance,
+    correction=saturation_note,
     needs_density=True,
     least_error=1e-4,
 )
@@ -218,7 +220,15 @@ _SHARED = _SIZES._replace(
     inner_are_prior_draws=True,
 )
 # On the rows of a file of draws themselves, and on a density fitted to them.
-ROW_BY_ROW = Method("quasi", DoubleSum, _SHARED, SumParts(Inner.PRIOR), preferred=_rows_resolve, sized=_size_shared)
+ROW_BY_ROW = Method(
+    "quasi",
+    DoubleSum,
+    _SHARED,
+    SumParts(Inner.PRIOR),
+    preferred=_rows_resolve,
+    sized=_size_shared,
+    correction=saturation_note,
+)
 QUASI = replace(ROW_BY_ROW, preferred=_shared_draws_resolve, needs_density=True)
 EXACT = Method(
     "exact",
@@ -228,6 +238,7 @@ EXACT = Method(
     sibling=ROW_BY_ROW,
     preferred=_has_few_outcomes,
     sized=_size_exact,
+    correction=saturation_note,
     lists_outcomes=True,
     few_effective=3,
 )
@@ -241,5 +252,6 @@ NESTED = Method(
     ),
     SumParts(Inner.PRIOR, quasi_random=False),
     sibling=ROW_BY_ROW,
+    correction=saturation_note,
     halving_shows_bias=False,
 )

@@ -119,14 +119,16 @@ RUNS = np.random.default_rng(3).standard_normal((300, 4))
     [
         ({"run": {"distribution": "categorical", "values": list(range(300))}}, 0.05, True),
         ({"draws": {"run": np.arange(300)}}, 0.05, True),
+        ({"draws": {"run": np.arange(300)}, "sd": lognormal(0.05, 0.1)}, "sd", True),
         ({"draws": {"run": np.arange(300)}}, 2, False),
         ({"run": {"distribution": "categorical", "values": [0, 1, 2]}}, 0.05, False),
     ],
 )
+@pytest.mark.costly(usually=4)
 def test_posteriors_that_rest_on_one_row_of_a_list(prior, sd, saturates, goal):
     model = {"mean": lambda x, run: RUNS[run.astype(int), x.astype(int)], "family": "normal", "additive_sd": sd}
     study = Study(model=model, prior=prior, design=one_factor(4, 0, 3, step=1), utility={"goal": goal})
-    warnings = evaluate(study, range(4), samples=64, repeats=1).warnings
+    warnings = evaluate(study, range(4), samples=64, repeats=1, settings={"utility.inner_samples": 4096}).warnings
     assert ("rests on about 1 of the 300 rows" in " ".join(warnings)) == saturates
     assert saturates or not warnings
 
