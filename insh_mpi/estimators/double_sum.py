@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats
-from ..goals.readout import Moments
+from ..goals.readout import Features, Moments
 from ..kernels.pairs import Posteriors, summarise_pairs
 from ..model.prior import Draws
 from ..posterior.draws import Datasets
@@ -186,16 +186,24 @@ class DoubleSum(Estimator):
         return float(np.sqrt(max(shared, variance / len(first) ** 0.5)))  # no less than its own noise
 
     @classmethod
-    def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
+    def some_posteriors(
+        cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator, features: Features
+    ) -> tuple[Posteriors, Floats]:
+        """Those of a few datasets, and the datasets' weights."""
         few = replace(scoring, samples=int(np.clip(scoring.samples // 8, *_SD_DATASETS)))
         # The compiled kernel's float32 cannot hold the variance of a posterior that a fine grid resolves.
         trial = cls(problem, few, len(design), rng, compiled=problem.prior.size > 1)
-        moments = Moments(problem.goal.reported_values, problem.prior)
         if scoring.method.lists_outcomes:
-            posteriors = trial._engines[0].posteriors(design, trial._outcomes, None, moments)
-            return special.softmax(posteriors.log_evidence) @ np.sqrt(moments.variances(posteriors))
+            posteriors = trial._engines[0].posteriors(design, trial._outcomes, None, features)
+            return posteriors, special.softmax(posteriors.log_evidence)
         data, _, truth = trial._datasets.simulate(design)
-        return np.sqrt(moments.variances(trial._engines[0].posteriors(design, data, truth, moments))).mean(axis=0)
+        return trial._engines[0].posteriors(design, data, truth, features), np.full(len(truth), 1 / len(truth))
+
+    @classmethod
+    def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
+        moments = Moments(problem.goal.reported_values, problem.prior)
+        posteriors, weights = cls.some_posteriors(problem, scoring, design, rng, moments)
+        return weights @ np.sqrt(moments.variances(posteriors))
 
     @classmethod
     def memory(cls, problem: Problem, scoring: Scoring, points: int) -> int:

@@ -20,6 +20,8 @@ _JITTER = 1e-13  # of the diagonal
 _DOMINANT = 0.5  # the prior's share of the precision, in some direction
 _NAMED = 0.2  # share of that direction, for a parameter to be named
 
+Targets = Callable[[Prior, Draws], Floats]
+
 
 class Estimability:
     """At a stencil's draws, in scaled coordinates, by central differences over `stretch` times its steps."""
@@ -37,19 +39,15 @@ class Estimability:
         known = np.broadcast_to(root_of(added.of_prior + added.of_data), self._to_scaled.shape)
         self._roots = np.concatenate([added.axes.T @ roots, known], axis=-1)
 
-    def jacobian(self, values: Callable[[Prior, Draws], Floats]) -> Floats:
-        return sum(x.jacobian(values(self._prior, x.draws)) for x in self._stencils) / 2 @ self._to_scaled
+    def _jacobian(self, targets: Targets | None) -> Floats:
+        """(draw, target, coordinate); by default of the continuous parameters."""
+        if targets is None:
+            return np.broadcast_to(self._added.axes, self._to_scaled.shape)
+        return sum(x.jacobian(targets(self._prior, x.draws)) for x in self._stencils) / 2 @ self._to_scaled
 
-    def inestimable(self) -> list[str]:
-        lost = self.covariance_roots(self.of_parameters())[1][self.usable].mean(axis=0) > 0.5
-        return [name for name, gone in zip(self._prior.smooth_names, lost, strict=True) if gone]
-
-    def of_parameters(self) -> Floats:
-        """Their derivatives, as (draw, target, coordinate)."""
-        return np.broadcast_to(self._added.axes, self._to_scaled.shape)
-
-    def covariance_roots(self, targets: Floats) -> tuple[Floats, Flags]:
+    def covariance_roots(self, of: Targets | None) -> tuple[Floats, Flags]:
         """C for each draw, whose C Cᵀ is the targets' covariance; and which cannot be estimated."""
+        targets = self._jacobian(of)
         sizes = np.linalg.norm(self._roots, axis=-1)
         sizes = np.maximum(sizes, 1e-9 * np.sqrt(np.diag(self._added.typical))) + 1e-300
         exact, lost = _solved(self._roots / sizes[..., None], targets / sizes[:, None], self._singular)
@@ -61,7 +59,7 @@ class Estimability:
         serves = np.asarray(~missed.any(axis=1))
         return np.where(serves[:, None, None], near, exact), lost & missed
 
-    def sds(self, targets: Floats) -> Floats:
+    def sds(self, targets: Targets | None) -> Floats:
         """Their mean over the draws; infinite for what cannot be estimated."""
         roots, lost = (part[self.usable] for part in self.covariance_roots(targets))
         return np.where(lost.mean(axis=0) > 0.5, np.inf, np.linalg.norm(roots, axis=-1).mean(axis=0))

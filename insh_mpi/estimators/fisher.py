@@ -28,7 +28,7 @@ from .exchanges import Exchanges, posterior_precision
 from .fisher_prior import RIDGE, fisher_prior, known_precision
 from .information import Information, Pointwise
 from .pilots import Pilots
-from .plateau import STRETCHES, Plateau, plateau
+from .plateau import Plateau, plateau
 from .sizes import Pace, Sizes
 from .stand_in_check import ROUGH_STAND_IN, beyond_noise, rough_stand_in
 
@@ -55,7 +55,7 @@ _LED_BY_PRIOR = (
     "without that prior. For the classical criterion, set utility.prior_information = false."
 )
 _SINGULAR = (
-    "the Fisher information is singular, so the data cannot estimate {}. "
+    "the Fisher information is singular, to within its own error, so the data cannot estimate {}. "
     "It needs more distinct points, or one of them fixed or given a prior."
 )
 
@@ -205,7 +205,8 @@ class Fisher(Estimator):
         stencil = source._stencil
         roots_at = source.information.own_roots(design, model)
         added = fisher_prior(problem, self._kind)
-        stretches = [x for x in STRETCHES if x * np.max(stencil.step) <= _LONGEST_STEP * coarse or x <= 1]
+        longest = max(_LONGEST_STEP * coarse / np.max(stencil.step), 1)
+        stretches = [x for x in self._kind.stretches if x <= longest]
         stretched = (Estimability(problem, stencil, roots_at, added, x) for x in stretches)
         return plateau(problem.goal, stretched, _SETTLED[model.solves_in_scores])
 
@@ -219,9 +220,9 @@ class Fisher(Estimator):
             covariances: Floats = np.linalg.inv(self._precision(matrices.latent))
             variances = np.einsum("kip,kpq,kiq->ki", jacobian, covariances, jacobian)
             return np.where(jacobian.any(axis=(0, 2)), np.sqrt(variances[~matrices.failed]).mean(axis=0), np.nan)
-        known = self._plateau(design, self._kind.reported_model(self.problem)).known
-        smooth = dict(zip(prior.smooth_names, known.sds(known.of_parameters()), strict=True))
-        quantities = known.sds(known.jacobian(goal.targets)) if goal.quantity else np.empty(0)
+        found = self._plateau(design, self._kind.reported_model(self.problem))
+        smooth = dict(zip(prior.smooth_names, found.sds(), strict=True))
+        quantities = found.sds(goal.targets) if goal.quantity else np.empty(0)
         return np.array([*(smooth.get(name, np.nan) for name in prior.names), *quantities])
 
     def correction(self, design: Floats, utility: float) -> Correction:
@@ -231,13 +232,13 @@ class Fisher(Estimator):
         assert isinstance(goal, FisherGoal)
         model = self._kind.reported_model(problem)
         checked = self._plateau(design, model)
-        if not checked.known.usable.any():
+        if checked.fails:
             raise UnusableOutputError(f"the model fails beside this design: {failures().latest}")
-        led = checked.known.led_by_prior() if problem.earlier is None else []
+        if np.isinf(checked.sds(goal.targets)).any():
+            lost = [name for name, sd in zip(problem.prior.smooth_names, checked.sds(), strict=True) if sd == np.inf]
+            return Correction(goal.at_singular - utility, np.nan, [_SINGULAR.format(listed(lost) or "the quantity")])
+        led = checked.run[1].led_by_prior() if problem.earlier is None else []
         notes = [_LED_BY_PRIOR.format(listed(led))] if led else []
-        if np.isnan(checked.error):
-            singular = _SINGULAR.format(listed(checked.known.inestimable()))
-            return Correction(goal.at_singular - utility, np.nan, [singular])
         scores = self.values(design, problem.model)
         low, shift, high = np.nanquantile(checked.values - scores, [0.25, 0.5, 0.75])
         error = math.hypot(checked.error, (high - low) / 2)

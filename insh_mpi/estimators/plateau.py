@@ -11,43 +11,51 @@ import numpy as np
 
 from ..arrays import Floats
 from ..goals.goal import Goal
-from .estimability import Estimability
+from .estimability import Estimability, Targets
 
-STRETCHES = 2.0 ** np.arange(-2, 6)  # of the steps that scores take
 _RUN = 3
+_UNRESOLVED = 2  # ratio of the sds in a run, past which the matrix's own error has set them, and not the data
 
 
 class Plateau(NamedTuple):
-    known: Estimability
-    values: Floats  # for each draw; NaN where the model fails
-    error: float  # NaN where the targets cannot be estimated
+    run: list[Estimability]
+    values: Floats  # for each draw; NaN where the model fails or the matrix is singular
+    error: float
+
+    @property
+    def fails(self) -> bool:
+        return not all(known.usable.any() for known in self.run)
+
+    def sds(self, targets: Targets | None = None) -> Floats:
+        """By default of the continuous parameters. Infinite for what cannot be estimated."""
+        table = np.array([known.sds(targets) for known in self.run])
+        return np.where(table.max(axis=0) > _UNRESOLVED * table.min(axis=0), np.inf, np.median(table, axis=0))
 
 
-def _read(goal: Goal, known: Estimability) -> Plateau:
-    roots, lost = known.covariance_roots(known.jacobian(goal.targets))
-    is_lost = np.asarray(lost.any(axis=1))
+@np.errstate(all="ignore")
+def _values(goal: Goal, known: Estimability) -> Floats:
+    roots, lost = known.covariance_roots(goal.targets)
     values = np.full(len(roots), np.nan)
-    if not known.usable.any() or is_lost[known.usable].mean() > 0.5:
-        return Plateau(known, values, np.nan)
-    rows = known.usable & ~is_lost
-    with np.errstate(all="ignore"):
-        values[rows] = goal.of_covariance_root(roots)[rows]
-    return Plateau(known, values, np.inf)
+    rows = known.usable & ~lost.any(axis=1)
+    values[rows] = goal.of_covariance_root(roots[rows])
+    return values
 
 
 def plateau(goal: Goal, stretched: Iterable[Estimability], enough: float) -> Plateau:
-    """It stops at the first run that agrees within `enough` nats."""
-    readings: list[Plateau] = []
-    best = None
+    """It stops at the first run that agrees within `enough` nats. If none has values, the first is returned."""
+    knowns = []
+    values = []
+    runs = []
     for known in stretched:
-        readings.append(_read(goal, known))
-        run = readings[-_RUN:]
-        if len(run) < _RUN:
+        knowns.append(known)
+        values.append(_values(goal, known))
+        if len(knowns) < _RUN:
             continue
-        table = np.array([reading.values for reading in run])
-        ranges = np.ptp(table, axis=0) / 2
-        if np.isfinite(ranges).any() and (error := float(np.nanmedian(ranges))) < (best.error if best else np.inf):
-            best = Plateau(run[1].known, np.median(table, axis=0), error)
-            if error <= enough * goal.scale(float(np.nanmedian(best.values))):
-                break
-    return best or next((reading for reading in readings if np.isnan(reading.error)), readings[0])
+        table = np.array(values[-_RUN:])
+        whole = table[:, np.isfinite(table).all(axis=0)]
+        has_values = 2 * whole.shape[1] >= max(known.usable.sum(), 1)
+        error = float(np.median(np.ptp(whole, axis=0))) / 2 if has_values else np.inf
+        runs.append(Plateau(knowns[-_RUN:], np.median(table, axis=0), error))
+        if has_values and error <= enough * goal.scale(float(np.median(whole))):
+            break
+    return min(runs, key=lambda run: run.error)

@@ -41,6 +41,7 @@ _SHARED_NODES = 16  # times as many, where all outcomes are listed
 _BLOCK_VALUES = 2**16
 _NOISY = 0.02  # the integral's noise, as a share of a score's variance
 _SIGNIFICANT = 4.5  # standard errors by which the mean score may differ from 0
+_RESOLVED = 7.0  # standard errors of the integrals' noise; information under a third of that counts as none
 _NOTABLE_DIFFERENCE = 0.1  # relative difference between an exact and a first-order standard error
 
 
@@ -48,6 +49,7 @@ class ExactInformation(SubjectInformation):
     """`samples` are simulated subjects for each arm and draw of the prior, and `inner` the nodes of each integral."""
 
     simulates_subjects = True
+    stretches = (1 / 2, 1 / 2, 1)
 
     def __init__(self, problem: Problem, stencil: Stencil, scoring: Scoring, rng: np.random.Generator) -> None:
         super().__init__(problem, stencil, scoring, rng)
@@ -99,38 +101,43 @@ class ExactInformation(SubjectInformation):
         return np.concatenate(parts).reshape(len(self.draws), self.subjects, 2, -1) * self._scales[:, None, None]
 
     def _of_one_subject(self, subject: Subject) -> Floats:
-        """(half of the subjects, draw, parameter, parameter)."""
+        """(3, draw, parameter, parameter): from each half of the subjects, and the least that they could resolve."""
         if subject.outcome_count <= MOST_OUTCOMES:
             table = outcome_table(subject, self._parameters, self._nodes)
             moved = [self._parameters | {x: self._parameters[x] + step} for x, step in self._steps.items()]
             others = [outcome_table(subject, parameters, self._nodes) for parameters in moved]
             roots = 2 * np.stack([np.sqrt(other) - np.sqrt(table) for other in others], axis=1)
             roots /= np.reshape(self.stencil.step, (-1, 1))
-            return np.stack(2 * [roots @ roots.swapaxes(1, 2)])
+            information = roots @ roots.swapaxes(1, 2)
+            return np.stack([information, information, np.zeros_like(information)])
         # The product of two independent integrals holds none of their noise.
         scores = self._scores(subject)
         centred = scores - scores.mean(axis=1, keepdims=True)
         halves = centred.reshape(len(scores), 2, -1, *scores.shape[2:]).swapaxes(0, 1)
         products = halves[..., 0, :].swapaxes(2, 3) @ halves[..., 1, :] / halves.shape[2]
-        return _positive((products + products.swapaxes(2, 3)) / 2)
+        # Where there is no information, that product still scatters, by their noise's variance over root n.
+        differences = scores[:, :, 0] - scores[:, :, 1]
+        noise = differences.swapaxes(1, 2) @ differences / (2 * self.subjects)
+        least = _RESOLVED * noise / self.subjects**0.5
+        return np.concatenate([_positive((products + products.swapaxes(2, 3)) / 2), least[None]])
 
-    def _halves(self, design: Floats, model: Model) -> Floats:
+    def _of_all_subjects(self, design: Floats, model: Model) -> Floats:
         known: dict[bytes, Floats] = {}
-        halves: Floats = np.zeros(1)
+        total: Floats = np.zeros(1)
         for subject in subjects_at(self.problem, design, model):
             if subject.key not in known:
                 known[subject.key] = self._of_one_subject(subject)
-            halves = halves + subject.count * known[subject.key]
-        return halves
+            total = total + subject.count * known[subject.key]
+        return total
 
     def of(self, design: Floats, model: Model) -> Matrices:
-        halves = self._halves(design, model)
+        halves = self._of_all_subjects(design, model)[:2]
         return self._matrices(halves.mean(axis=0))._replace(halves=list(map(self._in_latent, halves)))
 
     def own_roots(self, design: Floats, model: Model) -> OwnRoots:
-        """At one step only, since the error of simulating is far larger."""
-        roots = self._in_own_units(self._halves(design, model).mean(axis=0))
-        return lambda _: roots
+        """The integrals' noise matters more than any step. So at the last stretch, that noise is added instead."""
+        first, second, noise = self._of_all_subjects(design, model)
+        return lambda stretch: self._in_own_units((first + second) / 2 + (stretch >= 1) * noise)
 
     def covariances_of_effects(self, subject: Subject) -> Floats:
         count = _SHRINKAGE_SUBJECTS // len(self.draws)
@@ -175,7 +182,7 @@ def _positive(matrices: Floats) -> Floats:
 
 
 def _difference(problem: Problem, exact: Floats, linear: Floats) -> list[str]:
-    ratios = dict(zip(problem.prior.names, linear / exact, strict=False))
+    ratios = {name: a / b for name, a, b in zip(problem.prior.names, linear, exact, strict=False) if b < np.inf}
     if unseen := [name for name, ratio in ratios.items() if ratio == np.inf]:
         return [
             f"to first order this design cannot estimate {listed(unseen)}, so only the model's curvature tells of it."

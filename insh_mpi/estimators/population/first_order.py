@@ -6,15 +6,16 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...arrays import Flags, Floats, transposed
+from ...inputs.draws import listed
 from ...model.model import Model
 from ...model.population.subject import Subject
 from ...problem.problem import Problem
-from ..estimator import Scoring, never
-from ..fisher import CLASSICAL
+from ..estimator import Correction, Scoring, never
+from ..fisher import CLASSICAL, classical_correction
 from ..gradients import gradient_by_arm
 from ..information import Matrices, OwnRoots
 from ..sizes import Pace
-from .linearised import Linearised, Terms, model_step, subjects_at
+from .linearised import Linearised, Terms, model_step, population_of, subjects_at
 from .subject_information import SubjectInformation, shrinkage
 
 
@@ -63,12 +64,24 @@ def _change_by_observation(before: Terms, after: Terms, derivatives: Terms) -> F
     return sum((np.nansum(product, axis=tuple(range(product.ndim - 1))) for product in products), np.zeros(1))
 
 
+def _correction(problem: Problem, scoring: Scoring, design: Floats, utility: float) -> Correction:
+    correction = classical_correction(problem, scoring, design, utility)
+    if not (names := population_of(problem).effects.categorical_names):
+        return correction
+    note = (
+        f"first_order takes each subject's {listed(names)} as seen, though a random effect is hidden. Unless the data "
+        "show it clearly, the errors are far too small. The auto estimator takes it as hidden."
+    )
+    return correction._replace(notes=[*correction.notes, note])
+
+
 FIRST_ORDER = replace(
     CLASSICAL,
     name="first_order",
     sizes=CLASSICAL.sizes._replace(usual=(512,), screen=32, fidelities=(1 / 4,)),
     parts=FirstOrder,
     preferred=never,
+    correction=_correction,
     shrinkage=shrinkage,
     warning="first_order linearises the model in its random effects, and the standard error leaves that error out. "
     "Check the design with the auto estimator.",
