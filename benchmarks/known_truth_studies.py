@@ -15,7 +15,8 @@ import known_truth
 
 
 def run(seed: int) -> tuple[str, known_truth.Outcome, float]:
-    case, started = known_truth.make_case(seed), time.process_time()
+    case = known_truth.make_case(seed)
+    started = time.process_time()
     return case.label, known_truth.try_case(case, seed), time.process_time() - started
 
 
@@ -40,7 +41,7 @@ if __name__ == "__main__":
         for name in ("covered", "silently_wrong", "falsely_converged", "converged")
     )
     print_header("of the studies", "share", "target")
-    print_row("the 95% interval covers the truth", f"{covered:.1%}", f"90%: {verdict(covered >= 0.9)}")
+    print_row("the 95% interval covers the truth", f"{covered:.1%}", f"93%: {verdict(covered >= 0.93)}")
     print_row("off by 0.05 nats and 4 errors, without a warning", f"{wrong:.1%}", f"none: {verdict(not wrong)}")
     print_row("converged, and over 0.02 nats short", f"{short:.1%}", f"none: {verdict(not short)}")
     print_row("converged", f"{converged:.1%}", "")

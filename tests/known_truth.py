@@ -16,7 +16,7 @@ def best_of(gain, points, factors, rng, starts, levels=25):
     """By coordinate exchange on a grid from several starts, then a simplex search from the best."""
     grid, ends = np.linspace(0, 1, levels), []
     for _ in range(starts):
-        design, value, before = rng.choice(grid, (points, factors)), -1.0, -2.0
+        design, value, before = rng.choice(grid, (points, factors)), -1e9, -2e9
         while value > before + 1e-9:
             before = value
             for place in np.ndindex(design.shape):
@@ -58,6 +58,23 @@ class Linear:
     def gain(self, x):
         terms = self.basis(x) / self.sd
         return -0.5 * np.linalg.slogdet(np.linalg.inv(np.eye(self.size) + terms @ terms.T)[: self.kept, : self.kept])[1]
+
+
+class Local(Linear):
+    """A polynomial far from 0, at nominal values: the log determinant, which is that of the centred one."""
+
+    def __init__(self, rng):
+        self.size = self.kept = int(rng.integers(2, 4))
+        self.factors, self.points = 1, self.size + int(rng.integers(3))
+        self.sd, self.offset = 10 ** rng.uniform(-2, 0), 10 ** rng.uniform(0, 3)
+        self.name = f"local, {self.size} powers of x + {self.offset:.0f}"
+
+    def basis(self, x):
+        return (x[:, 0] + self.offset) ** np.arange(self.size)[:, None]
+
+    def gain(self, x):
+        terms = np.vander(x[:, 0], self.size) / self.sd
+        return np.linalg.slogdet(terms.T @ terms + 1e-30 * np.eye(self.size))[1].clip(-1e3)
 
 
 def nodes(size, count):
@@ -181,19 +198,40 @@ def disguised_parameter(rng):
     )
 
 
+def in_digits(values, digits=5):
+    unit = 10.0 ** (np.floor(np.log10(np.abs(values) + 1e-30)) + 1 - digits)
+    return np.rint(values / unit) * unit
+
+
+ROUNDINGS = {"exact": np.positive, "float32": np.float32, "5 digits": in_digits}
+# Each is at most 1 where it is kept, and in proportion to x. So a design divided by it lies on the boundary.
+RULES = {
+    "no rule": lambda x: 0.0,
+    "a ball": lambda x: np.linalg.norm(x, axis=1, keepdims=True) / 0.7,
+    "a budget": lambda x: x.mean() / 0.3,
+}
+
+
 @dataclass
 class Case:
     problem: object
     study: insh_mpi.Study
     label: str
     plain: object  # from the study's design to the problem's
+    load: object  # of its rule
+    shift: float  # that the units add to the utility
 
     def gain(self, design):
-        return float(self.problem.gain(self.plain(design)))
+        assert np.max(self.load(self.plain(design))) <= 1
+        return float(self.problem.gain(self.plain(design))) + self.shift
 
     def optimum(self):
         problem = self.problem
-        return best_of(problem.gain, problem.points, problem.factors, np.random.default_rng(0), problem.starts)
+
+        def gain(x):
+            return problem.gain(x / np.maximum(self.load(x), 1))
+
+        return best_of(gain, problem.points, problem.factors, np.random.default_rng(0), problem.starts) + self.shift
 
 
 def model_table(problem, mean, form, rng):
@@ -219,7 +257,11 @@ def model_table(problem, mean, form, rng):
 
 def make_case(seed):
     rng = np.random.default_rng([seed, 2018])
-    problem = (Linear, Curved, Listed, Linear, Curved, Choice, Linear, Curved)[seed % 8](rng)
+    is_local = seed % 16 == 6
+    problem = (Local if is_local else (Linear, Curved, Listed, Linear, Curved, Choice, Linear, Curved)[seed % 8])(rng)
+    later = np.random.default_rng([seed, 2026])
+    rounding = "exact" if is_local else str(later.choice(list(ROUNDINGS), p=[0.7, 0.15, 0.15]))
+    rule = str(later.choice(list(RULES), p=[0.7, 0.15, 0.15]))
     kinds, bounds, factors_back = zip(*(disguised_factor(rng) for _ in range(problem.factors)), strict=True)
     priors, forths, backs = zip(*(disguised_parameter(rng) for _ in range(problem.size)), strict=True)
     names, factors = list("abcde"[: problem.size]), list("xy"[: problem.factors])
@@ -229,33 +271,42 @@ def make_case(seed):
 
     def mean(a, b=None, c=None, d=None, e=None, which=None, **inputs):
         z = [back(value) for back, value in zip(backs, (a, b, c, d, e), strict=False)]
-        return problem.mean(plain(np.column_stack([inputs[name] for name in factors])), z, which)
+        means = problem.mean(plain(np.column_stack([inputs[name] for name in factors])), z, which)
+        return np.asarray(ROUNDINGS[rounding](means), float)
+
+    def feasible(x, y=None):
+        return np.ravel(RULES[rule](plain(np.column_stack([x, y][: problem.factors]))) <= 1)
 
     prior, source = dict(zip(names, priors, strict=True)), "a density"
     if problem.models:
         prior["which"] = stats.rv_discrete(values=(range(problem.models), problem.chances))()
-    if rng.random() < 0.3:
+    if rng.random() < 0.3 and not is_local:
         rows = int(rng.choice([1000, 4000]))
         draws = {name: forth(rng.standard_normal(rows)) for name, forth in zip(names, forths, strict=True)}
         if problem.models:
             draws["which"] = rng.choice(problem.models, rows, p=problem.chances)
         prior, source = {"draws": draws}, f"{rows} draws"
+        if later.random() < 0.4:
+            picks = later.integers(distinct := int(later.choice([100, 400])), size=rows)
+            prior, source = {"draws": {name: x[picks] for name, x in draws.items()}}, f"{source} of {distinct}"
     form = (
         "family" if problem.trials else str(rng.choice(["family", "own likelihood", "simulator"], p=[0.75, 0.2, 0.05]))
     )
     form = form if problem.points * problem.factors <= 3 else "family"  # larger simulators take a minute each
-    study = insh_mpi.Study(
-        model=model_table(problem, mean, form, rng),
-        prior=prior,
-        design={
-            "points": problem.points,
-            "factors": {name: {"lower": x, "upper": y} for name, (x, y) in zip(factors, bounds, strict=True)},
-        },
-        utility={"interest": ["which"] if problem.models else names[: problem.kept]},
-    )
-    return Case(
-        problem, study, f"{problem.name}; {problem.points} points, {' and '.join(kinds)}; {source}; {form}", plain
-    )
+    utility, shift = {"interest": ["which"] if problem.models else names[: problem.kept]}, 0.0
+    if is_local:
+        prior = {name: {"nominal": forth(0.0)} for name, forth in zip(names, forths, strict=True)}
+        shift = -2 * sum(np.log((forth(1e-3) - forth(-1e-3)) / 2e-3) for forth in forths)
+        utility, source, form = {"goal": "d_optimal"}, "nominal", "family"
+    design = {
+        "points": problem.points,
+        "factors": {name: {"lower": x, "upper": y} for name, (x, y) in zip(factors, bounds, strict=True)},
+    }
+    if rule != "no rule":
+        design["feasible"] = feasible
+    study = insh_mpi.Study(model=model_table(problem, mean, form, rng), prior=prior, design=design, utility=utility)
+    label = f"{problem.name}; {problem.points} points, {' and '.join(kinds)}; {source}; {form}; {rounding}; {rule}"
+    return Case(problem, study, label, plain, RULES[rule], shift)
 
 
 @dataclass

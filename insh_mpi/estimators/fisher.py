@@ -241,7 +241,8 @@ class Fisher(Estimator):
         notes = [_LED_BY_PRIOR.format(listed(led))] if led else []
         scores = self.values(design, problem.model)
         low, shift, high = np.nanquantile(checked.values - scores, [0.25, 0.5, 0.75])
-        error = math.hypot(checked.error, (high - low) / 2)
+        of_steps = 0.0 if self._kind.simulates_subjects else checked.error  # repeats show a simulation's own error
+        error = math.hypot(of_steps, (high - low) / 2)
         nat = goal.scale(utility + shift)
         if model is not problem.model:
             own_shift = np.nan_to_num(self._plateau(design, problem.model).values - scores).item()

@@ -29,7 +29,8 @@ class Plateau(NamedTuple):
     def sds(self, targets: Targets | None = None) -> Floats:
         """By default of the continuous parameters. Infinite for what cannot be estimated."""
         table = np.array([known.sds(targets) for known in self.run])
-        return np.where(table.max(axis=0) > _UNRESOLVED * table.min(axis=0), np.inf, np.median(table, axis=0))
+        is_unresolved = (table.max(axis=0) > _UNRESOLVED * table.min(axis=0)) & self.run[0].can_be_singular
+        return np.where(is_unresolved, np.inf, np.median(table, axis=0))
 
 
 @np.errstate(all="ignore")

@@ -11,7 +11,7 @@ from .goal import Goal
 _SEGMENTS = 1024  # between two draws of the prior
 _BISECTED = 128  # of them
 _BISECTIONS = 24
-_NEAR_NOMINAL = 4 * LATENT_STEP  # only what a derivative's own step meets can matter there
+_NEAR_NOMINAL = 32 * LATENT_STEP  # only what a derivative's longest step meets can matter there
 _VISIBLE = 3e-3  # of the quantity's sd: a smaller jump hardly changes the mean square of its finite differences
 
 

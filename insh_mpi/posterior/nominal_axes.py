@@ -27,6 +27,7 @@ _COLLINEAR = 0.02  # the least singular value, below which combinations are trie
 _ORTHOGONAL = 0.5  # and above which they are taken
 _LEAST_RESIDUAL = 1e-3  # share of an axis's effect; less would be the error of its differences
 _COMBINED_CHANGE = 0.3  # of an axis's own, so that a combination bends no more
+_LEAST_LENGTH = 0.1  # of that. One that must be shorter runs along a curved valley, and gains nothing
 _ROUNDS = 10
 
 
@@ -87,8 +88,9 @@ def _orthogonalised(responses: Responses, moves: Floats, tried: list[Response]) 
         gram = (derivatives / sizes) @ (derivatives / sizes).T + _LEAST_RESIDUAL**2 * np.eye(len(moves))
         upper = np.linalg.cholesky(gram[::-1, ::-1])[::-1, ::-1]
         combined = wanted[:, None] * np.linalg.solve(upper, combined / sizes)
-        tried = responses.to(combined)
-        if not all(map(_is_straight, tried)):
+        lengths, tried = _lengths(responses, combined)
+        combined = lengths[:, None] * combined
+        if not all(map(_is_straight, tried)) or lengths.min() < _LEAST_LENGTH:
             break
         if least_singular_value(tried) > _ORTHOGONAL:
             return combined

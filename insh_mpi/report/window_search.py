@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Flags, Floats
 from ..defaults import DEFAULT_SEED
 from ..design.schedule import in_order
 from ..design.space import MAX_POINTS
@@ -29,6 +29,8 @@ _TUNING_STEPS = 7
 _OFFSETS = np.geomspace(1e-4, 1, 13)  # steps in warped units at which each coordinate's loss is measured
 _FINE_OFFSETS = np.geomspace(1e-12, 1, 25)  # where the warp may be too coarse
 _MOST_PROFILED = {True: 400, False: 40}  # coordinates, by whether there is a cheap score
+_KEPT_SLOPE = 0.25  # in case the curvature vanishes
+_NEAR_A_GAP = 1.01
 _RESCORED_A_GROUP = 100
 _MOST_DESIGNS = 2000
 
@@ -152,6 +154,16 @@ def _tidied(end: float, aim: float) -> float:
     return round(float(end + inwards), decimals)
 
 
+def _without_gains(losses: Floats) -> Floats:
+    """The design is the best on the accurate score, so a gain on one side shows the cheap score's own slope.
+
+    There both sides take the curvature, which is their mean. Otherwise the window would lie all on one side.
+    """
+    earlier, later = losses
+    symmetric = np.maximum(np.abs(later + earlier), _KEPT_SLOPE * np.abs(later - earlier)) / 2
+    return np.where((losses < 0).any(axis=0), symmetric, losses)
+
+
 class _Family:
     """Windows in which every coordinate, moved alone to either end, loses the same share of the gain."""
 
@@ -185,8 +197,18 @@ class _Family:
             moved = np.array([self._space.moved(design, range(rows.start, rows.stop), k, value) for value in distinct])
             utilities = session.dispatcher.utilities(in_order(moved), scoring, 100, failures_allowed=True)
             losses[side, point, k] = np.nan_to_num(1 - session.efficiency(utilities, reference), nan=1.0)[inverse]
+        losses = np.where(self._at_a_gap()[..., None], np.maximum(losses, 0), _without_gains(losses))
         # The small rise keeps the profile invertible, and no window unlimited at a tiny loss.
-        return np.maximum.accumulate(np.maximum(losses, 0), axis=-1) + 1e-3 * offsets**2 / design.size
+        return np.maximum.accumulate(losses, axis=-1) + 1e-3 * offsets**2 / design.size
+
+    def _at_a_gap(self) -> Flags:
+        """The coordinates that a neighbour holds back, for which a gain on one side is real."""
+        held = np.zeros(self._design.shape, bool)
+        for rows, k in itertools.product(self._space.schedules_of(self._design), self._space.factor_columns):
+            values = self._design[rows, k]
+            is_near = np.abs(values[:, None] - values) < _NEAR_A_GAP * self._space.factors[k].gap
+            held[rows, k] = is_near.sum(axis=1) > 1
+        return held
 
     def _moving_with(self, point: int, k: int) -> slice:
         arms = self._space.arms_of(self._design) if self._space.per_arm[k] else [slice(point, point + 1)]

@@ -48,6 +48,22 @@ def test_windows_keep_the_promised_share_and_are_not_needlessly_narrow(cli, line
     assert found["efficiency"] == pytest.approx(truth.mean(), abs=0.1 * (1 - target))
 
 
+def test_windows_leave_room_on_both_sides_where_the_cheap_score_has_another_optimum():
+    def decay(x, rate):
+        return np.exp(-rate * x)
+
+    study = Study(
+        model={"mean": decay, "family": "normal", "additive_sd": 0.3},
+        prior={"rate": {"distribution": "lognormal", "median": 1, "log_sd": 1.5}},
+        design={"points": 1, "factors": {"x": {"lower": 0.01, "upper": 12}}},
+    )
+    find_design(study, out="run.nc")
+    found = report.windows("run.nc")
+    places = (found.design - found.lower) / (found.upper - found.lower)
+    assert ((places > 0.2) & (places < 0.8)).all()
+    assert found.share_on_target >= 0.95
+
+
 def test_own_windows_are_scored_and_impossible_ones_refused(cli, linear_run):
     lower = np.array([-1, -0.9, -0.3, -0.2, 0.6, 0.7])
     np.savetxt("mine.csv", np.c_[lower, lower + 0.3][::-1], delimiter=",", header="Lower,Upper", comments="")

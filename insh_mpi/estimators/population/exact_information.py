@@ -41,7 +41,7 @@ _SHARED_NODES = 16  # times as many, where all outcomes are listed
 _BLOCK_VALUES = 2**16
 _NOISY = 0.02  # the integral's noise, as a share of a score's variance
 _SIGNIFICANT = 4.5  # standard errors by which the mean score may differ from 0
-_RESOLVED = 7.0  # standard errors of the integrals' noise; information under a third of that counts as none
+_RESOLVED = 12.0  # standard errors of the integrals' noise; information under a third of that counts as none
 _NOTABLE_DIFFERENCE = 0.1  # relative difference between an exact and a first-order standard error
 
 
