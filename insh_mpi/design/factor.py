@@ -15,6 +15,7 @@ from ..inputs.table import Table, is_list
 MAX_LEVELS = 1_000_000
 _SMOOTH_LEVELS = 20
 _FILE_ROUNDING = 1e-6  # of the range
+_EXTREMES = (0.6, 0.2, 0.2)  # how often a point takes its lower bounds, its upper ones, or zeros
 _NUMERIC_KEYS = ("lower", "upper", "step", "min_gap", "periods")
 
 
@@ -163,6 +164,16 @@ class Factors:
 
     def columns(self, points: Floats) -> dict[str, NDArray[Any]]:
         return {factor.name: factor.as_given(points[:, k]) for k, factor in enumerate(self.factors)}
+
+    def at_extremes(self, points: Floats, rng: np.random.Generator) -> Floats:
+        """With a random share of each point's values at 0 or past a bound, where projection leaves them at that bound.
+
+        Rules often single those values out, and uniform points never have them.
+        """
+        each = (*points.shape[:-1], 1)
+        extremes = np.array([self.lower - self.ranges, self.upper + self.ranges, np.zeros_like(self.lower)])
+        kinds = rng.choice(len(extremes), points.shape[:-1], p=_EXTREMES)
+        return np.where(rng.random(points.shape) < rng.random(each), extremes[kinds], points)
 
     def keeps_gaps(self, points: Floats) -> bool:
         return all(factor.keeps_gap(np.sort(points[:, k])) for k, factor in enumerate(self.factors) if factor.gap)

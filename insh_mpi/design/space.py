@@ -18,12 +18,19 @@ from ..inputs.functions import UserFunction
 from .cells import Cells, Unit
 from .factor import Factor, Factors
 from .layout import ARM, ARM_COLUMN, MAX_SUBJECTS, SUBJECTS_COLUMN, Layout, runs_of
+from .rule import PointRule, Rule
 from .schedule import Schedule, broken_constraint, in_order
 from .shares import Mixture, in_whole_numbers, with_sum
 
 MAX_POINTS = 2000
 _BISECTIONS = 6
 _FEASIBLE_TRIES = 20_000
+_TRIES_A_ROUND = 100
+_GROWN_ROUNDS = 4
+_GROWN_CHOICES = 20  # for each point
+_TRIAL_POINTS = 256  # that show whether a rule judges each point on its own
+_REDRAWS = 60
+_WALKED_POINTS = 50
 
 
 class Space(Factors):
@@ -31,7 +38,7 @@ class Space(Factors):
         """Each arm has a schedule for each response, in the same factors. The rule is bound to the columns' names."""
         self.one_arm = arms[0][0]  # the factors as a model sees them
         super().__init__([*layout.columns(), *self.one_arm.factors])
-        self.rule = rule
+        self.rule = Rule(rule, self) if rule else None
         self.mixture = Mixture(self.factors, self.one_arm.mixture.names) if self.one_arm.mixture else None
         self.responses = layout.responses
         self.total_subjects = layout.total
@@ -289,21 +296,21 @@ class Space(Factors):
         parts = [design]
         if self.has_arms and self.rule.used_names.isdisjoint(self.names[: self.layout_columns]):
             parts = [design[rows] for rows in self.arms_of(design)]
-        return all((self.rule.numbers(self.rule(self.columns(part), {})) > 0).all() for part in parts)
+        return all(map(self.rule.holds, parts))
 
     def allows(self, design: Floats) -> bool:
         """Whether a whole design of allowed values, its rows in any order, keeps the gaps and the user's rule."""
         design = in_order(design)
         return all(self.keeps_gaps(design[rows]) for rows in self.schedules_of(design)) and self.rule_holds(design)
 
-    def towards(self, start: Floats, goal: Floats) -> Floats:
+    def towards(self, start: Floats, goal: Floats, bisections: int = _BISECTIONS) -> Floats:
         """The furthest permitted step from one permitted free part towards a projected one."""
         if self.permits(goal):
             return goal
         reached = start
         near = 0.0
         far = 1.0
-        for _ in range(_BISECTIONS):
+        for _ in range(bisections):
             share = (near + far) / 2
             trial = self.project((start + share * (goal - start))[None])[0]
             if self.permits(trial):
@@ -320,48 +327,97 @@ class Space(Factors):
             free = np.array([self.towards(parent, child) for parent, child in zip(parents, free, strict=True)])
         return self.complete(free)
 
+    @cached_property
+    def point_rule(self) -> PointRule | None:
+        """The rule, where it judges each point on its own."""
+        if self.rule is None or not self.rule.used_names.isdisjoint(self.names[: self.layout_columns]):
+            return None
+        free = self._varied(1 + _TRIAL_POINTS // self.free_points, np.random.default_rng(0))
+        if self._foothold is not None:
+            free[0] = self._foothold
+        return self.rule.for_points(free)
+
+    # Random designs.
+
     def random(self, count: int, rng: np.random.Generator, starts: Floats | None = None) -> Floats:
-        """Allowed designs, from uniform ones."""
+        """Designs from uniform ones. They are allowed, unless the rule refuses every design that can be found."""
         return self._permitted(self.scatter(count, rng), rng, starts)
 
     def near(self, free: Floats, rng: np.random.Generator, starts: Floats) -> Floats:
-        """Allowed designs, from these free parts."""
+        """The same, from these free parts."""
         return self._permitted(self.project(free), rng, starts)
 
+    def require_permitted(self, random: Floats) -> None:
+        """A search needs random designs that are allowed. Scoring a given design does not."""
+        if self.rule and not all(map(self.rule_holds, random)):
+            raise InputError(
+                f"{self.rule.where} refused all {_FEASIBLE_TRIES:,} designs tried. Loosen it, or give one that passes "
+                "in design.starts. For shares that sum to 1, use design.mixture; for one value at all points, "
+                'per = "arm".'
+            )
+
+    def _varied(self, count: int, rng: np.random.Generator) -> Floats:
+        """Free parts, half of whose points have some extreme values."""
+        free = self.scatter(count, rng)
+        is_plain = rng.random((count, self.free_points, 1)) < 0.5
+        return self.project(np.where(is_plain, free, self.at_extremes(free, rng)))
+
     def _permitted(self, free: Floats, rng: np.random.Generator, starts: Floats | None) -> Floats:
-        """Where the user's function refuses a design, it comes from a walk that the function permits."""
+        """Refused points are redrawn. A design that is still refused comes from a walk that the rule permits."""
+        if self.point_rule:
+            free = self._redrawn(free, self.point_rule, rng)
         walker = None
         for index in range(len(free)):
             if not self.permits(free[index]):
                 if walker is None:
                     walker = self.free(starts[0]) if starts is not None and len(starts) else self._foothold
+                if walker is None:
+                    break
                 free[index] = walker = self._walk(walker, rng)
         return self.complete(free)
 
+    def _redrawn(self, free: Floats, rule: PointRule, rng: np.random.Generator) -> Floats:
+        refused = ~rule.passes(free)
+        for _ in range(_REDRAWS):
+            if not refused.any():
+                break
+            free[refused] = self._varied(len(free), rng)[refused]
+            refused[refused] = ~rule.passes(free[refused])
+        return self.project(free)
+
     def _walk(self, free: Floats, rng: np.random.Generator) -> Floats:
-        target = self.scatter(1, rng)[0]
-        for point in rng.permutation(self.free_points)[:50]:
-            trial = free.copy()
-            trial[point] = target[point]
-            trial = self.project(self.tied(trial, free)[None])[0]
-            free = trial if self.permits(trial) else free
+        """Each point in turn goes to a random place, or else part of the way, if it may."""
+        target = self._varied(1, rng)[0]
+        for point in rng.permutation(self.free_points)[:_WALKED_POINTS]:
+            for share in (1, rng.random() ** 3):
+                trial = free.copy()
+                trial[point] += share * (target[point] - trial[point])
+                trial = self.project(self.tied(trial, free)[None])[0]
+                if self.permits(trial):
+                    free = trial
+                    break
         return free
 
     @cached_property
-    def _foothold(self) -> Floats:
-        """One permitted free part. Huddled designs are tried too: they meet budgets and rules on single points."""
-        rng = np.random.default_rng(0)
-        for _ in range(_FEASIBLE_TRIES // 100):
-            centres = self.lower + self.ranges * rng.random((100, 1, len(self.factors)))
-            spread = rng.choice([0.0, 0.1, 0.5, 1.0], (100, 1, len(self.factors)))
-            for free in self.project(centres + spread * (self.scatter(100, rng) - centres)):
-                if self.permits(free):
-                    return free
+    def _foothold(self) -> Floats | None:
+        """One permitted free part."""
+        return next(filter(self.permits, self._guesses(np.random.default_rng(0))), None)
+
+    def _guesses(self, rng: np.random.Generator) -> Iterator[Floats]:
+        """Huddled designs meet budgets and rules on single points. Those grown point by point meet rules on pairs."""
         assert self.rule is not None
-        raise InputError(
-            f"{self.rule.where} refused all {_FEASIBLE_TRIES:,} designs tried. Loosen it, or give one that passes in "
-            'design.starts. For shares that sum to 1, use design.mixture; for one value at all points, per = "arm".'
-        )
+        shape = (_TRIES_A_ROUND, 1, len(self.factors))
+        for attempt in range(_FEASIBLE_TRIES // _TRIES_A_ROUND):
+            centres = self.lower + self.ranges * rng.random(shape)
+            spread = rng.choice([0.0, 0.1, 0.5, 1.0], shape)
+            if attempt % 4 == 3:
+                centres = self.at_extremes(centres, rng)
+                spread[:] = 0
+            yield from self.project(centres + spread * (self.scatter(_TRIES_A_ROUND, rng) - centres))
+            if attempt < _GROWN_ROUNDS:
+                grown = self.rule.grown(np.concatenate(self._varied(_GROWN_CHOICES, rng)), self.free_points)
+                if len(grown) == self.free_points:
+                    yield from self.project(grown[None])
 
     # Designs that users give.
 

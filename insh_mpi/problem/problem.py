@@ -32,7 +32,7 @@ class Problem:
     functions: Sequence[UserFunction]
     space: Space
     starts: Floats
-    probes: Floats  # a few allowed designs, to try the model on
+    probes: Floats  # a few designs to try the model on, which are allowed unless none can be found
     goal: Goal
     request: Request
     model: Model

@@ -11,11 +11,13 @@ from ..estimators.estimator import Scoring
 from . import moves
 from .arm_moves import move_between_arms
 from .batch import Batch, Reach, Work
+from .boundary import traded
 from .pool import Pool
 
 _STEP_RANGE = (np.log(1e-3), np.log(0.3))  # steps are log-uniform, in warped units
 _NICHE = 0.04  # root mean square distance, in warped units, within which two designs compete for one place
 _AT_OWN_SCALE = 0.6  # share of steps that shrink with a design near the lower bounds, where detail may be hidden
+_TRADED = 0.7  # share of refused moves for which another coordinate gives way; the others stop at the boundary
 _DIRECTIONS = 8
 _SHORTLIST = 6
 _REMEMBERED = 100_000
@@ -143,9 +145,11 @@ class Evolution:
         tries = 2 * count if all(factor.discrete for factor in space.factors) else count
         parents = (len(pool) * rng.random(tries) ** 2).astype(int)
         proposals = free[parents]
-        for proposal, step in zip(proposals, np.exp(rng.uniform(*_STEP_RANGE, tries)), strict=True):
+        for parent, proposal, step in zip(parents, proposals, np.exp(rng.uniform(*_STEP_RANGE, tries)), strict=True):
             if not move_between_arms(space, proposal, step, rng):
                 self._move_one_schedule(proposal, free, step, choices, mean_moves)
+            if space.rule and rng.random() < _TRADED:
+                proposal[:] = traded(space, free[parent], proposal, rng)
         designs = space.repair(free[parents], proposals) if tries else pool.designs[:0]
         if len(self._seen) > _REMEMBERED:
             self._seen.clear()

@@ -11,6 +11,7 @@ from ..design.schedule import Schedule, in_order
 from ..design.space import Space
 from ..design.warp import Warp
 from ..executor import checkpoint
+from .boundary import within_rule
 
 _CANDIDATES_A_FACTOR = 96
 _MOST_CANDIDATES = 256
@@ -27,10 +28,15 @@ def candidate_points(space: Space, warp: Warp, jumps: Floats, design: Floats, rn
     own_warp = warp.of_columns(space.factor_columns)
     for rows in space.schedules_of(design):
         own = _for_one_schedule(space.one_arm, own_warp, jumps, space.factor_values(design[rows]), rng)
+        if space.point_rule:
+            own = np.vstack([own, space.one_arm.snapped(space.one_arm.at_extremes(own[:_MOST_CANDIDATES], rng))])
         points = np.tile(design[rows.start], (len(own), 1))
         space.factor_values(points)[:] = own
         parts.append(np.where(space.per_arm, design[rows.start], points))
-    return np.unique(np.vstack(parts), axis=0)
+    points = np.unique(np.vstack(parts), axis=0)
+    if space.point_rule:
+        return np.unique(np.vstack([design, within_rule(space, space.point_rule, warp, points)]), axis=0)
+    return points
 
 
 def _for_one_schedule(own: Schedule, warp: Warp, jumps: Floats, design: Floats, rng: np.random.Generator) -> Floats:

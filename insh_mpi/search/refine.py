@@ -21,6 +21,7 @@ from ..study.choice import has_gradient
 from ..study.combinations import ANSWER_EXCHANGES, allows
 from .arm_moves import reallocated, swept
 from .batch import Reach
+from .boundary import Boundary
 from .exchange import Exchanger, candidate_points
 
 _MOMENTUM = 0.8
@@ -32,6 +33,8 @@ _SHARP = 0.14  # nats lost by a random stride that long
 _CLEARLY_LOST = 0.01  # nats lost by a whole gradient ascent
 _NARROWING = 10  # of the first stride, from one softened score to the next
 _SETTLED = 1e-6  # nats in a quasi-Newton step
+_SHORTEST = 2e-4  # stride along a boundary
+_NORMAL_STEPS = 12  # of Adam, for which a dear normal to a boundary is kept
 _SWEEPS = 4  # of exchanges on all of a score's draws
 _MOST_EXCHANGED = 3e8  # draws × parameters² × points × candidates, for a sweep of about a second
 
@@ -130,6 +133,8 @@ def _by_gradient(
             polished = _by_quasi_newton(space, warp, design, box, version, steps * (1 + is_goal))
         if polished is not None and space.rule_holds(polished):
             design = polished
+        elif version and Boundary.serves(space):
+            design = _along_boundary(space, warp, design, _in_own_periods(space, design, bounds), version, steps, rate)
         else:
             coarse, fine = ((version or estimator).for_steps(rng, is_rough) for is_rough in (True, False))
             strides = rate * _FINAL_RATE ** np.square(np.arange(1, steps + 1) / steps)
@@ -234,6 +239,45 @@ def _by_quasi_newton(
     return space.complete(space.snapped(best[1]))
 
 
+def _along_boundary(
+    space: Space,
+    warp: Warp,
+    design: Floats,
+    bounds: tuple[Floats, Floats],
+    estimator: Estimator,
+    steps: int,
+    rate: float,
+) -> Floats:
+    """Projected ascent on an exact gradient. Strides grow while they gain, so they get far along a rule's boundary."""
+
+    def scored(free: Floats) -> tuple[float, Floats]:
+        whole, rows = _sorted(space, free)
+        score = estimator.score(whole, gradient=True)
+        return score.utility, _along_mixture(space, free, space.free_gradient(score.gradient, rows))
+
+    boundary = Boundary(space, warp, bounds)
+    free = space.free(design)
+    utility, gradient = scored(free)
+    for _ in range(steps):
+        checkpoint()
+        lengths = warp.lengths(free)
+        steepest = np.abs(gradient * lengths).max()
+        if not 0 < steepest < np.inf or rate < _SHORTEST:
+            break
+        goal = free + rate * gradient * lengths**2 / steepest
+        trial = _advance(space, free, boundary.nearest(free, goal, lengths**-2))
+        if np.array_equal(trial, free):
+            break
+        reached, new_gradient = scored(trial)
+        if reached > utility:
+            free, utility, gradient = trial, reached, new_gradient
+            rate = min(2 * rate, 1)
+        else:
+            boundary.forget()
+            rate /= 4
+    return space.complete(free)
+
+
 def _by_adam(
     space: Space,
     warp: Warp,
@@ -245,6 +289,7 @@ def _by_adam(
     position = allowed = space.free(design)
     mean = np.zeros_like(position)
     square = np.zeros_like(position)
+    boundary = Boundary(space, warp, bounds) if Boundary.serves(space) else None
     for step, (stride, source) in enumerate(steps, 1):
         checkpoint()
         (whole, rows) = _sorted(space, allowed)
@@ -259,10 +304,16 @@ def _by_adam(
         square += (1 - _MEMORY) * (scaled**2 - square)
         size = np.sqrt(square / (1 - _MEMORY**step))
         size += 1e-4 * size.max() + 1e-300
-        position = np.clip(warp.shifted(position, stride * mean / (1 - _MOMENTUM**step) / size), *bounds)
+        change = stride * mean / (1 - _MOMENTUM**step) / size
+        position = np.clip(warp.shifted(position, change), *bounds)
         # Projecting in Adam's own metric lets a cluster of points follow the sum of their derivatives.
         weights = size / size.max() * (lengths.min(axis=0) / lengths) ** 2
-        allowed = _advance(space, allowed, space.project(position[None], weights=weights)[0])
+        goal = space.project(position[None], weights=weights)[0]
+        if boundary and not space.permits(goal):
+            if step % _NORMAL_STEPS == 0:
+                boundary.forget()
+            goal = boundary.nearest(allowed, allowed + change * lengths, size / lengths**2)
+        allowed = _advance(space, allowed, goal)
         # Between the levels of a stepped factor, the position runs ahead of the design, or it could never move.
         leash = np.array([factor.level_gap for factor in space.factors])
         position = np.clip(position, allowed - leash, allowed + leash)
