@@ -35,9 +35,10 @@ class Rule:
 
     def _holds_for_any_number(self, points: Floats) -> bool:
         """The function need not work for another number of points than the study's."""
-        with suppress(InputError, RunError):
-            return self.holds(in_order(points))
-        return False
+        try:
+            return self.holds(in_order(points) if len(points) > 1 else points)
+        except (InputError, RunError):
+            return False
 
     def grown(self, candidates: Floats, count: int) -> Floats:
         """Up to `count` of the candidates: each that the rule permits beside those before it."""

@@ -2,21 +2,23 @@
 
 1. `opening.py` explores from random starts, on a cheap score where there is one.
 2. `confirming.py` lets the accurate score check that choice, and searches again with it if the two disagree.
-3. Single points of the best design are moved. The search has converged if that gains nothing and the starts agreed.
+3. Single points of the best design are moved, and many more starts are tried where they cost next to nothing. The
+   search has converged if the moves gain nothing and the starts agreed.
 """
 
 import numpy as np
 
 from ..estimators.estimator import Method
+from ..posterior.scan import warp_of
 from ..problem.problem import Problem
 from ..study.choice import can_refine
 from . import sizes
 from .batch import Work
 from .confirming import Standing, confirm
 from .convergence import convergence_warnings
-from .opening import open_search
+from .opening import Opening, open_search
 from .pool import Outcome, Pool
-from .restarts import Search
+from .restarts import Search, has_quick_starts
 from .settings import AdaptiveSettings
 
 _FINALIST_RANGE = 5  # differences that matter, within which a design may still be the best
@@ -30,26 +32,41 @@ def adaptive_search(problem: Problem, settings: AdaptiveSettings, rng: np.random
         pool = yield from search.corroborated(opening.stage, opening.pool)
         if pool.utility[0] > opening.pool.utility[0] + opening.stage.tolerance:
             standing = yield from confirm(search, opening._replace(pool=pool))
-    screen = opening.stage.scoring.method if opening.is_screen and not search.evidence.redone_by else None
-    pool = yield from _move_single_points(search, standing, screen)
-    return _outcome(search, standing._replace(pool=pool), screen, settings)
+    standing = yield from _move_single_points(search, opening, standing)
+    if _screen_that_held(search, opening) and has_quick_starts(problem, opening.stage):
+        best = max(search.evidence.ends)
+        pool = yield from search.from_many_starts(opening.stage, opening.pool)
+        if pool.utility[0] > best + opening.stage.tolerance:
+            standing = yield from confirm(search, opening._replace(pool=pool))
+            standing = yield from _move_single_points(search, opening, standing)
+    return _outcome(search, standing, _screen_that_held(search, opening), settings)
 
 
-def _move_single_points(search: Search, standing: Standing, screen: Method | None) -> Work[Pool]:
-    """If moving one point gains what matters, the search goes on from there. `screen` is a cheap score that held."""
+def _screen_that_held(search: Search, opening: Opening) -> Method | None:
+    return opening.stage.scoring.method if opening.is_screen and not search.evidence.redone_by else None
+
+
+def _move_single_points(search: Search, opening: Opening, standing: Standing) -> Work[Standing]:
+    """If moving one point gains what matters, the search goes on from there."""
     stage, pool, _, _ = standing
+    screen = _screen_that_held(search, opening)
     stages = search.stages
     evolution = search.evolution
     exchanged = screen is not None and can_refine(search.problem, screen)
     is_exact = search.evidence.discrepancy <= sizes.EXACT * stages.small
     count = stages.for_score(sizes.single_moves(search.problem.space.free_points, exchanged, is_exact), stage.scoring)
+    # Without a scan or exchanges, nothing says that levels with nearby numbers are alike, as random moves assume.
+    is_blind = not warp_of(search.problem).scanned and not stage.refined
+    tries_every_level = is_blind and not search.evidence.is_noisy and not search.problem.model.solves_in_scores
     for _ in range(0 if search.evidence.lost_by_steps else sizes.SINGLE_MOVE_ROUNDS):
         if evolution.generations_left < 2:
             evolution.generations_left = 0
             break
         moved = yield from evolution.single_moves(stage, pool, count)
-        gain = moved.utility.max(initial=-np.inf) - pool.utility[0]
         enough = stages.small + stages.luck(stage, pool)
+        if tries_every_level and not (moved.utility > pool.utility[0] + enough).any():
+            moved |= yield from evolution.level_changes(stage, pool, stages.at_effort(sizes.LEVEL_CHANGES))
+        gain = moved.utility.max(initial=-np.inf) - pool.utility[0]
         is_real = gain > enough and (yield from search.holds_up(stage, moved[:1], pool[:1], enough))
         pool = evolution.select(pool | moved, stage.survivors)
         search.evidence.single_gain = gain if is_real else 0.0
@@ -57,7 +74,9 @@ def _move_single_points(search: Search, standing: Standing, screen: Method | Non
             break
         stage = stages.new(stage.name, stage.scoring, stage.draws, "explore")
         pool = yield from evolution.run(stage, pool)
-    return pool
+        if (total := pool.utility[0] - standing.pool.utility[0]) > stages.closeness(stage, pool):
+            search.evidence.past_the_starts = total
+    return standing._replace(pool=pool)
 
 
 def _outcome(search: Search, standing: Standing, screen: Method | None, settings: AdaptiveSettings) -> Outcome:

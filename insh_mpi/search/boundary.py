@@ -9,11 +9,12 @@ from ..design.rule import PointRule
 from ..design.space import Space
 from ..design.warp import Warp
 
-_BITS = 20  # to which a step finds the boundary
+_FLAT = 0.005  # radians
+_BITS = 16  # to which a step finds the boundary
 _CANDIDATE_BITS = 8
 _TRADE_BITS = 12
 _BITS_A_CALL = 4  # of a vectorized rule
-_NUDGE = 0.01  # of a step's length, for the differences that give a normal
+_NUDGE = 0.03  # of a step's length, for the differences that give a normal
 _PUSHES = 2.0 ** np.arange(-3, 7)  # in lengths of the step
 _MOST_COORDINATES = 256  # for which a normal is worth its calls, at one call for each design
 _TRADE_TRIES = 6
@@ -80,17 +81,15 @@ class Boundary:
         self._points = None if space.per_arm.any() or space.shared.any() else space.point_rule
         self._block = -1 if self._points else (-2, -1)  # its axes
         self._vectorized = bool(self._points and self._points.is_vectorized)
+        # A normal that takes many calls is kept while the boundary stays flat.
         self._normal = np.zeros_like(bounds[0])
+        self._found_at: Floats | None = None  # where the first step along it landed
 
     @staticmethod
     def serves(space: Space) -> bool:
         if space.rule is None or any(factor.smooth and factor.discrete for factor in space.factors):
             return False
         return bool(space.point_rule) or len(space.coordinates) <= _MOST_COORDINATES
-
-    def forget(self) -> None:
-        """A normal that takes many calls is kept until this is called."""
-        self._normal[:] = 0
 
     def _passes(self, free: Floats) -> Flags:
         if self._points:
@@ -118,6 +117,16 @@ class Boundary:
         nudges = inners[1:] - inner
         return ((shares[0] - shares[1:]) * nudges / (self._length(nudges) ** 2 + 1e-300)).sum(axis=0)
 
+    def doubt(self, free: Floats) -> None:
+        """Forget the normal of each block that has left its plane, so that the next step finds it anew."""
+        if self._found_at is not None:
+            lengths = self._warp.lengths(free)
+            way = free - self._found_at
+            height = np.abs((way * self._normal).sum(axis=self._block, keepdims=True))
+            self._normal *= height <= _FLAT * (self._length(way / lengths) + _FLAT) * self._length(
+                self._normal * lengths
+            )
+
     def nearest(self, start: Floats, goal: Floats, weights: Floats) -> Floats:
         """To `goal`, which may lie past the bounds, in this metric. A block that finds no way stays refused."""
 
@@ -132,13 +141,16 @@ class Boundary:
         refused = ~self._passes(outer)
         if not refused.any():
             return outer
+        lengths = self._warp.lengths(start)
         if self._vectorized or (refused & (self._length(self._normal) == 0)).any():
+            self._found_at = None
             behind = placed(2 * start - outer)
             self._normal = self._normal_between(np.where(self._passes(behind), behind, start), outer)
-        lengths = self._warp.lengths(start)
         push = refused * self._normal / weights
         push *= self._length((goal - start) / lengths) / (self._length(push / lengths) + 1e-300)
         cleared = passes(goal - _PUSHES[:, None, None] * push)
         inner = goal - _PUSHES[cleared.argmax(axis=0)] * push
         share = _crossing(passes, inner, goal, _BITS, self._vectorized)
-        return np.where(cleared.any(axis=0), placed(inner + share * (goal - inner)), outer)
+        landed = np.where(cleared.any(axis=0), placed(inner + share * (goal - inner)), outer)
+        self._found_at = landed if self._found_at is None else self._found_at
+        return landed

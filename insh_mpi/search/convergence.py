@@ -19,6 +19,7 @@ class Evidence:
     agreeing: int = 0  # of those, with the best
     noise: float = 0.0  # of the score on which they were compared, if that could explain their agreement
     single_gain: float = 0.0  # of moving one point, if that still mattered in the last try
+    past_the_starts: float = 0.0  # what such moves gained in all, if that puts the best out of every start's reach
     lost_by_steps: float = 0.0  # on the accurate score, if that ended the search on it
     out_of_generations: bool = False
     missed: float = 0.0  # share of each posterior, in the last score
@@ -49,6 +50,8 @@ def convergence_warnings(problem: Problem, evidence: Evidence, effort: float) ->
         seen.append(f"Independent starts agreed, but on a score that is uncertain by {evidence.noise:.2g}{unit}.")
     if evidence.single_gain:
         seen.append(f"Moving one point still gained {evidence.single_gain:.2g}{unit}.")
+    elif evidence.past_the_starts:
+        seen.append(f"Moving single points gained {evidence.past_the_starts:.2g}{unit} that every start had missed.")
     if evidence.lost_by_steps:
         seen.append(
             f"The cheap score is unreliable here, and first steps on the accurate one lost {evidence.lost_by_steps:.2g}"

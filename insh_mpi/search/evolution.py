@@ -123,6 +123,22 @@ class Evolution:
             return pool[:0]
         return Pool.of((yield self.score(replace(stage, name="test"), designs, parent)))
 
+    def level_changes(self, stage: Stage, pool: Pool, most: int) -> Work[Pool]:
+        """The best design with one coordinate at another of its levels: in every way, or else in `most` random ones."""
+        space = self._space
+        free = space.free(pool.designs[0])
+        cells = [(point, k) for point, k in space.coordinates if space.factors[k].discrete]
+        changes = []
+        for point, k in cells:
+            levels = space.values_for(free, point, k).starts
+            levels = self._rng.permutation(levels[levels != free[point, k]])[: max(1, most // len(cells))]
+            changes += [space.with_value(free, point, k, level) for level in levels]
+        changes = [change for change in changes if space.permits(change)]
+        if not changes or self.generations_left <= 1:
+            return pool[:0]
+        designs = space.complete(np.array(changes))
+        return Pool.of((yield self.score(replace(stage, name="test"), designs, int(pool.evaluations[0]))))
+
     def _move_one_schedule(
         self, proposal: Floats, mates: Floats, step: float, choices: moves.Weights, mean_moves: float
     ) -> None:

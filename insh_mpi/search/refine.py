@@ -35,6 +35,7 @@ _NARROWING = 10  # of the first stride, from one softened score to the next
 _SETTLED = 1e-6  # nats in a quasi-Newton step
 _SHORTEST = 2e-4  # stride along a boundary
 _NORMAL_STEPS = 12  # of Adam, for which a dear normal to a boundary is kept
+_MOST_REFUSED = 4  # designs, after which quasi-Newton steps are taken to lead past the rule
 _SWEEPS = 4  # of exchanges on all of a score's draws
 _MOST_EXCHANGED = 3e8  # draws × parameters² × points × candidates, for a sweep of about a second
 
@@ -215,17 +216,19 @@ def _by_quasi_newton(
     if not 0 < unit < np.inf or np.isnan(first.utility):
         return design
     best = (first.utility, start)
+    refused = 0
     scale = 30.0
 
     def loss(scaled: Floats) -> tuple[float, Floats]:
-        nonlocal best
+        nonlocal best, refused
         checkpoint()
         free = space.tied(np.clip(warp.points(scaled.reshape(start.shape) / scale), lower, upper))
         whole, rows = _sorted(space, free)
         value, _, _, gradient, _ = estimator.score(whole, gradient=True)
-        if not np.isfinite(value + gradient.sum()):
+        if not np.isfinite(value + gradient.sum()) or refused > _MOST_REFUSED:
             raise UnusableOutputError
         best = max(best, (value, free), key=lambda pair: pair[0])
+        refused += not space.permits(free)
         return scale * (first.utility - value) / unit, -(
             space.free_gradient(gradient, rows) * warp.lengths(free)
         ).ravel() / unit
@@ -273,7 +276,7 @@ def _along_boundary(
             free, utility, gradient = trial, reached, new_gradient
             rate = min(2 * rate, 1)
         else:
-            boundary.forget()
+            boundary.doubt(free)
             rate /= 4
     return space.complete(free)
 
@@ -311,7 +314,7 @@ def _by_adam(
         goal = space.project(position[None], weights=weights)[0]
         if boundary and not space.permits(goal):
             if step % _NORMAL_STEPS == 0:
-                boundary.forget()
+                boundary.doubt(allowed)
             goal = boundary.nearest(allowed, allowed + change * lengths, size / lengths**2)
         allowed = _advance(space, allowed, goal)
         # Between the levels of a stepped factor, the position runs ahead of the design, or it could never move.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints, blocks
+from ..estimators.information import Pointwise
 from ..posterior.scan import warp_of
 from ..problem.problem import Problem
 from . import moves, sizes
@@ -26,6 +27,13 @@ _FEWEST_GENERATIONS = 3  # for another search to be worth beginning
 class Begun(NamedTuple):
     drawn: Pool  # the random designs, as they were
     pool: Pool  # with their refinements
+
+
+def has_quick_starts(problem: Problem, stage: Stage) -> bool:
+    """So it is for nominal values and linear models, where points can be exchanged."""
+    has_few_draws = problem.prior.is_local or stage.scoring.samples <= sizes.QUICK_DRAWS
+    can_exchange = stage.refined > 0 and stage.scoring.method.parts is Pointwise and problem.model.pointwise
+    return has_few_draws and can_exchange and not problem.model.solves_in_scores
 
 
 class Search:
@@ -108,4 +116,27 @@ class Search:
                 ends[-1] = float(pool.utility[0])
         self.evidence.ends = ends
         self.evidence.agreeing = agreeing
+        return pool
+
+    def from_many_starts(self, stage: Stage, pool: Pool) -> Work[Pool]:
+        """A few searches can agree in a wide basin, and miss a narrow one. Starts go on unless most reach the best."""
+        evolution = self.evolution
+        evidence = self.evidence
+        most = self.stages.at_effort(sizes.quick_starts(self.stages.coordinates))
+        count = min(most, self.stages.at_effort(sizes.FIRST_QUICK_STARTS))
+        ends: list[float] = []
+        while count and evolution.generations_left > _FEWEST_GENERATIONS:
+            refined = yield from self.refined(stage, self.random(count))
+            ends += refined.utility.tolist()
+            most -= count
+            pool = pool | refined
+            best = max(pool.utility[0], *evidence.ends)
+            agreeing = sum(end >= best - self.stages.closeness(stage, pool) for end in ends)
+            count = 0 if 2 * agreeing >= len(ends) else min(most, 2 * count)
+        if pool.utility[0] > max(evidence.ends) + stage.tolerance:
+            pool = yield from evolution.run(stage, pool)
+            ends = [float(pool.utility[0]), *sorted(ends)[:-1]]
+        evidence.ends += ends
+        close = max(evidence.ends) - self.stages.closeness(stage, pool)
+        evidence.agreeing = sum(end >= close for end in evidence.ends)
         return pool

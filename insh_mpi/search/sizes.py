@@ -60,7 +60,10 @@ CORROBORATION = {True: Corroboration(3, 8), False: Corroboration(2, 4)}
 CLOSE = 2.5  # small differences within which two searches agree: 0.01 nats
 TOO_MUCH_MISSED = 0.02  # of each posterior, for designs to be compared that closely
 TOO_NOISY = 5  # small differences by which the survivors' scores change on fresh draws, for agreement to be luck
+QUICK_DRAWS = 2  # of a score that has exchanges, up to which a whole start takes milliseconds
+FIRST_QUICK_STARTS = 8
 SINGLE_MOVE_ROUNDS = 4
+LEVEL_CHANGES = 6000  # about as many scores as a search without gradients takes in all
 LARGE = 48  # coordinates, past which a few long refinements on the accurate score do better than many short ones
 LARGE_PATIENCE = 1  # after those
 LARGE_OFFSPRING_SHARE = 1 / 2  # where exchanges began them
@@ -83,6 +86,11 @@ def refined_starts(coordinates: int) -> int:
 def exchanged_starts(coordinates: int) -> int:
     """With a few yes-or-no answers, as few as one start in ten may end in the best arrangement."""
     return max(6, refined_starts(coordinates) * (2 if coordinates <= LARGE // 2 else 1))
+
+
+def quick_starts(coordinates: int) -> int:
+    """A symmetrical design may be the best and yet end only one start in twenty."""
+    return min(128, 6000 // coordinates)
 
 
 def restart_length(coordinates: int, exchanged: bool) -> float:
