@@ -92,13 +92,13 @@ class Evolution:
         while self.generations_left > 0 and bests[-1] <= until:
             if len(bests) > stage.patience and bests[-1] - bests[-1 - stage.patience] <= stage.tolerance:
                 break
-            plain, plain_parents = self._offspring(pool, stage.plain, choices, 1)
+            plain, plain_parents = self.offspring(pool, stage.plain, choices, 1)
             # Survivors not yet polished are refined as they are; the other places go to bolder offspring.
             unpolished = [row for row, number in enumerate(pool.evaluations) if number not in polished]
             fresh = unpolished[: -(-stage.refined // 4)]
             mean_moves = 1 + self._space.free_points / 24
             polished.update(pool.evaluations[fresh])
-            bold, bold_parents = self._offspring(pool, stage.refined - len(fresh), moves.STRUCTURAL, mean_moves)
+            bold, bold_parents = self.offspring(pool, stage.refined - len(fresh), moves.STRUCTURAL, mean_moves)
             parents = np.concatenate([plain_parents, fresh, bold_parents]).astype(int)
             if not len(parents):
                 break  # a small space has run out of new designs
@@ -114,7 +114,7 @@ class Evolution:
 
     def single_moves(self, stage: Stage, pool: Pool, count: int) -> Work[Pool]:
         """The best design with one point moved, in many ways. A smaller score picks those worth the stage's own."""
-        designs = self._offspring(pool[:1], count, moves.SINGLE, 1)[0]
+        designs = self.offspring(pool[:1], count, moves.SINGLE, 1)[0]
         parent = int(pool.evaluations[0])
         trial = replace(stage, name="test", scoring=stage.scoring.for_trials())
         if len(designs) > 2 * _SHORTLIST and trial.scoring != stage.scoring:
@@ -153,7 +153,7 @@ class Evolution:
         for _ in range(rng.geometric(1 / mean_moves)):
             moves.pick(choices, rng)(points, context)
 
-    def _offspring(self, pool: Pool, count: int, choices: moves.Weights, mean_moves: float) -> tuple[Floats, Ints]:
+    def offspring(self, pool: Pool, count: int, choices: moves.Weights, mean_moves: float) -> tuple[Floats, Ints]:
         """Up to `count` designs not seen before, and their parents' rows."""
         rng = self._rng
         space = self._space

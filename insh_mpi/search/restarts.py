@@ -45,7 +45,7 @@ class Search:
         self.evolution = Evolution(problem.space, warp_of(problem), problem.model.jumps, rng, settings.generations)
         self.evidence = Evidence()
         self.bests: list[Floats] = []  # of each later start
-        self._rng = rng
+        self.rng = rng
         self._retests = itertools.count(FIRST_RETEST + 1)
 
     def rescoring(self, stage: Stage, pool: Pool) -> Batch:
@@ -64,7 +64,7 @@ class Search:
     def random(self, count: int) -> Floats:
         space = self.problem.space
         warp = warp_of(self.problem)
-        return space.near(moves.scattered(space, warp, count, self._rng), self._rng, self.problem.starts)
+        return space.near(moves.scattered(space, warp, count, self.rng), self.rng, self.problem.starts)
 
     def refined(self, stage: Stage, designs: Floats, parents: Ints | int = -1) -> Work[Pool]:
         steps = self.stages.restart_steps(stage)
