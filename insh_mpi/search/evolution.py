@@ -11,11 +11,13 @@ from ..estimators.estimator import Scoring
 from . import moves
 from .arm_moves import move_between_arms
 from .batch import Batch, Reach, Work
+from .boundary import traded
 from .pool import Pool
 
 _STEP_RANGE = (np.log(1e-3), np.log(0.3))  # steps are log-uniform, in warped units
 _NICHE = 0.04  # root mean square distance, in warped units, within which two designs compete for one place
 _AT_OWN_SCALE = 0.6  # share of steps that shrink with a design near the lower bounds, where detail may be hidden
+_TRADED = 0.7  # share of refused moves for which another coordinate gives way; the others stop at the boundary
 _DIRECTIONS = 8
 _SHORTLIST = 6
 _REMEMBERED = 100_000
@@ -90,13 +92,13 @@ class Evolution:
         while self.generations_left > 0 and bests[-1] <= until:
             if len(bests) > stage.patience and bests[-1] - bests[-1 - stage.patience] <= stage.tolerance:
                 break
-            plain, plain_parents = self._offspring(pool, stage.plain, choices, 1)
+            plain, plain_parents = self.offspring(pool, stage.plain, choices, 1)
             # Survivors not yet polished are refined as they are; the other places go to bolder offspring.
             unpolished = [row for row, number in enumerate(pool.evaluations) if number not in polished]
             fresh = unpolished[: -(-stage.refined // 4)]
             mean_moves = 1 + self._space.free_points / 24
             polished.update(pool.evaluations[fresh])
-            bold, bold_parents = self._offspring(pool, stage.refined - len(fresh), moves.STRUCTURAL, mean_moves)
+            bold, bold_parents = self.offspring(pool, stage.refined - len(fresh), moves.STRUCTURAL, mean_moves)
             parents = np.concatenate([plain_parents, fresh, bold_parents]).astype(int)
             if not len(parents):
                 break  # a small space has run out of new designs
@@ -112,7 +114,7 @@ class Evolution:
 
     def single_moves(self, stage: Stage, pool: Pool, count: int) -> Work[Pool]:
         """The best design with one point moved, in many ways. A smaller score picks those worth the stage's own."""
-        designs = self._offspring(pool[:1], count, moves.SINGLE, 1)[0]
+        designs = self.offspring(pool[:1], count, moves.SINGLE, 1)[0]
         parent = int(pool.evaluations[0])
         trial = replace(stage, name="test", scoring=stage.scoring.for_trials())
         if len(designs) > 2 * _SHORTLIST and trial.scoring != stage.scoring:
@@ -120,6 +122,22 @@ class Evolution:
         if not len(designs):
             return pool[:0]
         return Pool.of((yield self.score(replace(stage, name="test"), designs, parent)))
+
+    def level_changes(self, stage: Stage, pool: Pool, most: int) -> Work[Pool]:
+        """The best design with one coordinate at another of its levels: in every way, or else in `most` random ones."""
+        space = self._space
+        free = space.free(pool.designs[0])
+        cells = [(point, k) for point, k in space.coordinates if space.factors[k].discrete]
+        changes = []
+        for point, k in cells:
+            levels = space.values_for(free, point, k).starts
+            levels = self._rng.permutation(levels[levels != free[point, k]])[: max(1, most // len(cells))]
+            changes += [space.with_value(free, point, k, level) for level in levels]
+        changes = [change for change in changes if space.permits(change)]
+        if not changes or self.generations_left <= 1:
+            return pool[:0]
+        designs = space.complete(np.array(changes))
+        return Pool.of((yield self.score(replace(stage, name="test"), designs, int(pool.evaluations[0]))))
 
     def _move_one_schedule(
         self, proposal: Floats, mates: Floats, step: float, choices: moves.Weights, mean_moves: float
@@ -135,7 +153,7 @@ class Evolution:
         for _ in range(rng.geometric(1 / mean_moves)):
             moves.pick(choices, rng)(points, context)
 
-    def _offspring(self, pool: Pool, count: int, choices: moves.Weights, mean_moves: float) -> tuple[Floats, Ints]:
+    def offspring(self, pool: Pool, count: int, choices: moves.Weights, mean_moves: float) -> tuple[Floats, Ints]:
         """Up to `count` designs not seen before, and their parents' rows."""
         rng = self._rng
         space = self._space
@@ -143,9 +161,11 @@ class Evolution:
         tries = 2 * count if all(factor.discrete for factor in space.factors) else count
         parents = (len(pool) * rng.random(tries) ** 2).astype(int)
         proposals = free[parents]
-        for proposal, step in zip(proposals, np.exp(rng.uniform(*_STEP_RANGE, tries)), strict=True):
+        for parent, proposal, step in zip(parents, proposals, np.exp(rng.uniform(*_STEP_RANGE, tries)), strict=True):
             if not move_between_arms(space, proposal, step, rng):
                 self._move_one_schedule(proposal, free, step, choices, mean_moves)
+            if space.rule and rng.random() < _TRADED:
+                proposal[:] = traded(space, free[parent], proposal, rng)
         designs = space.repair(free[parents], proposals) if tries else pool.designs[:0]
         if len(self._seen) > _REMEMBERED:
             self._seen.clear()
