@@ -13,6 +13,8 @@ from support import (
     checked,
     linear_gain,
     linear_gaussian,
+    lognormal,
+    normal,
     one_factor,
     posterior_covariance,
     variables,
@@ -49,16 +51,17 @@ def test_windows_keep_the_promised_share_and_are_not_needlessly_narrow(cli, line
 
 
 def test_windows_leave_room_on_both_sides_where_the_cheap_score_has_another_optimum():
-    def decay(x, rate):
-        return np.exp(-rate * x)
+    def decay(x, a, rate):
+        return a * np.exp(-rate * x)
 
     study = Study(
         model={"mean": decay, "family": "normal", "additive_sd": 0.3},
-        prior={"rate": {"distribution": "lognormal", "median": 1, "log_sd": 1.5}},
-        design={"points": 1, "factors": {"x": {"lower": 0.01, "upper": 12}}},
+        prior={"a": normal(1, 0.1), "rate": lognormal(1, 1)},
+        design=one_factor(1, 0.01, 12),
+        utility={"goal": "squared_error"},
     )
     find_design(study, out="run.nc")
-    found = report.windows("run.nc")
+    found = report.windows("run.nc", efficiency=0.998)
     places = (found.design - found.lower) / (found.upper - found.lower)
     assert ((places > 0.2) & (places < 0.8)).all()
     assert found.share_on_target >= 0.95
