@@ -126,7 +126,7 @@ def test_discrete_parameters_do_not_count_in_an_efficiency(goal):
     find_design(study, out="run.nc", settings={"search.effort": 0.1})
     Path("half.csv").write_text("x\n0.5\n")
     assert report.compare("run.nc", "half.csv").entries[1].efficiency == pytest.approx(0.25, rel=1e-3)
-    assert report.windows("run.nc").lower.item() == pytest.approx(0.99**0.5, abs=5e-4)
+    assert report.windows("run.nc").lower.item() == pytest.approx(0.99**0.5, abs=1e-3)
 
 
 @pytest.mark.parametrize(

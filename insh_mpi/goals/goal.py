@@ -90,7 +90,8 @@ class Goal:
     def of_covariance_root(self, root: Floats) -> Floats:
         """From any C whose C Cᵀ is that covariance. Not squaring it keeps the digits of strongly correlated targets."""
         lower = transposed(np.asarray(np.linalg.qr(transposed(root), mode="r")))
-        return self.criterion(lower).value(np.broadcast_to(np.eye(lower.shape[-1]), lower.shape))
+        size = lower.shape[-1]
+        return self.criterion(lower).value(np.broadcast_to(np.eye(size), (len(lower), size, size)))
 
     def readout(self, prior: Prior) -> Readout:
         """For posteriors of any shape."""

@@ -20,6 +20,7 @@ _USUAL = 5  # its place among those
 # Relative errors that the usual step may have. Rounding is worse than curvature, since a search can chase it.
 _TOLERATED_CURVATURE = 3e-3
 _TOLERATED_ROUNDING = 1e-5
+_NEGLIGIBLE = 1e-10
 _WELL_CONDITIONED = 0.1  # the least singular value, below which the tolerated errors shrink with it
 
 
@@ -58,7 +59,11 @@ class Responses:
             try:
                 with recording(), np.errstate(all="ignore"):
                     state = model.state(design, problem.population.of_a_subject(draws, model.is_costly))
-            except (InputError, RunError):  # the checks before a run report what is wrong within the prior
+            except (
+                InputError,
+                RunError,
+                np.linalg.LinAlgError,
+            ):  # the checks before a run report what is wrong within the prior
                 state = np.full(shape, np.nan)
             states.append(state.reshape(shape))
         return states
@@ -113,6 +118,8 @@ def _errors(table: list[list[Response]]) -> Floats:
 def steps_of(problem: Problem) -> Steps:
     """The usual step, unless another is much better: for a model in float32, say, or one with a narrow peak."""
     axes = np.eye(problem.prior.size)[problem.prior.discrete :]
+    if not len(axes):
+        return Steps(np.full(1, LATENT_STEP), 1.0)
     is_costly = problem.model.solves_in_scores
     responses = Responses(
         problem, enough_designs(problem, problem.probes, 1 if is_costly else 2), 1 if is_costly else 3
@@ -123,8 +130,9 @@ def steps_of(problem: Problem) -> Steps:
     acts = np.isfinite(errors).any(axis=0)
     if not acts.any():
         return Steps(np.full(len(axes), LATENT_STEP), 1.0)
-    conditioning = least_singular_value([table[best[k]][k] for k in np.flatnonzero(acts)])
     tolerated = np.where(best < _USUAL, _TOLERATED_CURVATURE, _TOLERATED_ROUNDING)
-    tolerated *= min(1, conditioning / _WELL_CONDITIONED)
+    if problem.model.prior is problem.prior:  # one subject alone could never tell a spread from a typical value
+        conditioning = least_singular_value([table[best[k]][k] for k in np.flatnonzero(acts)])
+        tolerated = np.maximum(tolerated * min(1, conditioning / _WELL_CONDITIONED), _NEGLIGIBLE)
     chosen = np.where(acts & (errors[_USUAL] > tolerated), best, _USUAL)
     return Steps(_STEPS[chosen], float(errors[chosen, np.arange(len(axes))][acts].max()))

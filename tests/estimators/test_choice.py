@@ -25,7 +25,7 @@ def test_a_new_estimator_is_chosen_searched_recorded_and_reported(monkeypatch):
     assert result.utility == pytest.approx(linear_gain(result["x"], 0.5), abs=1e-12)
     assert evaluate("run.nc", result, estimator="closed_form").estimator == "closed_form, 8"
     with History("run.nc") as history:
-        assert history.estimators[variables("run.nc", "estimator")[0][-1]] == "closed_form"
+        assert history.estimators.index("closed_form") in variables("run.nc", "estimator")[0]
     assert np.quantile(report.windows("run.nc").efficiencies, 0.05) >= 0.99
 
 

@@ -61,8 +61,8 @@ def own_scales(problem: Problem, draws: Draws) -> Floats:
 
 
 def model_step(problem: Problem, forward_steps: Floats | float) -> float:
-    """Of a central difference through the model, in sds of its arguments."""
-    return max(2 * float(np.max(forward_steps)), _COSTLY_STEP if problem.model.is_costly else 0)
+    """Of a central difference through the model, in sds of its arguments. Rounding lengthens most forward steps."""
+    return max(2 * float(np.median(forward_steps)), _COSTLY_STEP if problem.model.is_costly else _EFFECT_STEP)
 
 
 class Linearised:
