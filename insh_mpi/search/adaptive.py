@@ -6,8 +6,6 @@
    search has converged if the moves gain nothing and the starts agreed. If they did not, `ridges.py` may get further.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..estimators.estimator import Method
@@ -21,7 +19,7 @@ from .convergence import convergence_warnings
 from .opening import Opening, open_search
 from .pool import Outcome, Pool
 from .restarts import Search, has_quick_starts
-from .ridges import climbed
+from .ridges import climb_ridge
 from .settings import AdaptiveSettings
 
 _FINALIST_RANGE = 5  # differences that matter, within which a design may still be the best
@@ -43,7 +41,7 @@ def adaptive_search(problem: Problem, settings: AdaptiveSettings, rng: np.random
             standing = yield from confirm(search, opening._replace(pool=pool))
             standing = yield from _move_single_points(search, opening, standing)
     if not standing.stage.refined and (search.evidence.starts_disagree or search.evidence.noise):
-        standing = yield from _climb_ridge(search, opening, standing)
+        standing = yield from climb_ridge(search, standing)
     return _outcome(search, standing, _screen_that_held(search, opening), settings)
 
 
@@ -81,15 +79,6 @@ def _move_single_points(search: Search, opening: Opening, standing: Standing) ->
         pool = yield from evolution.run(stage, pool)
         if (total := pool.utility[0] - standing.pool.utility[0]) > stages.closeness(stage, pool):
             search.evidence.past_the_starts = total
-    return standing._replace(pool=pool)
-
-
-def _climb_ridge(search: Search, opening: Opening, standing: Standing) -> Work[Standing]:
-    """Searches without gradients may have ended apart because each stalled on a ridge."""
-    stage, pool, _, _ = standing
-    smaller = replace(stage, scoring=stage.scoring.for_trials()) if opening.is_screen else opening.stage
-    if centres := (yield from climbed(search, smaller, pool[:1])):
-        pool = search.evolution.select(pool | Pool.of((yield search.rescoring(stage, centres))), stage.survivors)
     return standing._replace(pool=pool)
 
 

@@ -51,12 +51,16 @@ class Search:
     def rescoring(self, stage: Stage, pool: Pool) -> Batch:
         return self.evolution.score(replace(stage, name="check"), pool.designs, pool.evaluations)
 
+    def afresh(self, stage: Stage) -> Stage:
+        """On draws that no design has met."""
+        return replace(stage, name="test", draws=next(self._retests))
+
     def holds_up(self, stage: Stage, challenger: Pool, holder: Pool, least: float) -> Work[bool]:
         """Whether a gain shows on fresh draws too, and so is not the luck of the stage's own."""
         if not self.evidence.is_noisy or not len(holder) or self.evolution.generations_left <= 0:
             return True
         both = Pool.joined([challenger, holder])
-        fresh = replace(stage, name="test", scoring=stage.scoring.scaled(2), draws=next(self._retests))
+        fresh = replace(self.afresh(stage), scoring=stage.scoring.scaled(2))
         scored = yield self.evolution.score(fresh, both.designs, both.evaluations)
         claimed = challenger.utility[0] - holder.utility[0]
         return not scored.utility[0] - scored.utility[1] <= max(least, claimed / 2)

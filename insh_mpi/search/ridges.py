@@ -4,36 +4,58 @@ Long slides along the ridge alternate with natural evolution strategies (xNES; G
 learn its shape. Their centre is a mean of many designs, so unlike the best of them it owes little to lucky scores.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..arrays import Floats
+from ..estimators.pilots import Pilots
+from ..study.choice import choose_scoring
 from . import moves
-from .batch import Work
+from .batch import Scored, Work
+from .confirming import Standing
 from .evolution import Stage
 from .pool import Pool
 from .restarts import Search
 
-_ROUNDS = 4
-_GENERATIONS = 10  # in a round
-_SAMPLES = 24
-_SLIDES = 48
-_FIRST_SD = 0.004  # of each range. A warp would bend a straight ridge
-_LEARNING = 2.4  # over the coordinates: the rate at which the samples' shape changes
+_GENERATIONS = 8  # in a round
+_OFFSPRING = 16
+_SLIDES = 32
+_DRAWS_SHARE = 1 / 4
+_FIRST_SD = 0.003  # of each range. A warp would bend a straight ridge
+_LEARNING = 2.0  # over the coordinates: the rate at which the offspring's covariance changes
 _MOST_COORDINATES = 16
+_LEAST_GENERATIONS = 50  # that must be left
 
 
-def climbed(search: Search, stage: Stage, best: Pool) -> Work[Pool]:
-    """The centre after each round; none if the design is too large, or generations are too few."""
+def climb_ridge(search: Search, standing: Standing) -> Work[Standing]:
+    """Searches without gradients may have ended apart because each stalled on a ridge."""
+    space = search.problem.space
+    cells = [cell for cell in space.coordinates if not space.factors[cell[1]].discrete]
+    if not 2 <= len(cells) <= _MOST_COORDINATES or search.evolution.generations_left <= _LEAST_GENERATIONS:
+        return standing
+    # Too few inner draws understate the best designs most, which hides the ridge's slope. So the last rounds have all.
+    pilots = Pilots(search.problem, standing.pool.designs[0])
+    whole = choose_scoring(pilots)
+    scorings = 2 * [whole.for_comparing(_DRAWS_SHARE)] + 2 * [whole.scaled(_DRAWS_SHARE)]
+    stages = [replace(standing.stage, scoring=scoring) for scoring in scorings]
+    centres = yield from _centres(search, stages, standing.pool[:1], cells)
+    stage = replace(search.afresh(standing.stage), scoring=whole)
+    pool = Pool.founded((yield search.rescoring(stage, centres | standing.pool[:2])))
+    return Standing(stage, search.evolution.select(pool, stage.survivors), None, pilots)
+
+
+def _centres(search: Search, stages: list[Stage], best: Pool, cells: list[tuple[int, int]]) -> Work[Pool]:
+    """After each round. Every generation has draws of its own, so that their luck averages out."""
     space = search.problem.space
     evolution = search.evolution
-    cells = [cell for cell in space.coordinates if not space.factors[cell[1]].discrete]
-    centres = best[:0]
-    if not 2 <= len(cells) <= _MOST_COORDINATES or evolution.generations_left <= 2 * _ROUNDS * _GENERATIONS:
-        return centres
     parent = int(best.evaluations[0])
     rows, columns = np.transpose(cells)
-    count = max(_SAMPLES, search.stages.at_effort(_SAMPLES))
-    root = np.diag(_FIRST_SD * space.ranges[columns])  # of the samples' covariance
+    count = max(_OFFSPRING, search.stages.at_effort(_OFFSPRING))
+    root = np.diag(_FIRST_SD * space.ranges[columns])  # of the offspring's covariance
+
+    def scored(stage: Stage, designs: Floats) -> Work[Scored]:
+        return (yield evolution.score(search.afresh(stage), designs, parent))
 
     def stepped(design: Floats, steps: Floats) -> Floats:
         free = np.tile(space.free(design), (len(steps), 1, 1))
@@ -41,22 +63,23 @@ def climbed(search: Search, stage: Stage, best: Pool) -> Work[Pool]:
         moved[:, rows, columns] += steps
         return space.repair(free, moved)
 
-    for _ in range(_ROUNDS):
+    centres = best[:0]
+    for stage in stages:
         slides = evolution.offspring(best, _SLIDES, {moves.slide: 1}, 1)[0]
-        slid = Pool.of((yield evolution.score(stage, np.concatenate([best.designs, slides]), parent)))
-        centre = (slid or best).designs[0]
+        best = Pool.of((yield from scored(stage, np.concatenate([best.designs, slides]))))[:1] or best
+        centre = best.designs[0]
         for _ in range(_GENERATIONS):
             normals = search.rng.standard_normal((count, len(cells)))
-            scored = yield evolution.score(stage, stepped(centre, normals @ root.T), parent)
-            step, root = _adapted(root, normals[np.argsort(-scored.utility, kind="stable")])
+            offspring = yield from scored(stage, stepped(centre, normals @ root.T))
+            step, root = _adapted(root, normals[np.argsort(-offspring.utility, kind="stable")])
             centre = stepped(centre, step[None])[0]
-        best = Pool.of((yield evolution.score(stage, centre[None], parent))) or best
+        best = Pool.of((yield from scored(stage, centre[None]))) or best
         centres |= best
     return centres
 
 
 def _adapted(root: Floats, normals: Floats) -> tuple[Floats, Floats]:
-    """The centre's step and the next root, from the samples' standard normals in order, best first."""
+    """The centre's step and the next root, from the offspring's standard normals in order, best first."""
     count, size = normals.shape
     weights = np.maximum(0, np.log(count / 2 + 1) - np.log(np.arange(1, count + 1)))
     weights /= weights.sum()
