@@ -22,7 +22,7 @@ from cases import CASES
 import insh_mpi
 from insh_mpi.assess import verdict
 from insh_mpi.estimators.fisher import Fisher
-from insh_mpi.search import confirming, evolution, moves, opening, refine, restarts, sizes
+from insh_mpi.search import adaptive, boundary, confirming, evolution, moves, opening, refine, restarts, ridges, sizes
 
 
 class Trial(NamedTuple):
@@ -86,7 +86,28 @@ def of_tables(tables, **options):
     return Trial(insh_mpi.Study(**tables), **options)
 
 
+def quadratic(u, v, w, b):
+    return sum(x * term for x, term in zip(b, (1, u, v, w, u * u, v * v, w * w, u * v, u * w, v * w), strict=True))
+
+
+def surface(goal, factor, **design):
+    model = {"mean": quadratic, "family": "normal", "additive_sd": 1}
+    design |= {"factors": dict.fromkeys("uvw", factor)}
+    return of_tables(
+        {"model": model, "prior": {"b": {"nominal": [1] * 10}}, "design": design, "utility": {"goal": goal}}
+    )
+
+
+def product(design):
+    return float(np.log(1e-9 + design).sum())
+
+
+def scattered_worth(design):
+    return float(np.sin(design**2).sum())
+
+
 SQUARE = {"lower": -1, "upper": 1}
+BUDGET = {"points": 8, "factors": {"x": {"lower": 0, "upper": 1}}, "feasible": lambda x: x @ np.arange(8, 0, -1) <= 9}
 DOSED = small_studies.DECAY | {"mean": four_doses}
 AREA = {
     "model": {"mean": compartments, "family": "normal", "additive_sd": 1},
@@ -107,6 +128,10 @@ STUDIES = {
     "early peak": own_utility(early_peak, points=2, seeds=8, time={"lower": 0, "upper": 1e5}),
     "area under a curve": of_tables(AREA),
     "four doses": of_tables(small_studies.tables(DOSED, design=small_studies.times(4), search={}), seeds=3),
+    "ball": surface("d_optimal", SQUARE, points=13, feasible=lambda u, v, w: u * u + v * v + w * w <= 1),
+    "cube": surface("a_optimal", SQUARE | {"step": 0.2}, points=14),
+    "budget": Trial(insh_mpi.Study(design=BUDGET, utility={"function": product}), truth=product),
+    "sites": own_utility(scattered_worth, points=10, seeds=2, site={"lower": 0, "upper": 499, "step": 1, "min_gap": 1}),
     "random blocks": of_tables(population_studies.hierarchical_logistic(12)),
 }
 
@@ -196,6 +221,12 @@ PATHS = {
     **{move.__name__: (without(move), NO_GRADIENTS) for move in (moves.shift_cluster, *moves.STRUCTURAL)},
     "gradients": (constant(refine, "has_gradient", lambda *_: False), ["logistic-10, D-optimal"]),
     "niches": (constant(evolution, "_NICHE", 0.0), NO_GRADIENTS),
+    "boundary-steps": (constant(boundary.Boundary, "serves", lambda _: False), ["ball"]),
+    "boundary-candidates": (phrase(boundary.within_rule, "not len(inside) or", "True or"), ["ball"]),
+    "trades": (constant(evolution, "_TRADED", 0), ["budget"]),
+    "quick-starts": (constant(adaptive, "has_quick_starts", lambda *_: False), ["cube"]),
+    "every-level": (phrase(adaptive._move_single_points, "if tries_every_level", "if False"), ["sites"]),
+    "ridges": (constant(ridges, "_MOST_COORDINATES", 0), ["baskets"]),
     "plain-offspring": ([patch.dict(sizes.STAGES, {CHEAP: NO_PLAIN})], ["pk-15"]),
 }
 

@@ -29,7 +29,8 @@ _TRIES_A_ROUND = 100
 _GROWN_ROUNDS = 4
 _GROWN_CHOICES = 20  # for each point
 _TRIAL_POINTS = 256  # that show whether a rule judges each point on its own
-_REDRAWS = 60
+_REDRAWS = 30  # after which a refused point copies another
+_LEAST_WALKED = 1e-4  # share of the way
 _WALKED_POINTS = 50
 
 
@@ -340,16 +341,16 @@ class Space(Factors):
     # Random designs.
 
     def random(self, count: int, rng: np.random.Generator, starts: Floats | None = None) -> Floats:
-        """Designs from uniform ones. They are allowed, unless the rule refuses every design that can be found."""
+        """Designs from uniform ones. They are allowed, unless `require_permitted` would refuse the study."""
         return self._permitted(self.scatter(count, rng), rng, starts)
 
     def near(self, free: Floats, rng: np.random.Generator, starts: Floats) -> Floats:
         """The same, from these free parts."""
         return self._permitted(self.project(free), rng, starts)
 
-    def require_permitted(self, random: Floats) -> None:
-        """A search needs random designs that are allowed. Scoring a given design does not."""
-        if self.rule and not all(map(self.rule_holds, random)):
+    def require_permitted(self, starts: Floats) -> None:
+        """A search needs an allowed design to begin with. Scoring a given design does not."""
+        if self.rule and not len(starts) and self._foothold is None:
             raise InputError(
                 f"{self.rule.where} refused all {_FEASIBLE_TRIES:,} designs tried. Loosen it, or give one that passes "
                 "in design.starts. For shares that sum to 1, use design.mixture; for one value at all points, "
@@ -383,13 +384,15 @@ class Space(Factors):
                 break
             free[refused] = self._varied(len(free), rng)[refused]
             refused[refused] = ~rule.passes(free[refused])
+        if not refused.all():
+            free[refused] = rng.choice(free[~refused], refused.sum())
         return self.project(free)
 
     def _walk(self, free: Floats, rng: np.random.Generator) -> Floats:
         """Each point in turn goes to a random place, or else part of the way, if it may."""
         target = self._varied(1, rng)[0]
         for point in rng.permutation(self.free_points)[:_WALKED_POINTS]:
-            for share in (1, rng.random() ** 3):
+            for share in (1, _LEAST_WALKED ** rng.random()):
                 trial = free.copy()
                 trial[point] += share * (target[point] - trial[point])
                 trial = self.project(self.tied(trial, free)[None])[0]

@@ -38,8 +38,10 @@ def adaptive_search(problem: Problem, settings: AdaptiveSettings, rng: np.random
         best = max(search.evidence.ends)
         pool = yield from search.from_many_starts(opening.stage, opening.pool)
         if pool.utility[0] > best + opening.stage.tolerance:
-            standing = yield from confirm(search, opening._replace(pool=pool))
-            standing = yield from _move_single_points(search, opening, standing)
+            again = yield from confirm(search, opening._replace(pool=pool))
+            if again.pool.utility[0] > standing.pool.utility[0]:
+                search.evidence.past_the_starts = 0.0
+                standing = yield from _move_single_points(search, opening, again)
     if not standing.stage.refined and (search.evidence.starts_disagree or search.evidence.noise):
         standing = yield from climb_ridge(search, standing)
     return _outcome(search, standing, _screen_that_held(search, opening), settings)
@@ -68,7 +70,7 @@ def _move_single_points(search: Search, opening: Opening, standing: Standing) ->
         moved = yield from evolution.single_moves(stage, pool, count)
         enough = stages.small + stages.luck(stage, pool)
         if tries_every_level and not (moved.utility > pool.utility[0] + enough).any():
-            moved |= yield from evolution.level_changes(stage, pool, stages.at_effort(sizes.LEVEL_CHANGES))
+            moved |= yield from evolution.level_changes(stage, pool)
         gain = moved.utility.max(initial=-np.inf) - pool.utility[0]
         is_real = gain > enough and (yield from search.holds_up(stage, moved[:1], pool[:1], enough))
         pool = evolution.select(pool | moved, stage.survivors)

@@ -15,8 +15,10 @@ _CANDIDATE_BITS = 8
 _TRADE_BITS = 12
 _BITS_A_CALL = 4  # of a vectorized rule
 _NUDGE = 0.03  # of a step's length, for the differences that give a normal
-_PUSHES = 2.0 ** np.arange(-3, 7)  # in lengths of the step
+_PUSHES = 2.0 ** np.r_[-3:3, 4:20:3]  # in lengths of the step; bounds may absorb nearly all of one
 _MOST_COORDINATES = 256  # for which a normal is worth its calls, at one call for each design
+_MOST_FACTORS = 16  # where points are judged apart
+_MOST_ANCHORS = 1024
 _TRADE_TRIES = 6
 
 
@@ -33,16 +35,15 @@ def _crossing(passes: Callable[[Floats], Flags], inner: Floats, outer: Floats, b
 
 
 def within_rule(space: Space, rule: PointRule, warp: Warp, points: Floats) -> Floats:
-    """Those that pass. Each of the others goes as far as the boundary, on its way to the nearest that does."""
+    """Of one unit's points, each that is refused goes to the boundary, on its way to the nearest that passes."""
     passed = rule.passes(points)
     inside = points[passed]
     outside = points[~passed]
     if not len(inside) or not len(outside):
         return points
-    distances = np.square(warp.positions(outside)[:, None] - warp.positions(inside)).sum(axis=-1)
-    is_of_another_unit = (space.whose(outside)[:, None] != space.whose(inside)).any(axis=-1)
-    nearest = inside[np.where(is_of_another_unit, np.inf, distances).argmin(axis=1)]
-    outside = np.where(space.per_arm, nearest, outside)
+    anchors = inside[:: 1 + len(inside) // _MOST_ANCHORS]
+    places = warp.positions(anchors)
+    nearest = anchors[(np.square(places).sum(axis=1) - 2 * warp.positions(outside) @ places.T).argmin(axis=1)]
 
     def passes(trials: Floats) -> Flags:
         return rule.passes(space.snapped(trials))[..., None]
@@ -68,6 +69,11 @@ def traded(space: Space, parent: Floats, proposal: Floats, rng: np.random.Genera
     return proposal
 
 
+def _for_free_points(space: Space) -> PointRule | None:
+    """Points that share a value cannot move apart."""
+    return None if space.per_arm.any() or space.shared.any() else space.point_rule
+
+
 class Boundary:
     """Projects gradient steps onto what the rule permits, along the boundary's normal.
 
@@ -78,7 +84,7 @@ class Boundary:
         self._space = space
         self._warp = warp
         self._bounds = bounds
-        self._points = None if space.per_arm.any() or space.shared.any() else space.point_rule
+        self._points = _for_free_points(space)
         self._block = -1 if self._points else (-2, -1)  # its axes
         self._vectorized = bool(self._points and self._points.is_vectorized)
         # A normal that takes many calls is kept while the boundary stays flat.
@@ -89,7 +95,9 @@ class Boundary:
     def serves(space: Space) -> bool:
         if space.rule is None or any(factor.smooth and factor.discrete for factor in space.factors):
             return False
-        return bool(space.point_rule) or len(space.coordinates) <= _MOST_COORDINATES
+        if _for_free_points(space) and len(space.factors) <= _MOST_FACTORS:
+            return True
+        return len(space.coordinates) <= _MOST_COORDINATES
 
     def _passes(self, free: Floats) -> Flags:
         if self._points:

@@ -52,6 +52,7 @@ class Evolution:
         self._directions = np.hstack([np.eye(size), slanted / np.linalg.norm(slanted, axis=0)])
         self._own_warp = warp.of_columns(space.factor_columns)
         self._progress = 0.0
+        self._scored = 0
         self._seen: set[int] = set()
         self.survivors: Ints = np.empty(0, int)
         self.held: Pool | None = None  # the best of earlier starts, which survive without breeding
@@ -60,6 +61,7 @@ class Evolution:
         self, stage: Stage, designs: Floats, parents: Ints | int = -1, steps: Ints | int = 0, reach: Ints | int = 0
     ) -> Batch:
         self.generations_left -= 1
+        self._scored += len(designs)
         # Nobody knows when a search will converge, so the guess closes a fixed share of the gap to the stage's end.
         self._progress += 0.12 * ((0.95 if stage.draws else 0.5) - self._progress)
         batch = Batch(designs, stage.scoring, stage.name, stage.draws, steps, reach, parents=parents)
@@ -123,15 +125,15 @@ class Evolution:
             return pool[:0]
         return Pool.of((yield self.score(replace(stage, name="test"), designs, parent)))
 
-    def level_changes(self, stage: Stage, pool: Pool, most: int) -> Work[Pool]:
-        """The best design with one coordinate at another of its levels: in every way, or else in `most` random ones."""
+    def level_changes(self, stage: Stage, pool: Pool) -> Work[Pool]:
+        """The best design with one coordinate at another level: in all ways, up to as many as were scored so far."""
         space = self._space
         free = space.free(pool.designs[0])
         cells = [(point, k) for point, k in space.coordinates if space.factors[k].discrete]
         changes = []
         for point, k in cells:
             levels = space.values_for(free, point, k).starts
-            levels = self._rng.permutation(levels[levels != free[point, k]])[: max(1, most // len(cells))]
+            levels = self._rng.permutation(levels[levels != free[point, k]])[: max(1, self._scored // len(cells))]
             changes += [space.with_value(free, point, k, level) for level in levels]
         changes = [change for change in changes if space.permits(change)]
         if not changes or self.generations_left <= 1:

@@ -23,6 +23,7 @@ _LEAST_GAIN = 1e-4  # relative to the best candidate's
 def candidate_points(space: Space, warp: Warp, jumps: Floats, design: Floats, rng: np.random.Generator) -> Floats:
     """The design's own points; then corners and centres, random points, its points with one factor redrawn, and
     the nearest places to its points that a gap allows. Each schedule has its own, with its arm's settings.
+    Under a rule on single points, there are more with extreme values, and the refused ones go to its boundary.
     """
     parts = [design]
     own_warp = warp.of_columns(space.factor_columns)
@@ -32,11 +33,11 @@ def candidate_points(space: Space, warp: Warp, jumps: Floats, design: Floats, rn
             own = np.vstack([own, space.one_arm.snapped(space.one_arm.at_extremes(own[:_MOST_CANDIDATES], rng))])
         points = np.tile(design[rows.start], (len(own), 1))
         space.factor_values(points)[:] = own
-        parts.append(np.where(space.per_arm, design[rows.start], points))
-    points = np.unique(np.vstack(parts), axis=0)
-    if space.point_rule:
-        return np.unique(np.vstack([design, within_rule(space, space.point_rule, warp, points)]), axis=0)
-    return points
+        points = np.where(space.per_arm, design[rows.start], points)
+        if space.point_rule:
+            points = within_rule(space, space.point_rule, warp, np.unique(np.vstack([design[rows], points]), axis=0))
+        parts.append(points)
+    return np.unique(np.vstack(parts), axis=0)
 
 
 def _for_one_schedule(own: Schedule, warp: Warp, jumps: Floats, design: Floats, rng: np.random.Generator) -> Floats:

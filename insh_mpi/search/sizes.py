@@ -63,7 +63,6 @@ TOO_NOISY = 5  # small differences by which the survivors' scores change on fres
 QUICK_DRAWS = 2  # of a score that has exchanges, up to which a whole start takes milliseconds
 FIRST_QUICK_STARTS = 8
 SINGLE_MOVE_ROUNDS = 4
-LEVEL_CHANGES = 6000  # about as many scores as a search without gradients takes in all
 LARGE = 48  # coordinates, past which a few long refinements on the accurate score do better than many short ones
 LARGE_PATIENCE = 1  # after those
 LARGE_OFFSPRING_SHARE = 1 / 2  # where exchanges began them

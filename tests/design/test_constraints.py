@@ -162,4 +162,4 @@ def test_a_rule_that_random_designs_never_meet_is_still_met():
 )
 def test_constraints_that_cannot_be_met(design, message):
     with pytest.raises(InputError, match=message):
-        space_of(design).random(1, np.random.default_rng(0))
+        find_design(Study(design=design, utility={"function": lambda design: 0.0}))

@@ -135,3 +135,43 @@ def test_steps_that_only_lose_end_the_accurate_search_and_are_told(monkeypatch, 
     assert result["x"] == pytest.approx([-1, -1, 1, 1], abs=0.01)
     assert ("first steps on the accurate one lost" in " ".join(result.notes)) == (effort == 1)
     assert effort > 1 or result.converged is False
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.costly(usually=1)
+def test_a_narrow_basin_is_found_where_starts_are_quick(seed):
+    """No design beats the orthogonal one of Plackett and Burman, in which few exchanges end."""
+
+    def mean(b, **factors):
+        return b[0] + sum(slope * x for slope, x in zip(b[1:], factors.values(), strict=True))
+
+    study = Study(
+        model={"mean": mean, "family": "normal", "additive_sd": 1},
+        prior={"b": {"nominal": [1] * 8}},
+        design={"points": 12, "factors": {f"x{k}": {"values": [-1, 1]} for k in range(7)}},
+        utility={"goal": "a_optimal"},
+    )
+    assert find_design(study, seed=seed).utility == pytest.approx(-8 / 12)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.costly(usually=1)
+def test_levels_in_no_order_are_not_called_converged_short_of_the_best(seed):
+    worth = np.random.default_rng(seed).uniform(0.99, 1, 400)
+    worth[np.random.default_rng(seed).choice(400, 200, replace=False)] = 0
+    worth[[57, 211, 333]] = 1.2
+    design = one_factor(3, 0, 399, step=1, min_gap=1)
+    result = find_design(Study(design=design, utility={"function": lambda x: worth[x.astype(int)].sum()}), seed=seed)
+    assert result.utility == pytest.approx(3.6) or not result.converged
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.costly(usually=1)
+def test_a_narrow_slanted_ridge_is_climbed(seed):
+    def ridge(x, y, z):
+        across = np.square([x - y + 0.1, 2 * y - z - 0.7]).sum() / 0.003**2
+        return 1 + x[0] - np.log1p(across)
+
+    factors = {name: {"lower": 0, "upper": 1} for name in "xyz"}
+    result = find_design(Study(design={"points": 1, "factors": factors}, utility={"function": ridge}), seed=seed)
+    assert result.utility == pytest.approx(1.75, abs=0.02)
