@@ -12,6 +12,8 @@ from ..inputs.functions import UserFunction
 from .factor import Factors
 from .schedule import in_order
 
+_LEAST_EVIDENCE = 8  # different points that pass
+
 
 class PointRule(NamedTuple):
     """A rule that judges each point on its own."""
@@ -69,4 +71,6 @@ class Rule:
         with suppress(InputError, RunError):
             if np.array_equal(self._flags(np.concatenate(designs)), alone.ravel()):
                 return PointRule(self._at_once, True)
-        return PointRule(self._one_by_one, False)
+        # A tight budget passes little but zeros, and any number of those.
+        is_evident = len(np.unique(designs[alone], axis=0)) >= _LEAST_EVIDENCE
+        return PointRule(self._one_by_one, False) if is_evident else None

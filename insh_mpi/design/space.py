@@ -333,7 +333,7 @@ class Space(Factors):
         """The rule, where it judges each point on its own."""
         if self.rule is None or not self.rule.used_names.isdisjoint(self.names[: self.layout_columns]):
             return None
-        free = self._varied(1 + _TRIAL_POINTS // self.free_points, np.random.default_rng(0))
+        free = self._varied(2 + _TRIAL_POINTS // self.free_points, np.random.default_rng(0))
         if self._foothold is not None:
             free[0] = self._foothold
         return self.rule.for_points(free)

@@ -10,11 +10,11 @@ from ..design.space import Space
 from ..design.warp import Warp
 
 _FLAT = 0.005  # radians
-_BITS = 16  # to which a step finds the boundary
+_BITS = 20  # to which a step finds the boundary
 _CANDIDATE_BITS = 8
 _TRADE_BITS = 12
 _BITS_A_CALL = 4  # of a vectorized rule
-_NUDGE = 0.03  # of a step's length, for the differences that give a normal
+_NUDGE = 0.01  # of a step's length, for the differences that give a normal
 _PUSHES = 2.0 ** np.r_[-3:3, 4:20:3]  # in lengths of the step; bounds may absorb nearly all of one
 _MOST_COORDINATES = 256  # for which a normal is worth its calls, at one call for each design
 _MOST_FACTORS = 16  # where points are judged apart

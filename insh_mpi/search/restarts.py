@@ -126,7 +126,7 @@ class Search:
         """A few searches can agree in a wide basin, and miss a narrow one. Starts go on unless most reach the best."""
         evolution = self.evolution
         evidence = self.evidence
-        most = self.stages.at_effort(sizes.quick_starts(self.stages.coordinates))
+        most = self.stages.at_effort(sizes.quick_starts(self.stages.coordinates, self.problem.space.rule is not None))
         count = min(most, self.stages.at_effort(sizes.FIRST_QUICK_STARTS))
         ends: list[float] = []
         while count and evolution.generations_left > _FEWEST_GENERATIONS:

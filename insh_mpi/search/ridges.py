@@ -18,6 +18,8 @@ from .evolution import Stage
 from .pool import Pool
 from .restarts import Search
 
+_EARLY_ROUNDS = 2
+_LATE_ROUNDS = 4
 _GENERATIONS = 8  # in a round
 _OFFSPRING = 16
 _SLIDES = 32
@@ -25,7 +27,7 @@ _DRAWS_SHARE = 1 / 4
 _FIRST_SD = 0.003  # of each range. A warp would bend a straight ridge
 _LEARNING = 2.0  # over the coordinates: the rate at which the offspring's covariance changes
 _MOST_COORDINATES = 16
-_LEAST_GENERATIONS = 50  # that must be left
+_LEAST_GENERATIONS = 70  # that must be left
 
 
 def climb_ridge(search: Search, standing: Standing) -> Work[Standing]:
@@ -34,10 +36,10 @@ def climb_ridge(search: Search, standing: Standing) -> Work[Standing]:
     cells = [cell for cell in space.coordinates if not space.factors[cell[1]].discrete]
     if not 2 <= len(cells) <= _MOST_COORDINATES or search.evolution.generations_left <= _LEAST_GENERATIONS:
         return standing
-    # Too few inner draws understate the best designs most, which hides the ridge's slope. So the last rounds have all.
+    # Too few inner draws understate the best designs most, which hides the ridge's slope. So the late rounds have all.
     pilots = Pilots(search.problem, standing.pool.designs[0])
     whole = choose_scoring(pilots)
-    scorings = 2 * [whole.for_comparing(_DRAWS_SHARE)] + 2 * [whole.scaled(_DRAWS_SHARE)]
+    scorings = _EARLY_ROUNDS * [whole.for_comparing(_DRAWS_SHARE)] + _LATE_ROUNDS * [whole.scaled(_DRAWS_SHARE)]
     stages = [replace(standing.stage, scoring=scoring) for scoring in scorings]
     centres = yield from _centres(search, stages, standing.pool[:1], cells)
     stage = replace(search.afresh(standing.stage), scoring=whole)

@@ -87,9 +87,9 @@ def exchanged_starts(coordinates: int) -> int:
     return max(6, refined_starts(coordinates) * (2 if coordinates <= LARGE // 2 else 1))
 
 
-def quick_starts(coordinates: int) -> int:
-    """A symmetrical design may be the best and yet end only one start in twenty."""
-    return min(128, 6000 // coordinates)
+def quick_starts(coordinates: int, has_rule: bool) -> int:
+    """A symmetrical design may be the best and yet end only one start in twenty. A rule makes starts dearer."""
+    return min(24 if has_rule else 128, 6000 // coordinates)
 
 
 def restart_length(coordinates: int, exchanged: bool) -> float:

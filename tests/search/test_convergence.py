@@ -140,18 +140,22 @@ def test_steps_that_only_lose_end_the_accurate_search_and_are_told(monkeypatch, 
 @pytest.mark.parametrize("seed", [1, 2, 3])
 @pytest.mark.costly(usually=1)
 def test_a_narrow_basin_is_found_where_starts_are_quick(seed):
-    """No design beats the orthogonal one of Plackett and Burman, in which few exchanges end."""
+    """One start in twenty ends in the face-centred composite design."""
 
-    def mean(b, **factors):
-        return b[0] + sum(slope * x for slope, x in zip(b[1:], factors.values(), strict=True))
+    def terms(x, y, z):
+        return np.array([np.ones_like(x), x, y, z, x * y, x * z, y * z, x * x, y * y, z * z])
+
+    def mean(x, y, z, b):
+        return np.hstack(list(b)) @ terms(x, y, z)
 
     study = Study(
         model={"mean": mean, "family": "normal", "additive_sd": 1},
-        prior={"b": {"nominal": [1] * 8}},
-        design={"points": 12, "factors": {f"x{k}": {"values": [-1, 1]} for k in range(7)}},
+        prior={"b": {"nominal": [1] * 10}},
+        design={"points": 14, "factors": {name: {"values": [-1, -0.5, 0, 0.5, 1]} for name in "xyz"}},
         utility={"goal": "a_optimal"},
     )
-    assert find_design(study, seed=seed).utility == pytest.approx(-8 / 12)
+    composite = terms(*np.vstack([list(itertools.product([-1, 1], repeat=3)), np.eye(3), -np.eye(3)]).T)
+    assert find_design(study, seed=seed).utility >= -np.trace(np.linalg.inv(composite @ composite.T)) - 1e-6
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
