@@ -114,8 +114,9 @@ class Boundary:
         lengths = self._warp.lengths(inner)
         inwards = np.sign(self._bounds[0] + self._bounds[1] - 2 * inner + 1e-300)
         nudge = _NUDGE * self._length((outer - inner) / lengths) * lengths * inwards
-        cells = [(slice(None), k) for k in space.factor_columns] if self._points else space.coordinates
-        cells = [cell for cell in cells if space.factors[cell[1]].smooth]
+        cells: list[tuple[slice | int, int]] = [(point, k) for point, k in space.coordinates if space.factors[k].smooth]
+        if self._points:  # all are nudged at once
+            cells = [(slice(None), k) for k in space.factor_columns if space.factors[k].smooth]
         nudges = np.zeros((1 + len(cells), *inner.shape))
         for own, cell in zip(nudges[1:], cells, strict=True):
             own[cell] = nudge[cell]

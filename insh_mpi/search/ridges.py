@@ -54,7 +54,7 @@ def _centres(search: Search, stages: list[Stage], best: Pool, cells: list[tuple[
     parent = int(best.evaluations[0])
     rows, columns = np.transpose(cells)
     count = max(_OFFSPRING, search.stages.at_effort(_OFFSPRING))
-    root = np.diag(_FIRST_SD * space.ranges[columns])  # of the offspring's covariance
+    root: Floats = np.diag(_FIRST_SD * space.ranges[columns])  # of the offspring's covariance
 
     def scored(stage: Stage, designs: Floats) -> Work[Scored]:
         return (yield evolution.score(search.afresh(stage), designs, parent))
