@@ -182,6 +182,10 @@ def is_short(time):
     return time.sum() < 16
 
 
+def is_not_at_night(time):
+    return (time <= 3) | (time >= 6)
+
+
 def in_halves(first, second):
     return [first] * len(TIMES) + [second] * len(TIMES)
 
@@ -259,6 +263,12 @@ def rows_of_draws(draft):
     draft.prior["draws"] = {name: value * rng.lognormal(0, 0.25, 400) for name, value in draft.typical.items()}
 
 
+def resampled_draws(draft):
+    rows_of_draws(draft)
+    picks = np.random.default_rng(1).integers(100, size=400)
+    draft.prior["draws"] = {name: values[picks] for name, values in draft.prior["draws"].items()}
+
+
 # Goals, censoring and earlier data.
 
 
@@ -299,6 +309,15 @@ def mean_model(**keys):
         draft.model |= {"mean": mean_through(draft.link), **keys}
 
     return apply
+
+
+def in_float32(draft):
+    link = draft.link
+
+    def rounded(value):
+        return link(value.astype(np.float32))
+
+    draft.model["mean"] = mean_through(rounded)
 
 
 def simulator(likelihood=False, **keys):
@@ -402,6 +421,7 @@ AXES = {
             {"a": SHARE, "b": SHARE}, {"a": [0.5, 0.25, 1, 0.75], "b": [0.5, 0.75, 0, 0.25]}, mixture=["a", "b"]
         ),
         "rule": design(feasible=is_short),
+        "point_rule": design(feasible=is_not_at_night),
         "by_response": points_by_response,
     },
     "random": {
@@ -419,6 +439,7 @@ AXES = {
         "indicator": with_indicator,
         "discrete": discrete,
         "draws": rows_of_draws,
+        "resampled": resampled_draws,
     },
     "goal": {
         "info": nothing,
@@ -436,6 +457,7 @@ AXES = {
     "form": {
         "mean": mean_model(),
         "slow": mean_model(vectorized=False),
+        "float32": in_float32,
         "likelihood": simulator(likelihood=True),
         "simulator": simulator(),
         "trajectory": trajectory,

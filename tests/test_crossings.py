@@ -23,7 +23,7 @@ def all_but(axis, *values):
     return set(AXES[axis]) - set(values)
 
 
-MEANS = {"mean", "slow"}
+MEANS = {"mean", "slow", "float32"}
 SIMULATORS = {"likelihood", "simulator", "trajectory"}
 FISHER_GOALS = {"d_opt", "d_no_prior", "a_quantity", "a_interest", "e_opt"}
 RANDOM = all_but("random", "alike")
@@ -142,7 +142,7 @@ def write_design(columns, path):
         writer.writerows(zip(*columns.values(), strict=True))
 
 
-@pytest.mark.costly(usually=6)
+@pytest.mark.costly(usually=4)
 @pytest.mark.parametrize("row", WORKING, ids=id_of)
 def test_a_crossing_gives_a_finite_answer(row):
     draft = draft_of(row)

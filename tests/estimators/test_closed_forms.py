@@ -45,7 +45,7 @@ def test_the_least_noisy_case_above_is_worth_15_nats_and_nested_says_it_cannot_t
 
 
 @pytest.mark.parametrize(
-    ("estimator", "samples", "noise"), [("nested", 500, 3), ("quasi", 256, 1), ("importance", 32, 0.1)]
+    ("estimator", "samples", "noise"), [("importance", 32, 0.1), ("nested", 500, 3), ("quasi", 256, 1)]
 )
 @pytest.mark.costly(usually=1)
 def test_standard_error_covers_the_truth(estimator, samples, noise):

@@ -121,7 +121,7 @@ def test_a_question_that_cannot_be_answered_is_refused(question, message):
 
 
 def test_a_size_within_its_error_of_the_target_is_too_close_to_call():
-    question = {"points": [3, 12], "settings": {"search.effort": 0.1}}
+    question = {"points": [3, 12], "out": "sizes", "settings": {"search.effort": 0.1}}
     study = Study(
         model={"mean": lambda x, b: np.exp(-b * x), "family": "normal", "additive_sd": 0.2},
         prior={"b": normal(1, 0.3)},
