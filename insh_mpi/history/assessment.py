@@ -49,7 +49,7 @@ def parameter_rows(assessment: Assessment) -> list[list[str]]:
     for name, after in assessment.sd_after.items():
         mean = assessment.means[name]
         before = assessment.sd_before[name]
-        digits = max(3, digits_to_resolve(mean, before))
+        digits = max(3, digits_to_resolve(mean, after if math.isnan(before) else before))
         rows.append([name, cell(mean, digits), cell(before), cell(after), cell(assessment.rse_percent[name])])
     return rows if assessment.sd_after else []
 

@@ -32,14 +32,14 @@ class Response(NamedTuple):
     bend: float  # the second difference over the first: the relative error of a forward difference over half the move
 
 
-def enough_designs(problem: Problem, designs: Floats, least: int) -> Floats:
-    return designs[: max(least, math.ceil(_POINTS_A_PARAMETER * problem.prior.size / designs.shape[1]))]
+def enough_designs(problem: Problem, designs: Floats, least: int) -> list[Floats]:
+    return list(designs[: max(least, math.ceil(_POINTS_A_PARAMETER * problem.prior.size / designs.shape[1]))])
 
 
 class Responses:
     """At a few designs, and a few draws of the prior."""
 
-    def __init__(self, problem: Problem, designs: Floats, draws: int) -> None:
+    def __init__(self, problem: Problem, designs: list[Floats], draws: int) -> None:
         self._problem = problem
         self._designs = designs
         self._centres = problem.prior.examples.latent[: 1 if problem.prior.is_local else draws]

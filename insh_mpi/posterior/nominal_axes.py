@@ -11,11 +11,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Floats
+from ..model.costly.stand_in import Inputs
 from ..problem.problem import Problem
 from .differences import Response, Responses, enough_designs, least_singular_value
 from .scan import typical_designs
 
 _MOST_BEND = 0.06
+_ROUGH_BEND = 0.4
 # Changes, relative to the size of the model's output.
 _MOST_CHANGE = 0.2
 _CLEAR = 1e-3
@@ -29,6 +31,8 @@ _LEAST_RESIDUAL = 1e-3  # share of an axis's effect; less would be the error of 
 _COMBINED_CHANGE = 0.3  # of an axis's own, so that a combination bends no more
 _LEAST_LENGTH = 0.1  # of that. One that must be shorter runs along a curved valley, and gains nothing
 _ROUNDS = 10
+_CURVE = 48  # evenly spread points
+_NEAR = 10.0 ** -np.arange(2, 7)  # shares of a factor's range
 
 
 def _is_straight(response: Response) -> bool:
@@ -39,14 +43,18 @@ def _length() -> Generator[float, Response, tuple[float, Response]]:
     """Of one axis, as a multiple of the first guess. It yields lengths to try, and returns the one to take."""
     first = response = yield 1.0
     length = 1.0
+    best = length, first
     while not _is_straight(response) and not response.change < _ROUNDING and length > 1 / _REACH:
         excess = max(response.bend / _MOST_BEND, response.change / _MOST_CHANGE)
         length /= 2 * excess if excess < 5 else 10
         response = yield length
+        if response.bend < np.fmin(best[1].bend, _ROUGH_BEND):  # a model that rounds may be straight at no length
+            best = length, response
     if _is_straight(response) and (length < 1 or response.change > _FAINT):
         return length, response
 
-    best = length, response = 1.0, first
+    length = 1.0
+    response = first
     while response.change < _CLEAR and length < _REACH:
         before = response
         length *= np.clip(2 * _CLEAR / (before.change + 1e-300), 10, _MOST_GROWTH)
@@ -97,17 +105,35 @@ def _orthogonalised(responses: Responses, moves: Floats, tried: list[Response]) 
     return moves
 
 
+def _trial_designs(problem: Problem) -> list[Floats]:
+    """A scan would cost a costly model thousands of solves, but one whole curve costs it no more than a design."""
+    space = problem.space
+    if not problem.model.is_costly:
+        return enough_designs(problem, typical_designs(problem), 4)
+    designs = enough_designs(problem, problem.probes, 1)
+    k = space.layout_columns + Inputs(space.one_arm, problem.prior).axis
+    factor = space.factors[k]
+    if factor.per_arm or factor.labels:
+        return designs
+    # A parameter within the factor's range may be the place of a narrow peak.
+    places = np.array([factor.lower, *(nominal.value for nominal in problem.prior.nominal.values())])
+    near = (places[:, None] + (factor.upper - factor.lower) * np.r_[_NEAR, -_NEAR]).ravel()
+    values = np.r_[
+        factor.spread((np.arange(_CURVE) + 0.5) / _CURVE), near[(factor.lower < near) & (near < factor.upper)]
+    ]
+    values = np.unique(factor.snap(values))
+    curve = np.tile(designs[0][0], (len(values), 1))
+    curve[:, k] = values
+    return [*designs[: 1 if len(space.factor_columns) == 1 else None], curve]
+
+
 def find_nominal_axes(problem: Problem) -> Floats | None:
     """(parameter, axis) for `with_nominal_axes`; None if the first guess will do."""
     prior = problem.prior
     if not prior.nominal or not problem.model.has_derivatives:
         return None
     places = [prior.places_of(name)[0] for name in prior.nominal_names]
-    if problem.model.is_costly:  # a scan for typical designs would take thousands of solves
-        designs = enough_designs(problem, problem.probes, 1)
-    else:
-        designs = enough_designs(problem, typical_designs(problem), 4)
-    responses = Responses(problem, designs, 1)
+    responses = Responses(problem, _trial_designs(problem), 1)
     guess = np.eye(prior.size)[places]
     lengths, tried = _lengths(responses, guess)
     moves: Floats = lengths[:, None] * guess

@@ -11,7 +11,7 @@ from ..design.warp import Warp
 
 _FLAT = 0.005  # radians
 _BITS = 20  # to which a step finds the boundary
-_CANDIDATE_BITS = 8
+_CANDIDATE_BITS = 12
 _TRADE_BITS = 12
 _BITS_A_CALL = 4  # of a vectorized rule
 _NUDGE = 0.01  # of a step's length, for the differences that give a normal

@@ -276,3 +276,36 @@ def test_a_variance_that_is_tiny_in_its_own_units_is_not_given_up(goal):
     )
     # Two points at 0 and one anywhere leave a variance of 0.25 / 2 for a, and a negligible one for b.
     assert abs(find_design(study, seed=1).utility) == pytest.approx(0.125 if goal == "a_optimal" else 8, rel=0.01)
+
+
+@pytest.mark.costly(usually=1)
+@pytest.mark.parametrize("origin", [0, 2_460_310])
+def test_a_narrow_dip_in_a_costly_model_that_prints_four_digits(origin):
+    def transit(time, place, depth):
+        flux = 5 - depth * np.exp(-(((time - place) / 0.01) ** 2) / 2)
+        return np.array([float(f"{x:.4g}") for x in flux])
+
+    study = Study(
+        model={"mean": transit, **NOISE, "vectorized": False},
+        prior={"place": {"nominal": origin + 0.6}, "depth": {"nominal": 1}},
+        design={"points": 2, "factors": {"time": {"lower": origin, "upper": origin + 1}}},
+        utility={"goal": "d_optimal"},
+    )
+    found = evaluate(study, origin + 0.6 + 0.01 * np.array([-1, 1]), repeats=1)
+    assert_right(found, np.log(4 * np.exp(-2) / 0.01**2 / 0.5**4), 0.1)
+
+
+@pytest.mark.parametrize("origin", [0, 2_460_310, 1.7e9])
+def test_a_random_effect_far_from_0(origin):
+    def delayed(x, start):
+        return x - start
+
+    study = Study(
+        model={"mean": delayed, **NOISE},
+        prior={"typical": {"nominal": origin + 1}, "spread": {"nominal": 2}},
+        random={"start": normal("typical", "spread")},
+        design={"points": 1, "factors": {"x": {"lower": origin, "upper": origin + 5}}},
+        utility={"goal": "d_optimal", "estimator": "first_order"},
+    )
+    variance = 2**2 + 0.5**2
+    assert_right(evaluate(study, [origin + 3], repeats=1), np.log(2 * 2**2 / variance**3), 5e-3)

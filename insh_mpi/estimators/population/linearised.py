@@ -21,8 +21,9 @@ from ...posterior.linearise import Stencil
 from ...posterior.marginal import by_node
 from ...problem.problem import Problem, per_problem
 
-_EXACT_STEP = 1e-4  # in sds, through the distributions
-_EFFECT_STEP = 2e-3
+# In sds.
+_CLASS_STEP = 1e-4
+_LEAST_STEP = 2e-3
 _COSTLY_STEP = 0.02  # the least through a costly model
 _SECOND_STEP = 0.02
 _ROUNDING = 1e-9  # of the largest derivative
@@ -62,7 +63,7 @@ def own_scales(problem: Problem, draws: Draws) -> Floats:
 
 def model_step(problem: Problem, forward_steps: Floats | float) -> float:
     """Of a central difference through the model, in sds of its arguments. Rounding lengthens most forward steps."""
-    return max(2 * float(np.median(forward_steps)), _COSTLY_STEP if problem.model.is_costly else _EFFECT_STEP)
+    return max(2 * float(np.median(forward_steps)), _COSTLY_STEP if problem.model.is_costly else _LEAST_STEP)
 
 
 class Linearised:
@@ -83,6 +84,8 @@ class Linearised:
         self._of_mean = parameters_of_the_mean(problem) if moves_mean is None else moves_mean
         self._of_variance = [name for name in names if name not in self._of_mean]
         self._order = np.argsort([names.index(name) for name in (*self._of_mean, *self._of_variance)])
+        # The distributions are differenced over the same step, so that a longer one also shows their rounding.
+        self._step = step or model_step(problem, steps_of(problem).lengths)
         self._centre, self._by_effect = self._inputs(self._parameters)
         derivatives = {name: self._derivatives(name) for name in names}
         self._by_mean = _stacked([derivatives[name][0] for name in self._of_mean], self._centre)
@@ -90,9 +93,8 @@ class Linearised:
         self._by_spreads = _stacked([derivatives[name][1] for name in self._of_variance], self._by_effect)
         sizes = np.sqrt((self._by_effect**2).sum(axis=1) + sum(x[0] ** 2 for x in derivatives.values()))
         self._spreads = np.where(sizes > 0, sizes, 1e-3 * np.abs(self._centre) + 1e-9)
-        step = step or model_step(problem, steps_of(problem).lengths)
-        self._steps = step * self._spreads
-        self._second_step = max(step, _SECOND_STEP)
+        self._steps = self._step * self._spreads
+        self._second_step = max(self._step, _SECOND_STEP)
         # A spread that the model itself applies, as in exp(omega * eta), needs the model's second derivatives.
         self._applied = [name for name in self._of_variance if name in population.arguments]
         self._values = self._stencil_values()
@@ -102,17 +104,17 @@ class Linearised:
     def _inputs(self, parameters: dict[str, Floats]) -> tuple[Floats, Floats]:
         """The model's, for the typical subject, as (draw, input); and their derivatives, as (draw, effect, input)."""
         wide = by_node(parameters)
-        normal = _EFFECT_STEP * _central_pattern(self._effects.size)
+        normal = self._step * _central_pattern(self._effects.size)
         values = wide | self._effects.at(wide, normal, self._classes[:, None])
         inputs = np.stack([np.broadcast_to(values[name], (self._count, len(normal))) for name in self._varied], axis=-1)
         forth, back = np.split(inputs[:, 1:], 2, axis=1)
-        return inputs[:, 0], (forth - back) / (2 * _EFFECT_STEP)
+        return inputs[:, 0], (forth - back) / (2 * self._step)
 
     def _derivatives(self, name: str) -> list[Floats]:
         """Of `_inputs`, for one scale of a parameter."""
-        step = _EXACT_STEP * self._scales[name]
+        step = self._step * self._scales[name]
         forth, back = (self._inputs(self._parameters | {name: self._parameters[name] + x}) for x in (step, -step))
-        return [(after - before) / (2 * _EXACT_STEP) for after, before in zip(forth, back, strict=True)]
+        return [(after - before) / (2 * self._step) for after, before in zip(forth, back, strict=True)]
 
     def _stencil_values(self) -> dict[str, Floats]:
         """(draw, stencil, place). The first stencil is at the centre, and a pair follows for each applied spread."""
@@ -177,10 +179,10 @@ class Linearised:
             return 0.0
         moved = []
         for name, scale in self._scales.items():
-            parameters = self._parameters | {name: self._parameters[name] + _EXACT_STEP * scale}
+            parameters = self._parameters | {name: self._parameters[name] + _CLASS_STEP * scale}
             moved.append(np.broadcast_to(self._effects.probabilities(parameters), (self._count, classes)))
         changes = np.stack(moved, axis=1)[::classes] - self._probabilities[:, None]
-        roots = changes / _EXACT_STEP / np.sqrt(self._probabilities[:, None])
+        roots = changes / _CLASS_STEP / np.sqrt(self._probabilities[:, None])
         return roots @ transposed(roots)
 
     def sensitivity_of_terms(self, terms: Terms, sensitivity: Floats) -> Terms:

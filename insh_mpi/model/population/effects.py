@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ...arrays import Floats, Ints
+from ...arrays import Floats, Ints, digits_to_resolve
 from ...inputs.table import Table, fold, is_list
 from ...seeds import Purpose, stream
 from ..fitted.rows import describe_values
@@ -136,4 +136,5 @@ def _spread(variable: Variable, typical: Values) -> str:
     else:
         spread = f"sd {variable.centre_and_sd(typical)[1] if variable.is_gaussian else values.std():.3g}"
     median = median if abs(median) > 1e-9 * (upper - lower) else 0.0
-    return f"median {median:.4g}, {spread}, 95% of subjects from {lower:.3g} to {upper:.3g}"
+    digits = max(3, digits_to_resolve(median, (upper - lower) / 10))
+    return f"median {median:.{digits + 1}g}, {spread}, 95% of subjects from {lower:.{digits}g} to {upper:.{digits}g}"
