@@ -6,6 +6,7 @@ has one unit and no ties, and takes quick paths.
 """
 
 import bisect
+import copy
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -338,15 +339,23 @@ class Space(Factors):
             free[0] = self._foothold
         return self.rule.for_points(free)
 
+    def knowing(self, starts: Floats) -> "Space":
+        """The same, for which any of the user's starts is the permitted design that others are found from."""
+        space = copy.copy(self)
+        if len(starts):
+            vars(space)["_foothold"] = self.free(starts[0])
+            vars(space).pop("point_rule", None)
+        return space
+
     # Random designs.
 
-    def random(self, count: int, rng: np.random.Generator, starts: Floats | None = None) -> Floats:
+    def random(self, count: int, rng: np.random.Generator) -> Floats:
         """Designs from uniform ones. They are allowed, unless `require_permitted` would refuse the study."""
-        return self._permitted(self.scatter(count, rng), rng, starts)
+        return self._permitted(self.scatter(count, rng), rng)
 
-    def near(self, free: Floats, rng: np.random.Generator, starts: Floats) -> Floats:
+    def near(self, free: Floats, rng: np.random.Generator) -> Floats:
         """The same, from these free parts."""
-        return self._permitted(self.project(free), rng, starts)
+        return self._permitted(self.project(free), rng)
 
     def require_permitted(self, starts: Floats) -> None:
         """A search needs an allowed design to begin with. Scoring a given design does not."""
@@ -363,7 +372,7 @@ class Space(Factors):
         is_plain = rng.random((count, self.free_points, 1)) < 0.5
         return self.project(np.where(is_plain, free, self.at_extremes(free, rng)))
 
-    def _permitted(self, free: Floats, rng: np.random.Generator, starts: Floats | None) -> Floats:
+    def _permitted(self, free: Floats, rng: np.random.Generator) -> Floats:
         """Refused points are redrawn. A design that is still refused comes from a walk that the rule permits."""
         if self.point_rule:
             free = self._redrawn(free, self.point_rule, rng)
@@ -371,7 +380,7 @@ class Space(Factors):
         for index in range(len(free)):
             if not self.permits(free[index]):
                 if walker is None:
-                    walker = self.free(starts[0]) if starts is not None and len(starts) else self._foothold
+                    walker = self._foothold
                 if walker is None:
                     break
                 free[index] = walker = self._walk(walker, rng)

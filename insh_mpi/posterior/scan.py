@@ -57,7 +57,7 @@ def typical_designs(problem: Problem) -> Floats:
     space = problem.space
     rng = stream(0, Purpose.CHECK, 26)
     free = warp_of(problem).points(rng.random((_TYPICAL_DESIGNS, space.free_points, len(space.factors))))
-    return space.near(free, rng, problem.starts)
+    return space.near(free, rng)
 
 
 def _has_derivatives(problem: Problem) -> bool:

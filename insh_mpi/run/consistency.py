@@ -121,7 +121,7 @@ def _trial_designs(problem: Problem) -> Floats:
     count = min(_TRIAL_POINTS // problem.space.points, _TRIAL_DESIGNS) if is_cheap else 0
     if count <= len(problem.probes):
         return problem.probes[: max(1, count)]
-    return problem.space.random(count, stream(0, Purpose.CHECK, 36), problem.starts)
+    return problem.space.random(count, stream(0, Purpose.CHECK, 36))
 
 
 def _without_folders(value: Any, files: Mapping[str, str]) -> Any:

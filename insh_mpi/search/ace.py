@@ -54,7 +54,7 @@ class _Ace:
         self._rng = rng
         self._rough = plain_scoring(problem, settings.emulator_samples)
         self._precise = plain_scoring(problem, settings.test_samples)
-        starts = np.concatenate([problem.starts, problem.space.random(settings.restarts, rng, problem.starts)])
+        starts = np.concatenate([problem.starts, problem.space.random(settings.restarts, rng)])
         self._free = problem.space.free(starts[: settings.restarts])
         self._evaluations: Ints = np.full(len(self._free), -1)
         self._utility = np.full(len(self._free), np.nan)

@@ -24,7 +24,7 @@ def mcmc_search(problem: Problem, settings: McmcSettings, rng: np.random.Generat
     space = problem.space
     chains = settings.chains
     scoring = opening_scoring(problem).noisy(settings.replicates)  # the paper's Algorithm 4 has one dataset
-    designs = np.concatenate([problem.starts, space.random(chains, rng, problem.starts)])[:chains]
+    designs = np.concatenate([problem.starts, space.random(chains, rng)])[:chains]
     state = Pool.founded((yield Batch(designs, scoring, "search", np.arange(chains), progress=0)))
     lowest = state.utility.min()
     floor = _FLOOR * (np.ptp(state.utility) or 1.0)

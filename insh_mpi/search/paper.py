@@ -93,7 +93,7 @@ def _initial_designs(problem: Problem, settings: PaperSettings, rng: np.random.G
     space = problem.space
     if settings.start == "grid":
         return np.concatenate([problem.starts, _coarse_grid(problem, settings.initial, rng)])
-    designs = space.random(settings.initial, rng, problem.starts)
+    designs = space.random(settings.initial, rng)
     if settings.start == "boundary":
         chosen = rng.random(len(designs)) < 0.5
         free = space.free(designs[chosen])
@@ -109,6 +109,6 @@ def _coarse_grid(problem: Problem, count: int, rng: np.random.Generator) -> Floa
     finest = max(fitting, default=0)
     if finest and (blocks := list(Lattice(space, finest).designs())):
         return np.concatenate(blocks)
-    free = space.free(space.random(count, rng, problem.starts))
+    free = space.free(space.random(count, rng))
     levels = Lattice(space, max(2, finest)).levels
     return space.repair(free, np.stack([rng.choice(values, free.shape[:2]) for values in levels], axis=-1))

@@ -68,7 +68,7 @@ class Search:
     def random(self, count: int) -> Floats:
         space = self.problem.space
         warp = warp_of(self.problem)
-        return space.near(moves.scattered(space, warp, count, self.rng), self.rng, self.problem.starts)
+        return space.near(moves.scattered(space, warp, count, self.rng), self.rng)
 
     def refined(self, stage: Stage, designs: Floats, parents: Ints | int = -1) -> Work[Pool]:
         steps = self.stages.restart_steps(stage)

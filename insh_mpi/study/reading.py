@@ -61,6 +61,7 @@ class _Reader:
         self._utility = table.table("utility", {}).allow(*UTILITY_KEYS)
         self.space = read_space(table.table("design"), recipe.sources)
         self._starts = self._read_starts(table.table("design"), recipe.sources)
+        self.space = self.space.knowing(self._starts)
         self._model = self._model_table()
         self._functions = {
             key: UserFunction(table.table(name), key, recipe.sources)
@@ -72,7 +73,7 @@ class _Reader:
         self._noise = noise_parameters(self._model)
         self._prior, self._sample = self._read_prior()
         check_conflicts(declared_features(table, self.space, self._prior, self._goal, self._request), table)
-        self._probes = self.space.random(_PROBES, stream(0, Purpose.CHECK), self._starts)
+        self._probes = self.space.random(_PROBES, stream(0, Purpose.CHECK))
 
     def problem(self) -> Problem:
         if self._goal.quantity:
