@@ -79,6 +79,15 @@ def test_a_valid_design_is_scored_though_no_other_can_be_found(monkeypatch):
         find_design(study)
 
 
+def test_a_start_shows_the_kind_of_a_rule_that_no_random_point_passes(monkeypatch):
+    def near(x, y):
+        return np.hypot(x - 0.31, y - 0.62) <= 1e-4
+
+    monkeypatch.setattr(space, "_FEASIBLE_TRIES", 100)
+    design = {"points": 2, "factors": dict.fromkeys("xy", UNIT), "feasible": near, "starts": [[[0.31, 0.62]] * 2]}
+    assert checked(Study(design=design, utility={"function": lambda design: 0.0})).space.point_rule.is_vectorized
+
+
 def in_ellipse(x, y):
     return x**2 + 4 * y**2 <= 0.81
 
