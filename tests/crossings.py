@@ -312,10 +312,10 @@ def mean_model(**keys):
 
 
 def in_float32(draft):
-    link = draft.link
+    exact = draft.link
 
     def rounded(value):
-        return link(value.astype(np.float32))
+        return exact(value.astype(np.float32))
 
     draft.model["mean"] = mean_through(rounded)
 

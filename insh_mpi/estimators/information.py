@@ -32,7 +32,8 @@ class Information(ABC):
     """At the draws of a stencil."""
 
     simulates_subjects = False  # so a score's samples count those, and not draws of the prior
-    stretches: Sequence[float] = tuple(2.0**power for power in range(-2, 6))  # of its steps, for a reported value
+    # Of its steps, for a reported value. Doubling a step would often double its rounding error too, and so hide it.
+    stretches: Sequence[float] = tuple(1.97**power for power in range(-2, 6))
     coarse_step = 0.3  # prior sds: well clear of a solver's own error, and of the digits that a program prints
 
     def __init__(self, problem: Problem, stencil: Stencil, scoring: Scoring, rng: np.random.Generator) -> None:

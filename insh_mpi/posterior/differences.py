@@ -20,6 +20,7 @@ _USUAL = 5  # its place among those
 # Relative errors that the usual step may have. Rounding is worse than curvature, since a search can chase it.
 _TOLERATED_CURVATURE = 3e-3
 _TOLERATED_ROUNDING = 1e-5
+_SEEN = 0.3  # the error at which even the best step shows nothing of a derivative
 _NEGLIGIBLE = 1e-10
 _WELL_CONDITIONED = 0.1  # the least singular value, below which the tolerated errors shrink with it
 
@@ -127,12 +128,16 @@ def steps_of(problem: Problem) -> Steps:
     table = [responses.to(2 * step * axes) for step in _STEPS]
     errors = _errors(table)
     best = errors.argmin(axis=0)
-    acts = np.isfinite(errors).any(axis=0)
+    acts = errors.min(axis=0) < _SEEN
     if not acts.any():
         return Steps(np.full(len(axes), LATENT_STEP), 1.0)
     tolerated = np.where(best < _USUAL, _TOLERATED_CURVATURE, _TOLERATED_ROUNDING)
     if problem.model.prior is problem.prior:  # one subject alone could never tell a spread from a typical value
         conditioning = least_singular_value([table[best[k]][k] for k in np.flatnonzero(acts)])
         tolerated = np.maximum(tolerated * min(1, conditioning / _WELL_CONDITIONED), _NEGLIGIBLE)
-    chosen = np.where(acts & (errors[_USUAL] > tolerated), best, _USUAL)
-    return Steps(_STEPS[chosen], float(errors[chosen, np.arange(len(axes))][acts].max()))
+    chosen = np.where(errors[_USUAL] > tolerated, best, _USUAL)
+    # A coordinate that hardly acts at these designs gets the step that balances the others' rounding with curvature.
+    rounding = np.where(best > _USUAL, np.minimum(errors[_USUAL], 1), 0)[acts].max()
+    balanced = max(LATENT_STEP, (LATENT_STEP * rounding) ** 0.5)
+    lengths = np.where(acts, _STEPS[chosen], balanced)
+    return Steps(lengths, float(errors[chosen, np.arange(len(axes))][acts].max()))

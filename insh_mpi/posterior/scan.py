@@ -13,9 +13,10 @@ from ..arrays import Floats, blocks, power_of_two
 from ..design.factor import Factor
 from ..design.warp import Knots, Warp, from_bounds, graded
 from ..errors import InputError, RunError
-from ..model.prior import Draws
+from ..model.prior import LATENT_STEP, Draws
 from ..problem.problem import Problem, per_problem
 from ..seeds import Purpose, stream
+from .differences import steps_of
 from .draws import Datasets
 from .linearise import Stencil
 
@@ -141,7 +142,7 @@ class _Scan:
         """The signature is each parameter's effect, relative to its largest."""
         problem = self._problem
         draws = problem.prior.sample(_DRAWS, stream(0, Purpose.CHECK, 19))
-        stencil = Stencil(problem.prior, draws.latent)
+        stencil = Stencil(problem.prior, draws.latent, step=np.maximum(steps_of(problem).lengths, LATENT_STEP))
 
         def effects(values: Floats) -> Floats:
             roots = np.stack([stencil.linearise(problem.model, self._along(x, values)).roots for x in self._settings])

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, field
 
+from ..model.prior import Prior
 from ..posterior.scan import warp_of
 from ..problem.problem import Problem
 from . import sizes
 from .blocking import blocked_factors
 
+_MOST_LUCK = 0.03  # nats
 _ALL_BUT = 0.01  # nats short of knowing which model holds
 
 
@@ -37,6 +39,13 @@ def _could_hide_more(problem: Problem, best: float) -> bool:
     return best < problem.goal.upper_bound(problem.prior) - _ALL_BUT
 
 
+def _has_few_rows(prior: Prior) -> bool:
+    """The best design for n rows of p parameters can be about p / n nats short for the prior that they came from."""
+    if prior.rows is None or prior.is_updated:
+        return False
+    return len(prior.rows.smooth_names) > _MOST_LUCK * prior.rows.effective_size
+
+
 def convergence_warnings(problem: Problem, evidence: Evidence, effort: float) -> list[str]:
     seen = []
     notes = []
@@ -63,6 +72,8 @@ def convergence_warnings(problem: Problem, evidence: Evidence, effort: float) ->
         notes.append("The search reached its limit of generations. Raise search.generations.")
     if evidence.missed > sizes.TOO_MUCH_MISSED:
         notes.append("These posteriors make the score too uncertain to tell whether a better design exists.")
+    if _has_few_rows(problem.prior):
+        notes.append("prior.draws has too few independent rows to tell whether a better design exists. Give more.")
     if evidence.flat and not warp.scanned and _could_hide_more(problem, evidence.best):
         notes.append(
             "No design did clearly better than a random one. If the model acts in only a tiny part of a "

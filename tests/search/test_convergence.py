@@ -35,6 +35,16 @@ def test_a_search_that_compares_no_starts_does_not_say_that_it_converged(search)
     assert "converged" not in text
 
 
+@pytest.mark.parametrize("distinct", [20, 400])
+def test_a_prior_of_few_distinct_rows_cannot_tell_the_best_design(distinct):
+    rng = np.random.default_rng(0)
+    slopes = rng.normal(size=distinct)[rng.integers(distinct, size=1000)]
+    study = Study(model={"mean": lambda x, a: a * x, **NOISE}, prior={"draws": {"a": slopes}}, design=one_factor(1))
+    result = find_design(study, settings={"utility.goal": "d_optimal", "search.effort": 0.25})
+    assert result.converged == (distinct == 400)
+    assert ("too few independent rows" in " ".join(result.notes)) == (distinct == 20)
+
+
 def test_a_cheap_score_that_passes_by_luck_is_still_refined_by_the_accurate_one(monkeypatch):
     """Here every gain seen in the first check counts as luck."""
 

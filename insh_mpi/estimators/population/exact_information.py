@@ -30,7 +30,7 @@ from .linearised import population_of, subjects_at
 from .outcomes import MOST_OUTCOMES, Nodes, outcome_table
 from .subject_information import SubjectInformation, shrinkage
 
-PRIOR_DRAWS = 16  # of the prior, in one score
+_PRIOR_DRAWS = 16  # of the prior, in one score
 _FEWEST_PRIOR_DRAWS = 2
 _SUBJECTS = {True: 2048, False: 512}  # simulated for each of them, by whether the design is a local one
 _LEAST_SUBJECTS = 256  # however a search cuts them, unless the study itself asks for fewer
@@ -67,7 +67,7 @@ class ExactInformation(SubjectInformation):
     def prior_draws(problem: Problem, scoring: Scoring) -> int:
         """A study that asks for very few subjects gets fewer draws too, since its subjects cannot shrink as far."""
         share = min(1, (problem.request.samples or _LEAST_SUBJECTS) / _LEAST_SUBJECTS)
-        return max(_FEWEST_PRIOR_DRAWS, int(share * PRIOR_DRAWS))
+        return max(_FEWEST_PRIOR_DRAWS, int(share * _PRIOR_DRAWS))
 
     @staticmethod
     def reported_model(problem: Problem) -> Model:
@@ -162,7 +162,7 @@ class ExactInformation(SubjectInformation):
     @staticmethod
     def memory(problem: Problem, scoring: Scoring, points: int) -> int:
         each = problem.space.one_arm.points * problem.model.channels + 2 * problem.prior.size
-        return 64 * (1 if problem.prior.is_local else PRIOR_DRAWS) * scoring.samples * each
+        return 64 * (1 if problem.prior.is_local else _PRIOR_DRAWS) * scoring.samples * each
 
 
 _MEAN_SCORE = (

@@ -10,7 +10,7 @@ from ...problem.problem import Problem
 from ...seeds import Purpose, stream
 from ..estimator import Correction, DesignJob, Score, Scoring
 from ..fisher import Fisher
-from .exact_information import EXACT_INFORMATION, PRIOR_DRAWS, checked_correction
+from .exact_information import EXACT_INFORMATION, ExactInformation, checked_correction
 from .whole_trials import WHOLE_TRIALS, WholeTrials
 
 _CHECKED_SUBJECTS = 24
@@ -34,7 +34,7 @@ def _check(problem: Problem, scoring: Scoring, design: Floats, task: Floats) -> 
         return stream(0, Purpose.CHECK, 32, int(task[0]))
 
     with np.errstate(all="ignore"):
-        sizes = WHOLE_TRIALS.usual.within_request(problem).with_samples(PRIOR_DRAWS)
+        sizes = WHOLE_TRIALS.usual.within_request(problem).with_samples(ExactInformation.prior_draws(problem, scoring))
         trials = WholeTrials(problem, sizes, len(design), rng())
         values, effective, usable = trials.values(design)
         normal = NormalPosterior(problem, scoring, len(design), rng()).values(design, problem.model)
@@ -59,7 +59,8 @@ def _by_whole_trials(problem: Problem, scoring: Scoring, design: Floats, utility
         smaller = problem.space.with_subjects(design, fewer)
     job = DesignJob("trials", _check, scoring.scaled(1 / 2), smaller)
     trials = min(_CHECK_TRIALS, max(problem.request.samples or _CHECK_TRIALS, _FEWEST_TRIALS))
-    done = executor().run(problem, job, np.arange(float(trials // PRIOR_DRAWS))[:, None], "simulating whole trials")
+    parts = trials // ExactInformation.prior_draws(problem, scoring)
+    done = executor().run(problem, job, np.arange(float(parts))[:, None], "simulating whole trials")
     change = Score.mean_of(np.array([np.nanmean(result.values[:-1]) for result in done]))
     # The difference fades with the number of subjects: for a gain, at a rate between the root and the first power.
     share = problem.space.subjects_in(smaller) / subjects
