@@ -123,7 +123,7 @@ SEARCHES = [
 
 
 @pytest.mark.parametrize("seed", range(40))
-@pytest.mark.costly(usually=4)
+@pytest.mark.costly(usually=2)
 def test_every_design_that_a_search_scores_is_allowed(seed):
     table = random_design_table(np.random.default_rng(seed))
     mean = two_responses if isinstance(table["points"], dict) else one_response

@@ -54,7 +54,7 @@ def test_points_are_matched_whichever_of_them_share_a_value(in_reference, in_des
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.costly(usually=2)
+@pytest.mark.costly(usually=1)
 def test_designs_with_categories_get_their_report(cli, case):
     Path("study.toml").write_text(STUDY.format(**CASES[case]))
     Path("model.py").write_text(MODEL)

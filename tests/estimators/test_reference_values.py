@@ -39,7 +39,7 @@ def test_nested_estimate_has_the_known_bias(samples, mean, tolerance):
     assert samples == 5000 or bool(estimate.warnings) == (samples == 1000)
 
 
-@pytest.mark.costly(usually=2)
+@pytest.mark.costly(usually=1)
 @pytest.mark.parametrize(
     ("points", "lower", "upper"), [(6, 1.97, 2.01), (10, 2.65, 2.68), (24, 3.86, 3.90), (48, 4.98, 5.02)]
 )

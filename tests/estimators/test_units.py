@@ -144,7 +144,7 @@ def test_a_polynomial_in_random_blocks(units):
     assert_right(evaluate(study, natural(units), repeats=1), log_determinant(units, information), 0.01)
 
 
-@pytest.mark.costly(usually=2)
+@pytest.mark.costly(usually=1)
 @pytest.mark.parametrize("units", UNITS)
 def test_the_search_finds_the_same_design(units):
     study = Study(
@@ -227,7 +227,7 @@ def absorbed_log_determinant(time, a, k1, k2):
     return np.linalg.slogdet(roots @ roots.swapaxes(-1, -2))[1]
 
 
-@pytest.mark.costly(usually=4)
+@pytest.mark.costly(usually=2)
 @pytest.mark.parametrize("log_sd", [0, 0.1])
 @pytest.mark.parametrize("keys", [{}, {"vectorized": False}], ids=["cheap", "costly"])
 @pytest.mark.parametrize("mean", [in_float32, in_five_digits])

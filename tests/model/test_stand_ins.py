@@ -163,7 +163,7 @@ def poor_emulator(monkeypatch):
     monkeypatch.setattr(building.Builder, "_error", lambda *_: 0.0)
 
 
-@pytest.mark.costly(usually=2)
+@pytest.mark.costly(usually=1)
 @pytest.mark.parametrize(
     "utility", [{}, {"interest": "rate"}, {"goal": "squared_error"}, {"goal": "d_optimal"}, {"goal": "a_optimal"}]
 )

@@ -181,7 +181,7 @@ def death_run(tmp_path_factory):
         ("inference", ("--samples", "200"), "inference"),
     ],
 )
-@pytest.mark.costly(usually=2)
+@pytest.mark.costly(usually=1)
 def test_analysis_scripts(death_run, script, arguments, figure):
     subprocess.run([sys.executable, ROOT / "analysis" / f"{script}.py", death_run, *arguments], check=True)
     assert Path(f"figures/{figure}.png").stat().st_size > 10_000

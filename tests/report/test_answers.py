@@ -80,7 +80,7 @@ def slope_study(**design):
         ({"subjects": [1, 3]}, {"subjects": [8, 16], "rse_percent": 20}, None),
     ],
 )
-@pytest.mark.costly(usually=2)
+@pytest.mark.costly(usually=1)
 def test_the_smallest_size_that_meets_a_target(design, question, smallest):
     sizes = find_size(slope_study(**design), **question, settings={"search.effort": 0.1})
     assert sizes.smallest == smallest and len(sizes.results) < 12
@@ -120,6 +120,7 @@ def test_a_question_that_cannot_be_answered_is_refused(question, message):
         find_size(slope_study(), **question)
 
 
+@pytest.mark.filterwarnings("ignore:.*holds this run")
 def test_a_size_within_its_error_of_the_target_is_too_close_to_call():
     question = {"points": [3, 12], "out": "sizes", "settings": {"search.effort": 0.1}}
     study = Study(

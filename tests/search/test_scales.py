@@ -42,7 +42,7 @@ def study_at(scale, kind="mean"):
 
 
 @pytest.mark.parametrize("scale", SCALES)
-@pytest.mark.costly(usually=2)
+@pytest.mark.costly(usually=1)
 def test_search_print_windows_and_axes(scale):
     result, plain = find_design(study_at(scale), out="run.nc"), SCALES[scale][1]
     assert result.converged
