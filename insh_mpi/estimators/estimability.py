@@ -31,6 +31,7 @@ class Estimability:
     ) -> None:
         self._prior = problem.prior
         self._added = added
+        self.stretch = stretch
         self.can_be_singular = problem.has_flat_prior
         self._singular = float(np.clip(_ABOVE_ERROR * steps_of(problem).error, *_SINGULAR_RANGE))
         roots, failed = roots_at(stretch)

@@ -1,7 +1,8 @@
 """A classical criterion as it is reported: without the search's ridge, and with the error of its finite differences.
 
 Central differences are taken over ever longer steps. Rounding spoils the short ones and curvature the long ones, so
-the value is read where three in a row agree best, and half their range is its error.
+the value is read where three in a row agree best, and half their range is its error. That is never less than the
+rounding that the shorter steps have shown.
 """
 
 from collections.abc import Iterable
@@ -42,6 +43,15 @@ def _values(goal: Goal, known: Estimability) -> Floats:
     return values
 
 
+def _rounding(knowns: list[Estimability], values: list[Floats]) -> float:
+    """The error at a stretch of 1, if it falls as the step grows. Three steps alone can agree by luck."""
+    stretches = np.array([known.stretch for known in knowns[:-1]])
+    changes = np.diff(values, axis=0) * stretches[:, None]
+    usable = np.isfinite(changes)
+    squares = np.where(usable, changes**2, 0).sum(axis=0) / np.maximum(usable.sum(axis=0), 1)
+    return float(np.median(squares)) ** 0.5
+
+
 def plateau(goal: Goal, stretched: Iterable[Estimability], enough: float) -> Plateau:
     """It stops at the first run that agrees within `enough` nats. If none has values, the first is returned."""
     knowns = []
@@ -55,7 +65,9 @@ def plateau(goal: Goal, stretched: Iterable[Estimability], enough: float) -> Pla
         table = np.array(values[-_RUN:])
         whole = table[:, np.isfinite(table).all(axis=0)]
         has_values = 2 * whole.shape[1] >= max(known.usable.sum(), 1)
-        error = float(np.median(np.ptp(whole, axis=0))) / 2 if has_values else np.inf
+        error = np.inf
+        if has_values:
+            error = max(float(np.median(np.ptp(whole, axis=0))) / 2, _rounding(knowns, values) / knowns[-2].stretch)
         runs.append(Plateau(knowns[-_RUN:], np.median(table, axis=0), error))
         if has_values and error <= enough * goal.scale(float(np.median(whole))):
             break

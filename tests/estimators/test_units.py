@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from known_truth import in_digits
 from scipy import special
 from support import lognormal, normal, uniform
 
@@ -218,7 +219,7 @@ def in_float32(time, a, k1, k2):
 
 
 def in_five_digits(time, a, k1, k2):
-    return np.vectorize(lambda x: float(f"{x:.5g}"))(absorbed(time, a, k1, k2))
+    return in_digits(absorbed(time, a, k1, k2), 5)
 
 
 def absorbed_log_determinant(time, a, k1, k2):
@@ -309,3 +310,24 @@ def test_a_random_effect_far_from_0(origin):
     )
     variance = 2**2 + 0.5**2
     assert_right(evaluate(study, [origin + 3], repeats=1), np.log(2 * 2**2 / variance**3), 5e-3)
+
+
+@pytest.mark.parametrize("keys", [{"vectorized": False}, {}], ids=["costly", "cheap"])
+@pytest.mark.costly(usually=1)
+def test_steps_that_agree_by_luck_seldom_hide_the_rounding(keys):
+    def in_four_digits(time, a, k1, k2):
+        return in_digits(absorbed(time, a, k1, k2), 4)
+
+    typical = {"a": 35, "k1": 0.2, "k2": 2.5}
+    study = Study(
+        model={"mean": in_four_digits, **NOISE, **keys},
+        prior={name: {"nominal": x} for name, x in typical.items()},
+        design={"points": 3, "factors": {"time": {"lower": 0, "upper": 12}}},
+        utility={"goal": "d_optimal"},
+    )
+    misses = []
+    for times in np.random.default_rng(0).uniform([0.2, 1.2, 5], [0.6, 2.5, 9], (24, 3)):
+        found = evaluate(study, times, repeats=1)
+        assert found.standard_error < 0.15
+        misses.append(abs(found.utility - absorbed_log_determinant(times, **typical)) / found.standard_error)
+    assert np.mean(np.less(misses, 2)) >= 0.9
