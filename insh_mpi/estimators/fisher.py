@@ -7,6 +7,7 @@ classical criterion it is the goal itself. A method's `parts` say how the inform
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -207,8 +208,13 @@ class Fisher(Estimator):
         added = fisher_prior(problem, self._kind)
         longest = max(_LONGEST_STEP * coarse / np.max(stencil.step), 1)
         stretches = [x for x in self._kind.stretches if x <= longest]
-        stretched = (Estimability(problem, stencil, roots_at, added, x) for x in stretches)
-        return plateau(problem.goal, stretched, _SETTLED[model.solves_in_scores])
+
+        def stretched() -> Iterator[Estimability]:
+            for stretch in stretches:
+                with suppress(np.linalg.LinAlgError):  # so short a step is lost in a parameter's own rounding
+                    yield Estimability(problem, stencil, roots_at, added, stretch)
+
+        return plateau(problem.goal, stretched(), _SETTLED[model.solves_in_scores])
 
     def sds(self, design: Floats) -> Floats:
         """A discrete parameter is taken as known, and has NaN."""
