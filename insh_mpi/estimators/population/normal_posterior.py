@@ -15,7 +15,8 @@ from .whole_trials import WHOLE_TRIALS, WholeTrials
 
 _CHECKED_SUBJECTS = 24
 _CHECK_TRIALS = 256
-_FEWEST_TRIALS = 64  # whatever the study asks for, so that their parts give a standard error
+_FEWEST_TRIALS = 64  # so that their parts give a standard error
+_TRIALS_A_PART = 16  # or fewer, where a study asks for very few samples
 _WARNING_THRESHOLD = 0.15  # nats
 _FEW_EFFECTIVE = (
     "too few effective inner draws (typically {:.3g} a dataset) lie behind the whole trials that correct this value, "
@@ -59,7 +60,7 @@ def _by_whole_trials(problem: Problem, scoring: Scoring, design: Floats, utility
         smaller = problem.space.with_subjects(design, fewer)
     job = DesignJob("trials", _check, scoring.scaled(1 / 2), smaller)
     trials = min(_CHECK_TRIALS, max(problem.request.samples or _CHECK_TRIALS, _FEWEST_TRIALS))
-    parts = trials // ExactInformation.prior_draws(problem, scoring)
+    parts = trials // _TRIALS_A_PART
     done = executor().run(problem, job, np.arange(float(parts))[:, None], "simulating whole trials")
     change = Score.mean_of(np.array([np.nanmean(result.values[:-1]) for result in done]))
     # The difference fades with the number of subjects: for a gain, at a rate between the root and the first power.
