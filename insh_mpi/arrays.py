@@ -38,6 +38,11 @@ def transposed(matrices: Floats) -> Floats:
     return matrices.swapaxes(-1, -2)
 
 
+def central_pattern(size: int) -> Floats:
+    """Of central differences: the centre, a step forwards along each axis, and one backwards."""
+    return np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+
+
 def distinct_rows(counts: Floats) -> tuple[Ints, Ints]:
     """For rows of whole numbers: one row's index for each distinct value, and which of those each row equals."""
     multipliers = np.random.default_rng(0).integers(2**63, size=counts.shape[1])

@@ -123,10 +123,10 @@ def test_discrete_parameters_do_not_count_in_an_efficiency(goal):
     prior = {"slope": normal(1, 0.5), "a": EITHER, "b": EITHER}
     utility = {"goal": goal, "prior_information": False}
     study = Study(model={"mean": shifted_line, **NOISE}, prior=prior, design=one_factor(1, 0, 1), utility=utility)
-    find_design(study, out="run.nc", settings={"search.effort": 0.1})
+    find_design(study, out="run.nc")
     Path("half.csv").write_text("x\n0.5\n")
     assert report.compare("run.nc", "half.csv").entries[1].efficiency == pytest.approx(0.25, rel=1e-3)
-    assert report.windows("run.nc").lower.item() == pytest.approx(0.99**0.5, abs=1e-3)
+    assert report.windows("run.nc").lower.item() == pytest.approx(0.99**0.5, abs=5e-4)
 
 
 @pytest.mark.parametrize(

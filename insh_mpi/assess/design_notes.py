@@ -16,7 +16,6 @@ _DRAWS = 16
 _MANY_DRAWS = 4096
 _NO_CHANGE = 1e-8  # in sds of the noise
 _SINGULAR_RANGE = (1e-11, 1e-5)  # of the largest singular value, once every parameter's derivatives have length 1
-_ABOVE_ERROR = 10  # times the derivatives' relative error
 _INVOLVED = 0.05
 
 
@@ -77,7 +76,7 @@ def _confounded(problem: Problem, design: Floats) -> list[str]:
         return []
     latent = prior.sample(_DRAWS, stream(0, Purpose.CHECK, 4)).latent
     steps = steps_of(problem)
-    singular = np.clip(_ABOVE_ERROR * steps.error, *_SINGULAR_RANGE)
+    singular = steps.resolution(*_SINGULAR_RANGE)
     stencils, derivatives = central_stencils(prior, latent, steps.lengths)
     roots = np.mean([stencil.linearise(problem.model, design).roots for stencil in stencils], axis=0)
     involved = np.zeros((len(latent), len(prior.smooth_names)), bool)

@@ -357,9 +357,9 @@ class Space(Factors):
         """The same, from these free parts."""
         return self._permitted(self.project(free), rng)
 
-    def require_permitted(self, starts: Floats) -> None:
+    def require_permitted(self) -> None:
         """A search needs an allowed design to begin with. Scoring a given design does not."""
-        if self.rule and not len(starts) and self._foothold is None:
+        if self.rule and self._foothold is None:
             raise InputError(
                 f"{self.rule.where} refused all {_FEASIBLE_TRIES:,} designs tried. Loosen it, or give one that passes "
                 "in design.starts. For shares that sum to 1, use design.mixture; for one value at all points, "

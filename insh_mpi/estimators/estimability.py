@@ -14,7 +14,6 @@ from .information import OwnRoots
 
 # Of the largest singular value, once every coordinate's derivatives have length 1.
 _SINGULAR_RANGE = (1e-9, 1e-6)
-_ABOVE_ERROR = 10  # times the derivatives' relative error
 _INVOLVED = 1e-3  # share of a target that may lie where the design says nothing, as the rounding of its points explains
 _JITTER = 1e-13  # of the diagonal
 _DOMINANT = 0.5  # the prior's share of the precision, in some direction
@@ -32,8 +31,7 @@ class Estimability:
         self._prior = problem.prior
         self._added = added
         self.stretch = stretch
-        self.can_be_singular = problem.has_flat_prior
-        self._singular = float(np.clip(_ABOVE_ERROR * steps_of(problem).error, *_SINGULAR_RANGE))
+        self._singular = steps_of(problem).resolution(*_SINGULAR_RANGE)
         roots, failed = roots_at(stretch)
         self.usable = ~failed
         self._stencils, jacobian = central_stencils(problem.prior, stencil.centres, stretch * stencil.step)

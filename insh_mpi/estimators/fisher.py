@@ -81,6 +81,7 @@ class Fisher(Estimator):
         self._of_prior: Floats = np.eye(len(problem.prior.smooth_names))[None]
         if self.is_the_goal:  # which is defined on the parameters' own scale
             added = fisher_prior(problem, self._kind)
+            self._to_scaled = known_precision(problem).scaled(stencil.parameter_jacobian(problem.prior))
             self._of_prior = self._in_latent(added.of_prior + added.of_data)
             if problem.has_flat_prior:
                 typical = self._in_latent(added.typical)
@@ -97,8 +98,7 @@ class Fisher(Estimator):
         return float(np.clip(smallest / _COST_OF_A_LOSS, _LEAST_RIDGE, RIDGE))
 
     def _in_latent(self, matrix: Floats) -> Floats:
-        relative = known_precision(self.problem).scaled(self._stencil.parameter_jacobian(self.problem.prior))
-        return transposed(relative) @ matrix @ relative
+        return transposed(self._to_scaled) @ matrix @ self._to_scaled
 
     def _on(self, stencil: Stencil) -> "Fisher":
         other = copy.copy(self)
@@ -214,7 +214,7 @@ class Fisher(Estimator):
                 with suppress(np.linalg.LinAlgError):  # so short a step is lost in a parameter's own rounding
                     yield Estimability(problem, stencil, roots_at, added, stretch)
 
-        return plateau(problem.goal, stretched(), _SETTLED[model.solves_in_scores])
+        return plateau(problem, stretched(), _SETTLED[model.solves_in_scores])
 
     def sds(self, design: Floats) -> Floats:
         """A discrete parameter is taken as known, and has NaN."""

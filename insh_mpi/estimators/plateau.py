@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..goals.goal import Goal
+from ..problem.problem import Problem
 from .estimability import Estimability, Targets
 
 _RUN = 3
@@ -22,6 +23,7 @@ class Plateau(NamedTuple):
     run: list[Estimability]
     values: Floats  # for each draw; NaN where the model fails or the matrix is singular
     error: float
+    can_be_singular: bool
 
     @property
     def fails(self) -> bool:
@@ -30,7 +32,7 @@ class Plateau(NamedTuple):
     def sds(self, targets: Targets | None = None) -> Floats:
         """By default of the continuous parameters. Infinite for what cannot be estimated."""
         table = np.array([known.sds(targets) for known in self.run])
-        is_unresolved = (table.max(axis=0) > _UNRESOLVED * table.min(axis=0)) & self.run[0].can_be_singular
+        is_unresolved = (table.max(axis=0) > _UNRESOLVED * table.min(axis=0)) & self.can_be_singular
         return np.where(is_unresolved, np.inf, np.median(table, axis=0))
 
 
@@ -52,8 +54,9 @@ def _rounding(knowns: list[Estimability], values: list[Floats]) -> float:
     return float(np.median(squares)) ** 0.5
 
 
-def plateau(goal: Goal, stretched: Iterable[Estimability], enough: float) -> Plateau:
+def plateau(problem: Problem, stretched: Iterable[Estimability], enough: float) -> Plateau:
     """It stops at the first run that agrees within `enough` nats. If none has values, the first is returned."""
+    goal = problem.goal
     knowns = []
     values = []
     runs = []
@@ -68,7 +71,7 @@ def plateau(goal: Goal, stretched: Iterable[Estimability], enough: float) -> Pla
         error = np.inf
         if has_values:
             error = max(float(np.median(np.ptp(whole, axis=0))) / 2, _rounding(knowns, values) / knowns[-2].stretch)
-        runs.append(Plateau(knowns[-_RUN:], np.median(table, axis=0), error))
+        runs.append(Plateau(knowns[-_RUN:], np.median(table, axis=0), error, problem.has_flat_prior))
         if has_values and error <= enough * goal.scale(float(np.median(whole))):
             break
     return min(runs, key=lambda run: run.error)

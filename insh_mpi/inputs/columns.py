@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, suggestion
-from .records import narrow, records, split
+from .records import as_number, narrow, records, split
 from .table import match_name
 from .text import visible
 
@@ -160,10 +160,7 @@ def _numbers(cells: list[tuple[int, str, str]], origin: str, delimiter: str) -> 
             )
     numbers = []
     for line, name, cell in cells:
-        try:
-            number = float(narrow(cell).replace(",", ".").replace("−", "-").replace("_", "?").lstrip("'"))
-        except ValueError:
-            number = math.nan
+        number = as_number(cell)
         if not math.isfinite(number):
             raise InputError(
                 f"{origin}: line {line}, column {name}: {cell[:40]!r} is not a number. Correct it or remove the row."

@@ -8,6 +8,7 @@ from typing import NoReturn
 
 from ..errors import InputError
 from .columns import Header, Row
+from .records import as_number
 
 FAILED = "failed"
 RESAMPLES = "resamples"  # how often PsN's SIR drew a row
@@ -51,7 +52,7 @@ class Records:
 
     def numbers(self, name: str) -> list[float]:
         """NaN for any other text."""
-        return [_number(cell) for cell in self.column(name)]
+        return [as_number(cell) for cell in self.column(name)]
 
     def used_cells(self) -> list[tuple[str, ...]]:
         return [tuple(cells[place] for place in self.header.columns.values()) for _, cells in self.rows]
@@ -60,13 +61,6 @@ class Records:
         kept = [row for row, flag in zip(self.rows, flags, strict=True) if not flag]
         self.output.left_out[cause] += len(self.rows) - len(kept)
         self.rows = kept
-
-
-def _number(cell: str) -> float:
-    try:
-        return float(cell.replace(",", "."))
-    except ValueError:
-        return math.nan
 
 
 def _stan_comments(output: Output) -> list[int]:
@@ -122,7 +116,7 @@ def _stray_rows(records: Records) -> None:
         is_comment = line.lstrip().startswith("#")
         if is_comment == (number > header.line) and number != header.line:
             cells = line.lstrip("# ").split(header.delimiter.strip() or None)
-            count = sum(not math.isnan(_number(cell)) for cell in cells)
+            count = sum(not math.isnan(as_number(cell)) for cell in cells)
             if 2 * count >= len(cells) > 0:
                 (commented if is_comment else above).append(number)
     if len(above) > 1:

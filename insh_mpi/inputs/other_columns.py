@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from ..errors import InputError
-from .records import is_number, narrow
+from .records import as_number, is_number
 
 Columns = Mapping[str, Sequence[str]]
 
@@ -18,7 +18,7 @@ _SUBJECT_IDS = re.compile(r"id|(u?subj(ect)?|patient)[\W_]*(id)?", re.IGNORECASE
 
 def _numbers(cells: Sequence[str]) -> list[float]:
     """0 for any other cell, as NONMEM reads its dot."""
-    return [float(narrow(x).replace(",", ".").replace("−", "-").lstrip("'")) if is_number(x) else 0.0 for x in cells]
+    return [as_number(x) if is_number(x) else 0.0 for x in cells]
 
 
 def refuse_events(columns: Columns, places: Sequence[str], is_planned: bool) -> None:

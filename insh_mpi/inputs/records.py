@@ -2,6 +2,7 @@
 
 import bisect
 import csv
+import math
 import re
 
 from ..errors import InputError
@@ -27,6 +28,14 @@ def narrow(cell: str) -> str:
 
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(narrow(cell)))
+
+
+def as_number(cell: str) -> float:
+    """As people type one: with a decimal comma, a true minus sign or a spreadsheet's apostrophe. Else NaN."""
+    try:
+        return float(narrow(cell).replace(",", ".").replace("−", "-").replace("_", "?").lstrip("'"))
+    except ValueError:
+        return math.nan
 
 
 def records(text: str, origin: str) -> list[str]:

@@ -22,6 +22,7 @@ _TOLERATED_CURVATURE = 3e-3
 _TOLERATED_ROUNDING = 1e-5
 _SEEN = 0.3  # the error at which even the best step shows nothing of a derivative
 _NEGLIGIBLE = 1e-10
+_ABOVE_ERROR = 10
 _WELL_CONDITIONED = 0.1  # the least singular value, below which the tolerated errors shrink with it
 
 
@@ -104,6 +105,10 @@ class Steps(NamedTuple):
     lengths: Floats  # along each continuous latent coordinate
     error: float  # relative, of the worst forward difference over them
 
+    def resolution(self, least: float, most: float) -> float:
+        """The share of the largest singular value below which another may be only the derivatives' error."""
+        return float(np.clip(_ABOVE_ERROR * self.error, least, most))
+
 
 @np.errstate(all="ignore")
 def _errors(table: list[list[Response]]) -> Floats:
@@ -132,7 +137,7 @@ def steps_of(problem: Problem) -> Steps:
     if not acts.any():
         return Steps(np.full(len(axes), LATENT_STEP), 1.0)
     tolerated = np.where(best < _USUAL, _TOLERATED_CURVATURE, _TOLERATED_ROUNDING)
-    if problem.model.prior is problem.prior:  # one subject alone could never tell a spread from a typical value
+    if problem.population.one_subject_identifies:
         conditioning = least_singular_value([table[best[k]][k] for k in np.flatnonzero(acts)])
         tolerated = np.maximum(tolerated * min(1, conditioning / _WELL_CONDITIONED), _NEGLIGIBLE)
     chosen = np.where(errors[_USUAL] > tolerated, best, _USUAL)

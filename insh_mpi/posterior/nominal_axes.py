@@ -137,7 +137,7 @@ def find_nominal_axes(problem: Problem) -> Floats | None:
     guess = np.eye(prior.size)[places]
     lengths, tried = _lengths(responses, guess)
     moves: Floats = lengths[:, None] * guess
-    can_combine = problem.model.prior is prior and all(map(_is_straight, tried))
+    can_combine = problem.population.one_subject_identifies and all(map(_is_straight, tried))
     if can_combine and least_singular_value(tried) < _COLLINEAR:
         moves = _orthogonalised(responses, moves, tried)
     return None if np.array_equal(moves, guess) else prior.nominal_axes @ moves[:, places].T

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import wraps
+from functools import cached_property, wraps
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -59,7 +59,7 @@ class Problem:
         """Whether some parameter gets no precision from its prior."""
         return bool(self.prior.nominal) or not self.goal.prior_information
 
-    @property
+    @cached_property
     def individual(self) -> "Problem":
         """That of learning one subject's own values, on which the model is tried."""
         prior = self.model.prior

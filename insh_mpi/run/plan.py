@@ -23,7 +23,7 @@ class Plan:
             recipe = recipe.without_method()
         changed = recipe.changed(preset, {**settings, **({"search.method": method} if method else {})})
         self.problem = build_study(changed)
-        self.problem.space.require_permitted(self.problem.starts)
+        self.problem.space.require_permitted()
         self._search = self.problem.table.table("search", {})
         self._tables, self.files = self.problem.portable()
         unused = self._read_search(self._search)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, transposed
+from ...arrays import Floats, central_pattern, transposed
 from ...errors import UnusableOutputError
 from ...model.families import Family
 from ...model.mean_model import MeanModel
@@ -104,7 +104,7 @@ class Linearised:
     def _inputs(self, parameters: dict[str, Floats]) -> tuple[Floats, Floats]:
         """The model's, for the typical subject, as (draw, input); and their derivatives, as (draw, effect, input)."""
         wide = by_node(parameters)
-        normal = self._step * _central_pattern(self._effects.size)
+        normal = self._step * central_pattern(self._effects.size)
         values = wide | self._effects.at(wide, normal, self._classes[:, None])
         inputs = np.stack([np.broadcast_to(values[name], (self._count, len(normal))) for name in self._varied], axis=-1)
         forth, back = np.split(inputs[:, 1:], 2, axis=1)
@@ -122,7 +122,7 @@ class Linearised:
         for name in self._applied:
             move = self._second_step * self._scales[name][:, None] * (np.array(self._varied) == name)
             centres += [self._centre + move, self._centre - move]
-        pattern = _central_pattern(len(self._varied))
+        pattern = central_pattern(len(self._varied))
         inputs = np.stack(centres, axis=1)[:, :, None] + (pattern * self._steps[:, None])[:, None]
         self._shape = inputs.shape[:3]
         wide = {name: values[:, None, None] for name, values in self._parameters.items()}
@@ -211,11 +211,6 @@ class Linearised:
 
 def _stacked(parts: list[Floats], like: Floats) -> Floats:
     return np.stack(parts, axis=1) if parts else np.empty((len(like), 0, *like.shape[1:]))
-
-
-def _central_pattern(size: int) -> Floats:
-    """Of central differences: the centre, a step forwards along each axis, and one backwards."""
-    return np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
 
 
 def _noise(family: Family, state: Floats, size: int) -> tuple[Floats, Floats]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, central_pattern
 from ...executor import Arrays
 from .emulator import Emulator
 from .grid import find_grid
@@ -18,7 +18,7 @@ def tangent(model: SolvedModel) -> Arrays:
     """As `Builder.build`, for a design of one factor. Nothing, if the model needs more care."""
     prior = model.prior
     seen = dict[float, Floats]()
-    draws = prior.at(_STEP * np.vstack([np.zeros(prior.size), np.eye(prior.size), -np.eye(prior.size)]))
+    draws = prior.at(_STEP * central_pattern(prior.size))
     probe, real = model.first_trial(draws)
     sizes = np.nanmedian(np.abs(real).max(axis=2), axis=1)
     units = NoiseUnits(model.likelihood, prior, sizes)

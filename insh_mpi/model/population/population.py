@@ -63,6 +63,7 @@ class Population:
     """Subjects who are all alike, as in a study without [random]."""
 
     parameters: Collection[str] = ()  # of the prior, that set how subjects differ
+    one_subject_identifies = True  # whether its data could tell all parameters apart
 
     def describe(self) -> list[str]:
         return []
@@ -89,6 +90,8 @@ class Population:
 
 
 class MixedPopulation(Population):
+    one_subject_identifies = False  # they never tell a spread from a typical value
+
     def __init__(
         self, prior: Prior, effects: RandomEffects, taken: Collection[str], noise: Collection[str], near: bool
     ) -> None:
