@@ -82,7 +82,7 @@ def judge(problem: Problem, settings: Settings, outcome: Outcome) -> Work[Verdic
         pilots = Pilots(problem, finalists.designs[winner])
     best = trusted_scoring(pilots.at(finalists.designs[winner]))
     best = best.cut_unless_asked_for(best.method.sizes.result, problem)
-    value, _ = yield from estimate(problem, finalists.designs[winner], best)
+    value, _ = yield from estimate(problem, finalists.designs[winner], best, best.repeats(settings.effort))
     warning = scoring.estimator.warning(problem, scoring.method, float(np.median(scored.effective)))
     if warning and best.method != scoring.method:
         value = replace(value, warnings=(*value.warnings, f"In choosing the design, {warning}"))

@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Floats
+from ..defaults import REPEATS
 from ..model.failures import Failures, recording
 from ..problem.problem import Problem
 from .pilots import Pilots
 from .sizes import Cut, Pace, Sizes
 
 _COPIES = 6  # arrays alive at the peak, each with one float64 for every draw, point and channel
+_FEWEST_REPEATS = 6
 _MANY_INNER = 4096  # past which a quarter of them serve to compare designs, and not half
 _DATASETS_FOR_OUTCOMES = 1024  # in place of a list that would grow too long
 
@@ -131,6 +133,12 @@ class Scoring:
         """No larger than the study's own sizes, where it gives them."""
         samples = min(self.samples, problem.request.samples or self.samples)
         return replace(self, samples=samples, inner=min(self.inner, problem.request.inner_samples or self.inner))
+
+    def repeats(self, effort: float = 1.0) -> int:
+        """Behind a stated value. Where each is very dear, a run that is asked to be quick makes fewer."""
+        if self.method.sizes.pace.share < 1:
+            return max(_FEWEST_REPEATS, round(REPEATS * min(effort, 1)))
+        return REPEATS
 
     def cut(self, cut: Cut) -> "Scoring":
         if cut.from_pairs and self.samples * self.inner <= cut.from_pairs:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from ..assess.estimate import estimate
-from ..defaults import DEFAULT_SEED, REPEATS
+from ..defaults import DEFAULT_SEED
 from ..errors import InputError
 from ..goals import GOALS
 from ..history.reader import is_history, read_result
@@ -78,9 +78,10 @@ def compare_designs(session: Session, others: Sequence[str | Path]) -> Compariso
     warnings = []
     reference = None
     first_error = 0.0
+    repeats = session.scoring.repeats(session.effort)
     paths = [session.history.path, *others]
     for (name, design), path in zip(session.named_designs(others).items(), paths, strict=True):
-        work = estimate(session.problem, design, session.scoring_for(design), purpose=Purpose.ANALYSIS)
+        work = estimate(session.problem, design, session.scoring_for(design), repeats, Purpose.ANALYSIS)
         value, (utilities, common_error) = drive(work, session.dispatcher.score)
         if reference is None:
             if value.utility == -np.inf:
@@ -90,7 +91,7 @@ def compare_designs(session: Session, others: Sequence[str | Path]) -> Compariso
         difference = float(np.mean(utilities - reference))
         result = read_result(path) if is_history(Path(path)) else None
         spread = np.std(utilities - reference, ddof=1) if difference > -np.inf else 0.0
-        margin = float(special.stdtrit(REPEATS - 1, 0.975) * spread / REPEATS**0.5)
+        margin = float(special.stdtrit(repeats - 1, 0.975) * spread / repeats**0.5)
         if entries:  # each design's check against the real model has an error of its own
             margin = float(np.hypot(margin, 2 * np.hypot(common_error, first_error)))
         interval = difference - margin, difference + margin

@@ -54,10 +54,13 @@ class Session:
         """Enough for differences between designs that share their draws."""
         return self.scoring.for_analysis()
 
+    @property
+    def effort(self) -> float:
+        return self.history.settings["search"].get("effort", 1)
+
     def at_effort(self, count: int, least: int = _DESIGNS_A_DRAW_SET) -> int:
         """So many designs or tries, or fewer if the run itself was asked to be quick."""
-        effort = self.history.settings["search"].get("effort", 1)
-        return max(least, round(count * min(effort, 1)))
+        return max(least, round(count * min(self.effort, 1)))
 
     def rng(self, use: int) -> np.random.Generator:
         return stream(self.seed, Purpose.ANALYSIS, use, 0)

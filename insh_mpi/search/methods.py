@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..defaults import REPEATS
 from ..estimators.estimator import Scoring
 from ..estimators.pilots import Pilots
 from ..estimators.sums import PAPER_SAMPLES
@@ -103,5 +102,6 @@ def planned_ending(settings: Settings, pilots: Pilots) -> list[Planned]:
             0, Planned(SAMPLES_KEY, choose_scoring(pilots), *(settings.effort * x for x in sizes.ACCURATE_SCORES))
         )
     if not pilots.problem.model.solves_in_scores:  # else a second estimator's pilot would cost many solves
-        parts.append(Planned.exactly(SAMPLES_KEY, trusted_scoring(pilots), REPEATS))
+        trusted = trusted_scoring(pilots)
+        parts.append(Planned.exactly(SAMPLES_KEY, trusted, trusted.repeats(settings.effort)))
     return parts

@@ -9,6 +9,8 @@ _MAX_DESIGNS = 1_000_000
 
 
 class Settings:
+    effort = 1.0
+
     def __init__(self, table: Table, finalists: int, repeats: int) -> None:
         self.finalists = table.count("finalists", finalists, most=1000)
         self.final_repeats = table.count("final_repeats", repeats, most=1000)

@@ -28,6 +28,11 @@ _FAR_FROM_NORMAL = (
 )
 
 
+def _few_trials(problem: Problem, scoring: Scoring) -> Scoring:
+    """One for each draw of the prior behind a score, and so fewer where a study asks for very few samples."""
+    return WHOLE_TRIALS.usual.within_request(problem).with_samples(ExactInformation.prior_draws(problem, scoring))
+
+
 def _check(problem: Problem, scoring: Scoring, design: Floats, task: Floats) -> tuple[Floats, str]:
     """For a few trials: the utility less its normal approximation at the same parameters; then the effective draws."""
 
@@ -35,8 +40,7 @@ def _check(problem: Problem, scoring: Scoring, design: Floats, task: Floats) -> 
         return stream(0, Purpose.CHECK, 32, int(task[0]))
 
     with np.errstate(all="ignore"):
-        sizes = WHOLE_TRIALS.usual.within_request(problem).with_samples(ExactInformation.prior_draws(problem, scoring))
-        trials = WholeTrials(problem, sizes, len(design), rng())
+        trials = WholeTrials(problem, _few_trials(problem, scoring), len(design), rng())
         values, effective, usable = trials.values(design)
         normal = NormalPosterior(problem, scoring, len(design), rng()).values(design, problem.model)
     return np.r_[values - normal[usable], np.median(effective)], ""
@@ -47,7 +51,7 @@ class NormalPosterior(Fisher):
     def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
         if problem.space.subjects_in(design) > _CHECKED_SUBJECTS:
             return super().expected_sds(problem, scoring, design, rng)
-        return WholeTrials.expected_sds(problem, WHOLE_TRIALS.usual.within_request(problem).scaled(1 / 2), design, rng)
+        return WholeTrials.expected_sds(problem, _few_trials(problem, scoring).scaled(2), design, rng)
 
 
 def _by_whole_trials(problem: Problem, scoring: Scoring, design: Floats, utility: float) -> Correction:
