@@ -43,7 +43,7 @@ def central_pattern(size: int) -> Floats:
     return np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
 
 
-def distinct_rows(counts: Floats) -> tuple[Ints, Ints]:
+def distinct_rows(counts: Floats | Ints) -> tuple[Ints, Ints]:
     """For rows of whole numbers: one row's index for each distinct value, and which of those each row equals."""
     multipliers = np.random.default_rng(0).integers(2**63, size=counts.shape[1])
     keys = counts.astype(np.int64) @ multipliers  # wraps around; two rows collide with probability near 2**-60

@@ -16,6 +16,7 @@ from insh_mpi import Study, find_size, report
 
 SEARCH = {"effort": 0.1, "generations": 4, "finalists": 2, "final_repeats": 2}
 SAMPLES = {"samples": 64, "inner_samples": 64}
+POPULATION_SAMPLES = {"samples": 16, "inner_samples": 32}  # 64 whole trials would be their usual number
 TIMES = [0.5, 1.5, 3.0, 6.0]  # as many as the most parameters: start, rate, noise and spread
 TIME = {"lower": 0.5, "upper": 8}
 SD, LOG_SD, TRIALS, DISPERSION, POPULATION, LIMIT = 0.7, 0.2, 6, 5, 12, 1.5
@@ -148,7 +149,8 @@ class Draft:
     def study(self):
         tables = {"model": self.model, "prior": self.prior, "random": self.random}
         given = {name: table for name, table in tables.items() if table}
-        return Study(**given, design=self.design, utility=self.utility | SAMPLES, search=SEARCH)
+        samples = POPULATION_SAMPLES if self.random else SAMPLES
+        return Study(**given, design=self.design, utility=self.utility | samples, search=SEARCH)
 
 
 def nothing(*_):
@@ -347,6 +349,35 @@ def trajectory(draft):
     factors["time"] = factors["time"] | {"step": 0.5}  # it needs a list of times
 
 
+def decay_rates(X, rate, shape=0, form="pill"):
+    return rate * X * (1 + shape) * (1 + 0.3 * (form == "syrup"))
+
+
+def with_counters(X, rate, shape=0, form="pill"):
+    return decay_rates(X, rate, shape, form), 3, 3, 3
+
+
+def binomial_start(start, dose=1, a=0, b=0):
+    p = chance(start * dose * (1 + a * b))
+    return [(special.comb(5, k) * p**k * (1 - p) ** (5 - k), {"X": k}) for k in range(6)]
+
+
+def start_with_counters(start, dose=1, a=0, b=0):
+    return [(p, counts | dict.fromkeys("ABC", 0)) for p, counts in binomial_start(start, dose, a, b)]
+
+
+def reactions(**keys):
+    def apply(draft):
+        """They replace the plainest family. Any other is left in, to be refused."""
+        if draft.model == {"family": "normal", "additive_sd": SD}:
+            draft.model = {}
+        draft.model |= {"reactions": ["X ->"], "rates": decay_rates, "initial": binomial_start, "observe": "X"} | keys
+        if "response" in draft.prior.get("data", {}):
+            draft.prior["data"]["response"] = [3, 2, 1, 0]
+
+    return apply
+
+
 def spread_of_times(time, rng):
     return 1 + np.std(time) + rng.normal(0, 0.01)
 
@@ -462,6 +493,11 @@ AXES = {
         "simulator": simulator(),
         "trajectory": trajectory,
         "function": own_utility,
+        "reactions": reactions(),
+        "destructive": reactions(destructive=True, detection=0.8),
+        "many_states": reactions(
+            reactions=["X ->", "-> A", "-> B", "-> C"], rates=with_counters, initial=start_with_counters
+        ),
     },
     "command": {"run": no_command, "windows": windows, "compare": compare, "report": write_report, "size": size},
 }

@@ -25,6 +25,7 @@ def all_but(axis, *values):
 
 MEANS = {"mean", "slow", "float32"}
 SIMULATORS = {"likelihood", "simulator", "trajectory"}
+PROCESSES = {"reactions", "destructive", "many_states"}
 FISHER_GOALS = {"d_opt", "d_no_prior", "a_quantity", "a_interest", "e_opt"}
 RANDOM = all_but("random", "alike")
 
@@ -55,6 +56,15 @@ INCOMPATIBLE = {
         "form": {"trajectory"},
         "design": {"arms", "total", "category", "mixture"},
     },
+    "reactions take no family": {"form": PROCESSES, "family": all_but("family", "normal")},
+    "reactions are not censored": {"form": PROCESSES, "censoring": {"limit"}},
+    "reactions draw their own subjects": {"form": PROCESSES, "random": RANDOM},
+    "reactions are observed whole": {"form": PROCESSES, "design": {"by_response"}},
+    "a followed run has one setting": {"form": {"reactions", "many_states"}, "design": {"category", "mixture"}},
+    "simulated reactions have no Fisher information": {"form": {"many_states"}, "goal": FISHER_GOALS},
+    "simulated reactions have no likelihood": {"form": {"many_states"}, "earlier": {"data"}},
+    "earlier runs need distributions": {"form": PROCESSES, "earlier": {"data"}, "prior": {"nominal", "part_nominal"}},
+    "earlier runs need a prior": {"form": PROCESSES, "earlier": {"data"}, "goal": {"d_no_prior"}},
     **{
         f"a utility function takes no {axis}": {"form": {"function"}, axis: set(list(AXES[axis])[1:])}
         for axis in ("family", "prior", "goal", "random", "censoring", "earlier")

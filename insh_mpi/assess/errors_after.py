@@ -28,11 +28,16 @@ def _sds(problem: Problem, scoring: Scoring, design: Floats, task: Floats) -> tu
         return np.empty(0), ""
 
 
-def errors_after(problem: Problem, design: Floats, scoring: Scoring) -> Assessment:
-    prior = problem.prior
-    parts = np.arange(1.0 if prior.is_local and scoring.method.is_cheap else _PARTS)[:, None]
+def _sds_in_parts(problem: Problem, design: Floats, scoring: Scoring) -> list[Floats]:
+    parts = np.arange(1.0 if problem.prior.is_local and scoring.method.is_cheap else _PARTS)[:, None]
     done = executor().run(problem, DesignJob("sds", _sds, scoring, design), parts, "working out the errors")
-    sds = [result.values for result in done if len(result.values)]
+    return [result.values for result in done if len(result.values)]
+
+
+def errors_after(problem: Problem, design: Floats, scoring: Scoring, known: Floats) -> Assessment:
+    """The sds are worked out unless they are `known`."""
+    prior = problem.prior
+    sds = [known] if len(known) else _sds_in_parts(problem, design, scoring)
     if not sds:
         return Assessment()
     means, before = _before(problem)

@@ -23,6 +23,7 @@ from .prior_error import prior_error
 _FEW_REPEATS = 4
 _EXAMPLE_LENGTH = 400
 _NOTABLE_MISS = 0.03
+_NOTABLE_BIAS = 0.01  # nats
 _NATS_A_MISS = 2  # the bias of a share of the posterior that is missed, at most
 _ROUNDING = 2e-6  # of the float32 kernel, relative to the utility
 
@@ -41,6 +42,7 @@ class Estimate(Assessment):
 class Repeats(NamedTuple):
     utilities: Floats
     common_error: float  # that they all share
+    sds: Floats  # of the parameters afterwards, if the scores came with them
 
 
 def estimate(
@@ -62,7 +64,7 @@ def estimate(
         halved = yield repeated(replace(batch, designs=design[None], scoring=scoring.halved()), some)
         change = np.nan_to_num(np.mean(halved.utility - scored.utility[:some]))
         error = float(np.linalg.norm([error, change, _ROUNDING * utility]))
-    if share := problem.model.stored_share(scoring.samples):
+    if repeats > 1 and (share := problem.model.stored_share(scoring.samples)):
         # Repeats on the same stored simulations agree better than they should. Those simulations' own error is added.
         spread = float(scored.standard_error.mean())
         if share <= 0.5 and repeats >= _FEW_REPEATS:
@@ -72,17 +74,19 @@ def estimate(
     lost, lost_notes = _lost_draws(problem, scored, check.lost)
     of_rows, row_notes = prior_error(problem, design, scoring, utility)
     nats = math.hypot(NATS_A_LOST_DRAW * lost, _NATS_A_MISS * scoring.missed, scoring.method.least_error)
-    error = math.hypot(error, check.error, of_rows, nats * problem.goal.scale(utility))
+    error = math.hypot(error, check.error, of_rows, scored.bias, nats * problem.goal.scale(utility))
     warning = scoring.estimator.warning(problem, scoring.method, float(np.median(scored.effective)))
     correct = scoring.method.correction
     shift, own_error, own_notes = correct(problem, scoring, design, utility) if correct else Correction()
     warnings = [warning] if warning and not rng_notes(problem) else []  # it would tell of a bias on the wrong side
     warnings += [*own_notes, *_missed_modes(scoring), *check.warnings, *lost_notes, *row_notes]
+    if scored.bias > _NOTABLE_BIAS * problem.goal.scale(utility):
+        warnings.append(scoring.method.bias_note.format(f"{scored.bias:.2g} {problem.goal.unit}".strip()))
     warnings += problem.population.notes(is_singular=math.isnan(own_error))
     shift = shift + check.shift
     error = math.hypot(error, own_error)
     value = Estimate(utility + shift, error, str(scoring), float(np.median(scored.seconds)), tuple(warnings))
-    return value, Repeats(scored.utility + shift, math.hypot(check.error, own_error))
+    return value, Repeats(scored.utility + shift, math.hypot(check.error, own_error), scored.sds)
 
 
 def _missed_modes(scoring: Scoring) -> list[str]:

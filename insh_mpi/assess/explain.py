@@ -30,16 +30,20 @@ _SIGNIFICANT = 4.0  # standard errors, which few repeats give only roughly
 _RESOLVED = 2  # ratio of sizes that a noisy score must tell apart, for its count to be given
 _WHOLE_FROM = 10  # fewer points are given to a tenth
 
+_UNKNOWN = np.empty(0)
+
 Scorer = Callable[[Batch], Scored]
 
 
-def explain(problem: Problem, design: Floats, scoring: Scoring, utility: float, score: Scorer) -> Assessment:
-    """`scoring` is one that can be trusted at this design."""
+def explain(
+    problem: Problem, design: Floats, scoring: Scoring, utility: float, score: Scorer, sds: Floats = _UNKNOWN
+) -> Assessment:
+    """`scoring` is one that can be trusted at this design, and `sds` are any that came with its estimate."""
     if not problem.prior.names:
         return Assessment()
-    assessment = errors_after(problem, design, scoring)
+    assessment = errors_after(problem, design, scoring, sds)
     name = even_name(problem.space, design)
-    if not name or not utility > problem.goal.negligible:
+    if not name or not utility > problem.goal.negligible or scoring.method.is_a_bound:
         return assessment
     with suppress(InputError, RunError):  # a model need not take another number of points
         count, most = _even_points(problem, design, scoring, score)

@@ -20,7 +20,7 @@ _SIGNIFICANT = 6.0  # standard errors
 def likelihood_notes(problem: Problem, design: Floats) -> list[str]:
     """Data are simulated from one of two nearby parameters. A true likelihood gives fair odds on which it was."""
     model = problem.model
-    if not model.has_likelihood or model.has_derivatives or model.is_costly:
+    if model.is_costly or not any(function.key == "model.log_likelihood" for function in problem.functions):
         return []
     prior = problem.prior
     rng = stream(0, Purpose.CHECK, 23)

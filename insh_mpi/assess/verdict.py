@@ -10,7 +10,7 @@ from ..estimators.estimator import Scoring
 from ..estimators.pilots import Pilots
 from ..problem.problem import Problem
 from ..search.batch import Batch, Scored, Work, repeated
-from ..search.methods import final_scoring
+from ..search.methods import final_repeats, final_scoring
 from ..search.pool import Outcome, Pool
 from ..search.settings import AdaptiveSettings, Settings
 from ..seeds import Purpose
@@ -20,6 +20,7 @@ from .estimate import Estimate, estimate
 _ENOUGH_TO_RACE = 4  # finalists
 _NOISE_ALLOWED = 3  # sds
 _LEAST_LEAD = 0.1  # of the difference that matters
+_CLEAR_LEAD = 2  # standard errors of one score
 _ALIKE = 5  # differences that matter, within which one choice of estimator serves two designs
 
 
@@ -31,6 +32,7 @@ class Verdict:
     winner: int
     estimate: Estimate
     trusted: Scoring  # behind the estimate
+    sds: Floats  # that came with it, if any
 
 
 def _rescored(problem: Problem, settings: Settings, finalists: Pool, scoring: Scoring) -> Work[tuple[Floats, Scored]]:
@@ -44,7 +46,7 @@ def _rescored(problem: Problem, settings: Settings, finalists: Pool, scoring: Sc
         return scored
 
     rows: Ints = np.arange(len(finalists))
-    repeats = range(settings.final_repeats)
+    repeats = range(final_repeats(settings, scoring))
     is_default = isinstance(settings, AdaptiveSettings)
     if is_default and len(rows) >= _ENOUGH_TO_RACE and len(repeats) > 1 and not scoring.method.is_rough:
         scored = yield from rescore(rows, repeats[:1])
@@ -76,14 +78,19 @@ def judge(problem: Problem, settings: Settings, outcome: Outcome) -> Work[Verdic
     if np.isnan(means).all():
         raise UnusableOutputError(f"every finalist failed on fresh draws. {scored.failure}")
     winner = int(np.nanargmax(means))
+    if (
+        scoring.method.cheaper
+        and means[winner] - means[0] < _CLEAR_LEAD * scored.standard_error[winner] / done.sum() ** 0.5
+    ):
+        winner = 0  # the search's choice rests on far more simulations
     first = utilities[:, 0]
     alike = _ALIKE * problem.goal.matters(means[winner], float(np.nanmin(first)))
     if not first[winner] - first[0] <= max(alike, float(np.nanmin(scored.standard_error))):
         pilots = Pilots(problem, finalists.designs[winner])
     best = trusted_scoring(pilots.at(finalists.designs[winner]))
     best = best.cut_unless_asked_for(best.method.sizes.result, problem)
-    value, _ = yield from estimate(problem, finalists.designs[winner], best, best.repeats(settings.effort))
+    value, repeats = yield from estimate(problem, finalists.designs[winner], best, best.repeats(settings.effort))
     warning = scoring.estimator.warning(problem, scoring.method, float(np.median(scored.effective)))
-    if warning and best.method != scoring.method:
+    if warning and best.method != scoring.method and warning not in value.warnings:
         value = replace(value, warnings=(*value.warnings, f"In choosing the design, {warning}"))
-    return Verdict(finalists, scoring, utilities, winner, value, best)
+    return Verdict(finalists, scoring, utilities, winner, value, best, repeats.sds)

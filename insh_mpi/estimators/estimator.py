@@ -27,6 +27,8 @@ class Score(NamedTuple):
     effective: float = math.inf  # harmonic mean of the effective draws behind each posterior
     gradient: Floats = np.empty(0)  # (point, factor), if it was asked for
     failures: Failures = Failures()
+    bias: float = 0.0  # that it may have, as far as the estimator itself can tell
+    sds: Floats = np.empty(0)  # the `expected_sds`, where they come at no cost
 
     @staticmethod
     def mean_of(values: Floats, effective: Floats | None = None) -> "Score":
@@ -51,6 +53,7 @@ class Method:
     sizes: Sizes
     parts: Any = None  # that its estimator takes
     sibling: "Method | None" = None  # that serves for what this one lacks, such as a gradient
+    cheaper: "Method | None" = None  # that takes its place wherever many designs are scored
     preferred: Callable[[Pilots], bool] | None = None  # by `auto`, if no earlier one was; None for always
     sized: Callable[["Method", Pilots], "Scoring"] | None = None  # where the usual sizes will not do
     correction: Callable[[Problem, "Scoring", Floats, float], Correction] | None = None  # at a design and its score
@@ -58,11 +61,13 @@ class Method:
     lists_outcomes: bool = False  # it simulates no datasets
     needs_density: bool = False  # where the prior is a file of draws
     is_rough: bool = False  # even on the same draws, the scores of two nearby designs differ by chance
+    is_a_bound: bool = False  # from below, by an amount that differs between designs of different sizes
     is_cheap: bool = False  # it needs the Fisher information alone, and so can screen thousands of designs
     halving_shows_bias: bool = True  # halving the inner draws changes the estimate by about its bias
     few_effective: int = 20  # draws behind a typical posterior, below which it is not to be trusted
     least_error: float = 0.0  # nats of bias that neither repeats nor halving can show
     warning: str = ""  # that comes with its figures
+    bias_note: str = ""  # if its scores own to a notable `bias`, which fills the gap in this text
 
     def __repr__(self) -> str:
         """It tells methods apart, in the keys of stored scores."""
@@ -123,7 +128,10 @@ class Scoring:
     def as_requested(self, problem: Problem) -> "Scoring":
         """With the study's own sizes, where it gives them."""
         request = problem.request
-        scoring = self.with_samples(request.samples or self.samples)
+        samples = request.samples
+        if self.method.cheaper and request.estimator == "auto":  # the study's number is then that of the cheaper one
+            samples = samples * self.method.usual.samples // self.method.cheaper.usual.samples
+        scoring = self.with_samples(samples or self.samples)
         inner = request.inner_samples or (self.method.lists_outcomes and request.samples) or scoring.inner
         if self.method.sizes.inner_are_prior_draws and not self.estimator.uses_density(problem, self.method):
             inner = int(min(inner, problem.prior.listed_count))
@@ -136,9 +144,13 @@ class Scoring:
 
     def repeats(self, effort: float = 1.0) -> int:
         """Behind a stated value. Where each is very dear, a run that is asked to be quick makes fewer."""
-        if self.method.sizes.pace.share < 1:
-            return max(_FEWEST_REPEATS, round(REPEATS * min(effort, 1)))
-        return REPEATS
+        sizes = self.method.sizes
+        wanted = max(_FEWEST_REPEATS, round(REPEATS * min(effort, 1))) if sizes.pace.share < 1 else REPEATS
+        return min(wanted, sizes.most_repeats)
+
+    def repeats_for(self, asked: int) -> int:
+        """Where a few do the work of the usual number, more are made only if more than that are asked for."""
+        return max(min(asked, self.repeats()), asked * self.repeats() // REPEATS)
 
     def cut(self, cut: Cut) -> "Scoring":
         if cut.from_pairs and self.samples * self.inner <= cut.from_pairs:
@@ -150,15 +162,25 @@ class Scoring:
     def cut_unless_asked_for(self, cut: Cut, problem: Problem) -> "Scoring":
         """A size that the study sets is not cut, and nor is a complete list of the prior's values."""
         smaller = self.cut(cut)
-        if problem.request.samples:
+        if problem.request.samples and not self.method.cheaper:
             smaller = replace(smaller, samples=self.samples)
         if problem.request.inner_samples or self.inner == problem.prior.listed_count:
             smaller = replace(smaller, inner=self.inner, mode_starts=self.mode_starts)
         return smaller
 
+    def for_searching(self) -> "Scoring":
+        cheaper = self.method.cheaper
+        if cheaper is None:
+            return self
+        return Scoring(cheaper, max(2, self.samples * cheaper.usual.samples // self.method.usual.samples))
+
     def for_comparing(self, share: float) -> "Scoring":
+        if self.method.cheaper:
+            return self.for_searching().for_comparing(share)
         sizes = self.method.sizes
         inner = self.inner // (4 if self.inner > _MANY_INNER else 2)
+        if sizes.inner_follows_share:
+            inner = int(self.inner * min(share, 1 / 2))
         inner = int(min(max(inner, min(self.inner, sizes.least_inner)), sizes.most_inner))
         return replace(self.scaled(share), inner=inner, mode_starts=max(2, self.mode_starts // 4))
 

@@ -33,7 +33,6 @@ from .plateau import Plateau, plateau
 from .sizes import Pace, Sizes
 from .stand_in_check import ROUGH_STAND_IN, beyond_noise, rough_stand_in
 
-_TABLE_DRAWS = 64
 _ROUGH_DRAWS = 32
 _ROUGH_RUNS = 4
 _MOST_FAILED = 0.1  # share of the draws, in a refinement
@@ -194,7 +193,8 @@ class Fisher(Estimator):
     def for_tables(problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> "Fisher":
         if scoring.method.parts.simulates_subjects:
             return Fisher(problem, scoring.scaled(1 if problem.prior.is_local else 1 / 2), len(design), rng)
-        draws = min(_TABLE_DRAWS, scoring.samples) if problem.model.solves_in_scores else _TABLE_DRAWS
+        most = scoring.method.parts.table_draws
+        draws = min(most, scoring.samples) if problem.model.solves_in_scores else most
         return Fisher(problem, Scoring(scoring.method, draws), len(design), rng)
 
     def _plateau(self, design: Floats, model: Model) -> Plateau:
@@ -305,7 +305,7 @@ def classical_correction(problem: Problem, scoring: Scoring, design: Floats, uti
     return Fisher.for_tables(problem, scoring, design, stream(0, Purpose.CHECK, 27)).correction(design, utility)
 
 
-def _sized(method: Method, pilots: Pilots) -> Scoring:
+def local_or_usual(method: Method, pilots: Pilots) -> Scoring:
     return Scoring(method, 1) if pilots.problem.prior.is_local else method.usual
 
 
@@ -314,7 +314,7 @@ CLASSICAL = Method(
     Fisher,
     Sizes((2048,), screen=128, fidelities=(1 / 2,), pace=Pace(steps=24)),
     Pointwise,
-    sized=_sized,
+    sized=local_or_usual,
     correction=classical_correction,
     is_cheap=True,
 )

@@ -34,6 +34,7 @@ class Information(ABC):
     simulates_subjects = False  # so a score's samples count those, and not draws of the prior
     # Of its steps, for a reported value. Doubling a step would often double its rounding error too, and so hide it.
     stretches: Sequence[float] = tuple(1.97**power for power in range(-4, 6))
+    table_draws = 64  # of the prior, behind a table of errors
     coarse_step = 0.3  # prior sds: well clear of a solver's own error, and of the digits that a program prints
 
     def __init__(self, problem: Problem, stencil: Stencil, scoring: Scoring, rng: np.random.Generator) -> None:

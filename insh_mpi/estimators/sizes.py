@@ -36,10 +36,12 @@ class Sizes(NamedTuple):
     most_inner: float = math.inf
     trial: Cut = Cut(1 / 4)  # of a stage's own, for a first look at single moves
     finalists: Cut = Cut()
+    most_repeats: int = 10**6  # behind a stated value
     least_final_samples: int = 0
     result: Cut = Cut()  # for one repeat of the figure that a search ends with
     noisy: Cut | None = Cut(most_inner=2048)  # of the few datasets of Müller's sampler; None if it needs them all
     inner_follows_samples: bool = False
+    inner_follows_share: bool = False  # of the samples, in those stages and analyses; else they get half
     inner_are_prior_draws: bool = False  # so more than the prior has values would only repeat them
     draws_a_sample: int = 1  # what one sample stands for, where a search asks for a number of draws
     pace: Pace = Pace()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..errors import InputError, RunError, suggestion
 from .sources import Sources, describe_exception
 from .table import Table
@@ -22,7 +22,7 @@ def describe_inputs(inputs: Mapping[str, Any]) -> str:
     return "; ".join(f"{name} = {shown(value)}" for name, value in inputs.items())
 
 
-def draw_at(values: Mapping[str, Floats], row: int | slice) -> dict[str, Floats]:
+def draw_at(values: Mapping[str, Floats], row: int | slice | Ints) -> dict[str, Floats]:
     return {name: value[row] for name, value in values.items()}
 
 

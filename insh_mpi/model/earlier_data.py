@@ -60,7 +60,7 @@ class EarlierData:
     @property
     def is_costly(self) -> bool:
         """Whether one draw's likelihood takes long."""
-        return self._model.is_costly or self.count > _MANY_OBSERVATIONS
+        return self._model.has_costly_likelihood or self.count > _MANY_OBSERVATIONS
 
     def notes(self) -> list[str]:
         """On rows that may not count as the user means them to."""
@@ -140,7 +140,8 @@ class EarlierData:
         total = np.zeros(len(draws))
         if isinstance(model, Simulator):
             for call in self._calls:
-                seen = ~np.isnan(call.responses).any(axis=0)
+                missing = np.isnan(call.responses)
+                seen = ~(missing.all(axis=0) if model.takes_missing else missing.any(axis=0))
                 data = call.responses[:, seen]
                 data = data if len(data) == 1 else data[None]
                 for part in blocks(len(draws), BLOCK_VALUES // len(call.points)):

@@ -1,6 +1,6 @@
 """A model given as a mean function and a likelihood family."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -183,6 +183,9 @@ class MeanModel(Model):
 
     def means(self, design: Floats, draws: Draws) -> list[Floats]:
         return list(self._by_arm(self.arm_means, design, draws))
+
+    def curves(self, design: Floats, draws: Draws, rng: np.random.Generator) -> tuple[Floats, Sequence[str]]:
+        return np.array(self.far_reaching().means(design, draws)), ()
 
     def arm_means(self, design: Floats, draws: Draws) -> list[Floats]:
         means = self._solve(design, draws)

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import numpy as np
@@ -17,6 +17,7 @@ class Model(ABC):
     """It simulates data, and may know their likelihood. Preparing it, or giving it another prior, returns a copy."""
 
     key: str  # of its main function, in the study file
+    described_by: Sequence[str] = ()  # other keys of [model], on which that function's solves depend
     prior: Prior  # of the values that its function takes
     notes: Sequence[str] = ()
     has_likelihood = False
@@ -31,6 +32,15 @@ class Model(ABC):
     is_costly = False  # each call of the user's function counts
     solves_in_scores = False  # so costly that work on one design should be dealt to the ranks
     lost_in_preparing = 0.0, ""  # the share of the prior's draws that failed then, and how one did
+
+    @property
+    def keeps_results(self) -> bool:
+        """Whether work done with it goes into the file of solves."""
+        return self.is_costly
+
+    @property
+    def has_costly_likelihood(self) -> bool:
+        return self.is_costly
 
     @property
     def fresh_draws_are_cheap(self) -> bool:
@@ -84,6 +94,14 @@ class Model(ABC):
     def means(self, design: Floats, draws: Draws) -> list[Floats]:
         """One (draw, point) array a response. Only with derivatives."""
         raise NotImplementedError
+
+    def curves(self, design: Floats, draws: Draws, rng: np.random.Generator) -> tuple[Floats, Sequence[str]]:
+        """To draw, along points of one arm: (response, draw, point), and any names. Empty if it has none."""
+        return np.empty((0, len(draws), len(design))), ()
+
+    def with_pooling(self, pool: Callable[[Floats], Floats]) -> Self:
+        """One whose data are what `pool` makes of an arm's subjects, where they would otherwise be kept apart."""
+        return self
 
     def noise(self, uniform: Floats) -> list[Floats]:
         """The part of simulating that no design changes."""

@@ -1,10 +1,14 @@
 """A model given as the user's own `simulate`, and perhaps a `log_likelihood`.
 
-Its data have one row for each subject or, without a likelihood, a mean and an sd for each arm.
+Its data have one row for each subject or, without a likelihood, a few that sum up each arm's subjects.
 """
 
+import copy
 import functools
 import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, Self
 
 import numpy as np
 
@@ -21,21 +25,27 @@ from .prior import Draws, Prior
 _DIRECT_SIMULATIONS = (300_000, 3_000_000)  # datasets in a run
 _REPEATED_DRAWS = {True: (256,), False: (1, 7, 56)}  # in each round of the check on rng, by whether it is vectorised
 _MANY_DATASETS = 16  # different ones, that real noise would not all repeat
+_POOLED_VALUES = 2**22  # subjects × draws × points, that are held at once
+
+
+def _mean_and_sd(subjects: Floats) -> Floats:
+    return np.array([subjects.mean(axis=0), subjects.std(axis=0)])
 
 
 class Simulator(Model):
     key = "model.simulate"
+    takes_missing = False  # whether its likelihood takes a point at which some responses are NaN
 
     def __init__(
         self,
         table: Table,
-        simulate: UserFunction,
+        simulate: Any,
         log_likelihood: UserFunction | None,
         prior: Prior,
         space: Space,
         probe: Floats,
     ) -> None:
-        self._simulate = simulate
+        self._simulate: UserFunction = simulate
         self._log_likelihood = log_likelihood
         self._whole_space = space
         self._space = space.one_arm
@@ -48,6 +58,20 @@ class Simulator(Model):
         self._example = prior.examples[:1]
         self._subjects = space.subjects_in(probe)
         self.has_likelihood = log_likelihood is not None
+        self._pool: Callable[[Floats], Floats] | None = None
+
+    def with_pooling(self, pool: Callable[[Floats], Floats]) -> Self:
+        model = copy.copy(self)
+        model._pool = pool
+        return model
+
+    def curves(self, design: Floats, draws: Draws, rng: np.random.Generator) -> tuple[Floats, Sequence[str]]:
+        """Sample paths, if it returns a value for each point and they cost little."""
+        with suppress(InputError, RunError):
+            data = np.empty((1, 0)) if self.is_costly else self.run(self._whole_space.factor_values(design), draws, rng)
+            if data.shape[-1] == len(design):
+                return data.reshape(len(draws), -1, len(design)).swapaxes(0, 1), ()
+        return super().curves(design, draws, rng)
 
     def output(self, design: Floats, draws: Draws) -> Floats:
         return self.run(self._whole_space.calls(design)[0][1], draws, np.random.default_rng(0))
@@ -124,7 +148,17 @@ class Simulator(Model):
             data[failed] = np.nan
         return data
 
-    def _arms(self, design: Floats) -> list[tuple[Floats, int]]:
+    def _run_subjects(self, points: Floats, draws: Draws, subjects: int, rng: np.random.Generator) -> Floats:
+        return np.array([self.run(points, draws, rng) for _ in blocks(subjects, 1)])
+
+    def _rows_of_arm(self, points: Floats, draws: Draws, subjects: int, rng: np.random.Generator) -> Floats:
+        if self._pool and subjects > 1:
+            parts = blocks(len(draws), _POOLED_VALUES // (subjects * len(points)))
+            return np.hstack([self._pool(self._run_subjects(points, draws[x], subjects, rng)) for x in parts])
+        own = self._run_subjects(points, draws, subjects, rng)
+        return own if self.has_likelihood or subjects == 1 else _mean_and_sd(own)
+
+    def arms(self, design: Floats) -> list[tuple[Floats, int]]:
         """The points and the subjects of each."""
         counts = self._whole_space.counts(design, 1)
         calls = self._whole_space.calls(design)
@@ -133,9 +167,8 @@ class Simulator(Model):
     def simulate(self, design: Floats, draws: Draws, state: Floats, noise: list[Floats], seed: int) -> Floats:
         rng = np.random.default_rng(seed)
         rows = list[Floats]()
-        for points, subjects in self._arms(design):
-            own = [self.run(points, draws, rng) for _ in blocks(subjects, 1)]
-            rows += own if self.has_likelihood or subjects == 1 else [np.mean(own, axis=0), np.std(own, axis=0)]
+        for points, subjects in self.arms(design):
+            rows.extend(self._rows_of_arm(points, draws, subjects, rng))
         if len(rows) == 1:
             return rows[0][None]
         if len({row.shape for row in rows}) > 1:
@@ -153,7 +186,7 @@ class Simulator(Model):
         return self._of_all_subjects(design, data, draws, 1)
 
     def _of_all_subjects(self, design: Floats, data: Floats, draws: Draws, groups: int) -> Floats:
-        each = (points for points, subjects in self._arms(design) for _ in range(subjects))
+        each = (points for points, subjects in self.arms(design) for _ in range(subjects))
         terms = (self.of_one_subject(points, own, draws, groups) for points, own in zip(each, data, strict=True))
         return functools.reduce(lambda total, term: np.maximum(total + term, -1e30), terms)
 

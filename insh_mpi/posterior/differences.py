@@ -23,6 +23,7 @@ _TOLERATED_ROUNDING = 1e-5
 _SEEN = 0.3  # the error at which even the best step shows nothing of a derivative
 _NEGLIGIBLE = 1e-10
 _ABOVE_ERROR = 10
+_FOR_PROBABILITIES = (0.05, 1e-4)  # the step and error of central differences of a likelihood in float32
 _WELL_CONDITIONED = 0.1  # the least singular value, below which the tolerated errors shrink with it
 
 
@@ -126,6 +127,8 @@ def steps_of(problem: Problem) -> Steps:
     axes = np.eye(problem.prior.size)[problem.prior.discrete :]
     if not len(axes):
         return Steps(np.full(1, LATENT_STEP), 1.0)
+    if not problem.model.has_derivatives:
+        return Steps(np.full(len(axes), _FOR_PROBABILITIES[0]), _FOR_PROBABILITIES[1])
     is_costly = problem.model.solves_in_scores
     responses = Responses(
         problem, enough_designs(problem, problem.probes, 1 if is_costly else 2), 1 if is_costly else 3

@@ -15,7 +15,7 @@ from .catalogue import locate
 
 TABLES = ("description", "model", "prior", "design", "utility", "search", "presets", "random")
 METHOD_KEYS = ("estimator", "samples", "inner_samples")
-_FUNCTION_KEYS = ("mean", "simulate", "quantity", "function")
+_FUNCTION_KEYS = ("mean", "simulate", "quantity", "function", "reactions", "rates", "initial")
 _PAPER_PRESET = {"search": {"strategy": "paper"}}
 
 

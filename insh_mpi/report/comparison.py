@@ -82,7 +82,9 @@ def compare_designs(session: Session, others: Sequence[str | Path]) -> Compariso
     paths = [session.history.path, *others]
     for (name, design), path in zip(session.named_designs(others).items(), paths, strict=True):
         work = estimate(session.problem, design, session.scoring_for(design), repeats, Purpose.ANALYSIS)
-        value, (utilities, common_error) = drive(work, session.dispatcher.score)
+        value, (utilities, common_error, _) = drive(work, session.dispatcher.score)
+        if repeats == 1:
+            common_error = value.standard_error
         if reference is None:
             if value.utility == -np.inf:
                 raise InputError(f"{path}: cannot be analysed, because {value.warnings[0]}")
@@ -90,8 +92,9 @@ def compare_designs(session: Session, others: Sequence[str | Path]) -> Compariso
             first_error = common_error
         difference = float(np.mean(utilities - reference))
         result = read_result(path) if is_history(Path(path)) else None
-        spread = np.std(utilities - reference, ddof=1) if difference > -np.inf else 0.0
-        margin = float(special.stdtrit(repeats - 1, 0.975) * spread / repeats**0.5)
+        margin = 0.0
+        if repeats > 1 and difference > -np.inf:
+            margin = float(special.stdtrit(repeats - 1, 0.975) * np.std(utilities - reference, ddof=1) / repeats**0.5)
         if entries:  # each design's check against the real model has an error of its own
             margin = float(np.hypot(margin, 2 * np.hypot(common_error, first_error)))
         interval = difference - margin, difference + margin

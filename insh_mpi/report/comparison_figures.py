@@ -13,7 +13,7 @@ from ..history.reader import History, is_history
 from ..history.tables import with_unit
 from ..inputs.table import match_name
 from ..search.batch import Batch, repeated
-from ..search.methods import final_scoring
+from ..search.methods import final_repeats, final_scoring
 from ..search.settings import read_settings
 from ..seeds import Purpose
 from .axes import FactorAxis
@@ -84,11 +84,15 @@ def _finalists(session: Session, designs: dict[str, Floats]) -> Any:
         like = history.designs(history["finalist_evaluation"][:1])[0] if len(design) == len(session.design) else design
         scoring = final_scoring(settings, Pilots(problem, like))
         batch = Batch(design[None], scoring, "finalists", purpose=Purpose.FINALISTS)
-        samples.append(session.dispatcher.score(repeated(batch, utilities.shape[1]), seed=session.result.seed).utility)
+        samples.append(
+            session.dispatcher.score(
+                repeated(batch, final_repeats(settings, scoring)), seed=session.result.seed
+            ).utility
+        )
         names.append(literal(name))
         colours.append(colour(index))
     estimator = history.summary["finalist_estimator"]
-    title = f"{problem.name}: finalists, scored up to {utilities.shape[1]} times ({estimator})"
+    title = f"{problem.name}: finalists, scored up to {max(map(len, samples))} times ({estimator})"
     figure, (panel,) = canvas(title, size=(10, 4.6))
     boxes(panel, np.arange(len(samples), dtype=float), samples, colours, 0.6)
     panel.scatter(range(len(samples)), list(map(np.median, samples)), c=colours, zorder=3)  # one score makes no box
@@ -139,7 +143,7 @@ def _cost(session: Session, designs: dict[str, Floats], others: Sequence[str | P
     title = f"{session.problem.name}: utility against computing time, on the same fresh draws"
     figure, (panel,) = canvas(title, size=(10, 4.6))
     for index, ((name, design), path) in enumerate(zip(designs.items(), [session.history.path, *others], strict=True)):
-        scoring = session.scoring_for(design)
+        scoring = session.scoring_for(design).for_searching()
         style = {"color": colour(index), "label": literal(name)}
         if course := _course_of(session, Path(path)):
             seconds, offered = course

@@ -9,7 +9,7 @@ from ..design.schedule import in_order
 from ..design.stored import aligned
 from ..errors import InputError
 from ..estimators.estimator import Scoring
-from ..study.choice import choose_scoring
+from ..study.choice import searching_scoring
 from .axes import FactorAxis
 from .convergence import coordinate_label
 from .session import Session, StudyLike, open_session, utility_label
@@ -24,7 +24,7 @@ def surface_figures(run: str | Path, *, levels: int = 40, study: StudyLike = Non
         raise InputError(f"levels is {levels}. Give 3 to 1,000.")
     with open_session(run, study, seed) as session:
         own = session.problem.request.estimator != "auto"
-        return draw_surface(session, levels, choose_scoring(session.pilots) if own else session.quick_scoring)
+        return draw_surface(session, levels, searching_scoring(session.pilots) if own else session.quick_scoring)
 
 
 def draw_surface(session: Session, levels: int, scoring: Scoring) -> Figures:

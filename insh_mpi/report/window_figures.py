@@ -1,4 +1,4 @@
-"""Windows over the prior's response curves, their densities, and what schedules from them keep."""
+"""Windows over the prior's response curves or sample paths, their densities, and what schedules from them keep."""
 
 import itertools
 from pathlib import Path
@@ -35,15 +35,16 @@ def draw_windows(session: Session, found: Windows) -> Figures:
     varied = [k for k in columns if not space.per_arm[k]]
     height = float(np.clip(0.16 * points, 2.2, 9))
     figures = {}
-    has_curves = len(varied) == 1 and session.problem.model.has_derivatives and not space.factors[varied[0]].labels
-    if has_curves and len(labels) == 1:
+    has_curves = len(varied) == 1 and not space.factors[varied[0]].labels
+    responses = _responses(session, found) if has_curves else []
+    if responses and len(labels) == 1:
         figure, panels = canvas(title, 2, 1, (9, 3.6 + height), sharex=True, height_ratios=(3, height))
         _curves(panels[0], session, found, slice(0, points), 0)
         panels = panels[1:]
     else:
         figure, panels = canvas(title, 1, min(len(columns), 8), (10, 1.2 + height), sharey=True)
-        if has_curves:
-            figures["arms"] = _arms(session, found, varied[0], labels[varied[0]])
+        if responses:
+            figures["arms"] = _arms(session, found, varied[0], labels[varied[0]], responses)
     for k, panel in zip(columns, panels, strict=False):
         FactorAxis.of_study(session.problem, k).apply(panel, ticks=max(3, 6 // len(panels)))
         for index, rows in enumerate(space.schedules_of(found.design)):
@@ -63,9 +64,19 @@ def draw_windows(session: Session, found: Windows) -> Figures:
     return {"windows": figure, **figures}
 
 
-def _arms(session: Session, found: Windows, k: int, label: str) -> Any:
+def _responses(session: Session, found: Windows) -> list[str]:
+    """A name for each that the model can draw."""
+    problem = session.problem
+    if problem.model.has_derivatives:
+        return [f"response {number + 1}" for number in range(len(problem.model.likelihood.families))]
+    first = found.design[problem.space.schedules_of(found.design)[0]]
+    curves, names = problem.model.curves(first, problem.prior.examples, session.rng(21))
+    return list(names) or [f"response {number + 1}" for number in range(len(curves))]
+
+
+def _arms(session: Session, found: Windows, k: int, label: str, names: list[str]) -> Any:
     space = session.problem.space
-    responses = range(1 if space.responses else len(session.problem.model.likelihood.families))
+    responses = range(1 if space.responses else len(names))
     schedules = list(itertools.product(space.schedules_of(found.design), responses))[:_MOST_PANELS]
     kinds = len(space.responses) or len(responses)
     across = min(kinds if kinds > 1 else min(len(schedules), 2), 4)
@@ -74,7 +85,7 @@ def _arms(session: Session, found: Windows, k: int, label: str) -> Any:
     figure, panels = canvas(title, down, across, (10, 0.8 + 2.6 * down), sharey="col" if kinds > 1 else True)
     for panel, (rows, response) in zip(panels, schedules, strict=False):
         _curves(panel, session, found, rows, k, response)
-        which = f"response {response + 1}" * (len(responses) > 1)
+        which = names[response] * (len(responses) > 1)
         point = found.design[rows.start]
         settings = {name: x for j, (name, x) in enumerate(space.columns(point[None]).items()) if space.per_arm[j]}
         parts = [space.unit_name(point), describe_inputs(settings), which]
@@ -96,11 +107,14 @@ def _curves(panel: Any, session: Session, found: Windows, rows: slice, k: int, r
     response = problem.space.response_of(design[0]) if problem.space.responses else response
     draws, label = problem.population.examples(problem.prior, _CURVES, session.rng(20))
     try:
-        curves = problem.model.far_reaching().means(design, draws)[response]
+        each, names = problem.model.curves(design, draws, session.rng(21))
+        curves = each[response]
         survivors(has_nan(curves, 1))
-    except UnusableOutputError:
+    except (UnusableOutputError, IndexError):  # a simulator may take only so many points
         panel.text(0.5, 0.5, "the model fails on part of this range", ha="center", transform=panel.transAxes)
         return
+    if not problem.model.has_derivatives:
+        label = literal(f"{names[response] if names else 'data'} in {len(curves)} simulated runs")
     panel.plot(grid, curves.T, color=GREY, linewidth=0.5 if len(draws) > 1 else 1.5, alpha=0.6)
     spans = [aims - found.lower[rows, k], found.upper[rows, k] - aims]
     heights = np.interp(aims, grid, np.nanmedian(curves, axis=0))

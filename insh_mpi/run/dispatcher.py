@@ -69,9 +69,12 @@ class Dispatcher(Executor):
         self._costs = SolveCosts()
         self._announced = False
         self._model_key = self._study_key = b""
-        if problem.model.is_costly:
+        if problem.model.keeps_results:
             tables, files = problem.portable()
-            function = Table(tables["model"], "").get(problem.model.key.removeprefix("model."))
+            model = Table(tables["model"], "")
+            function = model.get(problem.model.key.removeprefix("model."))
+            if problem.model.described_by:
+                function = [function, *(model.get(key, None) for key in problem.model.described_by)]
             self._model_key = _digest(json.dumps([function, problem.space.names, files], sort_keys=True).encode())
             utility = {key: x for key, x in tables.get("utility", {}).items() if fold(key) not in METHOD_KEYS}
             # Runs that differ only in size can share a stand-in.
@@ -83,7 +86,7 @@ class Dispatcher(Executor):
     def use_solves_of(self, history: History) -> None:
         """If they are this model's. Only a study that was not rebuilt from that history costs a solve to tell."""
         problem = self.problem
-        if not problem.model.is_costly or self.solves.path or history.factors != problem.space.names:
+        if not problem.model.keeps_results or self.solves.path or history.factors != problem.space.names:
             return
         if problem.recipe.fingerprint != history.fingerprint and (
             problem.portable()[1] != history.files or changed_functions(problem, history.fingerprint, random_too=True)

@@ -78,7 +78,7 @@ def evaluate_designs(
     dispatcher = Dispatcher(problem, checked_seed(seed), observer)
     estimates = []
     with threadpool_limits(1), observer.attending(), working_with(dispatcher):
-        if problem.model.is_costly:
+        if problem.model.keeps_results:
             for source in (problem.recipe.history, *sources):
                 path = source.path if isinstance(source, Result) else source
                 if isinstance(path, str | Path) and Path(path).exists() and is_history(Path(path)):
@@ -92,14 +92,15 @@ def evaluate_designs(
             pilots = Pilots(problem, design)
             scoring = choose_scoring(pilots)
             room.check(problem, scoring, len(design))
-            work = [Planned.exactly(SAMPLES_KEY, scoring, repeats)]
+            count = scoring.repeats_for(repeats)
+            work = [Planned.exactly(SAMPLES_KEY, scoring, count)]
             if is_large(problem, design, work) or repeats > _MANY_REPEATS:
                 tell_cost(problem, design, work, 1, observer)
             scoring.estimator.load_kernels(problem, scoring)
-            value, _ = drive(estimate(problem, design, scoring, repeats), dispatcher.score)
+            value, parts = drive(estimate(problem, design, scoring, count), dispatcher.score)
             # Someone who asks for a cheap estimate of a costly model has not asked for thousands of solves more.
             by = scoring if problem.model.solves_in_scores else trusted_scoring(pilots)
-            assessment = explain(problem, design, by, value.utility, dispatcher.score)
+            assessment = explain(problem, design, by, value.utility, dispatcher.score, parts.sds)
             warnings = (*value.warnings, *notes, *design_notes(problem, design))
             estimates.append(replace(value, warnings=warnings, **vars(assessment)))
     return estimates

@@ -173,7 +173,7 @@ class _Leader:
             self._since -= recorder.spent
             if not self._resuming:
                 self._start_solves()
-            if plan.problem.model.is_costly and self._kept:
+            if plan.problem.model.keeps_results and self._kept:
                 self._dispatcher.solves = SolveFile(solves_path(path))
                 self._dispatcher.on_solved = self._on_solved
             self._observer.began(plan, path, self._team.size, recorder.count)
@@ -201,7 +201,7 @@ class _Leader:
     def _work(self, unrepeated: list[str]) -> None:
         plan = self._plan
         observer = self._observer
-        if plan.problem.model.is_costly:
+        if plan.problem.model.keeps_results:
             self._open()
         problem = self._dispatcher.prepare()
         tell_if_slow_to_check(problem, self._team.size, observer)
@@ -279,7 +279,9 @@ class _Leader:
         summary = {
             "estimator": verdict.estimate.estimator,
             "finalist_estimator": str(verdict.scoring),
-            "worth": as_json(explain(problem, design, verdict.trusted, verdict.estimate.utility, self._score)),
+            "worth": as_json(
+                explain(problem, design, verdict.trusted, verdict.estimate.utility, self._score, verdict.sds)
+            ),
             "converged": outcome.converged,
             "notes": notes,
             "digits": warp_of(problem).digits(design),

@@ -1,5 +1,6 @@
 """Refining and scoring designs, as a job for the ranks."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,7 +36,7 @@ class Scores:
         return executor().held[key]
 
     def run(self, problem: Problem, task: Floats) -> tuple[Floats, str]:
-        """The score, its counts of failures and the design as refined; and why the design failed, or some draw did."""
+        """The score, its counts of failures, the design as refined and the rest; and why it or some draw failed."""
         evaluation, draws, steps, replicated, reach = map(int, task[:5])
         design = task[5:].reshape(-1, len(problem.space.factors))
         estimator = self._estimator(problem, draws, len(design) + (replicated >= 0))
@@ -61,11 +62,12 @@ class Scores:
             name = self.scoring.method.name
             failure = f"{name} broke down ({error}) at {design.tolist()}. Check the model's scale there."
         counts = score.failures.lost, score.failures.tried, score.failures.count
-        return np.concatenate([score[:3], counts, design.ravel()]), failure
+        return np.concatenate([score[:3], counts, design.ravel(), [score.bias], score.sds]), failure
 
 
 def scored_from(done: list[Done], first: int, shape: tuple[int, ...]) -> Scored:
-    rows = np.array([result.values for result in done])
+    width = 7 + math.prod(shape[1:])
+    rows = np.array([result.values[:width] for result in done])
     seconds = np.array([result.seconds for result in done])
     utility, error, effective = rows[:, :3].T
     failure, example = (
@@ -73,7 +75,9 @@ def scored_from(done: list[Done], first: int, shape: tuple[int, ...]) -> Scored:
         for failed in (True, False)
     )
     evaluations = first + np.arange(len(rows))
-    designs = rows[:, 6:].reshape(shape)
+    designs = rows[:, 6:-1].reshape(shape)
     lost, tried, count = rows[:, 3:6].sum(axis=0)
     failures = Failures(lost, tried, count, RunError(example))
-    return Scored(evaluations, designs, utility, error, effective, seconds, failure, failures)
+    bias = float(rows[:, -1].mean())
+    sds = done[0].values[width:]
+    return Scored(evaluations, designs, utility, error, effective, seconds, failure, failures, bias, sds)

@@ -4,7 +4,10 @@
 2. `confirming.py` lets the accurate score check that choice, and searches again with it if the two disagree.
 3. Single points of the best design are moved, and many more starts are tried where they cost next to nothing. The
    search has converged if the moves gain nothing and the starts agreed. If they did not, `ridges.py` may get further.
+   Where scores come from a simulator's noise, `averaging.py` has the last word.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +16,7 @@ from ..posterior.scan import warp_of
 from ..problem.problem import Problem
 from ..study.choice import can_refine
 from . import sizes
+from .averaging import averaged
 from .batch import Work
 from .confirming import Standing, confirm
 from .convergence import convergence_warnings
@@ -44,7 +48,11 @@ def adaptive_search(problem: Problem, settings: AdaptiveSettings, rng: np.random
                 standing = yield from _move_single_points(search, opening, again)
     if not standing.stage.refined and (search.evidence.starts_disagree or search.evidence.noise):
         standing = yield from climb_ridge(search, standing)
-    return _outcome(search, standing, _screen_that_held(search, opening), settings)
+    centre = standing.pool[:0]
+    if standing.stage.scoring.method.is_a_bound and not problem.model.solves_in_scores:
+        centre = yield from averaged(search, standing.stage, standing.pool[:1])
+    outcome = _outcome(search, standing, _screen_that_held(search, opening), settings)
+    return replace(outcome, finalists=Pool.joined([centre, outcome.finalists]).distinct(settings.finalists))
 
 
 def _screen_that_held(search: Search, opening: Opening) -> Method | None:

@@ -59,6 +59,8 @@ class Scored:
     seconds: Floats
     failure: str = ""  # why the first failed design failed
     failures: Failures = field(default_factory=Failures)  # of draws, in the scores that did not fail
+    bias: float = 0.0  # the mean of what they own to
+    sds: Floats = field(default_factory=lambda: np.empty(0))  # of the first design, if its score came with them
 
 
 Work = Generator[Batch, Scored, T]  # yields batches to score, is sent their scores, and returns its conclusion

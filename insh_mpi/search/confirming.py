@@ -7,7 +7,7 @@ import numpy as np
 
 from ..estimators.estimator import Scoring
 from ..estimators.pilots import Pilots
-from ..study.choice import choose_scoring
+from ..study.choice import searching_scoring
 from . import sizes
 from .batch import Reach, Work
 from .evolution import Stage
@@ -26,7 +26,7 @@ class Standing(NamedTuple):
 
 def confirm(search: Search, opening: Opening) -> Work[Standing]:
     pilots = Pilots(search.problem, opening.pool.designs[0])
-    scorings = search.stages.fidelities(choose_scoring(pilots))
+    scorings = search.stages.fidelities(searching_scoring(pilots))
     first = opening.stage.scoring
     if not opening.is_screen and scorings[0].method == first.method and not is_much_larger(scorings[0], first):
         scorings = scorings[1:] if search.evidence.is_noisy else []

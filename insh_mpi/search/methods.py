@@ -9,7 +9,7 @@ from ..estimators.estimator import Scoring
 from ..estimators.pilots import Pilots
 from ..estimators.sums import PAPER_SAMPLES
 from ..problem.problem import Problem
-from ..study.choice import choose_scoring, has_gradient, plain_scoring, trusted_scoring
+from ..study.choice import choose_scoring, has_gradient, plain_scoring, searching_scoring, trusted_scoring
 from . import sizes
 from .ace import ace_search, scores_a_restart
 from .adaptive import adaptive_search
@@ -86,20 +86,26 @@ ALGORITHMS = {
 def final_scoring(settings: Settings, pilots: Pilots) -> Scoring:
     if isinstance(settings, AceSettings):
         return plain_scoring(pilots.problem, settings.final_samples or PAPER_SAMPLES)
-    chosen = choose_scoring(pilots)
+    chosen = choose_scoring(pilots) if isinstance(settings, AdaptiveSettings) else searching_scoring(pilots)
     scoring = chosen.cut_unless_asked_for(chosen.method.sizes.finalists, pilots.problem)
     return scoring.with_samples(
         settings.final_samples or max(scoring.samples, scoring.method.sizes.least_final_samples)
     )
 
 
+def final_repeats(settings: Settings, scoring: Scoring) -> int:
+    """A score that does the work of many cheaper ones counts for as many repeats."""
+    return scoring.repeats_for(settings.final_repeats) if scoring.method.cheaper else settings.final_repeats
+
+
 def planned_ending(settings: Settings, pilots: Pilots) -> list[Planned]:
     """What takes a pilot to tell: the default search's accurate stage, the final rescoring, and the estimate."""
     key = "search.final_samples" if settings.final_samples else SAMPLES_KEY
-    parts = [Planned.exactly(key, final_scoring(settings, pilots), settings.finalists * settings.final_repeats)]
+    final = final_scoring(settings, pilots)
+    parts = [Planned.exactly(key, final, settings.finalists * final_repeats(settings, final))]
     if isinstance(settings, AdaptiveSettings):
         parts.insert(
-            0, Planned(SAMPLES_KEY, choose_scoring(pilots), *(settings.effort * x for x in sizes.ACCURATE_SCORES))
+            0, Planned(SAMPLES_KEY, searching_scoring(pilots), *(settings.effort * x for x in sizes.ACCURATE_SCORES))
         )
     if not pilots.problem.model.solves_in_scores:  # else a second estimator's pilot would cost many solves
         trusted = trusted_scoring(pilots)

@@ -11,7 +11,7 @@ from ..estimators.estimator import Scoring
 from ..estimators.pilots import Pilots
 from ..estimators.sums import QUASI
 from ..posterior.scan import warp_of
-from ..study.choice import can_refine, cheap_scoring, choose_scoring, has_gradient, opening_scoring
+from ..study.choice import can_refine, cheap_scoring, has_gradient, opening_scoring, searching_scoring
 from ..study.combinations import ANSWER_EXCHANGES, ESTIMATORS, SCREENING, allows
 from . import sizes
 from .batch import Work
@@ -69,7 +69,7 @@ def _by_exchanges(search: Search) -> Work[Opening]:
 
 def _resized(search: Search, stage: Stage, pool: Pool, refined: int) -> Work[tuple[Scoring, Pool]]:
     """Refined starts teach far more than random ones. A score sized for those would rank them by luck."""
-    scoring = search.stages.fidelities(choose_scoring(Pilots(search.problem, pool.designs[0])))[0]
+    scoring = search.stages.fidelities(searching_scoring(Pilots(search.problem, pool.designs[0])))[0]
     is_larger = scoring.method == stage.scoring.method and is_much_larger(scoring, stage.scoring)
     if not is_larger or search.evolution.generations_left <= 0:
         return stage.scoring, pool

@@ -224,7 +224,9 @@ def _by_quasi_newton(
         checkpoint()
         free = space.tied(np.clip(warp.points(scaled.reshape(start.shape) / scale), lower, upper))
         whole, rows = _sorted(space, free)
-        value, _, _, gradient, _ = estimator.score(whole, gradient=True)
+        score = estimator.score(whole, gradient=True)
+        value = score.utility
+        gradient = score.gradient
         if not np.isfinite(value + gradient.sum()) or refused > _MOST_REFUSED:
             raise UnusableOutputError
         best = max(best, (value, free), key=lambda pair: pair[0])

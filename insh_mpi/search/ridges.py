@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..estimators.pilots import Pilots
-from ..study.choice import choose_scoring
+from ..study.choice import searching_scoring
 from . import moves
 from .batch import Scored, Work
 from .confirming import Standing
@@ -38,7 +38,7 @@ def climb_ridge(search: Search, standing: Standing) -> Work[Standing]:
         return standing
     # Too few inner draws understate the best designs most, which hides the ridge's slope. So the late rounds have all.
     pilots = Pilots(search.problem, standing.pool.designs[0])
-    whole = choose_scoring(pilots)
+    whole = searching_scoring(pilots)
     scorings = _EARLY_ROUNDS * [whole.for_comparing(_DRAWS_SHARE)] + _LATE_ROUNDS * [whole.scaled(_DRAWS_SHARE)]
     stages = [replace(standing.stage, scoring=scoring) for scoring in scorings]
     centres = yield from _centres(search, stages, standing.pool[:1], cells)
@@ -80,11 +80,16 @@ def _centres(search: Search, stages: list[Stage], best: Pool, cells: list[tuple[
     return centres
 
 
+def rank_weights(count: int) -> Floats:
+    """Of offspring in order, best first. The worse half gets none."""
+    weights = np.maximum(0, np.log(count / 2 + 1) - np.log(np.arange(1, count + 1)))
+    return weights / weights.sum()
+
+
 def _adapted(root: Floats, normals: Floats) -> tuple[Floats, Floats]:
     """The centre's step and the next root, from the offspring's standard normals in order, best first."""
     count, size = normals.shape
-    weights = np.maximum(0, np.log(count / 2 + 1) - np.log(np.arange(1, count + 1)))
-    weights /= weights.sum()
+    weights = rank_weights(count)
     spectrum, axes = np.linalg.eigh((normals.T * (weights - 1 / count)) @ normals)
     stretch = (axes * np.exp(_LEARNING / size * spectrum / 2)) @ axes.T
     return root @ (weights @ normals), root @ stretch

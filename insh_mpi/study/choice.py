@@ -65,6 +65,12 @@ def choose_scoring(pilots: Pilots) -> Scoring:
     return scoring.as_requested(pilots.problem)
 
 
+def searching_scoring(pilots: Pilots) -> Scoring:
+    """For scoring many designs. An estimator that the study names is taken as it is, however dear."""
+    scoring = choose_scoring(pilots)
+    return scoring.for_searching() if pilots.problem.request.estimator == "auto" else scoring
+
+
 def trusted_scoring(pilots: Pilots) -> Scoring:
     """For every figure we report, whatever estimator the search was told to use. Only `first_order` reports its own."""
     reports_its_own = pilots.problem.request.estimator in ("auto", FIRST_ORDER.name)
@@ -75,8 +81,8 @@ def opening_scoring(problem: Problem, designs: Iterable[Floats] = ()) -> Scoring
     """For a search that has no good design yet to pilot on. It takes the first of these at which the model works."""
     for design in (*designs, *problem.probes[:-1]):
         with suppress(UnusableOutputError):
-            return choose_scoring(Pilots(problem, design))
-    return choose_scoring(Pilots(problem, problem.probes[-1]))
+            return searching_scoring(Pilots(problem, design))
+    return searching_scoring(Pilots(problem, problem.probes[-1]))
 
 
 def cheap_scoring(problem: Problem) -> Scoring | None:

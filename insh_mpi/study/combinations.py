@@ -5,6 +5,7 @@ from typing import NamedTuple
 from ..errors import InputError
 from ..estimators.abc.histogram import HISTOGRAMS
 from ..estimators.abc.neighbours import NEIGHBOURS
+from ..estimators.abc.neural import NEURAL
 from ..estimators.custom import CUSTOM
 from ..estimators.fisher import CLASSICAL, LAPLACE
 from ..estimators.linear import LINEAR
@@ -14,9 +15,12 @@ from ..estimators.population.linear_mixed import LINEAR_MIXED
 from ..estimators.population.normal_posterior import NORMAL_POSTERIOR, POPULATION_LAPLACE
 from ..estimators.population.tabulated import TABULATED
 from ..estimators.population.whole_trials import WHOLE_TRIALS
+from ..estimators.process.chain_information import CHAIN_INFORMATION
+from ..estimators.process.chain_sum import CHAIN_SUM
 from ..estimators.sums import EXACT, EXACT_ON_A_GRID, IMPORTANCE, NESTED, QUADRATURE, QUASI, ROW_BY_ROW
 from ..inputs.table import Table
 from ..model.costly.trajectories import MAX_TIMES
+from ..model.process.states import MOST_STATES
 from ..problem.problem import Problem
 from .features import features_of
 
@@ -27,6 +31,28 @@ Never = tuple[str, ...]  # features that rule something out
 CONFLICTS = {
     ("[random]", "model.simulate"): (
         "random needs model.mean and a family. A simulator can draw each subject's values itself, from rng."
+    ),
+    ("[random]", "model.reactions"): (
+        "random needs model.mean and a family. Let model.initial draw each subject's kind, as a species of its own."
+    ),
+    ("prior.data", "reactions that are simulated"): (
+        f"prior.data needs a likelihood, and model.reactions reach more than {MOST_STATES:,} states. "
+        "Fit the data yourself, and give prior.draws."
+    ),
+    ("a classical criterion", "reactions that are simulated"): (
+        f"utility.goal is defined by the Fisher information, and model.reactions reach more than {MOST_STATES:,} "
+        "states. Choose information or squared_error, with a distribution for every parameter."
+    ),
+    ("earlier data on reactions", "a flat prior"): (
+        "prior.data on model.reactions can only update a prior. Give every parameter a distribution, and keep "
+        "prior_information."
+    ),
+    ("model.reactions", "points for each response"): (
+        "model.observe is counted at every point, so design.points cannot name responses. Give it a number."
+    ),
+    ("a run that is followed in time", "several factors in a point"): (
+        'model.reactions follow one run through its times. Give any other factor per = "arm", or set '
+        "model.destructive = true if each point is a fresh run."
     ),
     ("prior.data", "[random]"): (
         "prior.data cannot go with [random]. Fit the earlier subjects yourself, and give prior.draws."
@@ -82,9 +108,16 @@ CONFLICTS = {
     ),
 }
 
-_NO_FAMILY = ("utility.function", "model.simulate")
+_NO_FAMILY = ("utility.function", "model.simulate", "model.reactions")
 _POINTWISE = (*_NO_FAMILY, "[random]")
-_SUMMED = ("utility.function", "a simulator without a likelihood", "[random]", "a classical criterion")
+_SUMMED = (
+    "utility.function",
+    "a simulator without a likelihood",
+    "model.reactions",
+    "[random]",
+    "a classical criterion",
+)
+_CHAINED = ("no reactions", "reactions that are simulated")
 _LISTED = (*_SUMMED, "model.simulate", "data that are not counts", "a gain by the chain rule")
 _SIMULATED = ("utility.function", "[random]", "a classical criterion")
 _MIXED = (*_NO_FAMILY, "subjects who are all alike")
@@ -124,7 +157,10 @@ ESTIMATORS = {
     CLASSICAL: _fisher(*_POINTWISE, "a goal read from posteriors"),
     LAPLACE: _fisher(*_POINTWISE, "a classical criterion"),
     NESTED: _sum(*_SUMMED),
+    CHAIN_SUM: Row((*_CHAINED, "a classical criterion")),
+    CHAIN_INFORMATION: Row((*_CHAINED, *_NORMAL, "a goal read from posteriors")),
     HISTOGRAMS: Row((*_SIMULATED, "squared error", "no utility.tolerance")),
+    NEURAL: Row(_SIMULATED),
     NEIGHBOURS: Row(_SIMULATED),
     CUSTOM: Row(("a model",)),
     TABULATED: Row(
@@ -144,8 +180,9 @@ ESTIMATORS = {
 CHEAP_SCORE = ("a discrete parameter to learn",)  # of which derivatives say nothing
 SCREENING = ("an estimator that skips the screen",)
 IDENTIFIABILITY = _POINTWISE
-POSTERIOR_SAMPLES = ("utility.function", "a simulator without a likelihood", "[random]", "nominal values")
-INFERENCE_IN_THE_REPORT = (*POSTERIOR_SAMPLES, "a costly mean solved in every score")
+_NO_LIKELIHOOD = ("utility.function", "a simulator without a likelihood", "reactions that are simulated")
+POSTERIOR_SAMPLES = (*_NO_LIKELIHOOD, "[random]", "nominal values")
+INFERENCE_IN_THE_REPORT = (*POSTERIOR_SAMPLES, "a costly mean solved in every score", "model.reactions")
 
 
 def check_conflicts(features: frozenset[str], table: Table) -> None:

@@ -9,10 +9,11 @@ from ..arrays import distinct_rows
 from ..design.space import Space
 from ..errors import RunError
 from ..estimators.binary_exchanges import has_few_binary_answers
-from ..estimators.information import Pointwise
+from ..estimators.information import Information, Pointwise
 from ..estimators.linear import is_large_and_normal
 from ..estimators.population.first_order import FirstOrder
 from ..estimators.population.linear_mixed import is_linear_mixed
+from ..estimators.process.chain_information import ChainInformation
 from ..estimators.sums import has_modes_to_find
 from ..goals.goal import FisherGoal, Goal, VarianceGoal
 from ..goals.squared_error import SquaredError
@@ -20,8 +21,10 @@ from ..goals.steps import lacks_derivatives
 from ..inputs.earlier import is_data_key
 from ..inputs.table import Table, fold, match_name
 from ..model.costly.trajectories import MAX_TIMES
+from ..model.model import Model
 from ..model.population.population import MixedPopulation
 from ..model.prior import Prior
+from ..model.process.models import Process
 from ..problem.problem import Problem, per_problem
 from ..problem.request import Request
 from ..seeds import Purpose, stream
@@ -40,18 +43,24 @@ def declared_facts(table: Table, space: Space, prior: Prior, goal: Goal, request
     factor = space.factors[0]
     is_classical = isinstance(goal, FisherGoal)
     has_subjects_alike = "random" not in table
+    has_data = any(is_data_key(table.table("prior"), key) for key in table.table("prior", {}).values)
     is_on_one_grid = len(space.factors) == 1 and not space.has_ties and factor.discrete
     return {
         "utility.function": not prior.names,
         "a model": prior.names,
         "model.simulate": "simulate" in model,
         "a simulator without a likelihood": "simulate" in model and "log_likelihood" not in model,
+        "model.reactions": "reactions" in model,
+        "no reactions": "reactions" not in model,
+        "a run that is followed in time": "reactions" in model and not model.flag("destructive", False),
         "model.trajectory": model.flag("trajectory", False),
         "event counts": any(fold(str(name)) == "event_counts" for name in model.items("family")),
         "an uncertain dispersion": any(match_name(str(name), prior.names) for name in model.items("dispersion")),
         "[random]": not has_subjects_alike,
         "subjects who are all alike": has_subjects_alike,
-        "prior.data": any(is_data_key(table.table("prior"), key) for key in table.table("prior", {}).values),
+        "prior.data": has_data,
+        "earlier data on reactions": has_data and "reactions" in model,
+        "a flat prior": is_classical and (prior.nominal or not goal.prior_information),
         "nominal values": prior.nominal,
         "nuisance parameters": prior.has_nuisance,
         "only discrete parameters of interest": prior.is_a_choice,
@@ -79,6 +88,15 @@ def declared_features(table: Table, space: Space, prior: Prior, goal: Goal, requ
     return _those_that_hold(declared_facts(table, space, prior, goal, request))
 
 
+def _model_facts(model: Model) -> dict[str, object]:
+    return {"reactions that are simulated": isinstance(model, Process) and not model.has_likelihood}
+
+
+def model_features(model: Model) -> frozenset[str]:
+    """Known once it is built."""
+    return _those_that_hold(_model_facts(model))
+
+
 def prepared_facts(problem: Problem) -> dict[str, object]:
     """Known once the prior is updated and any stand-in is built."""
     model = problem.model
@@ -86,22 +104,29 @@ def prepared_facts(problem: Problem) -> dict[str, object]:
     has_one_density = prior.size == 1 and prior.has_continuous
     is_classical = isinstance(problem.goal, FisherGoal)
     is_mixed = isinstance(problem.population, MixedPopulation)
-    return declared_facts(problem.table, problem.space, prior, problem.goal, problem.request) | {
-        "data that are not counts": not model.has_derivatives or not model.likelihood.discrete,
-        "data other than a few yes-or-no answers": not has_few_binary_answers(problem),
-        "a family without a path derivative": not model.has_derivatives or not model.likelihood.has_sensitivity,
-        "points that depend on each other": not model.pointwise,
-        "a model solved in every score": model.solves_in_scores,
-        "a costly mean solved in every score": model.solves_in_scores and model.has_derivatives,
-        "a small or non-normal problem": not is_large_and_normal(problem),
-        "other than a linear mixed model": not (is_mixed and is_classical and is_linear_mixed(problem, problem.probes)),
-        "a quantity that moves in steps": lacks_derivatives(problem.goal, prior),
-        "several parameters, or a discrete one": not has_one_density,
-        "candidate models with parameters of their own": _has_models_of_their_own(problem),
-        "rows of draws": prior.row_count,
-        "no continuous parameter, or too many for a simulator": not has_modes_to_find(problem),
-        "a gain by the chain rule": prior.names and not is_classical and problem.goal.readout(prior).terms > 1,
-    }
+    declared = declared_facts(problem.table, problem.space, prior, problem.goal, problem.request)
+    return (
+        declared
+        | _model_facts(model)
+        | {
+            "data that are not counts": not model.has_derivatives or not model.likelihood.discrete,
+            "data other than a few yes-or-no answers": not has_few_binary_answers(problem),
+            "a family without a path derivative": not model.has_derivatives or not model.likelihood.has_sensitivity,
+            "points that depend on each other": not model.pointwise,
+            "a model solved in every score": model.solves_in_scores,
+            "a costly mean solved in every score": model.solves_in_scores and model.has_derivatives,
+            "a small or non-normal problem": not is_large_and_normal(problem),
+            "other than a linear mixed model": not (
+                is_mixed and is_classical and is_linear_mixed(problem, problem.probes)
+            ),
+            "a quantity that moves in steps": lacks_derivatives(problem.goal, prior),
+            "several parameters, or a discrete one": not has_one_density,
+            "candidate models with parameters of their own": _has_models_of_their_own(problem),
+            "rows of draws": prior.row_count,
+            "no continuous parameter, or too many for a simulator": not has_modes_to_find(problem),
+            "a gain by the chain rule": prior.names and not is_classical and problem.goal.readout(prior).terms > 1,
+        }
+    )
 
 
 def _has_models_of_their_own(problem: Problem) -> bool:
@@ -110,7 +135,9 @@ def _has_models_of_their_own(problem: Problem) -> bool:
     if not (prior.discrete and problem.has_flat_prior) or problem.goal.quantity:
         return False
     draws = prior.sample(_LEVEL_DRAWS, stream(0, Purpose.CHECK, 38))
-    information = FirstOrder if isinstance(problem.population, MixedPopulation) else Pointwise
+    information: type[Information] = FirstOrder if isinstance(problem.population, MixedPopulation) else Pointwise
+    if isinstance(problem.model, Process):
+        information = ChainInformation
     acts = np.zeros((len(draws), len(prior.smooth_names)), bool)
     for design in problem.probes[: 1 if problem.model.solves_in_scores else None]:
         with suppress(RunError):

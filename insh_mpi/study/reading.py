@@ -1,5 +1,7 @@
 """Reading a study's tables into the parts of a problem."""
 
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,7 @@ from ..errors import InputError, RunError
 from ..estimators.population.first_order import FIRST_ORDER
 from ..goals.goal import FisherGoal
 from ..inputs.draws import Sample
-from ..inputs.earlier import is_data_key, read_results
+from ..inputs.earlier import Results, is_data_key, read_results
 from ..inputs.functions import UserFunction
 from ..inputs.sources import Sources
 from ..inputs.table import Table, fold, match_name
@@ -26,18 +28,21 @@ from ..model.population.effects import RandomEffects
 from ..model.population.population import MixedPopulation, Population
 from ..model.population.variables import names_in
 from ..model.prior import Prior
+from ..model.process.models import Process, Survey, process_model
+from ..model.process.reactions import REACTION_KEYS, Reactions, names_in_table, species_named
 from ..model.simulator import Simulator
 from ..problem.problem import Problem
 from ..problem.recipe import TABLES, Recipe
 from ..seeds import Purpose, stream
 from .combinations import check_conflicts
-from .features import declared_features
+from .features import declared_features, model_features
 from .prior_table import read_prior
 from .utility_table import UTILITY_KEYS, read_goal, read_request
 
 _MEAN_KEYS = ("mean", *FAMILY_KEYS, "interpolate", "breaks", "vectorized")
 _SIMULATOR_KEYS = ("simulate", "log_likelihood", "vectorized", "trajectory")
-_FUNCTIONS = (("utility", "quantity"), ("utility", "function"), *(("model", x) for x in ("mean", *_SIMULATOR_KEYS[:2])))
+_MODEL_KEYS = {"mean": _MEAN_KEYS, "simulate": _SIMULATOR_KEYS, "reactions": REACTION_KEYS}
+_FUNCTIONS = {"utility": ("quantity", "function"), "model": ("mean", "simulate", "log_likelihood", "rates", "initial")}
 _PROBES = 12
 
 
@@ -62,17 +67,20 @@ class _Reader:
         self.space = read_space(table.table("design"), recipe.sources)
         self._starts = self._read_starts(table.table("design"), recipe.sources)
         self.space = self.space.knowing(self._starts)
+        self._responses: Sequence[str] = self.space.responses  # their names, in a file of results
         self._model = self._model_table()
         self._functions = {
             key: UserFunction(table.table(name), key, recipe.sources)
-            for name, key in _FUNCTIONS
-            if key in table.table(name, {})
+            for name, keys in _FUNCTIONS.items()
+            for key in keys
+            if key in table.table(name, {}) and not (key == "initial" and isinstance(self._model.get(key), Mapping))
         }
         self._goal = read_goal(self._utility, self._functions.get("quantity"))
         self._request = read_request(self._utility)
-        self._noise = noise_parameters(self._model)
+        self._noise = noise_parameters(self._model) + names_in_table(self._model)
         self._prior, self._sample = self._read_prior()
-        check_conflicts(declared_features(table, self.space, self._prior, self._goal, self._request), table)
+        self._features = declared_features(table, self.space, self._prior, self._goal, self._request)
+        check_conflicts(self._features, table)
         self._probes = self.space.random(_PROBES, stream(0, Purpose.CHECK))
 
     def problem(self) -> Problem:
@@ -105,12 +113,13 @@ class _Reader:
                 if key in self._table:
                     self._table.fail(key, "is not used when utility.function is given. Remove one of them.")
             return self._table.table("model", {})
-        table = self._table.table("model").allow(*_MEAN_KEYS, *_SIMULATOR_KEYS)
-        if ("mean" in table) == ("simulate" in table):
-            table.fail("", 'needs one function. Give either mean = "model.py:name" or simulate = "model.py:name".')
+        table = self._table.table("model").allow(*_MEAN_KEYS, *_SIMULATOR_KEYS, *REACTION_KEYS)
+        forms = [form for form in _MODEL_KEYS if form in table]
+        if len(forms) != 1:
+            table.fail("", 'needs one function. Give mean = "model.py:name", or else simulate or reactions.')
         for key in table.values:
-            if fold(key) not in (_MEAN_KEYS if "mean" in table else _SIMULATOR_KEYS):
-                table.fail(key, f"does not go with model.{'mean' if 'mean' in table else 'simulate'}. Remove it.")
+            if fold(key) not in _MODEL_KEYS[forms[0]]:
+                table.fail(key, f"does not go with model.{forms[0]}. Remove it.")
         return table
 
     def _read_prior(self) -> tuple[Prior, Sample]:
@@ -123,7 +132,8 @@ class _Reader:
             arguments += [name for name in interest if not match_name(name, arguments)]
         random = self._table.table("random", {}).values
         reserved = [*self.space.one_arm.names, "rng", "data"]
-        names = dict.fromkeys([*arguments, *names_in(random)])
+        species = species_named(self._model)
+        names = [name for name in dict.fromkeys([*arguments, *names_in(random)]) if name not in species]
         wanted = [name for name in names if not match_name(name, random) and not match_name(name, reserved)]
         for name in table.values:
             if name in reserved and not is_data_key(table, name):
@@ -142,12 +152,28 @@ class _Reader:
         if "mean" in functions:
             functions["mean"].bind(names)
             return self._mean_model(self._prior, True, False), Population()
+        if "reactions" in self._model:
+            return self._process(), Population()
         simulate = functions["simulate"].bind([*names, "rng"])
         log_likelihood = functions["log_likelihood"].bind([*names, "data"]) if "log_likelihood" in functions else None
         common = self._model, simulate, log_likelihood, self._prior, self.space
         if self._model.flag("trajectory", False):
             return Trajectories(*common, self._request.samples), Population()
         return Simulator(*common, self._probes[0]), Population()
+
+    def _process(self) -> Process:
+        reactions = Reactions(self._model, self._functions, self._prior, self.space.one_arm)
+        self._noise = reactions.named_parameters
+        self._responses = reactions.observed
+        earlier = np.vstack([self.space.one_arm.lower, *(file.points for file in self._results)])
+        survey = Survey(reactions, self._prior, self.space, self._probes, earlier)
+        wants_exact = (
+            bool(self._results) or self._request.estimator == "exact" or "a classical criterion" in self._features
+        )
+        samples = None if "a design off one grid of times" in self._features else self._request.samples
+        model = process_model(self._model, reactions, self._prior, self.space, survey, wants_exact, samples)
+        check_conflicts(self._features | model_features(model), self._table)
+        return model
 
     def _mean_model(self, prior: Prior, alike: bool, tangent: bool) -> MeanModel:
         table = self._model
@@ -177,13 +203,16 @@ class _Reader:
         near = self._request.estimator == FIRST_ORDER.name and self._prior.is_local and one_curve
         return MixedPopulation(self._prior, effects, mean.used_names, noise, near)
 
-    def _read_earlier(self, model: Model) -> EarlierData | None:
-        table = self._table.table("prior", {})
+    @cached_property
+    def _results(self) -> list[Results]:
         space = self.space.one_arm
         units = {factor.name: factor.unit for factor in space.factors}
-        if not (files := read_results(table, self._recipe.sources, units, space.labels, self.space.responses)):
+        return read_results(self._table.table("prior", {}), self._recipe.sources, units, space.labels, self._responses)
+
+    def _read_earlier(self, model: Model) -> EarlierData | None:
+        if not self._results:
             return None
-        earlier = EarlierData(files, space, model, table.where("data"))
+        earlier = EarlierData(self._results, self.space.one_arm, model, self._table.table("prior").where("data"))
         if not model.is_costly:
             earlier.check()
         return earlier

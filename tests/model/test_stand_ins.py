@@ -7,7 +7,8 @@ from scipy.integrate import odeint, solve_ivp
 from support import ROOT, checked, lognormal, normal
 
 from insh_mpi import InputError, Study, evaluate, find_design
-from insh_mpi.model.costly import building, network
+from insh_mpi.model import network
+from insh_mpi.model.costly import building
 
 TIMES = np.array([0.1, 0.7, 3, 9, 23.7, 24, 24.3, 34])
 DAY = {"time": {"lower": 0, "upper": 24}}

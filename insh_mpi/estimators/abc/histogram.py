@@ -18,6 +18,8 @@ def _bins_a_parameter(problem: Problem) -> int:
 
 
 class HistogramAbc(Abc):
+    as_published = True
+
     def __init__(self, problem: Problem, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         super().__init__(problem, scoring, points, rng)
         bins = _bins_a_parameter(problem)

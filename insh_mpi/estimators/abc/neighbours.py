@@ -15,11 +15,10 @@ from ...executor import checkpoint
 from ...goals.squared_error import SquaredError
 from ...problem.problem import Problem
 from ..estimator import Method, Score, Scoring
-from .simulations import ABC_SIZES, Abc
-from .synthetic import SyntheticLikelihood
+from .simulations import ABC_SIZES, LOWER_BOUND, Abc
+from .synthetic import SyntheticBound
 
 _MOST_INDICATORS = 12
-_MOST_VALUES = 200  # in one dataset, for the synthetic likelihood
 _MAX_CROSSED = 8
 _SD_DATASETS = 256
 _NEIGHBOURS_A_BLOCK = 2**18
@@ -45,19 +44,7 @@ def _regress(inputs: Floats, targets: Floats) -> tuple[Floats, int]:
     return terms @ np.linalg.solve(gram, terms.T @ targets), terms.shape[1]
 
 
-def _positions(problem: Problem, latent: Floats) -> Floats:
-    """The coordinates that matter to the goal, each spread over [-1, 1]."""
-    prior = problem.prior
-    levels = 2 * latent[:, : prior.discrete] / (np.array(prior.level_counts) - 1) - 1
-    scores = latent[:, prior.discrete :] * np.where(prior.bounded[prior.discrete :], 1, 0.5)
-    smooth = 2 * special.ndtr(scores) - 1
-    if problem.goal.quantity:
-        return np.hstack([levels, smooth])
-    return np.hstack([levels[:, : prior.kept_levels], smooth[:, : prior.first_nuisance - prior.discrete]])
-
-
 class NeighbourAbc(Abc):
-    quasi_random = True
     observed_share = 1 / 8
 
     def __init__(self, problem: Problem, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
@@ -72,24 +59,13 @@ class NeighbourAbc(Abc):
             common = np.argsort(-prior.class_probabilities, kind="stable")[1:_MOST_INDICATORS]
             self._targets = np.hstack([self._targets, self._classes[:, None] == common])
         self._accepted = min(len(latent), max(8 * self._targets.shape[1], int(len(latent) ** 0.5)))
-        self._positions = _positions(problem, latent)
-        self._fitted_rows = np.empty(0, int)
-        self._synthetic: SyntheticLikelihood | None = None
         self._observed = max(2, int(len(latent) * self.observed_share))
+        self._synthetic = SyntheticBound(problem, self._draws, 2 * self._observed)
 
     def _score(self, design: Floats) -> Score:
         data, rows = self.data(design)
-        accepted = np.array([float(self._accepted)])
-        normal = Score.mean_of(self._by_neighbours(data, rows), accepted)
-        if not SyntheticLikelihood.suits(*self._positions.shape) or data.shape[1] > _MOST_VALUES:
-            return normal
-        if self._synthetic is None or not np.array_equal(rows, self._fitted_rows):
-            self._synthetic = SyntheticLikelihood(self._positions[rows], 2 * self._observed)
-            self._fitted_rows = rows
-        targets = self._targets[rows] if self._squared_error else None
-        shaped = Score.mean_of(self._synthetic.judge(data, targets), accepted)
-        # Both err on the low side, so the higher is the better, unless it is higher by luck.
-        return shaped if shaped.utility - 2 * shaped.standard_error > normal.utility else normal
+        normal = Score.mean_of(self._by_neighbours(data, rows), np.array([float(self._accepted)]))
+        return self._synthetic.higher(normal, data, rows)
 
     def _covariances(self, data: Floats, rows: Ints) -> tuple[Floats, Floats]:
         """Of the targets, for each observed simulation; and the gain on its class."""
@@ -150,7 +126,7 @@ NEIGHBOURS = Method(
     NeighbourAbc,
     ABC_SIZES._replace(usual=(8192,)),
     is_rough=True,
+    is_a_bound=True,
     least_error=0.01,  # about what its bounds lose even where they suit the model
-    warning="without a likelihood, this value errs on the low side, perhaps by more than its standard error. "
-    "If you can write model.log_likelihood, add it.",
+    warning=LOWER_BOUND,
 )

@@ -1,5 +1,7 @@
 """What the likelihood-free estimators share: simulations made once, off which any design's data are read."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...arrays import Floats, Ints, row_sums
@@ -8,17 +10,24 @@ from ...posterior.draws import Datasets
 from ...problem.problem import Problem
 from ..estimator import Estimator, Scoring
 from ..sizes import Cut, Sizes
+from .summaries import pooled_subjects
 
 _MAX_INDIVIDUALS = 250
 ABC_SIZES = Sizes(analysis=1, trial=Cut(), noisy=None)  # its posteriors need all the simulations
+LOWER_BOUND = (
+    "without a likelihood, this value errs on the low side, perhaps by more than its standard error. "
+    "If you can write model.log_likelihood, or a few states as model.reactions, do so."
+)
 
 
 class Abc(Estimator):
-    quasi_random = False
+    as_published = False  # with independent draws, and only the mean and sd of an arm's subjects
 
     def __init__(self, problem: Problem, scoring: Scoring, points: int, rng: np.random.Generator) -> None:
         super().__init__(problem, scoring, points, rng)
-        self._datasets = Datasets(problem, scoring.samples, points, rng, self.quasi_random, smooth=False)
+        source = problem if self.as_published else replace(problem, model=problem.model.with_pooling(pooled_subjects))
+        smooth = self.uses_density(problem, scoring.method)
+        self._datasets = Datasets(source, scoring.samples, points, rng, not self.as_published, smooth)
         self._draws = self._datasets.draws
         self._event_levels = None
         if problem.model.has_derivatives and 0 < problem.model.likelihood.population <= _MAX_INDIVIDUALS:

@@ -9,11 +9,16 @@ import itertools
 import math
 
 import numpy as np
+from scipy import special
 
-from ...arrays import Floats, row_sums
+from ...arrays import Floats, Ints, row_sums
 from ...kernels.pairs import summarise_pairs
+from ...model.prior import Draws
+from ...problem.problem import Problem
+from ..estimator import Score
 
 _MOST_INPUTS = 6
+_MOST_VALUES = 200  # in one dataset
 _MOST_DEGREE = 32
 _MOST_TERMS = 220
 _SIMULATIONS_A_TERM = 24
@@ -71,3 +76,37 @@ class SyntheticLikelihood:
         own = row_sums(rows * columns[:observed]) + offsets[:observed]
         ratios = own - np.logaddexp(summary.log_evidence, own) + math.log(count + 1)
         return np.logaddexp(ratios + math.log1p(-_PRIOR_WEIGHT), math.log(_PRIOR_WEIGHT))
+
+
+def _positions(problem: Problem, latent: Floats) -> Floats:
+    """The coordinates that matter to the goal, each spread over [-1, 1]."""
+    prior = problem.prior
+    levels = 2 * latent[:, : prior.discrete] / (np.array(prior.level_counts) - 1) - 1
+    scores = latent[:, prior.discrete :] * np.where(prior.bounded[prior.discrete :], 1, 0.5)
+    smooth = 2 * special.ndtr(scores) - 1
+    if problem.goal.quantity:
+        return np.hstack([levels, smooth])
+    return np.hstack([levels[:, : prior.kept_levels], smooth[:, : prior.first_nuisance - prior.discrete]])
+
+
+class SyntheticBound:
+    """For some simulations, of which the first `observed` serve as data."""
+
+    def __init__(self, problem: Problem, draws: Draws, observed: int) -> None:
+        self._positions = _positions(problem, draws.latent)
+        self._targets = problem.goal.targets(problem.prior, draws) if problem.goal.order else None
+        self._observed = observed
+        self._fitted_rows = np.empty(0, int)
+        self._fit: SyntheticLikelihood | None = None
+
+    def higher(self, other: Score, data: Floats, rows: Ints) -> Score:
+        """Both err on the low side, so the higher is the better, unless it is higher by luck."""
+        if not SyntheticLikelihood.suits(len(rows), self._positions.shape[1]) or data.shape[1] > _MOST_VALUES:
+            return other
+        if self._fit is None or not np.array_equal(rows, self._fitted_rows):
+            self._fit = SyntheticLikelihood(self._positions[rows], self._observed)
+            self._fitted_rows = rows
+        own = Score.mean_of(self._fit.judge(data, None if self._targets is None else self._targets[rows]))
+        if own.utility - 2 * own.standard_error > other.utility:
+            return other._replace(utility=own.utility, standard_error=own.standard_error)
+        return other

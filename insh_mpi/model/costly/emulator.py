@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Floats, blocks
 from ...executor import Arrays
-from . import network
+from .. import network
 
 _MAX_TERMS = 1000
 _MAX_DEGREE = 14

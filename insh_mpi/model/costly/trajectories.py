@@ -1,8 +1,9 @@
 """A simulator whose one run, on all allowed times, holds the data of every design. Each draw is simulated once."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -22,7 +23,7 @@ MAX_TIMES = 2000
 _USUAL_SAMPLES = 8192
 # Designs are chosen on one set of simulations and valued on another. Their sizes, in an estimate's samples:
 _CHOOSING = 3
-_VALUING = 4
+_VALUING = {True: 9, False: 4}  # by whether the function is vectorised
 _BLOCK = 256  # simulations in one call of a vectorised function; also a balanced run of quasi-random draws
 _FIRST_BATCH = 256
 
@@ -43,10 +44,12 @@ class _Simulations:
 
 
 class Trajectories(Simulator):
+    draws_a_call = _BLOCK  # if it is vectorised
+
     def __init__(
         self,
         table: Table,
-        simulate: UserFunction,
+        simulate: Any,
         log_likelihood: UserFunction | None,
         prior: Prior,
         space: Space,
@@ -56,10 +59,10 @@ class Trajectories(Simulator):
         super().__init__(table, simulate, log_likelihood, prior, space, self._times[:, None])
         self.is_costly = True
         self.solves_in_scores = False
-        self._width = _BLOCK if self._vectorized else 1
         unit = max(power_of_two(samples or _USUAL_SAMPLES), _BLOCK)
+        self._width = min(self.draws_a_call, unit) if self._vectorized else 1
         self._choosing = _CHOOSING * unit
-        self._count = (_CHOOSING + _VALUING) * unit
+        self._count = (_CHOOSING + _VALUING[self._vectorized]) * unit
         self._example = prior.examples[np.arange(self._width) % len(prior.examples)]
         self._prepared: Arrays = {}
         self._draws = self._example
@@ -120,13 +123,22 @@ class Trajectories(Simulator):
     def stored_draws(self, count: int, rng: np.random.Generator) -> Draws:
         split = int(self._prepared["choosing"])
         total = len(self._draws)
-        rows = np.arange(split, total) if purpose_of(rng) in (Purpose.ESTIMATE, Purpose.ANALYSIS) else np.arange(split)
+        is_valuing = purpose_of(rng) in (Purpose.ESTIMATE, Purpose.ANALYSIS)
+        rows = np.arange(split, total) if is_valuing else np.arange(split)
         order = rng.permutation(-(-len(rows) // _BLOCK))[np.arange(len(rows)) // _BLOCK]
-        rows = rows[np.argsort(order, kind="stable")[:count]]
+        # Those on which the design was chosen come last, where a network only learns from them.
+        rows = np.r_[rows[np.argsort(order, kind="stable")], : split * is_valuing][:count]
         return replace(self._draws[rows], rows=rows)
 
     def stored_share(self, count: int) -> float:
         return min(1.0, count / (self._count - self._choosing))
+
+    def curves(self, design: Floats, draws: Draws, rng: np.random.Generator) -> tuple[Floats, Sequence[str]]:
+        """Of stored draws, in place of these."""
+        data = self.simulate(design, self.stored_draws(len(draws), rng), np.empty(0), [], 0)[0]
+        if self._prepared["data"].shape[-1] != len(self._times):
+            data = np.moveaxis(data, 1, -1)
+        return data.reshape(len(data), -1, len(design)).swapaxes(0, 1), ()
 
     def simulate(self, design: Floats, draws: Draws, state: Floats, noise: list[Floats], seed: int) -> Floats:
         data = self._prepared["data"]

@@ -1,14 +1,16 @@
-"""A small neural network, whose last hidden layer gives an emulator its features.
+"""A small neural network, for an emulator's features and for posteriors that are learned from simulations.
 
 It is trained by Adam in the eigenbasis of each layer's gradients (SOAP, Vyas and others 2024), which on a smooth
 function without noise reaches a far smaller error than plain Adam does in the same time.
 """
 
 import itertools
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from ...arrays import Floats, blocks
+from ..arrays import Floats, blocks
 
 _WIDTH = 96
 _DEPTH = 3
@@ -53,8 +55,8 @@ class _Optimiser:
         return left @ np.clip(left.T @ self._mean @ right / size, -1, 1) @ right.T
 
 
-def _gradients(layers: list[Floats], inputs: Floats, targets: Floats) -> list[Floats]:
-    """Of the mean squared error, by back-propagation."""
+def _gradients(layers: list[Floats], inputs: Floats, loss_gradient: Callable[[Floats], Floats]) -> list[Floats]:
+    """Of the mean loss, by back-propagation."""
     values = [inputs]
     gains = []
     for layer in layers[:-1]:
@@ -62,7 +64,7 @@ def _gradients(layers: list[Floats], inputs: Floats, targets: Floats) -> list[Fl
         gate = 1 + np.tanh(summed)
         values.append(summed * gate)
         gains.append(gate + values[-1] * (2 - gate))
-    error = (values[-1] @ layers[-1][:-1] + layers[-1][-1] - targets) / len(inputs)
+    error = loss_gradient(values[-1] @ layers[-1][:-1] + layers[-1][-1]) / len(inputs)
     gradients = []
     for layer, value in zip(layers[::-1], values[::-1], strict=True):
         gradients.append(np.vstack([value.T @ error, error.sum(axis=0)]))
@@ -71,19 +73,39 @@ def _gradients(layers: list[Floats], inputs: Floats, targets: Floats) -> list[Fl
     return gradients[::-1]
 
 
+class Network:
+    """In float32. It starts with outputs near 0."""
+
+    def __init__(self, sizes: list[int], rng: np.random.Generator) -> None:
+        pairs = itertools.pairwise(sizes)
+        self.layers = [0.7 * rng.standard_normal((a + 1, b), np.float32) / (a + 1) ** 0.5 for a, b in pairs]
+        self.layers[-1] *= 0.1
+        self._optimisers = list(map(_Optimiser, self.layers))
+        self._steps = 0
+
+    def __call__(self, inputs: Floats) -> Floats:
+        return features(self.layers[:-1], inputs) @ self.layers[-1][:-1] + self.layers[-1][-1]
+
+    def step(self, inputs: Floats, loss_gradient: Callable[[Floats], Floats], rate: float) -> None:
+        """`loss_gradient` is that of each row's loss in its outputs."""
+        gradients = _gradients(self.layers, inputs, loss_gradient)
+        for layer, optimiser, gradient in zip(self.layers, self._optimisers, gradients, strict=True):
+            layer -= rate * optimiser.direction(gradient, self._steps)
+        self._steps += 1
+
+
+def _less(targets: Floats, outputs: Floats) -> Floats:
+    return outputs - targets
+
+
 def train(inputs: Floats, targets: Floats, steps: int, rng: np.random.Generator) -> list[Floats]:
     """The hidden layers of a network fitted to `targets`, which are centred and of about unit size."""
-    sizes = [inputs.shape[1], *[_WIDTH] * _DEPTH, targets.shape[1]]
-    layers = [0.7 * rng.standard_normal((a + 1, b), np.float32) / (a + 1) ** 0.5 for a, b in itertools.pairwise(sizes)]
-    layers[-1] *= 0.1
+    network = Network([inputs.shape[1], *[_WIDTH] * _DEPTH, targets.shape[1]], rng)
     inputs = inputs.astype(np.float32)
     targets = targets.astype(np.float32)
-    optimisers = list(map(_Optimiser, layers))
     for part in blocks(steps, 1):
         step = part.start
         rows = rng.integers(len(inputs), size=_BATCH)
         rate = _RATE * min((step + 1) / _WARM_UP, 1) * (1 - step / steps) ** 2
-        gradients = _gradients(layers, inputs[rows], targets[rows])
-        for layer, optimiser, gradient in zip(layers, optimisers, gradients, strict=True):
-            layer -= rate * optimiser.direction(gradient, step)
-    return [layer.astype(float) for layer in layers[:-1]]
+        network.step(inputs[rows], partial(_less, targets[rows]), rate)
+    return [layer.astype(float) for layer in network.layers[:-1]]

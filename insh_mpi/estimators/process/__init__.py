@@ -1,0 +1,1 @@
+"""Exact sums for reactions whose states can be listed."""

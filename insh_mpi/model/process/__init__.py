@@ -1,0 +1,1 @@
+"""Continuous-time Markov chains that are given as reactions: epidemics, or a cell's molecules."""
