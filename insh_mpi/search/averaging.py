@@ -16,12 +16,12 @@ from .restarts import Search
 from .ridges import rank_weights
 
 _GENERATIONS = 14
-_AVERAGED = 10  # of their centres
-_OFFSPRING = 24
+_AVERAGED = 10  # of their centres. The earlier generations take steps twice as long
+_OFFSPRING = 28
 _TESTS = 6  # sets of draws on which the centre meets the design that it came from
 _FEWEST_LEVELS = 8  # of a factor whose values can be averaged
-_FIRST_SD = 0.35  # of a value's distance from its lower bound
-_SD_RANGE = (0.02, 0.15)  # of the factor's range
+_SD = 0.18  # of a value's distance from its lower bound. Longer steps would find the best of a blurred utility
+_SD_RANGE = (0.01, 0.12)  # of the factor's range
 _SPREAD = 1.5  # of the offspring's scores, in sds of the noise
 
 
@@ -51,15 +51,17 @@ def averaged(search: Search, stage: Stage, best: Pool) -> Work[Pool]:
     if not noise > 0:
         return best[:0]
     count = max(len(cells) + 2, search.stages.at_effort(_OFFSPRING))
-    sds = np.clip(_FIRST_SD * (centres[0] - space.lower[columns]), *np.outer(_SD_RANGE, space.ranges[columns]))
-    for _ in range(_GENERATIONS):
+    shortening = 1.0
+    for generation in range(_GENERATIONS):
+        sds = np.clip(_SD * (centres[-1] - space.lower[columns]), *np.outer(_SD_RANGE, space.ranges[columns]))
+        sds *= shortening * (2 if generation < _GENERATIONS - _AVERAGED else 1)
         steps = sds * search.rng.standard_normal((count // 2, len(cells)))
         steps = np.vstack([steps, -steps])
         utilities = (yield from scored(centres[-1] + steps, search.afresh(stage).draws)).utility
         step = rank_weights(len(steps)) @ steps[np.argsort(-utilities, kind="stable")]
         centres.append(np.clip(centres[-1] + step, space.lower[columns], space.upper[columns]))
         spread = np.nan_to_num(utilities.std(), nan=np.inf)  # a design that failed shortens the steps
-        sds = sds * np.clip(_SPREAD * noise / (spread + 1e-300), 0.5, 1) ** 0.5
+        shortening *= np.clip(_SPREAD * noise / (spread + 1e-300), 0.5, 1) ** 0.5
     centre = np.mean(centres[-_AVERAGED:], axis=0)
     after = yield from scored(np.tile(centre, (_TESTS, 1)), tests)
     gains = after.utility - before.utility

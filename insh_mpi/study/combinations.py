@@ -117,7 +117,7 @@ _SUMMED = (
     "[random]",
     "a classical criterion",
 )
-_CHAINED = ("no reactions", "reactions that are simulated")
+_CHAINED = ("reactions that are simulated", "no reactions", "model.simulate", "utility.function")
 _LISTED = (*_SUMMED, "model.simulate", "data that are not counts", "a gain by the chain rule")
 _SIMULATED = ("utility.function", "[random]", "a classical criterion")
 _MIXED = (*_NO_FAMILY, "subjects who are all alike")

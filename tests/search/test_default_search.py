@@ -178,6 +178,7 @@ def test_a_model_that_couples_its_points_is_searched_without_gradients():
 SENSIBLE = {
     "emax": [0] * 6 + [25] * 12 + [200] * 6,
     "sir": [5, 10, 15],
+    "challenge": {"arm": [1, 1, 2, 2, 3, 3], "dose": [3, 3, 4, 4, 5, 5], "time": [0.5, 5] * 3},
     "poisson": [[15, 4], [34, 4], [40, 0], [40, 2]] * 2,
 }
 

@@ -20,6 +20,7 @@ from .synthetic import SyntheticBound
 
 _MOST_INDICATORS = 12
 _MAX_CROSSED = 8
+_JITTER = 1e-6  # prior sds
 _SD_DATASETS = 256
 _NEIGHBOURS_A_BLOCK = 2**18
 
@@ -81,6 +82,8 @@ class NeighbourAbc(Abc):
         fitted, more = _regress(fitted, targets)
         residuals = (targets - fitted)[:, : self._size] / np.sqrt(max(0.5, 1 - (spent + more) / count))
         summaries = (fitted - fitted.mean(axis=0)) / np.maximum(targets.std(axis=0), 1e-300)
+        # Without it, equal datasets would all accept the same few simulations, and share their luck.
+        summaries[:, 0] += _JITTER * np.random.default_rng(0).random(count)
         tree = KDTree(summaries)
         parts = []
         on_classes = []
