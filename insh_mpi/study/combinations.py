@@ -15,7 +15,7 @@ from ..estimators.population.linear_mixed import LINEAR_MIXED
 from ..estimators.population.normal_posterior import NORMAL_POSTERIOR, POPULATION_LAPLACE
 from ..estimators.population.tabulated import TABULATED
 from ..estimators.population.whole_trials import WHOLE_TRIALS
-from ..estimators.process.chain_information import CHAIN_INFORMATION
+from ..estimators.process.chain_information import CHAIN_INFORMATION, CHAIN_LAPLACE
 from ..estimators.process.chain_sum import CHAIN_SUM
 from ..estimators.sums import EXACT, EXACT_ON_A_GRID, IMPORTANCE, NESTED, QUADRATURE, QUASI, ROW_BY_ROW
 from ..inputs.table import Table
@@ -159,6 +159,7 @@ ESTIMATORS = {
     NESTED: _sum(*_SUMMED),
     CHAIN_SUM: Row((*_CHAINED, "a classical criterion")),
     CHAIN_INFORMATION: Row((*_CHAINED, *_NORMAL, "a goal read from posteriors")),
+    CHAIN_LAPLACE: Row((*_CHAINED, *_NORMAL, "a classical criterion")),
     HISTOGRAMS: Row((*_SIMULATED, "squared error", "no utility.tolerance")),
     NEURAL: Row(_SIMULATED),
     NEIGHBOURS: Row(_SIMULATED),

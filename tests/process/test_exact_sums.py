@@ -143,6 +143,29 @@ def test_the_papers_death_process_as_one_reaction(when):
     assert evaluate(study, when).utility == pytest.approx(evaluate("death-4", when, repeats=2).utility, abs=0.0005)
 
 
+@pytest.mark.costly(usually=1)
+@pytest.mark.parametrize("few_states", [160, 0])
+def test_a_thinned_list_of_outcomes_serves_many_subjects(monkeypatch, few_states):
+    """Forty runs of 10 people die as one run of 400 does."""
+    monkeypatch.setattr("insh_mpi.estimators.process.outcomes._FEW_STATES", few_states)
+    when = np.arange(1, 11) / 3
+    prior = {"rate": lognormal(1, 0.3)}
+    model = {"reactions": ["S -> I"], "rates": lambda S, rate: rate * S, "initial": {"S": 10, "I": 0}, "observe": "I"}
+    pooled = {"family": "event_counts", "population": 400, "mean": lambda time, rate: -np.expm1(-rate * time)}
+    truth = evaluate(Study(model=pooled, prior=prior, design=free_times(10)), when)
+    assert_covers(
+        evaluate(Study(model=model, prior=prior, design=free_times(10, subjects=40)), when), truth.utility, 0.03
+    )
+
+
+def test_data_too_rich_for_the_nodes_get_normal_posteriors(monkeypatch):
+    monkeypatch.setattr("insh_mpi.estimators.process.chain_sum._MOST_NODES", 32)
+    estimate = evaluate(arrivals(5000), [2])
+    assert "to be normal" in estimate.warnings[0]
+    # The Fisher information in the log of the inflow is the expected total count, whose log has this mean.
+    assert estimate.utility == pytest.approx(0.5 * np.log(0.4**2 * 5000 * 8 * -np.expm1(-2)), abs=0.005)
+
+
 def test_a_tree_that_is_thinned_at_every_level_varies_little():
     problem = checked(sirs(free_times(3), detection=0.8))
     design = np.linspace(0.2, 4, 20)[:, None]

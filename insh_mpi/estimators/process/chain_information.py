@@ -1,6 +1,7 @@
 """The exact Fisher information of reactions: Σ 4 ∇√p(y) ∇√p(y)ᵀ over each run's outcomes y, added over the runs."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,11 +17,13 @@ from ..estimator import Correction, Method, Scoring
 from ..fisher import Fisher, classical_correction, local_or_usual
 from ..fisher_prior import root_of
 from ..information import Information, Matrices, OwnRoots
+from ..pilots import Pilots
 from ..sizes import Sizes
 from .outcomes import Tree
 from .runs import BRANCHES, LOST, Point, memo_of, process_of, runs_of, truncation_error
 
 _NOTABLE_LOSS = 0.01  # nats
+_MANY_RUNS = 50  # from which a posterior is taken to be near normal
 
 
 class ChainInformation(Information):
@@ -114,4 +117,17 @@ CHAIN_INFORMATION = Method(
     sized=local_or_usual,
     correction=_corrected,
     least_error=2e-4,
+)
+
+
+def _has_many_runs(pilots: Pilots) -> bool:
+    return runs_of(pilots.problem, pilots.design).total() >= _MANY_RUNS
+
+
+CHAIN_LAPLACE = replace(
+    CHAIN_INFORMATION,
+    name="laplace",
+    preferred=_has_many_runs,
+    correction=None,
+    warning="laplace takes each posterior to be normal, as it is after many runs. The standard error leaves that out.",
 )

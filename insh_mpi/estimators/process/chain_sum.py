@@ -1,8 +1,7 @@
 """The utility of reactions as a sum over outcomes y and nodes θ, with exact transition probabilities.
 
 One run's utility is summed level by level, as U = u(∅) + Σₖ E[u(y₁..yₖ) − u(y₁..yₖ₋₁)], where u is what the goal reads
-from a posterior. Only those small differences then meet the noise of a thinned tree. Several runs are independent
-given θ, so their datasets are drawn from each run's own list of outcomes.
+from a posterior. Only those small differences then meet the noise of a thinned tree.
 """
 
 import math
@@ -13,7 +12,6 @@ from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ...arrays import Floats, Ints, blocks, distinct_rows, power_of_two
 from ...errors import UnusableOutputError
@@ -26,16 +24,14 @@ from ...seeds import Purpose, stream
 from ..estimator import DesignJob, Estimator, Method, Score, Scoring
 from ..pilots import Pilots
 from ..sizes import Cut, Sizes
+from .datasets import ONE_BY_ONE, Outcomes, log_likelihoods, outcomes_of
 from .nodes import Nodes, is_a_grid, nodes_of
 from .outcomes import Level, Tree
+from .reader import BLOCK_VALUES, Reader
 from .runs import BRANCHES, LOST, Point, Runs, memo_of, process_of, runs_of, truncation_error
 
 _LEAST_BRANCHES = 64
 _DATASETS = (2, 48)  # for each branch, where there are several runs: at least, and over the number of runs
-_ONE_BY_ONE = 64  # subjects, up to which each has a quasi-random number of its own
-_BLOCK_VALUES = 2**16
-_EXAMPLES = 32
-_TINY = np.float32(1e-30)
 _LEAST_LOG = -60
 _ROUNDING = 1e-7  # nats
 _FIRST_NODES = 16
@@ -52,64 +48,6 @@ _UNSETTLED = 0.05
 @per_problem
 def _nodes(problem: Problem, count: int) -> Nodes:
     return nodes_of(problem.prior, count, problem.goal.readout(problem.prior).terms > 1)
-
-
-class _Reader:
-    """From likelihoods to posteriors, where several of the prior's nodes may share one column of likelihoods."""
-
-    def __init__(self, nodes: Nodes, columns: Ints, width: int, features: Floats, by_groups: bool) -> None:
-        """Without `features` it reads the gain: `by_groups` of nodes, or of the nodes themselves."""
-        weights = nodes.weights
-        self.weights = np.bincount(columns, weights, width)
-        self._reads_gain = not features.size
-        if self._reads_gain:
-            # The prior's log density turns each divergence into a difference of entropies, which varies far less.
-            density = np.bincount(nodes.groups, weights * nodes.draws.log_density()) / np.bincount(
-                nodes.groups, weights
-            )
-            features = (density[nodes.groups] - weights @ density[nodes.groups])[:, None]
-        gather = sparse.csr_array((weights, (columns, np.arange(len(weights)))), (width, len(weights)))
-        self._sums = np.column_stack([self.weights, gather @ features]).astype(np.float32)
-        self._masses = self._sums[:, 0].copy()
-        self._squares = np.bincount(columns, weights**2, width).astype(np.float32)
-        self._mixing = None
-        if by_groups:
-            masses = np.bincount(nodes.groups, weights)
-            mixing = sparse.csr_array((weights / masses[nodes.groups], (columns, nodes.groups)), (width, len(masses)))
-            self._mixing = mixing.toarray().astype(np.float32)
-            self._masses = masses.astype(np.float32)
-        self.nbytes = self._sums.nbytes + (self._mixing.nbytes if self._mixing is not None else 0)
-
-    def mean_square(self, likelihoods: Floats, masses: Floats) -> float:
-        """Σ w² over a posterior's weights, for a few of these outcomes: the inverse of its effective nodes."""
-        rows = np.searchsorted(masses.cumsum(), (np.arange(_EXAMPLES) + 0.5) / _EXAMPLES * masses.sum())
-        some = likelihoods[rows].astype(float)
-        return float(np.mean(some**2 @ self._squares / (some @ self.weights) ** 2))
-
-    def __call__(self, likelihoods: Floats, logs: Floats | None = None) -> Posteriors:
-        sums = (likelihoods @ self._sums).astype(float)
-        evidence = sums[:, 0]
-        means = sums[:, 1:] / evidence[:, None]
-        gain = np.zeros(len(sums))
-        if self._reads_gain:
-            for part in blocks(len(sums), _BLOCK_VALUES // len(self._masses)):
-                some = likelihoods[part] if self._mixing is None else likelihoods[part] @ self._mixing
-                own_logs = np.log(some + _TINY) if logs is None or self._mixing is not None else logs[part]
-                gain[part] = (some * own_logs) @ self._masses
-            gain = gain / evidence - np.log(evidence) + means[:, 0]
-        return Posteriors(np.log(evidence), gain, np.full(len(gain), np.inf), means)
-
-
-class _Outcomes(NamedTuple):
-    """Of one run, to draw from."""
-
-    logs: Floats  # (outcome, node): the log-likelihoods
-    totals: Floats  # (node, outcome): the cumulative probabilities, plus the node's number
-    kept: float  # the probability of staying within the listed states
-
-    @property
-    def nbytes(self) -> int:
-        return self.logs.nbytes + self.totals.nbytes
 
 
 class _Sum(NamedTuple):
@@ -149,10 +87,10 @@ class ChainSum(Estimator):
 
         return self._memo.get(name, planted)
 
-    def _reader(self, columns: Ints, width: int) -> _Reader:
-        def built() -> _Reader:
+    def _reader(self, columns: Ints, width: int) -> Reader:
+        def built() -> Reader:
             features = self._features(self._nodes.draws, np.empty(0)) if self._features else np.empty(0)
-            return _Reader(self._nodes, columns, width, features, self._by_groups)
+            return Reader(self._nodes, columns, width, features, self._by_groups)
 
         return self._memo.get((self._purpose, self.scoring.inner, columns.tobytes(), width), built)
 
@@ -169,21 +107,18 @@ class ChainSum(Estimator):
             before = values
         return _Sum(total, variance**0.5, 1 / reader.mean_square(level.likelihoods, level.masses), tree.kept(level))
 
-    def _outcomes(self, point: Point, times: tuple[float, ...]) -> _Outcomes:
-        def listed() -> _Outcomes:
+    def _outcomes(self, point: Point, times: tuple[float, ...]) -> Outcomes:
+        def listed() -> Outcomes:
             tree = self._tree(point)
             *_, level = tree.levels(np.array(times), self.scoring.samples, self._seed)
-            ratios = level.likelihoods / (level.likelihoods @ tree.weights)[:, None]
-            totals = np.cumsum(ratios.T * level.masses + 1e-300, axis=1)
-            totals = totals / totals[:, -1:] + np.arange(len(totals))[:, None]
-            return _Outcomes(np.log(ratios + _TINY), totals, tree.kept(level))
+            return outcomes_of(tree, level, self._seed if thinning else 0)
 
         thinning = (self.scoring.samples, self._seed) if len(times) > 1 else ()
         return self._memo.get((self.scoring.inner, point, times, thinning), listed)
 
     def _datasets(self, runs: Runs) -> tuple[Ints, list[Floats]]:
         """The node behind each, and uniform numbers for each kind of run: one a subject, unless those are many."""
-        widths = tuple(subjects if subjects <= _ONE_BY_ONE else 0 for subjects in runs.values())
+        widths = tuple(subjects if subjects <= ONE_BY_ONE else 0 for subjects in runs.values())
         count = self.scoring.samples * power_of_two(max(_DATASETS[0], _DATASETS[1] / runs.total()))
         if (count, widths) not in self._numbers:
             numbers = sobol(count, 1 + sum(widths), np.random.default_rng(self._seed))
@@ -198,13 +133,16 @@ class ChainSum(Estimator):
         reader = self._reader(columns, len(examples))
         truths, numbers = self._datasets(runs)
         rng = np.random.default_rng(self._seed)
-        drawn = list(map(partial(_drawn, rng), lists, node_of[truths].T, numbers, runs.values()))
+        drawn = [
+            own.drawn(rng, nodes, uniforms, subjects)
+            for own, nodes, uniforms, subjects in zip(lists, node_of[truths].T, numbers, runs.values(), strict=True)
+        ]
         datasets, inverse = distinct_rows(np.hstack(drawn))
         masses = np.bincount(inverse) / len(inverse)
         logs = [own.logs.take(nodes, axis=1) for own, nodes in zip(lists, node_of[examples].T, strict=True)]
         parts = []
-        for part in blocks(len(datasets), max(128, _BLOCK_VALUES // len(examples))):
-            total = reduce(operator.iadd, map(partial(_summed, datasets[part]), logs, drawn, runs.values()))
+        for part in blocks(len(datasets), max(128, BLOCK_VALUES // len(examples))):
+            total = reduce(operator.iadd, map(partial(log_likelihoods, datasets[part]), logs, drawn, runs.values()))
             total -= total.max(axis=1, keepdims=True)
             likelihoods = np.exp(np.maximum(total, _LEAST_LOG, out=total))
             parts.append(self._read(reader(likelihoods, total)))
@@ -243,25 +181,6 @@ class ChainSum(Estimator):
     @classmethod
     def memory(cls, problem: Problem, scoring: Scoring, points: int) -> int:
         return 6 * 4 * _values_a_node(problem) * scoring.inner
-
-
-def _drawn(rng: np.random.Generator, own: _Outcomes, truths: Ints, numbers: Floats, subjects: int) -> Ints:
-    """(dataset, subject): each one's outcome. For many subjects, (dataset, outcome): how many show it."""
-    size = own.totals.shape[1]
-    if subjects > _ONE_BY_ONE:
-        return rng.multinomial(subjects, np.diff(own.totals[truths] - truths[:, None], prepend=0).clip(0, 1))
-    outcomes = np.searchsorted(own.totals.ravel(), truths[:, None] + numbers) - size * truths[:, None]
-    return outcomes.clip(0, size - 1)
-
-
-def _summed(rows: Ints, logs: Floats, drawn: Ints, subjects: int) -> Floats:
-    """(dataset, node): the log-likelihood of one kind of run."""
-    if subjects > _ONE_BY_ONE:
-        return drawn[rows].astype(np.float32) @ logs
-    if 8 * subjects < len(logs):
-        return reduce(operator.iadd, (logs.take(outcomes, axis=0) for outcomes in drawn[rows].T))
-    cells = (drawn[rows] + len(logs) * np.arange(len(rows))[:, None]).ravel()
-    return np.bincount(cells, minlength=len(rows) * len(logs)).reshape(len(rows), -1).astype(np.float32) @ logs
 
 
 def _thinning_variance(level: Level, changes: Floats) -> float:

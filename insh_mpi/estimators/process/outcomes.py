@@ -22,6 +22,7 @@ _LEAST_MASS = 1e-4  # that a branch stands for
 _GOLDEN = (5**0.5 - 1) / 2
 _SOLVED_SHARE = 1 / 16  # of the branches, where each needs a solve of its own
 _LEAST_SOLVED = 16
+_LEVEL_VALUES = 2**25  # branches × states or outcomes × nodes
 # Up to which a whole transition matrix costs less than the branches' own solves: states, and states² × nodes.
 _FEW_STATES = 160
 _MATRIX_VALUES = 2**23
@@ -132,7 +133,9 @@ class Tree:
         path: Hashable = "branches"
         for step, gap in enumerate(np.diff(times).tolist(), 2):
             is_last = step == len(times)
-            most = branches if is_last or has_matrices else max(_LEAST_SOLVED, int(branches * _SOLVED_SHARE))
+            most = branches if is_last or has_matrices else branches * _SOLVED_SHARE
+            width = chain.outcome_count if is_last else max(chain.outcome_count, chain.size)
+            most = max(_LEAST_SOLVED, int(min(most, _LEVEL_VALUES / (width * chain.nodes))))
             rows, masses, noise = thinned(level.masses, most, offsets[step])
             noise += level.noise
             scales = (1 / evidence[rows]).astype(np.float32)[:, None, None]
