@@ -108,5 +108,6 @@ class SyntheticBound:
             self._fitted_rows = rows
         own = Score.mean_of(self._fit.judge(data, None if self._targets is None else self._targets[rows]))
         if own.utility - 2 * own.standard_error > other.utility:
-            return other._replace(utility=own.utility, standard_error=own.standard_error)
+            still_higher = max(0.0, other.utility + other.bias - own.utility)
+            return other._replace(utility=own.utility, standard_error=own.standard_error, bias=still_higher)
         return other
