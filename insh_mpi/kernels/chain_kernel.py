@@ -33,14 +33,14 @@ def uniformise(
     mean: float,
     now: Any,
     then: Any,
-    total: Any,
+    given: Any,
     out: Any,
 ) -> None:
-    """Σₖ Poisson(k; mean) Pᵏ v for each vector v, at the nodes from `first` on (Jensen 1953).
+    """Σₖ Poisson(k; mean) Pᵏ v for each vector v, at the nodes from `first` on (Jensen 1953), by Horner's rule.
 
     For each state, `jumps` holds minus the probability of leaving it and then one for each of its `neighbours`.
     """
-    states = len(total) // STRIDE
+    states = len(given) // STRIDE
     count = len(vectors) // (states * nodes)
     width = len(neighbours) // states
     terms = int(mean + _TAIL_SDS * math.sqrt(mean)) + _TAIL_TERMS
@@ -49,24 +49,26 @@ def uniformise(
         for slot in range(_TOGETHER):
             start = min(group + slot, count - 1) * states * nodes + first
             for state in range(states):
-                store(now, state * STRIDE + slot * LANES, add(load(vectors, start + state * nodes), floor))
-                store(total, state * STRIDE + slot * LANES, splat(_ZERO))
-        log_weight = -mean
-        for term in range(1, terms + 1):
+                store(given, state * STRIDE + slot * LANES, add(load(vectors, start + state * nodes), floor))
+                store(now, state * STRIDE + slot * LANES, floor)
+        for term in range(terms - 1, -1, -1):
+            log_weight = term * math.log(mean) - mean - math.lgamma(term + 1)
             counts = log_weight > _LEAST_LOG_WEIGHT
             weight = splat(np.float32(math.exp(log_weight)))
-            log_weight += math.log(mean / term)
             for state in range(states):
                 own = state * STRIDE
+                a = b = c = d = floor
                 if counts:
-                    for place in (own, own + LANES, own + 2 * LANES, own + 3 * LANES):
-                        store(total, place, fma(weight, load(now, place), load(total, place)))
+                    a = fma(weight, load(given, own), floor)
+                    b = fma(weight, load(given, own + LANES), floor)
+                    c = fma(weight, load(given, own + 2 * LANES), floor)
+                    d = fma(weight, load(given, own + 3 * LANES), floor)
                 jump = state * (width + 1) * LANES
                 p = load(jumps, jump)
-                a = fma(p, load(now, own), floor)
-                b = fma(p, load(now, own + LANES), floor)
-                c = fma(p, load(now, own + 2 * LANES), floor)
-                d = fma(p, load(now, own + 3 * LANES), floor)
+                a = fma(p, load(now, own), a)
+                b = fma(p, load(now, own + LANES), b)
+                c = fma(p, load(now, own + 2 * LANES), c)
+                d = fma(p, load(now, own + 3 * LANES), d)
                 for k in range(width):
                     p = load(jumps, jump + (k + 1) * LANES)
                     other = neighbours[np.uint64(state * width + k)]
@@ -82,7 +84,7 @@ def uniformise(
         for slot in range(min(_TOGETHER, count - group)):
             start = (group + slot) * states * nodes + first
             for state in range(states):
-                result = subtract(load(total, state * STRIDE + slot * LANES), splat(_NONE))
+                result = subtract(load(now, state * STRIDE + slot * LANES), splat(_NONE))
                 store(out, start + state * nodes, maximum(result, splat(_ZERO)))
 
 
