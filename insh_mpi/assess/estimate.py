@@ -37,6 +37,7 @@ class Estimate(Assessment):
     estimator: str
     seconds: float  # the median for one repeat
     warnings: tuple[str, ...]
+    repeats: int = 1  # that were made
 
 
 class Repeats(NamedTuple):
@@ -85,7 +86,8 @@ def estimate(
     warnings += problem.population.notes(is_singular=math.isnan(own_error))
     shift = shift + check.shift
     error = math.hypot(error, own_error)
-    value = Estimate(utility + shift, error, str(scoring), float(np.median(scored.seconds)), tuple(warnings))
+    seconds = float(np.median(scored.seconds))
+    value = Estimate(utility + shift, error, str(scoring), seconds, tuple(warnings), repeats)
     return value, Repeats(scored.utility + shift, math.hypot(check.error, own_error), scored.sds)
 
 

@@ -39,7 +39,8 @@ def evaluate_command(arguments: Namespace) -> None:
             print(f"insh: warning: {path}: {warning}", file=sys.stderr)
         if not arguments.json:
             utility = with_error(value.utility, value.standard_error, problem.goal.unit)
-            print(f"{path}: {utility} ({value.estimator}; {arguments.repeats} repeats of {value.seconds:.3g} s)")
+            repeats = f"{value.repeats} repeat{'s' * (value.repeats > 1)}"
+            print(f"{path}: {utility} ({value.estimator}; {repeats} of {value.seconds:.3g} s)")
             for line in assessment_lines(value):
                 print(line)
     if arguments.json:

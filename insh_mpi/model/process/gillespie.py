@@ -122,8 +122,8 @@ class _Runs:
             fastest = self._reactions.named(int(rates[:, run].argmax()))
             problem = (
                 f"{self._reactions.where} explode, or are too fast to simulate: a run may have {MOST_EVENTS:,} events, "
-                f"and at time {self._now[run]:.3g} {fastest} has the rate {rates[:, run].max():.3g}. "
-                "Bound that rate, narrow the prior, or end the time sooner."
+                f"and one is on course for more. At time {self._now[run]:.3g}, {fastest} has the rate "
+                f"{rates[:, run].max():.3g}. Bound that rate, narrow the prior, or end the time sooner."
             )
             report_failure(UnusableOutputError(problem + self._place(run)))
             self._lost += int(is_hopeless.sum())
