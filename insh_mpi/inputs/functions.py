@@ -32,6 +32,8 @@ def at_draw(values: Mapping[str, Floats], row: int, factors: Mapping[str, Floats
 
 
 class UserFunction:
+    array_remedy = ""  # for treating an array as a number, where the usual one does not apply
+
     def __init__(self, table: Table, key: str, sources: Sources) -> None:
         self.where = table.where(key)
         self.key = f"{table.path}.{key}"
@@ -96,6 +98,7 @@ class UserFunction:
                 vectorized = any(np.ndim(value) for value in values.values())
                 remedy = " Factors are arrays: use NumPy's functions."
                 remedy += " Parameters are too, of shape (draws, 1), unless model.vectorized = false." * vectorized
+                remedy = f" {self.array_remedy}" if self.array_remedy else remedy
             raise RunError(f"{self.where} raised {describe_exception(error)}.{remedy}\n  at {inputs}") from error
 
     def _culprit(self, factors: Mapping[str, Floats], values: Mapping[str, Any], extras: Mapping[str, Any]) -> Any:

@@ -77,7 +77,8 @@ def _updated(problem: Problem, earlier: EarlierData) -> Arrays:
 
 def _require_possible(earlier: EarlierData, fits: Floats) -> None:
     if not (fits > -np.inf).any():
-        cause = failures().example or "A mean of 0 without additive_sd, or a misplaced column, can cause that."
+        usual = "A misplaced column can cause that, or a mean of 0 without additive_sd, or runs that share one arm."
+        cause = failures().example or usual
         raise InputError(f"{earlier.where} is impossible at every draw of the prior that was tried. {cause}")
 
 

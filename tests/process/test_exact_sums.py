@@ -101,11 +101,12 @@ def test_samples_that_destroy_their_run():
     assert_covers(evaluate(sirs(design, destructive=True), {"time": [1, 1, 3], "dose": [0.5, 2, 2]}), truth)
 
 
-def test_an_uncertain_detection():
+@pytest.mark.parametrize("when", [[0.5, 1, 2], [0, 1, 1], [1, 1, 2]], ids=str)
+def test_an_uncertain_detection(when):
     shares = [0.4, 0.9]
     prior = PRIOR | {"seen": {"distribution": "categorical", "values": shares, "probabilities": [0.3, 0.7]}}
-    likelihoods = np.concatenate([table([0.5, 1, 2], detection=share) for share in shares])
-    estimate = evaluate(sirs(free_times(3), prior, detection="seen"), [0.5, 1, 2])
+    likelihoods = np.concatenate([table(when, detection=share) for share in shares])
+    estimate = evaluate(sirs(free_times(3), prior, detection="seen"), when)
     assert_covers(estimate, plain.gain(likelihoods, np.outer([0.3, 0.7], WEIGHTS).ravel()))
     assert not estimate.warnings
 

@@ -32,6 +32,8 @@ REFUSED = {
     "a species without a start": ({"reactions": ["S + I -> 2 I", "I -> Rec"]}, r"'I -> Rec', whose species Rec is unk"),
     "an unknown observed species": ({"observe": ["E"]}, r"model.observe names 'E', which is not a species"),
     "an unknown argument": ({"rates": lambda S, E, beta: (S, E)}, r"model.rates has the argument 'E'"),
+    "a forgotten parameter like a species": ({"rates": lambda S, I, r, beta: (S * I, r * I)}, r"the argument 'r'"),
+    "a plain if": ({"rates": lambda S, I, beta: (S if I > 1 else 0, I)}, r"Species and parameters are arrays"),
     "an unknown species in a start": ({"initial": lambda: {"S": 5, "E": 1}}, r"counts for S, E.*species: S, I, R"),
     "a negative rate": (
         {"rates": lambda S, I, beta: (beta * (S - 2.5) * I * (S > 0), I)},

@@ -16,7 +16,7 @@ _MAX_INDIVIDUALS = 250
 ABC_SIZES = Sizes(analysis=1, trial=Cut(), noisy=None)  # its posteriors need all the simulations
 LOWER_BOUND = (
     "without a likelihood, this value errs on the low side, perhaps by more than its standard error. "
-    "If you can write model.log_likelihood, or a few states as model.reactions, do so."
+    "An exact one needs model.log_likelihood, or model.reactions with few states."
 )
 
 

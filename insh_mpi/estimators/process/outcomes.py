@@ -104,7 +104,7 @@ class Tree:
 
     def _at_outcomes(self) -> Floats:
         emission = self.chain.emission[:, self.chain.class_of].swapaxes(0, 1)
-        return np.broadcast_to(emission, (*emission.shape[:2], self.chain.nodes))
+        return np.broadcast_to(emission, (*emission.shape[:2], self.chain.nodes)).copy()
 
     def _at_states(self) -> Floats:
         size = self.chain.size

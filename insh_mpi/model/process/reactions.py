@@ -89,7 +89,11 @@ class Reactions:
         self._start_table = {} if self._start_function else self._read_start(names, sides)
         if match_name(space.names[self.clock], functions["rates"].argument_names):
             table.fail("rates", "takes the time, but rates must not change with it. Add a stage as a species instead.")
-        self._rates = functions["rates"].bind([*self.species, *names])
+        # Unlike other names, a species keeps its case: r is more likely a forgotten parameter than the species R.
+        arguments = functions["rates"].argument_names
+        species = [name for name in self.species if name in arguments or not match_name(name, arguments)]
+        self._rates = functions["rates"].bind([*species, *names])
+        self._rates.array_remedy = "Species and parameters are arrays: use NumPy's functions, such as np.where."
         self.where = table.where("reactions")
         self.observed = [str(text).strip() for text in table.items("observe")]
         self.observing = np.array([self._read_observed(text) for text in self.observed])  # (response, species)
