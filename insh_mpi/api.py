@@ -1,6 +1,7 @@
 """The Python interface. `insh_mpi` exports these names."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,8 @@ from .defaults import DEFAULT_SEED, REPEATS
 from .errors import InputError
 from .history.reader import read_result
 from .history.result import Result
+from .run.analysis import analyse
+from .run.dispatcher import Dispatcher
 from .run.evaluation import evaluate_designs, read_design, study_to_evaluate
 from .run.loading import Study, read_recipe
 from .run.loop import Launch, run
@@ -87,10 +90,18 @@ def evaluate(
     repeats: int = REPEATS,
     seed: int = DEFAULT_SEED,
     settings: Mapping[str, Any] | None = None,
+    comm: Any = None,
 ) -> Estimate:
-    """One design's utility. It is rows of numbers, columns by name, a Result, or the path of a CSV or a history."""
-    checked = study_to_evaluate(study, estimator, samples, settings or {})
-    return evaluate_designs(checked, [read_design(checked, design)], repeats, seed, [design], Observer())[0]
+    """One design's utility. It is rows of numbers, columns by name, a Result, or the path of a CSV or a history.
+
+    The calling process works alone, unless all ranks of `comm` call it with that communicator.
+    """
+
+    def work(dispatcher: Dispatcher) -> Estimate:
+        return evaluate_designs(dispatcher, [read_design(dispatcher.problem, design)], repeats, [design])[0]
+
+    read = partial(study_to_evaluate, study, estimator, samples, settings or {})
+    return analyse(comm, read, work, seed, comm and f"{repeats} repeats of {getattr(design, 'design', design)}")
 
 
 def is_root(comm: Any = None) -> bool:

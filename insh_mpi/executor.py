@@ -1,7 +1,7 @@
 """How costly work is asked for, wherever it is needed. `run/dispatcher.py` deals it to the ranks and keeps it."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple, Protocol
@@ -14,7 +14,7 @@ _watchers: list[Callable[[], None]] = []
 
 
 class Stopped(Exception):
-    """The work in hand was dropped, for a signal or a time limit."""
+    """The work in hand was dropped, for a signal or a time limit. Any text names a call that was cut short."""
 
 
 def checkpoint() -> None:
@@ -49,6 +49,14 @@ class Done(NamedTuple):
     seconds: float
 
 
+class Solves(NamedTuple):
+    """Calls of the user's model."""
+
+    job: Job
+    tasks: NDArray[Any]
+    features: NDArray[Any]  # one row a task, which may foretell how long it takes
+
+
 def do(job: Job, subject: Any, task: NDArray[Any]) -> Done:
     started = time.perf_counter()
     values, failure = job.run(subject, task)
@@ -64,9 +72,14 @@ class Executor:
     def run(self, problem: Any, job: Job, tasks: NDArray[Any], doing: str) -> list[Done]:
         return _in_turn(problem, job, tasks)
 
-    def solve(self, model: Any, job: Job, tasks: NDArray[Any], features: NDArray[Any], doing: str) -> list[Done]:
-        """As `run`, for calls of the user's model. `features`, one row a task, may foretell how long each takes."""
-        return _in_turn(model, job, tasks)
+    def solve(self, model: Any, solves: Solves, doing: str) -> list[Done]:
+        return _in_turn(model, solves.job, solves.tasks)
+
+    def solve_ahead(self, batches: Sequence[Solves], doing: str) -> None:
+        """These will all be asked for, so no rank need wait between them."""
+
+    def vouch(self, agree: NDArray[Any]) -> None:
+        """Which of the latest solves agree with the stand-in. The ranks that made those hold the right model."""
 
     def remember(self, name: str, compute: Callable[[], Arrays], doing: str = "") -> Arrays:
         return compute()

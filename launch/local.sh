@@ -1,12 +1,12 @@
 #!/usr/bin/env bash
-# Runs insh on this machine, setting up on first use. A search takes every core, or INSH_RANKS of them.
+# Runs insh on this machine, setting up on first use. It takes every core, or INSH_RANKS of them.
 #
 #   launch/local.sh run pk-15 --out pk.nc
 set -euo pipefail
 
 venv=$("$(dirname "${BASH_SOURCE[0]}")/setup.sh")
 export PATH=$venv/bin:$PATH
-if [[ ${1:-run} != run && $1 != size ]] || [[ ${INSH_SERIAL:-0} != 0 ]]; then
+if [[ ! ${1:-run} =~ ^(run|size|evaluate|windows|compare|report)$ ]] || [[ ${INSH_SERIAL:-0} != 0 ]]; then
     exec python -m insh_mpi "$@"
 fi
 if [[ -t 2 ]]; then

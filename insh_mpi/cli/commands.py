@@ -1,10 +1,11 @@
-"""The commands that need one process and no MPI. Each imports only what it uses."""
+"""The commands that need no MPI. Each imports only what it uses."""
 
 import json
 import math
 import shlex
 import sys
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 from ..history.assessment import assessment_lines
@@ -24,12 +25,20 @@ def print_json(value: Any) -> None:
 
 
 def evaluate_command(arguments: Namespace) -> None:
-    from ..run.evaluation import evaluate_designs, read_design, study_to_evaluate
-    from ..run.observer import Observer
+    from ..run.analysis import analyse
+    from ..run.evaluation import study_to_evaluate
 
-    problem = study_to_evaluate(arguments.study, arguments.estimator, arguments.samples, dict(arguments.set))
+    read = partial(study_to_evaluate, arguments.study, arguments.estimator, arguments.samples, dict(arguments.set))
+    asked = f"{arguments.repeats} repeats of {', '.join(map(str, arguments.designs))}"
+    analyse(arguments.world.comm, read, partial(_evaluate, arguments), arguments.seed, asked)
+
+
+def _evaluate(arguments: Namespace, dispatcher: Any) -> None:
+    from ..run.evaluation import evaluate_designs, read_design
+
+    problem = dispatcher.problem
     designs = [read_design(problem, path) for path in arguments.designs]
-    estimates = evaluate_designs(problem, designs, arguments.repeats, arguments.seed, arguments.designs, Observer())
+    estimates = evaluate_designs(dispatcher, designs, arguments.repeats, arguments.designs)
     rows = list(zip(arguments.designs, designs, estimates, strict=True))
     for path, design, value in rows:
         if not problem.space.has_own_shape(design):
@@ -61,6 +70,8 @@ def show_command(arguments: Namespace) -> None:
 
 
 def _print_analysis(arguments: Namespace, analysis: Any) -> None:
+    if arguments.world.rank:
+        return
     if arguments.json:
         print_json(analysis.summary())
     else:
@@ -71,13 +82,15 @@ def windows_command(arguments: Namespace) -> None:
     from ..report import windows
 
     options = {name: getattr(arguments, name) for name in ("efficiency", "top", "within", "given", "study", "seed")}
-    _print_analysis(arguments, windows(arguments.run, **options))
+    _print_analysis(arguments, windows(arguments.run, comm=arguments.world.comm, **options))
 
 
 def compare_command(arguments: Namespace) -> None:
     from ..report import compare
 
-    comparison = compare(arguments.run, *arguments.others, study=arguments.study, seed=arguments.seed)
+    comparison = compare(
+        arguments.run, *arguments.others, study=arguments.study, seed=arguments.seed, comm=arguments.world.comm
+    )
     _print_analysis(arguments, comparison)
 
 
@@ -85,7 +98,9 @@ def report_command(arguments: Namespace) -> None:
     from ..report import write_report
 
     options = {"study": arguments.study, "seed": arguments.seed, "figure_format": arguments.format}
-    print(write_report(arguments.run, *arguments.others, out=arguments.out, **options))
+    page = write_report(arguments.run, *arguments.others, out=arguments.out, comm=arguments.world.comm, **options)
+    if arguments.world.rank == 0:
+        print(page)
 
 
 def list_command(arguments: Namespace) -> None:

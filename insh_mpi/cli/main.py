@@ -8,21 +8,28 @@ from collections.abc import Sequence
 
 from ..errors import InputError, RunError
 from ..run.launcher import SERIAL, is_a_spare_copy, launched_as
-from ..run.stopping import Stop
-from ..run.world import join
+from ..run.stopping import RESUMABLE, Stop
+from ..run.world import World, join, join_if_launched
 from .arguments import parse
 
 DONE = 0
 FAILURE = 1
 BAD_INPUT = 2
-RESUMABLE = 75
+_SHARING = ("evaluate", "windows", "compare", "report")
 _OUT_OF_MEMORY = "out of memory. Lower utility.samples or the number of ranks."
 _ALLOCATIONS_A_COLLECTION = 50_000  # at the usual 700, collections take a tenth of the start-up
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
+def _give_up(why: str) -> None:
+    """The history is whole at any moment."""
+    print(f"insh: {why}", file=sys.stderr, flush=True)
+    os._exit(RESUMABLE)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     stop = Stop()
+    stop.give_up = _give_up
     gc.set_threshold(_ALLOCATIONS_A_COLLECTION)
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     for stream in (sys.stdout, sys.stderr):
@@ -40,10 +47,11 @@ def main(argv: Sequence[str] | None = None) -> int:
                 world = join()
                 speaks = world.rank == 0
                 return DONE if on_all_ranks(arguments, world, stop) else RESUMABLE
-        if not speaks:
+        arguments.world = join_if_launched() if arguments.command in _SHARING else World()
+        if not speaks and arguments.world.size == 1:
             print(
-                f"insh: process {launched_as().rank} leaves '{arguments.command}' to process 0, because it needs only "
-                f"one. For each to do its own, set {SERIAL}=1.",
+                f"insh: process {launched_as().rank} leaves '{arguments.command}' to process 0. "
+                f"For each to do its own, set {SERIAL}=1.",
                 file=sys.stderr,
             )
         else:

@@ -45,9 +45,10 @@ class SolveFile:
         if path is not None:
             with suppress(OSError, ValueError), path.open("rb") as file:  # ValueError: it is empty
                 self._scan(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        self.has_old_records = bool(self._bodies)
 
-    def __len__(self) -> int:
-        return len(self._bodies)
+    def __contains__(self, key: bytes) -> bool:
+        return key in self._bodies
 
     def _scan(self, data: mmap.mmap) -> None:
         view = memoryview(data)

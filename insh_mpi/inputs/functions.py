@@ -1,6 +1,7 @@
 """A user's function: arguments matched by name, and failures traced to the inputs that caused them."""
 
 import inspect
+import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -8,9 +9,13 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..errors import InputError, RunError, suggestion
+from ..executor import Stopped
+from .calls import Call, CutShort, calls
 from .sources import Sources, describe_exception
 from .table import Table
 from .vectors import elements, whole_name
+
+_MOST_SHOWN = 600  # characters
 
 
 def describe_inputs(inputs: Mapping[str, Any]) -> str:
@@ -83,13 +88,21 @@ class UserFunction:
         for argument, (names, shape) in self._source_of.items():
             value = inputs[names[0]]
             arguments[argument] = np.reshape([inputs[x] for x in names], shape + np.shape(value)) if shape else value
-        with np.errstate(all="ignore"):  # the results are checked instead
-            return self.function(**arguments)
+        call = Call(self._describe, arguments, time.monotonic())
+        try:
+            with np.errstate(all="ignore"):  # the results are checked instead
+                return calls.make(self.function, call)
+        except CutShort:
+            raise Stopped(str(call)) from None
+
+    def _describe(self, arguments: Mapping[str, Any], seconds: float) -> str:
+        inputs = describe_inputs({name: value for name, value in arguments.items() if name != "rng"})
+        return f"{seconds:.0f} s into a call of {self.key}, at {inputs:.{_MOST_SHOWN}}"
 
     def __call__(self, factors: Mapping[str, Floats], values: Mapping[str, Any], **extras: Any) -> Any:
         try:
             return self._call({**factors, **values, **extras})
-        except MemoryError:
+        except (MemoryError, Stopped):
             raise
         except (Exception, SystemExit) as error:
             inputs = describe_inputs({**self._culprit(factors, values, extras), **factors})

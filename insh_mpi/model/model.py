@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from ..arrays import Floats
-from ..executor import Arrays
+from ..executor import Arrays, Solves
 from .likelihood import Likelihood
 from .prior import Draws, Prior
 
@@ -55,6 +55,18 @@ class Model(ABC):
     def first_solve(self) -> float:
         """For a costly model: try it once, and return the seconds that took."""
         return 0.0
+
+    def warm_solve(self) -> float:
+        """The seconds of a further solve. The first may have compiled code, or read a mesh."""
+        return 0.0
+
+    def opening_solves(self) -> list[Solves]:
+        """The batches with which `prepare` will begin, as far as they are known without any solve."""
+        return []
+
+    def table_bytes(self) -> int:
+        """Of what `prepare` returns, where that can be large."""
+        return 0
 
     def planned_solves(self) -> tuple[int, int]:
         """About how many calls a run takes, at least and at most, where they are worth counting."""

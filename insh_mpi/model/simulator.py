@@ -35,6 +35,7 @@ def _mean_and_sd(subjects: Floats) -> Floats:
 class Simulator(Model):
     key = "model.simulate"
     takes_missing = False  # whether its likelihood takes a point at which some responses are NaN
+    _values_a_draw = 0  # once it has been tried
 
     def __init__(
         self,
@@ -99,10 +100,13 @@ class Simulator(Model):
             return 0.0
         started = time.perf_counter()
         try:
-            self.run(self._probe, self._example, np.random.default_rng(0))
+            self._values_a_draw = self.run(self._probe, self._example, np.random.default_rng(0))[0].size
         except RunError as error:
             raise InputError(str(error)) from error.__cause__
         return time.perf_counter() - started
+
+    def warm_solve(self) -> float:
+        return self.first_solve()
 
     def planned_solves(self) -> tuple[int, int]:
         least, most = _DIRECT_SIMULATIONS

@@ -20,16 +20,16 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
     """In JSON's types. A function that is not repeatable has no outputs in it."""
     inputs = _inputs(problem)
     first, second = _outputs(problem, inputs), _outputs(problem, inputs)
-    return inputs | {"outputs": {key: numbers for key, numbers in first.items() if _alike(numbers, second[key])}}
+    return inputs | {"outputs": {key: numbers for key, numbers in first.items() if alike(numbers, second[key])}}
 
 
-def outputs_at(problem: Problem, designs: Floats) -> tuple[dict[str, list[float]], dict[str, str]]:
+def outputs_at(problem: Problem, designs: Floats, keys: list[str]) -> tuple[dict[str, list[float]], dict[str, str]]:
     """Every value at a few draws, from one call a design; and the error of each function that raised."""
     inputs = _inputs(problem)
     outputs = dict[str, list[float]]()
     failures = dict[str, str]()
     for design in designs:
-        for key, numbers in _all_outputs(problem, inputs | {"design": design}, failures).items():
+        for key, numbers in _all_outputs(problem, inputs | {"design": design}, keys, failures).items():
             outputs.setdefault(key, []).extend(numbers.tolist())
     return outputs, failures
 
@@ -41,7 +41,7 @@ def _inputs(problem: Problem) -> dict[str, Any]:
 
 
 def unrepeatable(problem: Problem, recorded: dict[str, Any]) -> list[str]:
-    return [key for key in _function_keys(problem) if key not in recorded["outputs"]]
+    return [key for key in function_keys(problem) if key not in recorded["outputs"]]
 
 
 def changed_functions(problem: Problem, recorded: dict[str, Any], random_too: bool) -> list[str]:
@@ -52,29 +52,33 @@ def changed_functions(problem: Problem, recorded: dict[str, Any], random_too: bo
 
 
 def differing(recorded: dict[str, list[float]], outputs: dict[str, list[float]]) -> list[str]:
-    return [key for key, numbers in recorded.items() if not _alike(numbers, outputs.get(key, []))]
+    return [key for key, numbers in recorded.items() if not alike(numbers, outputs.get(key, []))]
 
 
-def _alike(first: list[float], second: list[float]) -> bool:
+def alike(first: list[float] | Floats, second: list[float] | Floats) -> bool:
+    first, second = (np.nan_to_num(x, posinf=0, neginf=0) for x in (first, second))
     scale = _TOLERANCE * np.abs(first).max(initial=0)
     return len(first) == len(second) and np.allclose(first, second, rtol=_TOLERANCE, atol=scale)
 
 
-def _function_keys(problem: Problem) -> list[str]:
+def function_keys(problem: Problem) -> list[str]:
     return [problem.model.key, "utility.quantity"] if problem.goal.quantity else [problem.model.key]
 
 
 def _outputs(problem: Problem, inputs: dict[str, Any]) -> dict[str, list[float]]:
-    return {key: x[:: len(x) // _KEPT_VALUES + 1].tolist() for key, x in _all_outputs(problem, inputs, {}).items()}
+    outputs = _all_outputs(problem, inputs, function_keys(problem), {})
+    return {key: x[:: len(x) // _KEPT_VALUES + 1].tolist() for key, x in outputs.items()}
 
 
-def _all_outputs(problem: Problem, inputs: dict[str, Any], failures: dict[str, str]) -> dict[str, Floats]:
+def _all_outputs(
+    problem: Problem, inputs: dict[str, Any], keys: list[str], failures: dict[str, str]
+) -> dict[str, Floats]:
     design = np.array(inputs["design"])
     values = {name: np.array(value) for name, value in inputs["values"].items()}
     draws = Draws.of_values(values)
 
     outputs = {}
-    for key in _function_keys(problem):
+    for key in keys:
         try:
             output = problem.model.output(design, draws) if key == problem.model.key else problem.goal.quantities(draws)
             numbers = np.nan_to_num(output.ravel(), posinf=0, neginf=0)

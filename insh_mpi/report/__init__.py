@@ -1,7 +1,8 @@
-"""Windows, comparisons and figures from history files, on one process and without MPI.
+"""Windows, comparisons and figures from history files. None of this needs MPI.
 
 The names in `__all__` are public. `convergence_figures` reads the file alone. The others rebuild the study, and so
-run the Python that the history holds, unless they are given a `study`.
+run the Python that the history holds, unless they are given a `study`. `windows`, `compare` and `write_report`
+share their work among the ranks of a `comm`, if all of those call them with it.
 """
 
 from .comparison import Comparison, compare

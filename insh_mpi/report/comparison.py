@@ -17,7 +17,7 @@ from ..history.tables import percent, text_table, with_error, with_unit
 from ..inputs.columns import csv_text
 from ..search.batch import drive
 from ..seeds import Purpose
-from .session import Session, StudyLike, open_session
+from .session import Session, StudyLike, in_a_session
 from .window_table import NO_EFFICIENCY
 
 
@@ -67,10 +67,11 @@ class Comparison:
         return "\n".join([text_table(self._rows()), *(f"warning: {warning}" for warning in self.warnings)])
 
 
-def compare(run: str | Path, *others: str | Path, study: StudyLike = None, seed: int = DEFAULT_SEED) -> Comparison:
+def compare(
+    run: str | Path, *others: str | Path, study: StudyLike = None, seed: int = DEFAULT_SEED, comm: Any = None
+) -> Comparison:
     """Score a run's design and `others` (histories or design CSVs, of any size) under the run's study."""
-    with open_session(run, study, seed) as session:
-        return compare_designs(session, others)
+    return in_a_session(run, study, seed, lambda session: compare_designs(session, others), comm)
 
 
 def compare_designs(session: Session, others: Sequence[str | Path]) -> Comparison:

@@ -17,7 +17,7 @@ from ..search.methods import final_repeats, final_scoring
 from ..search.settings import read_settings
 from ..seeds import Purpose
 from .axes import FactorAxis
-from .session import Session, StudyLike, open_session, scoring_groups, utility_label
+from .session import Session, StudyLike, in_a_session, scoring_groups, utility_label
 from .style import GREY, Figures, boxes, canvas, colour, legend, literal
 
 _CHECKPOINTS = 14
@@ -27,8 +27,7 @@ _PLACES = 1001
 def comparison_figures(
     run: str | Path, *others: str | Path, study: StudyLike = None, seed: int = DEFAULT_SEED
 ) -> Figures:
-    with open_session(run, study, seed) as session:
-        return draw_comparison(session, others)
+    return in_a_session(run, study, seed, lambda session: draw_comparison(session, others))
 
 
 def draw_comparison(session: Session, others: Sequence[str | Path]) -> Figures:

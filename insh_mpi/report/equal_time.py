@@ -14,7 +14,7 @@ from ..search.ace import scores_a_restart
 from ..search.batch import Batch, repeated
 from ..search.settings import AceSettings
 from ..study.choice import plain_scoring
-from .session import StudyLike, open_session
+from .session import Session, StudyLike, in_a_session
 
 _SIZES = np.array([50, 250, 1000, 5000, 20_000])
 _EMULATOR_SECONDS = 1e-3
@@ -26,9 +26,12 @@ def equal_time_settings(run: str | Path, *, study: StudyLike = None) -> dict[str
 
     "fewer-sweeps" is the paper's ACE_N, and "smaller-B" its ACE_B. Where that cut is not enough, restarts go too.
     """
-    with open_session(run, study, DEFAULT_SEED) as session:
-        batches = (Batch(session.design[None], plain_scoring(session.problem, int(size)), "timing") for size in _SIZES)
-        timings = np.array([np.median(session.dispatcher.score(repeated(batch, 3)).seconds) for batch in batches])
+    return in_a_session(run, study, DEFAULT_SEED, _settings)
+
+
+def _settings(session: Session) -> dict[str, dict[str, Any]]:
+    batches = (Batch(session.design[None], plain_scoring(session.problem, int(size)), "timing") for size in _SIZES)
+    timings = np.array([np.median(session.dispatcher.score(repeated(batch, 3)).seconds) for batch in batches])
     restart_seconds = partial(_restart_seconds, session.problem.space, timings)
     budget = session.result.core_seconds
     fewer = [{"sweeps": max(1, round(20 * x)), "rounds": round(100 * x)} for x in _SHARES]

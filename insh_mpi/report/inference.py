@@ -13,7 +13,7 @@ from ..posterior.fisher_scoring import with_unit_prior
 from ..posterior.linearise import Stencil
 from ..problem.problem import Problem
 from ..study.combinations import POSTERIOR_SAMPLES, obstacle
-from .session import Session, StudyLike, open_session
+from .session import Session, StudyLike, in_a_session
 from .style import GREY, Figures, boxes, canvas, colour, literal
 
 _ACCEPTANCE = 0.3
@@ -32,13 +32,16 @@ def inference_figures(
     """Posterior sd and the bias of the MAP estimate, for each design. A tenth of `samples` more is burnt in."""
     if experiments < 2 or samples < 10:
         raise InputError("inference needs at least 2 experiments and 10 samples.")
-    with open_session(run, study, seed) as session:
+
+    def draw(session: Session) -> Figures:
         if feature := obstacle(session.problem, POSTERIOR_SAMPLES):
             raise InputError(
                 f"{run}: its study has {feature}. Posterior samples need a likelihood, a distribution "
                 "for every parameter, and subjects who are alike."
             )
         return draw_inference(session, others, experiments, samples)
+
+    return in_a_session(run, study, seed, draw)
 
 
 def simulate_inference(

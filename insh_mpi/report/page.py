@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from html import escape
 from pathlib import Path
+from typing import Any
 
 from ..assess.explain import explain
 from ..defaults import DEFAULT_SEED
@@ -20,7 +21,7 @@ from .comparison_figures import draw_comparison
 from .convergence import draw_convergence
 from .inference import draw_inference
 from .released import released_report
-from .session import Session, StudyLike, open_session
+from .session import Session, StudyLike, in_a_session
 from .style import Figures, Renderer
 from .surface import draw_surface
 from .window_figures import draw_windows
@@ -70,11 +71,13 @@ def write_report(
     figure_format: str = "png",
     study: StudyLike = None,
     seed: int = DEFAULT_SEED,
+    comm: Any = None,
 ) -> Path:
     """Write OUT/index.html, and return its path. `others` are histories or design CSVs to compare with."""
     if figure_format not in ("png", "pdf"):
         raise InputError(f"the figure format is '{figure_format}'. Choose png or pdf.")
-    with open_session(run, study, seed, prepared=False) as session:
+
+    def write(session: Session) -> Path:
         session.named_designs(others)  # a bad file must show before the long work
         inputs = [Path(run), *map(Path, others), *session.problem.recipe.inputs]
         folder = OutputFolder(Path(out), inputs, released_report(Path(out)))
@@ -83,7 +86,9 @@ def write_report(
         files: dict[str, bytes] = {}
         page = _page(session, others, files, figure_format).encode()
         folder.write(files | {_PAGE: page}, edition=digest_of(page))
-    return folder.path / _PAGE
+        return folder.path / _PAGE
+
+    return in_a_session(run, study, seed, write, comm, prepared=False)
 
 
 def _figure_names(session: Session) -> list[str]:

@@ -1,40 +1,40 @@
 """A run opened for analysis: its history, its study, and scores on draws that the search never saw."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ..arrays import Floats, Ints, blocks
 from ..estimators.estimator import Scoring
 from ..estimators.pilots import Pilots
-from ..executor import working_with
 from ..goals import GOALS
 from ..history.reader import History
 from ..history.tables import with_unit
+from ..problem.problem import Problem
+from ..run.analysis import analyse
 from ..run.dispatcher import Dispatcher
 from ..run.evaluation import read_design
 from ..run.loading import Study, build_study, read_recipe
-from ..run.observer import Observer
-from ..seeds import Purpose, checked_seed, stream
+from ..seeds import Purpose, stream
 from ..study.choice import trusted_scoring
 
+T = TypeVar("T")
 StudyLike = Study | str | Path | None
 _DESIGNS_A_DRAW_SET = 20
 
 
 class Session:
-    def __init__(self, history: History, study: StudyLike, seed: int, observer: Observer) -> None:
+    def __init__(self, history: History, dispatcher: Dispatcher) -> None:
         self.history = history
         self.result = history.result()
-        self.seed = checked_seed(seed)
-        self.problem = build_study(read_recipe(history.path if study is None else study))
+        self.seed = dispatcher.seed
+        self.problem = dispatcher.problem
         self.design = read_design(self.problem, history.path)
-        self.dispatcher = Dispatcher(self.problem, seed, observer)
-        self.dispatcher.use_solves_of(history)
+        self.dispatcher = dispatcher
+        dispatcher.use_solves_of(history)
 
     def prepare(self) -> None:
         """Update the prior and build any stand-in, which may take long. Until then, `problem` is as declared."""
@@ -101,16 +101,25 @@ class Session:
         return dict(zip(names, [self.design, *(read_design(self.problem, other) for other in others)], strict=True))
 
 
-@contextmanager
-def open_session(run: str | Path, study: StudyLike, seed: int, prepared: bool = True) -> Iterator[Session]:
-    observer = Observer()
-    observer.working("analysing the run")
-    with History(run) as history, threadpool_limits(1), observer.attending():
-        session = Session(history, study, seed, observer)
-        with working_with(session.dispatcher):
+def in_a_session(
+    run: str | Path, study: StudyLike, seed: int, work: Callable[[Session], T], comm: Any = None, prepared: bool = True
+) -> T:
+    """What `work` gives. It is done on rank 0 of any communicator, whose other ranks share its scores and solves."""
+
+    def read() -> Problem:
+        with History(run) as history:
+            history.result()  # a file without a design is refused before its model is loaded
+        return build_study(read_recipe(run if study is None else study))
+
+    def lead(dispatcher: Dispatcher) -> T:
+        dispatcher.observer.working("analysing the run")
+        with History(run) as history:
+            session = Session(history, dispatcher)
             if prepared:
                 session.prepare()
-            yield session
+            return work(session)
+
+    return analyse(comm, read, lead, seed, Path(run).name)
 
 
 def utility_label(history: History) -> str:

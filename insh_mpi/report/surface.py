@@ -12,7 +12,7 @@ from ..estimators.estimator import Scoring
 from ..study.choice import searching_scoring
 from .axes import FactorAxis
 from .convergence import coordinate_label
-from .session import Session, StudyLike, open_session, utility_label
+from .session import Session, StudyLike, in_a_session, utility_label
 from .style import Figures, canvas, colour
 
 _MOST_SAMPLES = 5000
@@ -22,9 +22,12 @@ def surface_figures(run: str | Path, *, levels: int = 40, study: StudyLike = Non
     """Scored with the run's own estimator, on `levels` values of each coordinate. The others stay at their best."""
     if not 3 <= levels <= 1000:
         raise InputError(f"levels is {levels}. Give 3 to 1,000.")
-    with open_session(run, study, seed) as session:
+
+    def draw(session: Session) -> Figures:
         own = session.problem.request.estimator != "auto"
         return draw_surface(session, levels, searching_scoring(session.pilots) if own else session.quick_scoring)
+
+    return in_a_session(run, study, seed, draw)
 
 
 def draw_surface(session: Session, levels: int, scoring: Scoring) -> Figures:

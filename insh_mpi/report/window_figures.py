@@ -13,7 +13,7 @@ from ..history.tables import with_unit
 from ..inputs.functions import describe_inputs
 from ..model.failures import survivors
 from .axes import FactorAxis
-from .session import Session, StudyLike, open_session
+from .session import Session, StudyLike, in_a_session
 from .style import COLOURS, GREY, Figures, canvas, colour, literal
 from .window_table import Windows
 
@@ -22,8 +22,7 @@ _MOST_PANELS = 12
 
 
 def window_figures(run: str | Path, found: Windows, *, study: StudyLike = None, seed: int = DEFAULT_SEED) -> Figures:
-    with open_session(run, study, seed) as session:
-        return draw_windows(session, found)
+    return in_a_session(run, study, seed, lambda session: draw_windows(session, found))
 
 
 def draw_windows(session: Session, found: Windows) -> Figures:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from ..inputs.text import MAX_TYPED_BYTES, read_text
 from ..posterior.scan import warp_of
 from ..study.choice import cheap_scoring
 from .schedules import bootstrap_schedules, feasible_anchor, uniform_schedules
-from .session import Session, StudyLike, open_session, scoring_groups
+from .session import Session, StudyLike, in_a_session, scoring_groups
 from .window_table import Windows, end_column
 
 DEFAULT_EFFICIENCY = 0.99
@@ -44,6 +45,7 @@ def windows(
     given: str | Path | None = None,
     study: StudyLike = None,
     seed: int = DEFAULT_SEED,
+    comm: Any = None,
 ) -> Windows:
     """Windows around a run's design, by one of four rules.
 
@@ -58,12 +60,15 @@ def windows(
             raise InputError(f"{name} is {share:g}. Give a share between 0 and 1, such as 0.99.")
     if top is not None and not 1 <= top <= _MOST_DESIGNS:
         raise InputError(f"top is {top}. Give 1 to {_MOST_DESIGNS:,}.")
-    with open_session(run, study, seed) as session:
+
+    def find(session: Session) -> Windows:
         if given is not None:
             return _given(session, Path(given))
         if top is not None or within is not None:
             return _of_best_designs(session, top, within)
         return widest_windows(session, efficiency or DEFAULT_EFFICIENCY)
+
+    return in_a_session(run, study, seed, find, comm)
 
 
 def _scored(

@@ -1,6 +1,7 @@
 """Whether two plans are the same: a history's and a new run's, or two ranks'."""
 
 import hashlib
+import json
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,10 +13,9 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError
-from ..executor import Done
 from ..history.reader import History
 from ..inputs.capture import captured_function
-from ..problem.fingerprint import changed_functions, differing, outputs_at
+from ..problem.fingerprint import changed_functions, differing, fingerprint, function_keys, outputs_at
 from ..problem.problem import Problem
 from ..seeds import Purpose, stream
 from ..version import __version__
@@ -24,7 +24,6 @@ from .world import OWN_COMM
 
 UNTOUCHED = "It was left untouched. Choose another --out, or replace it with --overwrite."
 _UNUSED = ("description", "presets")
-_OF_RANK_0_ALONE = ("search", "seed")  # the other ranks only score
 _ORDERED_TABLES = ("prior", "random", "design.factors")
 _MOST_LISTED = 5
 _TRIAL_POINTS = 192
@@ -96,22 +95,27 @@ class Held:
 
     host: str
     study: dict[str, Any]
-    search: dict[str, Any]
+    search: dict[str, Any]  # and its seed, which only rank 0 uses
     digests: dict[str, str]  # of its files
     outputs: dict[str, list[float]]
     failures: dict[str, str]
 
     @staticmethod
-    def of(plan: Plan) -> "Held":
-        digests = {name: hashlib.sha256(text.encode(errors="replace")).hexdigest() for name, text in plan.files.items()}
+    def of(problem: Problem, search: dict[str, Any]) -> "Held":
+        """A costly model is not solved for this. The dispatcher compares its copies."""
+        tables, files = problem.portable()
+        digests = {name: hashlib.sha256(text.encode(errors="replace")).hexdigest() for name, text in files.items()}
         # Each node may have its copy of a file in a folder of its own.
-        problem = {key: _without_folders(x, digests) for key, x in plan.resolved.items() if key not in _OF_RANK_0_ALONE}
+        study = {
+            key: _without_folders(x, digests) for key, x in json.loads(json.dumps(tables)).items() if key != "search"
+        }
+        keys = [key for key in function_keys(problem) if key != problem.model.key or not problem.model.is_costly]
         return Held(
             os.uname().nodename,
-            problem | {"the version of insh-mpi": __version__},
-            {key: plan.resolved[key] for key in _OF_RANK_0_ALONE},
+            study | {"the version of insh-mpi": __version__},
+            search,
             {_without_folders(name, digests): digest for name, digest in digests.items()},
-            *outputs_at(plan.problem, _trial_designs(plan.problem)),
+            *outputs_at(problem, _trial_designs(problem), keys),
         )
 
 
@@ -134,17 +138,24 @@ def _without_folders(value: Any, files: Mapping[str, str]) -> Any:
     return value
 
 
-def check_same_on_all_ranks(plan: Plan, own: Held, others: Sequence[Held]) -> list[str]:
+def another_study(problem: Problem, who: str, differences: Sequence[str], count: int = 1) -> InputError:
+    more = f" {count} ranks in all differ from rank 0." if count > 1 else ""
+    return InputError(
+        f"{problem.recipe.origin}: {who} holds another study than rank 0 on {os.uname().nodename}: "
+        f"{_listed(differences)}.{more} Give every rank the same files and values. {OWN_COMM}"
+    )
+
+
+def other_values(key: str) -> str:
+    return f"{key} returns other values, so something that it uses differs"
+
+
+def check_same_on_all_ranks(problem: Problem, own: Held, others: Sequence[Held]) -> list[str]:
     """Refuses ranks whose scores could differ from rank 0's. Returns notes on differences that leave them alike."""
-    faults = {rank: found for rank, held in enumerate(others, 1) if (found := _differences(plan, own, held))}
+    faults = {rank: found for rank, held in enumerate(others, 1) if (found := _differences(problem, own, held))}
     if faults:
         rank = min(faults)
-        count = len(faults)
-        more = f" {count} ranks in all differ from rank 0." if count > 1 else ""
-        raise InputError(
-            f"{plan.problem.recipe.origin}: rank {rank} on {others[rank - 1].host} holds another study than rank 0 on "
-            f"{own.host}: {_listed(faults[rank])}.{more} Give every rank the same files and values. {OWN_COMM}"
-        )
+        raise another_study(problem, f"rank {rank} on {others[rank - 1].host}", faults[rank], len(faults))
     notes = {}
     for rank, held in reversed(list(enumerate(others, 1))):
         if unused := _changed_settings(held.search, own.search, "is {} there and {} on rank 0", "differs"):
@@ -158,35 +169,33 @@ def check_same_on_all_ranks(plan: Plan, own: Held, others: Sequence[Held]) -> li
     return list(notes.values())
 
 
-def _differences(plan: Plan, own: Held, held: Held) -> list[str]:
+def _differences(problem: Problem, own: Held, held: Held) -> list[str]:
     found = _changed_settings(held.study, own.study, "is {} there and {} on rank 0", "differs", _ROUNDING)
     # A script's function may name its rank, as for a scratch folder, so it is judged by its outputs.
     found += [f"{name} differs" for name in _changed_files(held.digests, own.digests) if not captured_function(name)]
-    return found or [
-        held.failures.get(key) or f"{key} returns other values, so something that it uses differs"
-        for key in differing(own.outputs, held.outputs)
-        if key in plan.fingerprint["outputs"]
-    ]
+    keys = [] if found else differing(own.outputs, held.outputs)
+    repeatable = fingerprint(problem)["outputs"] if keys else ()
+    return found or [held.failures.get(key) or other_values(key) for key in keys if key in repeatable]
 
 
 @dataclass(frozen=True, eq=False)
 class OutputsAt:
-    """A job with one task a rank. A search seeks out any place where one rank's copy of a model promises more."""
+    """Of the model, as a job with one task a rank."""
 
     design: Floats
-    function: str  # its key in the study
 
     def key(self) -> bytes:
-        return repr(("outputs", self.function)).encode() + self.design.tobytes()
+        return b"outputs" + self.design.tobytes()
 
     def run(self, problem: Problem, task: Floats) -> tuple[Floats, str]:
-        return np.array(outputs_at(problem, self.design[None])[0][self.function]), ""
+        key = problem.model.key
+        outputs, failures = outputs_at(problem, self.design[None], [key])
+        return np.array(outputs[key]), failures.get(key, "")
 
-    def check(self, origin: str, by_rank: Sequence[Done]) -> None:
-        for rank, done in enumerate(by_rank):
-            if differing({self.function: by_rank[0].values.tolist()}, {self.function: done.values.tolist()}):
-                raise InputError(
-                    f"{origin}: at the design found, {self.function} returns other values on rank {rank} than on rank "
-                    "0, so something that it uses differs, and the search mixed two studies. Give every rank the same "
-                    f"files and values, and start again with --overwrite. {OWN_COMM}"
-                )
+
+def mixed_studies(problem: Problem, rank: int) -> InputError:
+    return InputError(
+        f"{problem.recipe.origin}: at the design found, {problem.model.key} returns other values on rank {rank} than "
+        "on rank 0, so something that it uses differs, and the search mixed two studies. Give every rank the same "
+        f"files and values, and start again with --overwrite. {OWN_COMM}"
+    )

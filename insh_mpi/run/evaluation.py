@@ -1,11 +1,9 @@
-"""Valuing given designs, on one process."""
+"""Valuing given designs."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-from threadpoolctl import threadpool_limits
 
 from ..arrays import Floats
 from ..assess.design_notes import design_notes
@@ -16,7 +14,6 @@ from ..design.reading import design_from_csv, design_from_values, refuse_arms
 from ..design.space import Space
 from ..errors import InputError
 from ..estimators.pilots import Pilots
-from ..executor import working_with
 from ..history.reader import History, is_history, read_result
 from ..history.result import Result
 from ..inputs.table import match_name
@@ -24,13 +21,10 @@ from ..inputs.text import MAX_TYPED_BYTES, read_text
 from ..problem.problem import Problem
 from ..search.batch import drive
 from ..search.methods import SAMPLES_KEY, Planned
-from ..seeds import checked_seed
 from ..study.choice import choose_scoring, trusted_scoring
 from .dispatcher import Dispatcher
 from .forecast import is_large, tell_cost
 from .loading import Study, build_study, read_recipe
-from .memory import room_left
-from .observer import Observer
 
 _MAX_REPEATS = 10_000
 _MANY_REPEATS = 100
@@ -69,38 +63,42 @@ def study_to_evaluate(
     return build_study(read_recipe(study).without_method().changed(None, changes))
 
 
+def _lend_solves(dispatcher: Dispatcher, sources: Sequence[Any]) -> None:
+    for source in sources if dispatcher.problem.model.keeps_results else ():
+        path = source.path if isinstance(source, Result) else source
+        if isinstance(path, str | Path) and Path(path).exists() and is_history(Path(path)):
+            with History(path) as history:
+                dispatcher.use_solves_of(history)
+
+
 def evaluate_designs(
-    problem: Problem, designs: Sequence[Floats], repeats: int, seed: int, sources: Sequence[Any], observer: Observer
+    dispatcher: Dispatcher, designs: Sequence[Floats], repeats: int, sources: Sequence[Any]
 ) -> list[Estimate]:
     """Any history among `sources`, from which the designs came, lends its solves."""
     if not 1 <= repeats <= _MAX_REPEATS:
         raise InputError(f"the number of repeats is {repeats}. Give 1 to {_MAX_REPEATS:,}.")
-    dispatcher = Dispatcher(problem, checked_seed(seed), observer)
-    estimates = []
-    with threadpool_limits(1), observer.attending(), working_with(dispatcher):
-        if problem.model.keeps_results:
-            for source in (problem.recipe.history, *sources):
-                path = source.path if isinstance(source, Result) else source
-                if isinstance(path, str | Path) and Path(path).exists() and is_history(Path(path)):
-                    with History(path) as history:
-                        dispatcher.use_solves_of(history)
-        problem = dispatcher.prepare()
-        observer.say_indented(problem.population.describe() + problem.describe_update())
-        room = room_left()
-        for design in designs:
-            notes = preflight(problem, design[None])
-            pilots = Pilots(problem, design)
-            scoring = choose_scoring(pilots)
-            room.check(problem, scoring, len(design))
-            count = scoring.repeats_for(repeats)
-            work = [Planned.exactly(SAMPLES_KEY, scoring, count)]
-            if is_large(problem, design, work) or repeats > _MANY_REPEATS:
-                tell_cost(problem, design, work, 1, observer)
-            scoring.estimator.load_kernels(problem, scoring)
-            value, parts = drive(estimate(problem, design, scoring, count), dispatcher.score)
-            # Someone who asks for a cheap estimate of a costly model has not asked for thousands of solves more.
-            by = scoring if problem.model.solves_in_scores else trusted_scoring(pilots)
-            assessment = explain(problem, design, by, value.utility, dispatcher.score, parts.sds)
-            warnings = (*value.warnings, *notes, *design_notes(problem, design))
-            estimates.append(replace(value, warnings=warnings, **vars(assessment)))
-    return estimates
+    _lend_solves(dispatcher, [dispatcher.problem.recipe.history, *sources])
+    if not dispatcher.solves.has_old_records:
+        dispatcher.begin()
+    problem = dispatcher.prepare()
+    dispatcher.observer.say_indented(problem.population.describe() + problem.describe_update())
+    return [_evaluated(dispatcher, design, repeats) for design in designs]
+
+
+def _evaluated(dispatcher: Dispatcher, design: Floats, repeats: int) -> Estimate:
+    problem = dispatcher.problem
+    notes = preflight(problem, design[None])
+    pilots = Pilots(problem, design)
+    scoring = choose_scoring(pilots)
+    dispatcher.room.check(problem, scoring, len(design))
+    count = scoring.repeats_for(repeats)
+    work = [Planned.exactly(SAMPLES_KEY, scoring, count)]
+    if is_large(problem, design, work) or repeats > _MANY_REPEATS:
+        tell_cost(problem, design, work, dispatcher.ranks, dispatcher.observer)
+    scoring.estimator.load_kernels(problem, scoring)
+    value, parts = drive(estimate(problem, design, scoring, count), dispatcher.score)
+    # Someone who asks for a cheap estimate of a costly model has not asked for thousands of solves more.
+    by = scoring if problem.model.solves_in_scores else trusted_scoring(pilots)
+    assessment = explain(problem, design, by, value.utility, dispatcher.score, parts.sds)
+    warnings = (*value.warnings, *notes, *design_notes(problem, design))
+    return replace(value, warnings=warnings, **vars(assessment))

@@ -4,6 +4,8 @@ A launcher's variables pass to every descendant of its tasks, such as a command 
 """
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +16,7 @@ _VARIABLES = (
     ("PMI_RANK", "PMI_SIZE"),
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
+_CONNECTING = ("PMI_FD", "PMI_PORT", "PMI_ID", "PMIX_", "OMPI_MCA_ess", "OMPI_MCA_orte_", "OMPI_MCA_pmix", "I_MPI_PMI")
 _SLURM = "slurmstepd"
 _LAUNCHERS = (_SLURM, "hydra_pmi_proxy", "mpirun", "mpiexec", "orted", "orterun", "prted", "prterun")
 
@@ -49,9 +52,28 @@ def launched_as() -> Launched:
     return Launched()
 
 
+def is_launched() -> bool:
+    """Whether a launcher itself started this process, as opposed to a script that it started."""
+    return not wants_serial() and _process(os.getppid()).name.startswith(_LAUNCHERS)
+
+
 def is_a_spare_copy() -> bool:
-    """Whether a launcher itself started this process, and another before it with the same command."""
-    return not wants_serial() and launched_as().rank > 0 and _process(os.getppid()).name.startswith(_LAUNCHERS)
+    """Whether another was started before it, with the same command."""
+    return launched_as().rank > 0 and is_launched()
+
+
+@contextmanager
+def launcher_hidden() -> Iterator[None]:
+    """From the programs that a model starts. One that is linked with MPI would try to join this job, and die.
+
+    The variables that only give the rank and the size stay, since a model may name its scratch folder by them.
+    """
+    names = [name for name in os.environ if name.startswith(_CONNECTING) and launched_as().variable]
+    hidden = {name: os.environ.pop(name) for name in names}
+    try:
+        yield
+    finally:
+        os.environ.update(hidden)
 
 
 def typed_under_srun() -> bool:

@@ -9,14 +9,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ..assess.design_notes import design_notes
 from ..assess.explain import explain
 from ..assess.preflight import preflight, require_enough_points
 from ..assess.verdict import judge
 from ..errors import InputError
-from ..executor import Executor, Stopped, watched_by, working_with
+from ..executor import Stopped, watched_by, working_with
 from ..folders import is_same_file, require_replaceable
 from ..history.assessment import as_json
 from ..history.reader import History
@@ -30,18 +29,18 @@ from ..search.batch import Batch, Scored, drive
 from ..search.methods import ALGORITHMS
 from ..search.pool import Outcome
 from ..seeds import Purpose, stream
-from .consistency import Held, OutputsAt, check_same_on_all_ranks, check_same_run
-from .dispatcher import Dispatcher
+from .consistency import check_same_run
+from .dispatcher import Dispatcher, answer_to_the_roll
 from .forecast import look_ahead, tell_if_slow_to_check
-from .memory import Room, room_left
 from .observer import Observer
-from .parallel import Team
+from .parallel import Team, together
 from .plan import Plan
 from .recorder import Recorder, is_own_history
 from .stopping import Stop, slurm_seconds_left
 from .world import World
 
 _RANKS_AN_EFFORT = 4  # at effort 1, a generation has 2 to 8 designs that take long
+_CALLS_NAMED = 3
 _SECONDS_A_STEP = 1e3  # for dealing: a refined design costs more than any other
 
 
@@ -58,29 +57,22 @@ class Launch:
 
 def run(make_plan: Callable[[], Plan], launch: Launch, world: World, observer: Observer, stop: Stop) -> Result | None:
     """Collective. Every rank gets the same result or error. None: a signal came before the first generation was in."""
+
+    def prepare(team: Team) -> tuple[Problem, object]:
+        plan = make_plan()
+        return answer_to_the_roll(plan.problem, plan.search, team)
+
+    def lead(team: Team) -> Result | None:
+        with observer.attending(), ExitStack() as cleanup, suppress(Stopped):
+            return _Leader(make_plan(), launch, team, observer, stop, cleanup).lead()
+        return None
+
     # MPICH sets its own SIGUSR1 handler as it starts, so ours must follow it.
-    with stop.on_signals(), threadpool_limits(1):
-        team = Team(world, stop)
-        if team.rank:
-            with watched_by(team.check), working_with(Executor()):
-                outcome = team.serve(lambda: _prepare_worker(make_plan, team))
-        else:
-            try:
-                with observer.attending(), ExitStack() as cleanup:
-                    outcome = _Leader(make_plan(), launch, team, observer, stop, cleanup).lead()
-            except BaseException as error:
-                team.dismiss(error)
-                raise
-            team.dismiss(outcome)
-    if isinstance(outcome, BaseException):
-        raise outcome
-    assert outcome is None or isinstance(outcome, Result)
-    return outcome
-
-
-def _prepare_worker(make_plan: Callable[[], Plan], team: Team) -> tuple[Problem, tuple[Held, Room]]:
-    plan = make_plan()
-    return plan.problem, (Held.of(plan), room_left(team.ranks_here))
+    with stop.on_signals():
+        result = together(world, stop, prepare, lead)
+    if stop.insists and stop.give_up is None:
+        raise KeyboardInterrupt
+    return result
 
 
 class _Leader:
@@ -100,6 +92,8 @@ class _Leader:
         self._resuming = self._path.exists() and not launch.overwrite
         if launch.overwrite:
             require_replaceable(self._path, plan.problem.recipe.inputs, is_own_history)
+        recipe = plan.problem.recipe
+        self._lender = launch.lender or (recipe.history if recipe.fingerprint else None)
         self._dispatcher = Dispatcher(plan.problem, plan.seed, observer, team)
         cleanup.enter_context(working_with(self._dispatcher))
         self._recorder: Recorder | None = None
@@ -113,7 +107,9 @@ class _Leader:
         plan = self._plan
         observer = self._observer
         with suppress(Stopped):  # then no rank will score anything
-            self._call_the_roll()
+            self._rank_notes = self._dispatcher.call_the_roll(plan.search)
+        for note in self._rank_notes:
+            observer.note(note)
         if self._resuming:
             with History(self._path) as history:
                 if history.attributes.get("effort_from_ranks"):
@@ -128,16 +124,16 @@ class _Leader:
             observer.note(self._team.why_alone)
         if self._kept and any(NOT_KEPT in text for text in plan.files.values()):
             observer.note(f"{self._path} cannot hold all of this model's source. To analyse it, pass study= as well.")
-        self._dispatcher.announce(resuming=self._resuming)
-        unrepeated = unrepeatable(plan.problem, plan.fingerprint)
         try:
-            with watched_by(self._team.check):
-                self._work(unrepeated)
-        except Stopped:
+            with watched_by(self._team.alarms.check):
+                self._work()
+        except Stopped as stopped:
             self._stop.due()
-            self._save_time()
             remedy = "Run the same command again to continue." if self._kept else "To resume a run, give it out=."
             observer.note(f"Stopped by {self._stop.reason}. {remedy}")
+            for call in [f"It was {stopped}"] if str(stopped) else self._team.cut_calls[:_CALLS_NAMED]:
+                observer.note(f"{call}.")
+            self._save_time()
         except InputError:
             is_input = any(is_same_file(self._path, other) for other in plan.problem.recipe.inputs)
             if self._recorder and not self._recorder.count and not is_input:
@@ -147,21 +143,6 @@ class _Leader:
             return None
         with History(self._path) as history:
             return replace(history.result(blank_allowed=True), path=self._kept)
-
-    def _call_the_roll(self) -> None:
-        """See that all ranks hold this study, and learn how much memory the poorest has."""
-        self._room = room_left(self._team.ranks_here)
-        if self._team.size == 1:
-            return
-        if not self._resuming:  # a costly model's cost is told before it is solved again
-            self._dispatcher.announce()
-        own = Held.of(self._plan)
-        self._observer.working("waiting for the other ranks")
-        others, rooms = zip(*self._team.roll_call(), strict=True)
-        self._rank_notes = check_same_on_all_ranks(self._plan, own, others)
-        for note in self._rank_notes:
-            self._observer.note(note)
-        self._room = min(self._room, *rooms)
 
     def _open(self) -> Recorder:
         """No file is touched before the checks are done, or before a costly model's solves need one."""
@@ -181,10 +162,8 @@ class _Leader:
 
     def _start_solves(self) -> None:
         """A new run has none, unless it takes its study from an earlier one."""
-        recipe = self._plan.problem.recipe
         own = solves_path(self._path)
-        lender = self._launch.lender or (recipe.history if recipe.fingerprint else None)
-        source = solves_path(lender) if lender else None
+        source = solves_path(self._lender) if self._lender else None
         with suppress(OSError):
             if may_hold_solves(own) and (source is None or source.resolve() != own.resolve()):
                 own.unlink(missing_ok=True)
@@ -198,12 +177,25 @@ class _Leader:
     def _save_time(self) -> None:
         self._open().spend(time.monotonic() - self._since, self._team.size)
 
-    def _work(self, unrepeated: list[str]) -> None:
+    def _try_and_open(self) -> None:
+        model = self._plan.problem.model
+        self._dispatcher.try_model()
+        if model.solves_in_scores:
+            self._dispatcher.announce()
+        if model.keeps_results:
+            self._open()
+
+    def _work(self) -> None:
         plan = self._plan
         observer = self._observer
-        if plan.problem.model.keeps_results:
-            self._open()
+        if self._resuming or self._lender:
+            self._try_and_open()
+        else:
+            self._dispatcher.begin(self._try_and_open)
+        unrepeated = unrepeatable(plan.problem, plan.fingerprint)
         problem = self._dispatcher.prepare()
+        if problem.model.solves_in_scores:
+            self._dispatcher.compare_copies()
         tell_if_slow_to_check(problem, self._team.size, observer)
         observer.working("checking the model")
         notes = preflight(problem, problem.probes)
@@ -212,10 +204,10 @@ class _Leader:
             notes.append(f"{key} is random apart from rng, so the seed does not fix this result. Draw from rng.")
         for key in plan.unused_keys:
             observer.note(f"search.{key} has no effect on this search ({plan.label}).")
-        self._room.check_starts(problem, plan.settings)
+        self._dispatcher.room.check_starts(problem, plan.settings)
         self._search = ALGORITHMS[plan.algorithm].search(problem, plan.settings, stream(plan.seed, Purpose.PROPOSE))
         first = next(self._search)
-        look_ahead(problem, plan, first, self._room, self._team.size, observer)
+        look_ahead(problem, plan, first, self._dispatcher.room, self._team.size, observer)
         recorder = self._open()
         observer.say_indented(problem.describe_update())
         observer.checked(notes)
@@ -226,7 +218,7 @@ class _Leader:
     def _score(self, batch: Batch, first: int = 0) -> Scored:
         if self._stop.due():
             raise Stopped
-        self._room.check(self._dispatcher.problem, batch.scoring, batch.designs.shape[1])
+        self._dispatcher.room.check(self._dispatcher.problem, batch.scoring, batch.designs.shape[1])
         parents = np.broadcast_to(batch.parents, len(batch.designs))
         usual = sum(self._costs.values()) / max(len(self._costs), 1)
         costs = np.array([self._costs.get(parent, usual) for parent in parents.tolist()])
@@ -270,9 +262,8 @@ class _Leader:
         problem = self._dispatcher.problem
         verdict = drive(judge(problem, self._plan.settings, outcome), self._score)
         design = verdict.finalists.designs[verdict.winner]
-        if self._team.size > 1 and (key := problem.model.key) in self._plan.fingerprint["outputs"]:
-            job = OutputsAt(design, key)
-            job.check(problem.recipe.origin, self._dispatcher.on_every_rank(job))
+        if problem.model.key in self._plan.fingerprint["outputs"]:
+            self._dispatcher.compare_copies_at(design)
         notes = [*verdict.estimate.warnings, *design_notes(problem, design), *outcome.notes, *early_notes]
         if self._failed:
             notes.append(f"{self._failed:,} designs failed (NaN or an impossible value) and were never selected.")

@@ -19,6 +19,8 @@ _MEGABYTE = 2**20
 _COMPILER_SPACE = 400 * _MEGABYTE  # addresses that numba takes when a kernel is first needed
 _START_KEYS = ("initial", "chains", "restarts")
 _COPIES_OF_A_START = 3  # as drawn, projected and sorted
+_COPIES_OF_A_TABLE = 3  # as solved, joined and shared
+_KEPT_COPIES = 2
 _SURELY_FREE = 1e7
 # Each limit on one process, with the figure in /proc that counts against it.
 _ULIMITS = ((resource.RLIMIT_AS, "VmSize", "ulimit -v"), (resource.RLIMIT_DATA, "VmData", "ulimit -d"))
@@ -29,6 +31,20 @@ class Room(NamedTuple):
 
     free: float
     limit: str
+    sharing: int = 1  # the ranks under that limit
+
+    def beside_table(self, problem: Problem) -> "Room":
+        """What is left by a table that the ranks of a host share."""
+        table = problem.model.table_bytes()
+        needed = _COPIES_OF_A_TABLE * table
+        available = max(self.free * self.sharing, 0)
+        if needed > max(available, _SURELY_FREE):
+            problem.table.fail(
+                "utility.samples",
+                f"gives a table of {_shown(table)} of simulations, which needs about {_shown(needed)} on one host. "
+                f"{_shown(available)} are available under {self.limit}. Lower it, or allow fewer times.",
+            )
+        return self._replace(free=self.free - _KEPT_COPIES * table / self.sharing)
 
     def check(self, problem: Problem, scoring: Scoring, points: int, key: str = "utility.samples") -> None:
         """`key` is the setting most likely to have asked for that size."""
@@ -60,9 +76,10 @@ def _shown(size: float) -> str:
 def room_left(ranks_here: int = 1) -> Room:
     """Under the tightest limit. The ranks on a host are taken to be alike."""
     used = _usage()
+    host = os.uname().nodename
     shared = f", shared by {ranks_here} ranks" if ranks_here > 1 else ""
     rooms = [
-        Room(size / ranks_here - used.get("RssAnon", 0), f"{name} ({_shown(size)} on {os.uname().nodename}{shared})")
+        Room(size / ranks_here - used.get("RssAnon", 0), f"{name} ({_shown(size)} on {host}{shared})", ranks_here)
         for size, name in _shared_limits(ranks_here)
     ]
     if "numba" not in sys.modules and "VmSize" in used:

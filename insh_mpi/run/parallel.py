@@ -1,47 +1,45 @@
-"""Doing a job's tasks on all ranks.
+"""Doing tasks on all ranks. Rank 0 leads and does a share; the others serve until it dismisses them.
 
-Rank 0 leads: it broadcasts the job, scatters the tasks, does a share and gathers the results.
-The other ranks serve until it dismisses them. No wait blocks, so a rank can always notice a signal or a failure.
+Scores are scattered and gathered by collectives. Solves can differ tenfold in time, so ranks get them as they finish.
 """
 
-import math
 import os
-import sys
-import time
-import traceback
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NoReturn
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ..arrays import Floats, Ints
-from ..errors import InputError, RunError
-from ..executor import Done, Job, Stopped, do
+from ..executor import Done, Executor, Job, Stopped, do, watched_by, working_with
 from ..problem.problem import Problem
+from .alarms import Alarms, Limits, portable
 from .costs import deal
-from .stopping import GRACE, Stop
+from .launcher import launcher_hidden
+from .sharing import Packed, pack, unpack
+from .solve_queue import Solve, SolveQueue
+from .stopping import GRACE, RESUMABLE, Stop
 from .world import World
 
-_ALARM = 1  # the tag of a worker's error or signal to rank 0
-_HALT = 2  # the tag of rank 0's order to drop the batch
-_WATCH_INTERVAL = 0.02
-_ERROR_PATIENCE = 4.0  # seconds to wait for the other ranks after an error, before aborting them
+_PARCEL = 3  # tags
+_REPORT = 4
+_TEND_INTERVAL = 0.01
 
+T = TypeVar("T")
 _Change = Callable[[Problem], Problem]  # it is sent to the ranks, so it must pickle
 
 
-@dataclass(frozen=True)
-class _Order:
+class _Scatter(NamedTuple):
     job: Job
     counts: Ints
     width: int
-    grace: float  # seconds for which to go on after a signal
-    seconds_left: float
+    limits: Limits
 
 
-@dataclass(frozen=True)
-class _Dismissal:
+class _Dismissal(NamedTuple):
     outcome: object
 
 
@@ -49,156 +47,223 @@ class _RollCall:
     pass
 
 
+class _Queueing:
+    pass
+
+
+class _Report(NamedTuple):
+    rank: int
+    results: list[Any]  # of the tasks that were done before any error or order to stop
+    error: BaseException | None
+    cut: str  # the call that was cut short, if any
+
+
 class Team:
     def __init__(self, world: World, stop: Stop) -> None:
         """Collective. A private communicator keeps our messages apart from a user's, and from an earlier run's."""
         self.rank = world.rank
         self.size = world.size
-        self.ranks_here = 1
         self.why_alone = world.why_alone
-        self._comm: Any = None
+        self.cut_calls = list[str]()
         self._stop = stop
-        self.error: BaseException | None = None
-        self._error_time = 0.0
-        self._sent: list[Any] = []
-        self._halted = self._alarmed = False
-        self._order: _Order | None = None
-        self._ends_at = math.inf
-        self._watched_at = 0.0
+        self._hosts = [os.uname().nodename]
+        self._comm: Any = None
+        self._has_a_thread = self.size > 1 and world.allows_threads
+        self._gave_up_by = stop.give_up
         if self.size > 1:
-            self._comm, request = world.comm.Idup()
-            self._wait(request, lambda: None)
-            self.ranks_here = self._comm.allgather(os.uname().nodename).count(os.uname().nodename)
+            self._comm, request = world.private_copy()
+            Alarms(None, stop).wait(request.Test, watching=False)
+            self._hosts = self._comm.allgather(self._hosts[0])
+            stop.give_up = self._give_up
+        self.ranks_here = self._hosts.count(self._hosts[self.rank])
+        self.alarms = Alarms(self._comm, stop)
 
-    def _wait(self, request: Any, watch: Callable[[], object]) -> None:
-        """Sleeping between polls leaves the core to ranks that still have work."""
-        started = time.monotonic()
-        while not request.Test():
-            watch()
-            waited = time.monotonic() - started
-            if waited > 2e-4:
-                time.sleep(min(waited / 50, 0.005))
-            else:
-                os.sched_yield()
+    def name_of(self, rank: int) -> str:
+        return f"Rank {rank} on {self._hosts[rank]}"
+
+    def _give_up(self, why: str) -> None:
+        self.alarms.abort(f"{self.name_of(self.rank)}: {why}", RESUMABLE)
 
     def _meet(self) -> None:
-        self._wait(self._comm.Ibarrier(), self._watch)
+        self.alarms.wait(self._comm.Ibarrier().Test)
 
-    def _watch(self) -> bool:
-        """Exchange urgent news. True if the running batch is to be dropped."""
-        if self.rank == 0:
-            while self._comm is not None and self._comm.Iprobe(tag=_ALARM):
-                news = self._comm.recv(tag=_ALARM)
-                if isinstance(news, BaseException):
-                    self._fail(news)
-                else:
-                    self._stop.request(news)
-            grace = self._order.grace if self._order else GRACE
-            if not self._halted and (self.error or self._stop.overdue(grace)):
-                self._halted = True
-                self._sent += [self._comm.isend(None, rank, _HALT) for rank in range(1, self.size)]
-        else:
-            if self._stop.reason and not self._alarmed:
-                self._alarmed = True
-                self._sent.append(self._comm.isend(self._stop.reason, 0, _ALARM))
-            if self._comm.Iprobe(0, _HALT):
-                self._comm.recv(source=0, tag=_HALT)
-                self._halted = True
-            # Rank 0 may be deep in a solve of its own, so a worker does not wait to be told.
-            if self._order and (time.monotonic() > self._ends_at or self._stop.overdue(self._order.grace)):
-                self._halted = True
-        # Rank 0 speaks for everyone. A worker does only if rank 0 is stuck, and low ranks go first.
-        patience = _ERROR_PATIENCE + (2 + 2 * self.rank / self.size if self.rank else 0)
-        if self.error and time.monotonic() - self._error_time > patience:
-            self._abort(self.error)
-        return self._halted or self.error is not None
+    def _announce(self, message: object) -> None:
+        with self.alarms.aborting():
+            self._meet()
+            self._comm.bcast(message)
 
-    def check(self) -> None:
-        """For checkpoints."""
-        if (now := time.monotonic()) - self._watched_at > _WATCH_INTERVAL:
-            self._watched_at = now
-            if self._watch():
-                raise Stopped
-
-    def _fail(self, error: BaseException) -> None:
-        if self.error is not None:
-            return
-        self._error_time = time.monotonic()
-        self.error = error if self.rank == 0 else _portable(error, self.rank)
-        if self.rank:
-            self._sent.append(self._comm.isend(self.error, 0, _ALARM))
-
-    def _abort(self, error: BaseException) -> NoReturn:
-        print(f"insh: error: {error}", file=sys.stderr, flush=True)
-        time.sleep(0.2)  # lets the launcher forward the message
-        self._comm.Abort(1)
-        raise SystemExit(1)
-
-    def _work(self, problem: Problem | None, order: _Order, tasks: Floats) -> list[Done]:
-        """The results of the tasks that were done before any error or order to stop."""
+    def _work(self, problem: Problem | None, tasks: Iterable[tuple[Job, Floats]]) -> _Report:
         done: list[Done] = []
-        self._order = order
-        self._ends_at = time.monotonic() + order.seconds_left
+        cut = ""
         try:
-            for task in tasks:
-                if self._watch() or problem is None:
+            for job, task in tasks:
+                if self.alarms.watch() or problem is None:
                     break
-                done.append(do(order.job, problem, task))
-        except Stopped:
-            pass
+                done.append(do(job, problem, task))
+        except Stopped as stopped:
+            cut = str(stopped)
         except (Exception, SystemExit) as error:
-            self._fail(error)
-        return done
+            self.alarms.fail(error)
+        return _Report(self.rank, done, self.alarms.error if self.rank else None, cut)
 
-    def _exchange(self, problem: Problem | None, order: _Order, tasks: Floats | None) -> list[list[Done]]:
+    def _hear(self, report: _Report) -> None:
+        if report.error is not None:
+            self.alarms.fail(report.error)
+        if report.cut:
+            self.cut_calls.append(f"{self.name_of(report.rank)} was {report.cut}")
+
+    def _exchange(self, problem: Problem | None, order: _Scatter, tasks: Floats | None) -> list[list[Done]]:
         """Collective: scatter, work and gather. Only rank 0 passes tasks in and gets each rank's results out."""
         mine = np.empty((order.counts[self.rank], order.width))
         self._comm.Scatterv(None if tasks is None else (tasks, order.counts * order.width), mine)
-        done = self._work(problem, order, mine)
+        own = self._work(problem, ((order.job, task) for task in mine))
         self._meet()
-        facts = [(len(result.values), result.failure, result.seconds) for result in done]
-        reports = self._comm.gather((facts, self.error if self.rank else None)) or []
-        sizes = [sum(fact[0] for fact in facts) for facts, _ in reports]
-        gathered = np.empty(sum(sizes))
-        own = np.concatenate([np.empty(0), *(result.values for result in done)])
-        self._comm.Gatherv(own, None if tasks is None else (gathered, sizes))
-        for _, error in reports:
-            if error is not None:
-                self._fail(error)
-        values = iter(np.split(gathered, np.cumsum([fact[0] for facts, _ in reports for fact in facts], dtype=int)))
-        return [[Done(next(values), *fact[1:]) for fact in facts] for facts, _ in reports]
+        facts = [(len(done.values), done.failure, done.seconds) for done in own.results]
+        reports = self._comm.gather(own._replace(results=facts)) or []
+        sizes = [[fact[0] for fact in report.results] for report in reports]
+        totals = list(map(sum, sizes))
+        gathered = np.empty(sum(totals))
+        sent = np.concatenate([np.empty(0), *(done.values for done in own.results)])
+        self._comm.Gatherv(sent, None if tasks is None else (gathered, totals))
+        for report in reports:
+            self._hear(report)
+        values = iter(np.split(gathered, np.cumsum([size for row in sizes for size in row], dtype=int)))
+        return [[Done(next(values), *fact[1:]) for fact in report.results] for report in reports]
 
-    def run(self, problem: Problem, job: Job, tasks: Floats, costs: Floats, patient: bool) -> list[Done | None]:
-        """On rank 0. A task left undone has None. A `patient` job gets a moment to finish when the run is to stop."""
+    def run(self, problem: Problem, job: Job, tasks: Floats, costs: Floats) -> list[Done | None]:
+        """On rank 0. A task left undone has None. The job gets a moment to finish when the run is to stop."""
         shares = deal(costs, self.size)
-        grace = GRACE if patient else 0.0
-        counts = np.array([len(share) for share in shares])
         tasks = tasks[np.concatenate(shares)].astype(float)
-        order = _Order(job, counts, tasks.shape[1], grace, self._stop.seconds_left() + grace)
+        order = _Scatter(job, np.array([len(share) for share in shares]), tasks.shape[1], Limits.of(self._stop, GRACE))
+        self.alarms.work_within(order.limits)
         if self._comm is None:
-            by_rank = [self._work(problem, order, tasks)]
+            report = self._work(problem, ((job, task) for task in tasks))
+            self._hear(report)
+            by_rank = [report.results]
         else:
             self._announce(order)
-            by_rank = self._exchange(problem, order, tasks)
-        self._order = None
+            with self.alarms.aborting():
+                by_rank = self._exchange(problem, order, tasks)
+        self.alarms.work_within(None)
         results: dict[int, Done] = {}
         for share, done in zip(shares, by_rank, strict=True):
             results.update(zip(share.tolist(), done, strict=False))
         return [results.get(row) for row in range(len(tasks))]
 
-    def _announce(self, message: _Order | _RollCall | _Change) -> None:
-        self._meet()
-        self._comm.bcast(message)
+    def solve(self, problem: Problem, queue: SolveQueue, first: Callable[[], None], attend: Callable[[], None]) -> None:
+        """On rank 0, which does `first` while the others begin. From then on it calls `attend` now and then."""
+        alarms = self.alarms
+        own = deque[list[Solve]]()
+        sent = list[Any]()
+        is_ready = False
 
-    def on_workers(self, change: _Change) -> None:
-        """On rank 0: make this change to every other rank's study."""
+        def tend() -> bool:
+            """True once no rank has work."""
+            with alarms.lock:
+                with alarms.aborting():
+                    self._tend(queue, own, sent)
+                if is_ready:
+                    self._guarded(attend, queue)
+                return not queue.busy_ranks
+
         if self._comm is not None:
+            self._announce(_Queueing())
+        alarms.work_within(Limits.of(self._stop, 0.0))
+        alarms.awaited = lambda: queue.busy_ranks
+        queue.reserve(0)
+        tend()
+        with self._in_a_thread(tend):
+            self._guarded(first, queue)
+            report = _Report(0, [], None, "")
+            is_ready = True
+            while True:
+                with alarms.lock:
+                    self._hear(report)
+                    queue.take(0, report.results)
+                alarms.wait(lambda: tend() or own)
+                if not own:
+                    break
+                report = self._work(problem, (solve[:2] for solve in own.popleft()))
+        with alarms.aborting():
+            sent += [self._comm.isend(None, rank, _PARCEL) for rank in range(1, self.size)]
+            alarms.wait(lambda: all(request.test()[0] for request in sent))
+        alarms.awaited = list
+        alarms.work_within(None)
+
+    def _guarded(self, work: Callable[[], None], queue: SolveQueue) -> None:
+        """If it fails, the ranks finish what they hold."""
+        try:
+            work()
+        except (Exception, SystemExit) as error:
+            queue.close(error)
+
+    def _tend(self, queue: SolveQueue, own: deque[list[Solve]], sent: list[Any]) -> None:
+        """Take in the workers' results, and deal more."""
+        while self._comm is not None and self._comm.Iprobe(tag=_REPORT):
+            report = self._comm.recv(tag=_REPORT)
+            self._hear(report)
+            queue.take(report.rank, report.results)
+        if self.alarms.watch():
+            queue.close(Stopped())
+        for rank, parcel in queue.deal():
+            if rank == 0:
+                own.append(parcel)
+            else:
+                tasks = [solve[:2] for solve in parcel]
+                sent.append(self._comm.isend((Limits.of(self._stop, 0.0), tasks), rank, _PARCEL))
+        while sent and sent[0].test()[0]:
+            sent.pop(0)
+
+    @contextmanager
+    def _in_a_thread(self, tend: Callable[[], object]) -> Iterator[None]:
+        """So that rank 0 answers the others during a solve of its own."""
+        over = threading.Event()
+
+        def keep_tending() -> None:
+            while self._has_a_thread and not over.wait(_TEND_INTERVAL):
+                tend()
+
+        thread = threading.Thread(target=keep_tending, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            over.set()
+            thread.join()
+
+    def _take_parcels(self, problem: Problem | None) -> None:
+        while True:
+            self.alarms.wait(lambda: self._comm.Iprobe(0, _PARCEL))
+            if (parcel := self._comm.recv(source=0, tag=_PARCEL)) is None:
+                return
+            limits, tasks = parcel
+            self.alarms.work_within(limits)
+            self._hand_in(self._work(problem, tasks))
+
+    def _hand_in(self, report: _Report) -> None:
+        """A large message moves only while its sender attends to it."""
+        request = self._comm.isend(report, 0, _REPORT)
+        self.alarms.wait(lambda: request.test()[0])
+
+    def on_all(self, change: _Change) -> _Change:
+        """On rank 0: make this change to every other rank's study. Returns it, with any large arrays now shared."""
+        if self._comm is None:
+            return change
+        if (large := pack(change)) is None:
             self._announce(change)
+            return change
+        self._announce(large[0])
+        with self.alarms.aborting():
+            return self._unpacked(*large)
+
+    def _unpacked(self, packed: Packed, views: list[memoryview]) -> _Change:
+        return unpack(self._comm, self._hosts.index(self._hosts[self.rank]), packed, views)
 
     def roll_call(self) -> list[Any]:
         """On rank 0: what each worker says of itself. Raises the error of the first that could not get ready."""
         self._announce(_RollCall())
-        answers = self._comm.gather(None)[1:]
+        with self.alarms.aborting():
+            answers = self._comm.gather(None)[1:]
         for rank, answer in enumerate(answers, 1):
             if isinstance(answer, Stopped):
                 raise answer
@@ -207,13 +272,13 @@ class Team:
         return answers
 
     def dismiss(self, outcome: object) -> None:
-        """On rank 0: end the workers' service, and hand them the run's result or its error."""
+        """On rank 0: end the workers' service, and hand them the result or the error."""
         if self._comm is not None:
-            self.error = None
-            self._halted = True  # everyone is between batches, so there is nothing to abort
-            self._wait(self._comm.Ibarrier(), lambda: None)
-            self._comm.bcast(_Dismissal(_portable(outcome, 0) if isinstance(outcome, BaseException) else outcome))
-            self._disband()
+            with self.alarms.aborting():
+                self.alarms.wait(self._comm.Ibarrier().Test, watching=False)  # between batches, nothing can be stuck
+                is_ours = isinstance(outcome, Stopped) or not isinstance(outcome, BaseException)
+                self._comm.bcast(_Dismissal(outcome if is_ours else portable(outcome, 0)))  # type: ignore[arg-type]
+                self._disband()
 
     def serve(self, prepare: Callable[[], tuple[Problem, object]]) -> object:
         """On a worker: work until dismissed, and return what rank 0 handed over. `prepare` answers the roll call."""
@@ -223,38 +288,50 @@ class Team:
         except Stopped as stopped:
             answer = stopped
         except (Exception, SystemExit) as error:
-            answer = _portable(error, self.rank)  # most likely rank 0 has met the same, and will report it once
-        while True:
-            self._order = None
-            self._meet()
-            message = self._comm.bcast(None)
-            if isinstance(message, _Dismissal):
-                self._disband()
-                return message.outcome
-            if isinstance(message, _RollCall):
-                self._comm.gather(answer)
-            elif isinstance(message, _Order):
-                self._exchange(problem, message, None)
-            elif problem is not None:
-                problem = message(problem)
+            answer = portable(error, self.rank)  # most likely rank 0 has met the same, and will report it once
+        with self.alarms.aborting():
+            while True:
+                self.alarms.work_within(None)
+                self._meet()
+                message = self._comm.bcast(None)
+                if isinstance(message, _Dismissal):
+                    self._disband()
+                    return message.outcome
+                if isinstance(message, _RollCall):
+                    self._comm.gather(answer)
+                elif isinstance(message, _Scatter):
+                    self.alarms.work_within(message.limits)
+                    self._exchange(problem, message, None)
+                elif isinstance(message, _Queueing):
+                    self._take_parcels(problem)
+                else:
+                    change = self._unpacked(message, []) if isinstance(message, Packed) else message
+                    problem = problem and change(problem)
 
     def _disband(self) -> None:
-        """Receive what is still in the post: MPI libraries complain of it at exit."""
-        expected = self._comm.allreduce(len(self._sent)) > 0
-        deadline = time.monotonic() + 0.2 * expected
-        while time.monotonic() < deadline:
-            if self._comm.Iprobe():
-                self._comm.recv()
-            else:
-                time.sleep(0.005)
-        for request in self._sent:
-            request.Free()
+        self._stop.give_up = self._gave_up_by
+        self.alarms.close()
         self._comm.Free()
         self._comm = None
 
 
-def _portable(error: BaseException, rank: int) -> Exception:
-    """An error that is sure to survive pickling, and short enough to be sent without a matching receive."""
-    if isinstance(error, InputError | RunError):
-        return type(error)(str(error)[:4000])
-    return RunError(f"rank {rank} failed:\n{''.join(traceback.format_exception(error))[-4000:]}")
+def together(
+    world: World, stop: Stop, prepare: Callable[[Team], tuple[Problem, object]], lead: Callable[[Team], T]
+) -> T:
+    """Collective. Rank 0 does `lead`, and the others `prepare` and serve it. All get its result, or its error."""
+    outcome: Any
+    with threadpool_limits(1), launcher_hidden():
+        team = Team(world, stop)
+        if team.rank:
+            with watched_by(team.alarms.check), working_with(Executor()):
+                outcome = team.serve(lambda: prepare(team))
+        else:
+            try:
+                outcome = lead(team)
+            except BaseException as error:
+                team.dismiss(error)
+                raise
+            team.dismiss(outcome)
+    if isinstance(outcome, BaseException):
+        raise outcome
+    return outcome

@@ -40,6 +40,10 @@ class Plan:
         self.resolved: dict[str, Any] = json.loads(json.dumps(self._tables | {"search": search, "seed": self.seed}))
         return unused
 
+    @property
+    def search(self) -> dict[str, Any]:
+        return {key: self.resolved[key] for key in ("search", "seed")}
+
     def take_effort(self, effort: float) -> None:
         """One that suits some number of ranks. It yields to the user's own, and a costly model keeps its ranks busy."""
         if self.algorithm == "adaptive" and "effort" not in self._search and not self.problem.model.is_costly:

@@ -3,11 +3,12 @@
 import re
 import textwrap
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from ..errors import InputError
-from .launcher import SERIAL, launched_as, typed_under_srun, wants_serial
+from .launcher import SERIAL, is_launched, launched_as, typed_under_srun, wants_serial
 
 OWN_COMM = "For a different study on each rank or group, pass comm=, such as MPI.COMM_SELF or the result of Split."
 _REASON_LENGTH = 600
@@ -22,6 +23,18 @@ class World:
     rank: int = 0
     size: int = 1
     why_alone: str = ""  # a note, where the user may have expected more
+
+    def private_copy(self) -> tuple[Any, Any]:
+        """Collective: a communicator whose messages may pass 2 GB, and the request that must end before its use."""
+        from mpi4py.util import pkl5
+
+        return pkl5.Intracomm(self.comm).Idup()
+
+    @property
+    def allows_threads(self) -> bool:
+        from mpi4py import MPI
+
+        return MPI.Query_thread() == MPI.THREAD_MULTIPLE
 
     def on_every_rank(self, check: Callable[[], None], asked: str) -> None:
         """Collective. If `check` refuses on any rank, or they were `asked` for different things, all refuse."""
@@ -65,6 +78,14 @@ def join(comm: Any = None) -> World:
             "that, pip uninstall mpich."
         )
     return _given(MPI.COMM_WORLD)
+
+
+def join_if_launched() -> World:
+    """For a command that needs no MPI: the copies that a launcher itself started, if MPI lets them work together."""
+    if is_launched() and launched_as().size > 1:
+        with suppress(InputError):
+            return join()
+    return World()
 
 
 def _given(comm: Any) -> World:

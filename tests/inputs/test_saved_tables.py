@@ -274,7 +274,7 @@ def test_a_range_past_a_limit_is_never_written_out(sizes, message):
 
 
 def test_first_designs_past_the_memory_are_not_drawn(cli, monkeypatch):
-    monkeypatch.setattr("insh_mpi.run.loop.room_left", lambda _: Room(1e8, "a limit"))
+    monkeypatch.setattr("insh_mpi.run.dispatcher.room_left", lambda _: Room(1e8, "a limit"))
     sizes = ("--set", "search.initial=1000000", "--preset", "paper")
     assert "search.initial is 1,000,000, and so many designs" in cli("run", "logistic-6", *sizes, status=2)[1]
 

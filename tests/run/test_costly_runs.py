@@ -62,12 +62,12 @@ def solves(clear=True):
 def test_ranks_share_the_solves_and_get_the_same_history(cli):
     _, err = cli("run", "decay", "--out", "1.nc")
     alone = solves()
-    assert err.startswith("One solve takes")
+    assert "One solve takes" in err
     assert len(set(alone)) == len(alone) < 1500
     insh("run", "decay", "--out", "3.nc", ranks=3)
     ranks, inputs = zip(*solves(), strict=True)
-    assert set(inputs) > {x for _, x in alone}
-    assert len(inputs) == len(alone) + 2 + 3  # which compare the ranks' models, first and last
+    assert set(inputs) == {x for _, x in alone}
+    assert len(inputs) == len(alone) + 2  # which compare the ranks' models
     assert min(map(ranks.count, "012")) > len(ranks) / 5
     assert contents("1.nc") == contents("3.nc")
 
@@ -176,7 +176,8 @@ def test_a_torn_or_damaged_record_costs_only_itself():
 def test_solve_times_are_foretold_from_the_parameters():
     rng, costs = np.random.default_rng(0), SolveCosts()
     known, new = rng.standard_normal((2, 64, 3))
-    costs.learn(known, np.exp(np.tanh(known[:, 1])))
+    for features in known:
+        costs.learn(features, np.exp(np.tanh(features[1])))
     np.testing.assert_allclose(costs.expected(new), np.exp(np.tanh(new[:, 1])), rtol=0.2)
 
 

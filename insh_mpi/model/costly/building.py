@@ -12,15 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ...arrays import Flags, Floats, has_nan
+from ...arrays import Flags, Floats, Ints, has_nan
 from ...errors import InputError
-from ...executor import Arrays, executor
+from ...executor import Arrays, Solves, executor
 from ...quasi_random import sobol
 from ...seeds import Purpose, stream
 from ..failures import are_common, failures, too_common
 from ..prior import Draws
 from .emulator import Emulator, fit_network, fit_polynomial
-from .grid import find_grid
+from .grid import find_grid, first_times
 from .solves import SolvedModel
 from .stand_in import Inputs, NoiseUnits
 
@@ -108,11 +108,36 @@ class Builder:
             settings = self._inputs.settings(each[:, size:-1]).repeat(width, axis=0)
         return self._prior.at(latent), settings
 
-    def _along(self, times: Floats, draws: Draws, settings: Floats, doing: str) -> Floats:
-        """(response, draw, time), in noise units."""
+    def _curve(self, times: Floats) -> Floats:
         design = np.zeros((len(times), len(self._space.factors)))
         design[:, self._inputs.axis] = times
-        return self._units.of(self._model.solved(design, draws, doing, settings))
+        return design
+
+    def _along(self, times: Floats, draws: Draws, settings: Floats, doing: str) -> Floats:
+        """(response, draw, time), in noise units."""
+        return self._units.of(self._model.solved(self._curve(times), draws, doing, settings))
+
+    def _through(self, probe: Floats, settings: Floats) -> tuple[Ints, Floats]:
+        """Each call's curves pass through one of the design's points, so the two can be compared."""
+        through = np.arange(_SCOUTS) // self._model.draws_a_call % len(probe)
+        settings = settings.copy()
+        settings[:, self._inputs.others] = probe[through][:, self._inputs.others]
+        return through, settings
+
+    def _with_first_curves(self, scouts: Draws, settings: Floats) -> tuple[Draws, Floats]:
+        """The first training draws go along. A simple model then needs no other batch, and large ones deal evenly."""
+        more, more_settings = self._draws(1, slice(0, _FIRST_CURVES), widen=True)
+        return self._prior.at(np.vstack([scouts.latent, more.latent])), np.vstack([settings, more_settings])
+
+    def opening_solves(self) -> list[Solves]:
+        """Those of steps 1 and 2, if the model works at the first design that is tried."""
+        model = self._model
+        axis = self._inputs.axis
+        probe = model.first_probe
+        scouts, settings = self._draws(0, slice(0, _SCOUTS), widen=False)
+        curve = self._curve(first_times(self._space.factors[axis], model.breaks, probe[:, axis]))
+        curves = model.solves_of(curve, *self._with_first_curves(scouts, self._through(probe, settings)[1]))
+        return [model.solves_of(probe, scouts), curves]
 
     def _count(self, failed: Flags) -> None:
         self._tried += len(failed)
@@ -126,9 +151,7 @@ class Builder:
         self._count(has_nan(real, (0, 2)))
         arrays["sizes"] = np.nanmedian(np.abs(real).max(axis=2), axis=1)
         self._units = NoiseUnits(model.likelihood, self._prior, arrays["sizes"])
-        # Each call's curves pass through one of the design's points, so the two can be compared.
-        through = np.arange(_SCOUTS) // model.draws_a_call % len(probe)
-        settings[:, self._inputs.others] = probe[through][:, self._inputs.others]
+        through, settings = self._through(probe, settings)
         seen: dict[float, Floats] = {}
 
         def solve(times: Floats) -> Floats:
@@ -152,10 +175,7 @@ class Builder:
         self._unseen = self._sample(*self._held, curves)
 
     def _first_round(self, times: Floats, scouts: Draws, settings: Floats) -> Floats:
-        """The first training draws go along. A simple model then needs no other batch, and large ones deal evenly."""
-        more, more_settings = self._draws(1, slice(0, _FIRST_CURVES), widen=True)
-        draws = self._prior.at(np.vstack([scouts.latent, more.latent]))
-        curves = self._along(times, draws, np.vstack([settings, more_settings]), _BENDS)
+        curves = self._along(times, *self._with_first_curves(scouts, settings), _BENDS)
         self._early = times, curves[:, _SCOUTS:]
         return curves[:, :_SCOUTS]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ...design.space import Space
-from ...executor import Arrays, executor
+from ...executor import Arrays, Solves, executor
 from ...inputs.functions import UserFunction
 from ...inputs.table import Table
 from ..prior import Draws, Prior
@@ -17,6 +17,7 @@ from .stand_in import Inputs, StandIn
 from .tangent import ROUNDS, tangent
 
 _DIRECT_SOLVES = (300_000, 5_000_000)
+_AGREES = 0.1  # sds of the noise, between a solve and the stand-in
 
 
 class CostlyModel(SolvedModel):
@@ -28,6 +29,7 @@ class CostlyModel(SolvedModel):
         self._may_stand_in = table.flag("interpolate", True)
         self._tangent_suffices = tangent
         self._stand_in: StandIn | None = None
+        self._emulated: StandIn | None = None  # of the model itself: the stand-in that it is there to check
         self.solves_in_scores = not self._may_stand_in
 
     def planned_solves(self) -> tuple[int, int]:
@@ -37,6 +39,9 @@ class CostlyModel(SolvedModel):
         inputs = self.prior.size + len(Inputs(self.space, self.prior).others)
         least, most = _DIRECT_SOLVES if self.solves_in_scores else usual_solves(inputs)
         return least // self.draws_a_call, most // self.draws_a_call
+
+    def opening_solves(self) -> list[Solves]:
+        return Builder(self).opening_solves() if self._may_stand_in and not self._tangent_suffices else []
 
     def prepare(self) -> Arrays:
         return executor().remember("stand-in", self._build)
@@ -65,6 +70,7 @@ class CostlyModel(SolvedModel):
         if self.solves_in_scores:
             return None
         real = copy.copy(self)
+        real._emulated = self._stand_in
         real._stand_in = None
         real.solves_in_scores = True
         return real
@@ -72,10 +78,17 @@ class CostlyModel(SolvedModel):
     def far_reaching(self) -> "CostlyModel":
         return (self._tangent_suffices and self.real()) or self
 
+    def _vouched(self, design: Floats, draws: Draws, means: Floats) -> Floats:
+        if self._emulated is not None and draws.latent.size:
+            with np.errstate(all="ignore"):
+                misses = self._emulated.units.of(means) - self._emulated.emulated(design, draws.latent, False)
+            executor().vouch(np.abs(misses[:, :: self.draws_a_call]).max(axis=(0, 2)) < _AGREES)
+        return means
+
     def arm_means(self, design: Floats, draws: Draws) -> list[Floats]:
         stand_in = self._stand_in
         if stand_in is None:
-            return list(self.solved(design, draws, "solving the model"))
+            return list(self._vouched(design, draws, self.solved(design, draws, "solving the model")))
         if stand_in.emulator is not None:
             units = stand_in.emulated(design, draws.latent, draws.for_derivatives)
         else:

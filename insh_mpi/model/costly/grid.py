@@ -73,9 +73,8 @@ def _roundest(lower: float, upper: float) -> float:
 class _Refinement:
     """Splits panels until each predicts the model between its nodes. It remembers every value solved."""
 
-    def __init__(self, axis: Factor, breaks: Iterable[float], solve: Solver) -> None:
+    def __init__(self, axis: Factor, breaks: Iterable[float]) -> None:
         self._axis = axis
-        self._solve = solve
         self._known: dict[float, Floats] = {}
         self.roots: list[Panel] = []
         for start, stop in axis.periods.tolist():
@@ -101,10 +100,14 @@ class _Refinement:
         for half in self.halves(panel) if halvings else ():
             yield from self._times(half, halvings - 1, at_the_start)
 
-    def look_into(self, panels: list[Panel], halvings: int, extra: Iterable[float]) -> None:
-        wanted = {*extra, *(time for panel in panels for time in self._times(panel, halvings))}
-        times = np.array(sorted(wanted - self._known.keys()))
-        self._known |= dict(zip(times.tolist(), self._solve(times).T, strict=True))
+    def unknown_times(self, panels: list[Panel], halvings: int, also: Floats) -> Floats:
+        axis = self._axis
+        early = axis.snap(axis.lower + (axis.upper - axis.lower) * _FIRST_SHARES)
+        wanted = {*also.tolist(), *early.tolist(), *(time for panel in panels for time in self._times(panel, halvings))}
+        return np.array(sorted(wanted - self._known.keys()))
+
+    def learn(self, times: Floats, curves: Floats) -> None:
+        self._known |= dict(zip(times.tolist(), curves.T, strict=True))
 
     def error(self, panel: Panel) -> float | None:
         """As a multiple of the tolerance; None if the panel has not been solved."""
@@ -150,19 +153,31 @@ class _Refinement:
         return good, unsolved, rough
 
 
+def _has_few_values(axis: Factor) -> bool:
+    return axis.discrete and (len(axis.starts) <= _MAX_LEVELS or not axis.smooth)
+
+
+def first_times(axis: Factor, breaks: Iterable[float], also: Floats) -> Floats:
+    """Those for which `find_grid` asks first."""
+    if _has_few_values(axis):
+        return axis.starts
+    refinement = _Refinement(axis, breaks)
+    return refinement.unknown_times(refinement.roots, _LOOK_AHEAD[0], also)
+
+
 def find_grid(axis: Factor, breaks: Iterable[float], solve: Solver, also: Floats) -> tuple[Grid, bool]:
     """A grid that follows the curves that `solve` gives, and whether it met its tolerance nearly everywhere.
 
     The first call of `solve` includes the times in `also`.
     """
-    if axis.discrete and (len(axis.starts) <= _MAX_LEVELS or not axis.smooth):
+    if _has_few_values(axis):
         solve(axis.starts)
         return Grid(axis.starts, np.empty((0, 2))), True
-    refinement = _Refinement(axis, breaks, solve)
+    refinement = _Refinement(axis, breaks)
     unsolved = refinement.roots
-    extra = [*also.tolist(), *axis.snap(axis.lower + (axis.upper - axis.lower) * _FIRST_SHARES).tolist()]
     for number, halvings in enumerate(_LOOK_AHEAD):
-        refinement.look_into(unsolved[:_PANELS_A_ROUND] if number else unsolved, halvings, extra)
+        times = refinement.unknown_times(unsolved[:_PANELS_A_ROUND] if number else unsolved, halvings, also)
+        refinement.learn(times, solve(times))
         good, unsolved, rough = refinement.settle()
         if not unsolved:
             break

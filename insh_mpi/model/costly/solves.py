@@ -7,10 +7,10 @@ from typing import Self
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Ints
 from ...design.space import Space
 from ...errors import InputError, RunError, UnusableOutputError
-from ...executor import executor
+from ...executor import Solves, executor
 from ...inputs.functions import UserFunction
 from ...inputs.table import Table
 from ..failures import are_common, failures, report_failure, too_common
@@ -23,7 +23,7 @@ _TRIAL_DESIGNS = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Solves:
+class Means:
     """A task holds one value for each factor, NaN where `design` is to be kept, and then its draws' values."""
 
     design: Floats
@@ -115,17 +115,28 @@ class SolvedModel(MeanModel):
                 raise
             return np.empty(0), str(error)
 
-    def solved(self, design: Floats, draws: Draws, doing: str, settings: Floats | None = None) -> Floats:
-        """(response, draw, point), with NaN where the model failed. `settings` replace factors, draw by draw."""
-        distinct = design
-        inverse = np.arange(len(design))
+    def warm_solve(self) -> float:
+        started = time.perf_counter()
+        self.attempt(self._probes[0], self.prior.examples[np.full(self.draws_a_call, -1)])
+        return time.perf_counter() - started
+
+    def _distinct(self, design: Floats) -> tuple[Floats, Ints]:
         if self._mean_is_pointwise:
-            distinct, inverse = np.unique(design, axis=0, return_inverse=True)
+            return np.unique(design, axis=0, return_inverse=True)
+        return design, np.arange(len(design))
+
+    def solves_of(self, design: Floats, draws: Draws, settings: Floats | None = None) -> Solves:
+        """`settings` replace factors, draw by draw."""
         settings = np.full((len(draws), design.shape[1]), np.nan) if settings is None else settings
-        job = Solves(distinct, tuple(draws.values))
+        job = Means(self._distinct(design)[0], tuple(draws.values))
+        features = np.nan_to_num(np.hstack([draws.latent, settings]))[:: self.draws_a_call]
+        return Solves(job, job.tasks(draws, settings, self.draws_a_call), features)
+
+    def solved(self, design: Floats, draws: Draws, doing: str, settings: Floats | None = None) -> Floats:
+        """(response, draw, point), with NaN where the model failed."""
+        distinct, inverse = self._distinct(design)
         width = self.draws_a_call
-        features = np.nan_to_num(np.hstack([draws.latent, settings]))[::width]
-        done = executor().solve(self, job, job.tasks(draws, settings, width), features, doing)
+        done = executor().solve(self, self.solves_of(design, draws, settings), doing)
         families = self.likelihood.families
         means = np.full((len(families), len(done), width, len(distinct)), np.nan)
         for call, result in enumerate(done):
@@ -133,11 +144,15 @@ class SolvedModel(MeanModel):
                 self._check_responses(result.values.size // (width * len(distinct)))
                 means[:, call] = result.values.reshape(-1, width, len(distinct))
         means = means.reshape(len(families), -1, len(distinct))[:, : len(draws), inverse.ravel()]
-        shown = np.where(np.isnan(settings[0]), design, settings[0])
+        shown = design if settings is None else np.where(np.isnan(settings[0]), design, settings[0])
         means = np.array([self._checked(x, y, shown, draws) for x, y in zip(families, means, strict=True)])
         if raised := next((result.failure for result in done if result.failure), ""):
             report_failure(RunError(raised))
         return means
+
+    @property
+    def first_probe(self) -> Floats:
+        return self._probes[0]
 
     def first_trial(self, draws: Draws) -> tuple[Floats, Floats]:
         """An allowed design at which the model seldom fails, and its means there. Raises if there is none."""

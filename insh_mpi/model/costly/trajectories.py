@@ -10,7 +10,7 @@ import numpy as np
 from ...arrays import Floats, has_nan, power_of_two
 from ...design.space import Space
 from ...errors import InputError, RunError
-from ...executor import Arrays, executor
+from ...executor import Arrays, Solves, executor
 from ...inputs.functions import UserFunction
 from ...inputs.table import Table
 from ...quasi_random import normals
@@ -70,6 +70,9 @@ class Trajectories(Simulator):
     def planned_solves(self) -> tuple[int, int]:
         return self._count // self._width, self._count // self._width
 
+    def table_bytes(self) -> int:
+        return 8 * self._count * max(self._values_a_draw, len(self._times))
+
     def attempt(self, draws: Draws, rng: np.random.Generator) -> tuple[Floats, str]:
         """One call, on whichever rank: the shape of one draw's data, then all data, and why a draw failed."""
         with recording() as record:
@@ -93,8 +96,9 @@ class Trajectories(Simulator):
         job = _Simulations(tuple(draws.values), tuple(self._times.tolist()))
         values = np.hstack(list(draws.values.values())).reshape(self._count // self._width, -1)
         tasks = np.column_stack([np.arange(0, self._count, self._width), values])
+        features = draws.latent[:: self._width]
         for count in (max(1, _FIRST_BATCH // self._width), len(tasks)):  # a few first, so that mistakes show at once
-            done = executor().solve(self, job, tasks[:count], draws.latent[:: self._width][:count], "simulating")
+            done = executor().solve(self, Solves(job, tasks[:count], features[:count]), "simulating")
             failure = next((result.failure for result in done if result.failure), "")
             data = self._joined([result.values for result in done], failure)
             failed = has_nan(data.reshape(len(data), -1), 1)
@@ -102,7 +106,8 @@ class Trajectories(Simulator):
                 raise InputError(str(too_common(RunError(failure), int(failed.sum()), len(failed))))
         facts = {"lost": np.array(failed.mean()), "failure": np.array(failure)}
         choosing = np.array((~failed[: self._choosing]).sum())
-        return {"usable": np.flatnonzero(~failed), "data": data[~failed], "choosing": choosing, **facts}
+        kept = data[~failed] if failed.any() else data
+        return {"usable": np.flatnonzero(~failed), "data": kept, "choosing": choosing, **facts}
 
     def _joined(self, results: list[Floats], failure: str) -> Floats:
         """(draw, ...), with time as in the function's own results."""

@@ -9,7 +9,7 @@ import numpy as np
 from ...arrays import Floats, blocks, has_nan
 from ...design.space import Space
 from ...errors import UnusableOutputError
-from ...executor import executor
+from ...executor import Solves, executor
 from ...inputs.table import Table
 from ...quasi_random import normals
 from ...seeds import Purpose, stream
@@ -171,7 +171,7 @@ class MarkovProcess(Process):
         rows = np.minimum(np.arange(count * -(-len(draws) // count)), len(draws) - 1)
         tasks = np.hstack(list(draws.values.values()))[rows].reshape(count, -1)
         job = _Likelihoods(points, data, tuple(draws.values))
-        done = executor().solve(self, job, tasks, np.zeros((count, 0)), "solving the process")
+        done = executor().solve(self, Solves(job, tasks, np.zeros((count, 0))), "solving the process")
         return np.concatenate([result.values for result in done])[: len(draws)]
 
 
