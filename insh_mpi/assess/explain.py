@@ -43,7 +43,8 @@ def explain(
         return Assessment()
     assessment = errors_after(problem, design, scoring, sds)
     name = even_name(problem.space, design)
-    if not name or not utility > problem.goal.negligible or scoring.method.is_a_bound:
+    can_compare = problem.model.takes_any_design and not scoring.method.is_a_bound
+    if not (name and utility > problem.goal.negligible and can_compare):
         return assessment
     with suppress(InputError, RunError):  # a model need not take another number of points
         count, most = _even_points(problem, design, scoring, score)

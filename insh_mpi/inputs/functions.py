@@ -1,6 +1,7 @@
 """A user's function: arguments matched by name, and failures traced to the inputs that caused them."""
 
 import inspect
+import textwrap
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -15,7 +16,7 @@ from .sources import Sources, describe_exception
 from .table import Table
 from .vectors import elements, whole_name
 
-_MOST_SHOWN = 600  # characters
+_MOST_SHOWN = 400  # characters
 
 
 def describe_inputs(inputs: Mapping[str, Any]) -> str:
@@ -96,8 +97,11 @@ class UserFunction:
             raise Stopped(str(call)) from None
 
     def _describe(self, arguments: Mapping[str, Any], seconds: float) -> str:
-        inputs = describe_inputs({name: value for name, value in arguments.items() if name != "rng"})
-        return f"{seconds:.0f} s into a call of {self.key}, at {inputs:.{_MOST_SHOWN}}"
+        shortest_first = sorted(arguments.items(), key=lambda item: np.size(item[1]))
+        inputs = describe_inputs({name: value for name, value in shortest_first if name != "rng"})
+        return (
+            f"{seconds:.0f} s into a call of {self.key}, at {textwrap.shorten(inputs, _MOST_SHOWN, placeholder=' ..')}"
+        )
 
     def __call__(self, factors: Mapping[str, Floats], values: Mapping[str, Any], **extras: Any) -> Any:
         try:

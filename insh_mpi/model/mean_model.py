@@ -18,10 +18,12 @@ from .jumps import find_jumps
 from .likelihood import Likelihood
 from .model import Model
 from .prior import Draws, Prior
+from .tiles import is_compiled, tiled
 
 _BLOCK_VALUES = 16384  # keeps a model's temporary arrays in cache
 _DRAWS_A_PARAMETER = 4
 _MOST_VALUES = 2**19
+_MOST_LEVELS = 40  # of a factor, that are tried
 _ROUNDING = 1e-9
 _SOLVER_ERROR = 0.01  # as a share of the largest mean
 
@@ -44,6 +46,7 @@ class MeanModel(Model):
         self.space = space.one_arm
         self._probes = np.array([space.calls(probe)[0][1] for probe in probes])
         self._vectorized = table.flag("vectorized", True)
+        self._is_compiled = False  # known from its first call
 
     def _count_responses(self, draw: Draws) -> int:
         # More draws than points, so that swapped axes show.
@@ -118,12 +121,18 @@ class MeanModel(Model):
             return np.empty((0, 2))
         return find_jumps(factor, lambda values: np.array(self.arm_means(values[:, None], self.prior.centre))[:, 0])
 
-    def _call(self, design: Floats, draws: Draws) -> list[Floats]:
+    def _call(self, design: Floats, draws: Draws, is_pointwise: bool = False) -> list[Floats]:
         """The user's function: one (draw, point) array a response."""
+        if self._is_compiled:
+            return tiled(self._call_once, design, draws, is_pointwise)
+        return self._call_once(design, draws)
+
+    def _call_once(self, design: Floats, draws: Draws) -> list[Floats]:
         factors = self.space.columns(design)
         shape = (len(draws), len(design))
         if self._vectorized:
             result = self.mean(factors, draws.values)
+            self._is_compiled = is_compiled(result)
             parts = list(result) if isinstance(result, tuple | list) else [result]
         else:
             rows = self.mean.numbers(self.mean.each_draw(factors, draws.values))
@@ -143,9 +152,10 @@ class MeanModel(Model):
             distinct, inverse = sorted_distinct(design)
             self._sorted = key, distinct, None if np.array_equal(distinct, design) else inverse
         _, distinct, order = self._sorted
+        is_pointwise = self._is_compiled and self._mean_is_pointwise  # nothing else needs to know
         if order is None or not self._takes_distinct_points:
-            return self._call(design, draws)
-        return [mean.take(order, axis=1) for mean in self._call(distinct, draws)]
+            return self._call(design, draws, is_pointwise)
+        return [mean.take(order, axis=1) for mean in self._call(distinct, draws, is_pointwise)]
 
     def _check_responses(self, count: int) -> None:
         if count != len(self.likelihood.families):
@@ -181,7 +191,25 @@ class MeanModel(Model):
         parts = [of_one(points, draws) for points in arms]
         return np.concatenate(parts, axis=-1)[..., np.argsort(np.concatenate(rows))]
 
+    @cached_property
+    def _joins_arms(self) -> bool:
+        """Whether one call can serve all arms. A function may test `dose[0]`, so it is tried at all special values."""
+        if self.is_costly or not self.pointwise:
+            return False
+        arms = list(self._probes)
+        for k, factor in enumerate(self.space.factors):
+            special = [factor.lower, factor.upper, *(factor.starts[:_MOST_LEVELS] if factor.discrete else ())]
+            arms += [np.where(np.arange(arms[0].shape[1]) == k, x, arms[0]) for x in special if factor.per_arm]
+        try:
+            apart = np.concatenate([self._solve(arm, self.prior.examples) for arm in arms], axis=-1)
+            joined = self._solve(np.concatenate(arms), self.prior.examples)
+        except (InputError, RunError):
+            return False
+        return apart.shape == np.shape(joined) and np.allclose(apart, joined, rtol=1e-12, atol=0, equal_nan=True)
+
     def means(self, design: Floats, draws: Draws) -> list[Floats]:
+        if self._whole_space.has_ties and self._joins_arms:
+            return self.arm_means(self._whole_space.factor_values(design), draws)
         return list(self._by_arm(self.arm_means, design, draws))
 
     def curves(self, design: Floats, draws: Draws, rng: np.random.Generator) -> tuple[Floats, Sequence[str]]:

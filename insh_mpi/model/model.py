@@ -29,6 +29,7 @@ class Model(ABC):
     pools_subjects = True  # so that its cost does not grow with their number
     pointwise = False  # each point's data depend on that point alone, which gradients rely on
     jumps: Floats = np.empty((0, 2))  # (jump, side), in the first factor
+    takes_any_design = True  # or else only the problem's probes
     is_costly = False  # each call of the user's function counts
     solves_in_scores = False  # so costly that work on one design should be dealt to the ranks
     lost_in_preparing = 0.0, ""  # the share of the prior's draws that failed then, and how one did

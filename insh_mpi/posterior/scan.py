@@ -56,6 +56,8 @@ def warp_of(problem: Problem) -> Warp:
 def typical_designs(problem: Problem) -> Floats:
     """A few random ones, whose points lie where the model changes."""
     space = problem.space
+    if not problem.model.takes_any_design:
+        return problem.probes
     rng = stream(0, Purpose.CHECK, 26)
     free = warp_of(problem).points(rng.random((_TYPICAL_DESIGNS, space.free_points, len(space.factors))))
     return space.near(free, rng)

@@ -158,6 +158,10 @@ class Dispatcher(Executor):
             check_rebuilt(self.problem)
             self.room.beside_table(self.problem)
 
+    def hush(self) -> None:
+        """The work to come is no whole run, so the cost of one is not announced."""
+        self._announced = True
+
     def announce(self, seconds: float = 0.0) -> None:
         """Say what a costly model will cost, from the `seconds` of a solve that was not its first."""
         model = self.problem.model

@@ -1,5 +1,6 @@
 """Valuing given designs."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,13 +15,17 @@ from ..design.reading import design_from_csv, design_from_values, refuse_arms
 from ..design.space import Space
 from ..errors import InputError
 from ..estimators.pilots import Pilots
+from ..executor import working_with
 from ..history.reader import History, is_history, read_result
 from ..history.result import Result
 from ..inputs.table import match_name
 from ..inputs.text import MAX_TYPED_BYTES, read_text
+from ..model.costly.design_tangent import design_tangents
+from ..model.costly.solves import SolvedModel
 from ..problem.problem import Problem
 from ..search.batch import drive
 from ..search.methods import SAMPLES_KEY, Planned
+from ..seeds import Purpose, stream
 from ..study.choice import choose_scoring, trusted_scoring
 from .dispatcher import Dispatcher
 from .forecast import is_large, tell_cost
@@ -28,6 +33,8 @@ from .loading import Study, build_study, read_recipe
 
 _MAX_REPEATS = 10_000
 _MANY_REPEATS = 100
+_STEPS = (0.05, 0.4, 0.005)  # in sds of the model's arguments: the usual one, for rough output, and for sharp features
+_AGREEMENT = 0.005  # nats
 
 
 def read_design(problem: Problem, design: Any) -> Floats:
@@ -78,11 +85,46 @@ def evaluate_designs(
     if not 1 <= repeats <= _MAX_REPEATS:
         raise InputError(f"the number of repeats is {repeats}. Give 1 to {_MAX_REPEATS:,}.")
     _lend_solves(dispatcher, [dispatcher.problem.recipe.history, *sources])
-    if not dispatcher.solves.has_old_records:
-        dispatcher.begin()
-    problem = dispatcher.prepare()
+    estimates = [_by_derivatives(dispatcher, design, repeats) for design in designs]
+    if not all(estimates):
+        if not dispatcher.solves.has_old_records:
+            dispatcher.begin()
+        dispatcher.prepare()
+    problem = dispatcher.problem
     dispatcher.observer.say_indented(problem.population.describe() + problem.describe_update())
-    return [_evaluated(dispatcher, design, repeats) for design in designs]
+    return [known or _evaluated(dispatcher, design, repeats) for known, design in zip(estimates, designs, strict=True)]
+
+
+def _by_derivatives(dispatcher: Dispatcher, design: Floats, repeats: int) -> Estimate | None:
+    """A local design of a costly model needs no stand-in, if two kinds of differences agree on its value."""
+    problem = dispatcher.problem
+    model = problem.model
+    is_local = problem.prior.is_local and problem.population.typical_suffices and problem.earlier is None
+    if not (is_local and isinstance(model, SolvedModel)) or dispatcher.solves.has_old_records:
+        return None
+    dispatcher.hush()
+    for step in _STEPS:
+        tangents = design_tangents(model, design, problem.population.typical(problem.prior), step)
+        if not tangents:
+            continue
+        alone = Dispatcher(
+            replace(problem, model=tangents[0], probes=design[None]), dispatcher.seed, dispatcher.observer
+        )
+        with working_with(alone):
+            prepared = alone.prepare()
+            value = _evaluated(alone, design, repeats)
+        central, forward = (
+            _utility(replace(prepared, model=x.with_prior(prepared.model.prior)), design) for x in tangents[1:]
+        )
+        error = abs(central - forward) / 2
+        if error <= _AGREEMENT * problem.goal.scale(value.utility):
+            return replace(value, standard_error=math.hypot(value.standard_error, error))
+    return None
+
+
+def _utility(problem: Problem, design: Floats) -> float:
+    scoring = choose_scoring(Pilots(problem, design))
+    return scoring.build(problem, len(design), stream(0, Purpose.ESTIMATE)).score(design).utility
 
 
 def _evaluated(dispatcher: Dispatcher, design: Floats, repeats: int) -> Estimate:

@@ -12,6 +12,7 @@ from ..problem.fingerprint import changed_functions
 from ..problem.problem import Problem
 from ..problem.recipe import Recipe
 from ..study.reading import read_problem
+from .launcher import launcher_hidden
 
 Tables = Mapping[str, Any]
 
@@ -43,16 +44,18 @@ class Study:
         }
         tables = {key: table for key, table in given.items() if table is not None}
         self._recipe = Recipe(name, name, tables, Sources(Path.cwd()))
-        build_study(self._recipe).model.first_solve()
+        with launcher_hidden():
+            build_study(self._recipe).model.first_solve()
 
     @classmethod
     def load(cls, study: str | Path) -> Self:
         """From a built-in name, a study file, or the history of a run. This runs the study's Python."""
         self = cls.__new__(cls)
         self._recipe = read_recipe(study)
-        model = build_study(self._recipe).model
-        if self._recipe.seed is None:  # a history's model has been tried
-            model.first_solve()
+        with launcher_hidden():
+            model = build_study(self._recipe).model
+            if self._recipe.seed is None:  # a history's model has been tried
+                model.first_solve()
         return self
 
     def __repr__(self) -> str:

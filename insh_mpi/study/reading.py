@@ -198,10 +198,9 @@ class _Reader:
             if name not in (*mean.used_names, *noise):
                 remedy = "Add it to the arguments of model.mean, or remove it."
                 table.fail(whole_name(name), f"is taken by no function. {remedy}")
-        # A tangent along one factor needs the model only near the typical subject.
-        one_curve = len(self.space.one_arm.factors) == 1 and effects.classes == 1
-        near = self._request.estimator == FIRST_ORDER.name and self._prior.is_local and one_curve
-        return MixedPopulation(self._prior, effects, mean.used_names, noise, near)
+        first_order = self._request.estimator == FIRST_ORDER.name
+        one_curve = len(self.space.one_arm.factors) == 1
+        return MixedPopulation(self._prior, effects, mean.used_names, noise, first_order, one_curve)
 
     @cached_property
     def _results(self) -> list[Results]:

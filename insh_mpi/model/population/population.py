@@ -64,6 +64,7 @@ class Population:
 
     parameters: Collection[str] = ()  # of the prior, that set how subjects differ
     one_subject_identifies = True  # whether its data could tell all parameters apart
+    typical_suffices = True  # whether the Fisher information needs the model only beside the typical subject
 
     def describe(self) -> list[str]:
         return []
@@ -82,6 +83,10 @@ class Population:
         """Values for the model's function, from the prior's: always of one subject, on whom each parameter acts."""
         return draws
 
+    def typical(self, prior: Prior) -> Draws:
+        """Values for the model's function."""
+        return prior.centre
+
     def with_prior(self, prior: Prior) -> "Population":
         return self
 
@@ -93,15 +98,23 @@ class MixedPopulation(Population):
     one_subject_identifies = False  # they never tell a spread from a typical value
 
     def __init__(
-        self, prior: Prior, effects: RandomEffects, taken: Collection[str], noise: Collection[str], near: bool
+        self,
+        prior: Prior,
+        effects: RandomEffects,
+        taken: Collection[str],
+        noise: Collection[str],
+        first_order: bool,
+        one_curve: bool,
     ) -> None:
-        """The model has `taken` these names as arguments. With `near`, it is needed near the typical subject only."""
+        """The model has `taken` these names as arguments. With `one_curve`, a tangent along one factor can serve."""
         self.prior = prior
         self.effects = effects
         self.arguments = set(taken)
         self.noise = set(noise)
         self.parameters = effects.parameters
-        self.is_near = near
+        self._linearity = first_order, one_curve
+        self.typical_suffices = first_order and effects.classes == 1
+        self.is_near = near = self.typical_suffices and one_curve and prior.is_local
         names = [name for name in (*effects.names, *prior.names) if name in self.arguments | self.noise]
         numbers = sobol(_DRAWS, prior.size + effects.size + 1, stream(0, Purpose.CHECK, 29))
         normal = special.ndtri(numbers[:, :-1])
@@ -151,8 +164,13 @@ class MixedPopulation(Population):
         own = self.effects.at(parameters, normal, np.zeros(len(draws), int))
         return self.draws(parameters | own, (len(draws),), with_latent)
 
+    def typical(self, prior: Prior) -> Draws:
+        parameters = by_name(prior.centre)
+        own = self.effects.at(parameters, np.zeros((1, self.effects.size)), np.zeros(1, int))
+        return self.draws(parameters | own, (1,), with_latent=False)
+
     def with_prior(self, prior: Prior) -> "MixedPopulation":
-        return MixedPopulation(prior, self.effects, self.arguments, self.noise, self.is_near)
+        return MixedPopulation(prior, self.effects, self.arguments, self.noise, *self._linearity)
 
     def prior_of_the_model(self, prior: Prior) -> Prior:
         return self.individual
