@@ -5,13 +5,17 @@ The wall time is the run's own, which leaves out the launcher's start.
 """
 
 import argparse
+import heapq
 import os
 import tempfile
 from pathlib import Path
 
-from common import hardware, insh, insh_json, print_header, print_row, verdict  # isort: skip
+from common import ROOT, hardware, insh, insh_json, print_header, print_row, verdict  # isort: skip
 
 import costly_studies
+import numpy as np
+
+import insh_mpi
 
 # The paper's search in full, on scores so small that computing them hides none of the sleeping.
 PAPER = ("--preset", "paper", "--set", "utility.samples=50", "--set", "search.final_samples=200")
@@ -20,8 +24,8 @@ SMALL_SCORES = ("--set", "utility={samples=32, inner_samples=64}")
 # (label, study, options, ranks, seconds a solve, target)
 CASES = {
     "16": ("pk-15, one draw a call", "pk", SMALL_SCORES, 16, 0.5, 0.85),
-    "64": ("pk-15, one draw a call", "pk", SMALL_SCORES, 64, 8.0, 0.80),
-    "uneven": ("the same, solve times varying tenfold", "pk-uneven", SMALL_SCORES, 64, 8.0, 0.70),
+    "64": ("pk-15, one draw a call", "pk", SMALL_SCORES, 64, 8.0, 0.90),
+    "uneven": ("the same, solve times varying tenfold", "pk-uneven", SMALL_SCORES, 64, 8.0, 0.80),
     "paper": ("pk-15, paper preset", "pk-vectorized", PAPER, 64, 3e-5, 0.80),
 }
 
@@ -44,25 +48,58 @@ def measure(folder: Path, label: str, name: str, options: tuple, ranks: int, cos
     )
 
 
-def effort(folder: Path) -> None:
-    """What the effort that the batch scripts choose for 64 ranks buys. It is run on 2, which give the same result."""
-    print_header("study", "seed", "gain at effort 1", "at 16", "core-seconds at 1", "at 16")
-    for study, seed in (("pk-15", 1), ("logistic-6", 1)):
-        results = []
-        for level in (1, 16):
-            out = folder / "effort.nc"
-            insh("run", study, "--seed", seed, "--set", f"search.effort={level}", "--out", out, "--overwrite", ranks=2)
-            results.append(insh_json("show", out))
-        print_row(study, seed, *(f"{x['utility']:.4f}" for x in results), *(x["core_seconds"] for x in results))
+def evaluating(folder: Path, ranks: int = 8, cost: float = 0.4) -> None:
+    """Here the whole command counts, with its start."""
+    design = ROOT / "analysis/published/pk-15.insh.csv"
+    costly_studies.take_log()
+    os.environ["SOLVE_COST"] = "0"
+    insh("evaluate", folder / "pk.toml", design)
+    solves, units = costly_studies.take_log()
+    os.environ["SOLVE_COST"] = str(cost)
+    seconds = insh("evaluate", folder / "pk.toml", design, ranks=ranks)[1]
+    efficiency = units * cost / (ranks * seconds)
+    print_row(
+        "evaluate", ranks, f"{solves:,}", cost, seconds, f"{efficiency:.0%}", f"70%: {verdict(efficiency >= 0.7)}"
+    )
+
+
+def projected_seconds(result: insh_mpi.Result, ranks: int) -> float:
+    """Of the search: each generation's measured scores, dealt to so many ranks."""
+    history = result.to_xarray()
+    total = 0.0
+    for generation in np.unique(history["generation"]):
+        loads = [0.0] * ranks
+        for seconds in sorted(history["evaluation_seconds"].values[history["generation"] == generation])[::-1]:
+            heapq.heapreplace(loads, loads[0] + seconds)
+        total += max(loads)
+    return total
+
+
+def filling(folder: Path, study: str, ranks: int) -> None:
+    """What --fill-ranks buys. Its settings are run on 2 ranks, which give the same result."""
+    print_header(study, "stated", "true gain", "generations", f"projected seconds of the search on {ranks} ranks")
+    for label, effort in (("without", 1), (f"--fill-ranks on {ranks}", ranks / 4)):
+        out = folder / "effort.nc"
+        insh("run", study, "--set", f"search={{effort={effort}, persistence=1}}", "--out", out, "--overwrite", ranks=2)
+        result = insh_mpi.read_result(out)
+        true = insh_mpi.evaluate(study, result, seed=1000).utility
+        stated = f"{result.utility:.4f} ± {result.standard_error:.4f}"
+        print_row(label, stated, f"{true:.4f}", result.generations, projected_seconds(result, ranks))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=[*CASES, "effort"])
-    chosen = parser.parse_args().cases
+    parser.add_argument("cases", nargs="*", default=[*CASES, "evaluate"])
+    parser.add_argument("--fill", metavar="STUDY", help="in their place: what --fill-ranks buys on this study")
+    parser.add_argument("--ranks", type=int, default=64, help="for --fill")
+    options = parser.parse_args()
+    os.environ["INSH_PROGRESS"] = "none"
     print(hardware())
     with tempfile.TemporaryDirectory() as scratch:
-        costly_studies.write_studies(Path(scratch))
-        print_header("study", "ranks", "solves on 1 rank", "s a solve", "s added", "efficiency", "target")
-        for case in chosen:
-            effort(Path(scratch)) if case == "effort" else measure(Path(scratch), *CASES[case])
+        if options.fill:
+            filling(Path(scratch), options.fill, options.ranks)
+        else:
+            costly_studies.write_studies(Path(scratch))
+            print_header("study", "ranks", "solves on 1 rank", "s a solve", "s added", "efficiency", "target")
+            for case in options.cases:
+                evaluating(Path(scratch)) if case == "evaluate" else measure(Path(scratch), *CASES[case])

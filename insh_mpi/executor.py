@@ -79,7 +79,7 @@ class Executor:
         """These will all be asked for, so no rank need wait between them."""
 
     def vouch(self, agree: NDArray[Any]) -> None:
-        """Which of the latest solves agree with the stand-in. The ranks that made those hold the right model."""
+        """Which of the latest solves agree with the stand-in. A rank whose solves mostly do holds the right model."""
 
     def remember(self, name: str, compute: Callable[[], Arrays], doing: str = "") -> Arrays:
         return compute()

@@ -17,7 +17,7 @@ from ..seeds import Purpose
 from ..study.choice import trusted_scoring
 from .estimate import Estimate, estimate
 
-_ENOUGH_TO_RACE = 4  # finalists
+_ENOUGH_TO_RACE = 4  # finalists. Fewer take two repeats to show the noise
 _NOISE_ALLOWED = 3  # sds
 _LEAST_LEAD = 0.1  # of the difference that matters
 _CLEAR_LEAD = 2  # standard errors of one score
@@ -48,20 +48,22 @@ def _rescored(problem: Problem, settings: Settings, finalists: Pool, scoring: Sc
     rows: Ints = np.arange(len(finalists))
     repeats = range(final_repeats(settings, scoring))
     is_default = isinstance(settings, AdaptiveSettings)
-    if is_default and len(rows) >= _ENOUGH_TO_RACE and len(repeats) > 1 and not scoring.method.is_rough:
-        scored = yield from rescore(rows, repeats[:1])
-        rows = _contenders(problem, finalists.utility, utilities[:, 0])
-        repeats = repeats[1:]
+    first = 1 if len(rows) >= _ENOUGH_TO_RACE else 2
+    if is_default and len(rows) > 1 and len(repeats) > first and not scoring.method.is_rough:
+        scored = yield from rescore(rows, repeats[:first])
+        rows = _contenders(problem, np.column_stack([finalists.utility, utilities[:, :first]]))
+        repeats = repeats[first:]
         if len(rows) == 1:
             return utilities, scored
     return utilities, (yield from rescore(rows, repeats))
 
 
-def _contenders(problem: Problem, in_search: Floats, afresh: Floats) -> Ints:
-    """The leader, and any that could beat it by enough to count. Two sets of draws show how noisy differences are."""
+def _contenders(problem: Problem, scores: Floats) -> Ints:
+    """The leader, and any that could beat it by enough to count. `scores` are the search's, and then fresh ones."""
+    afresh = scores[:, 1:].mean(axis=1)
     if np.isnan(afresh).any():
         return np.arange(len(afresh))
-    noise = (afresh - in_search).std(ddof=1)
+    noise = np.sqrt(np.diff(scores, axis=1).var(axis=0, ddof=1).mean() / (scores.shape[1] - 1))
     leader = afresh.argmax()
     enough = _LEAST_LEAD * problem.goal.matters(afresh[leader], afresh.min())
     return np.union1d(leader, np.flatnonzero(afresh + _NOISE_ALLOWED * noise > afresh[leader] + enough))
@@ -89,7 +91,7 @@ def judge(problem: Problem, settings: Settings, outcome: Outcome) -> Work[Verdic
         pilots = Pilots(problem, finalists.designs[winner])
     best = trusted_scoring(pilots.at(finalists.designs[winner]))
     best = best.cut_unless_asked_for(best.method.sizes.result, problem)
-    value, repeats = yield from estimate(problem, finalists.designs[winner], best, best.repeats(settings.effort))
+    value, repeats = yield from estimate(problem, finalists.designs[winner], best, best.final_repeats(settings.effort))
     warning = scoring.estimator.warning(problem, scoring.method, float(np.median(scored.effective)))
     if warning and best.method != scoring.method and warning not in value.warnings:
         value = replace(value, warnings=(*value.warnings, f"In choosing the design, {warning}"))

@@ -24,6 +24,7 @@ class Progress(Observer):
         self._line = ""
         self._logged = 0.0
         self._stage = ""
+        self._knows_its_length = False
         self._first: tuple[float, float] | None = None  # time and progress after this process's first generation
 
     def say(self, text: str) -> None:
@@ -61,6 +62,7 @@ class Progress(Observer):
 
     def began(self, plan: Plan, path: Path, ranks: int, resumed: int) -> None:
         problem = plan.problem
+        self._knows_its_length = plan.algorithm != "adaptive"  # that one ends when it has converged
         size = problem.space.size_of(problem.probes[0])
         self.say(f"{problem.name}: {size} by {plan.label} on {ranks} rank{'s' * (ranks > 1)}, into {path}")
         self.say_indented(problem.describe())
@@ -74,7 +76,7 @@ class Progress(Observer):
         share = batch.progress
         self._first = self._first or (now, share)
         left = ""
-        if share > self._first[1]:
+        if self._knows_its_length and share > self._first[1]:
             seconds = (now - self._first[0]) * (1 - share) / (share - self._first[1])
             left = f", about {clock(max(seconds, self._soonest_end - now))} left"
         if self._bar:

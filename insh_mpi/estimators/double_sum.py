@@ -34,6 +34,7 @@ _KEPT_COORDINATES = 64  # past which a design gains by fitting the luck of so fe
 _KEPT_POINTS = 128
 _KEPT_PARAMETERS = 16  # past which so many sets would take too much memory
 _SD_DATASETS = (64, 256)  # at least and at most, in one part of the table of errors
+_SD_DRAWS = 2**14  # past which half of them serve for that table
 _PAIRS = (512, 1024)  # of experiments with the same parameters, at least and at most
 
 
@@ -191,6 +192,8 @@ class DoubleSum(Estimator):
     ) -> tuple[Posteriors, Floats]:
         """Those of a few datasets, and the datasets' weights."""
         few = replace(scoring, samples=int(np.clip(scoring.samples // 8, *_SD_DATASETS)))
+        if few.inner > _SD_DRAWS and few.inner != problem.prior.listed_count:
+            few = few.halved()
         # The compiled kernel's float32 cannot hold the variance of a posterior that a fine grid resolves.
         trial = cls(problem, few, len(design), rng, compiled=problem.prior.size > 1)
         if scoring.method.lists_outcomes:

@@ -17,6 +17,7 @@ from .sizes import Cut, Pace, Sizes
 
 _COPIES = 6  # arrays alive at the peak, each with one float64 for every draw, point and channel
 _FEWEST_REPEATS = 6
+_REPEATS_AN_EFFORT = 4  # as many as it has ranks
 _MANY_INNER = 4096  # past which a quarter of them serve to compare designs, and not half
 _DATASETS_FOR_OUTCOMES = 1024  # in place of a list that would grow too long
 
@@ -147,6 +148,14 @@ class Scoring:
         sizes = self.method.sizes
         wanted = max(_FEWEST_REPEATS, round(REPEATS * min(effort, 1))) if sizes.pace.share < 1 else REPEATS
         return min(wanted, sizes.most_repeats)
+
+    def final_repeats(self, effort: float) -> int:
+        """Behind the value that a search ends with. An effort that fills many ranks also buys a surer one."""
+        return (
+            self.repeats_for(round(_REPEATS_AN_EFFORT * effort))
+            if effort * _REPEATS_AN_EFFORT > REPEATS
+            else self.repeats(effort)
+        )
 
     def repeats_for(self, asked: int) -> int:
         """Where a few do the work of the usual number, more are made only if more than that are asked for."""

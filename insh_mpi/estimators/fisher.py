@@ -66,6 +66,7 @@ class Fisher(Estimator):
         prior = problem.prior
         self._kind: type[Information] = scoring.method.parts
         self._rng = rng
+        self.is_simulated = self._kind.simulates_subjects
         self.is_the_goal = isinstance(problem.goal, FisherGoal)
         count = 1 if prior.is_local else self._kind.prior_draws(problem, scoring)
         latent = prior.draws(normals(count, prior.size, rng, quasi=True)).latent
@@ -136,7 +137,7 @@ class Fisher(Estimator):
         return score._replace(standard_error=max(score.standard_error, float(noise)))
 
     def _differentiated(self, design: Floats) -> Score:
-        matrices = self.information.of(design, self.problem.model)
+        matrices = self.information.with_gradient(design, self.problem.model)
         assert matrices.gradient is not None
         precision = self._precision(matrices.latent)
         utility = np.nan
@@ -177,6 +178,8 @@ class Fisher(Estimator):
         return self._on_draws(slice(first, first + count))
 
     def for_steps(self, rng: np.random.Generator, rough: bool) -> Callable[[], Estimator]:
+        if self.is_simulated:
+            return lambda: Fisher(self.problem, self._kind.for_a_step(self.scoring), self.points, rng)
         chosen = self.rough(rng) if rough else self
         return lambda: chosen
 

@@ -44,6 +44,15 @@ class Information(ABC):
     @abstractmethod
     def of(self, design: Floats, model: Model) -> Matrices: ...
 
+    def with_gradient(self, design: Floats, model: Model) -> Matrices:
+        """As `of`, for a kind whose gradient needs more to be kept."""
+        return self.of(design, model)
+
+    @staticmethod
+    def for_a_step(scoring: Scoring) -> Scoring:
+        """Where it is simulated: the sizes behind one noisy gradient."""
+        return scoring
+
     @abstractmethod
     def own_roots(self, design: Floats, model: Model) -> OwnRoots:
         """R, whose R Rᵀ it is in the parameters' own units, and the failures: for any multiple of the steps."""

@@ -22,6 +22,7 @@ class Pace(NamedTuple):
     share: float = 1.0  # of the usual starts and offspring, where each score is very dear
     steps: int = 60  # in one refinement; noisy gradients need many
     can_confirm: bool = True  # the cheap score's choice; not where its noise hides how far that is from the best
+    trusts_starts: bool = False  # whose refinements, where they agree, leave nothing for offspring to find
     few_coordinates: int = 0  # for which random moves cost less than refinements do
 
 

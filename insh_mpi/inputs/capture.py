@@ -53,15 +53,26 @@ def captured_function(name: str) -> str:
 
 
 def is_scipy_distribution(value: Any) -> bool:
-    return all(hasattr(value, name) for name in ("dist", "args", "kwds"))
+    return all(hasattr(value, name) for name in ("dist", "args", "kwds")) or _is_a_random_variable(value)
+
+
+def _is_a_random_variable(value: Any) -> bool:
+    """Of SciPy's newer kind, such as stats.Normal(mu=0, sigma=1), with one value for each parameter."""
+    return hasattr(value, "iccdf") and not isinstance(value, type) and np.ndim(value.median()) == 0
 
 
 def scipy_table(frozen: Any) -> dict[str, Any]:
     """A distribution that scipy.stats cannot rebuild from its name, such as a histogram, is kept as a table."""
     from scipy import stats
 
+    if _is_a_random_variable(frozen):
+        if frozen.pmf(frozen.median()) > 0:
+            return _discrete_table(frozen, frozen.icdf, frozen.iccdf, is_listed=False)
+        if isinstance(frozen, stats.Normal):
+            return {"distribution": "normal", "mean": float(frozen.mean()), "sd": float(frozen.standard_deviation())}
+        return {"distribution": "quantiles", "values": at_scores(frozen.icdf, frozen.iccdf).tolist()}
     if isinstance(frozen.dist, stats.rv_discrete):
-        return _discrete_table(frozen)
+        return _discrete_table(frozen, frozen.ppf, frozen.isf, hasattr(frozen.dist, "xk"))
     if type(frozen.dist) not in [type(getattr(stats, frozen.dist.name, None))]:
         return {"distribution": "quantiles", "values": at_scores(frozen.ppf, frozen.isf).tolist()}
     shapes = [shape.strip() for shape in (frozen.dist.shapes or "").split(",") if shape]
@@ -75,9 +86,10 @@ def at_scores(lower_tail: Callable[[Floats], Floats], upper_tail: Callable[[Floa
     return np.where(SCORES < 0, lower_tail(tail), upper_tail(tail))
 
 
-def _discrete_table(frozen: Any) -> dict[str, Any]:
-    values = np.unique(at_scores(frozen.ppf, frozen.isf)[np.abs(SCORES) < 6])
-    if values.ndim == 1 and np.isfinite(values).all() and not hasattr(frozen.dist, "xk") and np.ptp(values) < 1e6:
+def _discrete_table(frozen: Any, lower_tail: Any, upper_tail: Any, is_listed: bool) -> dict[str, Any]:
+    """Unless its values are listed, they are whole numbers."""
+    values = np.unique(at_scores(lower_tail, upper_tail)[np.abs(SCORES) < 6])
+    if values.ndim == 1 and np.isfinite(values).all() and not is_listed and np.ptp(values) < 1e6:
         values = np.arange(values[0], values[-1] + 1)
     values = values[frozen.pmf(values) > 0]
     return {"distribution": "categorical", "values": values.tolist(), "probabilities": frozen.pmf(values).tolist()}

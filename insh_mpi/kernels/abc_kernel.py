@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import numba
 import numpy as np
 
-from .compiled import kernel
+from .compiled import inlined, kernel
 from .simd import LANES, absolute, add, below, bit_count, load, maximum, splat, store, subtract
 
 # Row b lists the positions of the bits set in the byte b.
@@ -14,7 +13,7 @@ _SET_BITS = np.array(
 ).ravel()
 
 
-@numba.njit(inline="always")
+@inlined
 def _append_lanes(found: Any, count: int, mask: int, first: int) -> int:
     """Append first + lane for each bit set. Without branches, because these would be unpredictable."""
     for shift in range(0, LANES, 8):

@@ -40,14 +40,24 @@ def cache_folder() -> Path | None:
     return None
 
 
-def _build(function: Callable[..., Any], signature: str, folder: Path | None) -> Callable[..., Any]:
-    previous = numba.config.CACHE_DIR
+def _jit(function: Callable[..., Any], folder: Path | None, *signature: str, **options: Any) -> Callable[..., Any]:
+    previous = numba.config.CACHE_DIR, numba.config.DISABLE_JIT
     numba.config.CACHE_DIR = str(folder or "")
+    numba.config.DISABLE_JIT = False  # a user may set it to debug a model, but SIMD code cannot be interpreted
     try:
-        # The kernels allocate nothing, so they can go without numba's reference counting.
-        return numba.njit(signature, cache=folder is not None, error_model="numpy", _nrt=False)(function)
+        return numba.njit(*signature, cache=folder is not None, error_model="numpy", **options)(function)
     finally:
-        numba.config.CACHE_DIR = previous
+        numba.config.CACHE_DIR, numba.config.DISABLE_JIT = previous
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a part of a kernel."""
+    return _jit(function, None, inline="always")
+
+
+def _build(function: Callable[..., Any], signature: str, folder: Path | None) -> Callable[..., Any]:
+    # The kernels allocate nothing, so they can go without numba's reference counting.
+    return _jit(function, folder, signature, _nrt=False)
 
 
 def _load(function: Callable[..., Any], signature: str) -> Callable[..., Any]:

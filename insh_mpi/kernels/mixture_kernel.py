@@ -2,10 +2,8 @@
 
 import math
 
-import numba
-
 from ..arrays import Floats, Ints
-from .compiled import kernel
+from .compiled import inlined, kernel
 
 _NEGLIGIBLE = 1e-18
 _FAR = 8.0  # scores end here
@@ -13,7 +11,7 @@ _ROOT_TWO = math.sqrt(2)
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
-@numba.njit(inline="always", error_model="numpy")
+@inlined
 def _tail(value: float, side: float, shares: Floats, centres: Floats, sds: Floats) -> tuple[float, float]:
     """The mixture's mass below `value` (above it for side -1), and its density there."""
     mass = density = 0.0
@@ -25,7 +23,7 @@ def _tail(value: float, side: float, shares: Floats, centres: Floats, sds: Float
     return mass, density
 
 
-@numba.njit(inline="always", error_model="numpy")
+@inlined
 def _quantile(score: float, shares: Floats, centres: Floats, sds: Floats) -> float:
     """Newton's method on the log of the nearer tail, kept between the components' own quantiles."""
     score = min(max(score, -_FAR), _FAR)
@@ -54,7 +52,7 @@ def _quantile(score: float, shares: Floats, centres: Floats, sds: Floats) -> flo
     return value
 
 
-@numba.njit(inline="always", error_model="numpy")
+@inlined
 def _normalise(logs: Floats, shares: Floats) -> None:
     top = -math.inf
     total = 0.0

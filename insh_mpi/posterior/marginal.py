@@ -4,7 +4,7 @@ Each dataset has parameters of its own, as arrays with one axis. Its integral is
 its random effects, once for each class.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -147,7 +147,7 @@ class Marginal:
         linear = (means @ (shift[:, None] @ matrix).swapaxes(1, 2))[..., 0]
         return constant[:, None] - linear - 0.5 * np.einsum("ngij,nij->ng", squares, curve)
 
-    def _along_the_mode(self, moved: Parameters) -> Floats:
+    def _following(self, moved: Parameters, columns: Ints | slice = slice(None)) -> Floats:
         """The nodes move as the mode does. That changes no integral, and takes most of the noise out of the sum."""
         subject = self._subject
         shifts = []
@@ -155,5 +155,28 @@ class Marginal:
             before, after = (subject.states_at(x, mode.normal, kind) for x in (self._parameters, moved))
             change = subject.whitened(before, [new - old for old, new in zip(before, after, strict=True)])
             shifts.append(-np.linalg.solve(mode.precision, mode.roots @ change[..., None])[..., 0])
-        nodes = self._nodes + np.stack(shifts, axis=1)[:, self._classes]
+        return self._nodes[:, columns] + np.stack(shifts, axis=1)[:, self._classes[columns]]
+
+    def _along_the_mode(self, moved: Parameters) -> Floats:
+        nodes = self._following(moved)
         return self._fits_at(moved, nodes, self._classes) - self._fits - 0.5 * row_sums(nodes**2 - self._nodes**2)
+
+    def changes_by_observation(self, parameters: Parameters) -> Callable[[Subject, Data], Floats]:
+        """What gives the change in the log-likelihood at these parameters, once the points and their data have moved.
+
+        That is (dataset, observation): the posterior mean of each one's own change, on the second of two groups.
+        """
+        columns = np.flatnonzero(self._weights(2)[0, 1])
+        classes = self._classes[columns]
+        nodes = self._following(parameters, columns)
+
+        def fits(subject: Subject, data: Data) -> Floats:
+            return subject.log_likelihoods(data, subject.states_at(by_node(parameters), nodes, classes))
+
+        before = fits(self._subject, self._data)
+        rest = (
+            self._log_probabilities(parameters) - self._log_probabilities(self._parameters) + self._logits - self._fits
+        )
+        logits = row_sums(before) + rest[:, columns] - 0.5 * row_sums(nodes**2 - self._nodes[:, columns] ** 2)
+        weights = special.softmax(np.nan_to_num(logits, nan=_IMPOSSIBLE, posinf=_IMPOSSIBLE), axis=1)
+        return lambda subject, data: (weights[:, None] @ np.nan_to_num(fits(subject, data) - before))[:, 0]

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -91,7 +92,7 @@ class Dispatcher(Executor):
         self._has_tried = self._announced = False
         self._owes_comparison = False  # of the ranks' copies of a costly model
         self._makers: list[int | None] = []  # the rank behind each of the latest solves
-        self._vouched = set[int | None]()
+        self._credit = Counter[int | None]()  # of each rank: positive if most of its solves agree with the stand-in
         self._model_key = self._study_key = b""
         if problem.model.keeps_results:
             tables, files = problem.portable()
@@ -262,12 +263,13 @@ class Dispatcher(Executor):
 
     def compare_copies_at(self, design: Floats) -> None:
         """A search seeks out any place where one rank's copy promises more. Checking the stand-in may clear all."""
-        ranks = self.ranks
-        if ranks > 1 and not self._vouched.issuperset(range(ranks)) and (odd := self._odd_copy(design)):
+        are_cleared = self.ranks == 1 or all(self._credit[rank] > 0 for rank in range(self.ranks))
+        if not are_cleared and (odd := self._odd_copy(design)):
             raise mixed_studies(self.problem, odd.args[0])
 
     def vouch(self, agree: Flags) -> None:
-        self._vouched.update(rank for rank, agrees in zip(self._makers, agree, strict=True) if agrees)
+        for rank, agrees in zip(self._makers, agree, strict=True):
+            self._credit[rank] += 1 if agrees else -1
 
     def solve(self, model: Model, solves: Solves, doing: str) -> list[Done]:
         results = map(self.solves.result, self._solve_all([solves], doing))

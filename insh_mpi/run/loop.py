@@ -113,13 +113,14 @@ class _Leader:
         if self._resuming:
             with History(self._path) as history:
                 if history.attributes.get("effort_from_ranks"):
-                    plan.take_effort(history.settings["search"]["effort"])
+                    search = history.settings["search"]
+                    plan.take_effort({key: search[key] for key in ("effort", "persistence") if key in search})
                 check_same_run(history, plan)
                 if history.finished:
                     observer.note(f"{self._path} holds this run, finished. Use --overwrite to run it again.")
                     return history.result()
         elif self._launch.fill_ranks and self._team.size > _RANKS_AN_EFFORT:
-            plan.take_effort(min(self._team.size / _RANKS_AN_EFFORT, 1000))
+            plan.take_effort({"effort": min(self._team.size / _RANKS_AN_EFFORT, 1000), "persistence": 1.0})
         if self._team.why_alone:
             observer.note(self._team.why_alone)
         if self._kept and any(NOT_KEPT in text for text in plan.files.values()):

@@ -44,10 +44,10 @@ class Plan:
     def search(self) -> dict[str, Any]:
         return {key: self.resolved[key] for key in ("search", "seed")}
 
-    def take_effort(self, effort: float) -> None:
+    def take_effort(self, keys: Mapping[str, float]) -> None:
         """One that suits some number of ranks. It yields to the user's own, and a costly model keeps its ranks busy."""
         if self.algorithm == "adaptive" and "effort" not in self._search and not self.problem.model.is_costly:
-            self._read_search(Table(self._search.values | {"effort": effort}, self._search.origin, "search"))
+            self._read_search(Table({**keys, **self._search.values}, self._search.origin, "search"))
             self.effort_from_ranks = True
 
     @cached_property

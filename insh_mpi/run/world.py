@@ -12,7 +12,17 @@ from .launcher import SERIAL, is_launched, launched_as, typed_under_srun, wants_
 
 OWN_COMM = "For a different study on each rank or group, pass comm=, such as MPI.COMM_SELF or the result of Split."
 _REASON_LENGTH = 600
-_GET_MPI = "On a laptop, run: pip install mpich. On a cluster, load the site's MPI first, as in: module load openmpi."
+_GET_MPI = (
+    "On a laptop, run: pip install mpich. On a cluster, load the site's MPI first, as in: module load openmpi, "
+    "or on a Cray: module load cray-mpich-abi."
+)
+# What srun needs, by a word in the library's own description.
+_UNDER_SRUN = {
+    "CRAY": "srun --mpi=cray_shasta",
+    "Intel": "srun --mpi=pmi2, with I_MPI_PMI_LIBRARY set to the path of SLURM's libpmi2.so",
+    "Open MPI": "srun --mpi=pmix",
+    "": "srun --mpi=pmi2",
+}
 
 
 @dataclass(frozen=True)
@@ -74,10 +84,14 @@ def join(comm: Any = None) -> World:
         raise InputError(
             f"the environment says that {launched.size} processes were started, but each is rank 0 of 1. {inherited} "
             f"Otherwise the launcher does not match the MPI library ({MPI.get_vendor()[0]}). Use that library's own "
-            "mpirun, or srun --mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI). The mpich wheel hides a site's MPI: to use "
-            "that, pip uninstall mpich."
+            f"mpiexec, or {srun_for(MPI.Get_library_version())}. In our batch scripts, INSH_SRUN_MPI sets --mpi. "
+            "The mpich wheel hides a site's MPI: to use that, pip uninstall mpich."
         )
     return _given(MPI.COMM_WORLD)
+
+
+def srun_for(library: str) -> str:
+    return next(command for word, command in _UNDER_SRUN.items() if word in library)
 
 
 def join_if_launched() -> World:

@@ -52,6 +52,8 @@ def adaptive_search(problem: Problem, settings: AdaptiveSettings, rng: np.random
     if standing.stage.scoring.method.is_a_bound and not problem.model.solves_in_scores:
         centre = yield from averaged(search, standing.stage, standing.pool[:1])
     outcome = _outcome(search, standing, _screen_that_held(search, opening), settings)
+    if opening.pilots and not search.evidence.past_the_starts:
+        outcome = replace(outcome, pilots=opening.pilots.at(outcome.finalists.designs[0]))
     return replace(outcome, finalists=Pool.joined([centre, outcome.finalists]).distinct(settings.finalists))
 
 
@@ -65,7 +67,7 @@ def _move_single_points(search: Search, opening: Opening, standing: Standing) ->
     screen = _screen_that_held(search, opening)
     stages = search.stages
     evolution = search.evolution
-    exchanged = screen is not None and can_refine(search.problem, screen)
+    exchanged = search.evidence.settled or (screen is not None and can_refine(search.problem, screen))
     is_exact = search.evidence.discrepancy <= sizes.EXACT * stages.small
     count = stages.for_score(sizes.single_moves(search.problem.space.free_points, exchanged, is_exact), stage.scoring)
     # Without a scan or exchanges, nothing says that levels with nearby numbers are alike, as random moves assume.
@@ -81,7 +83,8 @@ def _move_single_points(search: Search, opening: Opening, standing: Standing) ->
             moved |= yield from evolution.level_changes(stage, pool)
         gain = moved.utility.max(initial=-np.inf) - pool.utility[0]
         is_real = gain > enough and (yield from search.holds_up(stage, moved[:1], pool[:1], enough))
-        pool = evolution.select(pool | moved, stage.survivors)
+        if is_real or not search.evidence.settled:
+            pool = evolution.select(pool | moved, stage.survivors)
         search.evidence.single_gain = gain if is_real else 0.0
         if not is_real:
             break

@@ -21,6 +21,7 @@ class Reach(IntEnum):
     POLISH = 0
     MOVE = 1
     RESTART = 2
+    RACE = 3  # as a restart, on rough gradients alone
 
 
 @dataclass(frozen=True)

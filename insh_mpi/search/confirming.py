@@ -25,7 +25,7 @@ class Standing(NamedTuple):
 
 
 def confirm(search: Search, opening: Opening) -> Work[Standing]:
-    pilots = Pilots(search.problem, opening.pool.designs[0])
+    pilots = opening.pilots or Pilots(search.problem, opening.pool.designs[0])
     scorings = search.stages.fidelities(searching_scoring(pilots))
     first = opening.stage.scoring
     if not opening.is_screen and scorings[0].method == first.method and not is_much_larger(scorings[0], first):
@@ -44,7 +44,7 @@ def _next_stage(search: Search, opening: Opening, before: Standing, scoring: Sco
     )
     checks_screen = opening.is_screen and draws == 1 and not scoring.method.is_cheap
     earlier = before.pool
-    if checks_screen and scoring.mode_starts > sizes.FEW_MODE_STARTS:
+    if checks_screen and (scoring.mode_starts > sizes.FEW_MODE_STARTS or _trusts_starts(search, stage)):
         earlier = earlier[: stage.survivors // 2]
     scored = yield search.rescoring(stage, earlier)
     pool = Pool.founded(scored)
@@ -112,17 +112,26 @@ def _search_again(search: Search, opening: Opening, stage: Stage, pool: Pool) ->
         # Each start is refined on its own, so those that did not come from the first are independent searches too.
         other_ends = refined.utility[1:2].tolist()
         pool |= refined
+        search.evidence.settled = _trusts_starts(search, stage) and search.agree(stage, pool, other_ends)
     else:
         pool |= (yield from search.from_the_best(stage, pool.designs[:0])).pool
-    pool = yield from search.evolution.run(stage, pool)
+    if search.evidence.settled:
+        pool = search.evolution.select(refined, stage.survivors)
+    else:
+        pool = yield from search.evolution.run(stage, pool)
     return (yield from search.corroborated(stage, pool, other_ends))
+
+
+def _trusts_starts(search: Search, stage: Stage) -> bool:
+    return stage.scoring.method.pace(search.problem).trusts_starts
 
 
 def _refined_afresh(search: Search, stage: Stage, pool: Pool) -> Work[Pool]:
     """The best designs so far and random ones. Where that is dear, two go first, to show whether it can help."""
     stages = search.stages
     count = stages.for_score(sizes.refined_starts(stages.coordinates), stage.scoring)
-    designs = np.concatenate([pool.designs[:1], search.random(max(1, count - 1)), *search.bests])
+    of_the_screen = [] if _trusts_starts(search, stage) else search.bests
+    designs = np.concatenate([pool.designs[:1], search.random(max(1, count - 1)), *of_the_screen])
     parents = np.r_[pool.evaluations[0], np.full(len(designs) - 1, -1)]
     is_dear = stage.scoring.mode_starts > sizes.FEW_MODE_STARTS or stages.coordinates > sizes.HUGE
     if not is_dear or stages.effort > 1:

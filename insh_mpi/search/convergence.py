@@ -19,6 +19,7 @@ class Evidence:
     redone_by: str = ""  # the accurate estimator, if the cheap one failed
     ends: list[float] = field(default_factory=list)  # of independent searches, on one score
     agreeing: int = 0  # of those, with the best
+    settled: bool = False  # long refinements agreed, so that any small gain is the luck of the draws
     noise: float = 0.0  # of the score on which they were compared, if that could explain their agreement
     single_gain: float = 0.0  # of moving one point, if that still mattered in the last try
     past_the_starts: float = 0.0  # what such moves gained in all, if that puts the best out of every start's reach

@@ -109,5 +109,5 @@ def planned_ending(settings: Settings, pilots: Pilots) -> list[Planned]:
         )
     if not pilots.problem.model.solves_in_scores:  # else a second estimator's pilot would cost many solves
         trusted = trusted_scoring(pilots)
-        parts.append(Planned.exactly(SAMPLES_KEY, trusted, trusted.repeats(settings.effort)))
+        parts.append(Planned.exactly(SAMPLES_KEY, trusted, trusted.final_repeats(settings.effort)))
     return parts

@@ -14,6 +14,7 @@ from ..estimators.binary_exchanges import BinaryExchanges
 from ..estimators.double_sum import DoubleSum
 from ..estimators.estimator import Estimator
 from ..estimators.fisher import Fisher
+from ..estimators.population.first_order import FirstOrder
 from ..executor import checkpoint
 from ..posterior.scan import warp_of
 from ..problem.problem import Problem
@@ -44,12 +45,14 @@ class _Extent(NamedTuple):
     stride: float  # the first, in warped units
     sweeps: int  # of exchanges on a few draws
     share: float  # of the points in each, where they are yes-or-no answers
+    rough_down_to: float = _LONG  # the stride
 
 
 _EXTENTS = {
     Reach.POLISH: _Extent(_LONG, 0, 0),
     Reach.MOVE: _Extent(0.03, 1, 0.3),
     Reach.RESTART: _Extent(0.1, 2, 1),
+    Reach.RACE: _Extent(0.1, 2, 1, 0),
 }
 
 
@@ -60,7 +63,10 @@ def refine(
     space = problem.space
     warp = warp_of(problem)
     fisher = None
-    if isinstance(estimator, Fisher):
+    if isinstance(estimator, Fisher) and estimator.is_simulated:
+        if space.total_subjects or (reach == Reach.RESTART and space.has_ties):
+            design = _by_arms(space, warp, estimator.for_steps(rng, True)(), design, rng)
+    elif isinstance(estimator, Fisher):
         points = candidate_points(space, warp, problem.model.jumps, design, rng)
         with suppress(RunError):  # the model need not work at every candidate
             fisher = estimator.on_fewest_draws(points) if problem.model.pointwise else None
@@ -106,7 +112,7 @@ def _with_answers_exchanged(
     rate = min(reach.stride, _AFTER_EXCHANGES)
     shaken = warp.shifted(free, _AFTER_EXCHANGES * rng.choice([-1, 1], free.shape))
     if quick_score(space.repair(free[None], shaken[None])[0]) > before - _SHARP:
-        stepped = _by_gradient(problem, estimator, None, design, steps, rate, rng)
+        stepped = _by_gradient(problem, estimator, None, design, steps, rate, rng, reach.rough_down_to)
         if quick_score(stepped) > before - _CLEARLY_LOST:
             return stepped
     return _by_gradient(problem, estimator, None, design, steps // 2, min(rate, _AFTER_EXCHANGES / _NARROWING), rng)
@@ -120,6 +126,7 @@ def _by_gradient(
     steps: int,
     rate: float,
     rng: np.random.Generator,
+    rough_down_to: float = _LONG,
 ) -> Floats:
     if not has_gradient(problem, estimator.scoring.method):
         return design
@@ -139,7 +146,8 @@ def _by_gradient(
         else:
             coarse, fine = ((version or estimator).for_steps(rng, is_rough) for is_rough in (True, False))
             strides = rate * _FINAL_RATE ** np.square(np.arange(1, steps + 1) / steps)
-            design = _by_adam(space, warp, design, bounds, [(x, coarse if x > _LONG else fine) for x in strides])
+            sources = [(stride, coarse if stride > rough_down_to else fine) for stride in strides]
+            design = _by_adam(space, warp, design, bounds, sources)
             rate /= _NARROWING
     return design
 
@@ -157,7 +165,9 @@ def _by_arms(space: Space, warp: Warp, estimator: Estimator, design: Floats, rng
         return -np.inf
 
     # Where points cannot be exchanged but one draw serves, scores are cheap enough to sweep every coordinate.
-    every = isinstance(estimator, Fisher) and not estimator.adds_over_points and estimator.draw_count == 1
+    every = (
+        isinstance(estimator, Fisher) and estimator.draw_count == 1 and isinstance(estimator.information, FirstOrder)
+    )
     free = swept(space, warp, space.free(design), every, lambda x: score(x) if space.permits(x) else -np.inf, rng)
     return space.complete(reallocated(space, free, score) if space.total_subjects else free)
 

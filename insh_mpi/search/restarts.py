@@ -41,7 +41,7 @@ class Search:
 
     def __init__(self, problem: Problem, settings: AdaptiveSettings, rng: np.random.Generator) -> None:
         self.problem = problem
-        self.stages = Stages(problem, settings.effort)
+        self.stages = Stages(problem, settings.effort, settings.persistence or settings.effort)
         self.evolution = Evolution(problem.space, warp_of(problem), problem.model.jumps, rng, settings.generations)
         self.evidence = Evidence()
         self.bests: list[Floats] = []  # of each later start
@@ -96,12 +96,15 @@ class Search:
                 pool |= yield from self.refined(stage, best.designs[rows], best.evaluations[rows])
         return Begun(drawn, pool)
 
+    def agree(self, stage: Stage, pool: Pool, other_ends: Sequence[float]) -> bool:
+        return max(other_ends, default=-np.inf) >= pool.utility[0] - self.stages.closeness(stage, pool)
+
     def corroborated(self, stage: Stage, pool: Pool, other_ends: Sequence[float] = ()) -> Work[Pool]:
         """Search again from new starts, until enough searches have come close to the best."""
         evolution = self.evolution
         row = sizes.CORROBORATION[stage.scoring.method.is_cheap]
         ends = [float(pool.utility[0]), *other_ends]
-        most = max(2, round(row.most * self.stages.effort**0.5))
+        most = max(2, round(row.most * self.stages.persistence**0.5))
         while True:
             close = pool.utility[0] - self.stages.closeness(stage, pool)
             agreeing = sum(utility >= close for utility in ends)

@@ -20,6 +20,7 @@ class Settings:
 class AdaptiveSettings(Settings):
     def __init__(self, table: Table) -> None:
         self.effort = table.number("effort", 1.0, least=0.1, most=1000)
+        self.persistence = table.number("persistence", 0.0, least=0.1, most=1000) if "persistence" in table else 0.0
         self.generations = table.count("generations", 1000)
         super().__init__(table, 6, max(2, round(4 * self.effort**0.5)))
 

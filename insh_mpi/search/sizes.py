@@ -64,6 +64,9 @@ QUICK_DRAWS = 2  # of a score that has exchanges, up to which a whole start take
 FIRST_QUICK_STARTS = 8
 SINGLE_MOVE_ROUNDS = 4
 LARGE = 48  # coordinates, past which a few long refinements on the accurate score do better than many short ones
+LONG_REFINEMENTS = 2  # of a large design by exchanges
+LONG_SHARE = 3 / 4  # of a restart's steps, in each
+RACE_STEPS = 48  # in the short refinements that choose their starts
 LARGE_PATIENCE = 1  # after those
 LARGE_OFFSPRING_SHARE = 1 / 2  # where exchanges began them
 FEW_MODE_STARTS = 2  # starts for a posterior's other modes, past which a refinement takes seconds
@@ -84,6 +87,8 @@ def refined_starts(coordinates: int) -> int:
 
 def exchanged_starts(coordinates: int) -> int:
     """With a few yes-or-no answers, as few as one start in ten may end in the best arrangement."""
+    if coordinates > LARGE:
+        return max(2 * LONG_REFINEMENTS, round(12 * LARGE / coordinates))
     return max(6, refined_starts(coordinates) * (2 if coordinates <= LARGE // 2 else 1))
 
 

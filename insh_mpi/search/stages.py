@@ -12,9 +12,11 @@ from .pool import Pool
 
 
 class Stages:
-    def __init__(self, problem: Problem, effort: float) -> None:
+    def __init__(self, problem: Problem, effort: float, persistence: float) -> None:
+        """The `effort` sets how many designs a generation has, and the `persistence` how many generations follow."""
         self._problem = problem
         self.effort = effort
+        self.persistence = persistence
         self.coordinates = len(problem.space.coordinates)
         # In the goal's own units: a difference that matters, a small one, and one nat.
         self.matters = self.small = self._nat = 0.0
@@ -43,7 +45,6 @@ class Stages:
 
     def new(self, name: str, scoring: Scoring, draws: int, task: str) -> Stage:
         method = scoring.method
-        root_effort = self.effort**0.5
         row = sizes.STAGES[task, can_refine(self._problem, method)]
         pace = method.pace(self._problem)
         plain, refined = (self.for_score(x, scoring) if x else 0 for x in (row.plain.at(self.coordinates), row.refined))
@@ -52,8 +53,8 @@ class Stages:
             patience = sizes.LARGE_PATIENCE
             if allows(self._problem, ANSWER_EXCHANGES):
                 refined = math.ceil(refined * sizes.LARGE_OFFSPRING_SHARE)
-        tolerance = max(self.matters / row.fineness, pace.resolution * self._nat) / root_effort
-        survivors = round(sizes.SURVIVORS * root_effort)
+        tolerance = max(self.matters / row.fineness, pace.resolution * self._nat) / self.persistence**0.5
+        survivors = round(sizes.SURVIVORS * self.effort**0.5)
         return Stage(name, scoring, draws, survivors, plain, refined, pace.steps, patience, tolerance)
 
     def restart_steps(self, stage: Stage) -> int:

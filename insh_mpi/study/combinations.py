@@ -9,7 +9,7 @@ from ..estimators.abc.neural import NEURAL
 from ..estimators.custom import CUSTOM
 from ..estimators.fisher import CLASSICAL, LAPLACE
 from ..estimators.linear import LINEAR
-from ..estimators.population.exact_information import EXACT_INFORMATION
+from ..estimators.population.exact_information import EXACT_INFORMATION, EXACT_INFORMATION_LOCAL
 from ..estimators.population.first_order import FIRST_ORDER, FIRST_ORDER_SCREEN
 from ..estimators.population.linear_mixed import LINEAR_MIXED
 from ..estimators.population.normal_posterior import NORMAL_POSTERIOR, POPULATION_LAPLACE
@@ -125,6 +125,13 @@ _NORMAL = ("only discrete parameters of interest", "a quantity that moves in ste
 _NOT_SMOOTH = ("points that depend on each other", "no smooth factor")
 _NOT_A_GAIN = ("squared error", "a classical criterion")
 _SUM_GRADIENT = (*_NOT_SMOOTH, *_NOT_A_GAIN, "a model solved in every score", "a family without a path derivative")
+_EXACT_CRITERION = (*_MIXED, *_NORMAL, "a goal read from posteriors")
+_NO_SCORE_GRADIENT = (
+    *_NOT_SMOOTH,
+    "a prior with a spread",
+    "data other than plain normal ones",
+    "a model solved in every score",
+)
 _POINT_EXCHANGES = ("points that depend on each other", "a model solved in every score")
 ANSWER_EXCHANGES = (*_NOT_A_GAIN, "nuisance parameters", "[random]", "data other than a few yes-or-no answers")
 
@@ -170,7 +177,8 @@ ESTIMATORS = {
     ),
     WHOLE_TRIALS: Row((*_MIXED, "a classical criterion")),
     LINEAR_MIXED: _fisher(*_MIXED, "a goal read from posteriors", "other than a linear mixed model"),
-    EXACT_INFORMATION: Row((*_MIXED, *_NORMAL, "a goal read from posteriors")),
+    EXACT_INFORMATION_LOCAL: Row((*_EXACT_CRITERION, *_NO_SCORE_GRADIENT), gradient=()),
+    EXACT_INFORMATION: Row(_EXACT_CRITERION),
     NORMAL_POSTERIOR: Row((*_MIXED, *_NORMAL, "a classical criterion")),
     POPULATION_LAPLACE: Row((*_MIXED, *_NORMAL, "a goal read from posteriors")),
     FIRST_ORDER_SCREEN: _fisher(*_MIXED, "first_order as the estimator"),

@@ -21,6 +21,7 @@ from ..goals.steps import lacks_derivatives
 from ..inputs.earlier import is_data_key
 from ..inputs.table import Table, fold, match_name
 from ..model.costly.trajectories import MAX_TIMES
+from ..model.families import Normal
 from ..model.model import Model
 from ..model.population.population import MixedPopulation
 from ..model.prior import Prior
@@ -112,6 +113,9 @@ def prepared_facts(problem: Problem) -> dict[str, object]:
             "data that are not counts": not model.has_derivatives or not model.likelihood.discrete,
             "data other than a few yes-or-no answers": not has_few_binary_answers(problem),
             "a family without a path derivative": not model.has_derivatives or not model.likelihood.has_sensitivity,
+            "data other than plain normal ones": not model.has_derivatives
+            or any(type(family) is not Normal for family in model.likelihood.families),
+            "a prior with a spread": not prior.is_local,
             "points that depend on each other": not model.pointwise,
             "a model solved in every score": model.solves_in_scores,
             "a costly mean solved in every score": model.solves_in_scores and model.has_derivatives,

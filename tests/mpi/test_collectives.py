@@ -1,6 +1,7 @@
 """Run on every rank at once: mpirun -n 3 python -m pytest --with-mpi tests/mpi"""
 
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,11 @@ import pytest
 from support import linear_gain, linear_gaussian, normal, one_factor
 from threadpoolctl import threadpool_info
 
-from insh_mpi import InputError, RunError, Study, find_design, find_size, is_root
+from insh_mpi import InputError, RunError, Study, evaluate, find_design, find_size, is_root, report
+from insh_mpi.run import sharing
+from insh_mpi.run.parallel import together
+from insh_mpi.run.stopping import Stop
+from insh_mpi.run.world import join
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -131,3 +136,55 @@ def test_differences_that_change_no_score_are_only_noted(world, recwarn):
     assert result.seed == 3
     assert "seed is 4 there and 3 on rank 0" in notes
     assert "uses other values or code on rank 1" in notes
+
+
+def test_analysis_on_all_ranks_gives_what_one_gets_alone(world):
+    run = world.bcast(Path("run.nc").resolve())
+    result = find_design("death-2", out=run)
+    alone = evaluate("death-2", result)
+    assert evaluate("death-2", result, comm=world).utility == alone.utility
+    assert report.compare(run, comm=world).csv() == report.compare(run).csv()
+    assert report.windows(run, comm=world).csv() == report.windows(run).csv()
+    with pytest.raises(InputError, match="rank 1 was asked for"):
+        evaluate("death-2", [1, 2 + world.rank], comm=world)
+
+
+def costly_line(boost):
+    def mean(x, a):
+        return a * x * (1 + boost(x))
+
+    model = {"mean": mean, "family": "normal", "additive_sd": 0.1, "vectorized": False}
+    return Study(model=model, prior={"a": normal(1, 1)}, design=one_factor(1, lower=0), search={"effort": 0.2})
+
+
+@pytest.mark.filterwarnings("ignore:The function for")
+def test_copies_of_a_costly_model_are_compared_along_with_its_solves(world):
+    odd = world.rank == world.size - 1
+    study = costly_line(lambda x: 1e-3 * odd)
+    for work in (partial(find_design, study), partial(evaluate, study, [0.5], comm=world)):
+        with pytest.raises(InputError, match=f"rank {world.size - 1} on .* model.mean returns other values"):
+            work()
+    # Only at the design that is found is the function given that one point alone.
+    with pytest.raises(InputError, match="at the design found"):
+        find_design(costly_line(lambda x: 0.5 * odd * (x.tolist() == [1])))
+
+
+def holding(table, problem):
+    holding.table = table
+    return problem
+
+
+@pytest.mark.parametrize("has_room", [True, False])
+def test_the_ranks_of_a_host_share_a_large_table(world, monkeypatch, has_room):
+    monkeypatch.setattr(sharing, "_PIECE", 10**6)
+    if not has_room:
+        monkeypatch.setattr(sharing, "_FOLDERS", ["no such folder"])
+    table = np.arange(1e6).reshape(1000, -1)
+    together(join(), Stop(), lambda _: ("study", None), lambda team: team.on_all(partial(holding, table))("study"))
+    np.testing.assert_array_equal(holding.table, table)
+    world.Barrier()
+    if world.rank == 0:
+        holding.table[0, 0] = 7
+    world.Barrier()
+    assert (holding.table[0, 0] == 7) == (has_room or world.rank == 0)
+    assert not list(Path("/dev/shm").glob("insh-table-*"))

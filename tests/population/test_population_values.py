@@ -11,6 +11,7 @@ from support import ROOT, checked, lognormal, normal, one_factor, uniform
 from insh_mpi import InputError, Study, evaluate, find_design, find_size
 from insh_mpi.design.reading import design_from_values
 from insh_mpi.estimators.estimator import Scoring
+from insh_mpi.estimators.population.exact_information import EXACT_INFORMATION
 from insh_mpi.estimators.population.first_order import FIRST_ORDER
 from insh_mpi.estimators.population.outcomes import Nodes
 
@@ -326,3 +327,24 @@ def test_a_population_that_cannot_work_is_refused(change, message):
     }
     with pytest.raises(InputError, match=message):
         Study(**tables | {"random": PAIR, "design": one_factor(2), "utility": {"goal": "d_optimal"}} | change)
+
+
+@pytest.mark.parametrize(
+    "family", [{"family": "lognormal", "log_sd": "noise"}, {"family": "normal", "additive_sd": "noise"}]
+)
+def test_the_exact_informations_gradient_is_its_differences(family):
+    model = {"mean": lambda time, dose, top, rate: dose * top * np.exp(-rate * time), **family}
+    prior = {name: {"nominal": x} for name, x in {"top": 3, "typical": 0.5, "spread": 0.4, "noise": 0.2}.items()}
+    factors = {"time": {"lower": 0, "upper": 8}, "dose": {"lower": 0.5, "upper": 2, "per": "arm"}}
+    design = {"points": 2, "arms": 2, "subjects": [3, 9], "factors": factors}
+    random = {"rate": {"distribution": "lognormal", "median": "typical", "log_sd": "spread"}}
+    problem = checked(Study(model=model, prior=prior, random=random, design=design, utility={"goal": "d_optimal"}))
+    design = problem.probes[0].copy()
+    design[:, -2:] = [[0.5, 1], [2, 1], [1, 1.5], [4, 1.5]]
+    estimator = Scoring(EXACT_INFORMATION, 8192, 32).build(problem, 4, np.random.default_rng(0))
+    gradient = estimator.score(design, gradient=True).gradient
+    for rows, column in [(0, -2), (1, -2), (3, -2), ([2, 3], -1)]:
+        step = np.zeros_like(design)
+        step[rows, column] = 0.02
+        difference = (estimator.score(design + step).utility - estimator.score(design - step).utility) / 0.04
+        assert gradient[rows, column].sum() == pytest.approx(difference, rel=0.06, abs=0.02)

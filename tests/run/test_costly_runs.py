@@ -1,20 +1,25 @@
 """Solves are shared by the ranks, kept beside the history, and can be stopped at any moment."""
 
+import itertools
+import json
 import os
+import re
 import shutil
 import signal
+import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
 from kills import rank_processes
-from support import contents, insh, linear_gaussian, start, variables, wait_for
+from support import contents, insh, linear_gaussian, normal, one_factor, start, variables, wait_for
 
-from insh_mpi import evaluate, find_design, read_result
+from insh_mpi import InputError, Study, evaluate, find_design, read_result
 from insh_mpi.executor import Done, Stopped, watched_by
 from insh_mpi.history.solves import SolveFile
 from insh_mpi.run import observer
 from insh_mpi.run.costs import SolveCosts
+from insh_mpi.run.memory import Room
 
 MODEL = """
 import os, time as clock
@@ -185,7 +190,96 @@ def test_an_effort_chosen_for_many_ranks_is_kept_on_few(cli, monkeypatch):
     monkeypatch.setattr("insh_mpi.run.loop._RANKS_AN_EFFORT", 0.5)
     cli("run", "death-1", "--fill-ranks", "--out", "run.nc", "--walltime", "0s", status=75)
     assert "search.effort 2" in cli("run", "death-1", "--out", "run.nc")[1]
-    cli("run", "death-1", "--fill-ranks", "--set", "search.effort=2", "--out", "asked.nc")
+    cli("run", "death-1", "--fill-ranks", "--set", "search={effort=2, persistence=1}", "--out", "asked.nc")
     assert contents("run.nc") == contents("asked.nc")
     cli("run", "death-1", "--fill-ranks", "--set", "search.effort=1", "--out", "own.nc")
     assert read_result("own.nc").evaluations < read_result("run.nc").evaluations
+
+
+def test_analysis_is_shared_among_the_ranks_and_gives_the_same(cli):
+    Path("other.csv").write_text("time\n1\n2\n5\n")
+    alone = json.loads(cli("evaluate", "decay", "other.csv", "--json")[0])[0]
+    count = len(solves())
+    shared = json.loads(insh("evaluate", "decay", "other.csv", "--json", ranks=3).stdout)[0]
+    assert shared | {"seconds": 0} == alone | {"seconds": 0}
+    ranks = [rank for rank, _ in solves()]
+    assert (len(ranks), set(ranks)) == (count + 2, set("012"))
+
+
+def test_the_cost_is_foretold_from_a_call_that_is_not_the_first(cli):
+    compiling = "    clock.sleep(0.5 * (not decay.__dict__))\n    decay.is_ready = True\n    return"
+    Path("decay/model.py").write_text(MODEL.replace("    return", compiling))
+    Path("other.csv").write_text("time\n1\n2\n5\n")
+    assert float(re.search(r"One solve takes (\S+) s", cli("evaluate", "decay", "other.csv")[1])[1]) < 0.25
+
+
+HANGS = {
+    "in compiled code": "import ctypes as c; list(map(c.CDLL(None).pthread_mutex_lock, 2 * [c.c_buffer(64)]))",
+    "in Python": "clock.sleep(1e4)",
+}
+
+
+@pytest.mark.parametrize("how", HANGS)
+@pytest.mark.costly(usually=1)
+def test_a_rank_that_hangs_is_named_and_the_run_ends_on_time(how):
+    Path("slow").touch()
+    hang = f"""    rank = os.environ.get("PMI_RANK") or os.environ["OMPI_COMM_WORLD_RANK"]
+    decay.calls = getattr(decay, "calls", 0) + 1
+    if rank == "1" and decay.calls == 40:
+        {HANGS[how]}
+    return"""
+    Path("decay/model.py").write_text(MODEL.replace("    return", hang))
+    done = insh("run", "decay", "--walltime", "4s", ranks=2, status=75, timeout=19)
+    assert re.search(r"Rank 1 on \S+.* s into a call of model.mean, at start = [\d.]+; rate = [\d.]+", done.stderr)
+
+
+def test_a_second_ctrl_c_reaches_the_caller_with_the_work_saved(monkeypatch):
+    monkeypatch.setattr("insh_mpi.run.stopping.GRACE", 0.0)
+    calls = itertools.count()
+
+    def utility(x):
+        if next(calls) == 200:
+            for _ in range(2):
+                signal.raise_signal(signal.SIGINT)
+            pytest.fail("the call went on")
+        return -((x - 0.3) ** 2).sum()
+
+    study = Study(design=one_factor(2), utility={"function": utility, "samples": 1})
+    with pytest.raises(KeyboardInterrupt), pytest.warns(UserWarning, match="Stopped by SIGINT|into a call|cannot hold"):
+        find_design(study, out="run.nc")
+    assert read_result("run.nc").evaluations > 0
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_programs_that_a_model_starts_cannot_reach_the_launcher(monkeypatch):
+    given = {"PMI_RANK": "0", "PMI_SIZE": "1", "PMI_FD": "9", "PMIX_SERVER_URI4": "x", "OMPI_MCA_ess": "^singleton"}
+    seen = set()
+
+    def mean(x, a):
+        seen.update(subprocess.check_output(["env"], text=True).replace("=", " ").split() if not seen else ())
+        return a * x
+
+    for name, value in given.items():
+        monkeypatch.setenv(name, value)
+    model = {"mean": mean, "family": "normal", "additive_sd": 1}
+    study = Study(model=model, prior={"a": normal(0, 1)}, design=one_factor(1))
+    assert seen & set(given) == {"PMI_RANK", "PMI_SIZE"}
+    seen.clear()
+    evaluate(study, [1], repeats=1)
+    assert seen & set(given) == {"PMI_RANK", "PMI_SIZE"}
+    assert given.items() <= os.environ.items()
+
+
+def test_a_table_of_trajectories_counts_against_the_memory(monkeypatch):
+    monkeypatch.setattr("insh_mpi.run.dispatcher.room_left", lambda _: Room(4.5e8, "a limit"))
+    calls = []
+
+    def both(day, drift, rng):
+        calls.append(len(drift))
+        return rng.normal(drift * day), rng.normal(drift * day)
+
+    design = {"points": 1, "factors": {"day": {"lower": 1, "upper": 150, "step": 1}}}
+    study = Study(model={"simulate": both, "trajectory": True}, prior={"drift": normal(0, 1)}, design=design)
+    with pytest.raises(InputError, match=r"utility.samples gives a table of 236 MB.*450 MB are available"):
+        find_design(study)
+    assert sum(calls) < 2000

@@ -1,6 +1,7 @@
 """What a cluster's environment says, and which of it to believe: launchers, deadlines and limits on memory."""
 
 import math
+import re
 import resource
 import subprocess
 import sys
@@ -8,7 +9,7 @@ import time
 from pathlib import Path
 
 import pytest
-from support import checked, insh, normal, one_factor
+from support import PUBLISHED, checked, insh, normal, one_factor
 
 from insh_mpi import InputError, Study, evaluate, find_design, read_result
 from insh_mpi.estimators.estimator import Estimator, Method, Score, Scoring
@@ -160,3 +161,8 @@ def test_a_simulator_with_many_subjects_says_its_cost_before_any_check(monkeypat
     with pytest.raises(KeyboardInterrupt):
         find_design(Study(model=model, prior={"a": normal(0, 1)}, design=one_factor(2) | {"subjects": 10**6}))
     assert "With 1,000,000 subjects to simulate, expect roughly" in capsys.readouterr().err
+
+
+def test_numba_may_be_switched_off_for_a_users_own_code():
+    arguments = ("evaluate", "logistic-6", PUBLISHED / "logistic-6.insh.csv", "--repeats", 1, "--estimator", "nested")
+    assert re.search(r": (1\.9|2\.0)", insh(*arguments, env={"NUMBA_DISABLE_JIT": "1"}).stdout)

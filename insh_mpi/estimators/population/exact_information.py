@@ -1,13 +1,15 @@
 """The exact Fisher information of one subject: the covariance of the score, with the random effects integrated out."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ...arrays import Floats, blocks
+from ...arrays import Floats, Ints, blocks, transposed
 from ...errors import UnusableOutputError
 from ...inputs.draws import listed
 from ...model.failures import survivors
@@ -15,13 +17,14 @@ from ...model.model import Model
 from ...model.population.population import by_name
 from ...model.population.subject import Subject
 from ...posterior.linearise import Stencil
-from ...posterior.marginal import Marginal, data_rows, rows_of
+from ...posterior.marginal import Data, Marginal, Parameters, data_rows, rows_of
 from ...posterior.proposals import Proposal
 from ...problem.problem import Problem
 from ...quasi_random import sobol
 from ...seeds import Purpose, stream
 from ..estimator import Correction, Method, Scoring
 from ..fisher import Fisher, classical_correction
+from ..gradients import gradient_by_arm
 from ..information import Matrices, OwnRoots
 from ..pilots import Pilots
 from ..sizes import Cut, Pace, Sizes
@@ -43,6 +46,20 @@ _NOISY = 0.02  # the integral's noise, as a share of a score's variance
 _SIGNIFICANT = 4.5  # standard errors by which the mean score may differ from 0
 _RESOLVED = 12.0  # standard errors of the integrals' noise; information under a third of that counts as none
 _NOTABLE_DIFFERENCE = 0.1  # relative difference between an exact and a first-order standard error
+_LIKELIHOOD_STEP = 0.05  # the typical change in a subject's log-likelihood, in a derivative
+_LONGEST_STEP = 0.3  # of a parameter, in its scale
+
+
+class _Simulated(NamedTuple):
+    """Some subjects of one arm."""
+
+    marginal: Marginal
+    steps: Parameters
+    data_at: Callable[[Subject], Data]  # theirs, with the same luck at other points
+
+
+def _data_at(parameters: Parameters, normal: Floats, classes: Ints, noise: Floats, subject: Subject) -> Data:
+    return subject.simulate(subject.states_at(parameters, normal, classes), noise)
 
 
 class ExactInformation(SubjectInformation):
@@ -62,6 +79,12 @@ class ExactInformation(SubjectInformation):
         self._seed = int(rng.integers(2**63))
         self._parameters = by_name(self.draws)
         self._steps = dict(zip(problem.prior.smooth_names, (stencil.step * self._scales).T, strict=True))
+        self._keeps_subjects = False
+        self._latest = dict[bytes, list[tuple[_Simulated, Floats]]]()  # each arm's, with their scores
+
+    @staticmethod
+    def for_a_step(scoring: Scoring) -> Scoring:
+        return replace(scoring, samples=min(scoring.samples, _LEAST_SUBJECTS))
 
     @staticmethod
     def prior_draws(problem: Problem, scoring: Scoring) -> int:
@@ -73,31 +96,39 @@ class ExactInformation(SubjectInformation):
     def reported_model(problem: Problem) -> Model:
         return problem.model
 
-    def _marginals(self, subject: Subject, count: int) -> Iterator[tuple[Marginal, dict[str, Floats]]]:
-        """Of simulated subjects, draw after draw, with their steps."""
+    def _marginals(self, subject: Subject, count: int) -> Iterator[_Simulated]:
+        """Draw after draw."""
         size = self._effects.size
         rng = np.random.default_rng(self._seed)
         numbers = np.vstack([sobol(count, size + subject.noise_size + 1, rng) for _ in range(len(self.draws))])
         owners = np.arange(len(self.draws)).repeat(count)
         normal = special.ndtri(numbers[:, :size])
         parameters = rows_of(self._parameters, owners)
-        states = subject.states_at(parameters, normal, self._effects.pick_classes(parameters, numbers[:, -1]))
+        classes = np.broadcast_to(self._effects.pick_classes(parameters, numbers[:, -1]), len(owners))
+        states = subject.states_at(parameters, normal, classes)
         failed = np.any([np.isnan(state).any(axis=(0, 2)) for state in states], axis=0)
         if (rows := survivors(failed)) is not None:
             states = [state[:, rows] for state in states]
             normal = normal[rows]
             owners = owners[rows]
+            classes = classes[rows]
         data = subject.simulate(states, numbers[:, size:-1])
         cells = self._proposal.nodes * self._effects.classes * sum(map(len, subject.rows))
         for part in blocks(len(owners), max(32, 2 * _BLOCK_VALUES // cells)):
             sets = np.arange(part.start, part.stop) // 3  # out of step with the powers of two in Sobol points
             own = rows_of(self._parameters, owners[part])
             marginal = Marginal(subject, own, data_rows(data, part), normal[part], self._proposal, sets)
-            yield marginal, rows_of(self._steps, owners[part])
+            data_at = partial(_data_at, own, normal[part], classes[part], numbers[part, size:-1])
+            yield _Simulated(marginal, rows_of(self._steps, owners[part]), data_at)
 
     def _scores(self, subject: Subject) -> Floats:
         """(draw, subject, one of two independent integrals, parameter)."""
-        parts = [marginal.scores(steps, 2) for marginal, steps in self._marginals(subject, self.subjects)]
+        parts = []
+        self._latest[subject.key] = kept = []
+        for some in self._marginals(subject, self.subjects):
+            parts.append(some.marginal.scores(some.steps, 2))
+            if self._keeps_subjects:
+                kept.append((some, parts[-1] * self._scales))
         return np.concatenate(parts).reshape(len(self.draws), self.subjects, 2, -1) * self._scales[:, None, None]
 
     def _of_one_subject(self, subject: Subject) -> Floats:
@@ -123,6 +154,7 @@ class ExactInformation(SubjectInformation):
 
     def _of_all_subjects(self, design: Floats, model: Model) -> Floats:
         known: dict[bytes, Floats] = {}
+        self._latest.clear()
         total: Floats = np.zeros(1)
         for subject in subjects_at(self.problem, design, model):
             if subject.key not in known:
@@ -134,6 +166,45 @@ class ExactInformation(SubjectInformation):
         halves = self._of_all_subjects(design, model)[:2]
         return self._matrices(halves.mean(axis=0))._replace(halves=list(map(self._in_latent, halves)))
 
+    def with_gradient(self, design: Floats, model: Model) -> Matrices:
+        self._keeps_subjects = True
+        matrices = self.of(design, model)
+        self._keeps_subjects = False
+        return matrices._replace(gradient=partial(self._gradient, design, model))
+
+    def _gradient(self, design: Floats, model: Model, in_latent: Floats) -> Floats:
+        """At nominal values θ. With S the utility's gradient in the information, a subject's score s adds sᵀ S s.
+
+        That changes by 2 aᵀ ds, for a = S s. And aᵀ s = (L(θ + ε a) − L(θ)) / ε, where L is the log-likelihood.
+        """
+        (sensitivity,) = self._to_own @ in_latent @ transposed(self._to_own)
+        subjects = subjects_at(self.problem, design, model)
+        changes = {key: [self._changes(*part, sensitivity) for part in parts] for key, parts in self._latest.items()}
+
+        def change(arm: int, moved: Subject) -> Floats:
+            subject = subjects[arm]
+            return 2 * subject.count / self.subjects * np.sum([of(moved) for of in changes[subject.key]], axis=0)
+
+        return gradient_by_arm(self.problem, design, subjects, change)
+
+    def _changes(self, some: _Simulated, scores: Floats, sensitivity: Floats) -> Callable[[Subject], Floats]:
+        """What gives Σ aᵀ ds by observation. The two groups of nodes keep the noise of a apart from that of ds."""
+        directions = scores[:, 0] @ sensitivity
+        usual = _LIKELIHOOD_STEP / (np.sqrt(np.mean((directions * scores[:, 0]).sum(axis=1) ** 2)) + 1e-300)
+        lengths = np.minimum(usual, _LONGEST_STEP / (np.abs(directions).max(axis=1) + 1e-300))
+        moves = dict(
+            zip(self.problem.prior.smooth_names, (lengths[:, None] * directions * self._scales).T, strict=True)
+        )
+        nominal = rows_of(self._parameters, np.zeros(len(scores), int))
+        here = some.marginal.changes_by_observation(nominal)
+        there = some.marginal.changes_by_observation(nominal | {name: nominal[name] + x for name, x in moves.items()})
+
+        def summed(moved: Subject) -> Floats:
+            data = some.data_at(moved)
+            return (1 / lengths) @ (there(moved, data) - here(moved, data))
+
+        return summed
+
     def own_roots(self, design: Floats, model: Model) -> OwnRoots:
         """The integrals' noise matters more than any step. So at the last stretch, that noise is added instead."""
         first, second, noise = self._of_all_subjects(design, model)
@@ -141,7 +212,7 @@ class ExactInformation(SubjectInformation):
 
     def covariances_of_effects(self, subject: Subject) -> Floats:
         count = _SHRINKAGE_SUBJECTS // len(self.draws)
-        covariances = np.concatenate([marginal.covariances() for marginal, _ in self._marginals(subject, count)])
+        covariances = np.concatenate([marginal.covariances() for marginal, *_ in self._marginals(subject, count)])
         return covariances.reshape(len(self.draws), count, self._effects.size, self._effects.size).mean(axis=1)
 
     @np.errstate(all="ignore")
@@ -251,4 +322,9 @@ EXACT_INFORMATION = Method(
     sized=_sized,
     correction=checked_correction,
     shrinkage=shrinkage,
+)
+# With a gradient. Its steps average over fresh subjects, so they end nearer the best than any one score can tell.
+EXACT_INFORMATION_LOCAL = replace(
+    EXACT_INFORMATION,
+    sizes=EXACT_INFORMATION.sizes._replace(pace=Pace(resolution=0.015, share=1 / 2, steps=24, trusts_starts=True)),
 )

@@ -97,6 +97,11 @@ class Subject:
         total = sum((family.log_likelihood(y[..., None, :], state) for family, y, state in series), np.zeros(1))
         return np.where(np.isnan(total), -np.inf, total)
 
+    def log_likelihoods(self, data: Sequence[Floats], states: Sequence[Floats]) -> Floats:
+        """(dataset, node, observation), where those are independent given the subject's values."""
+        series = zip(self.families, data, states, strict=True)
+        return np.concatenate([x.log_likelihood(y[:, None, :, None], state[..., None]) for x, y, state in series], -1)
+
     def whitened(self, states: Sequence[Floats], changes: Sequence[Floats]) -> Floats:
         """(*S, observation): changes in sds of the noise."""
         return _flat([x.in_noise_sds(*pair) for x, *pair in zip(self.families, states, changes, strict=True)])
