@@ -23,7 +23,7 @@ curves <- function(model_switch, xt, p, poped.db) with(as.list(p), {
 subject <- function(x, a, bpop, b, bocc) {
   random <- c(b[1], b[2], b[3], b[4], b[5], b[6], b[7], b[8], b[9], b[10])
   typical <- c(bpop[1], bpop[2], bpop[3], bpop[4], bpop[5], bpop[6], bpop[7], bpop[8], bpop[9], bpop[10])
-  c(setNames(typical * exp(random), names), dose = a[[1]], sc = a[[2]])
+  setNames(c(typical * exp(random), a[1], a[2]), c(names, "dose", "sc"))
 }
 noisy <- function(model_switch, xt, p, epsi, poped.db) {
   y <- log(curves(model_switch, xt, p, poped.db)$y)

@@ -66,7 +66,7 @@ def scipy_table(frozen: Any) -> dict[str, Any]:
     from scipy import stats
 
     if _is_a_random_variable(frozen):
-        if frozen.pmf(frozen.median()) > 0:
+        if frozen.pdf(frozen.median()) == np.inf:  # as SciPy has it for a discrete one
             return _discrete_table(frozen, frozen.icdf, frozen.iccdf, is_listed=False)
         if isinstance(frozen, stats.Normal):
             return {"distribution": "normal", "mean": float(frozen.mean()), "sd": float(frozen.standard_deviation())}

@@ -11,6 +11,7 @@ from ..design.space import Space
 from ..errors import InputError, OutOfRangeError, RunError, UnusableOutputError
 from ..inputs.functions import UserFunction, at_draw
 from ..inputs.table import Table
+from .elementwise import is_elementwise
 from .failures import failures, report_failure
 from .families import EventCounts, Family, Normal, ignore_noiseless_zeros
 from .family_table import read_likelihood
@@ -193,16 +194,23 @@ class MeanModel(Model):
 
     @cached_property
     def _joins_arms(self) -> bool:
-        """Whether one call can serve all arms. A function may test `dose[0]`, so it is tried at all special values."""
+        """Whether one call can serve all arms. It is tried at the special values too, such as a placebo's dose."""
         if self.is_costly or not self.pointwise:
             return False
+        space = self.space
+        draws = self.prior.examples
         arms = list(self._probes)
-        for k, factor in enumerate(self.space.factors):
+        for k in np.flatnonzero(space.per_arm):
+            factor = space.factors[k]
             special = [factor.lower, factor.upper, *(factor.starts[:_MOST_LEVELS] if factor.discrete else ())]
-            arms += [np.where(np.arange(arms[0].shape[1]) == k, x, arms[0]) for x in special if factor.per_arm]
+            arms += [np.where(np.arange(len(space.factors)) == k, value, arms[0]) for value in special]
+        points = np.concatenate(arms)
+        settings = [factor.name for factor in space.factors if factor.per_arm]
         try:
-            apart = np.concatenate([self._solve(arm, self.prior.examples) for arm in arms], axis=-1)
-            joined = self._solve(np.concatenate(arms), self.prior.examples)
+            if not is_elementwise(lambda factors: self.mean(factors, draws.values), space.columns(points), settings):
+                return False
+            apart = np.concatenate([self._solve(arm, draws) for arm in arms], axis=-1)
+            joined = self._solve(points, draws)
         except (InputError, RunError):
             return False
         return apart.shape == np.shape(joined) and np.allclose(apart, joined, rtol=1e-12, atol=0, equal_nan=True)

@@ -27,6 +27,9 @@ ONE_ARM_AT_A_TIME = {
     "the first dose": lambda time, dose, a, b: dose[0] * a * np.exp(-b * time),
     "a placebo": lambda time, dose, a, b: decay(time, dose, a, b) + (dose[0] == 0),
     "the highest dose": lambda time, dose, a, b: decay(time, dose, a, b) * (1 + (dose.max() == 1)),
+    "one odd dose": lambda time, dose, a, b: decay(time, dose, a, b) + (dose[0] == 0.25),
+    "the same, as the mean": lambda time, dose, a, b: decay(time, dose, a, b) + (dose.mean() == 0.25),
+    "the same, unwatched": lambda time, dose, a, b: decay(time, dose, a, b) + (np.asarray(dose)[0] == 1),
     "a baseline": lambda time, dose, a, b: decay(time - time[0], dose, a, b),
 }
 
@@ -36,7 +39,7 @@ def test_arms_share_a_call_only_where_that_changes_nothing(mean):
     calls = []
     problem = checked(in_arms(lambda time, dose, a, b: calls.append(1) or mean(time, dose, a, b), 40))
     design = problem.probes[0].copy()
-    design[:2, -1], design[2:4, -1] = 0, 1
+    design[:6, -1] = np.repeat([0, 1, 0.25], 2)
     draws = problem.prior.examples
     apart = [mean(*arm[:, -2:].T, **draws.values) for arm in design.reshape(40, 2, -1)]
     np.testing.assert_allclose(problem.model.means(design, draws)[0], np.hstack(apart), rtol=1e-14)
