@@ -8,16 +8,28 @@ unbound <- function(drug, target, kss) {
   excess <- drug - target - kss
   (excess + sqrt(excess^2 + 4 * kss * drug)) / 2
 }
+# Compiled, which is the quickest way to use PopED.
+setwd(tempdir())
+writeLines("
+#include <math.h>
+static double p[10];
+void start(void (*fill)(int *, double *)) { int count = 10; fill(&count, p); }
+void flows(int *count, double *time, double *x, double *rate, double *out, int *other) {
+  double drug = x[1] / p[1], excess = drug - x[3] - p[7];
+  double free = (excess + sqrt(excess * excess + 4 * p[7] * drug)) / 2, bound = x[3] * free / (p[7] + free);
+  rate[0] = -p[5] * x[0];
+  rate[2] = p[2] * (free - x[2] / p[3]);
+  rate[1] = -p[4] * rate[0] - rate[2] - p[0] * free - p[9] * bound * p[1];
+  rate[3] = p[8] * (p[6] - x[3]) + (p[8] - p[9]) * bound;
+}", "tmdd.c")
+system("R CMD SHLIB tmdd.c", ignore.stdout = TRUE)
+dyn.load("tmdd.so")
 curves <- function(model_switch, xt, p, poped.db) with(as.list(p), {
-  flows <- function(time, x, parameters) {
-    free <- unbound(x[2] / v1, x[4], kss)
-    bound <- x[4] * free / (kss + free)
-    exchange <- q * (free - x[3] / v2)
-    central <- f * ka * x[1] - exchange - cl * free - kint * bound * v1
-    list(c(-ka * x[1], central, exchange, kdeg * (r0 - x[4]) + (kdeg - kint) * bound))
-  }
   times <- sort(unique(c(0, xt)))
-  x <- lsoda(c(dose * sc, dose * (1 - sc), 0, r0), times, flows, NULL, rtol = 1e-9, atol = 1e-11)[match(xt, times), -1]
+  x <- lsoda(
+    c(dose * sc, dose * (1 - sc), 0, r0), times, "flows", p[1:10],
+    dllname = "tmdd", initfunc = "start", rtol = 1e-9, atol = 1e-11
+  )[match(xt, times), -1]
   list(y = ifelse(model_switch == 1, x[, 4], unbound(x[, 2] / v1, x[, 4], kss)), poped.db = poped.db)
 })
 subject <- function(x, a, bpop, b, bocc) {

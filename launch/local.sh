@@ -14,4 +14,4 @@ if [[ -t 2 ]]; then
 fi
 # nproc would obey OMP_NUM_THREADS, which many people set to 1.
 cores=$(env -u OMP_NUM_THREADS nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
-exec mpiexec -n "${INSH_RANKS:-$cores}" python -m insh_mpi "$@"
+exec mpirun -n "${INSH_RANKS:-$cores}" python -m insh_mpi "$@"
