@@ -17,6 +17,7 @@ from .costs import SolveCosts
 
 _PARCEL_SECONDS = 0.2  # quick solves travel together
 _WORTH_SORTING = 0.01  # seconds a solve
+_LAST_ROUNDS = 3  # of uneven solves, which go only to a rank that is free
 _RELEARN = 1.3  # times as many timings, after which those that wait are sorted anew
 
 
@@ -96,7 +97,7 @@ class SolveQueue:
         """A rank holds one parcel in reserve, in case rank 0 is slow to answer; not at the end, if times differ."""
         for depth in range(min(self._ranks, 2)):
             for rank, held in enumerate(self._held):
-                is_needless = depth and not self._is_even and len(self._waiting) <= self._ranks
+                is_needless = depth and not self._is_even and len(self._waiting) <= _LAST_ROUNDS * self._ranks
                 if len(held) == depth and not (self.error or is_needless) and (parcel := self._parcel(rank)):
                     held.append(parcel)
                     yield rank, [self.solves[row] for row in parcel.rows]

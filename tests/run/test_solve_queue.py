@@ -76,4 +76,4 @@ def test_even_solves_fill_whole_rounds():
 
 def test_no_rank_waits_long_for_a_slow_solve():
     features = np.random.default_rng(0).standard_normal((384, 2))
-    assert sum(map(tenfold, features)) / 64 / worked_off(features, tenfold, 64)[2] > 0.8
+    assert sum(map(tenfold, features)) / 64 / worked_off(features, tenfold, 64)[2] > 0.88
