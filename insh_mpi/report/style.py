@@ -23,6 +23,7 @@ Figures = dict[str, "Figure"]
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#888888"
 DPI = 110
+_REGULAR = (400, "normal", "regular")  # weights of a font
 _MISSING_GLYPH = re.compile(r"Glyph (\d+) .*missing from|Matplotlib currently does not support .* natively")
 
 
@@ -95,7 +96,8 @@ def _fonts_with(characters: set[int]) -> list[str]:
 
     families = []
     for font in font_manager.fontManager.ttflist:
-        if characters and font.style == "normal" and "LastResort" not in font.name.replace(" ", ""):
+        is_regular = font.style == "normal" and font.weight in _REGULAR  # a family's bold face may have more
+        if characters and is_regular and "LastResort" not in font.name.replace(" ", ""):
             with suppress(OSError, RuntimeError):  # it has been removed since matplotlib listed it
                 if found := set(filter(font_manager.get_font(font.fname).get_char_index, characters)):
                     families.append(font.name)

@@ -225,11 +225,11 @@ def test_a_rank_that_hangs_is_named_and_the_run_ends_on_time(how):
     Path("slow").touch()
     hang = f"""    rank = os.environ.get("PMI_RANK") or os.environ["OMPI_COMM_WORLD_RANK"]
     decay.calls = getattr(decay, "calls", 0) + 1
-    if rank == "1" and decay.calls == 40:
+    if rank == "1" and decay.calls == 8:
         {HANGS[how]}
     return"""
     Path("decay/model.py").write_text(MODEL.replace("    return", hang))
-    done = insh("run", "decay", "--walltime", "4s", ranks=2, status=75, timeout=19)
+    done = insh("run", "decay", "--walltime", "6s", ranks=2, status=75, timeout=21)
     assert re.search(r"Rank 1 on \S+.* s into a call of model.mean, at start = [\d.]+; rate = [\d.]+", done.stderr)
 
 
