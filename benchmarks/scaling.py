@@ -16,6 +16,7 @@ import costly_studies
 import numpy as np
 
 import insh_mpi
+from insh_mpi.history.reader import History
 
 # The paper's search in full, on scores so small that computing them hides none of the sleeping.
 PAPER = ("--preset", "paper", "--set", "utility.samples=50", "--set", "search.final_samples=200")
@@ -65,11 +66,12 @@ def evaluating(folder: Path, ranks: int = 8, cost: float = 0.4) -> None:
 
 def projected_seconds(result: insh_mpi.Result, ranks: int) -> float:
     """Of the search: each generation's measured scores, dealt to so many ranks."""
-    history = result.to_xarray()
+    with History(result.path) as history:
+        generations = [history["evaluation_seconds"][rows] for rows in history.generations()]
     total = 0.0
-    for generation in np.unique(history["generation"]):
+    for scores in generations:
         loads = [0.0] * ranks
-        for seconds in sorted(history["evaluation_seconds"].values[history["generation"] == generation])[::-1]:
+        for seconds in np.sort(scores)[::-1]:
             heapq.heapreplace(loads, loads[0] + seconds)
         total += max(loads)
     return total
