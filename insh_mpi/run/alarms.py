@@ -106,7 +106,8 @@ class Alarms:
                 late = -self._stop.seconds_to_cut()
                 if self._limits and late > _SILENT_PATIENCE + delay and seems_hung(late, calls.longest):
                     silent = ", ".join(map(str, self.awaited())) or "unknown"
-                    self.abort(f"Stopped by the time limit. These ranks hang in compiled code: {silent}.", RESUMABLE)
+                    reason = "the time limit" if self._stop.timed_out else self._stop.reason or "the time limit"
+                    self.abort(f"Stopped by {reason}. These ranks hang in compiled code: {silent}.", RESUMABLE)
             return self._halted or self.error is not None
 
     def check(self) -> None:

@@ -19,7 +19,7 @@ T = TypeVar("T")
 def analyse(comm: Any, read: Callable[[], Problem], work: Callable[[Dispatcher], T], seed: int, asked: object) -> T:
     """Collective, if there is a communicator: every rank must `read` the same study, and be `asked` the same."""
     world = World() if comm is None else join(comm)
-    stop = Stop()
+    stop = Stop(can_resume=False)
 
     def lead(team: Team) -> T:
         observer = Observer()

@@ -47,7 +47,9 @@ def slurm_seconds_left() -> float:
 
 
 class Stop:
-    def __init__(self) -> None:
+    def __init__(self, can_resume: bool = True) -> None:
+        """Work that cannot resume has nothing to save, so a signal also cuts a call of the user's function short."""
+        self._can_resume = can_resume
         self.reason = ""
         self.timed_out = False
         self.has_advanced = False  # whether this process has saved any work
@@ -76,6 +78,8 @@ class Stop:
 
     def seconds_to_cut(self) -> float:
         """Until a call of the user's function is cut short, so as to end on time."""
+        if self.reason and not self._can_resume:
+            return self._requested_at + GRACE - time.monotonic()
         return min(
             self.cut_at - time.monotonic(), math.inf if self.one_generation else self.seconds_left() + self._slack
         )

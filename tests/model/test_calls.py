@@ -73,7 +73,7 @@ ARMS = {"arm": [1, 1, 2, 2], "subjects": [5] * 4, "dose": [0.5, 0.5, 1, 1], "tim
 LOCAL = {"a": {"nominal": 10}, "b": {"nominal": 0.3}}
 
 
-@pytest.mark.parametrize(("digits", "most_calls"), [(15, 15), (5, 40)])
+@pytest.mark.parametrize(("digits", "most_calls"), [(15, 19), (5, 40)])
 @pytest.mark.parametrize("goal", ["d_optimal", "a_optimal"])
 def test_a_local_design_solves_only_its_derivatives(digits, most_calls, goal):
     calls = []
@@ -94,6 +94,34 @@ def test_a_local_design_solves_only_its_derivatives(digits, most_calls, goal):
     assert len(calls) <= most_calls
 
 
+def peak_on_a_trend(year, a, b):
+    z = (year - b) / 0.2
+    return a * np.exp(-(z**2) / 2) + 3 * (year - b), [np.exp(-(z**2) / 2), a * z / 0.2 * np.exp(-(z**2) / 2) - 3]
+
+
+def seasons(year, a, b):
+    angle = 2 * np.pi * (year - b)
+    return a * np.sin(angle) + 3 * (year - b), [np.sin(angle), -2 * np.pi * a * np.cos(angle) - 3]
+
+
+def offset(year, a, b):
+    return a * np.exp(2020 - year) + b, [np.exp(2020 - year), np.ones(len(year))]
+
+
+@pytest.mark.parametrize(("curve", "b"), [(offset, 1e-13), (seasons, 2000), (peak_on_a_trend, 2020.5)])
+def test_a_first_guess_at_a_step_is_not_trusted_where_it_hides_the_derivative(curve, b):
+    years = np.array([2020.1, 2020.35, 2020.6, 2020.8])
+    study = Study(
+        model={"mean": lambda year, a, b: curve(year, a, b)[0], "family": "normal", "additive_sd": 0.1}
+        | {"vectorized": False, "interpolate": False},
+        prior={"a": {"nominal": 2}, "b": {"nominal": b}},
+        design={"points": 4, "factors": {"year": {"lower": 2020, "upper": 2021}}},
+        utility={"goal": "d_optimal"},
+    )
+    gradients = np.array(curve(years, 2, b)[1]) / 0.1
+    assert evaluate(study, years).utility == pytest.approx(np.linalg.slogdet(gradients @ gradients.T)[1], abs=0.005)
+
+
 def test_a_local_population_too():
     calls = []
     prior = {"top": {"nominal": 10}, "b": {"nominal": 0.3}, "spread": {"nominal": 0.8}}
@@ -102,7 +130,7 @@ def test_a_local_population_too():
     value, truth = evaluate(slow, ARMS), evaluate(in_arms(decay, 2, *keys), ARMS)
     assert value.utility == pytest.approx(truth.utility, abs=1e-4)
     assert value.shrinkage_percent == pytest.approx(truth.shrinkage_percent, rel=1e-3)
-    assert len(calls) <= 16
+    assert len(calls) <= 20
 
 
 def test_a_singular_local_design_is_still_told():

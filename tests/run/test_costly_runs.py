@@ -233,6 +233,17 @@ def test_a_rank_that_hangs_is_named_and_the_run_ends_on_time(how):
     assert re.search(r"Rank 1 on \S+.* s into a call of model.mean, at start = [\d.]+; rate = [\d.]+", done.stderr)
 
 
+def test_ctrl_c_ends_an_analysis_in_which_a_rank_hangs():
+    hang = """    decay.calls = getattr(decay, "calls", 0) + 1
+    if decay.calls == 8 and "1" in (os.environ.get("PMI_RANK"), os.environ.get("OMPI_COMM_WORLD_RANK")):
+        os.kill(os.getpid(), 2)
+        clock.sleep(1e4)
+    return"""
+    Path("decay/model.py").write_text(MODEL.replace("    return", hang))
+    Path("other.csv").write_text("time\n1\n2\n5\n")
+    assert not insh("evaluate", "decay", "other.csv", ranks=2, status=130, timeout=30).stdout
+
+
 def test_a_second_ctrl_c_reaches_the_caller_with_the_work_saved(monkeypatch):
     monkeypatch.setattr("insh_mpi.run.stopping.GRACE", 0.0)
     calls = itertools.count()

@@ -2,6 +2,8 @@
 
 Each argument is moved by −h, h and 2h. That gives a central and a forward difference, whose errors are h² f‴ / 6 and
 −h² f‴ / 3. A weighted mean cancels those, and their distance shows both the curvature and a solver's noise.
+A far shorter move must then land on the cubic through those. If not, they have jumped over a peak or a period, or are
+lost in rounding.
 """
 
 from typing import NamedTuple
@@ -16,10 +18,13 @@ from ..prior import LATENT_STEP, Draws
 from .solves import SolvedModel
 from .stand_in import NoiseUnits
 
-_MOVES = np.array([-1, 1, 2])
+_SHORT = 0.0341  # no simple fraction, so that one period cannot divide both moves
+_MOVES = np.array([-1, 1, 2, _SHORT])
 # Of the changes at those moves.
-_CENTRAL = np.array([-1, 1, 0]) / 2
-_FORWARD = np.array([0, 4, -1]) / 2
+_CENTRAL = np.array([-1, 1, 0, 0]) / 2
+_FORWARD = np.array([0, 4, -1, 0]) / 2
+_OFF_THE_CUBIC = np.r_[-np.linalg.solve(_MOVES[:3] ** np.arange(1, 4)[:, None], _SHORT ** np.arange(1, 4)), 1]
+_MOST_MISSED = 0.03  # by the short move: as a share of its change, and in sds of the noise
 _SOLVING = "solving for derivatives"
 
 
@@ -61,7 +66,7 @@ def _scales(model: SolvedModel, names: list[str]) -> Floats:
 
 
 def design_tangents(model: SolvedModel, design: Floats, typical: Draws, step: float) -> list[DesignTangent]:
-    """The best, and then those by central and by forward differences; none if the model fails at some move."""
+    """The best, and then those by central and by forward differences; none if the moves cannot be trusted."""
     names = [name for name in model.prior.smooth_names if name in model.mean.used_names]
     if not names:
         return []
@@ -77,6 +82,12 @@ def design_tangents(model: SolvedModel, design: Floats, typical: Draws, step: fl
     if not np.isfinite(whole := np.concatenate(means, axis=-1)).all():
         return []
     units = NoiseUnits(model.likelihood, model.prior, np.abs(whole).max(axis=(1, 2)))
+
+    scaled = units.of(whole)
+    changes = (scaled[:, 1:] - scaled[:, :1]).reshape(len(whole), len(_MOVES), len(names), -1)
+    misses = np.abs(np.tensordot(_OFF_THE_CUBIC, changes, (0, 1))).max(axis=(0, 2))
+    if not (misses < _MOST_MISSED * np.minimum(np.abs(changes[:, -1]).max(axis=(0, 2)), 1)).all():
+        return []
 
     def tangent(weights: Floats) -> DesignTangent:
         table = {}
