@@ -14,11 +14,12 @@ from .run.analysis import analyse
 from .run.dispatcher import Dispatcher
 from .run.evaluation import evaluate_designs, read_design, study_to_evaluate
 from .run.loading import Study, read_recipe
-from .run.loop import Launch, run
+from .run.loop import Launch
 from .run.observer import Observer
 from .run.plan import Plan
 from .run.stopping import Stop, parse_duration
 from .run.world import join
+from .sizing.budget import run_study
 from .sizing.size_search import Question, SizeSearch
 from .sizing.table import Sizes
 
@@ -49,7 +50,7 @@ def find_design(
     def make_plan() -> Plan:
         return Plan(read_recipe(study), preset, method, settings or {}, seed)
 
-    result = run(make_plan, launch, join(comm), Observer(), Stop())
+    result = run_study(make_plan, launch, join(comm), Observer(), Stop())
     if result is None:
         raise KeyboardInterrupt("stopped before the first generation was complete")
     return result
@@ -62,6 +63,7 @@ def find_size(
     subjects: Sequence[int] | None = None,
     rse_percent: float | None = None,
     utility: float | None = None,
+    power: float | None = None,
     parameters: Sequence[str] = (),
     seed: int | None = None,
     out: str | Path | None = None,
@@ -74,7 +76,7 @@ def find_size(
     Every size in a list is searched. A `range` is sampled, then narrowed down to the smallest that meets the target.
     `out` is a folder for the histories, the table and the figure. `comm` is as for `find_design`.
     """
-    question = Question(study, points, subjects, rse_percent, utility, parameters, settings or {}, seed)
+    question = Question(study, points, subjects, rse_percent, utility, parameters, settings or {}, seed, power)
     sizes = SizeSearch(question, join(comm), Observer(), Stop()).run(None if out is None else Path(out), overwrite)
     if sizes is None:
         raise KeyboardInterrupt("stopped before every size was searched")

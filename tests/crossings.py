@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy import special
 from support import lognormal
 
-from insh_mpi import Study, find_size, report
+from insh_mpi import InputError, Study, find_size, report
 
 SEARCH = {"effort": 0.1, "generations": 4, "finalists": 2, "final_repeats": 2}
 SAMPLES = {"samples": 64, "inner_samples": 64}
@@ -24,8 +25,8 @@ SD, LOG_SD, TRIALS, DISPERSION, POPULATION, LIMIT = 0.7, 0.2, 6, 5, 12, 1.5
 
 def mean_through(link):
     # Whatever a study lacks keeps a default that has no effect. With **keywords, spreads would be arguments too.
-    def mean(time, start, rate, shape=0, own=1, kind=0, dose=1, form="pill", a=0, b=0):
-        speed = rate * own * (1 - 0.4 * kind)
+    def mean(time, start, rate, shape=0, own=1, kind=0, dose=1, form="pill", a=0, b=0, age=1):
+        speed = rate * own * (1 - 0.4 * kind) / age
         height = start * dose * (1 + 0.3 * (form == "syrup")) * (1 + a * b)
         signal = height * np.where(shape == 0, np.exp(-speed * time), 1 / (1 + speed * time))
         return link(signal)
@@ -46,6 +47,19 @@ def chance(value):
 
 def chance_so_far(value):
     return 3 / (value + 3)
+
+
+def three_grades(value):
+    high = chance(value)
+    return (1 - high) ** 2, 2 * high * (1 - high), high**2
+
+
+def draw_grade(rng, mean, noise):
+    return rng.binomial(2, np.sqrt(mean[2]))
+
+
+def log_grade(data, mean, noise):
+    return special.xlogy(data, np.sqrt(mean[2])) + special.xlogy(2 - data, np.sqrt(mean[0]))
 
 
 def level_and_count(value):
@@ -138,6 +152,7 @@ class Draft:
     model: dict = field(default_factory=dict)
     prior: dict = field(default_factory=dict)
     random: dict = field(default_factory=dict)
+    covariates: dict = field(default_factory=dict)
     design: dict = field(default_factory=lambda: {"points": len(TIMES), "factors": {"time": TIME}})
     utility: dict = field(default_factory=dict)
     typical: dict = field(default_factory=lambda: {"start": 10.0, "rate": 0.4})  # of each estimated parameter
@@ -147,7 +162,7 @@ class Draft:
     log_density: Callable = log_normal
 
     def study(self):
-        tables = {"model": self.model, "prior": self.prior, "random": self.random}
+        tables = {"model": self.model, "prior": self.prior, "random": self.random, "covariates": self.covariates}
         given = {name: table for name, table in tables.items() if table}
         samples = POPULATION_SAMPLES if self.random else SAMPLES
         return Study(**given, design=self.design, utility=self.utility | samples, search=SEARCH)
@@ -255,6 +270,11 @@ def with_indicator(draft):
     draft.prior["shape"] = {"distribution": "categorical", "values": [0, 1]}
 
 
+def candidates(draft):
+    nominal(draft)
+    draft.prior["shape"] = {"distribution": "categorical", "values": [0, 1], "probabilities": [0.7, 0.3]}
+
+
 def discrete(draft):
     for name, value in draft.typical.items():
         draft.prior[name] = {"distribution": "categorical", "values": [0.7 * value, value, 1.4 * value]}
@@ -303,6 +323,21 @@ def earlier_data(draft):
     draft.prior["data"] = factors | dict(zip(names, np.atleast_2d(seen), strict=True))
 
 
+def earlier_matrix(draft):
+    draft.prior["information"] = {"parameters": ["start", "rate"], "matrix": [[1, 0.5], [0.5, 100]]}
+
+
+def covariate(entries):
+    def apply(draft):
+        draft.covariates |= entries
+
+    return apply
+
+
+def dropout(draft):
+    draft.model["dropout"] = {"over": "time", "rate": 0.05}
+
+
 # Forms of the model. Their functions use only other functions and numbers, so that a history can keep them.
 
 
@@ -335,7 +370,7 @@ def simulator(likelihood=False, **keys):
             return log_density(data, mean(time, start, rate, **others), noise)
 
         # The functions stand for the family, but not for censoring.
-        draft.model = {key: value for key, value in draft.model.items() if key == "lower_limit"}
+        draft.model = {key: value for key, value in draft.model.items() if key in ("lower_limit", "dropout")}
         draft.model |= {"simulate": simulate, **keys}
         if likelihood:
             draft.model["log_likelihood"] = log_likelihood
@@ -415,7 +450,13 @@ def write_report(study, history, other):
 
 
 def size(study, history, other):
-    sizes = find_size(study, points=[len(TIMES), len(TIMES) + 1], utility=1)
+    design = study._recipe.tables["design"]
+    if "budget" in design:
+        with pytest.raises(InputError, match="chooses the size itself"):
+            find_size(study, points=[2, 3])
+        return []
+    varied = "subjects" if "point_bounds" in design["factors"]["time"] else "points"
+    sizes = find_size(study, **{varied: [len(TIMES), len(TIMES) + 1]}, utility=1)
     return [value for result in sizes.results.values() for value in (result.utility, result.standard_error)]
 
 
@@ -434,6 +475,8 @@ AXES = {
             "negative_binomial", level, draw_negative_binomial, log_negative_binomial, dispersion=DISPERSION
         ),
         "events": family("event_counts", chance_so_far, draw_events, log_events, population=POPULATION),
+        "grades": family("categorical", three_grades, draw_grade, log_grade),
+        "event_time": family("time_to_event", chance_so_far, draw_events, log_events),
         "two": family(["normal", "poisson"], level_and_count, draw_both, log_both, additive_sd=SD),
     },
     "design": {
@@ -454,6 +497,14 @@ AXES = {
         "rule": design(feasible=is_short),
         "point_rule": design(feasible=is_not_at_night),
         "by_response": points_by_response,
+        "held": design(
+            {"dose": {"lower": 0.5, "upper": 2}},
+            TWO_ARMS | {"dose": in_halves(1.0, 2.0), "subjects": in_halves(2, 3)},
+            arms=[{"dose": 1, "time": TIMES, "subjects": 2}, {"dose": 2}],
+            subjects=3,
+        ),
+        "bounds": design({"time": TIME | {"point_bounds": [[0.5, 1], [1, 8], [2, 4], [5, 8]]}}),
+        "budget": design(budget={"total": 15, "subject": 1, "point": 1}),
     },
     "random": {
         "alike": nothing,
@@ -468,6 +519,7 @@ AXES = {
         "nominal": nominal,
         "part_nominal": part_nominal,
         "indicator": with_indicator,
+        "candidates": candidates,
         "discrete": discrete,
         "draws": rows_of_draws,
         "resampled": resampled_draws,
@@ -482,9 +534,18 @@ AXES = {
         "a_quantity": goal(goal="a_optimal", quantity=area),
         "a_interest": goal(goal="a_optimal", interest=["rate"]),
         "e_opt": goal(goal="e_optimal"),
+        "d_compound": goal(goal="d_optimal", quantity=area, quantity_weight=0.5, standardised=True),
+        "power": goal(goal="power", test={"parameter": "rate", "null": 0.1}),
+        "tested": goal(test={"parameter": "start", "equivalence": [2, 20]}),
     },
     "censoring": {"uncensored": nothing, "limit": censored},
-    "earlier": {"first_batch": nothing, "data": earlier_data},
+    "earlier": {"first_batch": nothing, "data": earlier_data, "matrix": earlier_matrix},
+    "recorded": {
+        "complete": nothing,
+        "covariate": covariate({"age": lognormal(1, 0.3)}),
+        "patients": covariate({"draws": {"age": [0.7, 0.9, 1.0, 1.2, 1.6]}}),
+        "dropout": dropout,
+    },
     "form": {
         "mean": mean_model(),
         "slow": mean_model(vectorized=False),

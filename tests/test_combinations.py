@@ -45,7 +45,7 @@ def test_the_table_and_the_features_use_the_same_names():
 
 @pytest.mark.parametrize("refusal", combinations.CONFLICTS.values())
 def test_a_refusal_names_a_key_and_a_remedy(refusal):
-    assert re.fullmatch(r"(model|prior|random|utility)\S* .+\. [A-Z].+\.", refusal)
+    assert re.fullmatch(r"(model|prior|random|covariates|utility)\S* .+\. [A-Z].+\.", refusal)
 
 
 def assert_refused_alike(message, **tables):
@@ -77,10 +77,11 @@ def line_or_curve(x, which, a, b):
 
 
 @pytest.mark.parametrize("goal", CLASSICAL)
-def test_candidate_models_need_their_parameters_in_common(goal):
+def test_candidate_models_that_share_a_matrix_need_their_parameters_in_common(goal):
     model = {"mean": line_or_curve, **NOISE}
     prior = {"which": EITHER, "a": {"nominal": 1}, "b": {"nominal": 2}}
-    assert_refused_alike("a candidate model lacks a parameter", model=model, prior=prior, utility={"goal": goal})
+    with_data = prior | {"data": {"x": [0.1], "response": [0.1]}}
+    assert_refused_alike("a candidate model lacks a parameter", model=model, prior=with_data, utility={"goal": goal})
     shared = Study(model=model, prior=prior, design=one_factor(2, 0, 1), utility={"goal": goal, "interest": "a"})
     information = np.array([1.25, 1.25 - 1.125**2 / 1.0625]) / 0.25
     truth = {"d_optimal": np.log(information), "a_optimal": -1 / information, "e_optimal": information}[goal]

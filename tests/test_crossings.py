@@ -16,7 +16,7 @@ from insh_mpi import InputError, evaluate, find_design
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
-NAMES_A_KEY = r"^study: (model|prior|random|design|utility|search)\b"
+NAMES_A_KEY = r"^study: (model|prior|random|covariates|design|utility|search)\b"
 
 
 def all_but(axis, *values):
@@ -26,7 +26,9 @@ def all_but(axis, *values):
 MEANS = {"mean", "slow", "float32"}
 SIMULATORS = {"likelihood", "simulator", "trajectory"}
 PROCESSES = {"reactions", "destructive", "many_states"}
-FISHER_GOALS = {"d_opt", "d_no_prior", "a_quantity", "a_interest", "e_opt"}
+FISHER_GOALS = {"d_opt", "d_no_prior", "a_quantity", "a_interest", "e_opt", "d_compound", "power"}
+NOMINAL = {"nominal", "part_nominal", "candidates"}
+COVARIATES = {"covariate", "patients"}
 RANDOM = all_but("random", "alike")
 
 # A row must be refused if it has one of the values given for each axis of an entry. Every other row must work.
@@ -36,35 +38,57 @@ INCOMPATIBLE = {
         "family": all_but("family", "normal", "proportional", "lognormal", "two"),
     },
     "events need one list of times": {
-        "family": {"events"},
+        "family": {"events", "event_time"},
         "design": {"category", "mixture", "by_response"},
         "form": MEANS,
     },
     "a nominal value serves only Fisher goals": {
-        "prior": {"nominal", "part_nominal"},
+        "prior": NOMINAL,
         "goal": all_but("goal", *FISHER_GOALS),
     },
-    "Fisher goals need a continuous parameter": {"prior": {"discrete"}, "goal": FISHER_GOALS},
+    "Fisher goals need a continuous parameter": {"prior": {"discrete"}, "goal": FISHER_GOALS | {"tested"}},
     "first_order needs a continuous parameter": {"prior": {"discrete"}, "random": {"fo_random", "fo_classes"}},
     "earlier subjects must be fitted elsewhere": {"random": RANDOM, "earlier": {"data"}},
-    "a simulator has no Fisher information": {"form": SIMULATORS, "goal": FISHER_GOALS},
+    "a simulator has no Fisher information": {"form": SIMULATORS, "goal": FISHER_GOALS | {"tested"}},
     "a simulator draws its own subjects": {"form": SIMULATORS, "random": RANDOM},
     "a simulator censors its own data": {"form": SIMULATORS, "censoring": {"limit"}},
     "a simulator returns one block": {"form": SIMULATORS, "design": {"by_response"}},
     "earlier data need a likelihood": {"form": {"simulator", "trajectory"}, "earlier": {"data"}},
     "a trajectory has one arm and one factor": {
         "form": {"trajectory"},
-        "design": {"arms", "total", "category", "mixture"},
+        "design": {"arms", "total", "category", "mixture", "held", "budget"},
     },
     "reactions take no family": {"form": PROCESSES, "family": all_but("family", "normal")},
     "reactions are not censored": {"form": PROCESSES, "censoring": {"limit"}},
     "reactions draw their own subjects": {"form": PROCESSES, "random": RANDOM},
     "reactions are observed whole": {"form": PROCESSES, "design": {"by_response"}},
     "a followed run has one setting": {"form": {"reactions", "many_states"}, "design": {"category", "mixture"}},
-    "simulated reactions have no Fisher information": {"form": {"many_states"}, "goal": FISHER_GOALS},
+    "simulated reactions have no Fisher information": {"form": {"many_states"}, "goal": FISHER_GOALS | {"tested"}},
     "simulated reactions have no likelihood": {"form": {"many_states"}, "earlier": {"data"}},
-    "earlier runs need distributions": {"form": PROCESSES, "earlier": {"data"}, "prior": {"nominal", "part_nominal"}},
-    "earlier runs need a prior": {"form": PROCESSES, "earlier": {"data"}, "goal": {"d_no_prior"}},
+    "earlier runs need distributions": {"form": PROCESSES, "earlier": {"data"}, "prior": NOMINAL},
+    "earlier runs need a prior": {"form": PROCESSES, "earlier": {"data"}, "goal": {"d_no_prior", "power", "tested"}},
+    "event times need a quick model": {"family": {"event_time"}, "form": {"slow"}},
+    "event times are fitted elsewhere": {"family": {"event_time"}, "form": MEANS, "earlier": {"data"}},
+    "covariates and dropout need a mean": {
+        "recorded": all_but("recorded", "complete"),
+        "form": all_but("form", *MEANS),
+    },
+    "covariates serve Fisher goals": {"recorded": COVARIATES, "goal": all_but("goal", *FISHER_GOALS)},
+    "dropout between points serves Fisher goals": {
+        "recorded": {"dropout"},
+        "family": all_but("family", "event_time"),
+        "goal": all_but("goal", *FISHER_GOALS),
+    },
+    "earlier data have no covariates": {"recorded": COVARIATES, "earlier": {"data"}},
+    "a stand-in has covariates only in a population": {"recorded": COVARIATES, "form": {"slow"}, "random": {"alike"}},
+    "an earlier matrix serves Fisher goals": {"earlier": {"matrix"}, "goal": all_but("goal", *FISHER_GOALS)},
+    "an earlier matrix is of one model": {"earlier": {"matrix"}, "prior": {"candidates"}, "form": {"mean", "float32"}},
+    "an earlier matrix is of one flat model": {
+        "earlier": {"matrix"},
+        "prior": {"indicator"},
+        "goal": {"d_no_prior", "power"},
+        "form": {"mean", "float32"},
+    },
     **{
         f"a utility function takes no {axis}": {"form": {"function"}, axis: set(list(AXES[axis])[1:])}
         for axis in ("family", "prior", "goal", "random", "censoring", "earlier")

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import Floats
+from ..design.allocation import ROUNDING
 from ..errors import RunError
 from ..inputs.draws import listed
 from ..posterior.differences import steps_of
@@ -11,6 +12,7 @@ from ..problem.problem import Problem
 from ..seeds import Purpose, stream
 from ..study.combinations import IDENTIFIABILITY, allows
 from .own_likelihood import likelihood_notes
+from .power import powers_of
 
 _DRAWS = 16
 _MANY_DRAWS = 4096
@@ -20,15 +22,19 @@ _INVOLVED = 0.05
 
 
 def design_notes(problem: Problem, design: Floats) -> list[str]:
+    notes = list(powers_of(problem, design).notes)
+    budget = problem.space.budget
+    if budget and (cost := problem.space.cost_of(design) or 0.0) > budget.total * (1 + ROUNDING):
+        notes.append(f"This design costs {cost:,.10g}, and the budget is {budget.total:,.10g}.")
     try:
-        notes = likelihood_notes(problem, design)
+        notes += likelihood_notes(problem, design) + problem.model.design_notes(design)
         if problem.model.solves_in_scores or not allows(problem, IDENTIFIABILITY):
             return notes
         silent = _silent(problem, design)
         # Earlier points may tell them apart, and without a prior the estimate itself says what is singular.
         confounded = [] if problem.earlier or problem.has_flat_prior else _confounded(problem, design)
     except RunError:  # the estimate reports a model that fails
-        return []
+        return notes
     if silent:
         notes.append(f"The data of this design cannot inform {listed(silent)}: there the model does not depend on it.")
     if confounded:

@@ -41,7 +41,7 @@ def errors_after(problem: Problem, design: Floats, scoring: Scoring, known: Floa
     if not sds:
         return Assessment()
     means, before = _before(problem)
-    after = np.mean(sds, axis=0)
+    after, correlations = np.split(np.mean(sds, axis=0), [len(means)])
     rse = 100 * after / np.where(means == 0, np.nan, np.abs(means))
     names = _reported_names(prior.names, len(means))
     order = [*map(names.index, prior.in_given_order), *range(len(prior.names), len(names))]
@@ -50,6 +50,10 @@ def errors_after(problem: Problem, design: Floats, scoring: Scoring, known: Floa
         return {names[k]: float(numbers[k]) for k in order}
 
     assessment = Assessment(means=named(means), sd_before=named(before), sd_after=named(after), rse_percent=named(rse))
+    if len(correlations):
+        known_sds = np.where(np.isfinite(after), after, np.nan)
+        covariance = np.outer(known_sds, known_sds) * correlations.reshape(len(means), -1)
+        assessment = replace(assessment, covariance={names[k]: named(covariance[k]) for k in order})
     if scoring.method.shrinkage is None:
         return assessment
     with np.errstate(all="ignore"):

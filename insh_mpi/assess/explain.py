@@ -19,6 +19,7 @@ from ..search.batch import Batch, Scored
 from ..seeds import Purpose
 from ..study.choice import cheap_scoring
 from .errors_after import errors_after
+from .power import powers_of
 
 _MOST_TIMES = 20  # the design's own points
 _MOST_BYTES = 4e8  # of one score
@@ -39,11 +40,14 @@ def explain(
     problem: Problem, design: Floats, scoring: Scoring, utility: float, score: Scorer, sds: Floats = _UNKNOWN
 ) -> Assessment:
     """`scoring` is one that can be trusted at this design, and `sds` are any that came with its estimate."""
+    cost = problem.space.cost_of(design)
     if not problem.prior.names:
-        return Assessment()
+        return Assessment(cost=cost)
+    power, statement, limit, _ = powers_of(problem, design)
     assessment = errors_after(problem, design, scoring, sds)
+    assessment = replace(assessment, cost=cost, power=power, power_statement=statement, power_limit=limit)
     name = even_name(problem.space, design)
-    can_compare = problem.model.takes_any_design and not scoring.method.is_a_bound
+    can_compare = problem.model.takes_any_design and not (scoring.method.is_a_bound or problem.model.has_spare_points)
     if not (name and utility > problem.goal.negligible and can_compare):
         return assessment
     with suppress(InputError, RunError):  # a model need not take another number of points

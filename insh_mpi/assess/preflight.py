@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, OutOfRangeError, RunError, UnusableOutputError
+from ..estimators.candidate_models import describe_candidates
 from ..estimators.fisher_prior import known_precision, root_of
 from ..inputs.draws import listed
 from ..model.failures import RARE_SHARE, recording, too_common
@@ -14,6 +15,7 @@ from ..posterior.linearise import Stencil
 from ..problem.problem import Problem
 from ..seeds import Purpose, stream
 from ..study.combinations import IDENTIFIABILITY, allows
+from ..study.features import candidates_in
 from .design_notes import unused_parameters
 from .own_likelihood import rng_notes
 from .wrapped import wrapped_notes
@@ -74,12 +76,14 @@ def _notes(problem: Problem, design: Floats) -> list[str]:
         count = len(prior.smooth_names)
         counts = problem.space.counts(design, responses)
         observations = len(design) * responses if counts is None else int(counts.sum())
+        observations *= max(family.width for family in problem.model.likelihood.families)
         if observations < count:
             notes.append(
                 f"There are fewer observations ({observations}) than parameters ({count}), "
                 "so the data alone cannot identify them all and the design leans on the prior."
             )
-    notes += problem.goal.notes(prior)
+    candidates = candidates_in(problem)
+    notes += describe_candidates(candidates) if candidates else problem.goal.notes(prior)
     unused = unused_parameters(problem)
     if alone := [name for name in unused if name not in prior.dependent]:
         notes.append(f"The data cannot inform {listed(alone)}: no function takes it.")
@@ -90,7 +94,7 @@ def _notes(problem: Problem, design: Floats) -> list[str]:
 
 def require_enough_points(problem: Problem) -> None:
     """Where every design would be singular, for want of observations."""
-    counts_all = not problem.goal.quantity and not problem.prior.has_nuisance
+    counts_all = not (problem.goal.quantity or problem.goal.test or problem.prior.has_nuisance)
     if not (problem.has_flat_prior and counts_all and allows(problem, IDENTIFIABILITY)):
         return
     added = known_precision(problem)

@@ -41,6 +41,10 @@ def _percentage(text: str) -> float:
     return float(text.removesuffix("%"))
 
 
+def _share(text: str) -> float:
+    return _percentage(text) / 100 if text.endswith("%") else float(text)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="insh",
@@ -83,12 +87,13 @@ def _parser() -> argparse.ArgumentParser:
 
     size = command("size", "search at several sizes, and name the smallest that meets a target")
     size.add_argument("study", metavar="STUDY", help=_STUDY)
-    varied = size.add_mutually_exclusive_group(required=True)
+    varied = size.add_mutually_exclusive_group()
     target = size.add_mutually_exclusive_group()
     for name in ("points", "subjects"):
         varied.add_argument(f"--{name}", type=_sizes, metavar="SIZES", help="a range such as 4:24, or a list: 4,8,16")
     target.add_argument("--rse", type=_percentage, metavar="PERCENT", help="the largest relative standard error")
     target.add_argument("--utility", type=float, metavar="VALUE", help="the least utility, such as a gain in nats")
+    target.add_argument("--power", type=_share, metavar="SHARE", help="of utility.test, such as 0.8; it needs no sizes")
     text = "one that --rse is for; may be repeated (default: those of interest)"
     size.add_argument("--parameter", action="append", default=[], metavar="NAME", help=text)
     size.add_argument("--seed", type=int, metavar="N", help=f"default {DEFAULT_SEED}")

@@ -7,10 +7,11 @@ from pathlib import Path
 
 from ..defaults import DEFAULT_SEED
 from ..run.loading import read_recipe
-from ..run.loop import Launch, run
+from ..run.loop import Launch
 from ..run.plan import Plan
 from ..run.stopping import Stop, parse_duration
 from ..run.world import World
+from ..sizing.budget import run_study
 from .progress import Progress
 
 _NO_ARGUMENTS = "Running the built-in study death-4. For another: insh run STUDY (see insh list, insh --help)."
@@ -39,7 +40,7 @@ def run_command(arguments: Namespace, world: World, stop: Stop) -> bool:
 
     launch = Launch(partial(_out, arguments), arguments.overwrite, walltime, arguments.fill_ranks)
     try:
-        result = run(make_plan, launch, world, progress, stop)
+        result = run_study(make_plan, launch, world, progress, stop)
     finally:
         progress.clear()
     if result is not None and result.evaluations and world.rank == 0:

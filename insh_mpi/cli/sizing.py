@@ -3,24 +3,19 @@
 from argparse import Namespace
 from pathlib import Path
 
-from ..run.observer import Observer
+from ..run.observer import Brief
 from ..run.stopping import Stop
 from ..run.world import World
 from ..sizing.size_search import Question, SizeSearch
 from .commands import print_json
 
 
-class _Brief(Observer):
-    def note(self, text: str) -> None:
-        self.say(f"insh: {text}")
-
-
 def size_command(arguments: Namespace, world: World, stop: Stop) -> bool:
     """True if it finished."""
     sizes = arguments.points, arguments.subjects
     target = arguments.rse, arguments.utility, arguments.parameter
-    question = Question(arguments.study, *sizes, *target, dict(arguments.set), arguments.seed)
-    search = SizeSearch(question, world, _Brief(), stop)
+    question = Question(arguments.study, *sizes, *target, dict(arguments.set), arguments.seed, arguments.power)
+    search = SizeSearch(question, world, Brief(), stop)
     folder = arguments.out or Path(search.name)
     found = search.run(folder, arguments.overwrite)
     if found is not None and world.rank == 0:

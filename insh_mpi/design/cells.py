@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Flags, Floats, Ints
 from .factor import Factors
 from .layout import Layout, runs_of
 from .schedule import Schedule
@@ -32,7 +32,8 @@ class Cells:
     `leaders` names, and is chosen if that row is its own.
     """
 
-    def __init__(self, units: Sequence[Unit], layout: Layout, columns: Factors) -> None:
+    def __init__(self, units: Sequence[Unit], layout: Layout, columns: Factors, sharing: Flags) -> None:
+        """`sharing` is (arm, column): whether it has the values that the arms share."""
         parts = [np.full((unit.schedule.free_points, len(unit.schedule.factors)), np.nan) for unit in units]
         parts += [np.where(unit.schedule.per_arm, np.nan, unit.schedule.fixed) for unit in units]
         unit_of = np.tile(np.arange(len(units)), 2).repeat([len(part) for part in parts])
@@ -49,14 +50,18 @@ class Cells:
         starts = np.searchsorted(self.arm_of, arm_of)[:, None]
         of_the_arm = columns.per_arm | (np.arange(len(columns.factors)) < whose.shape[1])
         leaders = np.where(of_the_arm, starts, np.arange(len(arm_of))[:, None])
-        self.leaders = np.where(columns.shared, leaders - starts, leaders)  # the same place in the first arm
+        first_to_share = np.searchsorted(self.arm_of, sharing.argmax(axis=0))
+        self.leaders = np.where(sharing[arm_of], leaders - starts + first_to_share, leaders)
+        stated = np.array([unit.schedule.is_held for unit in units])[unit_of[: self._free_points]]
+        self._is_stated = np.pad(stated, ((0, 0), (whose.shape[1], 0)))
 
         self._groups = (self.leaders * len(of_the_arm) + np.arange(len(of_the_arm)))[: self._free_points].ravel()
         self._copied = np.nonzero(np.isnan(self.held[self._free_points :]))
 
     def chosen(self) -> list[tuple[int, int]]:
         leads = self.leaders == np.arange(len(self.leaders))[:, None]
-        return [(point, k) for point, k in np.argwhere(leads & np.isnan(self.held)).tolist()]
+        is_chosen = (leads & np.isnan(self.held))[: self._free_points] & ~self._is_stated
+        return [(point, k) for point, k in np.argwhere(is_chosen).tolist()]
 
     def tied(self, free: Floats, before: Floats | None = None) -> Floats:
         """Held cells take their values. Copies take that of the one that changed most, or else their leader's."""
@@ -84,15 +89,10 @@ class Cells:
     def joint_gradient(self, gradient: Floats, rows: Ints) -> Floats:
         """Copies share their joint derivative equally, so that a step keeps them equal."""
         per_arm = self._columns.per_arm
-        shared = self._columns.shared
-        lengths = np.bincount(self.arm_of)
         free = gradient[rows]
-        for arm, whole_arm, length in zip(self.arms, self._whole_arms, lengths, strict=True):
-            copies = np.where(shared, lengths.mean(), length)  # the mean over arms below divides by their number
-            free[arm, per_arm] = gradient[whole_arm, per_arm].sum(axis=0) / copies[per_arm]
-        if shared.any():
-            places = np.array([np.minimum(arm.start + np.arange(lengths.max()), arm.stop - 1) for arm in self.arms])
-            padded = free[places]
-            padded[..., shared] = padded[..., shared].mean(axis=0)
-            free[places] = padded
-        return free
+        for arm, whole_arm in zip(self.arms, self._whole_arms, strict=True):
+            free[arm, per_arm] = gradient[whole_arm, per_arm].sum(axis=0) / (arm.stop - arm.start)
+        if self._columns.shared.any():
+            means = np.bincount(self._groups, free.ravel()) / np.maximum(np.bincount(self._groups), 1)
+            free = np.where(self._columns.shared, means[self._groups].reshape(free.shape), free)
+        return np.where(self._is_stated, 0, free)

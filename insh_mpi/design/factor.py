@@ -122,6 +122,26 @@ class Factor:
             )
         return replace(self, starts=starts, ends=ends)
 
+    def within(self, lower: float, upper: float) -> "Factor":
+        """With only its values between these bounds, which may be none."""
+        kept = (self.ends >= lower - self.slack) & (self.starts <= upper + self.slack)
+        starts = self.starts[kept]
+        ends = self.ends[kept]
+        return replace(self, starts=np.clip(lower, starts, ends), ends=np.clip(upper, starts, ends))
+
+    def held_at(self, values: Floats) -> "Factor":
+        """With only these values, whatever it allows."""
+        levels = np.unique(values)
+        return replace(self, starts=levels, ends=levels, periods=levels[None, [0, -1]], gap=0.0, smooth=False)
+
+    def including(self, values: Floats) -> "Factor":
+        """With these values too."""
+        new = np.unique(values[self.snap(values) != values])
+        outside = new[~((self.periods[:, :1] <= new) & (new <= self.periods[:, 1:])).any(axis=0)]
+        periods = np.sort(np.vstack([self.periods, np.column_stack([outside, outside])]), axis=0)
+        starts, ends = (np.sort(np.r_[own, new]) for own in (self.starts, self.ends))
+        return replace(self, starts=starts, ends=ends, periods=periods)
+
     def latest(self, count: int) -> Floats:
         """The last place each of `count` ordered points can take; fewer if they do not all fit."""
         places: list[float] = []
@@ -180,7 +200,7 @@ class Factors:
 
 
 def read_factor(table: Table, name: str) -> Factor:
-    table.allow("values", "unit", "per", "shared", *_NUMERIC_KEYS)
+    table.allow("values", "unit", "per", "shared", "point_bounds", *_NUMERIC_KEYS)
     if not name.isidentifier():
         table.fail("", "cannot be a function's argument. Use letters, digits and underscores in its name.")
     labels = _read_labels(table)
@@ -208,7 +228,7 @@ def _read_labels(table: Table) -> tuple[str, ...]:
         table.fail("values", f"holds a name that cannot be read: {unread[0]}.")
     if len(set(values)) < len(values):
         table.fail("values", "holds a name twice. Give each once.")
-    for key in _NUMERIC_KEYS:
+    for key in (*_NUMERIC_KEYS, "point_bounds"):
         if key in table:
             table.fail(key, "has no meaning for named categories. Remove it.")
     return tuple(map(str, values))

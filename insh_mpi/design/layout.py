@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats
+from .allocation import Allocation, Budget
 from .factor import Factor
 
 ARM = "arm"
@@ -12,7 +13,7 @@ SUBJECTS = "subjects"
 MEASURED = "measured"
 ARM_COLUMN = 0
 SUBJECTS_COLUMN = 1
-ARM_KEYS = ("arms", "subjects", "total_subjects")
+ARM_KEYS = ("arms", "subjects", "total_subjects", "budget")
 SIZE_KEYS = ("points", "subjects", "total_subjects", "starts")
 MAX_SUBJECTS = 1_000_000
 
@@ -28,13 +29,21 @@ def runs_of(keys: Floats) -> list[slice]:
 @dataclass(frozen=True)
 class Layout:
     sizes: tuple[float, ...] = ()  # each arm's subjects, or NaN where they are chosen; empty without arms
-    total: int = 0  # of subjects, where their split is chosen
+    total: int = 0  # of subjects, where the study gives that
     responses: tuple[str, ...] = ()  # their names, where each has points of its own
+    allocation: Allocation | None = None  # where several arms' sizes are chosen
+    budget: Budget | None = None
+    has_own_size: tuple[bool, ...] = ()  # for each arm of a list: whether it states its subjects
+    open_points: tuple[
+        tuple[bool, ...], ...
+    ] = ()  # (arm, response): whether a budget chooses their number, if it does any
 
     def columns(self) -> list[Factor]:
         columns = []
         if arms := len(self.sizes):
-            sizes = np.arange(1.0, self.total - arms + 2) if self.total else np.unique(np.array(self.sizes, float))
+            sizes = np.unique(np.array(self.sizes, float))
+            if self.allocation:
+                sizes = np.arange(self.allocation.lower.min(), self.allocation.upper.max() + 1)
             columns += [Factor.of_levels(ARM, np.arange(1.0, arms + 1)), Factor.of_levels(SUBJECTS, sizes)]
         if self.responses:
             columns.append(Factor.of_levels(MEASURED, np.arange(float(len(self.responses))), self.responses))

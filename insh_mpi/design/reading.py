@@ -1,12 +1,14 @@
 """The [design] table, and the designs that users give."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Flags, Floats, Ints
 from ..errors import InputError
 from ..inputs.columns import label_position, require_columns
 from ..inputs.functions import UserFunction
@@ -14,9 +16,11 @@ from ..inputs.other_columns import Columns, refuse_counts, refuse_events, refuse
 from ..inputs.points import PointSheet, require_few_lines
 from ..inputs.records import is_number
 from ..inputs.sources import Sources
-from ..inputs.table import Table, match_name
+from ..inputs.table import REQUIRED, Table, match_name
+from .allocation import ROUNDING
+from .arms import OwnValues, factors_of_arms, is_listed, least_sizes, read_arms, read_budget, read_layout, stated_key
 from .factor import Factor, read_factor
-from .layout import ARM, ARM_KEYS, MAX_SUBJECTS, MEASURED, SUBJECTS, Layout
+from .layout import ARM, ARM_KEYS, MEASURED, SUBJECTS, Layout
 from .schedule import Schedule
 from .shares import Mixture
 from .space import MAX_POINTS, Space
@@ -26,53 +30,110 @@ MAX_FACTORS = 100
 _NO_ARM = ("", ".", "na", "nan", "#n/a")
 
 
-def read_space(table: Table, sources: Sources) -> Space:
-    sizes, total = _read_subjects(table.allow(*DESIGN_KEYS))
-    responses, points = _read_points(table)
-    if len(sizes) * sum(points) > MAX_POINTS:
-        table.fail("points", f"gives more than the limit of {MAX_POINTS:,} in all arms together. Lower it.")
-    layout = Layout(sizes if any(key in table for key in ARM_KEYS) else (), total, responses)
-    entries = table.table("factors")
-    if not 1 <= len(entries.values) <= MAX_FACTORS:
+def read_space(table: Table, sources: Sources, may_be_empty: bool = False) -> Space:
+    """An arm `may_be_empty` if the model can have one without subjects."""
+    arms = read_arms(table.allow(*DESIGN_KEYS))
+    entries = table.table("factors", {} if is_listed(table) else REQUIRED)
+    factors = factors_of_arms(arms, [read_factor(entries.table(name), name) for name in entries.values])
+    if not 1 <= len(factors) <= MAX_FACTORS:
         table.fail("factors", f"needs 1 to {MAX_FACTORS} entries, such as time = {{ lower = 0, upper = 24 }}.")
-    factors = [read_factor(entries.table(name), name) for name in entries.values]
+    responses = _read_responses(table, arms)
+    own = [[OwnValues(table, arm, factors, response) for response in responses or [""]] for arm in arms]
+    least = least_sizes(table, arms, may_be_empty)
+    points, is_open = _read_points(table, arms, own, responses, least)
+    if points.sum() > MAX_POINTS:
+        table.fail("points", f"gives more than the limit of {MAX_POINTS:,} in all arms together. Lower it.")
+    layout = read_layout(table, arms, least, points.sum(axis=1) * 1.0, responses)
+    if not any(key in table for key in ARM_KEYS):
+        layout = Layout(responses=responses)
+    layout = replace(layout, open_points=tuple(map(tuple, is_open.tolist())) * bool(is_open.any()))
+
     rule = UserFunction(table, "feasible", sources) if "feasible" in table else None
+    names = [factor.name for factor in factors]
     reserved = [column.name for column in layout.columns()]
     for column in reserved:
-        if name := match_name(column, entries.values):
+        if name := match_name(column, names):
             table.fail(f"factors.{name}", "has the name of a column that this design needs for itself. Rename it.")
     if rule:
-        rule.bind([*reserved, *entries.values])
+        rule.bind([*reserved, *names])
     mixture = _read_mixture(table, factors) if "mixture" in table else None
-    schedules = [
-        _with_fixed(table, Schedule(factors, count, mixture), _fixed_for(table, response, responses))
-        for response, count in zip(responses or [""], points, strict=True)
-    ]
-    return Space(layout, [schedules] * len(sizes), rule)
+
+    def schedules_of(arm: int) -> list[Schedule]:
+        return [
+            _read_schedule(table, values, int(count), mixture, _fixed_for(table, response, responses))
+            for response, values, count in zip(responses or [""], own[arm], points[arm], strict=True)
+        ]
+
+    if not is_listed(table):
+        return Space(layout, [schedules_of(0)] * len(arms), rule)
+    schedules = [schedules_of(arm) for arm in range(len(arms))]
+    for k, factor in enumerate(factors):
+        sharing = {tuple(counts) for counts, arm in zip(points, schedules, strict=True) if arm[0].shared[k]}
+        if len(sharing) > 1 and not factor.per_arm:
+            table.fail(f"factors.{factor.name}.shared", "needs as many points in each arm. Remove it, or match them.")
+        for schedule in itertools.chain(*schedules):
+            if schedule.is_held[k]:
+                factors[k] = factors[k].including(schedule.factors[k].starts)
+    holds = any(stated_key(arm, name) for arm in arms for name in names)
+    return Space(layout, schedules, rule, Schedule(factors, int(points.max()), mixture) if holds else None)
 
 
-def _read_subjects(table: Table) -> tuple[tuple[float, ...], int]:
-    """Each arm's, and their total if its split is chosen."""
-    given = [table.as_count("subjects", value, most=MAX_SUBJECTS) for value in table.items("subjects", 1)]
-    arms = table.count("arms", len(given), most=MAX_POINTS)
-    total = table.count("total_subjects", 0, least=arms, most=MAX_SUBJECTS)
-    if total and "subjects" in table:
-        table.fail("total_subjects", "has the split chosen, and design.subjects fixes it. Keep one of them.")
-    if len(given) not in (1, arms):
-        table.fail("subjects", f"has {len(given)} entries for {arms} arms. Give one for each, or one for all.")
-    if total and arms > 1:
-        return (np.nan,) * arms, total
-    return tuple(np.resize(total or given, arms).tolist()), total
+def _read_responses(table: Table, arms: Sequence[Table]) -> tuple[str, ...]:
+    """Those that have points of their own."""
+    for source in (table, *arms):
+        if isinstance(given := source.get("points", 0), Mapping):
+            if len(given) < 2:
+                source.fail("points", "needs a number, or one for each of several responses: { pk = 4, effect = 3 }.")
+            return tuple(map(str, given))
+    return ()
 
 
-def _read_points(table: Table) -> tuple[tuple[str, ...], list[int]]:
-    """The responses that have points of their own, and the number in each schedule."""
-    if not isinstance(table.get("points", example="a whole number"), Mapping):
-        return (), [table.count("points", most=MAX_POINTS)]
-    each = table.table("points")
-    if len(each.values) < 2:
-        table.fail("points", "needs a number, or one for each of several responses: { pk = 4, effect = 3 }.")
-    return tuple(each.values), [each.count(name, most=MAX_POINTS) for name in each.values]
+def _read_points(
+    table: Table, arms: Sequence[Table], own: list[list[OwnValues]], responses: Sequence[str], subjects: Floats
+) -> tuple[Ints, Flags]:
+    """(arm, response): how many, and whether a budget leaves that open. Then it is the most that can be afforded."""
+    budget = read_budget(table)
+    points = np.zeros((len(arms), len(responses) or 1), int)
+    is_open = np.zeros(points.shape, bool)
+    for arm, response in np.ndindex(points.shape):
+        values = own[arm][response]
+        source = arms[arm] if "points" in arms[arm] else table
+        if source is table and values.listed_points:
+            points[arm, response] = values.listed_points
+        elif responses and isinstance(source.get("points"), Mapping):
+            each = source.table("points")
+            for name in each.values:
+                each.as_name("", name, responses, "a response of design.points")
+            points[arm, response] = each.count(responses[response], most=MAX_POINTS)
+        else:
+            points[arm, response] = source.count("points", most=MAX_POINTS)
+        is_open[arm, response] = bool(budget) and source is table and not values.has_bounds
+    fewest = np.array([1 + len(_fixed_for(table, response, responses)) for response in responses or [""]])
+    while budget and (can_fall := is_open & (points > fewest)).any():
+        prices = budget.prices(points.sum(axis=1) * 1.0)
+        if max(prices @ subjects, prices.min()) <= budget.total:
+            break
+        points -= can_fall
+    return points, is_open
+
+
+def _read_schedule(
+    table: Table, own: OwnValues, points: int, mixture: Mixture | None, fixed: Sequence[Any]
+) -> Schedule:
+    schedule = Schedule(own.factors, points, mixture, bounds=own.bounds(points))
+    if (
+        schedule.bounds
+        and mixture
+        and np.ptp(schedule.bounds.lower + schedule.bounds.upper, axis=0)[mixture.columns].any()
+    ):
+        table.fail("mixture", "cannot have a share with point_bounds. Use design.feasible.")
+    if (schedule.is_held | schedule.per_arm).all() and schedule.bounds:
+        return schedule
+    if fixed and schedule.bounds:
+        table.fail(
+            "fixed", "cannot go with point_bounds or an arm's list. Write a fixed point as a pair, as in [24, 24]."
+        )
+    return _with_fixed(table, schedule, fixed)
 
 
 def _read_mixture(table: Table, factors: Sequence[Factor]) -> Mixture:
@@ -153,7 +214,7 @@ def _optional(space: Space) -> list[str]:
         return []
     if len(space.arms) == 1:
         return [ARM, SUBJECTS]
-    return [] if space.total_subjects else [SUBJECTS]
+    return [] if space.allocation else [SUBJECTS]
 
 
 def design_from_columns(space: Space, columns: Mapping[str, Floats], others: Columns, origin: str) -> Floats:
@@ -164,7 +225,9 @@ def design_from_columns(space: Space, columns: Mapping[str, Floats], others: Col
         arms = np.unique(given.setdefault(ARM, np.ones(count)), return_inverse=True)[1]
         if SUBJECTS not in given and space.has_unequal_sizes and arms.max() + 1 != len(space.arms):
             raise InputError(f"{origin}: has other arms than the study. Add a column {SUBJECTS}.")
-        sizes = np.nan_to_num(space.arm_sizes, nan=space.total_subjects)
+        sizes = space.arm_sizes
+        if space.budget and len(space.arms) == 1 and not any(space.has_own_size):
+            sizes = np.floor(space.budget.total * (1 + ROUNDING) / space.budget.prices(np.full(1, float(count))))
         given.setdefault(SUBJECTS, sizes[arms % len(sizes)])
     design = np.column_stack([given[name] for name in space.names]).astype(float)
     refuse_several_subjects(others, space.arm_numbers(design) or [1] * len(design), origin)

@@ -11,23 +11,34 @@ import numpy as np
 from ..arrays import Flags, Floats
 from ..errors import InputError
 from ..inputs.functions import describe_inputs
+from .bounds import PointBounds
 from .factor import Factor, Factors
 from .shares import Mixture
 
 
 class Schedule(Factors):
     def __init__(
-        self, factors: Sequence[Factor], points: int, mixture: Mixture | None = None, fixed: Floats | None = None
+        self,
+        factors: Sequence[Factor],
+        points: int,
+        mixture: Mixture | None = None,
+        fixed: Floats | None = None,
+        bounds: PointBounds | None = None,
     ) -> None:
-        """`points` counts the fixed ones, whose values of the factors with one value an arm do not matter."""
+        """`points` counts the fixed ones, whose values of the factors with one value an arm do not matter.
+
+        A schedule with `bounds` has none that are fixed.
+        """
         super().__init__(factors)
+        self.bounds = bounds
+        self.is_held = (bounds.lower == bounds.upper).all(axis=0) if bounds else self.lower == self.upper
         self.points = points
         self.mixture = mixture
         self.fixed = np.empty((0, len(factors))) if fixed is None else fixed
         self.free_points = points - len(self.fixed)
         self.free_factors = [factor.clear_of(self.fixed[:, k]) for k, factor in enumerate(factors)]
         self.latest = {k: factor.latest(self.free_points) for k, factor in enumerate(self.free_factors) if factor.gap}
-        self.key = (points, self.fixed.tobytes(), *factors)  # equal for schedules that allow the same points
+        self.key = (points, self.fixed.tobytes(), bounds, *factors)  # equal for schedules that allow the same points
 
     def snapped(self, points: Floats) -> Floats:
         """The nearest allowed points, each on its own."""
@@ -42,7 +53,24 @@ class Schedule(Factors):
         point[k] = value
         return point
 
+    def box(self, points: Floats) -> tuple[Floats, Floats]:
+        """The bounds of each point's values."""
+        if self.bounds is None:
+            return np.broadcast_to(self.lower, points.shape), np.broadcast_to(self.upper, points.shape)
+        boxes = self.bounds.matched(points)
+        return self.bounds.lower[boxes], self.bounds.upper[boxes]
+
     def project(self, free: Floats, weights: Floats | None = None) -> Floats:
+        if self.bounds is None:
+            return self._unbounded(free, weights)
+        boxes = self.bounds.matched(free)
+        inside = np.clip(free, self.bounds.lower[boxes], self.bounds.upper[boxes])
+        result = self._unbounded(inside, weights)
+        for k in self.latest:
+            result[..., k] = self.bounds.separated(self.factors[k], k, inside[..., k], boxes, result[..., k])
+        return result
+
+    def _unbounded(self, free: Floats, weights: Floats | None) -> Floats:
         result = np.empty_like(free)
         free = self.mixture.project(free, weights) if self.mixture else free
         for k, factor in enumerate(self.free_factors):
@@ -56,7 +84,12 @@ class Schedule(Factors):
     def scatter(self, count: int, rng: np.random.Generator) -> Floats:
         free: Floats = rng.random((count, self.free_points, len(self.factors)))
         for k, factor in enumerate(self.free_factors):
-            if factor.gap and len(factor.starts) == 1:
+            if self.bounds and not factor.labels:
+                lower = self.bounds.lower[:, k]
+                free[..., k] = lower + (self.bounds.upper[:, k] - lower) * free[..., k]
+            elif self.bounds and self.is_held[k]:
+                free[..., k] = self.bounds.lower[:, k]
+            elif factor.gap and len(factor.starts) == 1:
                 offsets = factor.gap * free[..., k].argsort().argsort()
                 spare = factor.upper - factor.lower - factor.gap * (self.free_points - 1)
                 free[..., k] = factor.lower + spare * free[..., k] + offsets
@@ -78,6 +111,8 @@ class Schedule(Factors):
         for factor, values in zip(self.factors, points.T, strict=True):
             nearest = factor.snap(values)
             for value, allowed, room in zip(values, nearest, factor.rounding(nearest), strict=True):
+                if not abs(value - allowed) <= room and factor.lower == factor.upper:
+                    return f"{factor.name} is {_shown(factor, value)}, where the study has {_shown(factor, allowed)}"
                 if not abs(value - allowed) <= room:
                     return (
                         f"{factor.name} = {value:.12g} is not allowed by its bounds, step, values or periods; "
@@ -86,16 +121,31 @@ class Schedule(Factors):
             for first, second in itertools.pairwise(np.sort(values)):
                 if second - first < factor.gap - min(10 * factor.file_rounding, factor.gap / 100):
                     return f"{factor.name} = {first:.12g} and {second:.12g} are closer than min_gap = {factor.gap:g}"
+        if problem := self.outside_bounds(self.snapped(points)):
+            return problem
         if self.mixture and not (holds := self.mixture.holds(points)).all():
             total = points[holds.argmin(), self.mixture.columns].sum()
             return f"{' + '.join(self.mixture.names)} is {total:.6g} at one point, where design.mixture asks for 1"
+        return None
+
+    def outside_bounds(self, points: Floats) -> str | None:
+        if self.bounds is None:
+            return None
+        lower, upper = self.box(points)
+        room = np.array([factor.file_rounding for factor in self.factors])
+        for point, k in np.argwhere(np.abs(points - np.clip(points, lower, upper)) > room):
+            factor = self.factors[k]
+            ends = " to ".join(dict.fromkeys(_shown(factor, end[point, k]) for end in (lower, upper)))
+            value = _shown(factor, points[point, k])
+            return f"{factor.name} = {value} stands where point_bounds or the arm's own list asks for {ends}"
         return None
 
     def exact(self, points: Floats, origin: str) -> Floats:
         """A user's points, in order and without a file's rounding, or an error that names the constraint they break."""
         if problem := self.violation(points):
             raise broken_constraint(origin, problem)
-        points = in_order(self.snapped(points))
+        points = self.snapped(points)
+        points = in_order(np.clip(points, *self.box(points)))
         unmatched = np.ones(len(points), dtype=bool)
         for point in self.fixed:
             room = np.concatenate([factor.rounding(point[k : k + 1]) for k, factor in enumerate(self.factors)])
@@ -106,6 +156,10 @@ class Schedule(Factors):
             points[same[0], ~self.per_arm] = point[~self.per_arm]
             unmatched[same[0]] = False
         return points
+
+
+def _shown(factor: Factor, value: float) -> str:
+    return factor.labels[int(value)] if factor.labels else f"{value:.12g}"
 
 
 def broken_constraint(origin: str, problem: str) -> InputError:

@@ -21,7 +21,7 @@ from .factor import Factor, Factors
 from .layout import ARM, ARM_COLUMN, MAX_SUBJECTS, SUBJECTS_COLUMN, Layout, runs_of
 from .rule import PointRule, Rule
 from .schedule import Schedule, broken_constraint, in_order
-from .shares import Mixture, in_whole_numbers, with_sum
+from .shares import Mixture
 
 MAX_POINTS = 2000
 _BISECTIONS = 6
@@ -36,17 +36,30 @@ _WALKED_POINTS = 50
 
 
 class Space(Factors):
-    def __init__(self, layout: Layout, arms: Sequence[Sequence[Schedule]], rule: UserFunction | None = None) -> None:
-        """Each arm has a schedule for each response, in the same factors. The rule is bound to the columns' names."""
-        self.one_arm = arms[0][0]  # the factors as a model sees them
+    def __init__(
+        self,
+        layout: Layout,
+        arms: Sequence[Sequence[Schedule]],
+        rule: UserFunction | None = None,
+        common: Schedule | None = None,
+    ) -> None:
+        """Each arm has a schedule for each response. The rule is bound to the columns' names.
+
+        Where arms have factors of their own, those of `common` have the values of them all.
+        """
+        self.one_arm = common or arms[0][0]  # the factors as a model sees them
         super().__init__([*layout.columns(), *self.one_arm.factors])
         self.rule = Rule(rule, self) if rule else None
         self.mixture = Mixture(self.factors, self.one_arm.mixture.names) if self.one_arm.mixture else None
         self.responses = layout.responses
         self.total_subjects = layout.total
+        self.allocation = layout.allocation
+        self.budget = layout.budget
+        self.has_own_size = layout.has_own_size
+        self.open_points = layout.open_points
         self.arm_sizes = np.array(layout.sizes or [1], float)  # NaN where they are chosen
         self.has_arms = bool(layout.sizes)
-        self.has_subjects = bool(layout.total > 1 or (self.arm_sizes > 1).any())  # more than one in an arm
+        self.has_subjects = bool(layout.allocation or (self.arm_sizes > 1).any())  # more than one in an arm
         self.has_unequal_sizes = bool(np.ptp(self.arm_sizes) > 0)
         self.layout_columns = len(self.factors) - len(self.one_arm.factors)
         self.factor_columns = range(self.layout_columns, len(self.factors))  # those of the user's factors
@@ -62,7 +75,11 @@ class Space(Factors):
                 self.units.append(Unit(arm, response, rows, schedule))
                 self.free_points = rows.stop
         self._schedules = arms
-        self._cells = Cells(self.units, layout, self)
+        # Whether some arm or point has values, or bounds, of its own.
+        self.has_holds = common is not None or any(unit.schedule.bounds for unit in self.units)
+        shared = np.array([schedules[0].shared for schedules in arms])
+        self._sharing = np.pad(shared, ((0, 0), (self.layout_columns, 0)))
+        self._cells = Cells(self.units, layout, self, self._sharing)
         self.points = len(self._cells.held)
         self.arms = self._cells.arms  # the rows of each, in a free part
         self.arm_of = self._cells.arm_of  # each free point
@@ -70,10 +87,13 @@ class Space(Factors):
 
         keys = [[schedule.key for schedule in schedules] for schedules in arms]
         self.arm_kinds = [keys.index(key) for key in keys]  # equal for arms that can trade their points
+        if layout.has_own_size:  # those of a list keep its order
+            self.arm_kinds = list(range(len(arms)))
         self._shared_points = self.shared & ~self.per_arm
         self.shares_points = len(self.units) > 1 and bool(self._shared_points.any())
-        if self.shares_points and any(self.arm_kinds):
-            raise ValueError("only arms with the same schedules can share their points")
+        for k in np.flatnonzero(self._shared_points):
+            if len({tuple(x.points for x in arms[arm]) for arm in np.flatnonzero(self._sharing[:, k]).tolist()}) > 1:
+                raise ValueError("only arms with the same schedules can share their points")
 
     # The parts of a design, which may have other arms and sizes than the study's.
 
@@ -92,12 +112,32 @@ class Space(Factors):
         """The runs of rows within which gaps hold."""
         return runs_of(self.whose(design))
 
-    def _units_of(self, design: Floats) -> Iterator[Unit]:
+    def units_of(self, design: Floats) -> Iterator[Unit]:
         starts = [rows.start for rows in self.arms_of(design)]
         for rows in self.schedules_of(design):
             arm = bisect.bisect(starts, rows.start) - 1
             response = self.response_of(design[rows.start])
             yield Unit(arm, response, rows, self._schedules[arm % len(self.arms)][response])
+
+    def columns_of(self, design: Floats) -> Iterator[tuple[slice, int, Factor]]:
+        """The rows of each schedule, with each of the user's columns and the values that it may take there."""
+        for unit in self.units_of(design):
+            for k, factor in zip(self.factor_columns, unit.schedule.factors, strict=True):
+                yield unit.rows, k, factor
+
+    def box(self, design: Floats) -> tuple[Floats, Floats]:
+        """The bounds of each value of a design, or of a free part."""
+        lower = np.tile(self.lower, (len(design), 1))
+        upper = np.tile(self.upper, (len(design), 1))
+        for unit in self.units_of(design) if self.has_holds else ():
+            unit.points(lower)[:], unit.points(upper)[:] = unit.schedule.box(unit.points(design))
+        return lower, upper
+
+    def cost_of(self, design: Floats) -> float | None:
+        if self.budget is None:
+            return None
+        points = np.array([rows.stop - rows.start for rows in self.arms_of(design)], float)
+        return float(self.arm_subjects(design) @ self.budget.prices(points))
 
     def arm_numbers(self, design: Floats) -> list[int]:
         """For each point; empty without arms."""
@@ -142,7 +182,9 @@ class Space(Factors):
         return counts
 
     def has_own_shape(self, design: Floats) -> bool:
-        if len(design) != self.points or (self.total_subjects and self.subjects_in(design) != self.total_subjects):
+        if len(design) != self.points or len(self.arms_of(design)) != len(self.arms):
+            return False
+        if self.allocation and not self.allocation.spends(self.arm_subjects(design)):
             return False
         return bool(((self.whose(design) == self._cells.whose) | np.isnan(self._cells.whose)).all())
 
@@ -172,14 +214,14 @@ class Space(Factors):
         if not self.has_ties:
             return free
         result = self._cells.tied(free, before)
-        if self.total_subjects:
+        if self.allocation:
             return self._split(result, self.subjects_of(free)[..., [rows.start for rows in self.arms]])
         return result
 
     def _split(self, free: Floats, wanted: Floats, ease: Floats | float = 1.0) -> Floats:
         """With the allowed split of the subjects that is nearest to the one wanted."""
-        sizes = with_sum(wanted, np.ones(1), np.full(1, self.total_subjects), self.total_subjects, ease)
-        return self.with_subjects(free, in_whole_numbers(sizes)[..., self.arm_of])
+        assert self.allocation is not None
+        return self.with_subjects(free, self.allocation.nearest(wanted, ease)[..., self.arm_of])
 
     def free_gradient(self, gradient: Floats, rows: Ints) -> Floats:
         """From that of a whole design, in which the free points have these rows."""
@@ -191,13 +233,16 @@ class Space(Factors):
             return self.factors[k]
         unit = next(unit for unit in self.units if point < unit.rows.stop)
         others = np.delete(free[unit.rows, k], point - unit.rows.start)
-        return unit.schedule.free_factors[k - self.layout_columns].clear_of(others)
+        factor = unit.schedule.free_factors[k - self.layout_columns]
+        if unit.schedule.bounds:
+            factor = factor.within(*(bound[point, k] for bound in self.box(free)))
+        return factor.clear_of(others)
 
     def with_value(self, free: Floats, point: int, k: int, value: float) -> Floats:
         if k < self.layout_columns:  # the other arms make room, each in proportion to its size
             is_own = np.arange(len(self.arms)) == self.arm_of[point]
             sizes = self.arm_subjects(free)
-            return self._split(free, np.where(is_own, value, sizes), np.where(is_own, 1e-9, sizes))
+            return self._split(free, np.where(is_own, value, sizes), np.where(is_own, 1e-9, np.maximum(sizes, 1)))
         return self.tied(self.moved(free, [point], k, value), free)
 
     def moved(self, design: Floats, rows: Sequence[int], k: int, value: float) -> Floats:
@@ -225,8 +270,8 @@ class Space(Factors):
         free: Floats = np.zeros((count, self.free_points, len(self.factors)))
         for unit in self.units:
             unit.points(free)[:] = unit.schedule.scatter(count, rng)
-        if self.total_subjects:
-            free = self._split(free, self.total_subjects * rng.dirichlet(np.full(len(self.arms), 3.0), count))
+        if self.allocation:
+            free = self._split(free, self.allocation.subjects * rng.dirichlet(np.full(len(self.arms), 3.0), count))
         return self.project(free)
 
     def with_fixed(self, free: Floats) -> Floats:
@@ -268,7 +313,7 @@ class Space(Factors):
             return self.one_arm.free_mask(designs)
         if self.points == self.free_points or not designs.size:
             return np.ones(designs.shape[:-1], dtype=bool)
-        units = self._units_of(designs.reshape(-1, *designs.shape[-2:])[0])
+        units = self.units_of(designs.reshape(-1, *designs.shape[-2:])[0])
         return np.concatenate([unit.schedule.free_mask(unit.points(designs)) for unit in units], axis=-1)
 
     def free(self, designs: Floats) -> Floats:
@@ -301,9 +346,12 @@ class Space(Factors):
         return all(map(self.rule.holds, parts))
 
     def allows(self, design: Floats) -> bool:
-        """Whether a whole design of allowed values, its rows in any order, keeps the gaps and the user's rule."""
+        """Whether a whole design of allowed values, its rows in any order, keeps the gaps, bounds and rule."""
         design = in_order(design)
-        return all(self.keeps_gaps(design[rows]) for rows in self.schedules_of(design)) and self.rule_holds(design)
+        for unit in self.units_of(design):
+            if not unit.schedule.keeps_gaps(unit.points(design)) or unit.schedule.outside_bounds(unit.points(design)):
+                return False
+        return self.rule_holds(design)
 
     def towards(self, start: Floats, goal: Floats, bisections: int = _BISECTIONS) -> Floats:
         """The furthest permitted step from one permitted free part towards a projected one."""
@@ -441,10 +489,12 @@ class Space(Factors):
                 return f'{self.names[k]} has per = "arm", but takes several values in one arm'
         shared = np.flatnonzero(self.shared)
         for columns in [*shared[:, None], shared] if len(shared) else ():  # each alone, then their combinations
+            sharing = [arm for n, arm in enumerate(arms) if self._sharing[n % len(self.arms), columns].all()]
             if self.per_arm[columns].all():
-                values = [arm[:1, columns] for arm in arms]
+                values = [arm[:1, columns] for arm in sharing]
             else:
-                values = [in_order(arm[:, np.r_[SUBJECTS_COLUMN + 1 : self.layout_columns, columns]]) for arm in arms]
+                compared = np.r_[SUBJECTS_COLUMN + 1 : self.layout_columns, columns]
+                values = [in_order(arm[:, compared]) for arm in sharing]
             if any(x.shape != values[0].shape or not np.allclose(x, values[0], rtol=1e-9, atol=0) for x in values):
                 return f"{', '.join(self.names[k] for k in columns)} has shared = true, but differs between the arms"
         return None
@@ -454,14 +504,15 @@ class Space(Factors):
         if not 1 <= len(design) <= MAX_POINTS:
             raise InputError(f"{origin}: has {len(design)} points. Give 1 to {MAX_POINTS}.")
         design = in_order(design) if self.has_ties else design.copy()
+        least = int(min(self.allocation.lower.min(), 1)) if self.allocation and self.subjects_in(design) else 1
         for rows in self.arms_of(design):
             sizes = self.subjects_of(design[rows])
-            if np.ptp(sizes) or not sizes[0].is_integer() or not 1 <= sizes[0] <= MAX_SUBJECTS:
+            if np.ptp(sizes) or not sizes[0].is_integer() or not least <= sizes[0] <= MAX_SUBJECTS:
                 raise InputError(
                     f"{origin}: arm {design[rows.start, ARM_COLUMN]:g} needs one whole number of subjects, "
-                    f"from 1 to {MAX_SUBJECTS:,}, on all its rows."
+                    f"from {least} to {MAX_SUBJECTS:,}, on all its rows."
                 )
-        for unit in self._units_of(design):
+        for unit in self.units_of(design):
             where = f"{origin}, arm {design[unit.rows.start, ARM_COLUMN]:g}" if self.has_arms else origin
             unit.points(design)[:] = unit.schedule.exact(unit.points(design), where)
         if problem := self.broken_tie(design):

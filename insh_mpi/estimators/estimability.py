@@ -45,6 +45,10 @@ class Estimability:
             return np.broadcast_to(self._added.axes, self._to_scaled.shape)
         return sum(x.jacobian(targets(self._prior, x.draws)) for x in self._stencils) / 2 @ self._to_scaled
 
+    def values(self, targets: Targets) -> Floats:
+        """(draw, target)."""
+        return targets(self._prior, self._prior.at(self._stencils[0].centres))
+
     def covariance_roots(self, of: Targets | None) -> tuple[Floats, Flags]:
         """C for each draw, whose C Cᵀ is the targets' covariance; and which cannot be estimated."""
         targets = self._jacobian(of)
@@ -64,6 +68,9 @@ class Estimability:
         roots, lost = (part[self.usable] for part in self.covariance_roots(targets))
         return np.where(lost.mean(axis=0) > 0.5, np.inf, np.linalg.norm(roots, axis=-1).mean(axis=0))
 
+    def correlations(self, targets: Targets) -> Floats:
+        return mean_correlations(self.covariance_roots(targets)[0][self.usable])
+
     def led_by_prior(self) -> list[str]:
         """The parameters of a direction in which the prior typically gives more precision than the design."""
         if not self._added.of_prior.any():
@@ -77,6 +84,12 @@ class Estimability:
         parts = (whitening.swapaxes(1, 2) @ directions) ** 2 * (shares > _DOMINANT)[:, None]
         led = np.median((parts.sum(axis=-1) / (whitening**2).sum(axis=1))[self.usable], axis=0)
         return [name for name, part in zip(self._prior.smooth_names, led, strict=True) if part > _NAMED]
+
+
+def mean_correlations(roots: Floats) -> Floats:
+    """Over the draws, of the covariances C Cᵀ."""
+    unit = roots / (np.linalg.norm(roots, axis=-1, keepdims=True) + 1e-300)
+    return (unit @ unit.swapaxes(1, 2)).mean(axis=0)
 
 
 def _solved(roots: Floats, targets: Floats, least: float) -> tuple[Floats, Flags]:

@@ -271,7 +271,10 @@ class Estimator(ABC):
 
     @classmethod
     def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
-        """Of the goal's `reported_values` after the experiment, from a small sample. Empty if it cannot tell."""
+        """Of the goal's `reported_values` after the experiment, from a small sample. Empty if it cannot tell.
+
+        Their correlations may follow, row by row.
+        """
         return np.empty(0)
 
     @classmethod

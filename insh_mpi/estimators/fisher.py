@@ -23,10 +23,10 @@ from ..posterior.linearise import Stencil
 from ..problem.problem import Problem
 from ..quasi_random import normals
 from ..seeds import Purpose, stream
-from .estimability import Estimability
+from .estimability import Estimability, mean_correlations
 from .estimator import Correction, Estimator, Method, Score, Scoring
-from .exchanges import Exchanges, posterior_precision
-from .fisher_prior import RIDGE, fisher_prior, known_precision
+from .exchanges import Exchanges, Gains, posterior_precision
+from .fisher_prior import RIDGE, fisher_prior, known_precision, root_of
 from .information import Information, Pointwise
 from .pilots import Pilots
 from .plateau import Plateau, plateau
@@ -77,7 +77,10 @@ class Fisher(Estimator):
         self._stencil = stencil
         self.draw_count = len(stencil.centres)
         self.information = self._kind(problem, stencil, self.scoring, self._rng)
-        self._criterion = problem.goal.criterion(stencil.jacobian(problem.goal.targets(problem.prior, stencil.draws)))
+        targets = problem.goal.targets(problem.prior, stencil.draws)
+        self._criterion = problem.goal.at(problem.prior, targets[: self.draw_count]).criterion(
+            stencil.jacobian(targets)
+        )
         self._of_prior: Floats = np.eye(len(problem.prior.smooth_names))[None]
         if self.is_the_goal:  # which is defined on the parameters' own scale
             added = fisher_prior(problem, self._kind)
@@ -153,9 +156,19 @@ class Fisher(Estimator):
         assert isinstance(self.information, Pointwise)
         return self.information.roots(points)
 
-    def exchanges(self, points: Floats) -> Exchanges:
+    def gains_among(self, points: Floats) -> Gains:
         roots = self._roots(points)
-        return Exchanges(roots.reshape(*roots.shape[:2], -1, len(points)), self._of_prior, self._criterion)
+        return Exchanges(roots.reshape(*roots.shape[:2], -1, len(points)), self._of_prior, self._criterion).gains
+
+    def by_sizes(self, design: Floats) -> Callable[[Floats], float]:
+        """The score of these arms at any sizes. The information is a sum over subjects, so it is worked out once."""
+        space = self.problem.space
+        singly = space.with_subjects(design, np.ones(len(design)))
+        arms = [self.information.of(singly[rows], self.problem.model) for rows in space.arms_of(design)]
+        failed = np.any([arm.failed for arm in arms], axis=0)
+        survivors(failed)
+        each = np.stack([arm.latent for arm in arms], axis=-1)
+        return lambda sizes: float(self._criterion.value(self._precision(each @ sizes))[~failed].mean())
 
     def shared_roots(self, designs: Iterable[Floats]) -> Floats | None:
         """The roots of these points' information, if every draw gives the same, as in a linear model."""
@@ -186,7 +199,7 @@ class Fisher(Estimator):
     def softened(self) -> Iterator["Fisher"]:
         """The same with ever less of a larger ridge. A singular optimum lies on a crest too sharp to follow."""
         problem = self.problem
-        if problem.has_flat_prior and (problem.goal.quantity or problem.prior.has_nuisance):
+        if problem.has_flat_prior and (problem.goal.quantity or problem.goal.test or problem.prior.has_nuisance):
             for ridge in _SOFT_RIDGES:
                 version = copy.copy(self)
                 version._of_prior = self._of_prior + self._in_latent(ridge * fisher_prior(problem, self._kind).typical)
@@ -219,8 +232,8 @@ class Fisher(Estimator):
 
         return plateau(problem, stretched(), _SETTLED[model.solves_in_scores])
 
-    def sds(self, design: Floats) -> Floats:
-        """A discrete parameter is taken as known, and has NaN."""
+    def errors(self, design: Floats) -> tuple[Floats, Floats]:
+        """The reported values' sds and correlations. A discrete parameter is taken as known, and has NaN."""
         prior = self.problem.prior
         goal = self.problem.goal
         if not self.is_the_goal:
@@ -228,11 +241,13 @@ class Fisher(Estimator):
             jacobian = self._stencil.jacobian(goal.reported_values(prior, self._stencil.draws))
             covariances: Floats = np.linalg.inv(self._precision(matrices.latent))
             variances = np.einsum("kip,kpq,kiq->ki", jacobian, covariances, jacobian)
-            return np.where(jacobian.any(axis=(0, 2)), np.sqrt(variances[~matrices.failed]).mean(axis=0), np.nan)
+            sds = np.where(jacobian.any(axis=(0, 2)), np.sqrt(variances[~matrices.failed]).mean(axis=0), np.nan)
+            return sds, mean_correlations((jacobian @ root_of(covariances))[~matrices.failed])
         found = self._plateau(design, self._kind.reported_model(self.problem))
         smooth = dict(zip(prior.smooth_names, found.sds(), strict=True))
-        quantities = found.sds(goal.targets) if goal.quantity else np.empty(0)
-        return np.array([*(smooth.get(name, np.nan) for name in prior.names), *quantities])
+        quantities = found.sds(lambda _, draws: goal.quantities(draws)) if goal.quantity else np.empty(0)
+        sds = np.array([*(smooth.get(name, np.nan) for name in prior.names), *quantities])
+        return sds, found.run[1].correlations(goal.reported_values)
 
     def correction(self, design: Floats, utility: float) -> Correction:
         """From the scores to the classical criterion itself, on the real model where that can be afforded."""
@@ -295,7 +310,8 @@ class Fisher(Estimator):
 
     @classmethod
     def expected_sds(cls, problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> Floats:
-        return cls.for_tables(problem, scoring, design, rng).sds(design)
+        sds, correlations = cls.for_tables(problem, scoring, design, rng).errors(design)
+        return np.r_[sds, correlations.ravel()]
 
     @classmethod
     def memory(cls, problem: Problem, scoring: Scoring, points: int) -> int:

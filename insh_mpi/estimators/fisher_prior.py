@@ -33,7 +33,7 @@ class FisherPrior(NamedTuple):
 
     axes: Floats  # lower triangular
     of_prior: Floats
-    of_data: Floats  # the earlier points', where the updated prior does not hold it
+    of_data: Floats  # the earlier points', where the updated prior does not hold it, and an earlier study's
     typical: Floats  # a typical design's information; 0 where the prior makes a ridge needless
 
     def scaled(self, changes: Floats) -> Floats:
@@ -57,9 +57,10 @@ def known_precision(problem: Problem) -> FisherPrior:
         block = np.ix_(given, given)
         of_prior[block] = np.linalg.inv(covariance[block] / np.outer(scales, scales)[block])
     of_data = np.zeros_like(axes)
-    if problem.earlier_roots is not None:
-        roots = axes.T @ problem.earlier_roots
-        of_data = roots @ roots.T
+    for own in (problem.earlier_roots if problem.has_flat_prior else None, problem.given_roots):
+        if own is not None:
+            roots = axes.T @ own
+            of_data += roots @ roots.T
     return FisherPrior(axes, of_prior, of_data, np.zeros_like(axes))
 
 

@@ -48,8 +48,9 @@ def gradient_by_arm(
 
     def by_point(moved: Floats) -> Floats:
         changes = np.zeros(len(design))
-        for arm, (rows, subject) in enumerate(zip(problem.space.arms_of(design), subjects, strict=True)):
-            np.add.at(changes, rows.start + np.concatenate(subject.rows), change(arm, subject.moved_to(moved[rows])))
+        for arm, subject in enumerate(subjects):
+            rows = subject.arm_rows
+            np.add.at(changes, rows.start + subject.observation_rows, change(arm, subject.moved_to(moved[rows])))
         return changes
 
     return pointwise_gradient(problem, design, by_point)

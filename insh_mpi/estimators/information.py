@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Flags, Floats, transposed
 from ..model.model import Model
+from ..model.population.covariates import Nodes
 from ..model.prior import Draws
 from ..posterior.differences import steps_of
 from ..posterior.linearise import Stencil, central_stencils
@@ -73,17 +74,50 @@ class Information(ABC):
 
     @staticmethod
     def memory(problem: Problem, scoring: Scoring, points: int) -> int:
-        return (problem.prior.size + 1) * bytes_of_draws(problem, scoring.samples, points)
+        nodes = len(problem.population.covariates.for_scores(problem.prior.is_local).weights)
+        return nodes * (problem.prior.size + 1) * bytes_of_draws(problem, scoring.samples, points)
+
+
+class _OverCovariates:
+    """A stencil whose every point meets each node of the covariates."""
+
+    def __init__(self, problem: Problem, stencil: Stencil, nodes: Nodes) -> None:
+        self._problem = problem
+        self._nodes = nodes
+        self._stencil = stencil
+        if nodes.values:
+            self._stencil = Stencil(problem.prior, stencil.centres.repeat(len(nodes.weights), 0), step=stencil.step)
+            draws = self._stencil.draws
+            draws.values |= {name: x[:, None] for name, x in nodes.for_draws(len(draws) // len(nodes.weights)).items()}
+
+    def roots(self, model: Model, design: Floats) -> tuple[Floats, Flags]:
+        """As a stencil's, with a run of channels for each node. A point counts by the share of subjects who give it."""
+        _, roots, failed = self._stencil.linearise(model, design)
+        size = roots.shape[1]
+        if self._nodes.values:
+            weights, failed = self._nodes.usable(failed)
+            roots = roots.reshape(*weights.shape, size, -1) * np.sqrt(weights * ~failed[:, None])[..., None, None]
+            roots = roots.swapaxes(1, 2).reshape(len(weights), size, -1)
+        dropout = self._problem.population.dropout
+        if dropout.rate:
+            staying = dropout.staying(self._problem.space.factor_values(design)[:, dropout.over])
+            roots = roots * np.tile(np.sqrt(staying), roots.shape[2] // len(design))
+        return roots, failed
 
 
 class Pointwise(Information):
     """Σ Jᵀ W J over the points, with J the Jacobian of a point's state and W its family's information."""
 
+    @cached_property
+    def _scored(self) -> _OverCovariates:
+        problem = self.problem
+        return _OverCovariates(problem, self.stencil, problem.population.covariates.for_scores(problem.prior.is_local))
+
     def roots(self, points: Floats) -> Floats:
-        return self.stencil.linearise(self.problem.model, points).roots
+        return self._scored.roots(self.problem.model, points)[0]
 
     def of(self, design: Floats, model: Model) -> Matrices:
-        _, roots, failed = self.stencil.linearise(model, design)
+        roots, failed = self._scored.roots(model, design)
         gradient = partial(self._gradient, design, roots)
         return Matrices(roots @ transposed(roots), failed, gradient)
 
@@ -91,10 +125,11 @@ class Pointwise(Information):
         return partial(self._central_roots, design, model)
 
     def _central_roots(self, design: Floats, model: Model, stretch: float) -> tuple[Floats, Flags]:
-        stencils, jacobian = central_stencils(self.problem.prior, self.stencil.centres, stretch * self.stencil.step)
-        forwards, backwards = (stencil.linearise(model, design) for stencil in stencils)
-        roots = (forwards.roots + backwards.roots) / 2
-        return np.linalg.solve(transposed(jacobian), roots), forwards.failed | backwards.failed
+        problem = self.problem
+        nodes = problem.population.covariates.for_reports(problem.prior.is_local, stretch)
+        stencils, jacobian = central_stencils(problem.prior, self.stencil.centres, stretch * self.stencil.step)
+        roots, failed = zip(*(_OverCovariates(problem, x, nodes).roots(model, design) for x in stencils), strict=True)
+        return np.linalg.solve(transposed(jacobian), (roots[0] + roots[1]) / 2), failed[0] | failed[1]
 
     def _gradient(self, design: Floats, roots: Floats, sensitivity: Floats) -> Floats:
         """A point adds r rᵀ to the information, and so rᵀ S r to a utility whose gradient in it is S."""
@@ -108,4 +143,7 @@ class Pointwise(Information):
     @staticmethod
     def roughly(problem: Problem, draws: Draws, design: Floats) -> Floats:
         stencil = Stencil(problem.prior, draws.latent, step=steps_of(problem).lengths)
-        return stencil.own_roots(problem.prior, stencil.linearise(problem.model, design).roots)
+        nodes = problem.population.covariates.for_scores(problem.prior.is_local)
+        return stencil.own_roots(
+            problem.prior, _OverCovariates(problem, stencil, nodes).roots(problem.model, design)[0]
+        )

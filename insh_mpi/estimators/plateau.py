@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats
-from ..goals.goal import Goal
 from ..problem.problem import Problem
 from .estimability import Estimability, Targets
 
@@ -37,11 +36,12 @@ class Plateau(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def _values(goal: Goal, known: Estimability) -> Floats:
+def _values(problem: Problem, known: Estimability) -> Floats:
+    goal = problem.goal
     roots, lost = known.covariance_roots(goal.targets)
     values = np.full(len(roots), np.nan)
     rows = known.usable & ~lost.any(axis=1)
-    values[rows] = goal.of_covariance_root(roots[rows])
+    values[rows] = goal.at(problem.prior, known.values(goal.targets)[rows]).of_covariance_root(roots[rows])
     return values
 
 
@@ -62,7 +62,7 @@ def plateau(problem: Problem, stretched: Iterable[Estimability], enough: float) 
     runs = []
     for known in stretched:
         knowns.append(known)
-        values.append(_values(goal, known))
+        values.append(_values(problem, known))
         if len(knowns) < _RUN:
             continue
         table = np.array(values[-_RUN:])

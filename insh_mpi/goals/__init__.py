@@ -5,6 +5,7 @@ from .d_optimal import DOptimal
 from .e_optimal import EOptimal
 from .goal import Goal
 from .information import InformationGain
+from .power import Power
 from .squared_error import SquaredError
 
 _GOALS = (
@@ -13,6 +14,7 @@ _GOALS = (
     DOptimal(),
     AOptimal(),
     EOptimal(),
+    Power(),
     Goal(),
 )
 GOALS = {goal.name: goal for goal in _GOALS}

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,8 +10,10 @@ from ..arrays import Floats, transposed
 from ..errors import InputError, UnusableOutputError
 from ..inputs.draws import listed
 from ..inputs.functions import UserFunction, at_draw
+from ..inputs.table import Table
 from ..model.prior import Draws, Prior
 from .criterion import Criterion
+from .hypothesis import Test
 from .readout import Readout
 
 _NATS_THAT_MATTER = 0.004  # about 1% of one parameter's variance
@@ -23,10 +26,12 @@ class Goal:
 
     quantity: UserFunction | None = None
     prior_information: bool = True
+    test: Test | None = None  # whose power is reported
 
     name = "custom"
     label = "utility"
     unit = ""
+    keys: ClassVar[tuple[str, ...]] = ()
     negligible = -math.inf  # a utility that is as good as nothing
     at_singular = -math.inf  # its value where the targets cannot be estimated
     order = 0  # the power of the sample size by which the utility shrinks; 0 on a log scale
@@ -55,6 +60,9 @@ class Goal:
     def notes(self, prior: Prior) -> list[str]:
         return []
 
+    def require_hope(self, prior: Prior, table: Table) -> None:
+        """Refuses a study in which no design could serve this goal."""
+
     def quantities(self, draws: Draws) -> Floats:
         """(draw, quantity): what `utility.quantity` returns, if it is given."""
         if self.quantity is None:
@@ -76,6 +84,14 @@ class Goal:
     def reported_values(self, prior: Prior, draws: Draws) -> Floats:
         """(draw, name): all parameters, then any quantities."""
         return np.hstack([prior.matrix(draws), self.quantities(draws)])
+
+    def with_options(self, table: Table) -> "Goal":
+        """From its own `keys` in [utility]."""
+        return self
+
+    def at(self, prior: Prior, values: Floats) -> "Goal":
+        """For draws at which the `targets` have these values, on which a criterion may depend."""
+        return self
 
     def criterion(self, jacobian: Floats) -> Criterion:
         """For normal posteriors, given the derivatives of the `targets`."""

@@ -26,19 +26,30 @@ class Assessment:
     shrinkage_percent: dict[str, float] = field(default_factory=dict, hash=False)  # of each random effect's variance
     even_points: float | None = None  # evenly spread ones that are worth as much
     even_comparison: str = ""  # that, as a sentence
+    # Of the estimates, where the Fisher information gives it. Its diagonal is the square of `sd_after`.
+    covariance: dict[str, dict[str, float]] | None = field(default=None, hash=False)
+    power: float | None = None  # of `utility.test`, from 0 to 1
+    power_statement: str = ""
+    power_limit: float | None = None  # with ever more subjects
+    cost: float | None = None  # at the prices of `design.budget`
 
 
 def as_json(assessment: Assessment) -> dict[str, Any]:
     """A number that is not finite becomes text, since JSON has none."""
 
-    def plain(values: dict[str, float]) -> dict[str, float | str]:
-        return {name: value if math.isfinite(value) else str(value) for name, value in values.items()}
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: plain(item) for name, item in value.items()}
+        return value if math.isfinite(value) else str(value)
 
     return {key: plain(value) if isinstance(value, dict) else value for key, value in vars(assessment).items()}
 
 
 def from_json(stored: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: {k: float(v) for k, v in x.items()} if isinstance(x, dict) else x for key, x in stored.items()}
+    def numbers(value: Any) -> Any:
+        return {name: numbers(item) for name, item in value.items()} if isinstance(value, dict) else float(value)
+
+    return {key: numbers(value) if isinstance(value, dict) else value for key, value in stored.items()}
 
 
 def parameter_rows(assessment: Assessment) -> list[list[str]]:
@@ -61,7 +72,13 @@ def assessment_lines(assessment: Assessment) -> list[str]:
         lines.append(textwrap.indent(text_table(rows[: 1 + _MOST_PRINTED]), "  "))
     if len(rows) > 1 + _MOST_PRINTED:
         lines.append(f"  and {len(rows) - 1 - _MOST_PRINTED} more, which --json gives")
-    return lines + ([shrinkage_line(assessment)] if assessment.shrinkage_percent else [])
+    return lines + remarks(assessment)
+
+
+def remarks(assessment: Assessment) -> list[str]:
+    """Those that follow the table of errors."""
+    cost = "" if assessment.cost is None else f"Cost: {assessment.cost:,.10g}."
+    return [line for line in (shrinkage_line(assessment), assessment.power_statement, cost) if line]
 
 
 def shrinkage_line(assessment: Assessment) -> str:

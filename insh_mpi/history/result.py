@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..arrays import Floats
 from ..goals import GOALS
-from .assessment import Assessment, assessment_lines, parameter_rows, shrinkage_line
+from .assessment import Assessment, assessment_lines, parameter_rows, remarks
 from .schema import described
 from .tables import html_paragraphs, html_table, text_table, with_error, with_unit
 
@@ -122,7 +122,7 @@ class Result(Assessment):
         return (
             f"<div><b>{escape(self._title())}</b>{html_table(self._design_rows())}"
             f"{html_paragraphs(self._value(), self.even_comparison)}{html_table(parameter_rows(self))}"
-            f"{html_paragraphs(shrinkage_line(self), *self._closing_lines())}</div>"
+            f"{html_paragraphs(*remarks(self), *self._closing_lines())}</div>"
         )
 
 

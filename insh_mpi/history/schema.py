@@ -8,6 +8,7 @@ FORMAT_VERSION = 2
 FORMAT_NAME = "insh-mpi history"
 SUMMARY_BYTES = 8192
 SUMMARY_BYTES_A_PARAMETER = 320
+SUMMARY_BYTES_A_COVARIANCE = 56
 STAGES = ("search", "screen", "check", "refine", "test", "replicate")
 TIMINGS = ("selection_seconds", "scoring_seconds", "waiting_seconds", "writing_seconds")
 

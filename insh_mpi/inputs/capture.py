@@ -25,9 +25,10 @@ def plain(value: Any, files: dict[str, str], key: str = "", path: str = "") -> A
     """`value` in JSON's types. A function becomes a reference to a module that is added to `files`."""
     if path == "prior.draws" and holds_arrays(value):
         return CAPTURED_DRAWS  # written as they were read, which depends on the model's arguments
-    if path == "prior.data" and holds_arrays(value) and not is_a_distribution(value):
-        files[f"captured_{fold(key)}.csv"] = arrays_as_csv(value, path)
-        return f"captured_{fold(key)}.csv"
+    if path in ("prior.data", "covariates.draws") and holds_arrays(value) and not is_a_distribution(value):
+        name = "captured_data.csv" if path == "prior.data" else "captured_patients.csv"
+        files[name] = arrays_as_csv(value, path)
+        return name
     if isinstance(value, Mapping):
         items = {str(name): item for name, item in value.items()}
         return {name: plain(item, files, name, f"{fold(key)}.{fold(name)}") for name, item in items.items()}

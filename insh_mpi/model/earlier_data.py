@@ -94,12 +94,12 @@ class EarlierData:
         assert isinstance(self._model, MeanModel)
         families = self._model.likelihood.families
         for call in self._calls:
-            means = self._model.arm_means(call.points, draws)
+            means = self._model.likelihood.by_response(self._model.arm_means(call.points, draws))
             for family, mean, values, limits in zip(families, means, call.responses, call.limits, strict=True):
                 if len(seen := np.flatnonzero(~np.isnan(values))):
                     family = _with_limits(family, limits[seen])
                     state = np.empty((family.channels, len(draws), len(seen)))
-                    family.fill(state, mean[:, seen], draws.values)
+                    family.fill(state, mean[..., seen], draws.values)
                     data = family.observed(values[seen])[..., None, :]
                     yield Series(family, data, state, [call.places[k] for k in seen])
 

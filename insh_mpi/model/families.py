@@ -29,6 +29,7 @@ Transform = Callable[[Floats], Floats]
 
 
 class Family(ABC):
+    width = 1  # arrays that the mean function gives for it; more than one make a first axis
     channels = 1
     rows = 1  # of data for one point; more than one make a first axis
     noise_size = 1  # uniform numbers that simulate one point

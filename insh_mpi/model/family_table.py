@@ -1,14 +1,16 @@
 """The keys of [model] that name the responses' families. Each holds one value for all responses, or one for each."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..design.space import Space
-from ..inputs.table import Table
+from ..inputs.table import Table, fold
 from ..seeds import Purpose, stream
 from .families import Binomial, EventCounts, Family, Normal, Poisson
 from .likelihood import Likelihood
+from .multinomial import EventTime, Multinomial
 from .negative_binomial import NegativeBinomial, UnknownDispersion
 from .pooled_normal import Censored, PooledNormal
 from .prior import Prior
@@ -21,6 +23,8 @@ _KEYS_OF_FAMILY = {
     "poisson": (),
     "negative_binomial": ("dispersion",),
     "event_counts": ("population",),
+    "categorical": (),
+    "time_to_event": (),
 }
 FAMILY_KEYS = ("family", *dict.fromkeys(key for keys in _KEYS_OF_FAMILY.values() for key in keys))
 _NOISE_KEYS = ("additive_sd", "proportional_sd", "log_sd", "dispersion")
@@ -34,8 +38,14 @@ def noise_parameters(table: Table) -> list[str]:
     return [entry for entry in entries if isinstance(entry, str) and entry.isidentifier()]
 
 
-def read_likelihood(table: Table, responses: int, prior: Prior, space: Space, alike: bool) -> Likelihood:
-    """The data of subjects who are `alike` are pooled."""
+def family_names(table: Table) -> list[str]:
+    """As given, before they are checked."""
+    return [fold(str(name)) for name in table.items("family")]
+
+
+def read_likelihood(table: Table, widths: Sequence[int], prior: Prior, space: Space, alike: bool) -> Likelihood:
+    """The mean gives so many arrays for each response. The data of subjects who are `alike` are pooled."""
+    responses = len(widths)
     pooled = alike and space.has_layout
     table.get("family", example=" or ".join(f'"{name}"' for name in _KEYS_OF_FAMILY))
     readers = [_Response(table, response, responses, prior) for response in range(responses)]
@@ -46,7 +56,7 @@ def read_likelihood(table: Table, responses: int, prior: Prior, space: Space, al
     if space.responses and len(space.responses) != responses:
         named = len(space.responses)
         table.fail("mean", f"returns {responses} response(s), and design.points names {named}. Match them.")
-    return Likelihood([reader.family(pooled) for reader in readers], pooled)
+    return Likelihood([reader.family(pooled, width) for reader, width in zip(readers, widths, strict=True)], pooled)
 
 
 class _Response:
@@ -75,7 +85,17 @@ class _Response:
             return self._table.as_name(key, value, self._prior.all_names, "a parameter of the prior")
         return self._table.as_number(key, value, least=0, positive=default is None)
 
-    def family(self, pooled: bool) -> Family:
+    def family(self, pooled: bool, width: int) -> Family:
+        if self.name == "time_to_event":
+            return EventTime(width)
+        if (self.name == "categorical") != (width > 1):
+            self._table.fail(
+                "mean",
+                f"returns {width} array(s) for a {self.name} response. A categorical one takes a tuple with the "
+                "probability of each of its outcomes, and any other one array.",
+            )
+        if self.name == "categorical":
+            return Multinomial(width)
         if self.name in ("normal", "lognormal"):
             return self._normal(pooled)
         if self.name == "negative_binomial":

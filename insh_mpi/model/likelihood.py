@@ -23,6 +23,8 @@ class Likelihood:
     def __init__(self, families: Sequence[Family], pooled: bool) -> None:
         """If `pooled`, a design says how many subjects give each observation."""
         self.families = list(families)
+        self.outputs = [family for family in families for _ in range(family.width)]  # of each array of the mean
+        self._outputs = _runs([x.width for x in families])
         self._pooled = pooled
         self._channels = _runs([x.channels for x in families])
         self._rows = _runs([x.rows for x in families])
@@ -49,8 +51,14 @@ class Likelihood:
     def _split(self, data: Floats) -> list[Floats]:
         return [data[rows if rows.stop - rows.start > 1 else rows.start] for rows in self._rows]
 
+    def by_response(self, means: Sequence[Floats]) -> Sequence[Floats]:
+        """The mean function's arrays, with those of one response stacked."""
+        if len(means) == len(self.families):
+            return means
+        return [means[run.start] if run.stop - run.start == 1 else np.array(means[run]) for run in self._outputs]
+
     def fill(self, state: Floats, means: Sequence[Floats], values: Mapping[str, Floats]) -> None:
-        for family, part, mean in self._with(state, means):
+        for family, part, mean in self._with(state, self.by_response(means)):
             # Any allowed mean will do where the response is not measured.
             family.fill(part, np.where(family.subjects, mean, 0 * mean + 0.5) if self._pooled else mean, values)
 

@@ -1,6 +1,7 @@
 """A model given as a mean function and a likelihood family."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +15,7 @@ from ..inputs.table import Table
 from .elementwise import is_elementwise
 from .failures import failures, report_failure
 from .families import EventCounts, Family, Normal, ignore_noiseless_zeros
-from .family_table import read_likelihood
+from .family_table import family_names, read_likelihood
 from .jumps import find_jumps
 from .likelihood import Likelihood
 from .model import Model
@@ -26,6 +27,7 @@ _DRAWS_A_PARAMETER = 4
 _MOST_VALUES = 2**19
 _MOST_LEVELS = 40  # of a factor, that are tried
 _ROUNDING = 1e-9
+_SUM_ROUNDING = 1e-3  # of probabilities, which may come from a solver
 _SOLVER_ERROR = 0.01  # as a share of the largest mean
 
 
@@ -47,20 +49,25 @@ class MeanModel(Model):
         self.space = space.one_arm
         self._probes = np.array([space.calls(probe)[0][1] for probe in probes])
         self._vectorized = table.flag("vectorized", True)
-        self._is_compiled = False  # known from its first call
+        self._families = family_names(table)
+        # Known from its first call.
+        self._is_compiled = False
+        self._nesting: tuple[int, ...] = ()  # of the tuples that a categorical response comes in
 
-    def _count_responses(self, draw: Draws) -> int:
+    def _count_responses(self, draw: Draws) -> tuple[int, ...]:
+        """How many arrays the function returns for each."""
         # More draws than points, so that swapped axes show.
         draws = draw[np.zeros(len(self._probes[0]) + 2 if self._vectorized else 1, int)]
-        return len(self._arm_output(self._probes[0], draws))
+        count = len(self._arm_output(self._probes[0], draws))
+        return self._nesting or (1,) * count
 
     @cached_property
-    def _responses(self) -> int:
+    def _widths(self) -> tuple[int, ...]:
         return self._count_responses(self.prior.centre)
 
     @cached_property
     def likelihood(self) -> Likelihood:  # type: ignore[override]
-        return read_likelihood(self._table, self._responses, self.prior, self._whole_space, self.pools_subjects)
+        return read_likelihood(self._table, self._widths, self.prior, self._whole_space, self.pools_subjects)
 
     def first_solve(self) -> float:
         _ = self.likelihood  # which takes a call, to count the responses
@@ -128,15 +135,27 @@ class MeanModel(Model):
             return tiled(self._call_once, design, draws, is_pointwise)
         return self._call_once(design, draws)
 
+    def _flattened(self, result: Any) -> Any:
+        """A categorical response is a tuple of its own, which may stand alone."""
+        if "categorical" not in self._families or not isinstance(result, tuple | list):
+            return result
+        is_alone = len(self._families) == 1 and not any(isinstance(part, tuple | list) for part in result)
+        groups = [result] if is_alone else [part if isinstance(part, tuple | list) else [part] for part in result]
+        self._nesting = tuple(map(len, groups))
+        parts = [self.mean.numbers(part) for group in groups for part in group]
+        with suppress(ValueError):  # the shapes are checked later
+            return np.broadcast_arrays(*parts)
+        return parts
+
     def _call_once(self, design: Floats, draws: Draws) -> list[Floats]:
         factors = self.space.columns(design)
         shape = (len(draws), len(design))
         if self._vectorized:
-            result = self.mean(factors, draws.values)
+            result = self._flattened(self.mean(factors, draws.values))
             self._is_compiled = is_compiled(result)
             parts = list(result) if isinstance(result, tuple | list) else [result]
         else:
-            rows = self.mean.numbers(self.mean.each_draw(factors, draws.values))
+            rows = self.mean.numbers(list(map(self._flattened, self.mean.each_draw(factors, draws.values))))
             parts = list(rows.swapaxes(0, 1)) if rows.ndim == 3 else [rows]
         means = [self.mean.numbers(part) for part in parts]
         for mean in means:
@@ -159,7 +178,7 @@ class MeanModel(Model):
         return [mean.take(order, axis=1) for mean in self._call(distinct, draws, is_pointwise)]
 
     def _check_responses(self, count: int) -> None:
-        if count != len(self.likelihood.families):
+        if count != len(self.likelihood.outputs):
             raise InputError(
                 f"{self.mean.where} returned a list whose length varies, and a list means one array a response. "
                 "If its items are rows or columns, join them with np.array or np.column_stack."
@@ -226,7 +245,21 @@ class MeanModel(Model):
     def arm_means(self, design: Floats, draws: Draws) -> list[Floats]:
         means = self._solve(design, draws)
         self._check_responses(len(means))
-        return [self._checked(x, mean, design, draws) for x, mean in zip(self.likelihood.families, means, strict=True)]
+        return self._all_checked(means, design, draws)
+
+    def _all_checked(self, means: Iterable[Floats], design: Floats, draws: Draws, sums: bool = True) -> list[Floats]:
+        """With `sums`, a categorical response's probabilities must also add up to 1."""
+        likelihood = self.likelihood
+        checked = [self._checked(x, mean, design, draws) for x, mean in zip(likelihood.outputs, means, strict=True)]
+        for family, mean in zip(likelihood.families, likelihood.by_response(checked), strict=True):
+            if sums and family.width > 1 and (wrong := np.abs(mean.sum(axis=0) - 1) > _SUM_ROUNDING).any():
+                row, point = np.argwhere(wrong)[0]
+                raise OutOfRangeError(
+                    f"{self.mean.where} returned probabilities that add up to {mean[:, row, point].sum():.6g} for "
+                    f"point {point + 1}. Return one for every outcome, not cumulative ones."
+                    + at_draw(draws.values, row, self.space.columns(design))
+                )
+        return checked
 
     def draws_at_once(self, design: Floats, draws: Draws) -> int:
         """A call also has a fixed cost, which grows with the parameters."""

@@ -29,6 +29,7 @@ class Model(ABC):
     pools_subjects = True  # so that its cost does not grow with their number
     pointwise = False  # each point's data depend on that point alone, which gradients rely on
     jumps: Floats = np.empty((0, 2))  # (jump, side), in the first factor
+    has_spare_points = False  # some that add nothing, so their number is no measure of a design
     takes_any_design = True  # or else only the problem's probes
     is_costly = False  # each call of the user's function counts
     solves_in_scores = False  # so costly that work on one design should be dealt to the ranks
@@ -134,6 +135,9 @@ class Model(ABC):
     @abstractmethod
     def output(self, design: Floats, draws: Draws) -> Floats:
         """What the user's function returns, unchecked and repeatably."""
+
+    def design_notes(self, design: Floats) -> list[str]:
+        return []
 
     def ignores_rng(self) -> bool:
         """Whether the user's function makes the data, and makes the same whatever generator it is given."""

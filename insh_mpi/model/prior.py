@@ -7,7 +7,7 @@ parameters given those of interest.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -76,6 +76,7 @@ class Prior:
     correlations: Sequence[tuple[str, str, float]] = ()  # of a Gaussian copula
     is_updated: bool = False
     axes: Floats | None = None  # of the nominal parameters, in place of their first guess
+    covariates: Mapping[str, float] = field(default_factory=dict)  # one subject's, which every draw gets
 
     def __post_init__(self) -> None:
         entries = self.entries.items()
@@ -220,7 +221,7 @@ class Prior:
                     latent[:, self._places[name]] = level
                     probabilities[:, self._places[name]] = probability
         values = {name: values[name][:, None] for name in self.names}
-        values |= {name: np.full((len(latent), 1), value) for name, value in self.fixed.items()}
+        values |= {name: np.full((len(latent), 1), value) for name, value in {**self.fixed, **self.covariates}.items()}
         for value in values.values():
             value.flags.writeable = False  # they serve many designs, so a model must not edit them
         return Draws(latent, values, np.log(np.maximum(probabilities, 1e-300)))

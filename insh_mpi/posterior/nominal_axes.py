@@ -144,7 +144,4 @@ def find_nominal_axes(problem: Problem) -> Floats | None:
 
 
 def with_nominal_axes(problem: Problem, axes: Floats) -> Problem:
-    prior = replace(problem.prior, axes=axes)
-    population = problem.population.with_prior(prior)
-    model = problem.model.with_prior(population.prior_of_the_model(prior))
-    return replace(problem, prior=prior, first_prior=prior, population=population, model=model)
+    return problem.with_prior(replace(problem.prior, axes=axes))

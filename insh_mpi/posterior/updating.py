@@ -67,9 +67,10 @@ def _updated(problem: Problem, earlier: EarlierData) -> Arrays:
     notes = [*earlier.notes(), *notes, *misfit_notes(problem, earlier, some, rng)]
     arrays = {"unlinked": prior.unlinked(draws)[: 0 if prior.is_local else None], "weights": weights}
     _require_something_to_learn(problem, arrays["unlinked"])
-    if problem.has_flat_prior and problem.model.is_costly:
+    needs_roots = problem.has_flat_prior or problem.goal.test
+    if needs_roots and problem.model.is_costly:
         arrays["roots"] = _roots(problem, earlier, some[:_FEWEST_DRAWS], np.ones(min(len(some), _FEWEST_DRAWS)))
-    elif problem.has_flat_prior:
+    elif needs_roots:
         arrays["roots"] = _roots(problem, earlier, *_affordable(prior, earlier, draws, weights))
 
     return arrays | {"effective_size": np.array(effective_size), "notes": np.array(notes, str)}

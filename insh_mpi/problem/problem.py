@@ -41,6 +41,7 @@ class Problem:
     population: Population = field(default_factory=Population)
     earlier: EarlierData | None = None
     earlier_roots: Floats | None = None  # R, whose R Rᵀ is its Fisher information, where the prior does not hold that
+    given_roots: Floats | None = None  # the same for prior.information
     noise_parameters: Sequence[str] = ()
     account: Sequence[str] = ()  # of how the prior was read
     notes: Sequence[str] = ()
@@ -64,6 +65,12 @@ class Problem:
         """That of learning one subject's own values, on which the model is tried."""
         prior = self.model.prior
         return replace(self, prior=prior, first_prior=prior, goal=InformationGain(), population=Population())
+
+    def with_prior(self, prior: Prior) -> "Problem":
+        """Before any earlier data."""
+        population = self.population.with_prior(prior)
+        model = self.model.with_prior(population.prior_of_the_model(prior))
+        return replace(self, prior=prior, first_prior=prior, population=population, model=model)
 
     def with_stand_in(self, prepared: Arrays) -> "Problem":
         return replace(self, model=self.model.prepared(prepared))

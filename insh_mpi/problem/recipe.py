@@ -13,7 +13,7 @@ from ..inputs.table import Table, fold, merged
 from ..inputs.text import MAX_TYPED_BYTES, parse_toml, read_text
 from .catalogue import locate
 
-TABLES = ("description", "model", "prior", "design", "utility", "search", "presets", "random")
+TABLES = ("description", "model", "prior", "design", "utility", "search", "presets", "random", "covariates")
 METHOD_KEYS = ("estimator", "samples", "inner_samples")
 _FUNCTION_KEYS = ("mean", "simulate", "quantity", "function", "reactions", "rates", "initial")
 _PAPER_PRESET = {"search": {"strategy": "paper"}}
@@ -78,11 +78,13 @@ class Recipe:
         model, prior, design, utility = (Table(self.tables, self.origin).table(key, {}) for key in TABLES[1:5])
         functions = [table.get(key, "") for table in (model, utility) for key in _FUNCTION_KEYS]
         names = [name for name in prior.values if not is_data_key(prior, name)]
-        names += Table(self.tables, self.origin).table("random", {}).values
+        for key in ("random", "covariates"):
+            names += Table(self.tables, self.origin).table(key, {}).values
         return [
             *functions,
             *names,
             *(key for key in ARM_KEYS if key in design),
             isinstance(design.get("points", 0), Mapping),
             *design.table("factors", {}).values,
+            *(key for arm in design.items("arms") if isinstance(arm, Mapping) for key in arm),
         ]

@@ -11,7 +11,7 @@ from ..assess.explain import explain
 from ..defaults import DEFAULT_SEED
 from ..errors import InputError
 from ..folders import OutputFolder, digest_of
-from ..history.assessment import Assessment, parameter_rows, shrinkage_line
+from ..history.assessment import Assessment, parameter_rows, remarks
 from ..history.result import ended_by_its_own_rule
 from ..history.tables import Rows, html_table, percent, with_error
 from ..inputs.columns import csv_text
@@ -20,6 +20,7 @@ from .comparison import Comparison, compare_designs
 from .comparison_figures import draw_comparison
 from .convergence import draw_convergence
 from .inference import draw_inference
+from .protocol import draw_power, schedule_rows
 from .released import released_report
 from .session import Session, StudyLike, in_a_session
 from .style import Figures, Renderer
@@ -97,13 +98,18 @@ def _figure_names(session: Session) -> list[str]:
         "arms": len(session.problem.space.factors) > 1,
         "finalists": session.history.finished,
         "surface": _has_surface(session),
+        "power": _has_power_curve(session),
     }
     return [*_USUAL_FIGURES, *(name for name, is_drawn in depending.items() if is_drawn)]
 
 
+def _has_power_curve(session: Session) -> bool:
+    return session.problem.goal.test is not None and session.problem.space.has_arms
+
+
 def _has_surface(session: Session) -> bool:
     space = session.problem.space
-    return session.design.size <= 2 and not space.has_ties and not space.mixture
+    return session.design.size <= 2 and not (space.has_ties or space.has_holds or space.mixture)
 
 
 def _table(rows: Rows) -> str:
@@ -161,6 +167,10 @@ def _page(session: Session, others: Sequence[str | Path], files: dict[str, bytes
     ]
     if session.has_efficiency:
         headlines.insert(1, (f"{percent(found.efficiency, 1)} kept", "on average, by a schedule within the windows"))
+    if result.power is not None and goal.test:
+        headlines.insert(1, (f"{result.power:.1%} power", f"of {goal.test}"))
+    if result.cost is not None:
+        headlines.insert(-1, (f"{result.cost:,.10g}", "its cost"))
     cards = "".join(f"<div><b>{escape(big)}</b>{escape(small)}</div>" for big, small in headlines)
     subject = session.problem.table.text("description", "") or session.problem.space.size_of(session.design)
     cost = f"{result.evaluations:,} designs in {result.seconds:,.1f} s ({result.method}, seed {result.seed})"
@@ -179,6 +189,8 @@ def _sections(
     session: Session, others: Sequence[str | Path], found: Windows, comparison: Comparison, images: _Images
 ) -> Iterator[tuple[str, ...]]:
     problem = session.problem
+    if problem.space.has_arms:
+        yield "Schedule by arm", _table(schedule_rows(session))
     title = f"{'Recommended design' if session.result.finished else 'Best design so far'} and its windows"
     yield title, _table(found._rows()), _paragraphs(found._remarks()), images(draw_windows(session, found))
     assessment: Assessment = session.result
@@ -186,8 +198,10 @@ def _sections(
         utility = comparison.entries[0].utility
         assessment = explain(problem, session.design, session.scoring, utility, session.dispatcher.score)
     if rows := parameter_rows(assessment):
-        remarks = _paragraphs([assessment.even_comparison, shrinkage_line(assessment)])
-        yield "What it will teach", _paragraphs([_ERRORS]), _table(rows), remarks
+        after = _paragraphs([assessment.even_comparison, *remarks(assessment)])
+        yield "What it will teach", _paragraphs([_ERRORS]), _table(rows), after
+    if _has_power_curve(session):
+        yield "Power", images(draw_power(session))
     warnings = _paragraphs(comparison.warnings, "note")
     yield "Comparison", _table(comparison._rows()), warnings, images(draw_comparison(session, others))
     yield "Convergence", images(draw_convergence(session.history))

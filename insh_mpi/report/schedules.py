@@ -1,7 +1,5 @@
 """Feasible schedules drawn from windows. Points keep their order, and the gap between neighbours."""
 
-import itertools
-
 import numpy as np
 
 from ..arrays import Floats
@@ -18,13 +16,14 @@ def uniform_schedules(
 ) -> Floats:
     """(schedule, point, factor). `anchor` is one feasible schedule inside the windows."""
     schedules = np.tile(anchor, (count, 1, 1))
-    for rows, k in itertools.product(space.schedules_of(anchor), np.flatnonzero(space.has_window)):
+    for rows, k, factor in space.columns_of(anchor):
         cells = rows.start + np.argsort(anchor[rows, k], kind="stable"), k
-        schedules[:, *cells] = _gibbs(space.factors[k], lower[cells], upper[cells], anchor[cells], count, rng)
+        if space.has_window[k]:
+            schedules[:, *cells] = _gibbs(factor, lower[cells], upper[cells], anchor[cells], count, rng)
     if space.mixture:
         schedules = space.mixture.within(schedules, lower, upper)
     schedules = space.with_settings(schedules, schedules)
-    for index in range(count if space.rule else 0):
+    for index in range(count if space.rule or space.has_holds else 0):
         if not space.allows(schedules[index]):
             schedules[index] = _mixed(space, anchor, schedules[index], rng)
     return schedules
@@ -91,8 +90,7 @@ def bootstrap_schedules(space: Space, designs: Floats, count: int, rng: np.rando
 def feasible_anchor(space: Space, lower: Floats, upper: Floats, origin: str) -> Floats:
     """One feasible schedule inside a user's windows."""
     earliest = lower.copy()
-    for rows, k in itertools.product(space.schedules_of(lower), np.flatnonzero(space.has_window)):
-        factor = space.factors[k]
+    for rows, k, factor in space.columns_of(lower):
         previous = -np.inf
         for point in rows.start + np.lexsort((upper[rows, k], lower[rows, k])):
             least = max(lower[point, k], previous + factor.gap) if factor.gap else lower[point, k]
@@ -108,7 +106,10 @@ def feasible_anchor(space: Space, lower: Floats, upper: Floats, origin: str) -> 
         if (least > 1 + 1e-9).any() or (most < 1 - 1e-9).any():
             raise InputError(f"{origin}: the shares cannot sum to 1 within every point's windows. Widen them.")
         earliest = space.mixture.within(earliest, lower, upper)
-    for trial in (earliest, *(uniform_schedules(space, lower, upper, earliest, 200, rng) if space.rule else ())):
+    is_ruled = space.rule or space.has_holds
+    for trial in (earliest, *(uniform_schedules(space, lower, upper, earliest, 200, rng) if is_ruled else ())):
         if space.allows(trial):
             return trial
-    raise InputError(f"{origin}: design.feasible refused every schedule tried in these windows. Change them.")
+    raise InputError(
+        f"{origin}: design.feasible or point_bounds refused every schedule tried in these windows. Change them."
+    )

@@ -67,7 +67,14 @@ def _responses(session: Session, found: Windows) -> list[str]:
     """A name for each that the model can draw."""
     problem = session.problem
     if problem.model.has_derivatives:
-        return [f"response {number + 1}" for number in range(len(problem.model.likelihood.families))]
+        families = problem.model.likelihood.families
+        if problem.model.has_spare_points or all(family.width == 1 for family in families):
+            return [f"response {number + 1}" for number in range(len(families))]
+        return [
+            f"response {number + 1}" + f", outcome {outcome}" * (family.width > 1)
+            for number, family in enumerate(families)
+            for outcome in range(family.width)
+        ]
     first = found.design[problem.space.schedules_of(found.design)[0]]
     curves, names = problem.model.curves(first, problem.prior.examples, session.rng(21))
     return list(names) or [f"response {number + 1}" for number in range(len(curves))]
@@ -103,7 +110,8 @@ def _curves(panel: Any, session: Session, found: Windows, rows: slice, k: int, r
     grid = np.unique(np.r_[problem.space.factors[k].snap(axis.spread(200)), aims])
     design = np.tile(found.design[rows.start], (len(grid), 1))
     design[:, k] = grid
-    response = problem.space.response_of(design[0]) if problem.space.responses else response
+    if problem.space.responses:
+        response = sum(x.width for x in problem.model.likelihood.families[: problem.space.response_of(design[0])])
     draws, label = problem.population.examples(problem.prior, _CURVES, session.rng(20))
     try:
         each, names = problem.model.curves(design, draws, session.rng(21))

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Flags, Floats
 from ..defaults import DEFAULT_SEED
+from ..design.factor import Factor
 from ..design.schedule import in_order
 from ..design.space import MAX_POINTS
 from ..design.stored import aligned
@@ -176,7 +177,8 @@ class _Family:
         self._space = space = session.problem.space
         self._design = session.design
         self._warp = warp_of(session.problem)
-        ranged = (space.upper > space.lower) & space.has_window
+        self._box = space.box(self._design)
+        ranged = (self._box[1] > self._box[0]) & space.has_window
         self._movable = (space.free_mask(self._design)[:, None] | space.per_arm) & ranged
         self._offsets = _OFFSETS if self._warp.scanned else _FINE_OFFSETS
         self._losses = self._profile(session)
@@ -198,6 +200,7 @@ class _Family:
                 continue
             changes = np.outer((2 * side - 1) * offsets, np.ones(design.shape[1]))
             values = self._space.factors[k].snap(self._warp.shifted(design[point], changes)[:, k])
+            values = np.clip(values, self._box[0][point, k], self._box[1][point, k])
             distinct, inverse = np.unique(values, return_inverse=True)
             moved = np.array([self._space.moved(design, range(rows.start, rows.stop), k, value) for value in distinct])
             utilities = session.dispatcher.utilities(in_order(moved), scoring, 100, failures_allowed=True)
@@ -207,13 +210,18 @@ class _Family:
         return np.maximum.accumulate(losses, axis=-1) + 1e-3 * offsets**2 / design.size
 
     def _at_a_gap(self) -> Flags:
-        """The coordinates that a neighbour holds back, for which a gain on one side is real."""
+        """The coordinates that a neighbour or their own bounds hold back, for which a gain on one side is real."""
         held = np.zeros(self._design.shape, bool)
         for rows, k in itertools.product(self._space.schedules_of(self._design), self._space.factor_columns):
             values = self._design[rows, k]
             is_near = np.abs(values[:, None] - values) < _NEAR_A_GAP * self._space.factors[k].gap
             held[rows, k] = is_near.sum(axis=1) > 1
-        return held
+        lower, upper = self._box
+        return (
+            held
+            | ((self._design == lower) & (lower > self._space.lower))
+            | ((self._design == upper) & (upper < self._space.upper))
+        )
 
     def _moving_with(self, point: int, k: int) -> slice:
         arms = self._space.arms_of(self._design) if self._space.per_arm[k] else [slice(point, point + 1)]
@@ -226,28 +234,29 @@ class _Family:
         reach = np.apply_along_axis(
             lambda x: np.interp(loss**0.5, np.r_[0, x**0.5], np.r_[0, self._offsets]), -1, self._losses
         )
-        lower, upper = self._warp.shifted(design, np.array([-1, 1])[:, None, None] * reach * self._movable)
-        for k in space.factor_columns:
-            factor = space.factors[k]
-            aim = design[:, k]
-            if not factor.discrete:  # tidy numbers
-                lower[:, k] = list(map(_tidied, lower[:, k], aim))
-                upper[:, k] = list(map(_tidied, upper[:, k], aim))
-            opens, closes = factor.period_of(aim)
-            lower[:, k] = np.maximum(lower[:, k], opens)
-            upper[:, k] = np.minimum(upper[:, k], closes)
-            # Drop the parts that no feasible schedule reaches, so nobody is led into a dead end.
-            for rows in space.schedules_of(design) if factor.gap else ():
-                order = rows.start + np.argsort(aim[rows])
-                offsets = factor.gap * np.arange(len(aim[rows]))
-                earliest = np.maximum.accumulate(np.minimum(lower[:, k], aim)[order] - offsets)
-                latest = np.minimum.accumulate((np.maximum(upper[:, k], aim)[order] - offsets)[::-1])[::-1]
-                decimals = 12 - int(np.log10(factor.gap))
-                lower[order, k] = np.round(earliest + offsets, decimals)
-                upper[order, k] = np.round(latest + offsets, decimals)
-            lower[:, k] = np.minimum(factor.ceil(lower[:, k]), aim)
-            upper[:, k] = np.maximum(factor.floor(upper[:, k]), aim)
-        return lower, upper
+        ends = np.clip(self._warp.shifted(design, np.array([-1, 1])[:, None, None] * reach * self._movable), *self._box)
+        for rows, k, factor in space.columns_of(design):
+            ends[:, rows, k] = _reachable(factor, design[rows, k], *ends[:, rows, k])
+        return ends[0], ends[1]
+
+
+def _reachable(factor: Factor, aim: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """One schedule's windows, in tidy numbers, and without the parts that would lead somebody into a dead end."""
+    if not factor.discrete:
+        lower = np.array(list(map(_tidied, lower, aim)))
+        upper = np.array(list(map(_tidied, upper, aim)))
+    opens, closes = factor.period_of(aim)
+    lower = np.maximum(lower, opens)
+    upper = np.minimum(upper, closes)
+    if factor.gap:
+        order = np.argsort(aim)
+        offsets = factor.gap * np.arange(len(aim))
+        earliest = np.maximum.accumulate(np.minimum(lower, aim)[order] - offsets)
+        latest = np.minimum.accumulate((np.maximum(upper, aim)[order] - offsets)[::-1])[::-1]
+        decimals = 12 - int(np.log10(factor.gap))
+        lower[order] = np.round(earliest + offsets, decimals)
+        upper[order] = np.round(latest + offsets, decimals)
+    return np.minimum(factor.ceil(lower), aim), np.maximum(factor.floor(upper), aim)
 
 
 def widest_windows(session: Session, target: float) -> Windows:

@@ -32,6 +32,10 @@ _MOST_CHARACTERS = 200  # of two values that are both shown
 _ROUNDING = 1e-9  # of settings that a script works out, on another kind of processor
 
 
+class AnotherRunError(InputError):
+    """The history that is to be resumed is not this plan's."""
+
+
 def _flattened(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
     if isinstance(value, Mapping):
         for key, item in value.items():
@@ -86,7 +90,7 @@ def check_same_run(history: History, plan: Plan) -> None:
         changed = changed_functions(plan.problem, history.fingerprint, random_too=True)
         changes = [f"{key} now returns other values, so something that it uses has changed" for key in changed]
     if changes:
-        raise InputError(f"{history.path}: holds a different run: {_listed(changes)}. {UNTOUCHED}")
+        raise AnotherRunError(f"{history.path}: holds a different run: {_listed(changes)}. {UNTOUCHED}")
 
 
 @dataclass(frozen=True)

@@ -33,11 +33,13 @@ class Study:
         search: Tables | None = None,
         name: str = "study",
         random: Tables | None = None,
+        covariates: Tables | None = None,
     ) -> None:
         given = {
             "model": model,
             "prior": prior,
             "random": random,
+            "covariates": covariates,
             "design": design,
             "utility": utility,
             "search": search,

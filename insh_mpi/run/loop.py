@@ -3,7 +3,7 @@
 import shutil
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -26,7 +26,7 @@ from ..posterior.scan import warp_of
 from ..problem.fingerprint import unrepeatable
 from ..problem.problem import Problem
 from ..search.batch import Batch, Scored, drive
-from ..search.methods import ALGORITHMS
+from ..search.methods import search_for
 from ..search.pool import Outcome
 from ..seeds import Purpose, stream
 from .consistency import check_same_run
@@ -53,6 +53,11 @@ class Launch:
     walltime: float | None = None
     fill_ranks: bool = False
     lender: Path | None = None  # the history of the same model, whose solves this run starts with
+    notes: Sequence[str] = ()  # to go with its result
+
+
+class OpenPointsError(InputError):
+    """A budget leaves the number of points open, and one run has only one. `sizing/budget.py` makes several."""
 
 
 def run(make_plan: Callable[[], Plan], launch: Launch, world: World, observer: Observer, stop: Stop) -> Result | None:
@@ -64,7 +69,10 @@ def run(make_plan: Callable[[], Plan], launch: Launch, world: World, observer: O
 
     def lead(team: Team) -> Result | None:
         with observer.attending(), ExitStack() as cleanup, suppress(Stopped):
-            return _Leader(make_plan(), launch, team, observer, stop, cleanup).lead()
+            plan = make_plan()
+            if plan.problem.space.open_points:
+                raise OpenPointsError
+            return _Leader(plan, launch, team, observer, stop, cleanup).lead()
         return None
 
     # MPICH sets its own SIGUSR1 handler as it starts, so ours must follow it.
@@ -201,12 +209,13 @@ class _Leader:
         observer.working("checking the model")
         notes = preflight(problem, problem.probes)
         require_enough_points(problem)
+        problem.goal.require_hope(problem.prior, problem.table)
         for key in unrepeated:
             notes.append(f"{key} is random apart from rng, so the seed does not fix this result. Draw from rng.")
         for key in plan.unused_keys:
             observer.note(f"search.{key} has no effect on this search ({plan.label}).")
         self._dispatcher.room.check_starts(problem, plan.settings)
-        self._search = ALGORITHMS[plan.algorithm].search(problem, plan.settings, stream(plan.seed, Purpose.PROPOSE))
+        self._search = search_for(problem, plan.algorithm, plan.settings, stream(plan.seed, Purpose.PROPOSE))
         first = next(self._search)
         look_ahead(problem, plan, first, self._dispatcher.room, self._team.size, observer)
         recorder = self._open()
@@ -214,7 +223,7 @@ class _Leader:
         observer.checked(notes)
         self._costs: dict[int, float] = {}
         self._failed = 0
-        self._finish(recorder, self._generations(recorder, first), notes + self._rank_notes)
+        self._finish(recorder, self._generations(recorder, first), [*notes, *self._rank_notes, *self._launch.notes])
 
     def _score(self, batch: Batch, first: int = 0) -> Scored:
         if self._stop.due():

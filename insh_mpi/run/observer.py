@@ -94,3 +94,10 @@ class Observer:
         finally:
             over.set()
             thread.join()
+
+
+class Brief(Observer):
+    """For a command that makes many runs."""
+
+    def note(self, text: str) -> None:
+        self.say(f"insh: {text}")

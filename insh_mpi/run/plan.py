@@ -18,6 +18,7 @@ class Plan:
     def __init__(
         self, recipe: Recipe, preset: str | None, method: str | None, settings: Mapping[str, Any], seed: int | None
     ) -> None:
+        self._arguments = recipe, preset, method, settings, seed
         self.seed = checked_seed(next(x for x in (seed, recipe.seed, DEFAULT_SEED) if x is not None))
         if preset or (method and recipe.seed is not None and method != recipe.tables["search"]["method"]):
             recipe = recipe.without_method()
@@ -31,6 +32,10 @@ class Plan:
         self.unused_keys = [key for key in unused if preset is None or f"search.{key}" in settings]
         self.label = {"adaptive": "insh", "paper": "insh as published"}.get(self.algorithm, self.algorithm)
         self.effort_from_ranks = False
+
+    def with_settings(self, more: Mapping[str, Any]) -> "Plan":
+        recipe, preset, method, settings, seed = self._arguments
+        return Plan(recipe, preset, method, {**settings, **more}, seed)
 
     def _read_search(self, table: Table) -> list[str]:
         self.algorithm, self.settings, unused = read_settings(table)

@@ -23,6 +23,7 @@ from ..history.schema import (
     RESULT,
     STAGES,
     SUMMARY_BYTES,
+    SUMMARY_BYTES_A_COVARIANCE,
     SUMMARY_BYTES_A_PARAMETER,
     blank_result,
     packed,
@@ -87,12 +88,13 @@ class Recorder:
         problem = plan.problem
         space = problem.space
         parameters = {*problem.prior.names, *problem.model.prior.names}
+        covariances = SUMMARY_BYTES_A_COVARIANCE * (len(problem.prior.names) + bool(problem.goal.quantity)) ** 2
         sizes = {
             "point": space.points,
             "factor": len(space.factors),
             "finalist": plan.settings.finalists,
             "repeat": plan.settings.final_repeats,
-            "summary_byte": SUMMARY_BYTES + SUMMARY_BYTES_A_PARAMETER * len(parameters),
+            "summary_byte": SUMMARY_BYTES + SUMMARY_BYTES_A_PARAMETER * len(parameters) + covariances,
         }
         versions = {"insh-mpi": __version__, "python": platform.python_version()}
         attributes = {
@@ -202,8 +204,10 @@ class Recorder:
         result["final_seconds"] = seconds
         result["final_ranks"] = ranks
         room = self._sizes["summary_byte"]
-        if len(json.dumps(summary | {"notes": []})) > room - SUMMARY_BYTES // 4:  # a file of version 1 has less
-            summary = summary | {"worth": {}}
+        smaller: list[dict[str, Any]] = [summary["worth"] | {"covariance": None}, {}]
+        for less in smaller:  # a file begun by an earlier release has less room
+            if len(json.dumps(summary | {"notes": []})) > room - SUMMARY_BYTES // 4:
+                summary = summary | {"worth": less}
         while len(text := json.dumps(summary)) > room - 4:
             summary = summary | {"notes": summary["notes"][:-1]}
         result["summary"] = np.frombuffer(text.ljust(room).encode(), "S1")

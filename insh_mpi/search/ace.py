@@ -31,7 +31,7 @@ def ace_search(problem: Problem, settings: AceSettings, rng: np.random.Generator
 
 def _rounds(space: Space, settings: AceSettings) -> int:
     """Of the second phase. A replicate would break a gap or an arm's size, and might break the user's rule."""
-    return 0 if space.has_gap or space.has_ties or space.rule else settings.rounds
+    return 0 if space.has_gap or space.has_ties or space.has_holds or space.rule else settings.rounds
 
 
 def scores_a_restart(space: Space, settings: AceSettings) -> tuple[int, int]:

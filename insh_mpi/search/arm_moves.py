@@ -23,9 +23,9 @@ def move_between_arms(space: Space, free: Floats, step: float, rng: np.random.Ge
     if len(space.arms) < 2:
         return False
     giver, taker = rng.permutation(len(space.arms))[:2]
-    if space.total_subjects and rng.random() < _TRANSFERS:
+    if space.allocation and rng.random() < _TRANSFERS:
         changes = np.zeros(len(space.arms))
-        changes[[giver, taker]] = np.ceil(step * space.total_subjects) * np.array([-1, 1])
+        changes[[giver, taker]] = np.ceil(step * space.allocation.subjects) * np.array([-1, 1])
         free[:] = _resized(space, free, changes)
         return True
     if space.has_unequal_sizes and space.arm_kinds[giver] == space.arm_kinds[taker] and rng.random() < _SWAPS:
@@ -50,8 +50,13 @@ def swept(space: Space, warp: Warp, free: Floats, every: bool, score: Score, rng
     for point, k in rng.permutation(np.array(tied, int).reshape(-1, 2))[:_MOST_SWEPT].tolist():
         positions = np.r_[0, (np.arange(_VALUES_TRIED) + rng.random()) / _VALUES_TRIED, 1]
         values = np.r_[warp.points(np.outer(positions, np.ones(len(space.factors))))[:, k], rng.choice(free[:, k], 2)]
+        allowed = space.values_for(free, point, k)
+        if space.has_holds:  # its own range may be a small part of the factor's
+            values = np.r_[allowed.spread(positions[1:-1]), allowed.lower, allowed.upper, values[-2:]]
+        if allowed.discrete:
+            values = np.r_[values, free[point, k] + allowed.level_gap * np.array([-1, 1])]
         start = free
-        for value in np.unique(space.values_for(free, point, k).snap(values)).tolist():
+        for value in np.setdiff1d(allowed.snap(values), free[point, k]).tolist():
             checkpoint()
             trial = space.with_value(start, point, k, value)
             if (reached := score(trial)) > best:
@@ -60,22 +65,29 @@ def swept(space: Space, warp: Warp, free: Floats, every: bool, score: Score, rng
     return free
 
 
-def reallocated(space: Space, free: Floats, score: Score) -> Floats:
-    """Subjects go from the arm that misses them least to the one that gains most, in ever smaller groups."""
-    best = score(free)
-    group = max(1, space.total_subjects // (4 * len(space.arms)))
+def reallocated(space: Space, free: Floats, score: Callable[[Floats], float]) -> Floats:
+    """Ever smaller groups go from the arm that misses them least to where they gain most. A score is of sizes."""
+    allocation = space.allocation
+    assert allocation is not None
+    sizes = space.arm_subjects(free)
+    best = score(sizes)
+    group = max(1, allocation.subjects // (4 * allocation.is_chosen.sum()))
     for _ in range(_MOST_TRANSFERS):
         checkpoint()
         steps = group * np.eye(len(space.arms))
-        gains = np.array([score(_resized(space, free, step)) for step in steps])
-        losses = np.full(len(steps), -np.inf)
-        for arm in np.flatnonzero(space.arm_subjects(free) > group):
-            losses[arm] = score(_resized(space, free, -steps[arm]))
-        pairs = np.where(np.eye(len(steps), dtype=bool), -np.inf, gains[:, None] + losses)
+        gains, losses = np.full((2, len(steps)), -np.inf)
+        for arm in np.flatnonzero(allocation.is_chosen):
+            gains[arm] = score(sizes + steps[arm])
+            if sizes[arm] - group >= allocation.lower[arm]:
+                losses[arm] = score(sizes - steps[arm])
+        pairs = ((gains - best) / allocation.prices)[:, None] + (losses - best) / allocation.prices
+        pairs = np.where(np.eye(len(steps), dtype=bool) | np.isnan(pairs), -np.inf, pairs)
         taker, giver = np.unravel_index(pairs.argmax(), pairs.shape)
-        trial = _resized(space, free, steps[taker] - steps[giver])
-        if pairs.max() > -np.inf and space.permits(trial) and (reached := score(trial)) > best:
+        wanted = allocation.nearest(sizes + steps[taker], np.where(np.arange(len(sizes)) == giver, 1, 1e-9))
+        trial = _resized(space, free, wanted - sizes)
+        if pairs.max() > -np.inf and space.permits(trial) and (reached := score(wanted)) > best:
             free = trial
+            sizes = wanted
             best = reached
         elif not (group := group // 2):
             break

@@ -27,10 +27,15 @@ def candidate_points(space: Space, warp: Warp, jumps: Floats, design: Floats, rn
     """
     parts = [design]
     own_warp = warp.of_columns(space.factor_columns)
-    for rows in space.schedules_of(design):
-        own = _for_one_schedule(space.one_arm, own_warp, jumps, space.factor_values(design[rows]), rng)
+    for unit in space.units_of(design):
+        rows = unit.rows
+        schedule = unit.schedule
+        own = _for_one_schedule(schedule, own_warp, jumps, unit.points(design), rng)
+        if schedule.bounds:
+            inside = schedule.scatter(math.ceil(_MOST_CANDIDATES / schedule.points), rng)
+            own = np.vstack([own, schedule.bounds.lower, schedule.bounds.upper, *inside])
         if space.point_rule:
-            own = np.vstack([own, space.one_arm.snapped(space.one_arm.at_extremes(own[:_MOST_CANDIDATES], rng))])
+            own = np.vstack([own, schedule.snapped(schedule.at_extremes(own[:_MOST_CANDIDATES], rng))])
         points = np.tile(design[rows.start], (len(own), 1))
         space.factor_values(points)[:] = own
         points = np.where(space.per_arm, design[rows.start], points)
@@ -69,6 +74,7 @@ class Exchanger:
     def _positions(self, design: Floats) -> tuple[Ints, Ints]:
         """Of its points, which must be among the candidates; and which of them may move."""
         chosen = (design[:, None] == self._points).all(axis=-1).argmax(axis=1)
+        self._box = self._space.box(design)
         return chosen, np.flatnonzero(self._space.free_mask(design))
 
     def once(self, design: Floats, share: float, rng: np.random.Generator) -> Floats:
@@ -104,12 +110,15 @@ class Exchanger:
         return int(chosen[point])
 
     def _open(self, chosen: Ints, point: int) -> Flags:
-        """The candidates of the point's own schedule that keep its gaps."""
+        """The candidates of the point's own schedule that keep its gaps and bounds."""
         clear = self._schedules == self._schedules[chosen[point]]
         others = np.delete(chosen, point)
         others = others[clear[others]]
+        lower, upper = (bound[point] for bound in self._box)
+        if self._space.has_holds:
+            clear &= ((lower <= self._points) & (self._points <= upper)).all(axis=1)
         for k, factor in enumerate(self._space.factors):
-            if factor.gap:
+            if factor.gap and lower[k] < upper[k]:
                 distances = np.abs(self._points[:, k, None] - self._points[others, k])
                 clear &= (distances >= factor.gap - factor.slack).all(axis=1)
         return clear

@@ -14,6 +14,8 @@ from .settings import GridSettings
 
 def grid_search(problem: Problem, settings: GridSettings, rng: np.random.Generator) -> Work[Outcome]:
     table = problem.table.table("search", {})
+    if problem.space.has_holds or problem.space.has_own_size or problem.space.budget:
+        table.fail("method", "is grid, which cannot take a list of arms, point_bounds or a budget. Use the default.")
     lattice = Lattice(problem.space, settings.levels)
     total = lattice.size
     if total > settings.max_designs:

@@ -70,7 +70,7 @@ class Lattice:
         for arm, rows, schedule, wanted, count in parts:
             if wanted.any() and not (arm and own.shared[wanted].all()):  # else the first arm's serve all
                 self._pieces.append((rows, _Choices(schedule, levels, wanted, count)))
-        self._sizes = self.levels[space.names.index(SUBJECTS)] if space.total_subjects else np.ones(1)
+        self._sizes = self.levels[space.names.index(SUBJECTS)] if space.allocation else np.ones(1)
         self.size = math.prod(choices.size for _, choices in self._pieces) * len(self._sizes) ** (len(space.arms) - 1)
 
     def designs(self) -> Iterator[Floats]:
@@ -99,9 +99,9 @@ class Lattice:
         free = np.full((space.free_points, len(space.factors)), np.nan)
         for (rows, _), piece in zip(self._pieces, pieces, strict=True):
             np.copyto(space.factor_values(free[rows]), piece, where=~np.isnan(piece))
-        if space.total_subjects:
-            if sum(sizes) >= space.total_subjects:
+        if space.allocation:
+            if (rest := space.allocation.total - sum(sizes)) < 1:
                 return None
-            free = space.with_subjects(free, np.r_[sizes, space.total_subjects - sum(sizes)][space.arm_of])
+            free = space.with_subjects(free, np.r_[sizes, rest][space.arm_of])
         free = np.where(np.isnan(free), space.tied(free), free)
         return None if space.broken_tie(space.complete(free)) else free

@@ -9,16 +9,23 @@ from ..estimators.estimator import Scoring
 from ..estimators.pilots import Pilots
 from ..estimators.sums import PAPER_SAMPLES
 from ..problem.problem import Problem
-from ..study.choice import choose_scoring, has_gradient, plain_scoring, searching_scoring, trusted_scoring
+from ..study.choice import (
+    choose_scoring,
+    has_gradient,
+    opening_scoring,
+    plain_scoring,
+    searching_scoring,
+    trusted_scoring,
+)
 from . import sizes
 from .ace import ace_search, scores_a_restart
 from .adaptive import adaptive_search
-from .batch import Work
+from .batch import Batch, Work
 from .grid import grid_search
 from .lattice import Lattice
 from .mcmc import mcmc_search
 from .paper import paper_search
-from .pool import Outcome
+from .pool import Outcome, Pool
 from .settings import AceSettings, AdaptiveSettings, GridSettings, McmcSettings, PaperSettings, Settings
 
 SAMPLES_KEY = "utility.samples"
@@ -81,6 +88,14 @@ ALGORITHMS = {
     "mcmc": Algorithm(mcmc_search, _mcmc),
     "grid": Algorithm(grid_search, _grid),
 }
+
+
+def search_for(problem: Problem, algorithm: str, settings: Settings, rng: np.random.Generator) -> Work[Outcome]:
+    if problem.space.coordinates:
+        return (yield from ALGORITHMS[algorithm].search(problem, settings, rng))
+    # Everything is held, so there is one design.
+    pool = Pool.founded((yield Batch(problem.probes[:1], opening_scoring(problem), "search")))
+    return Outcome(pool, pool.evaluations, converged=True)
 
 
 def final_scoring(settings: Settings, pilots: Pilots) -> Scoring:

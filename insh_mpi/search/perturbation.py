@@ -45,8 +45,8 @@ class Kernel:
         children = centres.copy()
         for unit in space.units:
             unit.points(children)[:] = self._one_schedule(unit.schedule, unit.points(centres), rng)
-        if space.total_subjects:
-            width = max(0.5, _SUBJECTS_WIDTH * space.total_subjects)
+        if space.allocation:
+            width = max(0.5, _SUBJECTS_WIDTH * space.allocation.subjects)
             subjects = space.subjects_of(children) + width * rng.standard_normal(centres.shape[:2])
             children = space.with_subjects(children, subjects)
         return space.project(children)

@@ -64,8 +64,10 @@ def refine(
     warp = warp_of(problem)
     fisher = None
     if isinstance(estimator, Fisher) and estimator.is_simulated:
-        if space.total_subjects or (reach == Reach.RESTART and space.has_ties):
-            design = _by_arms(space, warp, estimator.for_steps(rng, True)(), design, rng)
+        if space.allocation or (reach == Reach.RESTART and space.has_ties):
+            small = estimator.for_steps(rng, True)()
+            assert isinstance(small, Fisher)
+            design = _by_arms(space, warp, small, design, rng)
     elif isinstance(estimator, Fisher):
         points = candidate_points(space, warp, problem.model.jumps, design, rng)
         with suppress(RunError):  # the model need not work at every candidate
@@ -76,7 +78,7 @@ def refine(
             if rough and may_exchange and _can_exchange(problem, rough, len(design) * len(points)):
                 # On a few draws, more sweeps would only chase their luck.
                 sweeps = _SWEEPS if rough is fisher else _EXTENTS[reach].sweeps
-                design = Exchanger(space, points, rough.exchanges(points).gains).swept(design, sweeps, rng)
+                design = Exchanger(space, points, rough.gains_among(points)).swept(design, sweeps, rng)
         if space.has_ties:
             design = _by_arms(space, warp, fisher or estimator, design, rng)
     elif isinstance(estimator, DoubleSum) and allows(problem, ANSWER_EXCHANGES):
@@ -147,7 +149,11 @@ def _by_gradient(
             coarse, fine = ((version or estimator).for_steps(rng, is_rough) for is_rough in (True, False))
             strides = rate * _FINAL_RATE ** np.square(np.arange(1, steps + 1) / steps)
             sources = [(stride, coarse if stride > rough_down_to else fine) for stride in strides]
-            design = _by_adam(space, warp, design, bounds, sources)
+            stepped = _by_adam(space, warp, design, bounds, sources)
+            # Steps know nothing of rounding to levels, which can lose more than they gain.
+            is_judged = version and version.is_the_goal and any(x.smooth and x.discrete for x in space.factors)
+            if not (version and is_judged and version.score(stepped).utility < version.score(design).utility):
+                design = stepped
             rate /= _NARROWING
     return design
 
@@ -158,18 +164,19 @@ def _can_exchange(problem: Problem, fisher: Fisher, pairs: int) -> bool:
     return fisher.adds_over_points and work <= _MOST_EXCHANGED and not problem.space.shares_points
 
 
-def _by_arms(space: Space, warp: Warp, estimator: Estimator, design: Floats, rng: np.random.Generator) -> Floats:
+def _by_arms(space: Space, warp: Warp, estimator: Fisher, design: Floats, rng: np.random.Generator) -> Floats:
     def score(free: Floats) -> float:
         with suppress(UnusableOutputError, np.linalg.LinAlgError):
             return float(np.fmax(estimator.score(_sorted(space, free)[0]).utility, -np.inf))
         return -np.inf
 
     # Where points cannot be exchanged but one draw serves, scores are cheap enough to sweep every coordinate.
-    every = (
-        isinstance(estimator, Fisher) and estimator.draw_count == 1 and isinstance(estimator.information, FirstOrder)
-    )
+    every = estimator.draw_count == 1 and isinstance(estimator.information, FirstOrder)
     free = swept(space, warp, space.free(design), every, lambda x: score(x) if space.permits(x) else -np.inf, rng)
-    return space.complete(reallocated(space, free, score) if space.total_subjects else free)
+    if space.allocation:
+        with suppress(UnusableOutputError, np.linalg.LinAlgError):
+            free = reallocated(space, free, estimator.by_sizes(_sorted(space, free)[0]))
+    return space.complete(free)
 
 
 def _is_a_box(space: Space) -> bool:
@@ -190,11 +197,12 @@ def _in_own_periods(space: Space, design: Floats, bounds: tuple[Floats, Floats])
 
 
 def _bounds(space: Space, jumps: Floats, free: Floats) -> tuple[Floats, Floats]:
-    lower, upper = np.tile(space.lower, (len(free), 1)), np.tile(space.upper, (len(free), 1))
+    lower, upper = space.box(free)
     k = space.factor_columns[0]
     piece = np.searchsorted(jumps[:, 1], free[:, k], side="right")
-    lower[:, k] = np.r_[space.lower[k], jumps[:, 1]][piece]
-    upper[:, k] = np.r_[jumps[:, 0], space.upper[k]][piece]
+    box = lower[:, k].copy(), upper[:, k].copy()
+    lower[:, k] = np.clip(np.r_[space.lower[k], jumps[:, 1]][piece], *box)
+    upper[:, k] = np.clip(np.r_[jumps[:, 0], space.upper[k]][piece], *box)
     return lower, upper
 
 

@@ -17,6 +17,7 @@ from ..errors import InputError
 from ..folders import OutputFolder, is_listed, make_folder, require_replaceable
 from ..history.reader import History, read_result
 from ..history.result import Result
+from ..inputs.table import merged
 from ..problem.problem import Problem
 from ..report.released import is_plain_figure
 from ..report.style import figure_files
@@ -31,6 +32,7 @@ from .table import Sizes, sizes_of
 from .target import Target
 
 _SAMPLED_SIZES = 6  # in a range, before it is narrowed down
+_USUAL_SUBJECTS = 10_000  # the length of the range, where a power is asked for without one
 _TABLE = "size.csv"
 _FIGURE = "size.png"
 _SECONDS_TO_DRAW = 60
@@ -46,10 +48,14 @@ class Question:
     parameters: Sequence[str]
     settings: Mapping[str, Any]
     seed: int | None
+    power: float | None = None
 
     def __str__(self) -> str:
         """What decides the sizes that are searched."""
-        asked = {name: getattr(self, name) for name in ("points", "subjects", "rse_percent", "utility", "parameters")}
+        asked = {
+            name: getattr(self, name)
+            for name in ("points", "subjects", "rse_percent", "utility", "power", "parameters")
+        }
         given = {name: value for name, value in asked.items() if value is not None}
         return ", ".join(
             f"{name}={value}" for name, value in given.items() if isinstance(value, range) or np.size(value)
@@ -62,7 +68,11 @@ def _size_settings(problem: Problem, varied: str, size: int) -> dict[str, Any]:
         return {"design.points": dict.fromkeys(space.responses, size) if space.responses else size}
     if space.total_subjects:
         return {"design.total_subjects": size}
-    if space.has_unequal_sizes:
+    if space.has_own_size and all(space.has_own_size):
+        sizes = in_whole_numbers(size * space.arm_sizes / space.arm_sizes.sum()) if space.has_unequal_sizes else size
+        arms = zip(problem.table.table("design").items("arms"), np.resize(sizes, len(space.arms)), strict=True)
+        return {"design.arms": [merged(arm, {"subjects": int(count)}) for arm, count in arms]}
+    if space.has_unequal_sizes and not any(space.has_own_size):
         shares = space.arm_sizes / space.arm_sizes.sum()
         return {"design.subjects": in_whole_numbers(size * shares).astype(int).tolist()}
     return {"design.subjects": size}
@@ -71,6 +81,8 @@ def _size_settings(problem: Problem, varied: str, size: int) -> dict[str, Any]:
 def _meaning(problem: Problem, varied: str) -> str:
     space = problem.space
     arms = len(space.arms)
+    if varied == "subjects" and len(set(space.has_own_size)) > 1 and not space.total_subjects:
+        return "subjects in each arm that states none"
     if varied == "subjects" and (space.total_subjects or space.has_unequal_sizes):
         return "subjects in all"
     return varied + " for each response" * (varied == "points" and bool(space.responses)) + " in each arm" * (arms > 1)
@@ -90,6 +102,17 @@ class SizeSearch:
 
     def _check(self) -> None:
         question = self._question
+        self._problem = self._plan({}).problem
+        space = self._problem.space
+        if space.budget:
+            self._problem.table.fail("design.budget", "chooses the size itself. Use run, or remove the budget.")
+        if question.power is not None and question.points is None and question.subjects is None:
+            is_total = _meaning(self._problem, "subjects") == "subjects in all"
+            least = int(space.allocation.lower.sum()) if space.allocation else 1
+            fewest = max(least, 2 * len(space.arms)) if is_total else 2
+            if is_total and not space.allocation:
+                fewest = math.ceil(2 * space.arm_sizes.sum() / space.arm_sizes.min())
+            question = replace(question, subjects=range(fewest, fewest + _USUAL_SUBJECTS))
         if (question.points is None) == (question.subjects is None):
             raise InputError("give the sizes to try, as either points or subjects, such as --points 4:24.")
         self._varied = "points" if question.subjects is None else "subjects"
@@ -102,8 +125,9 @@ class SizeSearch:
             self._sizes = sorted(set(np.ravel(sizes).tolist()))
         if not self._sizes:
             raise InputError(f"the range of {self._varied} is empty. Put the smaller number first.")
-        self._problem = self._plan({}).problem
-        self._target = Target.checked(self._problem, question.rse_percent, question.utility, question.parameters)
+        self._target = Target.checked(
+            self._problem, question.rse_percent, question.utility, question.power, question.parameters
+        )
         for size in (self._sizes[0], self._sizes[-1]):  # so that an impossible one shows at once
             self._plan(_size_settings(self._problem, self._varied, size))
 
@@ -122,6 +146,8 @@ class SizeSearch:
                 if not self._search(size, kept, overwrite):
                     return None
         results = dict(sorted(self._results.items()))
+        if self._varied == "subjects":
+            self._target.require_reachable(results[max(results)], self._problem.recipe.origin)
         if folder is None:
             results = {size: replace(result, path=None) for size, result in results.items()}
         sizes = sizes_of(results, _meaning(self._problem, self._varied), self._target, self._sizes[0])
@@ -181,6 +207,8 @@ class SizeSearch:
         sampled = sizes
         if not self._is_searched_whole and len(sizes) > _SAMPLED_SIZES:
             sampled = [self._nearest(x) for x in np.geomspace(sizes[0], sizes[-1], _SAMPLED_SIZES)]
+        if not self._is_searched_whole and self._target.power and any(map(self._target.is_met, results.values())):
+            sampled = ()  # larger ones would only show a power of 1
         if waiting := [size for size in sampled if size not in results]:
             return waiting[0]
         enough = min((size for size, result in results.items() if self._target.is_met(result)), default=sizes[0])

@@ -11,6 +11,7 @@ from ..inputs.columns import csv_text
 from ..report.style import Figures, canvas, colour, legend, literal
 from .target import Target
 
+_WIDE_RANGE = 100  # ratio of sizes, from which their axis is logarithmic
 _MOST_SHOWN = 7  # parameters: those with the largest errors
 
 
@@ -26,7 +27,7 @@ class Sizes:
 
     def summary(self) -> dict[str, Any]:
         """What `insh size --json` prints."""
-        kept = ("utility", "standard_error", "rse_percent", "sd_after", "converged", "notes", "path")
+        kept = ("utility", "standard_error", "rse_percent", "sd_after", "power", "converged", "notes", "path")
         sizes = [{"size": size, **{key: getattr(result, key) for key in kept}} for size, result in self.results.items()]
         return {"varied": self.varied, "smallest": self.smallest, "answer": self.answer, "sizes": sizes}
 
@@ -35,7 +36,13 @@ class Sizes:
         rows: list[list[Any]] = [["size", "utility", "standard_error", *(f"rse_percent_{name}" for name in names)]]
         for size, result in self.results.items():
             rows.append([size, result.utility, result.standard_error, *(result.rse_percent.get(x) for x in names)])
+        for row, power in zip(rows, ["power", *(x.power for x in self.results.values())], strict=True):
+            row += [power] * self._has_power
         return csv_text(rows)
+
+    @property
+    def _has_power(self) -> bool:
+        return self._last.power is not None
 
     @property
     def _last(self) -> Result:
@@ -49,9 +56,10 @@ class Sizes:
     def _rows(self) -> list[list[str]]:
         names = self._shown()
         utility = with_unit("utility", GOALS[self._last.goal].unit)
-        rows = [[self.varied, utility, *(f"RSE % {name}" for name in names), "converged"]]
+        rows = [[self.varied, utility, *(f"RSE % {name}" for name in names), *["power"] * self._has_power, "converged"]]
         for size, result in self.results.items():
             errors = [f"{result.rse_percent.get(name, math.nan):.3g}" for name in names]
+            errors += [f"{result.power or 0:.1%}"] * self._has_power
             state = {True: "yes", False: "no", None: "-"}[result.converged]
             rows.append([f"{size:,}", with_error(result.utility, result.standard_error), *errors, state])
         return rows
@@ -82,13 +90,19 @@ class Sizes:
         results = self.results.values()
         names = self._shown()
         figure, panels = canvas(f"{self._last.study}: how many are enough?", 1, 1 + bool(names), (10, 4.2))
-        utilities = [x.utility if x.utility > -math.inf else math.nan for x in results]
-        panels[0].errorbar(sizes, utilities, [x.standard_error for x in results], fmt="o-", color=colour(0))
-        panels[0].set_ylabel(with_unit(goal.label, goal.unit))
+        if self._target.power is None:
+            utilities = [x.utility if x.utility > -math.inf else math.nan for x in results]
+            panels[0].errorbar(sizes, utilities, [x.standard_error for x in results], fmt="o-", color=colour(0))
+            panels[0].set_ylabel(with_unit(goal.label, goal.unit))
+        else:
+            panels[0].plot(sizes, [x.power for x in results], "o-", color=colour(0))
+            panels[0].set(ylabel="power", ylim=(0, 1.02))
         for index, name in enumerate(names):
             values = [result.rse_percent.get(name, math.nan) for result in results]
             panels[1].plot(sizes, values, "o-", color=colour(index), markersize=4, label=literal(name))
-        for panel, level in zip(panels, (self._target.utility, self._target.rse_percent), strict=False):
+        for panel, level in zip(
+            panels, (self._target.power or self._target.utility, self._target.rse_percent), strict=False
+        ):
             if level is not None:
                 panel.axhline(level, color="black", linestyle="--", linewidth=1, label="target")
             if self.smallest:
@@ -96,6 +110,8 @@ class Sizes:
                 panel.axvline(self.smallest, color="black", linestyle=":", linewidth=1, label=label)
             panel.set_xlabel(self.varied)
             panel.locator_params(axis="x", integer=True)
+            if sizes[-1] > _WIDE_RANGE * sizes[0]:
+                panel.set_xscale("log")
         if names:
             panels[1].set(ylabel="relative standard error (%)", ylim=(0, None))
         if names or self.smallest:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from scipy import special
+
 from ..errors import InputError, suggestion
 from ..goals import GOALS
 from ..history.result import Result
@@ -13,6 +15,7 @@ from ..inputs.vectors import elements
 from ..problem.problem import Problem
 
 _RSE_UNCERTAINTY = 0.03  # the share by which an average over simulated experiments may be off
+_POWER_UNCERTAINTY = 0.005  # where it rests on draws
 _UTILITY_UNCERTAINTY = 2  # standard errors
 _NEAR_ZERO = 100 / 3  # an RSE at which a value is within three standard errors of 0
 
@@ -23,11 +26,18 @@ class Target:
     utility: float | None
     parameters: tuple[str, ...]  # none for the goal's quantities
     others: tuple[str, ...] = ()
+    power: float | None = None
 
     @staticmethod
-    def checked(problem: Problem, rse: float | None, utility: float | None, parameters: Sequence[str]) -> "Target":
-        if rse is not None and utility is not None:
-            raise InputError("give one target: either an RSE or a utility.")
+    def checked(
+        problem: Problem, rse: float | None, utility: float | None, power: float | None, parameters: Sequence[str]
+    ) -> "Target":
+        if sum(target is not None for target in (rse, utility, power)) > 1:
+            raise InputError("give one target: either an RSE, a utility or a power.")
+        if power is not None and not 0 < power < 1:
+            raise InputError(f"the power is {power:g}. Give a share between 0 and 1, such as 0.8.")
+        if power is not None:
+            problem.table.table("utility", {}).get("test", example='{ parameter = "name", null = 0, alpha = 0.05 }')
         if rse is not None and not (0 < rse < math.inf and problem.prior.names):
             raise InputError(f"the RSE is {rse:g}. Give a percentage above 0, such as 20, for a study with a model.")
         if not problem.prior.names:
@@ -40,7 +50,7 @@ class Target:
             chosen += found
         if not chosen and not problem.goal.quantity:
             chosen = list(problem.prior.interest)
-        return Target(rse, utility, tuple(chosen), tuple(names))
+        return Target(rse, utility, tuple(chosen), tuple(names), power)
 
     def errors(self, result: Result) -> dict[str, float]:
         names = self.parameters or [name for name in result.rse_percent if name not in self.others]
@@ -60,6 +70,8 @@ class Target:
         """Above 0 while the target is missed, and about linear in the logarithm of the size."""
         if self.rse_percent is not None:
             return math.log(max(*self.errors(result).values(), 1e-300) / self.rse_percent)
+        if self.power is not None:
+            return float(special.ndtri(self.power) - special.ndtri(result.power or 0.0))
         return math.inf if self.utility is None else self.utility - result.utility
 
     def is_met(self, result: Result) -> bool:
@@ -67,6 +79,8 @@ class Target:
 
     def shortfall(self, result: Result) -> str:
         """What a result that misses the target does not give, and the remedy."""
+        if self.power is not None:
+            return f"{self}, but {result.power:.1%}. Try more."
         if self.rse_percent is None:
             return f"{self}. Try more."
         missed = {name: rse for name, rse in self.errors(result).items() if rse > self.rse_percent}
@@ -79,7 +93,17 @@ class Target:
             "the relative error: set the target on its exponential, as a utility.quantity. Otherwise try more."
         )
 
+    def require_reachable(self, largest: Result, origin: str) -> None:
+        if self.power is not None and largest.power_limit is not None and largest.power_limit < self.power:
+            raise InputError(
+                f"{origin}: no number of subjects gives utility.test {self}: the most is {largest.power_limit:.1%}. "
+                "Arms that are held, a prior that allows no effect, or a true null hypothesis can each limit it. "
+                "Ask for less, or change those."
+            )
+
     def is_close_call(self, result: Result) -> bool:
+        if self.power is not None:
+            return "±" in result.power_statement and abs((result.power or 0.0) - self.power) < _POWER_UNCERTAINTY
         if not result.standard_error:
             return False
         uncertainty = _UTILITY_UNCERTAINTY * result.standard_error if self.rse_percent is None else _RSE_UNCERTAINTY
@@ -87,6 +111,8 @@ class Target:
 
     def progress(self, result: Result) -> str:
         text = with_error(result.utility, result.standard_error, GOALS[result.goal].unit)
+        if result.power is not None:
+            text += f", power {result.power:.1%}"
         errors = self.defined_errors(result)
         worst = max(errors, key=errors.__getitem__, default=None)
         return text if worst is None else f"{text}, largest RSE {errors[worst]:.3g}% ({worst})"
@@ -94,4 +120,6 @@ class Target:
     def __str__(self) -> str:
         if self.rse_percent is not None:
             return f"an RSE of {self.rse_percent:g}% or less for {listed(self.parameters) or 'the quantity'}"
+        if self.power is not None:
+            return f"a power of {100 * self.power:g}%"
         return "" if self.utility is None else f"a utility of {self.utility:g} or more"

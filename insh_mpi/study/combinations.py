@@ -6,6 +6,7 @@ from ..errors import InputError
 from ..estimators.abc.histogram import HISTOGRAMS
 from ..estimators.abc.neighbours import NEIGHBOURS
 from ..estimators.abc.neural import NEURAL
+from ..estimators.candidate_models import MOST_MODELS, over_candidates
 from ..estimators.custom import CUSTOM
 from ..estimators.fisher import CLASSICAL, LAPLACE
 from ..estimators.linear import LINEAR
@@ -67,9 +68,10 @@ CONFLICTS = {
     ("a classical criterion", "only discrete parameters of interest"): (
         "utility.goal needs a continuous parameter of interest. Choose information or squared_error."
     ),
-    ("a classical criterion", "candidate models with parameters of their own"): (
+    ("a classical criterion", "candidate models that share one matrix"): (
         "utility.goal cannot be met, because the information is singular where a candidate model lacks a parameter. "
-        "Give those parameters distributions and keep prior_information, or give a utility.quantity that all share."
+        f"Each gets its own matrix only with a vectorized model.mean, at most {MOST_MODELS} models, and no prior.draws "
+        "or prior.data. Else give those parameters distributions and keep prior_information."
     ),
     ("a classical criterion", "a quantity that moves in steps"): (
         "utility.quantity moves in steps, or not at all, as the continuous parameters change, and utility.goal needs "
@@ -82,8 +84,8 @@ CONFLICTS = {
     ("a goal read from posteriors", "prior_information = false"): (
         'utility.prior_information needs goal = "d_optimal", "a_optimal" or "e_optimal". Set one, or remove this key.'
     ),
-    ("utility.quantity", "a goal on a log scale"): (
-        'utility.quantity needs goal = "squared_error", "a_optimal" or "e_optimal". Set one, or remove the quantity.'
+    ("utility.quantity", "information as the goal"): (
+        'utility.quantity needs goal = "squared_error", or a classical criterion. Set one, or remove the quantity.'
     ),
     ("utility.quantity", "utility.interest"): (
         "utility.interest has no meaning beside utility.quantity. Remove one of them."
@@ -105,6 +107,55 @@ CONFLICTS = {
     ("an uncertain dispersion", "pooled subjects"): (
         "model.dispersion is uncertain, so the counts of an arm's subjects cannot be pooled into totals. "
         "Give a number, or use more points in place of subjects."
+    ),
+    ("times to an event", "several families"): (
+        "model.family can have time_to_event only alone. Beside another response, use event_counts at your visits."
+    ),
+    ("times to an event", "a costly model"): (
+        "model.family is time_to_event, which needs a vectorized model.mean. Else use event_counts at many times."
+    ),
+    ("times to an event", "prior.data"): (
+        "prior.data cannot hold times to an event. Fit them yourself, and give prior.draws or prior.information."
+    ),
+    ("[covariates]", "model.simulate"): (
+        "covariates need model.mean and a family. A simulator can draw them from rng, and return them with its data."
+    ),
+    ("[covariates]", "model.reactions"): (
+        "covariates need model.mean and a family. Give each kind of subject an arm of its own."
+    ),
+    ("covariates or dropout", "a goal read from posteriors"): (
+        "utility.goal must be defined by the Fisher information, to go with covariates or dropout. Set goal = "
+        '"d_optimal" in place of information, or "a_optimal" in place of squared_error.'
+    ),
+    ("[covariates]", "prior.data"): (
+        "prior.data cannot hold covariates. Fit the data yourself, and give prior.draws or prior.information."
+    ),
+    ("covariates without [random]", "a costly model"): (
+        "covariates need a vectorized model.mean, unless the study has [random]. Else give each typical value an arm."
+    ),
+    ("prior.information", "a goal read from posteriors"): (
+        "prior.information adds to a classical criterion. Set one as utility.goal, or give the earlier study's "
+        "estimates and their errors as the prior."
+    ),
+    ("prior.information", "candidate models"): (
+        "prior.information belongs to one model. State the earlier study as arms that are held."
+    ),
+    ("utility.test", "model.simulate"): (
+        "utility.test needs the Fisher information, and so model.mean and a family. Give those, or remove the test."
+    ),
+    ("utility.test", "reactions that are simulated"): (
+        f"utility.test needs the Fisher information, and model.reactions reach more than {MOST_STATES:,} states. "
+        "Remove the test."
+    ),
+    ("utility.test", "only discrete parameters of interest"): (
+        "utility.test needs a continuous parameter in utility.interest. Add the tested one."
+    ),
+    ("a test of the quantity", "a quantity that moves in steps"): (
+        "utility.test needs the derivatives of utility.quantity, which moves in steps. Make it smooth."
+    ),
+    ("a multiple contrast test", "other than local candidate models of plain data"): (
+        "utility.test.contrasts needs candidate models at nominal values, with one response of measurements or counts, "
+        "and no random effects, covariates, dropout or earlier study. Else test a parameter."
     ),
 }
 
@@ -131,6 +182,7 @@ _NO_SCORE_GRADIENT = (
     "a prior with a spread",
     "data other than plain normal ones",
     "a model solved in every score",
+    "dropout between points",
 )
 _POINT_EXCHANGES = ("points that depend on each other", "a model solved in every score")
 ANSWER_EXCHANGES = (*_NOT_A_GAIN, "nuisance parameters", "[random]", "data other than a few yes-or-no answers")
@@ -153,7 +205,7 @@ def _fisher(*never: str) -> Row:
 
 
 # `auto` takes the first that is not ruled out, and that its pilot prefers.
-ESTIMATORS = {
+_OF_ONE_MODEL = {
     LINEAR: _fisher(*_POINTWISE, "a classical criterion", "a small or non-normal problem"),
     EXACT_ON_A_GRID: _sum(*_LISTED, "several parameters, or a discrete one", "rows of draws"),
     EXACT: _sum(*_LISTED),
@@ -184,13 +236,22 @@ ESTIMATORS = {
     FIRST_ORDER_SCREEN: _fisher(*_MIXED, "first_order as the estimator"),
     FIRST_ORDER: _fisher(*_MIXED),
 }
+_FOR_CANDIDATES = [CLASSICAL, EXACT_INFORMATION, FIRST_ORDER_SCREEN, FIRST_ORDER]
+ESTIMATORS = {
+    **{method: row._replace(never=(*row.never, "candidate models")) for method, row in _OF_ONE_MODEL.items()},
+    **{
+        over_candidates(method): _OF_ONE_MODEL[method]._replace(never=(*_OF_ONE_MODEL[method].never, "one model"))
+        for method in _FOR_CANDIDATES
+    },
+}
 
 # What else a problem may or may not get.
 CHEAP_SCORE = ("a discrete parameter to learn",)  # of which derivatives say nothing
 SCREENING = ("an estimator that skips the screen",)
-IDENTIFIABILITY = _POINTWISE
+IDENTIFIABILITY = (*_POINTWISE, "[covariates]", "candidate models")
+SIMULATED_TESTS = (*IDENTIFIABILITY, "a costly model", "dropout between points")
 _NO_LIKELIHOOD = ("utility.function", "a simulator without a likelihood", "reactions that are simulated")
-POSTERIOR_SAMPLES = (*_NO_LIKELIHOOD, "[random]", "nominal values")
+POSTERIOR_SAMPLES = (*_NO_LIKELIHOOD, "[random]", "nominal values", "covariates or dropout", "prior.information")
 INFERENCE_IN_THE_REPORT = (*POSTERIOR_SAMPLES, "a costly mean solved in every score", "model.reactions")
 
 

@@ -1,5 +1,6 @@
 """What a problem has, in the words of `combinations.py`. Only these functions ask which kinds its parts are."""
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 
@@ -9,19 +10,25 @@ from ..arrays import distinct_rows
 from ..design.space import Space
 from ..errors import RunError
 from ..estimators.binary_exchanges import has_few_binary_answers
+from ..estimators.candidate_models import MOST_MODELS, Candidate, candidates_of, indicators
 from ..estimators.information import Information, Pointwise
 from ..estimators.linear import is_large_and_normal
 from ..estimators.population.first_order import FirstOrder
 from ..estimators.population.linear_mixed import is_linear_mixed
 from ..estimators.process.chain_information import ChainInformation
 from ..estimators.sums import has_modes_to_find
-from ..goals.goal import FisherGoal, Goal, VarianceGoal
+from ..goals.goal import FisherGoal, Goal
+from ..goals.hypothesis import QUANTITY
+from ..goals.information import InformationGain
+from ..goals.power import Power
 from ..goals.squared_error import SquaredError
 from ..goals.steps import lacks_derivatives
 from ..inputs.earlier import is_data_key
-from ..inputs.table import Table, fold, match_name
+from ..inputs.matrices import is_information_key
+from ..inputs.table import Table, match_name
 from ..model.costly.trajectories import MAX_TIMES
 from ..model.families import Normal
+from ..model.family_table import family_names
 from ..model.model import Model
 from ..model.population.population import MixedPopulation
 from ..model.prior import Prior
@@ -46,6 +53,16 @@ def declared_facts(table: Table, space: Space, prior: Prior, goal: Goal, request
     has_subjects_alike = "random" not in table
     has_data = any(is_data_key(table.table("prior"), key) for key in table.table("prior", {}).values)
     is_on_one_grid = len(space.factors) == 1 and not space.has_ties and factor.discrete
+    has_information = any(is_information_key(table.table("prior"), key) for key in table.table("prior", {}).values)
+    families = family_names(model)
+    is_costly = "mean" in model and (model.flag("interpolate", False) or not model.flag("vectorized", True))
+    is_flat = is_classical and bool(prior.nominal or not goal.prior_information)
+    levels = math.prod(len(x.values) for x in indicators(prior).values())
+    has_candidates = (
+        is_flat and "mean" in model and not (is_costly or has_data or prior.rows) and 1 < levels <= MOST_MODELS
+    )
+    has_contrasts = goal.test and not goal.test.parameter
+    has_recorded = "covariates" in table or ("dropout" in model and "time_to_event" not in families)
     return {
         "utility.function": not prior.names,
         "a model": prior.names,
@@ -55,20 +72,39 @@ def declared_facts(table: Table, space: Space, prior: Prior, goal: Goal, request
         "no reactions": "reactions" not in model,
         "a run that is followed in time": "reactions" in model and not model.flag("destructive", False),
         "model.trajectory": model.flag("trajectory", False),
-        "event counts": any(fold(str(name)) == "event_counts" for name in model.items("family")),
+        "event counts": "event_counts" in families or "time_to_event" in families,
+        "times to an event": "time_to_event" in families,
+        "several families": len(families) > 1,
+        "a costly model": is_costly,
+        "[covariates]": "covariates" in table,
+        "covariates without [random]": "covariates" in table and has_subjects_alike,
+        "dropout between points": "dropout" in model and "time_to_event" not in families,
+        "covariates or dropout": has_recorded,
+        "prior.information": has_information,
+        "candidate models": has_candidates,
+        "one model": not has_candidates,
+        "utility.test": goal.test,
+        "a test of the quantity": goal.test and goal.test.parameter == QUANTITY and goal.quantity,
+        "a multiple contrast test": has_contrasts,
+        "other than local candidate models of plain data": not (has_candidates and has_subjects_alike)
+        or len(prior.nominal) < len(prior.smooth_names)
+        or has_recorded
+        or has_information
+        or len(families) > 1
+        or not {"event_counts", "time_to_event", "categorical"}.isdisjoint(families),
         "an uncertain dispersion": any(match_name(str(name), prior.names) for name in model.items("dispersion")),
         "[random]": not has_subjects_alike,
         "subjects who are all alike": has_subjects_alike,
         "prior.data": has_data,
         "earlier data on reactions": has_data and "reactions" in model,
-        "a flat prior": is_classical and (prior.nominal or not goal.prior_information),
+        "a flat prior": is_flat or goal.test,
         "nominal values": prior.nominal,
         "nuisance parameters": prior.has_nuisance,
         "only discrete parameters of interest": prior.is_a_choice,
         "a classical criterion": is_classical,
         "a goal read from posteriors": not is_classical,
         "squared error": isinstance(goal, SquaredError),
-        "a goal on a log scale": not isinstance(goal, VarianceGoal),
+        "information as the goal": isinstance(goal, InformationGain),
         "a discrete parameter to learn": prior.kept_levels and not is_classical,
         "utility.quantity": goal.quantity,
         "utility.interest": "interest" in table.table("utility", {}),
@@ -125,7 +161,7 @@ def prepared_facts(problem: Problem) -> dict[str, object]:
             ),
             "a quantity that moves in steps": lacks_derivatives(problem.goal, prior),
             "several parameters, or a discrete one": not has_one_density,
-            "candidate models with parameters of their own": _has_models_of_their_own(problem),
+            "candidate models that share one matrix": declared["one model"] and _has_models_of_their_own(problem),
             "rows of draws": prior.row_count,
             "no continuous parameter, or too many for a simulator": not has_modes_to_find(problem),
             "a gain by the chain rule": prior.names and not is_classical and problem.goal.readout(prior).terms > 1,
@@ -133,15 +169,24 @@ def prepared_facts(problem: Problem) -> dict[str, object]:
     )
 
 
+def _roughest(problem: Problem) -> type[Information]:
+    if isinstance(problem.model, Process):
+        return ChainInformation
+    return FirstOrder if isinstance(problem.population, MixedPopulation) else Pointwise
+
+
+def candidates_in(problem: Problem) -> list[Candidate]:
+    """None, unless each has a matrix of its own."""
+    return candidates_of(problem, _roughest(problem)) if "candidate models" in features_of(problem) else []
+
+
 def _has_models_of_their_own(problem: Problem) -> bool:
     """Whether a target with no prior precision acts at some values of the discrete parameters, but not at others."""
     prior = problem.prior
-    if not (prior.discrete and problem.has_flat_prior) or problem.goal.quantity:
+    if not (prior.discrete and problem.has_flat_prior) or problem.goal.quantity or isinstance(problem.goal, Power):
         return False
     draws = prior.sample(_LEVEL_DRAWS, stream(0, Purpose.CHECK, 38))
-    information: type[Information] = FirstOrder if isinstance(problem.population, MixedPopulation) else Pointwise
-    if isinstance(problem.model, Process):
-        information = ChainInformation
+    information = _roughest(problem)
     acts = np.zeros((len(draws), len(prior.smooth_names)), bool)
     for design in problem.probes[: 1 if problem.model.solves_in_scores else None]:
         with suppress(RunError):

@@ -1,4 +1,4 @@
-"""The [prior] table."""
+"""The [prior] and [covariates] tables."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,15 +7,19 @@ import numpy as np
 
 from ..inputs.draws import Sample, is_weight_key, read_sample
 from ..inputs.earlier import is_data_key
+from ..inputs.matrices import is_information_key
+from ..inputs.patients import is_patients_key, read_patients
 from ..inputs.sources import Sources
 from ..inputs.table import Table, fold, is_list
 from ..inputs.vectors import MAX_PARAMETERS, elements
 from ..model.distributions import Entry, Nominal, read_entry
 from ..model.fitted.rows import Rows
+from ..model.population.covariates import Covariates, covariates_of
 from ..model.prior import Column, Prior
 
 _FEWEST_INDEPENDENT = 5
 _OWN_KEYS = ("correlations", "draws")
+_KEYS_BY_VALUE = (is_weight_key, is_data_key, is_information_key)  # whose names a parameter may have too
 
 
 def read_prior(
@@ -24,7 +28,7 @@ def read_prior(
     """And any file of draws, from which only the `wanted` names are taken."""
     entries: dict[str, Entry | Column] = {}
     for name in table.values:
-        if fold(name) not in _OWN_KEYS and not is_weight_key(table, name) and not is_data_key(table, name):
+        if fold(name) not in _OWN_KEYS and not any(test(table, name) for test in _KEYS_BY_VALUE):
             entries |= read_entry(table, name)
     sample = read_sample(table, sources, [name for name in wanted if not elements(name, entries)[0]])
     for name, values in sample.columns.items():
@@ -42,10 +46,31 @@ def read_prior(
             f"prior.draws has only {len(rows.matrix)} different rows, which are taken as all that is possible. "
             "If they were resampled from a fit, the standard error is far too small: give more draws."
         )
+    return _joined(table, entries, interest, rows), sample
+
+
+def read_covariates(table: Table, sources: Sources, wanted: Sequence[str]) -> tuple[Covariates, list[str]]:
+    """And an account of any file, from which only the `wanted` names are taken."""
+    entries: dict[str, Entry | Column] = {}
+    for name in table.values:
+        if fold(name) != "correlations" and not is_patients_key(table, name):
+            if isinstance(table.get(name), str):
+                table.fail(name, 'must be a distribution. For a file of patients, write draws = "patients.csv".')
+            entries |= read_entry(table, name)
+    for name, entry in entries.items():
+        if isinstance(entry, Nominal):
+            table.fail(name, "is recorded, not estimated. Give it a distribution, or move it to [prior].")
+    patients, account = read_patients(table, sources, [name for name in wanted if not elements(name, entries)[0]])
+    if not entries and not patients:
+        return Covariates(), []
+    return covariates_of(_joined(table, entries, (), None), patients), account
+
+
+def _joined(table: Table, entries: dict[str, Entry | Column], interest: Sequence[str], rows: Rows | None) -> Prior:
     joinable = [name for name, entry in entries.items() if callable(entry) and not isinstance(entry, Nominal)]
     correlations = [_read_correlation(table, entry, joinable) for entry in table.items("correlations")]
     try:
-        return Prior(entries, interest, rows, correlations), sample
+        return Prior(entries, interest, rows, correlations)
     except np.linalg.LinAlgError:
         table.fail("correlations", "cannot all hold at once (the matrix is not positive definite). Weaken them.")
 

@@ -1,6 +1,7 @@
 """Reading a study's tables into the parts of a problem."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -20,10 +21,13 @@ from ..inputs.vectors import whole_name
 from ..model.costly.costly_model import CostlyModel
 from ..model.costly.trajectories import Trajectories
 from ..model.earlier_data import EarlierData
+from ..model.event_times import EventTimes
 from ..model.family_table import FAMILY_KEYS, noise_parameters
 from ..model.mean_model import MeanModel
 from ..model.model import Model
 from ..model.own_utility import OwnUtility
+from ..model.population.covariates import Covariates
+from ..model.population.dropout import read_dropout
 from ..model.population.effects import RandomEffects
 from ..model.population.population import MixedPopulation, Population
 from ..model.population.variables import names_in
@@ -35,11 +39,12 @@ from ..problem.problem import Problem
 from ..problem.recipe import TABLES, Recipe
 from ..seeds import Purpose, stream
 from .combinations import check_conflicts
+from .earlier_information import read_information
 from .features import declared_features, model_features
-from .prior_table import read_prior
-from .utility_table import UTILITY_KEYS, read_goal, read_request
+from .prior_table import read_covariates, read_prior
+from .utility_table import UTILITY_KEYS, read_goal, read_request, read_test
 
-_MEAN_KEYS = ("mean", *FAMILY_KEYS, "interpolate", "breaks", "vectorized")
+_MEAN_KEYS = ("mean", *FAMILY_KEYS, "interpolate", "breaks", "vectorized", "dropout")
 _SIMULATOR_KEYS = ("simulate", "log_likelihood", "vectorized", "trajectory")
 _MODEL_KEYS = {"mean": _MEAN_KEYS, "simulate": _SIMULATOR_KEYS, "reactions": REACTION_KEYS}
 _FUNCTIONS = {"utility": ("quantity", "function"), "model": ("mean", "simulate", "log_likelihood", "rates", "initial")}
@@ -64,7 +69,7 @@ class _Reader:
         self._table = table = Table(recipe.tables, recipe.origin).allow(*TABLES)
         table.text("description", "")
         self._utility = table.table("utility", {}).allow(*UTILITY_KEYS)
-        self.space = read_space(table.table("design"), recipe.sources)
+        self.space = read_space(table.table("design"), recipe.sources, "mean" in table.table("model", {}))
         self._starts = self._read_starts(table.table("design"), recipe.sources)
         self.space = self.space.knowing(self._starts)
         self._responses: Sequence[str] = self.space.responses  # their names, in a file of results
@@ -78,7 +83,12 @@ class _Reader:
         self._goal = read_goal(self._utility, self._functions.get("quantity"))
         self._request = read_request(self._utility)
         self._noise = noise_parameters(self._model) + names_in_table(self._model)
+        covariates, self._account = self._read_covariates()
+        self._recorded = Population(covariates, read_dropout(self._model, self.space.one_arm))
         self._prior, self._sample = self._read_prior()
+        if covariates.names:
+            self._prior = replace(self._prior, covariates=covariates.example())
+        self._goal = replace(self._goal, test=read_test(self._utility, self._goal, self._prior))
         self._features = declared_features(table, self.space, self._prior, self._goal, self._request)
         check_conflicts(self._features, table)
         self._probes = self.space.random(_PROBES, stream(0, Purpose.CHECK))
@@ -88,6 +98,8 @@ class _Reader:
             self._goal.quantity.bind(self._prior.all_names)
         with self._sample.shared_blame():
             model, population = self._read_model()
+        entries = self._table.table("prior", {})
+        given = read_information(entries, self._recipe.sources, self._prior, population.spreads, self._noise)
         return Problem(
             recipe=self._recipe,
             functions=list(self._functions.values()),
@@ -102,14 +114,15 @@ class _Reader:
             population=population,
             earlier=self._read_earlier(model),
             noise_parameters=self._noise,
-            account=self._sample.account,
-            notes=self._sample.notes,
+            given_roots=given.roots,
+            account=[*self._sample.account, *self._account],
+            notes=[*self._sample.notes, *given.notes],
             captured=self._sample.captured,
         )
 
     def _model_table(self) -> Table:
         if "function" in self._utility:
-            for key in ("model", "prior", "random"):
+            for key in ("model", "prior", "random", "covariates"):
                 if key in self._table:
                     self._table.fail(key, "is not used when utility.function is given. Remove one of them.")
             return self._table.table("model", {})
@@ -121,6 +134,23 @@ class _Reader:
             if fold(key) not in _MODEL_KEYS[forms[0]]:
                 table.fail(key, f"does not go with model.{forms[0]}. Remove it.")
         return table
+
+    def _read_covariates(self) -> tuple[Covariates, list[str]]:
+        table = self._table.table("covariates", {})
+        others = [name for key in ("prior", "random") for name in self._table.table(key, {}).values]
+        others += [*self.space.one_arm.names, "rng", "data"]
+        for name in table.values:
+            if fold(name) not in ("draws", "correlations") and match_name(name, others):
+                table.fail(name, "has the name of a factor, a parameter or a random effect. Rename it.")
+        arguments = self._functions["mean"].argument_names if "mean" in self._functions else []
+        if "covariates" in self._table and not arguments:
+            return Covariates(), []  # the table of combinations refuses it
+        return read_covariates(table, self._recipe.sources, [x for x in arguments if not match_name(x, others)])
+
+    def _bind_mean(self, names: Sequence[str]) -> None:
+        mean = self._functions["mean"].bind([*names, *self._prior.covariates])
+        for name in set(self._prior.covariates) - mean.used_names:
+            self._table.fail(f"covariates.{name}", "is not an argument of model.mean. Add it there, or remove it.")
 
     def _read_prior(self) -> tuple[Prior, Sample]:
         if "function" in self._utility:
@@ -134,7 +164,8 @@ class _Reader:
         reserved = [*self.space.one_arm.names, "rng", "data"]
         species = species_named(self._model)
         names = [name for name in dict.fromkeys([*arguments, *names_in(random)]) if name not in species]
-        wanted = [name for name in names if not match_name(name, random) and not match_name(name, reserved)]
+        others = [*random, *reserved, *map(whole_name, self._recorded.covariates.names)]
+        wanted = [name for name in names if not match_name(name, others)]
         for name in table.values:
             if name in reserved and not is_data_key(table, name):
                 table.fail(name, "has the name of a factor, or a reserved one (rng, data). Rename it.")
@@ -150,8 +181,8 @@ class _Reader:
             population = self._read_population(functions["mean"], names)
             return self._mean_model(population.individual, False, population.is_near), population
         if "mean" in functions:
-            functions["mean"].bind(names)
-            return self._mean_model(self._prior, True, False), Population()
+            self._bind_mean(names)
+            return self._mean_model(self._prior, True, False), self._leaving_at_points()
         if "reactions" in self._model:
             return self._process(), Population()
         simulate = functions["simulate"].bind([*names, "rng"])
@@ -181,7 +212,10 @@ class _Reader:
         if "breaks" in table and not table.flag("interpolate", costly):
             table.fail("breaks", "has no effect without interpolation. Add interpolate = true, or remove it.")
         common = table, self._functions["mean"], prior, self.space, self._probes, alike
-        model = CostlyModel(*common, tangent) if costly else MeanModel(*common)
+        if "times to an event" in self._features:
+            model: MeanModel = EventTimes(*common, self._recorded.dropout, "a classical criterion" in self._features)
+        else:
+            model = CostlyModel(*common, tangent) if costly else MeanModel(*common)
         if not costly:
             model.first_solve()
         return model
@@ -192,7 +226,7 @@ class _Reader:
             if match_name(name, [*map(whole_name, names), "rng", "data"]):
                 table.fail(name, "has the name of a factor or of a parameter of the prior. Rename it.")
         effects = RandomEffects(table, self._prior)
-        mean.bind([*names, *effects.names])
+        self._bind_mean([*names, *effects.names])
         noise = [name for name in (*effects.names, *self._prior.all_names) if match_name(name, self._noise)]
         for name in effects.names:
             if name not in (*mean.used_names, *noise):
@@ -200,7 +234,13 @@ class _Reader:
                 table.fail(whole_name(name), f"is taken by no function. {remedy}")
         first_order = self._request.estimator == FIRST_ORDER.name
         one_curve = len(self.space.one_arm.factors) == 1
-        return MixedPopulation(self._prior, effects, mean.used_names, noise, first_order, one_curve)
+        return MixedPopulation(
+            self._prior, effects, mean.used_names, noise, first_order, one_curve, self._leaving_at_points()
+        )
+
+    def _leaving_at_points(self) -> Population:
+        """Where a time to an event is seen, leaving is one of the model's own outcomes."""
+        return Population(self._recorded.covariates) if "times to an event" in self._features else self._recorded
 
     @cached_property
     def _results(self) -> list[Results]:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from insh_mpi import InputError
+from insh_mpi.design.allocation import Allocation
 from insh_mpi.design.factor import read_factor
 from insh_mpi.design.layout import Layout
 from insh_mpi.design.schedule import Schedule
@@ -23,6 +24,10 @@ SEEDS = range(30)
 
 def factor(name, **entry):
     return read_factor(Table(entry, "test"), name)
+
+
+def split(total, arms):
+    return Allocation(total, np.ones(arms), np.ones(arms), np.ones(arms, bool))
 
 
 class Trial:
@@ -48,7 +53,7 @@ class Trial:
             ]
             for arm in zip(self.points.tolist(), self.has_fixed, strict=True)
         ]
-        layout = Layout(tuple(self.sizes or [np.nan] * arms), 0 if self.sizes else TOTAL, responses)
+        layout = Layout(tuple(self.sizes or [np.nan] * arms), 0, responses, None if self.sizes else split(TOTAL, arms))
         self.space = Space(layout, schedules)
         self.free = self.space.scatter(6, rng)
 
@@ -146,7 +151,7 @@ def test_moves_between_arms_stay_allowed(seed):
     trial.assert_allowed(dosed)
     assert (dosed[:, -1] == 1).all()
     if not trial.sizes:
-        resized = reallocated(space, free, lambda x: x[-1, 1])
+        resized = reallocated(space, free, lambda sizes: sizes[-1])
         trial.assert_allowed(resized)
         assert resized[-1, 1] == TOTAL - len(trial.points) + 1
 
@@ -156,7 +161,10 @@ def test_moves_between_arms_stay_allowed(seed):
 def test_the_lattice_lists_each_design_once(total, shared):
     factors = [factor("time", values=[0, 1]), factor("dose", values=[0, 1], per="arm", shared=shared)]
     points = (1, 2, 1)
-    space = Space(Layout((np.nan if total else 1,) * 3, total), [[Schedule(factors, count)] for count in points])
+    space = Space(
+        Layout((np.nan if total else 1,) * 3, allocation=split(total, 3) if total else None),
+        [[Schedule(factors, count)] for count in points],
+    )
     splits = [x for x in itertools.product(range(1, 4), repeat=3) if sum(x) == (total or 3)]
     schedules = [itertools.combinations_with_replacement((0, 1), count) for count in points]
     expected = set()

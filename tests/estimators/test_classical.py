@@ -111,7 +111,7 @@ def test_acebayes_designs_have_their_published_values(goal, published):
         ({"a": {"nominal": 1, "sd": 2}}, {"goal": "d_optimal"}, "Give it alone"),
         ({"a": {"nominal": 1}, "correlations": [["a", "b", 0.5]]}, {"goal": "d_optimal"}, "continuous distribution"),
         ({}, {"prior_information": False}, "needs goal"),
-        ({}, {"goal": "d_optimal", "quantity": quadratic}, "a_optimal"),
+        ({}, {"quantity": quadratic}, "squared_error"),
     ],
 )
 def test_criteria_that_cannot_work_are_refused(prior, utility, message):

@@ -19,7 +19,7 @@ NOMINAL = {name: {"nominal": 1} for name in "abc"}
 
 
 @pytest.mark.parametrize("targets", [1, 3, 4])
-@pytest.mark.parametrize("name", sorted(set(GOALS) - {"custom"}))
+@pytest.mark.parametrize("name", sorted(set(GOALS) - {"custom", "power"}))
 def test_value_gradient_and_rank_one_updates(name, targets):
     rng = np.random.default_rng(targets)
     root = rng.normal(size=(4, 6))

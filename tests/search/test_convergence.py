@@ -106,7 +106,7 @@ def test_the_gain_of_each_candidate_is_that_of_scoring_it(utility):
     laplace = Scoring(LAPLACE, 16).build(study, 3, np.random.default_rng(0))
     points = np.linspace(-1, 1, 7)[:, None]
     scores = [laplace.score(points[[1, 4, k]]).utility - laplace.score(points[[1, 4]]).utility for k in range(7)]
-    assert laplace.exchanges(points).gains(np.array([1, 4])) == pytest.approx(scores, rel=1e-6)
+    assert laplace.gains_among(points)(np.array([1, 4])) == pytest.approx(scores, rel=1e-6)
 
 
 def test_exchanges_find_the_best_of_all_designs_on_a_grid():

@@ -54,6 +54,7 @@ class _Simulated(NamedTuple):
     """Some subjects of one arm."""
 
     marginal: Marginal
+    parameters: Parameters  # with each one's covariates
     steps: Parameters
     data_at: Callable[[Subject], Data]  # theirs, with the same luck at other points
 
@@ -100,10 +101,14 @@ class ExactInformation(SubjectInformation):
         """Draw after draw."""
         size = self._effects.size
         rng = np.random.default_rng(self._seed)
-        numbers = np.vstack([sobol(count, size + subject.noise_size + 1, rng) for _ in range(len(self.draws))])
+        covariates = self.problem.population.covariates
+        first = int(bool(covariates.names))
+        numbers = np.vstack([sobol(count, first + size + subject.noise_size + 1, rng) for _ in range(len(self.draws))])
+        recorded = covariates.at(numbers[:, 0])
+        numbers = numbers[:, first:]
         owners = np.arange(len(self.draws)).repeat(count)
         normal = special.ndtri(numbers[:, :size])
-        parameters = rows_of(self._parameters, owners)
+        parameters = rows_of(self._parameters, owners) | recorded
         classes = np.broadcast_to(self._effects.pick_classes(parameters, numbers[:, -1]), len(owners))
         states = subject.states_at(parameters, normal, classes)
         failed = np.any([np.isnan(state).any(axis=(0, 2)) for state in states], axis=0)
@@ -111,15 +116,16 @@ class ExactInformation(SubjectInformation):
             states = [state[:, rows] for state in states]
             normal = normal[rows]
             owners = owners[rows]
+            parameters = rows_of(parameters, rows)
             classes = classes[rows]
         data = subject.simulate(states, numbers[:, size:-1])
-        cells = self._proposal.nodes * self._effects.classes * sum(map(len, subject.rows))
+        cells = self._proposal.nodes * self._effects.classes * len(subject.observation_rows)
         for part in blocks(len(owners), max(32, 2 * _BLOCK_VALUES // cells)):
             sets = np.arange(part.start, part.stop) // 3  # out of step with the powers of two in Sobol points
-            own = rows_of(self._parameters, owners[part])
+            own = rows_of(parameters, part)
             marginal = Marginal(subject, own, data_rows(data, part), normal[part], self._proposal, sets)
             data_at = partial(_data_at, own, normal[part], classes[part], numbers[part, size:-1])
-            yield _Simulated(marginal, rows_of(self._steps, owners[part]), data_at)
+            yield _Simulated(marginal, own, rows_of(self._steps, owners[part]), data_at)
 
     def _scores(self, subject: Subject) -> Floats:
         """(draw, subject, one of two independent integrals, parameter)."""
@@ -131,9 +137,12 @@ class ExactInformation(SubjectInformation):
                 kept.append((some, parts[-1] * self._scales))
         return np.concatenate(parts).reshape(len(self.draws), self.subjects, 2, -1) * self._scales[:, None, None]
 
+    def _lists_outcomes(self, subject: Subject) -> bool:
+        return subject.outcome_count <= MOST_OUTCOMES and not self.problem.population.covariates.names
+
     def _of_one_subject(self, subject: Subject) -> Floats:
         """(3, draw, parameter, parameter): from each half of the subjects, and the least that they could resolve."""
-        if subject.outcome_count <= MOST_OUTCOMES:
+        if self._lists_outcomes(subject):
             table = outcome_table(subject, self._parameters, self._nodes)
             moved = [self._parameters | {x: self._parameters[x] + step} for x, step in self._steps.items()]
             others = [outcome_table(subject, parameters, self._nodes) for parameters in moved]
@@ -156,7 +165,7 @@ class ExactInformation(SubjectInformation):
         known: dict[bytes, Floats] = {}
         self._latest.clear()
         total: Floats = np.zeros(1)
-        for subject in subjects_at(self.problem, design, model):
+        for subject in (x for arm in subjects_at(self.problem, design, model) for x in arm.by_pattern()):
             if subject.key not in known:
                 known[subject.key] = self._of_one_subject(subject)
             total = total + subject.count * known[subject.key]
@@ -195,7 +204,7 @@ class ExactInformation(SubjectInformation):
         moves = dict(
             zip(self.problem.prior.smooth_names, (lengths[:, None] * directions * self._scales).T, strict=True)
         )
-        nominal = rows_of(self._parameters, np.zeros(len(scores), int))
+        nominal = dict(some.parameters)
         here = some.marginal.changes_by_observation(nominal)
         there = some.marginal.changes_by_observation(nominal | {name: nominal[name] + x for name, x in moves.items()})
 
@@ -221,7 +230,7 @@ class ExactInformation(SubjectInformation):
         noise = 0.0
         offset = 0.0
         for subject in subjects_at(self.problem, design, self.problem.model):
-            if subject.outcome_count > MOST_OUTCOMES:
+            if not self._lists_outcomes(subject):
                 scores = self._scores(subject)
                 first, second = np.moveaxis(scores, 2, 0).reshape(2, -1, scores.shape[-1])
                 variances = np.var(first + second, axis=0) / 4 + 1e-6 * scores.var() + 1e-300
@@ -299,7 +308,7 @@ def checked_correction(problem: Problem, scoring: Scoring, design: Floats, utili
         in_sds = offset / (_exact(exact).subjects * exact.draw_count) ** 0.5
         error = math.hypot(error, in_sds * problem.prior.size * problem.goal.scale(utility))
         notes = [*notes, _MEAN_SCORE.format(offset)]
-    return Correction(shift, error, [*notes, *_difference(problem, exact.sds(design), linear.sds(design))])
+    return Correction(shift, error, [*notes, *_difference(problem, exact.errors(design)[0], linear.errors(design)[0])])
 
 
 def exact_shrinkage(problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> dict[str, float]:

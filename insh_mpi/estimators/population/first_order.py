@@ -34,20 +34,27 @@ class FirstOrder(SubjectInformation):
         return partial(self._stretched, design, model)
 
     def _stretched(self, design: Floats, model: Model, stretch: float) -> tuple[Floats, Flags]:
-        linearised = Linearised(self.problem, self.draws, stretch * model_step(self.problem, self.stencil.step))
+        problem = self.problem
+        nodes = problem.population.covariates.for_reports(problem.prior.is_local, stretch)
+        linearised = Linearised(problem, self.draws, stretch * model_step(problem, self.stencil.step), nodes=nodes)
         return self._in_own_units(linearised.of_design(design, model))
 
     def _gradient(self, design: Floats, subjects: list[Subject], terms: list[Terms], in_latent: Floats) -> Floats:
         sensitivity = self._to_own @ in_latent @ transposed(self._to_own) / len(in_latent)
         derivatives = [
-            self._linearised.sensitivity_of_terms(own, subject.count * sensitivity)
+            self._linearised.sensitivity_of_terms(subject, own, sensitivity)
             for subject, own in zip(subjects, terms, strict=True)
         ]
 
         def change(arm: int, moved: Subject) -> Floats:
             return _change_by_observation(terms[arm], self._linearised.terms(moved), derivatives[arm])
 
-        return gradient_by_arm(self.problem, design, subjects, change)
+        gradient = gradient_by_arm(self.problem, design, subjects, change)
+        for subject, own in zip(subjects, terms, strict=True):
+            if self.problem.population.dropout.rate:
+                values = self._linearised.pattern_values(subject, own, sensitivity)
+                self.problem.space.factor_values(gradient[subject.arm_rows])[:] += subject.dropout_gradient(values)
+        return gradient
 
     def covariances_of_effects(self, subject: Subject) -> Floats:
         return self._linearised.covariances_of_effects(self._linearised.terms(subject))
@@ -56,7 +63,11 @@ class FirstOrder(SubjectInformation):
     def memory(problem: Problem, scoring: Scoring, points: int) -> int:
         prior = problem.prior
         each = problem.space.one_arm.points * problem.model.channels
-        return 64 * (1 if prior.is_local else scoring.samples) * (prior.size + 2) * each * (each + prior.size)
+        copies = len(problem.population.covariates.for_scores(prior.is_local).weights)
+        copies *= len(
+            problem.population.dropout.patterns(np.zeros((problem.space.one_arm.points, len(problem.space.factors))))[1]
+        )
+        return 64 * copies * (1 if prior.is_local else scoring.samples) * (prior.size + 2) * each * (each + prior.size)
 
 
 def _change_by_observation(before: Terms, after: Terms, derivatives: Terms) -> Floats:

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, central_pattern, transposed
+from ...arrays import Flags, Floats, central_pattern, has_nan, transposed
 from ...errors import UnusableOutputError
 from ...model.families import Family
 from ...model.mean_model import MeanModel
 from ...model.model import Model
+from ...model.population.covariates import Nodes
 from ...model.population.population import MixedPopulation, by_name
 from ...model.population.subject import Subject, subjects_of
 from ...model.prior import Draws
@@ -28,6 +29,7 @@ _COSTLY_STEP = 0.02  # the least through a costly model
 _SECOND_STEP = 0.02
 _ROUNDING = 1e-9  # of the largest derivative
 _REMEMBERED = 12  # arms
+_REMEMBERED_DRAWS = 512  # or as many as have this many draws between them
 _MOST_SDS = 1e12
 _LOST_IN_ROUNDING = (
     f"model.mean is over {_MOST_SDS:g} sds of the noise, so the random effects are lost in its rounding. "
@@ -36,7 +38,7 @@ _LOST_IN_ROUNDING = (
 
 
 class Terms(NamedTuple):
-    """Each is (draw, ..., observation). A draw is a pair of parameters and a class."""
+    """Each is (draw, ..., observation). A draw is one of the parameters, in one stratum."""
 
     means: Floats  # G: (draw, parameter of the mean, observation)
     effects: Floats  # L
@@ -69,16 +71,28 @@ def model_step(problem: Problem, forward_steps: Floats | float) -> float:
 class Linearised:
     """The model is differenced in its own arguments only. The chain rule does the rest, without its rounding."""
 
-    def __init__(self, problem: Problem, draws: Draws, step: float = 0.0, moves_mean: list[str] | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        draws: Draws,
+        step: float = 0.0,
+        moves_mean: list[str] | None = None,
+        nodes: Nodes | None = None,
+    ) -> None:
         population = population_of(problem)
         effects = population.effects
         names = problem.prior.smooth_names
         self._problem = problem
         self._effects = effects
-        self._parameters = {name: values.repeat(effects.classes) for name, values in by_name(draws).items()}
-        self._scales = dict(zip(names, own_scales(problem, draws).repeat(effects.classes, axis=0).T, strict=True))
-        self._count = len(draws) * effects.classes
-        self._classes = np.tile(np.arange(effects.classes), len(draws))
+        # A stratum is a node of the covariates, with a class.
+        nodes = nodes or population.covariates.for_scores(problem.prior.is_local)
+        self._nodes = nodes
+        strata = len(nodes.weights) * effects.classes
+        self._parameters = {name: values.repeat(strata) for name, values in by_name(draws).items()}
+        self._parameters |= {name: x.repeat(effects.classes) for name, x in nodes.for_draws(len(draws)).items()}
+        self._scales = dict(zip(names, own_scales(problem, draws).repeat(strata, axis=0).T, strict=True))
+        self._count = len(draws) * strata
+        self._classes = np.resize(np.arange(effects.classes), self._count)
         self._probabilities = np.broadcast_to(effects.probabilities(by_name(draws)), (len(draws), effects.classes))
         self._varied = [x for x in (*effects.names, *names) if x in population.arguments | population.noise]
         self._of_mean = parameters_of_the_mean(problem) if moves_mean is None else moves_mean
@@ -100,6 +114,8 @@ class Linearised:
         self._values = self._stencil_values()
         self._draws = population.draws(self._values, self._shape, problem.model.is_costly)
         self._recent: dict[tuple[bytes, int], Terms] = {}  # most of a design's arms are as in the one before
+        self._matrices: dict[tuple[bytes, int], Floats] = {}
+        self._remembered = max(_REMEMBERED, _REMEMBERED_DRAWS // self._count)
 
     def _inputs(self, parameters: dict[str, Floats]) -> tuple[Floats, Floats]:
         """The model's, for the typical subject, as (draw, input); and their derivatives, as (draw, effect, input)."""
@@ -132,13 +148,18 @@ class Linearised:
     def terms(self, subject: Subject) -> Terms:
         """NaN where the model fails."""
         if (key := (subject.key, id(subject.model))) not in self._recent:
-            if len(self._recent) > _REMEMBERED:
+            if len(self._recent) > self._remembered:
                 self._recent.clear()
+                self._matrices.clear()
             self._recent[key] = self._terms(subject)
         return self._recent[key]
 
     def _terms(self, subject: Subject) -> Terms:
         states = subject.states(subject.means_at(self._draws, self._shape), self._values)
+        # Counts of a categorical response are as Poisson ones with its probabilities for means.
+        states = [
+            np.concatenate(y, -1)[None] if x.width > 1 else y for x, y in zip(subject.families, states, strict=True)
+        ]
         means = np.concatenate([state[0] for state in states], axis=-1)
         size = len(self._varied)
         parts = [_noise(family, state[:, :, 0], size) for family, state in zip(subject.families, states, strict=True)]
@@ -154,19 +175,40 @@ class Linearised:
         jacobian = derivatives[:, 0]
         return Terms(self._by_mean @ jacobian, self._by_effect @ jacobian, noise, effect_derivatives, noise_derivatives)
 
+    def _weights(self, values: Floats) -> Floats:
+        """(draw, stratum), from values that are NaN where the model fails. So are these, if it often does."""
+        failed = has_nan(values.reshape(self._count // self._effects.classes, -1), 1)
+        weights, lost = self._nodes.usable(failed)
+        weights[lost] = np.nan
+        return (weights[..., None] * self._probabilities[:, None]).reshape(len(weights), -1)
+
+    def _over_strata(self, matrices: Floats) -> Floats:
+        if self._count == len(self._probabilities):
+            return matrices
+        weights = self._weights(matrices)
+        return np.einsum("kc,kcij->kij", weights, np.nan_to_num(matrices).reshape(*weights.shape, *matrices.shape[1:]))
+
+    def _by_pattern(self, terms: Terms, kept: Flags) -> Floats:
+        """(pattern, draw and stratum, parameter, parameter): of one subject."""
+        terms = _masked(terms, kept)
+        split = len(self._of_mean)
+        inverse, ratios = _inverse_and_ratios(terms)
+        matrices = np.zeros((len(inverse), len(self._order), len(self._order)))
+        matrices[:, :split, :split] = terms.means @ inverse @ transposed(terms.means)
+        flat, turned = (x.reshape(*x.shape[:2], inverse[0].size) for x in (ratios, transposed(ratios)))
+        matrices[:, split:, split:] = 0.5 * flat @ transposed(turned)
+        return matrices.reshape(len(kept), self._count, *matrices.shape[1:])
+
     def information(self, subjects: list[Subject], terms: list[Terms]) -> Floats:
         """(draw, parameter, parameter), each parameter in `own_scales`. A subject's class is taken as known."""
         total = np.zeros((self._count, len(self._order), len(self._order)))
-        split = len(self._of_mean)
-        for key, own in dict(zip((subject.key for subject in subjects), terms, strict=True)).items():
-            inverse, ratios = _inverse_and_ratios(own)
-            count = sum(x.count for x in subjects if x.key == key)
-            total[:, :split, :split] += count * own.means @ inverse @ transposed(own.means)
-            flat, turned = (x.reshape(*x.shape[:2], inverse[0].size) for x in (ratios, transposed(ratios)))
-            total[:, split:, split:] += 0.5 * count * flat @ transposed(turned)
-        total = total[:, self._order][:, :, self._order].reshape(*self._probabilities.shape, *total.shape[1:])
+        for subject, own in zip(subjects, terms, strict=True):
+            kept, counts = subject.patterns()
+            if (key := (subject.key, id(subject.model))) not in self._matrices:
+                self._matrices[key] = self._by_pattern(own, kept)
+            total += (counts[:, None, None, None] * self._matrices[key]).sum(axis=0)
         of_classes = sum(x.count for x in subjects) * self._of_classes()
-        return np.einsum("kc,kcij->kij", self._probabilities, total) + of_classes
+        return self._over_strata(total[:, self._order][:, :, self._order]) + of_classes
 
     def of_design(self, design: Floats, model: Model) -> Floats:
         subjects = subjects_at(self._problem, design, model)
@@ -181,16 +223,34 @@ class Linearised:
         for name, scale in self._scales.items():
             parameters = self._parameters | {name: self._parameters[name] + _CLASS_STEP * scale}
             moved.append(np.broadcast_to(self._effects.probabilities(parameters), (self._count, classes)))
-        changes = np.stack(moved, axis=1)[::classes] - self._probabilities[:, None]
+        changes = np.stack(moved, axis=1)[:: classes * len(self._nodes.weights)] - self._probabilities[:, None]
         roots = changes / _CLASS_STEP / np.sqrt(self._probabilities[:, None])
         return roots @ transposed(roots)
 
-    def sensitivity_of_terms(self, terms: Terms, sensitivity: Floats) -> Terms:
-        """The derivatives of sum(sensitivity × one subject's information)."""
+    def _by_stratum(self, sensitivity: Floats, terms: Terms) -> Floats:
+        """With the mean's parameters first."""
         order = np.argsort(self._order)
+        weighted = sensitivity[:, None] * self._weights(terms.noise)[..., None, None]
+        return weighted.reshape(-1, *sensitivity.shape[1:])[:, order][:, :, order]
+
+    def pattern_values(self, subject: Subject, terms: Terms, sensitivity: Floats) -> Floats:
+        """sum(sensitivity × one subject's information), for each pattern of dropout."""
+        products = self._by_pattern(terms, subject.patterns()[0]) * self._by_stratum(sensitivity, terms)
+        return np.nansum(products, axis=(1, 2, 3))
+
+    def sensitivity_of_terms(self, subject: Subject, terms: Terms, sensitivity: Floats) -> Terms:
+        """The derivatives of sum(sensitivity × the information of all its like)."""
+        kept, counts = subject.patterns()
+        each = np.concatenate(counts[:, None, None, None] * self._by_stratum(sensitivity, terms))
+        parts = self._sensitivity_of(_masked(terms, kept), each)
+        if len(kept) == 1:
+            return parts
+        return Terms(
+            *(np.einsum("q...o,qo->...o", x.reshape(len(kept), self._count, *x.shape[1:]), kept) for x in parts)
+        )
+
+    def _sensitivity_of(self, terms: Terms, sensitivity: Floats) -> Terms:
         split = len(self._of_mean)
-        by_class = sensitivity[:, None] * self._probabilities[..., None, None]
-        sensitivity = by_class.reshape(-1, *sensitivity.shape[1:])[:, order][:, :, order]
         inverse, ratios = _inverse_and_ratios(terms)
         solved = terms.means @ inverse
         of_means = 2 * sensitivity[:, :split, :split] @ solved
@@ -205,8 +265,15 @@ class Linearised:
     def covariances_of_effects(self, terms: Terms) -> Floats:
         """After one subject's data, as standard normal numbers."""
         precision = (terms.effects / terms.noise[:, None]) @ transposed(terms.effects) + np.eye(terms.effects.shape[1])
-        covariances = np.linalg.inv(precision).reshape(*self._probabilities.shape, *precision.shape[1:])
-        return np.einsum("kc,kcij->kij", self._probabilities, covariances)
+        return self._over_strata(np.linalg.inv(precision))
+
+
+def _masked(terms: Terms, kept: Flags) -> Terms:
+    """For one pattern after another. An observation that is lost becomes noise that nothing moves."""
+    if kept.all():
+        return terms
+    masked = Terms(*(np.concatenate([part * mask for mask in kept]) for part in terms))
+    return masked._replace(noise=masked.noise + ~kept.repeat(len(terms.noise), axis=0))
 
 
 def _stacked(parts: list[Floats], like: Floats) -> Floats:

@@ -50,7 +50,9 @@ def shrinkage(problem: Problem, scoring: Scoring, design: Floats, rng: np.random
     """The percentage of each random effect's variance that a subject's own data leave, over all subjects."""
     information = Fisher.for_tables(problem, scoring, design, rng).information
     assert isinstance(information, SubjectInformation)
-    subjects = subjects_at(problem, design, information.reported_model(problem))
+    subjects = [
+        x for arm in subjects_at(problem, design, information.reported_model(problem)) for x in arm.by_pattern()
+    ]
     each = [information.covariances_of_effects(subject) for subject in subjects]
     covariances = np.average(each, axis=0, weights=[subject.count for subject in subjects])
     effects = population_of(problem).effects

@@ -47,7 +47,7 @@ class CostlyModel(SolvedModel):
         return executor().remember("stand-in", self._build)
 
     def _build(self) -> Arrays:
-        responses = {"responses": np.array(len(self.likelihood.families))}
+        responses = {"responses": np.array(self._widths if max(self._widths) > 1 else len(self._widths))}
         arrays = tangent(self) if self._tangent_suffices and self._may_stand_in else {}
         arrays = arrays or Builder(self).build(self._may_stand_in)
         if "coefficients" in arrays:
@@ -56,7 +56,8 @@ class CostlyModel(SolvedModel):
 
     def prepared(self, arrays: Arrays) -> Self:
         model = copy.copy(self)
-        model._responses = int(arrays["responses"])
+        responses = arrays["responses"]  # their number, or else the width of each
+        model._widths = tuple(responses.tolist()) if responses.ndim else (1,) * int(responses)
         model._mean_is_pointwise = bool(arrays["pointwise"])
         model.lost_in_preparing = float(arrays["lost"]), str(arrays["failure"])
         if "times" in arrays:
@@ -96,8 +97,7 @@ class CostlyModel(SolvedModel):
                 curves = stand_in.units.of(self.solved(stand_in.grid.times[:, None], draws, "solving the model"))
                 draws.curves = np.where(stand_in.undefined, 0, curves)
             units = draws.curves @ stand_in.combination(design)
-        means = stand_in.units.means(units)
-        return [self._checked(x, mean, design, draws) for x, mean in zip(self.likelihood.families, means, strict=True)]
+        return self._all_checked(stand_in.units.means(units), design, draws, sums=False)
 
     def check(self, design: Floats, draws: Draws, data: Floats) -> None:
         if self._vectorized and self._stand_in is None:

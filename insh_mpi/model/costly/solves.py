@@ -73,7 +73,7 @@ class SolvedModel(MeanModel):
         return self._outputs[key]
 
     @cached_property
-    def _responses(self) -> int:
+    def _widths(self) -> tuple[int, ...]:
         for row in range(len(self.prior.examples)):
             try:
                 return self._count_responses(self.prior.examples[row : row + 1])
@@ -137,7 +137,7 @@ class SolvedModel(MeanModel):
         distinct, inverse = self._distinct(design)
         width = self.draws_a_call
         done = executor().solve(self, self.solves_of(design, draws, settings), doing)
-        families = self.likelihood.families
+        families = self.likelihood.outputs
         means = np.full((len(families), len(done), width, len(distinct)), np.nan)
         for call, result in enumerate(done):
             if not result.failure:
@@ -145,7 +145,7 @@ class SolvedModel(MeanModel):
                 means[:, call] = result.values.reshape(-1, width, len(distinct))
         means = means.reshape(len(families), -1, len(distinct))[:, : len(draws), inverse.ravel()]
         shown = design if settings is None else np.where(np.isnan(settings[0]), design, settings[0])
-        means = np.array([self._checked(x, y, shown, draws) for x, y in zip(families, means, strict=True)])
+        means = np.array(self._all_checked(means, shown, draws))
         if raised := next((result.failure for result in done if result.failure), ""):
             report_failure(RunError(raised))
         return means

@@ -67,7 +67,7 @@ class NoiseUnits:
 
     def __init__(self, likelihood: Likelihood, prior: Prior, sizes: Floats) -> None:
         medians = {name: value.item() for name, value in prior.centre.values.items()}
-        self._scales = [x.noise_scale(medians, size) for x, size in zip(likelihood.families, sizes, strict=True)]
+        self._scales = [x.noise_scale(medians, size) for x, size in zip(likelihood.outputs, sizes, strict=True)]
 
     def of(self, means: Floats) -> Floats:
         return np.array([forth(mean) for (forth, _), mean in zip(self._scales, means, strict=True)])

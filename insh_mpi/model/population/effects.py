@@ -46,6 +46,8 @@ class RandomEffects:
         self._correlations = [self._read_pair(table, entry, prior) for entry in table.items("correlations")]
         self.parameters = {name for variable in variables for name in variable.parameters}
         self.parameters |= {value for *_, value in self._correlations if isinstance(value, str)}
+        self.spreads = list(dict.fromkeys(name for variable in self.smooth for name in variable.spreads))
+        self.correlated = {value: (i, j) for i, j, value in self._correlations if isinstance(value, str)}
         # Those with a known distribution may have been meant as covariates.
         self.known = [variable for variable in variables if not variable.parameters]
         self.categorical_names = [variable.name for variable in self._discrete]

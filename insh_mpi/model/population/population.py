@@ -1,7 +1,7 @@
 """The prior and the random effects together, and the prior of one subject's own values that follows from them."""
 
 import itertools
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,8 @@ from ...quasi_random import sobol
 from ...seeds import Purpose, stream
 from ..distributions import Categorical, Entry
 from ..prior import Draws, Prior
+from .covariates import Covariates
+from .dropout import Dropout
 from .effects import RandomEffects
 from .variables import Values
 
@@ -60,14 +62,26 @@ def _fitted_scale(values: Floats, extremes: Floats) -> _Scale:
 
 
 class Population:
-    """Subjects who are all alike, as in a study without [random]."""
+    """Subjects who are alike but for what is recorded of them, as in a study without [random]."""
 
     parameters: Collection[str] = ()  # of the prior, that set how subjects differ
-    one_subject_identifies = True  # whether its data could tell all parameters apart
-    typical_suffices = True  # whether the Fisher information needs the model only beside the typical subject
+    spreads: Sequence[str] = ()  # those of them that are a random effect's sd, in the order of [random]
+
+    def __init__(self, covariates: Covariates | None = None, dropout: Dropout | None = None) -> None:
+        self.covariates = covariates or Covariates()
+        self.dropout = dropout or Dropout()
+        self.one_subject_identifies = not self.covariates.names  # whether its data could tell all parameters apart
+        # Whether the Fisher information needs the model only beside the typical subject.
+        self.typical_suffices = not self.covariates.names
 
     def describe(self) -> list[str]:
-        return []
+        return self.covariates.describe()
+
+    def _sampled(self, prior: Prior, count: int, rng: np.random.Generator) -> Draws:
+        draws = prior.sample(count, rng)
+        if self.covariates.names:
+            draws.values |= {name: x[:, None] for name, x in self.covariates.at(rng.random(count)).items()}
+        return draws
 
     def notes(self, is_singular: bool) -> list[str]:
         """To go with a design's value."""
@@ -75,6 +89,8 @@ class Population:
 
     def examples(self, prior: Prior, count: int, rng: np.random.Generator) -> tuple[Draws, str]:
         """Values for the model's function, and a label for its curves there."""
+        if self.covariates.names:
+            return self._sampled(prior, count, rng), f"mean response of {count} subjects"
         if prior.is_local:
             return prior.sample(1, rng), "mean response"
         return prior.sample(count, rng), f"mean response, {count} prior draws"
@@ -95,8 +111,6 @@ class Population:
 
 
 class MixedPopulation(Population):
-    one_subject_identifies = False  # they never tell a spread from a typical value
-
     def __init__(
         self,
         prior: Prior,
@@ -105,17 +119,25 @@ class MixedPopulation(Population):
         noise: Collection[str],
         first_order: bool,
         one_curve: bool,
+        recorded: Population,
     ) -> None:
         """The model has `taken` these names as arguments. With `one_curve`, a tangent along one factor can serve."""
+        super().__init__(recorded.covariates, recorded.dropout)
+        self.one_subject_identifies = False  # they never tell a spread from a typical value
         self.prior = prior
         self.effects = effects
         self.arguments = set(taken)
         self.noise = set(noise)
         self.parameters = effects.parameters
         self._linearity = first_order, one_curve
-        self.typical_suffices = first_order and effects.classes == 1
+        self.spreads = effects.spreads
+        self.typical_suffices &= first_order and effects.classes == 1
         self.is_near = near = self.typical_suffices and one_curve and prior.is_local
-        names = [name for name in (*effects.names, *prior.names) if name in self.arguments | self.noise]
+        names = [
+            name
+            for name in (*effects.names, *prior.names, *self.covariates.names)
+            if name in self.arguments | self.noise
+        ]
         numbers = sobol(_DRAWS, prior.size + effects.size + 1, stream(0, Purpose.CHECK, 29))
         normal = special.ndtri(numbers[:, :-1])
         sample, extremes = (self._sample(x, numbers[:, -1]) for x in (normal, np.clip(3 * normal, -_FAR, _FAR)))
@@ -132,7 +154,8 @@ class MixedPopulation(Population):
         own = by_name(self.prior.at(at_nominal + share * (around - at_nominal)))
         parameters = by_name(self.prior.at(at_nominal))
         classes = self.effects.pick_classes(parameters, uniform)
-        return own | self.effects.at(parameters, share * normal[:, size:], classes)
+        recorded = self.covariates.at(stream(0, Purpose.CHECK, 63).random(len(normal)))
+        return own | recorded | self.effects.at(parameters, share * normal[:, size:], classes)
 
     @staticmethod
     def _entry(values: Floats, extremes: Floats) -> Entry:
@@ -170,14 +193,14 @@ class MixedPopulation(Population):
         return self.draws(parameters | own, (1,), with_latent=False)
 
     def with_prior(self, prior: Prior) -> "MixedPopulation":
-        return MixedPopulation(prior, self.effects, self.arguments, self.noise, *self._linearity)
+        return MixedPopulation(prior, self.effects, self.arguments, self.noise, *self._linearity, self)
 
     def prior_of_the_model(self, prior: Prior) -> Prior:
         return self.individual
 
     def describe(self) -> list[str]:
         typical = {name: value.item() for name, value in self.prior.centre.values.items()}
-        return [f"random {line}" for line in self.effects.describe(typical)]
+        return [*(f"random {line}" for line in self.effects.describe(typical)), *super().describe()]
 
     def notes(self, is_singular: bool) -> list[str]:
         suspects = [x.name for x in self.effects.known if is_singular or x.categories is not None]
@@ -185,13 +208,12 @@ class MixedPopulation(Population):
             return []
         return [
             f"[random] is for hidden values. If {listed(suspects)} is recorded for each subject, it is a covariate and "
-            'not a random effect: make it a factor with per = "arm", with an arm for each typical value. '
-            "evaluate takes the arms' values from your design, and run chooses them."
+            "not a random effect: move it to [covariates]."
         ]
 
     def examples(self, prior: Prior, count: int, rng: np.random.Generator) -> tuple[Draws, str]:
         """Each from a population of its own, drawn from the prior."""
-        parameters = by_name(prior.sample(count, rng))
+        parameters = by_name(self._sampled(prior, count, rng))
         classes = self.effects.pick_classes(parameters, rng.random(count))
         own = self.effects.at(parameters, rng.standard_normal((count, self.effects.size)), classes)
         return self.draws(parameters | own, (count,), with_latent=True), f"mean response of {count} subjects"

@@ -2,11 +2,11 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...arrays import Floats, Ints, blocks
+from ...arrays import Flags, Floats, Ints, blocks
 from ...design.space import Space
 from ..families import Family, ignore_noiseless_zeros
 from ..likelihood import joined
@@ -17,7 +17,7 @@ from .variables import Values
 
 
 def _filled(family: Family, mean: Floats, values: Values) -> Floats:
-    state = np.empty((family.channels, *mean.shape))
+    state = np.empty((family.channels, *mean.shape[family.width > 1 :]))
     family.fill(state, mean, values)
     ignore_noiseless_zeros(family, state)
     return state
@@ -26,7 +26,11 @@ def _filled(family: Family, mean: Floats, values: Values) -> Floats:
 class Subject:
     """Its series are the responses that are measured, each at its own points."""
 
-    def __init__(self, population: MixedPopulation, model: MeanModel, space: Space, arm: Floats) -> None:
+    def __init__(
+        self, population: MixedPopulation, model: MeanModel, space: Space, arm: Floats, start: int = 0
+    ) -> None:
+        """Its arm begins at the row `start` of a design."""
+        self.arm_rows = slice(start, start + len(arm))
         self.population = population
         self.effects = population.effects
         self.model = model
@@ -37,15 +41,45 @@ class Subject:
         if counts is None:
             counts = np.ones((len(model.likelihood.families), len(arm)))
         self.count = float(counts.max())  # of such subjects
-        measured = counts[:, self._order] > 0
+        self._measure(counts[:, self._order] > 0)
+
+    def _measure(self, measured: Flags) -> None:
+        """That is (response, point)."""
+        self._measured = measured
+        families = self.model.likelihood.families
         self._responses = np.flatnonzero(measured.any(axis=1)).tolist()
         self._columns = [slice(None) if measured[k].all() else np.flatnonzero(measured[k]) for k in self._responses]
-        self.families = [model.likelihood.families[k] for k in self._responses]
+        self.families = [families[k] for k in self._responses]
         self.rows = [self._order[columns] for columns in self._columns]  # of each series, in the arm
         series = [(family, len(rows)) for family, rows in zip(self.families, self.rows, strict=True)]
         self.noise_size = sum(family.noise_size * points for family, points in series)
         self.state_size = sum(family.channels * points for family, points in series)
         self.key = self._points.tobytes() + measured.tobytes()  # equal for subjects who are alike
+
+    @property
+    def observation_rows(self) -> Ints:
+        """In the arm. Each outcome of a categorical response counts as an observation."""
+        return np.concatenate([np.tile(rows, x.width) for x, rows in zip(self.families, self.rows, strict=True)])
+
+    def patterns(self) -> tuple[Flags, Floats]:
+        """(pattern, observation): those that are left after dropout; and how many of these subjects have each."""
+        kept, probabilities = self.population.dropout.patterns(self._points)
+        if len(kept) > 1:
+            return kept[:, self._order.argsort()[self.observation_rows]], self.count * probabilities
+        return np.ones((1, 1), bool), self.count * probabilities
+
+    def dropout_gradient(self, values: Floats) -> Floats:
+        """(row of the arm, factor), given what one subject adds in each pattern."""
+        return self.count * self.population.dropout.gradient(self._points, values)[self._order.argsort()]
+
+    def by_pattern(self) -> Iterator["Subject"]:
+        """As several who never leave, each with the points of one pattern."""
+        for kept, probability in zip(*self.population.dropout.patterns(self._points), strict=True):
+            if probability > 0:
+                subject = copy.copy(self)
+                subject.count = self.count * probability
+                subject._measure(self._measured & kept)
+                yield subject
 
     def moved_to(self, arm: Floats) -> "Subject":
         """With its points a tiny step away, and its observations in their old order."""
@@ -69,8 +103,10 @@ class Subject:
             model.arm_means(self._points, draws if size >= len(draws) else draws[rows])
             for rows in blocks(len(draws), size)
         ]
-        whole = [joined([part[k] for part in parts], 0) for k in self._responses]
-        return [mean[:, columns].reshape(*shape, -1) for mean, columns in zip(whole, self._columns, strict=True)]
+        responses = list(map(model.likelihood.by_response, parts))
+        whole = [joined([part[k] for part in responses], -2) for k in self._responses]
+        pairs = zip(whole, self._columns, strict=True)
+        return [mean[..., columns].reshape(*mean.shape[:-2], *shape, -1) for mean, columns in pairs]
 
     def states(self, means: Sequence[Floats], values: Values) -> list[Floats]:
         noise = {name: np.asarray(values[name])[..., None] for name in self.population.noise}
@@ -115,5 +151,6 @@ def _flat(parts: Sequence[Floats]) -> Floats:
 
 
 def subjects_of(population: MixedPopulation, model: MeanModel, space: Space, design: Floats) -> list[Subject]:
-    """One for each arm."""
-    return [Subject(population, model, space, design[rows]) for rows in space.arms_of(design)]
+    """One for each arm that has any."""
+    arms = [rows for rows in space.arms_of(design) if space.subjects_of(design[rows.start])]
+    return [Subject(population, model, space, design[rows], rows.start) for rows in arms]

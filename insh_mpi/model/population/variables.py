@@ -94,6 +94,7 @@ class Variable:
         self.categories = entry if isinstance(entry, Categorical) else None
         self._marginal: Marginal | None = None if self.parameters or isinstance(entry, Categorical) else entry
         self.is_gaussian = self.kind in _GAUSSIAN_KEYS
+        self.spreads = _parameters_in(keys.get(_GAUSSIAN_KEYS[self.kind][1])) if self.is_gaussian else set()
 
     def at(self, parameters: Values, score: Floats) -> Floats:
         if self._marginal is not None:
