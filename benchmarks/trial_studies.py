@@ -64,6 +64,15 @@ def daily(time, dose, cl, v, ka, child=0, ped_cl=1):
     return 0.9 * dose / v * ka / (ka - k) * (sum_of_doses(k) - sum_of_doses(ka))
 
 
+def on_occasions(time, dose, cl, v, ka, kappa):
+    """Clearance changes at 144 h. What is in the body by then leaves at the new rate."""
+    before, after = cl * np.exp(kappa[0]), cl * np.exp(kappa[1])
+    change = np.nextafter(144, 0)
+    carried = daily(change, dose, before, v, ka) - daily(change, dose, after, v, ka)
+    later = daily(time, dose, after, v, ka) + carried * np.exp(-after / v * (time - 144))
+    return np.where(time < 144, daily(time, dose, before, v, ka), later) / 0.9
+
+
 def crossover(time, period, first, cl, v, ka, beta, occasion_cl, occasion_v, occasion_ka):
     def now(effects):
         return np.exp(np.where(period == 1, effects[0], effects[1]))
@@ -81,9 +90,17 @@ def dose_response(dose, shape, e0, slope, emax, ed50, top, mid, hill):
     return e0 + np.where(shape == 0, slope * dose, np.where(shape == 1, emax * dose / (ed50 + dose), sigmoid))
 
 
+def emax_curve(dose, e0, emax, ed50):
+    return e0 + emax * dose / (ed50 + dose)
+
+
+def dose_for_effect(emax, ed50):
+    return 0.2 * ed50 / (emax - 0.2)
+
+
 def target_dose(shape, slope, emax, ed50, top, mid, hill):
     sigmoid = mid * (0.2 / (top - 0.2)) ** (1 / hill)
-    return np.where(shape == 0, 0.2 / slope, np.where(shape == 1, 0.2 * ed50 / (emax - 0.2), sigmoid))
+    return np.where(shape == 0, 0.2 / slope, np.where(shape == 1, dose_for_effect(emax, ed50), sigmoid))
 
 
 def weibull(time, treated, rate, beta, shape=1):
@@ -147,7 +164,13 @@ def _daily_doses() -> dict:
     pooled = in_arms(*adults, {"dose": 40, "subjects": 6, "child": 1, "time": [1, 2, 6, 240]})
     to_sds = 2 * math.log(0.6 * 0.6 * 0.5)
     errors = (6.381388, 8.222819, 4.354761, 12.591940, 31.808871 / 2, 52.858399 / 2, 25.601551 / 2)
+    occasions = tables | {
+        "model": model("on_occasions", proportional_sd=0.2, additive_sd=5e-6**0.5),
+        "prior": nominal(**typical, **spreads, gamma=0.3),
+        "random": tables["random"] | {"kappa": {"distribution": "normal", "mean": [0, 0], "sd": "gamma"}},
+    }
     return {
+        "occasions": Trial(occasions, given, 27.34751, (8.817, 10.672, 6.225, 21.458, 31.442, 53.219, 39.710)),
         "held doses": Trial(tables, given, 34.0468, best=40.5277 - 5.2622),
         "held doses, whole hours": Trial(merged(tables, {"design.factors.time.step": 1}), best=40.3782 - 5.2622),
         "children after adults": Trial(cohorts, pooled, 34.96368 + to_sds, errors, 0.5101851, 35.13719 + to_sds),
@@ -191,7 +214,14 @@ def _dose_finding() -> dict:
     def at_least(subjects: int) -> dict:
         return merged(targeted, {"design.arms": [{"dose": dose, "min_subjects": subjects} for dose in DOSES]})
 
+    one_model = {
+        "model": model("emax_curve", additive_sd=1000**0.5),
+        "prior": nominal(e0=0, emax=0.66667, ed50=25),
+        "design": {"points": 1, "arms": 3, "total_subjects": 1000, "factors": {"dose": {"lower": 0, "upper": 150}}},
+        "utility": {"goal": "d_optimal", "quantity": "trial_studies:dose_for_effect"},
+    }
     return {
+        "one model's target dose": Trial(one_model, best=-9.87303),  # of the weights of Dette and others (2008)
         "three models": Trial(tables, equal, -10.3459, best=-10.0756),
         "three models, standardised": Trial(
             merged(tables, {"utility.standardised": True}), equal, -2.357, best=-2.24902
@@ -257,13 +287,23 @@ def _warfarin() -> dict:
         return tables | {"design": {"points": 8, "factors": tables["design"]["factors"], **keys}}
 
     whole = {"time": GRID}
+    variances = {"om_cl": 0.0640423, "om_v": 0.0118257, "om_ka": 0.803996, "prop": 0.0105953}
+    fitted = {"tv_cl": 0.148828, "tv_v": 8.53898, "tv_ka": 0.913463} | {name: x**0.5 for name, x in variances.items()}
+    second = merged(
+        tables, {"model.additive_sd": 0, "prior": nominal(**fitted), "design": {"points": 3, "arms": [whole, {}]}}
+    )
+    anywhere = {"points": 3, "subjects": 32, "factors": {"time": {"lower": 0.01, "upper": 200}}}
+    free = merged(tables | {"design": anywhere}, {"model.additive_sd": 0.001**0.5})
+    to_sds = math.log(4**4 * 0.07 * 0.02 * 0.6 * 0.01)
     return {
+        "three free times": Trial(free, {"time": [1, 4, 8]}, 39.51821 + to_sds, best=47.533 + to_sds),
         "dropout at 0.01": Trial(
             leaving(0.01), whole, 42.35812, (6.260, 3.221, 14.410, 19.169, 20.020, 13.486, 12.688), best=40.0836
         ),
         "dropout at 0.02": Trial(
             leaving(0.02), whole, 41.19938, (7.537, 3.378, 14.540, 24.033, 21.227, 13.570, 13.629), best=39.1994
         ),
+        "a second cohort": Trial(second, best=56.64344 - 6.40602),
         "a budget": Trial(within(budget={"total": 600, "subject": 10, "point": 1}), whole, 43.9750, best=44.2112),
         "a budget for two arms": Trial(within(budget={"total": 600, "subject": 1, "point": 1}, arms=2), best=50.97943),
     }

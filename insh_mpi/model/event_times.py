@@ -15,7 +15,7 @@ from .mean_model import MeanModel
 from .population.dropout import Dropout
 from .prior import Draws, Prior
 
-# Intervals, by whether only the Fisher information is needed. Simulating costs far more for each.
+# Intervals, by whether only the Fisher information of alike subjects is needed. All else costs far more for each.
 _INTERVALS = {True: 128, False: 32}
 _GRADING = {True: 3, False: 2}  # the power by which they crowd near 0, where a hazard may be infinite
 _CROWDED = 0.2  # share of the events in one interval

@@ -213,7 +213,8 @@ class _Reader:
             table.fail("breaks", "has no effect without interpolation. Add interpolate = true, or remove it.")
         common = table, self._functions["mean"], prior, self.space, self._probes, alike
         if "times to an event" in self._features:
-            model: MeanModel = EventTimes(*common, self._recorded.dropout, "a classical criterion" in self._features)
+            is_fine = alike and "a classical criterion" in self._features
+            model: MeanModel = EventTimes(*common, self._recorded.dropout, is_fine)
         else:
             model = CostlyModel(*common, tangent) if costly else MeanModel(*common)
         if not costly:
