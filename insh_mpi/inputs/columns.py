@@ -19,6 +19,7 @@ _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_SEARCH_LINES = 100
 COMMENT = re.compile(r"\s*#(?!N/?[AV]\b|[A-Z/0]+[!?])")  # but #N/A and #DIV/0! are a spreadsheet's failed cells
 _WORD = re.compile(r"(?<![\d.])[^\W\d]")  # a letter that is no number's exponent
+_SUMMARY = re.compile(r"((grand )?total|sum|mean|average):?", re.IGNORECASE)
 _FORMULA = re.compile(r"'*[-=+@\t\r]")
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
@@ -62,6 +63,14 @@ class Sheet:
             cells = ((row[header.columns[name]], f"{self.origin}: line {line}, column {name}") for line, row in rows)
             columns[name] = np.array([label_position(cell, labels[name], where) for cell, where in cells], float)
         return columns
+
+
+def refuse_summary(rows: list[Row], origin: str) -> None:
+    line, (first, *_) = rows[-1]
+    if _SUMMARY.fullmatch(first) and len(rows) > 1 and first not in (row[0] for _, row in rows[:-1]):
+        raise InputError(
+            f"{origin}: line {line} starts with '{first}'. Remove it if it sums up the others, or rename it."
+        )
 
 
 def require_columns(header: Header, origin: str, names: Sequence[str]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError
-from .columns import Sheet, columns_called
+from .columns import Sheet, columns_called, refuse_summary
 from .draw_arrays import arrays_as_csv, holds_arrays, is_a_distribution
 from .draws import MISSING, listed
 from .sources import Sources
@@ -41,6 +41,7 @@ def read_patients(table: Table, sources: Sources, wanted: Sequence[str]) -> tupl
         raise InputError(f"{origin}: has no header with a covariate that the study does not give already. {remedy}")
     header = sheet.header
     rows = sheet.rows(header)
+    refuse_summary(rows, origin)
     whole = [row for row in rows if not any(MISSING.fullmatch(row[1][k]) for k in header.columns.values())]
     identifiers = [k for k, cell in enumerate(header.cells) if cell.lower() in _IDENTIFIERS]
     count = len(rows)

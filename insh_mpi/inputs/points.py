@@ -9,7 +9,17 @@ from collections.abc import Mapping, Sequence
 
 from ..arrays import Floats
 from ..errors import InputError
-from .columns import COMMENT, Header, Labels, Row, Sheet, columns_called, possible_headers, require_columns
+from .columns import (
+    COMMENT,
+    Header,
+    Labels,
+    Row,
+    Sheet,
+    columns_called,
+    possible_headers,
+    refuse_summary,
+    require_columns,
+)
 from .records import is_number, split
 from .table import match_name
 
@@ -17,7 +27,6 @@ _ARM = "arm"
 _LINES_A_ROW = 10
 _WITH_UNIT = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 _NUMBERED = re.compile(r"#\s*\d\S*")  # as samples and batches are
-_SUMMARY = re.compile(r"((grand )?total|sum|mean|average):?", re.IGNORECASE)
 _WHOLE_PART = re.compile(r"[-+−<]?\d+")
 
 
@@ -51,7 +60,8 @@ class PointSheet(Sheet):
         rows = self._lone_categories(header) or super().rows(header)
         self._refuse_rows_above(header, rows[0][1])
         self._refuse_other_headers(header, rows)
-        self._refuse_summary(rows)
+        if not any(self._is_category(name, rows[-1][1][0]) for name in self._labels):
+            refuse_summary(rows, self.origin)
         if header.delimiter == ",":
             self._refuse_split_decimals(header, rows)
         return rows
@@ -131,14 +141,6 @@ class PointSheet(Sheet):
                     f"{self.origin}: line {line} is a second header, unlike that in line {header.line}. "
                     "Put all rows under one header, with their columns in its order."
                 )
-
-    def _refuse_summary(self, rows: list[Row]) -> None:
-        line, (first, *_) = rows[-1]
-        is_own = any(self._is_category(name, first) for name in self._labels)
-        if _SUMMARY.fullmatch(first) and not is_own and len(rows) > 1 and first not in (row[0] for _, row in rows[:-1]):
-            raise InputError(
-                f"{self.origin}: line {line} starts with '{first}'. Remove it if it sums up the others, or rename it."
-            )
 
     def _refuse_split_decimals(self, header: Header, rows: list[Row]) -> None:
         """8,1 makes two cells, and the row may still fit where a column that is not read takes up the last one."""

@@ -81,6 +81,13 @@ def test_a_dataset_for_fitting_counts_each_patient_once_and_stays_in_the_history
     assert evaluate("run.nc", TIMES).utility == pytest.approx(log_det(truth), abs=1e-6)
 
 
+@pytest.mark.parametrize("word", ["Total", "mean"])
+def test_a_row_that_sums_up_the_patients_is_no_patient(word):
+    Path("patients.csv").write_text(f"ID,wt\n1,2\n2,3\n3,4\n{word},9\n")
+    with pytest.raises(InputError, match=f"patients.csv: line 5 starts with '{word}'"):
+        with_covariates({"draws": "patients.csv"})
+
+
 def mixed_line(time, own, b, c, wt):
     return own + b * time + c * wt
 
