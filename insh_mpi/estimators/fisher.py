@@ -43,7 +43,7 @@ _COST_OF_A_LOSS = 100
 _LEAST_RIDGE = 1e-12
 _LONGEST_STEP = 4  # times the coarse one
 # In nats.
-_SETTLED = {False: 1e-7, True: 1e-3}  # differences at which no longer steps are tried, by whether they cost solves
+_SETTLED = {False: 1e-7, True: 1e-3}  # differences at which no longer steps are tried, by whether each is costly
 _NO_ERROR = 1e-7  # below the digits that are printed
 _ROUGH_DERIVATIVES = 0.05
 _ROUGH = (
@@ -209,7 +209,7 @@ class Fisher(Estimator):
     def for_tables(problem: Problem, scoring: Scoring, design: Floats, rng: np.random.Generator) -> "Fisher":
         if scoring.method.parts.simulates_subjects:
             return Fisher(problem, scoring.scaled(1 if problem.prior.is_local else 1 / 2), len(design), rng)
-        most = scoring.method.parts.table_draws
+        most = problem.affordable(scoring.method.parts.table_draws)
         draws = min(most, scoring.samples) if problem.model.solves_in_scores else most
         return Fisher(problem, Scoring(scoring.method, draws), len(design), rng)
 
@@ -230,7 +230,8 @@ class Fisher(Estimator):
                 with suppress(np.linalg.LinAlgError):  # so short a step is lost in a parameter's own rounding
                     yield Estimability(problem, stencil, roots_at, added, stretch)
 
-        return plateau(problem, stretched(), _SETTLED[model.solves_in_scores])
+        is_costly = model.solves_in_scores or bool(problem.population.covariates.names)
+        return plateau(problem, stretched(), _SETTLED[is_costly])
 
     def errors(self, design: Floats) -> tuple[Floats, Floats]:
         """The reported values' sds and correlations. A discrete parameter is taken as known, and has NaN."""
@@ -325,7 +326,8 @@ def classical_correction(problem: Problem, scoring: Scoring, design: Floats, uti
 
 
 def local_or_usual(method: Method, pilots: Pilots) -> Scoring:
-    return Scoring(method, 1) if pilots.problem.prior.is_local else method.usual
+    problem = pilots.problem
+    return Scoring(method, 1 if problem.prior.is_local else problem.affordable(method.usual.samples))
 
 
 CLASSICAL = Method(

@@ -126,7 +126,7 @@ class Pointwise(Information):
 
     def _central_roots(self, design: Floats, model: Model, stretch: float) -> tuple[Floats, Flags]:
         problem = self.problem
-        nodes = problem.population.covariates.for_reports(problem.prior.is_local, stretch)
+        nodes = problem.covariates_to_report(stretch)
         stencils, jacobian = central_stencils(problem.prior, self.stencil.centres, stretch * self.stencil.step)
         roots, failed = zip(*(_OverCovariates(problem, x, nodes).roots(model, design) for x in stencils), strict=True)
         return np.linalg.solve(transposed(jacobian), (roots[0] + roots[1]) / 2), failed[0] | failed[1]

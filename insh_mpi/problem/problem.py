@@ -18,12 +18,15 @@ from ..inputs.table import Table, fold
 from ..model.earlier_data import EarlierData
 from ..model.failures import recording
 from ..model.model import Model
+from ..model.population.covariates import Nodes
 from ..model.population.population import Population
 from ..model.prior import Prior
 from .recipe import Recipe
 from .request import Request
 
 T = TypeVar("T")
+_WIDE = 96  # numbers for one draw at one point
+_FEWEST_DRAWS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +68,14 @@ class Problem:
         """That of learning one subject's own values, on which the model is tried."""
         prior = self.model.prior
         return replace(self, prior=prior, first_prior=prior, goal=InformationGain(), population=Population())
+
+    def affordable(self, draws: int) -> int:
+        """So many of the prior, or fewer where each has very many outcomes or nodes of the covariates."""
+        width = self.model.channels * len(self.population.covariates.for_scores(self.prior.is_local).weights)
+        return min(draws, max(_FEWEST_DRAWS, draws >> (width // _WIDE).bit_length()))
+
+    def covariates_to_report(self, stretch: float) -> Nodes:
+        return self.population.covariates.for_reports(self.prior.is_local, stretch, self.model.channels)
 
     def with_prior(self, prior: Prior) -> "Problem":
         """Before any earlier data."""

@@ -93,7 +93,7 @@ def cheap_scoring(problem: Problem) -> Scoring | None:
     if allows(problem, ESTIMATORS[method].exchanges) and _looks_linear(problem, method):
         return Scoring(method, _LINEAR_SCREEN)
     draws = max(_LEAST_SCREEN, power_of_two(_SCREEN_VALUES / problem.prior.size))
-    return Scoring(method, min(method.sizes.screen, draws))
+    return Scoring(method, problem.affordable(min(method.sizes.screen, draws)))
 
 
 def _looks_linear(problem: Problem, method: Method) -> bool:

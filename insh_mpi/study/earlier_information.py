@@ -146,5 +146,8 @@ def read_information(
         pairs = ", ".join(f"{row} as {name}" for row, name in names.items())
         notes.append(f"prior.information is matched by order, which nothing here can check: {pairs}.")
     if others := [row for row in matrix.names if row not in names]:
-        notes.append(f"prior.information also has {listed(others)}, taken as that study's own unknowns.")
+        note = f"prior.information also has {listed(others)}, taken as that study's own unknowns."
+        if missing := [name for name in estimated if name not in names.values()]:
+            note += f" It has no row for {listed(missing)}. If one is among those, pair them in its names."
+        notes.append(note)
     return Given(jacobian.T @ root_of(information), notes)

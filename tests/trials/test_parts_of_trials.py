@@ -10,6 +10,7 @@ from trial_studies import TRIALS, nominal
 
 from insh_mpi import InputError, Study, evaluate, find_design
 from insh_mpi.estimators.pilots import Pilots
+from insh_mpi.estimators.population.linearised import Terms, _inverse_and_ratios
 from insh_mpi.inputs.table import merged
 from insh_mpi.study.choice import choose_scoring
 
@@ -380,3 +381,33 @@ def test_released_studies_keep_parameters_with_the_new_names():
         utility=D_OPTIMAL,
     )
     assert evaluate(study, TIMES).utility == pytest.approx(np.log(9 * TIMES.var()))
+
+
+@pytest.mark.parametrize("rate", [{"nominal": 0.2}, lognormal(0.2, 0.01)])
+def test_event_times_with_a_covariate_are_right_without_a_great_table(rate):
+    largest = [0]
+
+    def by_then(time, rate, g, z):
+        chances = -np.expm1(-rate * np.exp(g * z) * time)
+        largest[0] = max(largest[0], chances.size)
+        return chances
+
+    study = Study(
+        model={"mean": by_then, "family": "time_to_event"},
+        prior={"rate": rate, "g": {"nominal": 0.5}},
+        covariates={"z": normal(0, 1)},
+        design={"points": 1, "subjects": 100, "factors": SPAN},
+        utility=D_OPTIMAL | {"prior_information": False},
+    )
+    z, weights = np.polynomial.hermite_e.hermegauss(40)
+    events = -100 * np.expm1(-0.2 * np.exp(0.5 * z) * 5) * weights / weights.sum()
+    scores = np.array([np.full(len(z), 1 / 0.2), z])
+    assert evaluate(study, [5], repeats=2).utility == pytest.approx(log_det(scores * events @ scores.T), abs=0.003)
+    assert largest[0] < 2**19
+
+
+def test_noise_that_is_lost_beside_the_random_effects_leaves_a_finite_information():
+    effects = np.ones((1, 1, 3))
+    terms = Terms(effects, effects, np.full((1, 3), 1e-30), effects[None], np.zeros((1, 1, 3)))
+    inverse, _ = _inverse_and_ratios(terms)
+    assert inverse.sum() == pytest.approx(1, abs=0.1)  # the effect is seen exactly, and its variance is 1

@@ -35,7 +35,7 @@ class FirstOrder(SubjectInformation):
 
     def _stretched(self, design: Floats, model: Model, stretch: float) -> tuple[Floats, Flags]:
         problem = self.problem
-        nodes = problem.population.covariates.for_reports(problem.prior.is_local, stretch)
+        nodes = problem.covariates_to_report(stretch)
         linearised = Linearised(problem, self.draws, stretch * model_step(problem, self.stencil.step), nodes=nodes)
         return self._in_own_units(linearised.of_design(design, model))
 

@@ -30,6 +30,7 @@ _SECOND_STEP = 0.02
 _ROUNDING = 1e-9  # of the largest derivative
 _REMEMBERED = 12  # arms
 _REMEMBERED_DRAWS = 512  # or as many as have this many draws between them
+_LEAST_NOISE = 1e-14  # of the variance from random effects, beside which any less is lost in rounding
 _MOST_SDS = 1e12
 _LOST_IN_ROUNDING = (
     f"model.mean is over {_MOST_SDS:g} sds of the noise, so the random effects are lost in its rounding. "
@@ -298,11 +299,12 @@ def _noise(family: Family, state: Floats, size: int) -> tuple[Floats, Floats]:
 def _inverse_and_ratios(terms: Terms) -> tuple[Floats, Floats]:
     """V⁻¹, and V⁻¹ dV for each parameter of the variance."""
     covariance = transposed(terms.effects) @ terms.effects
-    np.einsum("kii->ki", covariance)[:] += terms.noise
+    variances = np.einsum("kii->ki", covariance)
+    variances += np.maximum(terms.noise, _LEAST_NOISE * variances)
     halves = transposed(terms.effect_derivatives) @ terms.effects[:, None]
     changes = halves + transposed(halves)
     np.einsum("kaii->kai", changes)[:] += terms.noise_derivatives
-    sizes = np.sqrt(np.einsum("kii->ki", covariance))
+    sizes = np.sqrt(variances)
     units = sizes[:, None] * sizes[..., None]
     inverse = np.linalg.inv(covariance / units) / units
     return inverse, inverse[:, None] @ changes

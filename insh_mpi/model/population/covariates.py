@@ -22,6 +22,7 @@ _OFF_TYPICAL = 0.8  # a quantile. At the median, a parameter for the covariate's
 _ONE = {True: 32, False: 16}
 _SEVERAL = {True: 64, False: 32}
 _REPORTED = {True: _ROWS // 2, False: 256}
+_MANY_CHANNELS = 24  # of one point, as an event's time has, which then get fewer
 
 
 class Nodes(NamedTuple):
@@ -55,12 +56,16 @@ class Covariates:
         weights = self._weights[rows]
         return Nodes({name: values[rows] for name, values in self.columns.items()}, weights / weights.sum())
 
-    def for_scores(self, is_local: bool) -> Nodes:
-        return self._rule((_ONE if len(self.names) == 1 else _SEVERAL)[is_local], 0)
+    def _scored(self, is_local: bool) -> int:
+        return (_ONE if len(self.names) == 1 else _SEVERAL)[is_local]
 
-    def for_reports(self, is_local: bool, stretch: float) -> Nodes:
+    def for_scores(self, is_local: bool) -> Nodes:
+        return self._rule(self._scored(is_local), 0)
+
+    def for_reports(self, is_local: bool, stretch: float, channels: int) -> Nodes:
         """Each step of a derivative gets the other of two rules than the last, so that their error shows with its."""
-        return self._rule(_REPORTED[is_local], round(np.log2(stretch)) % 2)
+        count = max(2 * self._scored(is_local), _REPORTED[is_local] >> (channels // _MANY_CHANNELS).bit_length())
+        return self._rule(count, round(np.log2(stretch)) % 2)
 
     def at(self, uniform: Floats) -> dict[str, Floats]:
         order = np.lexsort([self._weights, *self.columns.values()])
