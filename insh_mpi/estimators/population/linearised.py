@@ -191,7 +191,8 @@ class Linearised:
 
     def _by_pattern(self, terms: Terms, kept: Flags) -> Floats:
         """(pattern, draw and stratum, parameter, parameter): of one subject."""
-        terms = _masked(terms, kept)
+        used = _informative(terms)
+        terms = _masked(_only(terms, used), kept[:, used] if len(kept) > 1 else kept)
         split = len(self._of_mean)
         inverse, ratios = _inverse_and_ratios(terms)
         matrices = np.zeros((len(inverse), len(self._order), len(self._order)))
@@ -251,6 +252,8 @@ class Linearised:
         )
 
     def _sensitivity_of(self, terms: Terms, sensitivity: Floats) -> Terms:
+        used = _informative(terms)
+        terms = _only(terms, used)
         split = len(self._of_mean)
         inverse, ratios = _inverse_and_ratios(terms)
         solved = terms.means @ inverse
@@ -261,7 +264,7 @@ class Linearised:
         of_derivatives = 2 * terms.effects[:, None] @ of_changes
         of_noise = np.einsum("kii->ki", of_covariance)
         of_noise_derivatives = np.einsum("kaii->kai", of_changes)
-        return Terms(of_means, of_effects, of_noise, of_derivatives, of_noise_derivatives)
+        return _among_zeros(Terms(of_means, of_effects, of_noise, of_derivatives, of_noise_derivatives), used)
 
     def covariances_of_effects(self, terms: Terms) -> Floats:
         """After one subject's data, as standard normal numbers."""
@@ -269,9 +272,24 @@ class Linearised:
         return self._over_strata(np.linalg.inv(precision))
 
 
+def _informative(terms: Terms) -> Flags:
+    """The observations that anything moves, or else all. The rest would only enlarge V."""
+    parts = (terms.means, terms.effects, terms.effect_derivatives, terms.noise_derivatives, np.isnan(terms.noise))
+    used = np.any([part.any(axis=tuple(range(part.ndim - 1))) for part in parts], axis=0)
+    return used | ~used.any()
+
+
+def _only(terms: Terms, used: Flags) -> Terms:
+    return terms if used.all() else Terms(*(part[..., used] for part in terms))
+
+
+def _among_zeros(terms: Terms, used: Flags) -> Terms:
+    return terms if used.all() else Terms(*(part @ np.eye(len(used))[used] for part in terms))
+
+
 def _masked(terms: Terms, kept: Flags) -> Terms:
     """For one pattern after another. An observation that is lost becomes noise that nothing moves."""
-    if kept.all():
+    if len(kept) == 1:
         return terms
     masked = Terms(*(np.concatenate([part * mask for mask in kept]) for part in terms))
     return masked._replace(noise=masked.noise + ~kept.repeat(len(terms.noise), axis=0))
