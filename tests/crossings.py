@@ -456,6 +456,10 @@ def size(study, history, other):
             find_size(study, points=[2, 3])
         return []
     varied = "subjects" if "point_bounds" in design["factors"]["time"] else "points"
+    if varied == "subjects" and "trajectory" in study._recipe.tables["model"]:
+        with pytest.raises(InputError, match="needs a design without arms"):
+            find_size(study, subjects=[2, 3])
+        return []
     sizes = find_size(study, **{varied: [len(TIMES), len(TIMES) + 1]}, utility=1)
     return [value for result in sizes.results.values() for value in (result.utility, result.standard_error)]
 

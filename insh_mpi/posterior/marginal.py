@@ -17,6 +17,7 @@ from .proposals import Proposal, refitted
 
 _STEP = 1e-3  # of a random effect, in its sds
 _LIMITS = Limits(steps=15, converged=0.05)
+_LONGEST_SHIFT = 1  # sd of a random effect. So small a step moves a mode further only by the model's rounding
 _REACH = 6.0
 _IMPOSSIBLE = -1e30
 
@@ -154,7 +155,8 @@ class Marginal:
         for kind, mode in enumerate(self._modes):
             before, after = (subject.states_at(x, mode.normal, kind) for x in (self._parameters, moved))
             change = subject.whitened(before, [new - old for old, new in zip(before, after, strict=True)])
-            shifts.append(-np.linalg.solve(mode.precision, mode.roots @ change[..., None])[..., 0])
+            shift = -np.linalg.solve(mode.precision, mode.roots @ change[..., None])[..., 0]
+            shifts.append(np.where(np.abs(shift).max(axis=1, keepdims=True, initial=0) > _LONGEST_SHIFT, 0, shift))
         return self._nodes[:, columns] + np.stack(shifts, axis=1)[:, self._classes[columns]]
 
     def _along_the_mode(self, moved: Parameters) -> Floats:

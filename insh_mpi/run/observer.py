@@ -5,11 +5,11 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from ..search.batch import Batch
+from .background import repeating
 from .plan import Plan
 
 _FIRST_SILENCE = 7.0  # seconds
@@ -77,23 +77,14 @@ class Observer:
             self._patience = _SILENCE
             self.say(f"{self._elapsed} {self._status}")
 
-    @contextmanager
-    def attending(self) -> Iterator[None]:
+    def attending(self) -> AbstractContextManager[None]:
         """A thread speaks, because one call of the user's model may take longer than any silence should."""
-        over = threading.Event()
 
         def attend() -> None:
-            while not over.wait(_TICK):
-                with self._lock:
-                    self._tick()
+            with self._lock:
+                self._tick()
 
-        thread = threading.Thread(target=attend, daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            over.set()
-            thread.join()
+        return repeating(attend, _TICK)
 
 
 class Brief(Observer):

@@ -4,10 +4,9 @@ Scores are scattered and gathered by collectives. Solves can differ tenfold in t
 """
 
 import os
-import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -17,6 +16,7 @@ from ..arrays import Floats, Ints
 from ..executor import Done, Executor, Job, Stopped, do, watched_by, working_with
 from ..problem.problem import Problem
 from .alarms import Alarms, Limits, portable
+from .background import repeating
 from .costs import deal
 from .launcher import launcher_hidden
 from .sharing import Packed, pack, unpack
@@ -214,22 +214,9 @@ class Team:
         while sent and sent[0].test()[0]:
             sent.pop(0)
 
-    @contextmanager
-    def _in_a_thread(self, tend: Callable[[], object]) -> Iterator[None]:
+    def _in_a_thread(self, tend: Callable[[], object]) -> AbstractContextManager[None]:
         """So that rank 0 answers the others during a solve of its own."""
-        over = threading.Event()
-
-        def keep_tending() -> None:
-            while self._has_a_thread and not over.wait(_TEND_INTERVAL):
-                tend()
-
-        thread = threading.Thread(target=keep_tending, daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            over.set()
-            thread.join()
+        return repeating(tend, _TEND_INTERVAL) if self._has_a_thread else nullcontext()
 
     def _take_parcels(self, problem: Problem | None) -> None:
         while True:
