@@ -455,8 +455,10 @@ def size(study, history, other):
         with pytest.raises(InputError, match="chooses the size itself"):
             find_size(study, points=[2, 3])
         return []
-    varied = "subjects" if "point_bounds" in design["factors"]["time"] else "points"
-    if varied == "subjects" and "trajectory" in study._recipe.tables["model"]:
+    model = study._recipe.tables["model"]
+    keeps_points = "simulate" in model and isinstance(design.get("arms"), list)  # its arms need equally many
+    varied = "subjects" if keeps_points or "point_bounds" in design["factors"]["time"] else "points"
+    if varied == "subjects" and "trajectory" in model:
         with pytest.raises(InputError, match="needs a design without arms"):
             find_size(study, subjects=[2, 3])
         return []
