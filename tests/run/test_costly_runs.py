@@ -244,7 +244,9 @@ def test_ctrl_c_ends_an_analysis_in_which_a_rank_hangs():
     assert not insh("evaluate", "decay", "other.csv", ranks=2, status=130, timeout=30).stdout
 
 
-def test_a_second_ctrl_c_reaches_the_caller_with_the_work_saved(monkeypatch):
+def test_a_second_ctrl_c_reaches_the_caller_with_the_work_saved(monkeypatch, request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     monkeypatch.setattr("insh_mpi.run.stopping.GRACE", 0.0)
     calls = itertools.count()
 
