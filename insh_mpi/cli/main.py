@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from functools import cache
 
 from ..errors import InputError, RunError
 from ..run.launcher import SERIAL, is_a_spare_copy, launched_as
@@ -27,6 +28,12 @@ def _give_up(why: str) -> None:
     os._exit(RESUMABLE)
 
 
+@cache
+def _keep_imports() -> None:
+    """Collecting them at exit would take a tenth of a small run. The user's code is not loaded yet."""
+    gc.freeze()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     stop = Stop()
     stop.give_up = _give_up
@@ -44,6 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                     from .running import run_command as on_all_ranks
                 else:
                     from .sizing import size_command as on_all_ranks
+                _keep_imports()
                 world = join()
                 speaks = world.rank == 0
                 return DONE if on_all_ranks(arguments, world, stop) else RESUMABLE
@@ -57,6 +65,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         else:
             from . import commands
 
+            _keep_imports()
             getattr(commands, f"{arguments.command}_command")(arguments)
             sys.stdout.flush()
         return DONE

@@ -3,6 +3,7 @@
 The ranks' copies of the model are compared on the way: each repeats the first solve that came in, which is a quick one.
 """
 
+import itertools
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -17,7 +18,7 @@ from .costs import SolveCosts
 
 _PARCEL_SECONDS = 0.2  # quick solves travel together
 _WORTH_SORTING = 0.01  # seconds a solve
-_LAST_ROUNDS = 3  # of uneven solves, which go only to a rank that is free
+_HELD_SHARE = 1 / 5  # of the time that is left, up to which a rank may hold uneven solves
 _RELEARN = 1.3  # times as many timings, after which those that wait are sorted anew
 
 
@@ -48,7 +49,7 @@ class SolveQueue:
         self._waiting = deque(range(len(solves)))
         self._held = [deque[_Parcel]() for _ in range(ranks)]
         self._done = dict[int, Done]()
-        self._is_even = True
+        self._expected = np.zeros(len(solves))  # seconds, where they differ
         self._sorted_at = 0
         self._doubted = set(range(ranks) if compares else ())
         self._owing = set(self._doubted)
@@ -73,11 +74,16 @@ class SolveQueue:
 
     def _sort(self) -> None:
         costs = self._costs
-        if self._ranks > 1 and costs.count > _RELEARN * self._sorted_at and costs.typical > _WORTH_SORTING:
+        if (
+            self._ranks > 1
+            and self._waiting
+            and costs.count > _RELEARN * self._sorted_at
+            and costs.typical > _WORTH_SORTING
+        ):
             self._sorted_at = costs.count
             rows = np.array(self._waiting)
             expected = costs.expected(np.array([self.solves[row].features for row in rows]))
-            self._is_even = not np.ptp(expected)
+            self._expected[rows] = expected if np.ptp(expected) else 0
             self._waiting = deque(rows[np.argsort(-expected, kind="stable")].tolist())
 
     def _parcel(self, rank: int) -> _Parcel | None:
@@ -93,12 +99,19 @@ class SolveQueue:
         size = min(share, int(_PARCEL_SECONDS / (self._costs.typical or math.inf)))
         return _Parcel([self._waiting.popleft() for _ in range(max(size, 1))])
 
+    def _would_end_late(self, held: _Parcel) -> bool:
+        """With the next solve as well."""
+        self._sort()
+        rows = [*held.rows, *itertools.islice(self._waiting, 1)]
+        return bool(self._expected[rows].sum() > _HELD_SHARE * self.seconds_left)
+
     def deal(self) -> Iterator[tuple[int, list[Solve]]]:
-        """A rank holds one parcel in reserve, in case rank 0 is slow to answer; not at the end, if times differ."""
+        """A rank holds one parcel in reserve, in case rank 0 is slow to answer, unless all would wait for it."""
         for depth in range(min(self._ranks, 2)):
             for rank, held in enumerate(self._held):
-                is_needless = depth and not self._is_even and len(self._waiting) <= _LAST_ROUNDS * self._ranks
-                if len(held) == depth and not (self.error or is_needless) and (parcel := self._parcel(rank)):
+                if len(held) != depth or self.error or (held and self._would_end_late(held[0])):
+                    continue
+                if parcel := self._parcel(rank):
                     held.append(parcel)
                     yield rank, [self.solves[row] for row in parcel.rows]
 

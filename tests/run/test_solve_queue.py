@@ -77,3 +77,15 @@ def test_even_solves_fill_whole_rounds():
 def test_no_rank_waits_long_for_a_slow_solve():
     features = np.random.default_rng(0).standard_normal((384, 2))
     assert sum(map(tenfold, features)) / 64 / worked_off(features, tenfold, 64)[2] > 0.88
+
+
+def test_no_rank_holds_two_of_the_slowest_solves():
+    features = np.random.default_rng(0).standard_normal((384, 2))
+    costs = SolveCosts()
+    for row in features:
+        costs.learn(row, tenfold(row))
+    queue = SolveQueue([Solve(None, row, row, b"") for row in features], 64, costs, False)
+    held = np.zeros(64)
+    for rank, parcel in queue.deal():
+        held[rank] += sum(tenfold(solve.task) for solve in parcel)
+    assert 0 < held.min() <= held.max() <= 10

@@ -1,7 +1,6 @@
 """From each outcome's likelihoods at the nodes to its posterior, by Bayes' rule."""
 
 import numpy as np
-from scipy import sparse
 
 from ...arrays import Floats, Ints, blocks
 from ...kernels.pairs import Posteriors
@@ -17,6 +16,8 @@ class Reader:
 
     def __init__(self, nodes: Nodes, columns: Ints, width: int, features: Floats, by_groups: bool) -> None:
         """Without `features` it reads the gain: `by_groups` of nodes, or of the nodes themselves."""
+        from scipy import sparse
+
         weights = nodes.weights
         self.weights = np.bincount(columns, weights, width)
         self._reads_gain = not features.size
