@@ -43,9 +43,10 @@ def explain(
     cost = problem.space.cost_of(design)
     if not problem.prior.names:
         return Assessment(cost=cost)
-    power, statement, limit, _ = powers_of(problem, design)
+    powers = powers_of(problem, design)._asdict()
+    del powers["notes"]
     assessment = errors_after(problem, design, scoring, sds)
-    assessment = replace(assessment, cost=cost, power=power, power_statement=statement, power_limit=limit)
+    assessment = replace(assessment, cost=cost, **powers)
     name = even_name(problem.space, design)
     can_compare = problem.model.takes_any_design and not (scoring.method.is_a_bound or problem.model.has_spare_points)
     if not (name and utility > problem.goal.negligible and can_compare):

@@ -33,6 +33,7 @@ class Powers(NamedTuple):
     power: float | None = None
     power_statement: str = ""
     power_limit: float | None = None
+    power_error: float = 0.0
     notes: tuple[str, ...] = ()
 
 
@@ -135,7 +136,7 @@ def _powers(problem: Problem, values: bytes) -> Powers:
         candidates = candidates_in(problem)
         each = zip(candidates, contrast_powers(candidates, design, test.alpha), strict=True)
         statement += f" By model: {'; '.join(f'{share:.1%} where {x.name}' for x, share in each)}."
-    return Powers(float(power), statement, float(max(power, *limits)) if limits else None, tuple(notes))
+    return Powers(float(power), statement, float(max(power, *limits)) if limits else None, error, tuple(notes))
 
 
 def powers_of(problem: Problem, design: Floats) -> Powers:

@@ -94,7 +94,7 @@ def _notes(problem: Problem, design: Floats) -> list[str]:
 
 def require_enough_points(problem: Problem) -> None:
     """Where every design would be singular, for want of observations."""
-    counts_all = not (problem.goal.quantity or problem.goal.test or problem.prior.has_nuisance)
+    counts_all = problem.targets_all_parameters
     if not (problem.has_flat_prior and counts_all and allows(problem, IDENTIFIABILITY)):
         return
     added = known_precision(problem)

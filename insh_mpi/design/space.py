@@ -243,7 +243,8 @@ class Space(Factors):
             is_own = np.arange(len(self.arms)) == self.arm_of[point]
             sizes = self.arm_subjects(free)
             return self._split(free, np.where(is_own, value, sizes), np.where(is_own, 1e-9, np.maximum(sizes, 1)))
-        return self.tied(self.moved(free, [point], k, value), free)
+        moved = self.moved(free, [point], k, value)
+        return self._cells.tied(moved, free) if self.has_ties else moved
 
     def moved(self, design: Floats, rows: Sequence[int], k: int, value: float) -> Floats:
         """With this value of a factor at these points, whatever the ties and gaps."""

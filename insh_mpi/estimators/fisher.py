@@ -199,7 +199,7 @@ class Fisher(Estimator):
     def softened(self) -> Iterator["Fisher"]:
         """The same with ever less of a larger ridge. A singular optimum lies on a crest too sharp to follow."""
         problem = self.problem
-        if problem.has_flat_prior and (problem.goal.quantity or problem.goal.test or problem.prior.has_nuisance):
+        if problem.has_flat_prior and not problem.targets_all_parameters:
             for ridge in _SOFT_RIDGES:
                 version = copy.copy(self)
                 version._of_prior = self._of_prior + self._in_latent(ridge * fisher_prior(problem, self._kind).typical)

@@ -74,7 +74,7 @@ class Information(ABC):
 
     @staticmethod
     def memory(problem: Problem, scoring: Scoring, points: int) -> int:
-        nodes = len(problem.population.covariates.for_scores(problem.prior.is_local).weights)
+        nodes = len(problem.covariates_to_score.weights)
         return nodes * (problem.prior.size + 1) * bytes_of_draws(problem, scoring.samples, points)
 
 
@@ -110,8 +110,7 @@ class Pointwise(Information):
 
     @cached_property
     def _scored(self) -> _OverCovariates:
-        problem = self.problem
-        return _OverCovariates(problem, self.stencil, problem.population.covariates.for_scores(problem.prior.is_local))
+        return _OverCovariates(self.problem, self.stencil, self.problem.covariates_to_score)
 
     def roots(self, points: Floats) -> Floats:
         return self._scored.roots(self.problem.model, points)[0]
@@ -143,7 +142,7 @@ class Pointwise(Information):
     @staticmethod
     def roughly(problem: Problem, draws: Draws, design: Floats) -> Floats:
         stencil = Stencil(problem.prior, draws.latent, step=steps_of(problem).lengths)
-        nodes = problem.population.covariates.for_scores(problem.prior.is_local)
+        nodes = problem.covariates_to_score
         return stencil.own_roots(
             problem.prior, _OverCovariates(problem, stencil, nodes).roots(problem.model, design)[0]
         )

@@ -102,6 +102,15 @@ class DOptimal(FisherGoal):
     def scale(self, utility: float) -> float:
         return 1.0 if self.standardised else 2.0
 
+    def notes(self, prior: Prior) -> list[str]:
+        notes = super().notes(prior)
+        if self.quantity and self.quantity_weight < 1:
+            weights = f"{1 - self.quantity_weight:g} for the parameters and {self.quantity_weight:g} for the quantity"
+            notes.append(f"The utility is a compound of two log determinants, weighted {weights}.")
+        if self.standardised:
+            notes.append("The utility is standardised: a log determinant is divided by its number of targets.")
+        return notes
+
     def _parameters(self, prior: Prior) -> list[str]:
         return [] if self.quantity and self.quantity_weight == 1 else prior.smooth_interest
 

@@ -31,6 +31,7 @@ class Assessment:
     power: float | None = None  # of `utility.test`, from 0 to 1
     power_statement: str = ""
     power_limit: float | None = None  # with ever more subjects
+    power_error: float = 0.0  # the standard error of `power`
     cost: float | None = None  # at the prices of `design.budget`
 
 

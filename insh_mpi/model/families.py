@@ -18,7 +18,7 @@ from scipy import special
 from ..arrays import Flags, Floats, row_sums
 from .counts import binomial_quantile, poisson_quantile
 
-_TINY = 1e-30
+TINY = 1e-30
 _BELOW_ONE = 1 - 2**-53
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _MAX_ODDS = 1e6  # keeps the products of weights and odds inside float32
@@ -143,7 +143,7 @@ class Normal(Family):
 
     def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None:
         additive, proportional = self._sds(values)
-        state[0] = np.log(np.maximum(mean, _TINY)) if self.logged else mean
+        state[0] = np.log(np.maximum(mean, TINY)) if self.logged else mean
         state[1] = np.abs(additive) if self.proportional_sd == 0 else np.sqrt(additive**2 + (proportional * mean) ** 2)
 
     def noise(self, uniform: Floats) -> Floats:
@@ -214,7 +214,7 @@ class Binomial(Family):
         return np.where(values <= self.trials, super().observed(values), np.nan)
 
     def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None:
-        np.clip(mean, _TINY, _BELOW_ONE, out=state[0])
+        np.clip(mean, TINY, _BELOW_ONE, out=state[0])
 
     def simulate(self, state: Floats, noise: Floats) -> Floats:
         if np.all(self._trials == 1):
@@ -259,7 +259,7 @@ class Poisson(Family):
     mean_rule = "a Poisson mean must lie between 0 and 1e15"
 
     def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None:
-        np.maximum(mean, _TINY, out=state[0])
+        np.maximum(mean, TINY, out=state[0])
 
     def simulate(self, state: Floats, noise: Floats) -> Floats:
         return poisson_quantile(noise, self.subjects * state[0])
@@ -313,7 +313,7 @@ class EventCounts(Family):
 
     def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None:
         before = self._before(mean)
-        np.clip((mean - before) / np.maximum(1 - before, _TINY), _TINY, _BELOW_ONE, out=state[0])
+        np.clip((mean - before) / np.maximum(1 - before, TINY), TINY, _BELOW_ONE, out=state[0])
 
     def simulate(self, state: Floats, noise: Floats) -> Floats:
         counts = np.empty(noise.shape)
@@ -338,7 +338,7 @@ class EventCounts(Family):
     def root_information(self, state: Floats) -> Floats:
         starts = np.flatnonzero(False if self.firsts is None else self.firsts)[1:]
         surviving = np.concatenate([np.cumprod(1 - arm, axis=-1) for arm in np.split(state, starts, axis=-1)], axis=-1)
-        return np.sqrt(np.maximum(self._population * surviving / (1 - state), _TINY) / (state * (1 - state)))
+        return np.sqrt(np.maximum(self._population * surviving / (1 - state), TINY) / (state * (1 - state)))
 
     def residuals(self, data: Floats, state: Floats) -> Floats:
         before = self._before(data)

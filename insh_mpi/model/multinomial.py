@@ -8,9 +8,8 @@ from scipy import special
 
 from ..arrays import Floats, row_sums
 from .counts import binomial_quantile
-from .families import Binomial, Family, Transform
+from .families import TINY, Binomial, Family, Transform
 
-_TINY = 1e-30
 _ROUNDING = 1e-12  # a probability is often a difference of two near 1, so smaller ones are mostly rounding
 
 
@@ -30,7 +29,7 @@ class Multinomial(Family):
         return np.where(counts.any(axis=0), counts, np.nan)
 
     def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None:
-        np.maximum(mean, _TINY, out=state)
+        np.maximum(mean, TINY, out=state)
         state /= state.sum(axis=0)  # a stand-in's only come near 1
 
     def simulate(self, state: Floats, noise: Floats) -> Floats:

@@ -10,9 +10,8 @@ from scipy import special
 
 from ..arrays import Floats, row_sums
 from .counts import gamma_quantile, poisson_quantile
-from .families import Family, Transform
+from .families import TINY, Family, Transform
 
-_TINY = 1e-30
 _NODES = chebyshev.chebpts1(32)
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 _INTEGRATION_STEPS = 48
@@ -31,7 +30,7 @@ class NegativeBinomial(Family):
         return self.dispersion
 
     def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None:
-        np.maximum(mean, _TINY, out=state[0])
+        np.maximum(mean, TINY, out=state[0])
 
     def simulate(self, state: Floats, noise: Floats) -> Floats:
         """A Poisson count whose rate is gamma."""
@@ -132,4 +131,4 @@ def _on_dispersion(mean: Floats, dispersion: Floats) -> Floats:
         fall = -np.expm1(-t)
         above = -np.expm1(-dispersion * np.log1p(mean * fall / dispersion))
         total += t * np.exp(-dispersion * t) * (t * above / fall + np.expm1(-mean * t))
-    return np.maximum(step * total, _TINY)
+    return np.maximum(step * total, TINY)

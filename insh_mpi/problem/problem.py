@@ -63,6 +63,11 @@ class Problem:
         """Whether some parameter gets no precision from its prior."""
         return bool(self.prior.nominal) or not self.goal.prior_information
 
+    @property
+    def targets_all_parameters(self) -> bool:
+        """Otherwise a design may serve the goal although its information is singular."""
+        return not (self.goal.quantity or self.goal.test or self.prior.has_nuisance)
+
     @cached_property
     def individual(self) -> "Problem":
         """That of learning one subject's own values, on which the model is tried."""
@@ -71,8 +76,12 @@ class Problem:
 
     def affordable(self, draws: int) -> int:
         """So many of the prior, or fewer where each has very many outcomes or nodes of the covariates."""
-        width = self.model.channels * len(self.population.covariates.for_scores(self.prior.is_local).weights)
+        width = self.model.channels * len(self.covariates_to_score.weights)
         return min(draws, max(_FEWEST_DRAWS, draws >> (width // _WIDE).bit_length()))
+
+    @cached_property
+    def covariates_to_score(self) -> Nodes:
+        return self.population.covariates.for_scores(self.prior.is_local)
 
     def covariates_to_report(self, stretch: float) -> Nodes:
         return self.population.covariates.for_reports(self.prior.is_local, stretch, self.model.channels)

@@ -39,7 +39,9 @@ def draw_power(session: Session) -> Figures:
     ratios = np.r_[1, _RATIOS]
     powers = powers_at(problem, design, _RATIOS)[0]
     sizes = np.array([problem.space.arm_subjects(resized(problem, design, ratio)).sum() for ratio in ratios])
-    shown = 1 + np.flatnonzero((np.r_[0, powers[1:-1]] < _SHOWN_UP_TO) | (_RATIOS < 1.5))
+    is_rising = (np.r_[0, powers[1:-1]] < _SHOWN_UP_TO) | (_RATIOS < 1.5)
+    arms = problem.space.arm_subjects(design)
+    shown = 1 + np.flatnonzero(is_rising & (_RATIOS * arms[arms > 0].min() >= 1))
     figure, (panel,) = canvas(f"{problem.name}: power against size, with the schedules as they are", size=(8, 4.2))
     panel.plot(sizes[shown], 100 * powers[shown], color=colour(0))
     panel.plot(sizes[0], 100 * powers[0], "o", color=colour(1), label=f"this design: {powers[0]:.1%}")

@@ -38,6 +38,7 @@ _SHORTEST = 2e-4  # stride along a boundary
 _NORMAL_STEPS = 12  # of Adam, for which a dear normal to a boundary is kept
 _MOST_REFUSED = 4  # designs, after which quasi-Newton steps are taken to lead past the rule
 _SWEEPS = 4  # of exchanges on all of a score's draws
+_FEW_LEVELS = 24
 _MOST_EXCHANGED = 3e8  # draws × parameters² × points × candidates, for a sweep of about a second
 
 
@@ -81,6 +82,8 @@ def refine(
                 design = Exchanger(space, points, rough.gains_among(points)).swept(design, sweeps, rng)
         if space.has_ties:
             design = _by_arms(space, warp, fisher or estimator, design, rng)
+            if _sweeps_all(fisher or estimator) and _has_few_levels(space):
+                return design
     elif isinstance(estimator, DoubleSum) and allows(problem, ANSWER_EXCHANGES):
         return _with_answers_exchanged(problem, estimator, design, steps, _EXTENTS[reach], rng)
     return _by_gradient(problem, estimator, fisher, design, steps, _EXTENTS[reach].stride, rng)
@@ -164,14 +167,25 @@ def _can_exchange(problem: Problem, fisher: Fisher, pairs: int) -> bool:
     return fisher.adds_over_points and work <= _MOST_EXCHANGED and not problem.space.shares_points
 
 
+def _sweeps_all(estimator: Fisher) -> bool:
+    """Where points cannot be exchanged but one draw serves, scores are cheap enough to sweep every coordinate."""
+    return estimator.draw_count == 1 and isinstance(estimator.information, FirstOrder)
+
+
+def _has_few_levels(space: Space) -> bool:
+    """So few for each coordinate that a sweep leaves nothing for gradients."""
+    free = space.scatter(1, np.random.default_rng(0))[0]
+    values = (space.values_for(free, point, k) for point, k in space.coordinates if k in space.factor_columns)
+    return all(x.discrete and len(x.starts) <= _FEW_LEVELS for x in values)
+
+
 def _by_arms(space: Space, warp: Warp, estimator: Fisher, design: Floats, rng: np.random.Generator) -> Floats:
     def score(free: Floats) -> float:
         with suppress(UnusableOutputError, np.linalg.LinAlgError):
             return float(np.fmax(estimator.score(_sorted(space, free)[0]).utility, -np.inf))
         return -np.inf
 
-    # Where points cannot be exchanged but one draw serves, scores are cheap enough to sweep every coordinate.
-    every = estimator.draw_count == 1 and isinstance(estimator.information, FirstOrder)
+    every = _sweeps_all(estimator)
     free = swept(space, warp, space.free(design), every, lambda x: score(x) if space.permits(x) else -np.inf, rng)
     if space.allocation:
         with suppress(UnusableOutputError, np.linalg.LinAlgError):

@@ -59,7 +59,7 @@ class Sizes:
         rows = [[self.varied, utility, *(f"RSE % {name}" for name in names), *["power"] * self._has_power, "converged"]]
         for size, result in self.results.items():
             errors = [f"{result.rse_percent.get(name, math.nan):.3g}" for name in names]
-            errors += [f"{result.power or 0:.1%}"] * self._has_power
+            errors += [self._target.shown_power(result)] * self._has_power
             state = {True: "yes", False: "no", None: "-"}[result.converged]
             rows.append([f"{size:,}", with_error(result.utility, result.standard_error), *errors, state])
         return rows

@@ -15,8 +15,7 @@ from ..inputs.vectors import elements
 from ..problem.problem import Problem
 
 _RSE_UNCERTAINTY = 0.03  # the share by which an average over simulated experiments may be off
-_POWER_UNCERTAINTY = 0.005  # where it rests on draws
-_UTILITY_UNCERTAINTY = 2  # standard errors
+_CLOSE_CALL = 2  # standard errors
 _NEAR_ZERO = 100 / 3  # an RSE at which a value is within three standard errors of 0
 
 
@@ -77,10 +76,16 @@ class Target:
     def is_met(self, result: Result) -> bool:
         return self.excess(result) <= 0
 
+    def shown_power(self, result: Result) -> str:
+        """One that just misses the target is not rounded up to it."""
+        power = result.power or 0.0
+        is_missed = self.power is not None and power < self.power <= round(power, 3)
+        return f"{math.floor(1000 * power) / 1000 if is_missed else power:.1%}"
+
     def shortfall(self, result: Result) -> str:
         """What a result that misses the target does not give, and the remedy."""
         if self.power is not None:
-            return f"{self}, but {result.power:.1%}. Try more."
+            return f"{self}, but {self.shown_power(result)}. Try more."
         if self.rse_percent is None:
             return f"{self}. Try more."
         missed = {name: rse for name, rse in self.errors(result).items() if rse > self.rse_percent}
@@ -103,16 +108,16 @@ class Target:
 
     def is_close_call(self, result: Result) -> bool:
         if self.power is not None:
-            return "±" in result.power_statement and abs((result.power or 0.0) - self.power) < _POWER_UNCERTAINTY
+            return abs((result.power or 0.0) - self.power) < _CLOSE_CALL * result.power_error
         if not result.standard_error:
             return False
-        uncertainty = _UTILITY_UNCERTAINTY * result.standard_error if self.rse_percent is None else _RSE_UNCERTAINTY
+        uncertainty = _CLOSE_CALL * result.standard_error if self.rse_percent is None else _RSE_UNCERTAINTY
         return abs(self.excess(result)) < uncertainty
 
     def progress(self, result: Result) -> str:
         text = with_error(result.utility, result.standard_error, GOALS[result.goal].unit)
         if result.power is not None:
-            text += f", power {result.power:.1%}"
+            text += f", power {self.shown_power(result)}"
         errors = self.defined_errors(result)
         worst = max(errors, key=errors.__getitem__, default=None)
         return text if worst is None else f"{text}, largest RSE {errors[worst]:.3g}% ({worst})"

@@ -62,7 +62,8 @@ def declared_facts(table: Table, space: Space, prior: Prior, goal: Goal, request
         is_flat and "mean" in model and not (is_costly or has_data or prior.rows) and 1 < levels <= MOST_MODELS
     )
     has_contrasts = goal.test and not goal.test.parameter
-    has_recorded = "covariates" in table or ("dropout" in model and "time_to_event" not in families)
+    leaves_between_points = "dropout" in model and "time_to_event" not in families
+    has_recorded = "covariates" in table or leaves_between_points
     return {
         "utility.function": not prior.names,
         "a model": prior.names,
@@ -78,7 +79,7 @@ def declared_facts(table: Table, space: Space, prior: Prior, goal: Goal, request
         "a costly model": is_costly,
         "[covariates]": "covariates" in table,
         "covariates without [random]": "covariates" in table and has_subjects_alike,
-        "dropout between points": "dropout" in model and "time_to_event" not in families,
+        "dropout between points": leaves_between_points,
         "covariates or dropout": has_recorded,
         "prior.information": has_information,
         "candidate models": has_candidates,

@@ -208,7 +208,7 @@ class _Reader:
 
     def _mean_model(self, prior: Prior, alike: bool, tangent: bool) -> MeanModel:
         table = self._model
-        costly = table.flag("interpolate", False) or not table.flag("vectorized", True)
+        costly = "a costly model" in self._features
         if "breaks" in table and not table.flag("interpolate", costly):
             table.fail("breaks", "has no effect without interpolation. Add interpolate = true, or remove it.")
         common = table, self._functions["mean"], prior, self.space, self._probes, alike

@@ -1,6 +1,7 @@
 """Covariates, dropout, outcomes, power and earlier matrices, against closed forms and plain calculations."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from insh_mpi import InputError, Study, evaluate, find_design
 from insh_mpi.estimators.pilots import Pilots
 from insh_mpi.estimators.population.linearised import Terms, _inverse_and_ratios
 from insh_mpi.inputs.table import merged
+from insh_mpi.sizing.target import Target
 from insh_mpi.study.choice import choose_scoring
 
 TIMES = np.array([0.0, 2, 5])
@@ -411,3 +413,9 @@ def test_noise_that_is_lost_beside_the_random_effects_leaves_a_finite_informatio
     terms = Terms(effects, effects, np.full((1, 3), 1e-30), effects[None], np.zeros((1, 1, 3)))
     inverse, _ = _inverse_and_ratios(terms)
     assert inverse.sum() == pytest.approx(1, abs=0.1)  # the effect is seen exactly, and its variance is 1
+
+
+def test_a_power_that_just_misses_its_target_is_not_rounded_up_to_it():
+    target = Target(None, None, (), power=0.7)
+    shown = [target.shown_power(SimpleNamespace(power=power)) for power in (0.6996, 0.7, 0.7004, 0.6984)]
+    assert shown == ["69.9%", "70.0%", "70.0%", "69.8%"]

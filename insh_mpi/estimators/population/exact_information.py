@@ -29,7 +29,7 @@ from ..information import Matrices, OwnRoots
 from ..pilots import Pilots
 from ..sizes import Cut, Pace, Sizes
 from .first_order import FIRST_ORDER
-from .linearised import population_of, subjects_at
+from .linearised import population_of, subjects_at, subjects_by_pattern
 from .outcomes import MOST_OUTCOMES, Nodes, outcome_table
 from .subject_information import SubjectInformation, shrinkage
 
@@ -165,7 +165,7 @@ class ExactInformation(SubjectInformation):
         known: dict[bytes, Floats] = {}
         self._latest.clear()
         total: Floats = np.zeros(1)
-        for subject in (x for arm in subjects_at(self.problem, design, model) for x in arm.by_pattern()):
+        for subject in subjects_by_pattern(self.problem, design, model):
             if subject.key not in known:
                 known[subject.key] = self._of_one_subject(subject)
             total = total + subject.count * known[subject.key]

@@ -63,10 +63,8 @@ class FirstOrder(SubjectInformation):
     def memory(problem: Problem, scoring: Scoring, points: int) -> int:
         prior = problem.prior
         each = problem.space.one_arm.points * problem.model.channels
-        copies = len(problem.population.covariates.for_scores(prior.is_local).weights)
-        copies *= len(
-            problem.population.dropout.patterns(np.zeros((problem.space.one_arm.points, len(problem.space.factors))))[1]
-        )
+        copies = len(problem.covariates_to_score.weights)
+        copies *= problem.space.one_arm.points if problem.population.dropout.rate else 1
         return 64 * copies * (1 if prior.is_local else scoring.samples) * (prior.size + 2) * each * (each + prior.size)
 
 

@@ -58,6 +58,10 @@ def subjects_at(problem: Problem, design: Floats, model: Model) -> list[Subject]
     return subjects_of(population_of(problem), model, problem.space, design)
 
 
+def subjects_by_pattern(problem: Problem, design: Floats, model: Model) -> list[Subject]:
+    return [subject for arm in subjects_at(problem, design, model) for subject in arm.by_pattern()]
+
+
 def own_scales(problem: Problem, draws: Draws) -> Floats:
     """(draw, parameter): about one prior sd, as it is near each draw."""
     stencil = Stencil(problem.prior, draws.latent)
@@ -86,7 +90,7 @@ class Linearised:
         self._problem = problem
         self._effects = effects
         # A stratum is a node of the covariates, with a class.
-        nodes = nodes or population.covariates.for_scores(problem.prior.is_local)
+        nodes = nodes or problem.covariates_to_score
         self._nodes = nodes
         strata = len(nodes.weights) * effects.classes
         self._parameters = {name: values.repeat(strata) for name, values in by_name(draws).items()}
@@ -189,8 +193,13 @@ class Linearised:
         weights = self._weights(matrices)
         return np.einsum("kc,kcij->kij", weights, np.nan_to_num(matrices).reshape(*weights.shape, *matrices.shape[1:]))
 
-    def _by_pattern(self, terms: Terms, kept: Flags) -> Floats:
+    def _by_pattern(self, subject: Subject, terms: Terms) -> Floats:
         """(pattern, draw and stratum, parameter, parameter): of one subject."""
+        if (key := (subject.key, id(subject.model))) not in self._matrices:
+            self._matrices[key] = self._with_patterns(terms, subject.patterns()[0])
+        return self._matrices[key]
+
+    def _with_patterns(self, terms: Terms, kept: Flags) -> Floats:
         used = _informative(terms)
         terms = _masked(_only(terms, used), kept[:, used] if len(kept) > 1 else kept)
         split = len(self._of_mean)
@@ -205,10 +214,8 @@ class Linearised:
         """(draw, parameter, parameter), each parameter in `own_scales`. A subject's class is taken as known."""
         total = np.zeros((self._count, len(self._order), len(self._order)))
         for subject, own in zip(subjects, terms, strict=True):
-            kept, counts = subject.patterns()
-            if (key := (subject.key, id(subject.model))) not in self._matrices:
-                self._matrices[key] = self._by_pattern(own, kept)
-            total += (counts[:, None, None, None] * self._matrices[key]).sum(axis=0)
+            counts = subject.patterns()[1]
+            total += (counts[:, None, None, None] * self._by_pattern(subject, own)).sum(axis=0)
         of_classes = sum(x.count for x in subjects) * self._of_classes()
         return self._over_strata(total[:, self._order][:, :, self._order]) + of_classes
 
@@ -237,7 +244,7 @@ class Linearised:
 
     def pattern_values(self, subject: Subject, terms: Terms, sensitivity: Floats) -> Floats:
         """sum(sensitivity × one subject's information), for each pattern of dropout."""
-        products = self._by_pattern(terms, subject.patterns()[0]) * self._by_stratum(sensitivity, terms)
+        products = self._by_pattern(subject, terms) * self._by_stratum(sensitivity, terms)
         return np.nansum(products, axis=(1, 2, 3))
 
     def sensitivity_of_terms(self, subject: Subject, terms: Terms, sensitivity: Floats) -> Terms:

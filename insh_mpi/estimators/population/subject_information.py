@@ -14,7 +14,7 @@ from ..estimator import Scoring
 from ..fisher import Fisher
 from ..fisher_prior import root_of
 from ..information import Information, Matrices
-from .linearised import Linearised, own_scales, population_of, subjects_at
+from .linearised import Linearised, own_scales, population_of, subjects_by_pattern
 
 
 class SubjectInformation(Information):
@@ -50,9 +50,7 @@ def shrinkage(problem: Problem, scoring: Scoring, design: Floats, rng: np.random
     """The percentage of each random effect's variance that a subject's own data leave, over all subjects."""
     information = Fisher.for_tables(problem, scoring, design, rng).information
     assert isinstance(information, SubjectInformation)
-    subjects = [
-        x for arm in subjects_at(problem, design, information.reported_model(problem)) for x in arm.by_pattern()
-    ]
+    subjects = subjects_by_pattern(problem, design, information.reported_model(problem))
     each = [information.covariances_of_effects(subject) for subject in subjects]
     covariances = np.average(each, axis=0, weights=[subject.count for subject in subjects])
     effects = population_of(problem).effects

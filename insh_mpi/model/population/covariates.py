@@ -1,12 +1,13 @@
 """Values that are recorded for each subject, but not chosen. The information is its mean over them."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ...arrays import Flags, Floats
+from ...arrays import Flags, Floats, Ints
 from ...quasi_random import sobol
 from ...seeds import Purpose, stream
 from ..distributions import pick
@@ -67,9 +68,12 @@ class Covariates:
         count = max(2 * self._scored(is_local), _REPORTED[is_local] >> (channels // _MANY_CHANNELS).bit_length())
         return self._rule(count, round(np.log2(stretch)) % 2)
 
+    @cached_property
+    def _order(self) -> Ints:
+        return np.lexsort([self._weights, *self.columns.values()])
+
     def at(self, uniform: Floats) -> dict[str, Floats]:
-        order = np.lexsort([self._weights, *self.columns.values()])
-        rows = order[pick(self._weights[order], special.ndtri(uniform))]
+        rows = self._order[pick(self._weights[self._order], special.ndtri(uniform))]
         return {name: values[rows] for name, values in self.columns.items()}
 
     def _quantiles(self, name: str, shares: Sequence[float]) -> Floats:

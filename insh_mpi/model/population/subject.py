@@ -35,20 +35,24 @@ class Subject:
         self.effects = population.effects
         self.model = model
         self._space = space
-        self._order = np.lexsort(space.factor_values(arm).T[::-1])
-        self._points = space.factor_values(arm)[self._order]
-        counts = space.counts(arm, len(model.likelihood.families))
-        if counts is None:
-            counts = np.ones((len(model.likelihood.families), len(arm)))
-        self.count = float(counts.max())  # of such subjects
-        self._measure(counts[:, self._order] > 0)
+        points = space.factor_values(arm)
+        self._order = np.lexsort(points.T[::-1])
+        self._points = points[self._order]
+        self.count = float(space.subjects_of(arm[0]))  # of such subjects
+        counts = space.counts(arm, len(model.likelihood.families)) if space.responses else None
+        self._measure(None if counts is None else counts[:, self._order] > 0)
 
-    def _measure(self, measured: Flags) -> None:
-        """That is (response, point)."""
-        self._measured = measured
+    def _measure(self, measured: Flags | None) -> None:
+        """That is (response, point), or None for all."""
         families = self.model.likelihood.families
-        self._responses = np.flatnonzero(measured.any(axis=1)).tolist()
-        self._columns = [slice(None) if measured[k].all() else np.flatnonzero(measured[k]) for k in self._responses]
+        self._responses = list(range(len(families)))
+        self._columns: list[slice | Ints] = [slice(None)] * len(families)
+        if measured is None:
+            measured = np.ones((len(families), len(self._points)), bool)
+        else:
+            self._responses = np.flatnonzero(measured.any(axis=1)).tolist()
+            self._columns = [slice(None) if measured[k].all() else np.flatnonzero(measured[k]) for k in self._responses]
+        self._measured = measured
         self.families = [families[k] for k in self._responses]
         self.rows = [self._order[columns] for columns in self._columns]  # of each series, in the arm
         series = [(family, len(rows)) for family, rows in zip(self.families, self.rows, strict=True)]
