@@ -8,6 +8,7 @@ from ..arrays import Floats, Ints
 from ..errors import UnusableOutputError
 from ..estimators.estimator import Scoring
 from ..estimators.pilots import Pilots
+from ..estimators.sums import at_effort
 from ..problem.problem import Problem
 from ..search.batch import Batch, Scored, Work, repeated
 from ..search.methods import final_repeats, final_scoring
@@ -91,8 +92,10 @@ def judge(problem: Problem, settings: Settings, outcome: Outcome) -> Work[Verdic
         pilots = Pilots(problem, finalists.designs[winner])
     best = trusted_scoring(pilots.at(finalists.designs[winner]))
     best = best.cut_unless_asked_for(best.method.sizes.result, problem)
-    value, repeats = yield from estimate(problem, finalists.designs[winner], best, best.final_repeats(settings.effort))
-    warning = scoring.estimator.warning(problem, scoring.method, float(np.median(scored.effective)))
+    effective = float(np.median(scored.effective))
+    surer = at_effort(problem, best, settings.effort, effective)
+    value, repeats = yield from estimate(problem, finalists.designs[winner], surer, best.final_repeats(settings.effort))
+    warning = scoring.estimator.warning(problem, scoring.method, effective)
     if warning and best.method != scoring.method and warning not in value.warnings:
         value = replace(value, warnings=(*value.warnings, f"In choosing the design, {warning}"))
     return Verdict(finalists, scoring, utilities, winner, value, best, repeats.sds)

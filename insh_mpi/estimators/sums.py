@@ -129,6 +129,14 @@ def _size_shared(method: Method, pilots: Pilots) -> Scoring:
     return Scoring(method, power_of_two(np.clip((noise / _WANTED_ERROR) ** 2, 2048, MAX_SAMPLES)), inner)
 
 
+def at_effort(problem: Problem, scoring: Scoring, effort: float, effective: float) -> Scoring:
+    """Where a dear likelihood left too few `effective` draws, their bias is most of the error. Effort buys more."""
+    is_capped = not (problem.model.has_derivatives or problem.model.is_costly or problem.request.inner_samples)
+    if not (scoring.method == QUASI and is_capped and effective < _WANTED_EFFECTIVE and effort > 1):
+        return scoring
+    return replace(scoring, inner=min(MAX_INNER, power_of_two(effort * scoring.inner)))
+
+
 def _shared_draws_resolve(pilots: Pilots) -> bool:
     """Well enough, or importance sampling does no better."""
     model = pilots.problem.model

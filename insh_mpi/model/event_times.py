@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..design.space import Space
 from ..errors import InputError
 from ..inputs.functions import UserFunction
@@ -73,8 +73,11 @@ class EventTimes(MeanModel):
         leaving = -np.diff(staying, prepend=1, append=0)[:, None] * (1 - by_then)
         return np.vstack([staying[:, None] * np.diff(by_then, axis=0), leaving[0 if self._dropout.rate else -1 :]])
 
+    def telling_rows(self, points: Floats) -> Ints:
+        return points[:, self._clock].argmax(keepdims=True)
+
     def arm_means(self, design: Floats, draws: Draws) -> list[Floats]:
-        last = design[:, self._clock].argmax()
+        (last,) = self.telling_rows(design)
         outcomes = self._outcomes(design[last], draws)
         means = np.zeros((*outcomes.shape, len(design)))
         means[0] = 1  # so the other points tell nothing

@@ -242,6 +242,10 @@ class MeanModel(Model):
     def curves(self, design: Floats, draws: Draws, rng: np.random.Generator) -> tuple[Floats, Sequence[str]]:
         return np.array(self.far_reaching().means(design, draws)), ()
 
+    def telling_rows(self, points: Floats) -> Ints:
+        """Those of one arm that give data, in order."""
+        return np.lexsort(points.T[::-1])
+
     def arm_means(self, design: Floats, draws: Draws) -> list[Floats]:
         means = self._solve(design, draws)
         self._check_responses(len(means))

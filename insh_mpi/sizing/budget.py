@@ -64,6 +64,8 @@ class _BudgetSearch:
         self._out = self._launch.out(plan)
         self._open = [unit for unit in space.units if space.open_points[unit.arm][unit.response]]
         self._most = np.array([unit.schedule.points for unit in self._open])
+        if plan.problem.model.has_spare_points:
+            self._most = np.array([1 + len(unit.schedule.fixed) for unit in self._open])
         self._begun: Counts | None = None
         if self._out is None or self._world.rank:
             return

@@ -18,6 +18,8 @@ from support import (
 )
 
 from insh_mpi import Study, evaluate, find_design, read_result, report
+from insh_mpi.estimators.estimator import Scoring
+from insh_mpi.estimators.sums import QUASI, at_effort
 
 
 @pytest.mark.parametrize(
@@ -85,6 +87,18 @@ def test_optimises_any_noisy_function(noise):
     result = find_design(Study(design={"points": 3, "factors": factors}, utility={"function": utility}))
     assert ((result.design - centre) ** 2).sum() < (0.04 if noise else 0.002)
     assert result.utility == pytest.approx(5, abs=0.05)
+
+
+def test_effort_buys_inner_draws_only_where_a_dear_likelihood_left_too_few():
+    model = {
+        "simulate": lambda x, a, rng: rng.normal(a * x),
+        "log_likelihood": lambda data, x, a: -((data - a * x) ** 2),
+    }
+    dear = checked(Study(model=model, prior={"a": normal(0, 1)}, design=one_factor(1)))
+    scoring = Scoring(QUASI, 1024, 8192)
+    assert at_effort(dear, scoring, 4, effective=20).inner == 4 * 8192
+    assert at_effort(dear, scoring, 1, effective=20) == at_effort(dear, scoring, 4, effective=500) == scoring
+    assert at_effort(checked(linear_gaussian()), scoring, 4, effective=20) == scoring
 
 
 def test_a_start_is_scored_first_and_effort_buys_more_designs():

@@ -200,8 +200,7 @@ class Linearised:
         return self._matrices[key]
 
     def _with_patterns(self, terms: Terms, kept: Flags) -> Floats:
-        used = _informative(terms)
-        terms = _masked(_only(terms, used), kept[:, used] if len(kept) > 1 else kept)
+        terms = _masked(terms, kept)
         split = len(self._of_mean)
         inverse, ratios = _inverse_and_ratios(terms)
         matrices = np.zeros((len(inverse), len(self._order), len(self._order)))
@@ -259,8 +258,6 @@ class Linearised:
         )
 
     def _sensitivity_of(self, terms: Terms, sensitivity: Floats) -> Terms:
-        used = _informative(terms)
-        terms = _only(terms, used)
         split = len(self._of_mean)
         inverse, ratios = _inverse_and_ratios(terms)
         solved = terms.means @ inverse
@@ -271,27 +268,12 @@ class Linearised:
         of_derivatives = 2 * terms.effects[:, None] @ of_changes
         of_noise = np.einsum("kii->ki", of_covariance)
         of_noise_derivatives = np.einsum("kaii->kai", of_changes)
-        return _among_zeros(Terms(of_means, of_effects, of_noise, of_derivatives, of_noise_derivatives), used)
+        return Terms(of_means, of_effects, of_noise, of_derivatives, of_noise_derivatives)
 
     def covariances_of_effects(self, terms: Terms) -> Floats:
         """After one subject's data, as standard normal numbers."""
         precision = (terms.effects / terms.noise[:, None]) @ transposed(terms.effects) + np.eye(terms.effects.shape[1])
         return self._over_strata(np.linalg.inv(precision))
-
-
-def _informative(terms: Terms) -> Flags:
-    """The observations that anything moves, or else all. The rest would only enlarge V."""
-    parts = (terms.means, terms.effects, terms.effect_derivatives, terms.noise_derivatives, np.isnan(terms.noise))
-    used = np.any([part.any(axis=tuple(range(part.ndim - 1))) for part in parts], axis=0)
-    return used | ~used.any()
-
-
-def _only(terms: Terms, used: Flags) -> Terms:
-    return terms if used.all() else Terms(*(part[..., used] for part in terms))
-
-
-def _among_zeros(terms: Terms, used: Flags) -> Terms:
-    return terms if used.all() else Terms(*(part @ np.eye(len(used))[used] for part in terms))
 
 
 def _masked(terms: Terms, kept: Flags) -> Terms:

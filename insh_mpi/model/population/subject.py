@@ -36,7 +36,7 @@ class Subject:
         self.model = model
         self._space = space
         points = space.factor_values(arm)
-        self._order = np.lexsort(points.T[::-1])
+        self._order = model.telling_rows(points)
         self._points = points[self._order]
         self.count = float(space.subjects_of(arm[0]))  # of such subjects
         counts = space.counts(arm, len(model.likelihood.families)) if space.responses else None
