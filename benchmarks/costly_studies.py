@@ -18,7 +18,7 @@ DOSE = 100
 def log_solves(count, seconds=0.0):
     """Each call adds a line to the file that SOLVE_LOG names. It sleeps for `seconds` times SOLVE_COST."""
     with Path(os.environ["SOLVE_LOG"]).open("a") as log:
-        log.write(f"{count} {seconds}\n")
+        log.write(f"{count} {seconds} {time.time()}\n")
     if cost := float(os.environ.get("SOLVE_COST", 0)):
         time.sleep(seconds * cost)
 
@@ -169,9 +169,17 @@ def counted_copy(source, folder):
     return copy
 
 
+def seconds_solving(cost):
+    """The time in which any rank was in a solve, since the last look."""
+    _, units, starts = np.loadtxt(os.environ["SOLVE_LOG"], ndmin=2).T
+    order = np.argsort(starts)
+    ends = np.maximum.accumulate((starts + cost * units)[order])
+    return float(ends[-1] - starts.min() - np.maximum(starts[order][1:] - ends[:-1], 0).sum())
+
+
 def take_log():
     """The solves since the last look, and their cost in units of SOLVE_COST."""
     path = Path(os.environ["SOLVE_LOG"])
-    count, cost = np.loadtxt(path, ndmin=2).sum(axis=0) if path.exists() else (0, 0)
+    count, cost = np.loadtxt(path, ndmin=2)[:, :2].sum(axis=0) if path.exists() else (0, 0)
     path.unlink(missing_ok=True)
     return int(count), float(cost)

@@ -1,7 +1,8 @@
 """Efficiency on 16 and 64 ranks, measured with models that sleep, so that few cores can hold many ranks.
 
 Efficiency is the cost of a one-rank run's solves, over the ranks times the wall time that this cost adds.
-The wall time is the run's own, which leaves out the launcher's start.
+The wall time is the run's own, which leaves out the launcher's start. That difference of two runs is noisy, so the
+last column takes the time in which any rank was in a solve, within one run.
 """
 
 import argparse
@@ -42,11 +43,12 @@ def measure(folder: Path, label: str, name: str, options: tuple, ranks: int, cos
     costly_studies.take_log()
     seconds_of(study, options, 1, 0)
     solves, units = costly_studies.take_log()
-    added = seconds_of(study, options, ranks, cost) - seconds_of(study, options, ranks, 0)
+    added = seconds_of(study, options, ranks, cost)
+    solving = costly_studies.seconds_solving(cost)
+    added -= seconds_of(study, options, ranks, 0)
     efficiency = units * cost / (ranks * added)
-    print_row(
-        label, ranks, f"{solves:,}", cost, added, f"{efficiency:.0%}", f"{target:.0%}: {verdict(efficiency >= target)}"
-    )
+    verdicts = f"{efficiency:.0%}", f"{target:.0%}: {verdict(efficiency >= target)}"
+    print_row(label, ranks, f"{solves:,}", cost, added, *verdicts, f"{units * cost / (ranks * solving):.0%}")
 
 
 def evaluating(folder: Path, ranks: int = 8, cost: float = 0.4) -> None:
@@ -102,6 +104,8 @@ if __name__ == "__main__":
             filling(Path(scratch), options.fill, options.ranks)
         else:
             costly_studies.write_studies(Path(scratch))
-            print_header("study", "ranks", "solves on 1 rank", "s a solve", "s added", "efficiency", "target")
+            print_header(
+                "study", "ranks", "solves on 1 rank", "s a solve", "s added", "efficiency", "target", "while solving"
+            )
             for case in options.cases:
                 evaluating(Path(scratch)) if case == "evaluate" else measure(Path(scratch), *CASES[case])
