@@ -36,7 +36,7 @@ LAYERS = [
 LAYER_OF = {name: level for level, names in enumerate(LAYERS) for name in names}
 OWNERS = {
     "mpi4py": "run/world",
-    "netCDF4": ("history/reader", "inputs/draw_arrays"),
+    "netCDF4": ("history/reader", "inputs/draw_arrays", "inputs/stored_arrays"),
     "matplotlib": "report",
     "numba": "kernels",
 }

@@ -29,7 +29,8 @@ def _sds(problem: Problem, scoring: Scoring, design: Floats, task: Floats) -> tu
 
 
 def _sds_in_parts(problem: Problem, design: Floats, scoring: Scoring) -> list[Floats]:
-    parts = np.arange(1.0 if problem.prior.is_local and scoring.method.is_cheap else _PARTS)[:, None]
+    is_exact = (problem.prior.is_local and scoring.method.is_cheap) or not problem.prior.names
+    parts = np.arange(1.0 if is_exact else _PARTS)[:, None]
     done = executor().run(problem, DesignJob("sds", _sds, scoring, design), parts, "working out the errors")
     return [result.values for result in done if len(result.values)]
 
@@ -43,7 +44,7 @@ def errors_after(problem: Problem, design: Floats, scoring: Scoring, known: Floa
     means, before = _before(problem)
     after, correlations = np.split(np.mean(sds, axis=0), [len(means)])
     rse = 100 * after / np.where(means == 0, np.nan, np.abs(means))
-    names = _reported_names(prior.names, len(means))
+    names = list(problem.model.reported_names) or _reported_names(prior.names, len(means))
     order = [*map(names.index, prior.in_given_order), *range(len(prior.names), len(names))]
 
     def named(numbers: Floats) -> dict[str, float]:
@@ -64,6 +65,9 @@ def errors_after(problem: Problem, design: Floats, scoring: Scoring, known: Floa
 def _before(problem: Problem) -> tuple[Floats, Floats]:
     """Means and sds under the prior. Draws miss a heavy tail, so they serve only where the prior knows no better."""
     prior = problem.prior
+    if not prior.names:
+        means, sds = problem.model.reported_before()
+        return np.where(np.abs(means) < _NO_SIZE * sds, 0, means), sds
     draws = prior.draws(normals(_PRIOR_DRAWS, prior.size, np.random.default_rng(0), True))
     values = problem.goal.reported_values(prior, draws)
     varies = np.ptp(values, axis=0) > 0

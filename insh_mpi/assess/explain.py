@@ -18,6 +18,8 @@ from ..problem.problem import Problem
 from ..search.batch import Batch, Scored
 from ..seeds import Purpose
 from ..study.choice import cheap_scoring
+from ..study.features import features_of
+from .certificate import certificate
 from .errors_after import errors_after
 from .power import powers_of
 
@@ -41,14 +43,19 @@ def explain(
 ) -> Assessment:
     """`scoring` is one that can be trusted at this design, and `sds` are any that came with its estimate."""
     cost = problem.space.cost_of(design)
-    if not problem.prior.names:
+    if "utility.function" in features_of(problem):
         return Assessment(cost=cost)
+    bound, statement = certificate(problem, design, utility)
     powers = powers_of(problem, design)._asdict()
     del powers["notes"]
     assessment = errors_after(problem, design, scoring, sds)
-    assessment = replace(assessment, cost=cost, **powers)
+    assessment = replace(assessment, cost=cost, efficiency_bound=bound, bound_statement=statement, **powers)
     name = even_name(problem.space, design)
-    can_compare = problem.model.takes_any_design and not (scoring.method.is_a_bound or problem.model.has_spare_points)
+    can_compare = (
+        problem.prior.names
+        and problem.model.takes_any_design
+        and not (scoring.method.is_a_bound or problem.model.has_spare_points)
+    )
     if not (name and utility > problem.goal.negligible and can_compare):
         return assessment
     with suppress(InputError, RunError):  # a model need not take another number of points

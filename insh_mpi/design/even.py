@@ -26,7 +26,9 @@ def _varied(space: Space) -> list[int]:
 
 
 def even_name(space: Space, design: Floats) -> str:
-    """Empty if a point has no factor of its own, or if even points would break its bounds."""
+    """Empty if a point has no factor of its own, or if even points would not be allowed."""
+    if space.is_listed:
+        return ""
     if any(unit.schedule.bounds or unit.schedule.is_held[_varied(space)].any() for unit in space.units):
         return ""
     factors = [space.one_arm.factors[k] for k in _varied(space)]

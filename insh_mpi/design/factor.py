@@ -38,7 +38,16 @@ class Factor:
 
     def as_given(self, values: Floats) -> NDArray[Any]:
         """As the user's functions get them."""
-        return np.array(self.labels)[values.astype(np.intp)] if self.labels else values.copy()
+        return self._label_array[values.astype(np.intp)] if self.labels else values.copy()
+
+    def read_value(self, point: Table) -> float:
+        if self.labels:
+            return self.labels.index(point.as_name(self.name, point.text(self.name), self.labels, "a category"))
+        return point.number(self.name)
+
+    @cached_property
+    def _label_array(self) -> NDArray[Any]:
+        return np.array(self.labels)
 
     @property
     def lower(self) -> float:

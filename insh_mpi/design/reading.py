@@ -21,25 +21,31 @@ from .allocation import ROUNDING
 from .arms import OwnValues, factors_of_arms, is_listed, least_sizes, read_arms, read_budget, read_layout, stated_key
 from .factor import Factor, read_factor
 from .layout import ARM, ARM_KEYS, MEASURED, SUBJECTS, Layout
+from .list_table import Needs, list_of_distinct, listed_schedule, read_list
+from .listed import Listed, identified
 from .schedule import Schedule
 from .shares import Mixture
 from .space import MAX_POINTS, Space
 
-DESIGN_KEYS = ("points", "factors", "fixed", "feasible", "starts", "mixture", *ARM_KEYS)
+DESIGN_KEYS = ("points", "factors", "fixed", "feasible", "starts", "mixture", "candidates", "distinct", *ARM_KEYS)
 MAX_FACTORS = 100
 _NO_ARM = ("", ".", "na", "nan", "#n/a")
 
 
-def read_space(table: Table, sources: Sources, may_be_empty: bool = False) -> Space:
-    """An arm `may_be_empty` if the model can have one without subjects."""
+def read_space(table: Table, sources: Sources, needs: Needs | None = None) -> Space:
+    needs = needs or Needs()
     arms = read_arms(table.allow(*DESIGN_KEYS))
-    entries = table.table("factors", {} if is_listed(table) else REQUIRED)
-    factors = factors_of_arms(arms, [read_factor(entries.table(name), name) for name in entries.values])
+    if (candidates := read_list(table, sources, needs)) is None:
+        entries = table.table("factors", {} if is_listed(table) else REQUIRED)
+        factors = factors_of_arms(arms, [read_factor(entries.table(name), name) for name in entries.values])
+        candidates = list_of_distinct(table, factors)
+    if candidates is not None:
+        factors = list(candidates.factors)
     if not 1 <= len(factors) <= MAX_FACTORS:
         table.fail("factors", f"needs 1 to {MAX_FACTORS} entries, such as time = {{ lower = 0, upper = 24 }}.")
     responses = _read_responses(table, arms)
     own = [[OwnValues(table, arm, factors, response) for response in responses or [""]] for arm in arms]
-    least = least_sizes(table, arms, may_be_empty)
+    least = least_sizes(table, arms, needs.may_be_empty)
     points, is_open = _read_points(table, arms, own, responses, least)
     if points.sum() > MAX_POINTS:
         table.fail("points", f"gives more than the limit of {MAX_POINTS:,} in all arms together. Lower it.")
@@ -59,10 +65,14 @@ def read_space(table: Table, sources: Sources, may_be_empty: bool = False) -> Sp
     mixture = _read_mixture(table, factors) if "mixture" in table else None
 
     def schedules_of(arm: int) -> list[Schedule]:
-        return [
-            _read_schedule(table, values, int(count), mixture, _fixed_for(table, response, responses))
-            for response, values, count in zip(responses or [""], own[arm], points[arm], strict=True)
-        ]
+        schedules: list[Schedule] = []
+        for response, values, count in zip(responses or [""], own[arm], points[arm].tolist(), strict=True):
+            fixed = _fixed_for(table, response, responses)
+            if candidates is None:
+                schedules.append(_read_schedule(table, values, count, mixture, fixed))
+            else:
+                schedules.append(listed_schedule(table, candidates, count, fixed))
+        return schedules
 
     if not is_listed(table):
         return Space(layout, [schedules_of(0)] * len(arms), rule)
@@ -178,13 +188,7 @@ def _read_point(entry: Any, factors: Sequence[Factor], origin: str) -> list[floa
     point = Table(entry, origin, "design.fixed")
     for key in point.values:
         point.as_name("", key, names, "a factor" if len(names) == len(factors) else "a factor of points")
-    return [factor.lower if factor.per_arm else _read_value(point, factor) for factor in factors]
-
-
-def _read_value(point: Table, factor: Factor) -> float:
-    if factor.labels:
-        return factor.labels.index(point.as_name(factor.name, point.text(factor.name), factor.labels, "a category"))
-    return point.number(factor.name)
+    return [factor.lower if factor.per_arm else factor.read_value(point) for factor in factors]
 
 
 def _with_fixed(table: Table, schedule: Schedule, entries: Sequence[Any]) -> Schedule:
@@ -210,16 +214,20 @@ def _with_fixed(table: Table, schedule: Schedule, entries: Sequence[Any]) -> Sch
 
 def _optional(space: Space) -> list[str]:
     """The columns that the study itself can supply."""
+    of_the_list = space.one_arm.names if space.is_listed else []
     if not space.has_arms:
-        return []
+        return of_the_list
     if len(space.arms) == 1:
-        return [ARM, SUBJECTS]
-    return [] if space.allocation else [SUBJECTS]
+        return [ARM, SUBJECTS, *of_the_list]
+    return of_the_list if space.allocation else [SUBJECTS, *of_the_list]
 
 
 def design_from_columns(space: Space, columns: Mapping[str, Floats], others: Columns, origin: str) -> Floats:
     """`others` are the columns that are not read."""
     given = dict(columns)
+    if isinstance(space.one_arm, Listed):
+        points = identified(space.one_arm.candidates, columns, origin)
+        given |= dict(zip(space.one_arm.names, points.T, strict=True))
     if space.has_arms:
         count = len(next(iter(columns.values())))
         arms = np.unique(given.setdefault(ARM, np.ones(count)), return_inverse=True)[1]
@@ -284,6 +292,8 @@ def design_from_values(space: Space, values: Any, origin: str) -> Floats:
             rows = np.array(values, object)
             rows = rows[:, None] if rows.ndim == 1 else rows
             names = space.names if rows.shape[1] == len(space.names) else [x for x in space.names if x not in optional]
+            if space.is_listed and len(names) < rows.shape[1]:
+                names += space.one_arm.names[: rows.shape[1] - len(names)]
             given = dict(zip(names, rows.T, strict=True))
         columns = {name: _numbers(space, name, column, origin) for name, column in given.items()}
         whole = np.column_stack(list(columns.values()))

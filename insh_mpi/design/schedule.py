@@ -5,6 +5,7 @@ Points are (..., point, factor), in the user's factors alone. A "free" part leav
 
 import itertools
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -12,11 +13,15 @@ from ..arrays import Flags, Floats
 from ..errors import InputError
 from ..inputs.functions import describe_inputs
 from .bounds import PointBounds
+from .candidates import Candidates
 from .factor import Factor, Factors
 from .shares import Mixture
 
 
 class Schedule(Factors):
+    is_listed = False  # whether only some combinations of the factors' values are allowed
+    distinct = False  # no point may come twice
+
     def __init__(
         self,
         factors: Sequence[Factor],
@@ -39,6 +44,18 @@ class Schedule(Factors):
         self.free_factors = [factor.clear_of(self.fixed[:, k]) for k, factor in enumerate(factors)]
         self.latest = {k: factor.latest(self.free_points) for k, factor in enumerate(self.free_factors) if factor.gap}
         self.key = (points, self.fixed.tobytes(), bounds, *factors)  # equal for schedules that allow the same points
+
+    @cached_property
+    def candidates(self) -> Candidates | None:
+        """All points, where they can be listed."""
+        return Candidates.of_grid(self.factors)
+
+    def values_for(self, free: Floats, point: int, k: int) -> Factor:
+        """Those that one coordinate can take, given the others."""
+        factor = self.free_factors[k]
+        if self.bounds:
+            factor = factor.within(*(bound[point, k] for bound in self.box(free)))
+        return factor.clear_of(np.delete(free[:, k], point))
 
     def snapped(self, points: Floats) -> Floats:
         """The nearest allowed points, each on its own."""

@@ -65,7 +65,9 @@ class Space(Factors):
         self.factor_columns = range(self.layout_columns, len(self.factors))  # those of the user's factors
         self.has_layout = self.layout_columns > 0
         self.has_ties = self.has_layout or bool(self.per_arm.any())  # whether some values must be equal
+        self.is_listed = self.one_arm.is_listed
         self.has_window = np.array([k in self.factor_columns and not x.labels for k, x in enumerate(self.factors)])
+        self.has_window &= not self.is_listed
 
         self.units: list[Unit] = []  # with their rows in a free part
         self.free_points = 0
@@ -84,6 +86,8 @@ class Space(Factors):
         self.arms = self._cells.arms  # the rows of each, in a free part
         self.arm_of = self._cells.arm_of  # each free point
         self.coordinates = self._cells.chosen()  # the row and column, in a free part, of each value that is chosen
+        if self.is_listed:
+            self.coordinates = [(point, k) for point, k in self.coordinates if k <= self.layout_columns]
 
         keys = [[schedule.key for schedule in schedules] for schedules in arms]
         self.arm_kinds = [keys.index(key) for key in keys]  # equal for arms that can trade their points
@@ -232,11 +236,7 @@ class Space(Factors):
         if k < self.layout_columns:
             return self.factors[k]
         unit = next(unit for unit in self.units if point < unit.rows.stop)
-        others = np.delete(free[unit.rows, k], point - unit.rows.start)
-        factor = unit.schedule.free_factors[k - self.layout_columns]
-        if unit.schedule.bounds:
-            factor = factor.within(*(bound[point, k] for bound in self.box(free)))
-        return factor.clear_of(others)
+        return unit.schedule.values_for(unit.points(free), point - unit.rows.start, k - self.layout_columns)
 
     def with_value(self, free: Floats, point: int, k: int, value: float) -> Floats:
         if k < self.layout_columns:  # the other arms make room, each in proportion to its size
@@ -244,6 +244,8 @@ class Space(Factors):
             sizes = self.arm_subjects(free)
             return self._split(free, np.where(is_own, value, sizes), np.where(is_own, 1e-9, np.maximum(sizes, 1)))
         moved = self.moved(free, [point], k, value)
+        if self.is_listed:
+            return self.project(moved[None])[0]
         return self._cells.tied(moved, free) if self.has_ties else moved
 
     def moved(self, design: Floats, rows: Sequence[int], k: int, value: float) -> Floats:

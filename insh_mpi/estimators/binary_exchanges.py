@@ -8,6 +8,7 @@ from ..arrays import Floats, Ints
 from ..errors import UnusableOutputError
 from ..model.families import Binomial
 from ..problem.problem import Problem
+from .exchanges import ALL
 
 _DATASETS = 256
 _DRAWS = 1024
@@ -47,12 +48,11 @@ class BinaryExchanges:
         self._log_odds = np.log(self._probabilities) - self._log_no
         self._entropies = _entropy(self._probabilities)
 
-    def gains(self, design: Ints) -> Floats:
-        """Of adding each point to the design."""
+    def gains(self, design: Ints, among: Ints | slice = ALL) -> Floats:
         answers = (self._noise[:, : len(design)] < self._truths[:, design]).astype("f4")
         weights = answers @ self._log_odds[:, design].T + self._log_no[:, design].sum(axis=1)
         weights -= weights.max(axis=1, keepdims=True)
         np.exp(np.maximum(weights, _NO_WEIGHT, out=weights), out=weights)
         weights /= weights.sum(axis=1, keepdims=True)
         predicted = np.clip(weights @ self._probabilities, _CERTAIN, 1 - _CERTAIN)
-        return _entropy(predicted).mean(axis=0) - weights.mean(axis=0) @ self._entropies
+        return (_entropy(predicted).mean(axis=0) - weights.mean(axis=0) @ self._entropies)[among]

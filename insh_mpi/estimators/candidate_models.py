@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..errors import RunError
 from ..inputs.draws import listed
 from ..model.distributions import Categorical
@@ -23,10 +23,11 @@ from ..posterior.nominal_axes import find_nominal_axes, with_nominal_axes
 from ..problem.problem import Problem, per_problem
 from ..seeds import Purpose, stream
 from .estimator import Correction, Estimator, Method, Score, Scoring
-from .exchanges import Gains
+from .exchanges import ALL, Gains
 from .fisher import Fisher
 from .information import Information
 from .pilots import Pilots
+from .weights import Additive
 
 MOST_MODELS = 32
 _DRAWS = 16
@@ -100,6 +101,23 @@ def candidates_of(problem: Problem, kind: type[Information]) -> list[Candidate]:
     return candidates
 
 
+class _Mean(Additive):
+    def __init__(self, weights: Floats, parts: Sequence[Additive]) -> None:
+        self._weights = weights
+        self._parts = parts
+        self.parameters = max(part.parameters for part in parts)
+
+    def among(self, rows: Ints) -> Additive:
+        return _Mean(self._weights, [part.among(rows) for part in self._parts])
+
+    def at(self, rows: Ints | slice, counts: Floats) -> tuple[float, Floats]:
+        values, sensitivities = zip(*(part.at(rows, counts) for part in self._parts), strict=True)
+        return float(self._weights @ values), self._weights @ np.array(sensitivities)
+
+    def work(self, count: int) -> float:
+        return sum(part.work(count) for part in self._parts)
+
+
 class OverCandidates(Fisher):
     """It holds a `Fisher` for each, and no draws of its own."""
 
@@ -117,6 +135,7 @@ class OverCandidates(Fisher):
     def _with(self, parts: Iterable[Fisher]) -> "OverCandidates":
         other = copy.copy(self)
         other._parts = list(parts)
+        other.draw_count = max(part.draw_count for part in other._parts)
         return other
 
     def _score(self, design: Floats) -> Score:
@@ -130,7 +149,13 @@ class OverCandidates(Fisher):
 
     def gains_among(self, points: Floats) -> Gains:
         each = [part.gains_among(points) for part in self._parts]
-        return lambda design: self._weights @ np.broadcast_arrays(*(gains(design) for gains in each))
+        return lambda design, among=ALL: self._weights @ np.broadcast_arrays(*(gains(design, among) for gains in each))
+
+    def sum_over(self, points: Floats) -> Additive:
+        return _Mean(self._weights, [part.sum_over(points) for part in self._parts])
+
+    def sum_over_arms(self, design: Floats) -> Additive:
+        return _Mean(self._weights, [part.sum_over_arms(design) for part in self._parts])
 
     def by_sizes(self, design: Floats) -> Callable[[Floats], float]:
         each = [part.by_sizes(design) for part in self._parts]

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,8 +12,10 @@ from ..arrays import Floats
 from ..defaults import REPEATS
 from ..model.failures import Failures, recording
 from ..problem.problem import Problem
+from .exchanges import Gains
 from .pilots import Pilots
 from .sizes import Cut, Pace, Sizes
+from .weights import Additive
 
 _COPIES = 6  # arrays alive at the peak, each with one float64 for every draw, point and channel
 _FEWEST_REPEATS = 6
@@ -257,6 +259,30 @@ class Estimator(ABC):
     def for_steps(self, rng: np.random.Generator, rough: bool) -> Callable[[], "Estimator"]:
         """What gives an estimator for each gradient step of one refinement, or for its `rough` first steps."""
         return lambda: self
+
+    def gains_among(self, points: Floats) -> Gains:
+        """Only where its row in `study/combinations.py` has exchanges."""
+        raise NotImplementedError
+
+    def sum_over(self, points: Floats) -> Additive:
+        """Its utility as one of counts at these points, where their information adds up."""
+        raise NotImplementedError
+
+    def holds_at(self, design: Floats) -> bool:
+        """Whether what it assumes is true of this design, as far as it can tell."""
+        return True
+
+    @property
+    def rests_on(self) -> str:
+        """The sample behind its scores, in words. Empty if they are exact."""
+        return f"{self.scoring.samples:,} draws"
+
+    def on_fewest_draws(self, points: Floats) -> "Estimator":
+        return self
+
+    def softened(self) -> Iterator["Estimator"]:
+        """Versions whose utility is no smaller, and easier to climb."""
+        return iter(())
 
     @classmethod
     def uses_density(cls, problem: Problem, method: Method) -> bool:

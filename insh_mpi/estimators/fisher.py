@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Flags, Floats, transposed
+from ..arrays import Flags, Floats, blocks, transposed
 from ..errors import UnusableOutputError
 from ..goals.goal import FisherGoal
 from ..inputs.draws import listed
@@ -25,14 +25,16 @@ from ..quasi_random import normals
 from ..seeds import Purpose, stream
 from .estimability import Estimability, mean_correlations
 from .estimator import Correction, Estimator, Method, Score, Scoring
-from .exchanges import Exchanges, Gains, posterior_precision
+from .exchanges import Exchanges, Gains, channels_of, posterior_precision
 from .fisher_prior import RIDGE, fisher_prior, known_precision, root_of
-from .information import Information, Pointwise
+from .information import Information, Matrices, Pointwise
 from .pilots import Pilots
 from .plateau import Plateau, plateau
 from .sizes import Pace, Sizes
 from .stand_in_check import ROUGH_STAND_IN, beyond_noise, rough_stand_in
+from .weights import Additive
 
+_BLOCK_VALUES = 2**20
 _ROUGH_DRAWS = 32
 _ROUGH_RUNS = 4
 _MOST_FAILED = 0.1  # share of the draws, in a refinement
@@ -152,19 +154,44 @@ class Fisher(Estimator):
     def adds_over_points(self) -> bool:
         return isinstance(self.information, Pointwise)
 
+    @property
+    def rests_on(self) -> str:
+        parts = [f"{self.draw_count:,} draws of the prior"] * (self.draw_count > 1)
+        parts += ["the model's stand-in"] * self.problem.model.is_costly
+        return " and ".join(parts)
+
     def _roots(self, points: Floats) -> Floats:
         assert isinstance(self.information, Pointwise)
         return self.information.roots(points)
 
+    def _exchanges(self, points: Floats) -> Exchanges:
+        size = _BLOCK_VALUES // (len(self._stencil.draws) * self.problem.model.channels)
+        parts = [(self._roots(points[part]), part.stop - part.start) for part in blocks(len(points), max(size, 1024))]
+        channels = channels_of([roots.reshape(*roots.shape[:2], -1, count) for roots, count in parts])
+        return Exchanges(channels, self._of_prior, self._criterion)
+
     def gains_among(self, points: Floats) -> Gains:
-        roots = self._roots(points)
-        return Exchanges(roots.reshape(*roots.shape[:2], -1, len(points)), self._of_prior, self._criterion).gains
+        exchanges = self._exchanges(points)
+        correlation = self.problem.model.correlation
+        return exchanges.correlated_gains(points, correlation) if correlation else exchanges.gains
+
+    def sum_over(self, points: Floats) -> Additive:
+        return self._exchanges(points)
+
+    def _of_one_subject(self, design: Floats) -> list[Matrices]:
+        """In each arm."""
+        space = self.problem.space
+        singly = space.with_subjects(design, np.ones(len(design)))
+        return [self.information.of(singly[rows], self.problem.model) for rows in space.arms_of(design)]
+
+    def sum_over_arms(self, design: Floats) -> Additive:
+        """As `sum_over`, with a subject of each arm in place of a point."""
+        roots = np.stack([root_of(arm.latent) for arm in self._of_one_subject(design)], axis=-1)
+        return Exchanges(channels_of([roots]), self._of_prior, self._criterion)
 
     def by_sizes(self, design: Floats) -> Callable[[Floats], float]:
         """The score of these arms at any sizes. The information is a sum over subjects, so it is worked out once."""
-        space = self.problem.space
-        singly = space.with_subjects(design, np.ones(len(design)))
-        arms = [self.information.of(singly[rows], self.problem.model) for rows in space.arms_of(design)]
+        arms = self._of_one_subject(design)
         failed = np.any([arm.failed for arm in arms], axis=0)
         survivors(failed)
         each = np.stack([arm.latent for arm in arms], axis=-1)

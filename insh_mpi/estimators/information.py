@@ -113,7 +113,12 @@ class Pointwise(Information):
         return _OverCovariates(self.problem, self.stencil, self.problem.covariates_to_score)
 
     def roots(self, points: Floats) -> Floats:
-        return self._scored.roots(self.problem.model, points)[0]
+        """Of each on its own."""
+        return self._scored.roots(self._independent, points)[0]
+
+    @cached_property
+    def _independent(self) -> Model:
+        return self.problem.model.correlated(None)
 
     def of(self, design: Floats, model: Model) -> Matrices:
         roots, failed = self._scored.roots(model, design)

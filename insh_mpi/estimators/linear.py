@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Floats, blocks
 from ..errors import InputError
 from ..model.families import Normal
+from ..model.pooled_normal import PooledNormal
 from ..problem.problem import Problem
 from ..seeds import Purpose, stream
 from .estimator import Method, Scoring
@@ -22,13 +23,20 @@ _OF_THE_NOISE = 1e-4
 
 
 def is_large_and_normal(problem: Problem) -> bool:
+    """Or one whose best designs differ so little that sampling could not rank them, as neighbours on a list do."""
+    is_large = problem.prior.size > _FEW_PARAMETERS or problem.space.is_listed or bool(problem.model.correlation)
+    return is_large and may_be_linear(problem)
+
+
+def may_be_linear(problem: Problem) -> bool:
     prior = problem.prior
-    if prior.size <= _FEW_PARAMETERS or prior.discrete or prior.rows or not problem.model.has_derivatives:
+    if prior.discrete or prior.rows or not problem.model.has_derivatives:
         return False
-    return all(type(family) is Normal for family in problem.model.likelihood.families) and not problem.model.is_costly
+    is_normal = all(type(family) in (Normal, PooledNormal) for family in problem.model.likelihood.families)
+    return is_normal and not problem.model.is_costly
 
 
-def _is_linear(pilots: Pilots) -> bool:
+def is_linear(pilots: Pilots) -> bool:
     """Whether the tangent at the prior's centre gives the mean at every draw tried, and the noise stays as it is."""
     problem = pilots.problem
     prior = problem.prior
@@ -52,7 +60,7 @@ def _is_linear(pilots: Pilots) -> bool:
 
 
 def _sized(method: Method, pilots: Pilots) -> Scoring:
-    if pilots.problem.request.estimator == method.name and not _is_linear(pilots):
+    if pilots.problem.request.estimator == method.name and not is_linear(pilots):
         raise InputError(f"{pilots.problem.table.where('utility.estimator')} 'exact' needs a linear model. Use auto.")
     return Scoring(method, 2)
 
@@ -61,7 +69,7 @@ LINEAR = replace(
     CLASSICAL,
     name="exact",
     sizes=CLASSICAL.sizes._replace(screen=0),
-    preferred=_is_linear,
+    preferred=is_linear,
     sized=_sized,
     lists_outcomes=True,
     least_error=1e-6,  # of numerical derivatives

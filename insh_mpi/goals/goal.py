@@ -7,9 +7,8 @@ from typing import ClassVar
 import numpy as np
 
 from ..arrays import Floats, transposed
-from ..errors import InputError, UnusableOutputError
 from ..inputs.draws import listed
-from ..inputs.functions import UserFunction, at_draw
+from ..inputs.functions import UserFunction
 from ..inputs.table import Table
 from ..model.prior import Draws, Prior
 from .criterion import Criterion
@@ -67,15 +66,7 @@ class Goal:
         """(draw, quantity): what `utility.quantity` returns, if it is given."""
         if self.quantity is None:
             return np.empty((len(draws), 0))
-        result = self.quantity({}, draws.values)
-        parts = [self.quantity.numbers(x) for x in (result if isinstance(result, tuple | list) else [result])]
-        if any(part.ndim == 0 or len(part) != len(draws) for part in parts):
-            raise InputError(f"{self.quantity.where} must return one value a draw, or a tuple of such arrays.")
-        values = np.hstack([part.reshape(len(draws), -1) for part in parts])
-        if not np.isfinite(values).all():
-            place = at_draw(draws.values, int(np.argwhere(~np.isfinite(values))[0, 0]), {})
-            raise UnusableOutputError(f"{self.quantity.where} returned NaN or infinity. Correct it.{place}")
-        return values
+        return self.quantity.by_draw(draws.values, len(draws))
 
     def targets(self, prior: Prior, draws: Draws) -> Floats:
         """(draw, target): the values whose uncertainty counts."""

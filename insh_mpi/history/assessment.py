@@ -33,6 +33,8 @@ class Assessment:
     power_limit: float | None = None  # with ever more subjects
     power_error: float = 0.0  # the standard error of `power`
     cost: float | None = None  # at the prices of `design.budget`
+    efficiency_bound: float | None = None  # the design is at least this efficient against any other of its size
+    bound_statement: str = ""
 
 
 def as_json(assessment: Assessment) -> dict[str, Any]:
@@ -79,7 +81,8 @@ def assessment_lines(assessment: Assessment) -> list[str]:
 def remarks(assessment: Assessment) -> list[str]:
     """Those that follow the table of errors."""
     cost = "" if assessment.cost is None else f"Cost: {assessment.cost:,.10g}."
-    return [line for line in (shrinkage_line(assessment), assessment.power_statement, cost) if line]
+    lines = shrinkage_line(assessment), assessment.power_statement, cost, assessment.bound_statement
+    return [line for line in lines if line]
 
 
 def shrinkage_line(assessment: Assessment) -> str:

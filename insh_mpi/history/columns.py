@@ -1,6 +1,7 @@
 """What the columns of a history's designs mean."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ class Columns:
     layout: int  # how many come before the user's factors
     arms: list[int] = field(default_factory=list)  # of each point, if there are any
 
-    @property
+    @cached_property
     def label_bytes(self) -> int:
         texts = [*self.names, *self.units, *(label for labels in self.labels.values() for label in labels)]
         return max(len(text.encode()) for text in texts)
@@ -36,5 +37,7 @@ class Columns:
         return self.characters([[*row, *[""] * (self.most_levels - len(row))] for row in rows])
 
     def labels_of(self, design: Floats) -> NDArray[np.bytes_]:
-        levels = np.where([name in self.labels for name in self.names], design, 0).astype(int)
-        return self.level_labels()[np.arange(len(self.names)), levels]
+        own = [self.labels.get(name) for name in self.names]
+        return self.characters(
+            [[row[int(x)] if row else "" for row, x in zip(own, point, strict=True)] for point in design]
+        )

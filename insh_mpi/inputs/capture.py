@@ -6,6 +6,7 @@ import functools
 import inspect
 import re
 import types
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import PurePath
 from typing import Any
@@ -19,16 +20,25 @@ from .table import fold, is_list
 
 SCORES = np.linspace(-7, 7, 2801)  # standard normal ones, at which a distribution is tabulated
 NOT_KEPT = ", so the history could not keep it. In Python, pass the study itself as study="
+LARGE_ARRAY = "an array with the checksum "
+_MOST_KEPT = 100_000  # values
+_TABLES = {
+    "prior.data": "captured_data.csv",
+    "covariates.draws": "captured_patients.csv",
+    "design.candidates": "captured_candidates.csv",
+}
 
 
 def plain(value: Any, files: dict[str, str], key: str = "", path: str = "") -> Any:
     """`value` in JSON's types. A function becomes a reference to a module that is added to `files`."""
     if path == "prior.draws" and holds_arrays(value):
         return CAPTURED_DRAWS  # written as they were read, which depends on the model's arguments
-    if path in ("prior.data", "covariates.draws") and holds_arrays(value) and not is_a_distribution(value):
-        name = "captured_data.csv" if path == "prior.data" else "captured_patients.csv"
-        files[name] = arrays_as_csv(value, path)
-        return name
+    if path in _TABLES and holds_arrays(value) and not is_a_distribution(value):
+        files[_TABLES[path]] = arrays_as_csv(value, path)
+        return _TABLES[path]
+    if (path == "model.ensemble" or fold(key) == "covariance") and hasattr(value, "shape"):
+        array = np.ascontiguousarray(value, float)
+        return array.tolist() if array.size <= _MOST_KEPT else f"{LARGE_ARRAY}{zlib.crc32(array.data):08x}"
     if isinstance(value, Mapping):
         items = {str(name): item for name, item in value.items()}
         return {name: plain(item, files, name, f"{fold(key)}.{fold(name)}") for name, item in items.items()}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..errors import InputError, RunError, suggestion
+from ..errors import InputError, RunError, UnusableOutputError, suggestion
 from ..executor import Stopped
 from .calls import Call, CutShort, calls
 from .sources import Sources, describe_exception
@@ -121,7 +121,7 @@ class UserFunction:
     def _culprit(self, factors: Mapping[str, Floats], values: Mapping[str, Any], extras: Mapping[str, Any]) -> Any:
         """One draw that raises, found by halving."""
         first = np.asarray(next(iter(values.values()), 0.0))
-        if first.ndim == 0:
+        if first.ndim < 2:
             return values
         if first.ndim > 2:
             return {name: value.flat[0] for name, value in values.items()}
@@ -142,6 +142,19 @@ class UserFunction:
             return np.asarray(result, dtype=float)
         except (TypeError, ValueError):
             raise InputError(f"{self.where} returned {str(result)[:60]!r}. Return an array of real numbers.") from None
+
+    def by_draw(self, values: Mapping[str, Floats], count: int) -> Floats:
+        """(draw, value), from a function of the parameters alone."""
+        result = self({}, values)
+        parts = [self.numbers(x) for x in (result if isinstance(result, tuple | list) else [result])]
+        if any(part.ndim == 0 or len(part) != count for part in parts):
+            raise InputError(f"{self.where} must return one value a draw, or a tuple of such arrays.")
+        table = np.hstack([part.reshape(count, -1) for part in parts])
+        if not np.isfinite(table).all():
+            scalars = {name: value for name, value in values.items() if value.ndim == 2}
+            place = at_draw(scalars, int(np.argwhere(~np.isfinite(table))[0, 0]), {})
+            raise UnusableOutputError(f"{self.where} returned NaN or infinity. Correct it.{place}")
+        return table
 
     def each_draw(self, factors: Mapping[str, Floats], values: Mapping[str, Floats], **extras: Any) -> list[Any]:
         """Call once a draw, with plain numbers for the parameters."""

@@ -25,7 +25,7 @@ from .table import match_name
 
 _ARM = "arm"
 _LINES_A_ROW = 10
-_WITH_UNIT = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
+WITH_UNIT = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 _NUMBERED = re.compile(r"#\s*\d\S*")  # as samples and batches are
 _WHOLE_PART = re.compile(r"[-+−<]?\d+")
 
@@ -172,7 +172,7 @@ def read_columns(
 
 def _without_unit(cell: str, units: Mapping[str, str], where: str) -> str:
     """A header cell such as 'time (h)'."""
-    parts = _WITH_UNIT.fullmatch(cell)
+    parts = WITH_UNIT.fullmatch(cell)
     name = match_name(parts[1], units) if parts else None
     if parts is None or name is None:
         return cell

@@ -10,6 +10,7 @@ import os
 import sys
 import traceback
 import types
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from importlib.machinery import ModuleSpec, PathFinder
@@ -21,6 +22,7 @@ from .table import Table
 from .text import read_text
 
 _IMPORTED = "import:"
+_CHECKSUM = "# not kept: CRC-32 "
 _NUMBA_CACHE = "NUMBA_CACHE_DIR"
 _WHERE_PATHS_START = "A study's paths start from its own folder."
 _MOVED = "A history holds no data or libraries of a model's own. If they are no longer in {}, pass the study (--study)."
@@ -48,6 +50,25 @@ class Sources:
                 hint = "" if (self.folder / name).exists() else f" {_WHERE_PATHS_START}"
                 raise InputError(f"{where}: {error}{hint}") from None
         return self.files[name]
+
+    def holds_text(self, name: str) -> bool:
+        return not self.files.get(name, _CHECKSUM).startswith(_CHECKSUM)
+
+    def require_same(self, name: str, where: str) -> None:
+        """For a file that is too large to keep. A history holds its checksum, and finds it beside the study."""
+        path = self.home / name
+        checksum = 0
+        try:
+            with path.open("rb") as file:
+                while block := file.read(2**22):
+                    checksum = zlib.crc32(block, checksum)
+        except OSError as error:
+            remedy = f"Check the path. {_WHERE_PATHS_START}" if self.folder else _MOVED.format(self.home)
+            raise InputError(f"{where}: {path} cannot be read ({error.strerror}). {remedy}") from None
+        text = f"{_CHECKSUM}{checksum:08x}, of {path.stat().st_size:,} bytes"
+        if self.folder is None and self.files.get(name, text) != text:
+            raise InputError(f"{where}: {path} has changed since the run. Put it back, or pass the study (--study).")
+        self.files[name] = text
 
     def matching(self, patterns: Iterable[object], where: str) -> list[str]:
         """The names that these stand for, each once."""

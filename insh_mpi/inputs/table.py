@@ -151,7 +151,7 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
         key = match_name(head, result) or head
         old = result.get(key)
         is_whole = isinstance(value, Mapping) and ("distribution" in value or "nominal" in value)
-        if isinstance(value, Mapping) and not is_whole and fold(key) not in ("draws", "data"):
+        if isinstance(value, Mapping) and not is_whole and fold(key) not in ("draws", "data", "candidates"):
             value = merged(old if isinstance(old, Mapping) else {}, value)
         result[key] = value
     return result

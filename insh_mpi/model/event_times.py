@@ -74,7 +74,7 @@ class EventTimes(MeanModel):
         return np.vstack([staying[:, None] * np.diff(by_then, axis=0), leaving[0 if self._dropout.rate else -1 :]])
 
     def telling_rows(self, points: Floats) -> Ints:
-        return points[:, self._clock].argmax(keepdims=True)
+        return points[:, self._clock].argmax(axis=0, keepdims=True)
 
     def arm_means(self, design: Floats, draws: Draws) -> list[Floats]:
         (last,) = self.telling_rows(design)

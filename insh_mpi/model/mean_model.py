@@ -12,6 +12,7 @@ from ..design.space import Space
 from ..errors import InputError, OutOfRangeError, RunError, UnusableOutputError
 from ..inputs.functions import UserFunction, at_draw
 from ..inputs.table import Table
+from ..seeds import Purpose, stream
 from .elementwise import is_elementwise
 from .failures import failures, report_failure
 from .families import EventCounts, Family, Normal, ignore_noiseless_zeros
@@ -26,6 +27,7 @@ _BLOCK_VALUES = 16384  # keeps a model's temporary arrays in cache
 _DRAWS_A_PARAMETER = 4
 _MOST_VALUES = 2**19
 _MOST_LEVELS = 40  # of a factor, that are tried
+_LIKENESS_DRAWS = 8
 _ROUNDING = 1e-9
 _SUM_ROUNDING = 1e-3  # of probabilities, which may come from a solver
 _SOLVER_ERROR = 0.01  # as a share of the largest mean
@@ -118,9 +120,17 @@ class MeanModel(Model):
             return True
         return False
 
-    @cached_property
+    @property
     def pointwise(self) -> bool:  # type: ignore[override]
-        return self.likelihood.separable and self._mean_is_pointwise
+        return self.likelihood.separable and self._mean_is_pointwise and not self.correlation
+
+    def responses_at(self, points: Floats) -> Floats | None:
+        if self.solves_in_scores or not self.correlated(None).pointwise:
+            return None
+        normal = stream(0, Purpose.CHECK, 68).standard_normal((_LIKENESS_DRAWS, self.prior.size))
+        means = np.nan_to_num(self.arm_means(points, self.prior.draws(normal, around_nominal=True)))
+        means -= means.mean(axis=1, keepdims=True)
+        return np.concatenate(means / (means.std(axis=(1, 2), keepdims=True) + 1e-300)).T
 
     @cached_property
     def jumps(self) -> Floats:  # type: ignore[override]
@@ -214,7 +224,7 @@ class MeanModel(Model):
     @cached_property
     def _joins_arms(self) -> bool:
         """Whether one call can serve all arms. It is tried at the special values too, such as a placebo's dose."""
-        if self.is_costly or not self.pointwise:
+        if self.is_costly or not self.correlated(None).pointwise:
             return False
         space = self.space
         draws = self.prior.examples
@@ -276,6 +286,8 @@ class MeanModel(Model):
         for rows in blocks(len(draws), self.draws_at_once(design, draws)):
             part = draws if rows.stop - rows.start == len(draws) else draws[rows]
             likelihood.fill(state[:, rows], self.means(design, part), part.values)
+        if self.correlation:  # the data are then the innovations, which hold all that the observations do
+            state[0] = state[0] @ self.correlation.whitening(design)
         if failures().count > failed_before:
             state[:, np.isnan(state).any(axis=(0, 2))] = np.nan
         for family, channels in self.likelihood.parts(state):

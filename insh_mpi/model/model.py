@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..executor import Arrays, Solves
+from .correlation import Correlation
 from .likelihood import Likelihood
 from .prior import Draws, Prior
 
@@ -30,6 +31,8 @@ class Model(ABC):
     pointwise = False  # each point's data depend on that point alone, which gradients rely on
     jumps: Floats = np.empty((0, 2))  # (jump, side), in the first factor
     has_spare_points = False  # some that add nothing, so their number is no measure of a design
+    correlation: Correlation | None = None  # of its noise, between points
+    reported_names: Sequence[str] = ()  # of unknowns that it holds itself, in place of a prior
     takes_any_design = True  # or else only the problem's probes
     is_costly = False  # each call of the user's function counts
     solves_in_scores = False  # so costly that work on one design should be dealt to the ranks
@@ -53,6 +56,26 @@ class Model(ABC):
         model.prior = prior
         vars(model).pop("jumps", None)  # found at the old prior's centre
         return model
+
+    def correlated(self, correlation: Correlation | None) -> Self:
+        if correlation is self.correlation:
+            return self
+        model = copy.copy(self)
+        model.correlation = correlation
+        return model
+
+    @property
+    def names_of_interest(self) -> list[str]:
+        """Among its `reported_names`."""
+        return []
+
+    def reported_before(self) -> tuple[Floats, Floats]:
+        """The means and sds of its `reported_names`."""
+        return np.empty(0), np.empty(0)
+
+    def responses_at(self, points: Floats) -> Floats | None:
+        """(point, feature), which are close for points that tell much the same. None if it cannot say."""
+        return None
 
     def first_solve(self) -> float:
         """For a costly model: try it once, and return the seconds that took."""

@@ -113,7 +113,7 @@ def _trial_designs(problem: Problem) -> list[Floats]:
     designs = enough_designs(problem, problem.probes, 1)
     k = space.layout_columns + Inputs(space.one_arm, problem.prior).axis
     factor = space.factors[k]
-    if factor.per_arm or factor.labels:
+    if factor.per_arm or factor.labels or space.is_listed:
         return designs
     # A parameter within the factor's range may be the place of a narrow peak.
     places = np.array([factor.lower, *(nominal.value for nominal in problem.prior.nominal.values())])

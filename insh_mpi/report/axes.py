@@ -11,6 +11,7 @@ from ..problem.problem import Problem
 from .style import literal
 
 _KNOTS = 41
+_MOST_LABELS = 60  # past which an axis shows their positions
 _CROWDED = 2e-3  # share of the range: if a fifth of the knots fit in it, the axis is not linear
 _DECADES = 100
 _FIRST_DESIGNS = 200
@@ -19,7 +20,7 @@ _FIRST_DESIGNS = 200
 class FactorAxis:
     def __init__(self, knots: Floats, labels: tuple[str, ...] = ()) -> None:
         """`knots` are increasing values, as densely spread as the search's attention."""
-        self._labels = labels
+        self._labels = labels = labels if len(labels) <= _MOST_LABELS else ()
         self._knots = np.unique(knots)
         fifth = _KNOTS // 5
         spans = knots[fifth:] - knots[:-fifth]

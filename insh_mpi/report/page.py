@@ -22,6 +22,7 @@ from .convergence import draw_convergence
 from .inference import draw_inference
 from .protocol import draw_power, schedule_rows
 from .released import released_report
+from .sensitivity import draw_map, draw_sensitivity, map_columns, sensitivities_of
 from .session import Session, StudyLike, in_a_session
 from .style import Figures, Renderer
 from .surface import draw_surface
@@ -47,6 +48,11 @@ _ERRORS = (
     "Each parameter's standard deviation (sd) now, and what to expect of it after the experiment. "
     "The relative standard error (RSE) is that last figure as a percentage of the mean."
 )
+_SENSITIVITY = (
+    "The sensitivity says what one more observation would add at each point. Where it passes 1, weight would be better "
+    "spent there, if points could be split and no constraint stood in the way."
+)
+_MOST_ROWS = 120
 _PAGE = "index.html"
 _TABLES = ("design.csv", "windows.csv", "comparison.csv")
 _USUAL_FIGURES = (
@@ -59,6 +65,7 @@ _USUAL_FIGURES = (
     "coordinates",
     "coordinates-[1-9]",
     "inference",
+    "sensitivity",
 )
 _INFERENCE_SAMPLES = 4000
 _SURFACE_LEVELS = 30
@@ -99,6 +106,7 @@ def _figure_names(session: Session) -> list[str]:
         "finalists": session.history.finished,
         "surface": _has_surface(session),
         "power": _has_power_curve(session),
+        "map": bool(map_columns(session.problem)),
     }
     return [*_USUAL_FIGURES, *(name for name, is_drawn in depending.items() if is_drawn)]
 
@@ -109,7 +117,7 @@ def _has_power_curve(session: Session) -> bool:
 
 def _has_surface(session: Session) -> bool:
     space = session.problem.space
-    return session.design.size <= 2 and not (space.has_ties or space.has_holds or space.mixture)
+    return session.design.size <= 2 and not (space.has_ties or space.has_holds or space.mixture or space.is_listed)
 
 
 def _table(rows: Rows) -> str:
@@ -165,10 +173,12 @@ def _page(session: Session, others: Sequence[str | Path], files: dict[str, bytes
         (with_error(gain.utility, gain.standard_error, goal.unit), f"{goal.label} ± standard error, on fresh draws"),
         _convergence(session),
     ]
-    if session.has_efficiency:
+    if session.has_efficiency and not session.problem.space.is_listed:
         headlines.insert(1, (f"{percent(found.efficiency, 1)} kept", "on average, by a schedule within the windows"))
     if result.power is not None and goal.test:
         headlines.insert(1, (f"{result.power:.1%} power", f"of {goal.test}"))
+    if result.efficiency_bound is not None:
+        headlines.insert(1, (f"{result.efficiency_bound:.2%} efficient", "or more, against any design of its size"))
     if result.cost is not None:
         headlines.insert(-1, (f"{result.cost:,.10g}", "its cost"))
     cards = "".join(f"<div><b>{escape(big)}</b>{escape(small)}</div>" for big, small in headlines)
@@ -191,15 +201,25 @@ def _sections(
     problem = session.problem
     if problem.space.has_arms:
         yield "Schedule by arm", _table(schedule_rows(session))
-    title = f"{'Recommended design' if session.result.finished else 'Best design so far'} and its windows"
-    yield title, _table(found._rows()), _paragraphs(found._remarks()), images(draw_windows(session, found))
+    title = "Recommended design" if session.result.finished else "Best design so far"
+    sensitivities = sensitivities_of(problem, session.design)
+    if problem.space.is_listed:
+        figures = draw_map(session, sensitivities) if map_columns(problem) else {}
+        yield title, _table(session.result._design_rows()), images(figures)
+    else:
+        figures = draw_windows(session, found)
+        yield f"{title} and its windows", _table(found._rows()), _paragraphs(found._remarks()), images(figures)
     assessment: Assessment = session.result
     if not assessment.sd_after or problem.recipe.history != session.history.path:
         utility = comparison.entries[0].utility
         assessment = explain(problem, session.design, session.scoring, utility, session.dispatcher.score)
     if rows := parameter_rows(assessment):
         after = _paragraphs([assessment.even_comparison, *remarks(assessment)])
-        yield "What it will teach", _paragraphs([_ERRORS]), _table(rows), after
+        more = [f"insh show --json gives the other {len(rows) - 1 - _MOST_ROWS:,}."] * (len(rows) > 1 + _MOST_ROWS)
+        yield "What it will teach", _paragraphs([_ERRORS]), _table(rows[: 1 + _MOST_ROWS]), _paragraphs(more), after
+    if sensitivities:
+        texts = [assessment.bound_statement, _SENSITIVITY]
+        yield "How close to the best", _paragraphs(texts), images(draw_sensitivity(session, sensitivities))
     if _has_power_curve(session):
         yield "Power", images(draw_power(session))
     warnings = _paragraphs(comparison.warnings, "note")

@@ -19,8 +19,7 @@ from ..run.dispatcher import Dispatcher
 from ..run.evaluation import read_design
 from ..run.loading import Study, build_study, read_recipe
 from ..seeds import Purpose, stream
-from ..study.choice import trusted_scoring
-from ..study.features import candidates_in
+from ..study.choice import efficiency, trusted_scoring
 
 T = TypeVar("T")
 StudyLike = Study | str | Path | None
@@ -67,13 +66,7 @@ class Session:
         return stream(self.seed, Purpose.ANALYSIS, use, 0)
 
     def efficiency(self, utilities: Floats, reference: float) -> Floats:
-        """Candidate models differ in how fast their utilities grow with the sample, so their rates are averaged."""
-        goal = self.problem.goal
-        if not (candidates := candidates_in(self.problem)):
-            return goal.efficiency(utilities, reference, self.problem.prior)
-        with np.errstate(divide="ignore"):
-            rates = [x.probability / np.log(goal.efficiency(utilities, reference, x.problem.prior)) for x in candidates]
-            return np.exp(1 / np.sum(rates, axis=0))
+        return efficiency(self.problem, utilities, reference)
 
     @cached_property
     def has_efficiency(self) -> bool:

@@ -36,6 +36,8 @@ def draw_surface(session: Session, levels: int, scoring: Scoring) -> Figures:
     space = session.problem.space
     if space.has_ties or space.mixture:
         raise InputError(f"{history.path}: has no utility surface, because its arms or shares tie its coordinates.")
+    if space.is_listed:
+        raise InputError(f"{history.path}: has no utility surface, because its points come from a list.")
     shown = min(2, best.size)
     columns = [coordinate % len(space.factors) for coordinate in range(shown)]
     scales = [FactorAxis.of_study(session.problem, k) for k in columns]

@@ -68,7 +68,7 @@ def _study_folder(history: History) -> Path:
     """The history may have moved together with its study, or without it."""
     nearby = (history.path.resolve().parent / str(history.attributes.get("study_folder", "."))).resolve()
     original = Path(history.attributes.get("study_folder_absolute", nearby))
-    models = [name for name in history.files if name.endswith(".py")]
+    models = [name for name in history.files if name.endswith(".py")] or list(history.files)
     for folder in (nearby, original):
         if any(os.path.exists(folder / name) for name in models):  # noqa: PTH110 (never raises)
             return folder

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..arrays import Floats
 from ..assess.design_notes import design_notes
 from ..assess.explain import explain
 from ..assess.preflight import preflight, require_enough_points
@@ -40,6 +41,7 @@ from .stopping import Stop, slurm_seconds_left
 from .world import World
 
 _RANKS_AN_EFFORT = 4  # at effort 1, a generation has 2 to 8 designs that take long
+_ALL_DIGITS = 15
 _CALLS_NAMED = 3
 _SECONDS_A_STEP = 1e3  # for dealing: a refined design costs more than any other
 
@@ -285,9 +287,14 @@ class _Leader:
             ),
             "converged": outcome.converged,
             "notes": notes,
-            "digits": warp_of(problem).digits(design),
+            "digits": _digits(problem, design),
         }
         recorder.finish(verdict, summary, time.monotonic() - self._since, self._team.size)
+
+
+def _digits(problem: Problem, design: Floats) -> list[int]:
+    """A candidate is shown as it was given."""
+    return [_ALL_DIGITS] * design.shape[1] if problem.space.is_listed else warp_of(problem).digits(design)
 
 
 def _replayed(recorder: Recorder, batch: Batch, first: int) -> Scored:

@@ -87,7 +87,7 @@ class Recorder:
     def create(path: Path, plan: Plan, overwrite: bool) -> "Recorder":
         problem = plan.problem
         space = problem.space
-        parameters = {*problem.prior.names, *problem.model.prior.names}
+        parameters = {*problem.prior.names, *problem.model.prior.names, *problem.model.reported_names}
         covariances = SUMMARY_BYTES_A_COVARIANCE * (len(problem.prior.names) + bool(problem.goal.quantity)) ** 2
         sizes = {
             "point": space.points,

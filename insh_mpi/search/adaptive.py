@@ -1,5 +1,7 @@
 """The default search: INSH on scores of rising fidelity, in three phases.
 
+Where information adds up, `structure.py` first gives it a start, and ends it as soon as a bound leaves nothing to gain.
+
 1. `opening.py` explores from random starts, on a cheap score where there is one.
 2. `confirming.py` lets the accurate score check that choice, and searches again with it if the two disagree.
 3. Single points of the best design are moved, and many more starts are tried where they cost next to nothing. The
@@ -22,22 +24,35 @@ from .confirming import Standing, confirm
 from .convergence import convergence_warnings
 from .opening import Opening, open_search
 from .pool import Outcome, Pool
+from .refine import can_try_all_levels
 from .restarts import Search, has_quick_starts
 from .ridges import climb_ridge
 from .settings import AdaptiveSettings
+from .structure import by_long_exchanges, from_weights, is_large_and_discrete, is_proven
 
 _FINALIST_RANGE = 5  # differences that matter, within which a design may still be the best
 
 
 def adaptive_search(problem: Problem, settings: AdaptiveSettings, rng: np.random.Generator) -> Work[Outcome]:
     search = Search(problem, settings, rng)
+    if proven := (yield from from_weights(search)):
+        return Outcome(proven, search.evolution.survivors, converged=True)
+    if is_large_and_discrete(search):
+        pool = yield from by_long_exchanges(search)
+        warnings = tuple(convergence_warnings(problem, search.evidence, settings.effort))
+        return Outcome(pool[:1], search.evolution.survivors, not warnings, warnings)
     opening = yield from open_search(search)
+    if is_proven(problem, opening.pool):
+        return Outcome(opening.pool[:1], search.evolution.survivors, converged=True)
     standing = yield from confirm(search, opening)
     if opening.owes_restarts and not search.evidence.redone_by:
         pool = yield from search.corroborated(opening.stage, opening.pool)
         if pool.utility[0] > opening.pool.utility[0] + opening.stage.tolerance:
             standing = yield from confirm(search, opening._replace(pool=pool))
     standing = yield from _move_single_points(search, opening, standing)
+    if search.evidence.levels_are_unordered:
+        pool = yield from search.from_many_starts(standing.stage, standing.pool)
+        standing = yield from _move_single_points(search, opening, standing._replace(pool=pool))
     if _screen_that_held(search, opening) and has_quick_starts(problem, opening.stage):
         best = max(search.evidence.ends)
         pool = yield from search.from_many_starts(opening.stage, opening.pool)
@@ -81,6 +96,10 @@ def _move_single_points(search: Search, opening: Opening, standing: Standing) ->
         enough = stages.small + stages.luck(stage, pool)
         if tries_every_level and not (moved.utility > pool.utility[0] + enough).any():
             moved |= yield from evolution.level_changes(stage, pool)
+            has_gained = (moved.utility > pool.utility[0] + enough).any()
+            if has_gained and can_try_all_levels(search.problem) and not search.evidence.levels_are_unordered:
+                search.evidence.levels_are_unordered = True
+                return standing._replace(pool=evolution.select(pool | moved, stage.survivors))
         gain = moved.utility.max(initial=-np.inf) - pool.utility[0]
         is_real = gain > enough and (yield from search.holds_up(stage, moved[:1], pool[:1], enough))
         if is_real or not search.evidence.settled:

@@ -51,7 +51,7 @@ def swept(space: Space, warp: Warp, free: Floats, every: bool, score: Score, rng
         positions = np.r_[0, (np.arange(_VALUES_TRIED) + rng.random()) / _VALUES_TRIED, 1]
         values = np.r_[warp.points(np.outer(positions, np.ones(len(space.factors))))[:, k], rng.choice(free[:, k], 2)]
         allowed = space.values_for(free, point, k)
-        if space.has_holds:  # its own range may be a small part of the factor's
+        if space.has_holds or space.is_listed:  # its own range is not the factor's
             values = np.r_[allowed.spread(positions[1:-1]), allowed.lower, allowed.upper, values[-2:]]
         if allowed.discrete:
             values = np.r_[values, free[point, k] + allowed.level_gap * np.array([-1, 1])]

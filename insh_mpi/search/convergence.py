@@ -21,6 +21,7 @@ class Evidence:
     agreeing: int = 0  # of those, with the best
     settled: bool = False  # long refinements agreed, so that any small gain is the luck of the draws
     noise: float = 0.0  # of the score on which they were compared, if that could explain their agreement
+    levels_are_unordered: bool = False  # a far level gained what no random move had
     single_gain: float = 0.0  # of moving one point, if that still mattered in the last try
     past_the_starts: float = 0.0  # what such moves gained in all, if that puts the best out of every start's reach
     lost_by_steps: float = 0.0  # on the accurate score, if that ended the search on it

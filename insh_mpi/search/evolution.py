@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..design.space import Space
-from ..design.warp import Warp
 from ..estimators.estimator import Scoring
+from ..posterior.scan import warp_of
+from ..problem.problem import Problem
 from . import moves
 from .arm_moves import move_between_arms
 from .batch import Batch, Reach, Work
 from .boundary import traded
+from .list_moves import list_moves
 from .pool import Pool
 
 _STEP_RANGE = (np.log(1e-3), np.log(0.3))  # steps are log-uniform, in warped units
@@ -41,12 +42,13 @@ class Stage:
 
 
 class Evolution:
-    def __init__(self, space: Space, warp: Warp, jumps: Floats, rng: np.random.Generator, generations: int) -> None:
-        self._space = space
-        self._warp = warp
+    def __init__(self, problem: Problem, rng: np.random.Generator, generations: int) -> None:
+        self._problem = problem
+        self._space = space = problem.space
+        self._warp = warp = warp_of(problem)
         self._rng = rng
         self.generations_left = generations
-        self._jumps = jumps
+        self._jumps = problem.model.jumps
         size = len(space.factors)
         slanted = np.random.default_rng(0).standard_normal((size, _DIRECTIONS if size > 1 else 0))
         self._directions = np.hstack([np.eye(size), slanted / np.linalg.norm(slanted, axis=0)])
@@ -152,6 +154,8 @@ class Evolution:
             steps *= np.maximum(self._own_warp.positions(points).max(axis=0), 1e-12)
         mate = unit.points(mates[rng.integers(len(mates))])
         context = moves.Context(unit.schedule, self._own_warp, rng, steps, mate, self._jumps)
+        if self._space.is_listed:
+            choices = list_moves(self._problem)
         for _ in range(rng.geometric(1 / mean_moves)):
             moves.pick(choices, rng)(points, context)
 

@@ -2,20 +2,29 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Ints
+from ..arrays import Flags, Floats, Ints, distinct_rows
 from ..design.schedule import Schedule, in_order
 from ..design.space import Space
 from ..design.warp import Warp
+from ..estimators.exchanges import Gains
 from ..executor import checkpoint
 from .boundary import within_rule
 
 _CANDIDATES_A_FACTOR = 96
 _MOST_CANDIDATES = 256
 _MOST_CORNERS = 243
+_MOST_LISTED = 8192
+_SAMPLED = 1024
+_NEARBY = 24
+_LEVELS = 32  # of one factor, that are tried at once
+_MOST_ROUNDS = 200
+_WHOLE_SCANS = 2
+_SHORTENED = 8  # times fewer levels after those
 _RULE_TRIES = 8
 _LEAST_GAIN = 1e-4  # relative to the best candidate's
 
@@ -25,6 +34,8 @@ def candidate_points(space: Space, warp: Warp, jumps: Floats, design: Floats, rn
     the nearest places to its points that a gap allows. Each schedule has its own, with its arm's settings.
     Under a rule on single points, there are more with extreme values, and the refused ones go to its boundary.
     """
+    if space.is_listed:
+        return _from_the_list(space, design, rng)
     parts = [design]
     own_warp = warp.of_columns(space.factor_columns)
     for unit in space.units_of(design):
@@ -43,6 +54,86 @@ def candidate_points(space: Space, warp: Warp, jumps: Floats, design: Floats, rn
             points = within_rule(space, space.point_rule, warp, np.unique(np.vstack([design[rows], points]), axis=0))
         parts.append(points)
     return np.unique(np.vstack(parts), axis=0)
+
+
+def _from_the_list(space: Space, design: Floats, rng: np.random.Generator) -> Floats:
+    """All in their order, for each schedule; or else those near the design's, extreme ones and random ones."""
+    candidates = space.one_arm.candidates
+    assert candidates is not None
+    own = candidates.table
+    if len(own) > _MOST_LISTED:
+        points = np.unique(space.factor_values(design), axis=0)
+        random = own[rng.integers(len(own), size=_SAMPLED)]
+        extreme = space.one_arm.snapped(space.one_arm.at_extremes(random[:_MOST_CANDIDATES], rng))
+        own = np.unique(
+            np.vstack([points, candidates.around(points, 1 + _SAMPLED // len(points)), random, extreme]), axis=0
+        )
+    whose = np.unique(space.whose(design), axis=0) if space.has_layout else design[:1, :0]
+    points = np.hstack([whose.repeat(len(own), axis=0), np.tile(own, (len(whose), 1))])
+    rule = space.point_rule
+    if rule and rule.is_vectorized:
+        return np.unique(np.vstack([design, points[rule.passes(points)]]), axis=0)
+    return points
+
+
+def with_nearby(space: Space, warp: Warp, points: Floats, design: Floats, rng: np.random.Generator) -> Floats:
+    """Also the design's own after short steps, which do the work of a gradient where there is none."""
+    steps = np.geomspace(1e-4, 0.03, _NEARBY)[:, None, None] * rng.standard_normal((_NEARBY, *design.shape))
+    near = space.snapped(warp.shifted(design, steps * (space.has_window & ~space.per_arm)))
+    return np.unique(np.vstack([points, *near]), axis=0)
+
+
+def by_coordinates(
+    space: Space, design: Floats, gains_among: Callable[[Floats], Gains], rng: np.random.Generator
+) -> Floats:
+    """Coordinate exchange (Meyer and Nachtsheim 1995). Points that have just moved go again before the others do."""
+    movable = waiting = np.flatnonzero(space.free_mask(design))
+    for _ in range(_MOST_ROUNDS):
+        changes = [(k, x) for k, factor in enumerate(space.factors) for x in rng.permutation(factor.starts)[:_LEVELS]]
+        columns, values = np.transpose(changes)
+        near = np.where(columns[:, None] == np.arange(design.shape[1]), values[:, None], design[waiting, None])
+        points = np.vstack([design, *near])
+        gains = gains_among(points)
+        chosen = np.arange(len(design))
+        for place in rng.permutation(len(waiting)).tolist():
+            checkpoint()
+            point = waiting[place]
+            among = len(design) - 1 + place * len(changes) + np.arange(1 + len(changes))
+            among[0] = point
+            own = gains(np.delete(chosen, point), among)
+            if own.max() > own[0] + _LEAST_GAIN * own.max():
+                chosen[point] = among[own.argmax()]
+        design = points[chosen]
+        moved = np.flatnonzero(chosen >= len(design))
+        if not len(moved) and len(waiting) == len(movable):
+            break
+        waiting = moved if len(moved) else movable
+    return in_order(design)
+
+
+def by_levels(space: Space, free: Floats, score: Callable[[Floats], float], rng: np.random.Generator) -> Floats:
+    """The same by whole scores. After a few coordinates, only the levels that came nearest to winning are tried."""
+    best = score(free)
+    regrets: dict[tuple[int, float], float] = {}
+    scans = Counter[int]()
+    for _ in range(_MOST_ROUNDS):
+        before = best
+        for point, k in rng.permutation(space.coordinates).tolist():
+            checkpoint()
+            levels = rng.permutation(space.values_for(free, point, k).starts)[:_MOST_LISTED].tolist()
+            if scans[k] >= _WHOLE_SCANS:
+                levels = sorted(levels, key=lambda x: regrets.get((k, x), 0))[: max(_LEVELS, len(levels) // _SHORTENED)]
+            scans[k] += 1
+            trials = [space.with_value(free, point, k, level) for level in levels]
+            values = np.array(list(map(score, trials)))
+            for level, regret in zip(levels, values.max() - values, strict=True):
+                regrets[k, level] = min(regret, regrets.get((k, level), np.inf))
+            if values.max() > best:
+                free = trials[values.argmax()]
+                best = values.max()
+        if best == before:
+            break
+    return free
 
 
 def _for_one_schedule(own: Schedule, warp: Warp, jumps: Floats, design: Floats, rng: np.random.Generator) -> Floats:
@@ -64,12 +155,12 @@ def _for_one_schedule(own: Schedule, warp: Warp, jumps: Floats, design: Floats, 
 
 
 class Exchanger:
-    def __init__(self, space: Space, points: Floats, gains: Callable[[Ints], Floats]) -> None:
+    def __init__(self, space: Space, points: Floats, gains: Gains) -> None:
         """Designs are lists of positions among the points. `gains` are those of adding each point to one."""
         self._space = space
         self._points = points
         self._gains = gains
-        self._schedules = np.unique(space.whose(points), axis=0, return_inverse=True)[1].ravel()
+        self._schedules = distinct_rows(space.whose(points))[1]
 
     def _positions(self, design: Floats) -> tuple[Ints, Ints]:
         """Of its points, which must be among the candidates; and which of them may move."""
@@ -104,8 +195,10 @@ class Exchanger:
         others = np.delete(chosen, point)
         gains = np.broadcast_to(self._gains(others), len(self._points))
         better = np.flatnonzero((gains > gains[chosen[point]] + _LEAST_GAIN * gains.max()) & self._open(chosen, point))
+        if len(better) and not self._space.rule:
+            return int(better[gains[better].argmax()])
         for candidate in better[np.argsort(-gains[better], kind="stable")][:_RULE_TRIES]:
-            if not self._space.rule or self._space.rule_holds(in_order(self._points[np.r_[others, candidate]])):
+            if self._space.rule_holds(in_order(self._points[np.r_[others, candidate]])):
                 return int(candidate)
         return int(chosen[point])
 
@@ -114,6 +207,7 @@ class Exchanger:
         clear = self._schedules == self._schedules[chosen[point]]
         others = np.delete(chosen, point)
         others = others[clear[others]]
+        clear[others] &= not self._space.one_arm.distinct
         lower, upper = (bound[point] for bound in self._box)
         if self._space.has_holds:
             clear &= ((lower <= self._points) & (self._points <= upper)).all(axis=1)

@@ -91,6 +91,8 @@ ALGORITHMS = {
 
 
 def search_for(problem: Problem, algorithm: str, settings: Settings, rng: np.random.Generator) -> Work[Outcome]:
+    if problem.space.is_listed and algorithm in ("ace", "grid"):
+        problem.table.fail("search.method", f"is {algorithm}, which cannot choose from a list. Use the default.")
     if problem.space.coordinates:
         return (yield from ALGORITHMS[algorithm].search(problem, settings, rng))
     # Everything is held, so there is one design.

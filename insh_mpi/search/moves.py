@@ -33,7 +33,7 @@ Weights = dict[Move, float]
 def scattered(space: Space, warp: Warp, count: int, rng: np.random.Generator) -> Floats:
     """Free parts to start from. Where detail may be hidden, some are shrunk towards the lower bounds."""
     free = space.scatter(count, rng)
-    if any(unit.schedule.bounds for unit in space.units):  # which say where the detail is
+    if space.is_listed or any(unit.schedule.bounds for unit in space.units):  # which say where the detail is
         return free
     if warp.bent:
         free[..., warp.bent] = warp.points(rng.random(free.shape))[..., warp.bent]

@@ -19,6 +19,7 @@ from .evolution import Stage
 from .pool import Pool
 from .restarts import Search
 from .stages import is_much_larger
+from .structure import is_proven
 
 
 class Opening(NamedTuple):
@@ -38,11 +39,11 @@ def open_search(search: Search) -> Work[Opening]:
     screen = cheap_scoring(problem) if allows(problem, SCREENING) else None
     scoring = _first_scoring(search, screen)
     task = "explore cheaply" if screen else "explore"
-    drawn, pool = yield from search.from_the_best(search.stages.new("screen", scoring, 0, task), problem.starts)
+    drawn, pool = yield from search.from_the_best(search.stages.new("screen", scoring, 0, task), search.starts)
     stage, pool = yield from _evolved(search, partial(search.stages.new, "screen", scoring, 0, task), drawn, pool)
     replaceable = screen is not None and allows(problem, ESTIMATORS[QUASI].never) and has_gradient(problem, QUASI)
     owes_restarts = replaceable and search.stages.coordinates > sizes.DEAR_SCREEN
-    if not owes_restarts:
+    if not owes_restarts and not is_proven(problem, pool):
         pool = yield from search.corroborated(stage, pool)
     return Opening(stage, pool, _references(search, stage, drawn, pool), screen is not None, owes_restarts)
 
@@ -59,7 +60,7 @@ def _by_exchanges(search: Search) -> Work[Opening]:
     stage = stages.new("search", _first_scoring(search, None), 0, task)
     is_large = stages.coordinates > sizes.LARGE
     count = stages.at_effort(sizes.exchanged_starts(stages.coordinates))
-    drawn = yield from search.drawn(stage, search.problem.starts, count)
+    drawn = yield from search.drawn(stage, search.starts, count)
     search.evolution.select(drawn, len(drawn))
     refined = yield from (
         _raced(search, stage, drawn) if is_large else search.refined(stage, drawn.designs, drawn.evaluations)

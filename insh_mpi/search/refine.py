@@ -1,7 +1,9 @@
 """Refinement of one design, run on whichever rank scores it. No step takes a point across a jump."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,9 @@ from ..design.space import Space
 from ..design.warp import Warp
 from ..errors import RunError, UnusableOutputError
 from ..estimators.binary_exchanges import BinaryExchanges
+from ..estimators.custom import Custom
 from ..estimators.double_sum import DoubleSum
+from ..estimators.ensemble.methods import ByCovariances
 from ..estimators.estimator import Estimator
 from ..estimators.fisher import Fisher
 from ..estimators.population.first_order import FirstOrder
@@ -19,11 +23,12 @@ from ..executor import checkpoint
 from ..posterior.scan import warp_of
 from ..problem.problem import Problem
 from ..study.choice import has_gradient
-from ..study.combinations import ANSWER_EXCHANGES, allows
+from ..study.combinations import ANSWER_EXCHANGES, SUM_OVER_POINTS, allows
+from ..study.features import features_of
 from .arm_moves import reallocated, swept
 from .batch import Reach
 from .boundary import Boundary
-from .exchange import Exchanger, candidate_points
+from .exchange import Exchanger, by_coordinates, by_levels, candidate_points, with_nearby
 
 _MOMENTUM = 0.8
 _MEMORY = 0.98
@@ -38,6 +43,8 @@ _SHORTEST = 2e-4  # stride along a boundary
 _NORMAL_STEPS = 12  # of Adam, for which a dear normal to a boundary is kept
 _MOST_REFUSED = 4  # designs, after which quasi-Newton steps are taken to lead past the rule
 _SWEEPS = 4  # of exchanges on all of a score's draws
+_FEW_COMBINATIONS = 1000
+_WITHOUT_GRADIENTS = 30  # times as much work, where exchanges are all that can refine a design
 _FEW_LEVELS = 24
 _MOST_EXCHANGED = 3e8  # draws × parameters² × points × candidates, for a sweep of about a second
 
@@ -71,8 +78,12 @@ def refine(
             design = _by_arms(space, warp, small, design, rng)
     elif isinstance(estimator, Fisher):
         points = candidate_points(space, warp, problem.model.jumps, design, rng)
+        if problem.model.correlation and not space.is_listed:
+            points = with_nearby(space, warp, points, design, rng)
         with suppress(RunError):  # the model need not work at every candidate
-            fisher = estimator.on_fewest_draws(points) if problem.model.pointwise else None
+            fisher = estimator.on_fewest_draws(points) if problem.model.correlated(None).pointwise else None
+            if fisher and fisher.draw_count == 1 and _has_many_combinations(problem):
+                return by_coordinates(space, design, fisher.gains_among, rng)
             rough = fisher and fisher.rough(rng)
             # On fewer draws than its score has, exchanges could spoil a design that is only to be polished.
             may_exchange = rough is fisher or reach != Reach.POLISH
@@ -84,9 +95,35 @@ def refine(
             design = _by_arms(space, warp, fisher or estimator, design, rng)
             if _sweeps_all(fisher or estimator) and _has_few_levels(space):
                 return design
+    elif isinstance(estimator, ByCovariances):
+        points = candidate_points(space, warp, problem.model.jumps, design, rng)
+        return Exchanger(space, points, estimator.gains_among(points)).swept(design, 2 * _SWEEPS, rng)
+    elif isinstance(estimator, Custom) and can_try_all_levels(problem):
+        return space.complete(by_levels(space, space.free(design), partial(_one_call, problem), rng))
     elif isinstance(estimator, DoubleSum) and allows(problem, ANSWER_EXCHANGES):
         return _with_answers_exchanged(problem, estimator, design, steps, _EXTENTS[reach], rng)
     return _by_gradient(problem, estimator, fisher, design, steps, _EXTENTS[reach].stride, rng)
+
+
+def _has_many_combinations(problem: Problem) -> bool:
+    """Of levels: too many for a sample of points to hold the best, and free of any constraint."""
+    space = problem.space
+    is_free = not (space.rule or space.has_ties or space.has_holds or space.has_gap or space.mixture or space.is_listed)
+    if not is_free or any(factor.smooth for factor in space.factors) or not allows(problem, SUM_OVER_POINTS):
+        return False
+    return len(space.factors) > 1 and math.prod(len(factor.starts) for factor in space.factors) > _FEW_COMBINATIONS
+
+
+def can_try_all_levels(problem: Problem) -> bool:
+    """With one call of the user's own utility for each."""
+    is_discrete = all(factor.discrete for factor in problem.space.factors)
+    return is_discrete and not problem.space.has_ties and "utility.function" in features_of(problem)
+
+
+def _one_call(problem: Problem, free: Floats) -> float:
+    if not problem.space.permits(free):
+        return -np.inf
+    return float(np.fmax(problem.model.output(problem.space.complete(free), problem.prior.centre).item(), -np.inf))
 
 
 def _with_answers_exchanged(
@@ -163,8 +200,9 @@ def _by_gradient(
 
 def _can_exchange(problem: Problem, fisher: Fisher, pairs: int) -> bool:
     work = fisher.draw_count * problem.prior.size**2 * pairs
+    most = _MOST_EXCHANGED * (_WITHOUT_GRADIENTS if problem.space.is_listed else 1)
 
-    return fisher.adds_over_points and work <= _MOST_EXCHANGED and not problem.space.shares_points
+    return fisher.adds_over_points and work <= most and not problem.space.shares_points
 
 
 def _sweeps_all(estimator: Fisher) -> bool:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints, blocks
+from ..estimators.ensemble.methods import GAUSSIAN
 from ..estimators.information import Pointwise
 from ..posterior.scan import warp_of
 from ..problem.problem import Problem
@@ -21,7 +22,6 @@ from .settings import AdaptiveSettings
 from .stages import Stages
 
 FIRST_RETEST = 100  # as a number of draws, past those of the stages
-_FEWEST_GENERATIONS = 3  # for another search to be worth beginning
 
 
 class Begun(NamedTuple):
@@ -32,7 +32,9 @@ class Begun(NamedTuple):
 def has_quick_starts(problem: Problem, stage: Stage) -> bool:
     """So it is for nominal values and linear models, where points can be exchanged."""
     has_few_draws = problem.prior.is_local or stage.scoring.samples <= sizes.QUICK_DRAWS
-    can_exchange = stage.refined > 0 and stage.scoring.method.parts is Pointwise and problem.model.pointwise
+    method = stage.scoring.method
+    adds_up = (method.parts is Pointwise or method == GAUSSIAN) and problem.model.correlated(None).pointwise
+    can_exchange = stage.refined > 0 and adds_up
     return has_few_draws and can_exchange and not problem.model.solves_in_scores
 
 
@@ -42,7 +44,8 @@ class Search:
     def __init__(self, problem: Problem, settings: AdaptiveSettings, rng: np.random.Generator) -> None:
         self.problem = problem
         self.stages = Stages(problem, settings.effort, settings.persistence or settings.effort)
-        self.evolution = Evolution(problem.space, warp_of(problem), problem.model.jumps, rng, settings.generations)
+        self.evolution = Evolution(problem, rng, settings.generations)
+        self.starts = problem.starts
         self.evidence = Evidence()
         self.bests: list[Floats] = []  # of each later start
         self.rng = rng
@@ -108,7 +111,7 @@ class Search:
         while True:
             close = pool.utility[0] - self.stages.closeness(stage, pool)
             agreeing = sum(utility >= close for utility in ends)
-            if agreeing >= row.agreeing or len(ends) >= most or evolution.generations_left < _FEWEST_GENERATIONS:
+            if agreeing >= row.agreeing or len(ends) >= most or evolution.generations_left < sizes.FEWEST_GENERATIONS:
                 break
             evolution.held = pool
             begun = yield from self.from_the_best(stage, self.problem.starts[:0], close)
@@ -132,7 +135,7 @@ class Search:
         most = self.stages.at_effort(sizes.quick_starts(self.stages.coordinates, self.problem.space.rule is not None))
         count = min(most, self.stages.at_effort(sizes.FIRST_QUICK_STARTS))
         ends: list[float] = []
-        while count and evolution.generations_left > _FEWEST_GENERATIONS:
+        while count and evolution.generations_left > sizes.FEWEST_GENERATIONS:
             refined = yield from self.refined(stage, self.random(count))
             ends += refined.utility.tolist()
             most -= count

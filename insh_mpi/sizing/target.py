@@ -37,18 +37,18 @@ class Target:
             raise InputError(f"the power is {power:g}. Give a share between 0 and 1, such as 0.8.")
         if power is not None:
             problem.table.table("utility", {}).get("test", example='{ parameter = "name", null = 0, alpha = 0.05 }')
-        if rse is not None and not (0 < rse < math.inf and problem.prior.names):
+        names = [*problem.prior.names, *problem.model.reported_names]
+        if rse is not None and not (0 < rse < math.inf and names):
             raise InputError(f"the RSE is {rse:g}. Give a percentage above 0, such as 20, for a study with a model.")
-        if not problem.prior.names:
+        if not names:
             return Target(rse, utility, ())
         chosen = []
-        names = problem.prior.names
         for name in [parameters] if isinstance(parameters, str) else parameters:
             if not (found := [x for x in elements(name, names)[0] if x in names]):
                 raise InputError(f"'{name}' is not an estimated parameter. {suggestion(name, names)}")
             chosen += found
         if not chosen and not problem.goal.quantity:
-            chosen = list(problem.prior.interest)
+            chosen = problem.prior.interest or problem.model.names_of_interest
         return Target(rse, utility, tuple(chosen), tuple(names), power)
 
     def errors(self, result: Result) -> dict[str, float]:

@@ -3,23 +3,28 @@
 from collections.abc import Iterable
 from contextlib import suppress
 
+import numpy as np
+
 from ..arrays import Floats, power_of_two
 from ..errors import RunError, UnusableOutputError
 from ..estimators.custom import CUSTOM
+from ..estimators.ensemble.methods import GAUSSIAN
 from ..estimators.estimator import Method, Scoring
-from ..estimators.fisher import Fisher
+from ..estimators.fisher import LAPLACE, Fisher
+from ..estimators.linear import is_linear, may_be_linear
 from ..estimators.pilots import Pilots
 from ..estimators.population.first_order import FIRST_ORDER
 from ..estimators.sums import NESTED
-from ..problem.problem import Problem
+from ..problem.problem import Problem, per_problem
 from ..seeds import Purpose, stream
-from .combinations import CHEAP_SCORE, ESTIMATORS, allows, obstacle
-from .features import features_of
+from .combinations import CERTIFICATE, CHEAP_SCORE, ESTIMATORS, allows, obstacle
+from .features import candidates_in, features_of
 
 _SCREEN_VALUES = 1600  # draws × parameters; a sum over many parameters varies less between draws, and costs more
 _LEAST_SCREEN = 16
 _LINEAR_SCREEN = 2  # the fewest draws that give a standard error
 _LINEARITY_POINTS = 64
+_LINEARITY_DESIGNS = 2
 
 
 def estimator_names() -> list[str]:
@@ -90,6 +95,8 @@ def cheap_scoring(problem: Problem) -> Scoring | None:
     method = next((x for x in _serving(problem) if x.sizes.screen), None)
     if method is None or not allows(problem, CHEAP_SCORE):
         return None
+    if not problem.prior.size:
+        return method.usual
     if allows(problem, ESTIMATORS[method].exchanges) and _looks_linear(problem, method):
         return Scoring(method, _LINEAR_SCREEN)
     draws = max(_LEAST_SCREEN, power_of_two(_SCREEN_VALUES / problem.prior.size))
@@ -104,6 +111,34 @@ def _looks_linear(problem: Problem, method: Method) -> bool:
         with suppress(RunError):
             roots = trial.shared_roots(problem.probes[: 1 + _LINEARITY_POINTS // problem.space.points])
     return roots is not None and bool(roots.any(axis=-1).all())
+
+
+@per_problem
+def exact_method(problem: Problem) -> Method | None:
+    """One whose score is the goal itself, as a concave function of the information, with nothing simulated."""
+    features = features_of(problem)
+    if not allows(problem, CERTIFICATE) or not problem.model.takes_any_design:
+        return None
+    if "a field or an ensemble" in features:
+        return GAUSSIAN
+    if "a classical criterion" in features:
+        is_named = problem.request.estimator == FIRST_ORDER.name
+        method = _named(problem, FIRST_ORDER.name) if is_named else _serving(problem)[0]
+        return None if method.parts.simulates_subjects else method
+    if allows(problem, ESTIMATORS[LAPLACE].never) and may_be_linear(problem):
+        with suppress(RunError):
+            return LAPLACE if all(is_linear(Pilots(problem, x)) for x in problem.probes[:_LINEARITY_DESIGNS]) else None
+    return None
+
+
+def efficiency(problem: Problem, utilities: Floats, reference: float) -> Floats:
+    """Candidate models differ in how fast their utilities grow with the sample, so their rates are averaged."""
+    goal = problem.goal
+    if not (candidates := candidates_in(problem)):
+        return goal.efficiency(utilities, reference, problem.prior)
+    with np.errstate(divide="ignore"):
+        rates = [x.probability / np.log(goal.efficiency(utilities, reference, x.problem.prior)) for x in candidates]
+        return np.exp(1 / np.sum(rates, axis=0))
 
 
 def plain_scoring(problem: Problem, samples: int) -> Scoring:

@@ -8,6 +8,7 @@ from ..estimators.abc.neighbours import NEIGHBOURS
 from ..estimators.abc.neural import NEURAL
 from ..estimators.candidate_models import MOST_MODELS, over_candidates
 from ..estimators.custom import CUSTOM
+from ..estimators.ensemble.methods import GAUSSIAN, RUN_BY_RUN
 from ..estimators.fisher import CLASSICAL, LAPLACE
 from ..estimators.linear import LINEAR
 from ..estimators.population.exact_information import EXACT_INFORMATION, EXACT_INFORMATION_LOCAL
@@ -26,6 +27,8 @@ from ..problem.problem import Problem
 from .features import features_of
 
 Never = tuple[str, ...]  # features that rule something out
+_RUNS = "a field or an ensemble"
+_NO_PRIOR = ("utility.function", _RUNS)
 
 
 # Two features that never go together: the key to name with the reason, and the nearest thing that works.
@@ -157,20 +160,55 @@ CONFLICTS = {
         "utility.test.contrasts needs candidate models at nominal values, with one response of measurements or counts, "
         "and no random effects, covariates, dropout or earlier study. Else test a parameter."
     ),
+    ("model.correlation", "noise other than one known additive sd"): (
+        "model.correlation needs normal or lognormal noise with one sd, given as a number, and no lower_limit. "
+        "Give that, or simulate the noise yourself in model.simulate."
+    ),
+    ("model.correlation", "[random]"): "model.correlation cannot go with [random]. Let random effects carry it.",
+    ("model.correlation", "prior.data"): (
+        "prior.data cannot have correlated noise. Fit them yourself, and give prior.draws."
+    ),
+    ("model.correlation", "model.dropout"): "model.correlation cannot go with model.dropout. Remove one of them.",
+    (_RUNS, "noise other than one known additive sd"): (
+        "model.family must be normal, with one additive_sd that is a number, to go with a field or an ensemble. "
+        "Transform the response so that it is, or give at most 100 parameters."
+    ),
+    (_RUNS, "a family other than normal"): (
+        "model.family must be normal, to go with a field or an ensemble. For lognormal data, give their logarithms."
+    ),
+    (_RUNS, "d_optimal, e_optimal or a test"): (
+        "utility.goal must be information, squared_error or a_optimal, without a test, to go with a field or an "
+        "ensemble. Choose information, whose best design is the D-optimal one."
+    ),
+    (_RUNS, "prior_information = false"): (
+        "utility.prior_information must be true for a field or an ensemble, which few points cannot fix. Remove it."
+    ),
+    **{
+        (_RUNS, other): f"{key} cannot go with a field or an ensemble. {remedy}"
+        for other, key, remedy in (
+            ("model.simulate", "model.simulate", "Give model.mean, or at most 100 parameters that all vary."),
+            ("model.reactions", "model.reactions", "Give model.mean, or at most 100 parameters that all vary."),
+            ("[random]", "random", "Give the subjects' values a place in the field."),
+            ("[covariates]", "covariates", "Make them columns of design.candidates."),
+            ("model.dropout", "model.dropout", "Remove it."),
+            ("prior.data", "prior.data", "Give the points that were measured as design.fixed."),
+            ("prior.information", "prior.information", "Give the points that were measured as design.fixed."),
+        )
+    },
 }
 
-_NO_FAMILY = ("utility.function", "model.simulate", "model.reactions")
+_NO_FAMILY = (*_NO_PRIOR, "model.simulate", "model.reactions")
 _POINTWISE = (*_NO_FAMILY, "[random]")
 _SUMMED = (
-    "utility.function",
+    *_NO_PRIOR,
     "a simulator without a likelihood",
     "model.reactions",
     "[random]",
     "a classical criterion",
 )
-_CHAINED = ("reactions that are simulated", "no reactions", "model.simulate", "utility.function")
+_CHAINED = ("reactions that are simulated", "no reactions", "model.simulate", *_NO_PRIOR)
 _LISTED = (*_SUMMED, "model.simulate", "data that are not counts", "a gain by the chain rule")
-_SIMULATED = ("utility.function", "[random]", "a classical criterion")
+_SIMULATED = (*_NO_PRIOR, "[random]", "a classical criterion")
 _MIXED = (*_NO_FAMILY, "subjects who are all alike")
 _NORMAL = ("only discrete parameters of interest", "a quantity that moves in steps")
 _NOT_SMOOTH = ("points that depend on each other", "no smooth factor")
@@ -184,7 +222,7 @@ _NO_SCORE_GRADIENT = (
     "a model solved in every score",
     "dropout between points",
 )
-_POINT_EXCHANGES = ("points that depend on each other", "a model solved in every score")
+_POINT_EXCHANGES = ("means that depend on other points", "a model solved in every score")
 ANSWER_EXCHANGES = (*_NOT_A_GAIN, "nuisance parameters", "[random]", "data other than a few yes-or-no answers")
 
 
@@ -235,6 +273,8 @@ _OF_ONE_MODEL = {
     POPULATION_LAPLACE: Row((*_MIXED, *_NORMAL, "a goal read from posteriors")),
     FIRST_ORDER_SCREEN: _fisher(*_MIXED, "first_order as the estimator"),
     FIRST_ORDER: _fisher(*_MIXED),
+    RUN_BY_RUN: Row(("utility.function", "ordinary parameters")),
+    GAUSSIAN: Row(("utility.function", "ordinary parameters"), exchanges=()),
 }
 _FOR_CANDIDATES = [CLASSICAL, EXACT_INFORMATION, FIRST_ORDER_SCREEN, FIRST_ORDER]
 ESTIMATORS = {
@@ -247,10 +287,12 @@ ESTIMATORS = {
 
 # What else a problem may or may not get.
 CHEAP_SCORE = ("a discrete parameter to learn",)  # of which derivatives say nothing
+CERTIFICATE = ("utility.function", "model.simulate", "a model solved in every score", "a power as the goal")
+SUM_OVER_POINTS = ("model.correlation", "[random]", "model.reactions", "means that depend on other points")
 SCREENING = ("an estimator that skips the screen",)
 IDENTIFIABILITY = (*_POINTWISE, "[covariates]", "candidate models")
 SIMULATED_TESTS = (*IDENTIFIABILITY, "a costly model", "dropout between points")
-_NO_LIKELIHOOD = ("utility.function", "a simulator without a likelihood", "reactions that are simulated")
+_NO_LIKELIHOOD = (*_NO_PRIOR, "a simulator without a likelihood", "reactions that are simulated")
 POSTERIOR_SAMPLES = (*_NO_LIKELIHOOD, "[random]", "nominal values", "covariates or dropout", "prior.information")
 INFERENCE_IN_THE_REPORT = (*POSTERIOR_SAMPLES, "a costly mean solved in every score", "model.reactions")
 

@@ -17,6 +17,7 @@ from ..estimators.population.first_order import FirstOrder
 from ..estimators.population.linear_mixed import is_linear_mixed
 from ..estimators.process.chain_information import ChainInformation
 from ..estimators.sums import has_modes_to_find
+from ..goals.a_optimal import AOptimal
 from ..goals.goal import FisherGoal, Goal
 from ..goals.hypothesis import QUANTITY
 from ..goals.information import InformationGain
@@ -28,7 +29,7 @@ from ..inputs.matrices import is_information_key
 from ..inputs.table import Table, match_name
 from ..model.costly.trajectories import MAX_TIMES
 from ..model.families import Normal
-from ..model.family_table import family_names
+from ..model.family_table import family_names, noise_parameters
 from ..model.model import Model
 from ..model.population.population import MixedPopulation
 from ..model.prior import Prior
@@ -45,10 +46,18 @@ def _those_that_hold(facts: Mapping[str, object]) -> frozenset[str]:
     return frozenset(name for name, holds in facts.items() if holds)
 
 
+def _has_known_noise(model: Table) -> bool:
+    sds = [*model.items("additive_sd"), *model.items("log_sd")]
+    is_plain = set(family_names(model)) <= {"normal", "lognormal"} and len(model.items("family")) <= 1
+    has_more = any(model.items("proportional_sd")) or any(x is not False for x in model.items("lower_limit"))
+    return is_plain and len(sds) <= 1 and not has_more and not noise_parameters(model)
+
+
 def declared_facts(table: Table, space: Space, prior: Prior, goal: Goal, request: Request) -> dict[str, object]:
     """Known before the model is built, let alone solved."""
     model = table.table("model", {})
     factor = space.factors[0]
+    has_own_utility = "function" in table.table("utility", {})
     is_classical = isinstance(goal, FisherGoal)
     has_subjects_alike = "random" not in table
     has_data = any(is_data_key(table.table("prior"), key) for key in table.table("prior", {}).values)
@@ -65,8 +74,16 @@ def declared_facts(table: Table, space: Space, prior: Prior, goal: Goal, request
     leaves_between_points = "dropout" in model and "time_to_event" not in families
     has_recorded = "covariates" in table or leaves_between_points
     return {
-        "utility.function": not prior.names,
-        "a model": prior.names,
+        "utility.function": has_own_utility,
+        "a model": not has_own_utility,
+        "a field or an ensemble": not (has_own_utility or prior.names),
+        "ordinary parameters": prior.names,
+        "model.correlation": "correlation" in model,
+        "noise other than one known additive sd": not _has_known_noise(model) or space.responses,
+        "model.dropout": "dropout" in model,
+        "a family other than normal": set(families) - {"normal"},
+        "d_optimal, e_optimal or a test": (is_classical and not isinstance(goal, AOptimal))
+        or "test" in table.table("utility", {}),
         "model.simulate": "simulate" in model,
         "a simulator without a likelihood": "simulate" in model and "log_likelihood" not in model,
         "model.reactions": "reactions" in model,
@@ -101,11 +118,12 @@ def declared_facts(table: Table, space: Space, prior: Prior, goal: Goal, request
         "a flat prior": is_flat or goal.test,
         "nominal values": prior.nominal,
         "nuisance parameters": prior.has_nuisance,
-        "only discrete parameters of interest": prior.is_a_choice,
+        "only discrete parameters of interest": prior.names and prior.is_a_choice,
         "a classical criterion": is_classical,
         "a goal read from posteriors": not is_classical,
         "squared error": isinstance(goal, SquaredError),
         "information as the goal": isinstance(goal, InformationGain),
+        "a power as the goal": isinstance(goal, Power),
         "a discrete parameter to learn": prior.kept_levels and not is_classical,
         "utility.quantity": goal.quantity,
         "utility.interest": "interest" in table.table("utility", {}),
@@ -154,6 +172,7 @@ def prepared_facts(problem: Problem) -> dict[str, object]:
             or any(type(family) is not Normal for family in model.likelihood.families),
             "a prior with a spread": not prior.is_local,
             "points that depend on each other": not model.pointwise,
+            "means that depend on other points": not model.correlated(None).pointwise,
             "a model solved in every score": model.solves_in_scores,
             "a costly mean solved in every score": model.solves_in_scores and model.has_derivatives,
             "a small or non-normal problem": not is_large_and_normal(problem),

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Floats
+from ..design.list_table import Needs
 from ..design.reading import design_from_csv, design_from_values, read_space
 from ..errors import InputError, RunError
 from ..estimators.population.first_order import FIRST_ORDER
@@ -17,7 +18,8 @@ from ..inputs.earlier import Results, is_data_key, read_results
 from ..inputs.functions import UserFunction
 from ..inputs.sources import Sources
 from ..inputs.table import Table, fold, match_name
-from ..inputs.vectors import whole_name
+from ..inputs.vectors import MAX_PARAMETERS, whole_name
+from ..model.correlation import read_correlation
 from ..model.costly.costly_model import CostlyModel
 from ..model.costly.trajectories import Trajectories
 from ..model.earlier_data import EarlierData
@@ -39,16 +41,19 @@ from ..problem.problem import Problem
 from ..problem.recipe import TABLES, Recipe
 from ..seeds import Purpose, stream
 from .combinations import check_conflicts
+from .covariances import is_singular, read_vectors
 from .earlier_information import read_information
+from .ensemble_table import ENSEMBLE_KEYS, captured_values, read_ensemble, read_field, read_stored
 from .features import declared_features, model_features
 from .prior_table import read_covariates, read_prior
 from .utility_table import UTILITY_KEYS, read_goal, read_request, read_test
 
-_MEAN_KEYS = ("mean", *FAMILY_KEYS, "interpolate", "breaks", "vectorized", "dropout")
+_MEAN_KEYS = ("mean", *FAMILY_KEYS, "interpolate", "breaks", "vectorized", "dropout", "correlation")
 _SIMULATOR_KEYS = ("simulate", "log_likelihood", "vectorized", "trajectory")
-_MODEL_KEYS = {"mean": _MEAN_KEYS, "simulate": _SIMULATOR_KEYS, "reactions": REACTION_KEYS}
+_MODEL_KEYS = {"mean": _MEAN_KEYS, "simulate": _SIMULATOR_KEYS, "reactions": REACTION_KEYS, "ensemble": ENSEMBLE_KEYS}
 _FUNCTIONS = {"utility": ("quantity", "function"), "model": ("mean", "simulate", "log_likelihood", "rates", "initial")}
 _PROBES = 12
+_FEW_ELEMENTS = 12
 
 
 def read_problem(recipe: Recipe) -> Problem:
@@ -69,10 +74,6 @@ class _Reader:
         self._table = table = Table(recipe.tables, recipe.origin).allow(*TABLES)
         table.text("description", "")
         self._utility = table.table("utility", {}).allow(*UTILITY_KEYS)
-        self.space = read_space(table.table("design"), recipe.sources, "mean" in table.table("model", {}))
-        self._starts = self._read_starts(table.table("design"), recipe.sources)
-        self.space = self.space.knowing(self._starts)
-        self._responses: Sequence[str] = self.space.responses  # their names, in a file of results
         self._model = self._model_table()
         self._functions = {
             key: UserFunction(table.table(name), key, recipe.sources)
@@ -80,24 +81,34 @@ class _Reader:
             for key in keys
             if key in table.table(name, {}) and not (key == "initial" and isinstance(self._model.get(key), Mapping))
         }
+        self._stored = read_stored(self._model, recipe.sources) if "ensemble" in self._model else None
+        self.space = read_space(table.table("design"), recipe.sources, self._needs())
+        self._starts = self._read_starts(table.table("design"), recipe.sources)
+        self.space = self.space.knowing(self._starts)
+        self._responses: Sequence[str] = self.space.responses  # their names, in a file of results
         self._goal = read_goal(self._utility, self._functions.get("quantity"))
         self._request = read_request(self._utility)
         self._noise = noise_parameters(self._model) + names_in_table(self._model)
         covariates, self._account = self._read_covariates()
         self._recorded = Population(covariates, read_dropout(self._model, self.space.one_arm))
+        self._vectors = read_vectors(table.table("prior", {}), recipe.sources)
         self._prior, self._sample = self._read_prior()
         if covariates.names:
             self._prior = replace(self._prior, covariates=covariates.example())
-        self._goal = replace(self._goal, test=read_test(self._utility, self._goal, self._prior))
+        if self._prior.names:
+            self._goal = replace(self._goal, test=read_test(self._utility, self._goal, self._prior))
         self._features = declared_features(table, self.space, self._prior, self._goal, self._request)
         check_conflicts(self._features, table)
         self._probes = self.space.random(_PROBES, stream(0, Purpose.CHECK))
 
     def problem(self) -> Problem:
+        if self._is_a_table_of_runs:  # which holds any quantity itself
+            self._goal = replace(self._goal, quantity=None)
         if self._goal.quantity:
             self._goal.quantity.bind(self._prior.all_names)
         with self._sample.shared_blame():
             model, population = self._read_model()
+        model = model.correlated(read_correlation(self._model, self.space))
         entries = self._table.table("prior", {})
         given = read_information(entries, self._recipe.sources, self._prior, population.spreads, self._noise)
         return Problem(
@@ -126,14 +137,27 @@ class _Reader:
                 if key in self._table:
                     self._table.fail(key, "is not used when utility.function is given. Remove one of them.")
             return self._table.table("model", {})
-        table = self._table.table("model").allow(*_MEAN_KEYS, *_SIMULATOR_KEYS, *REACTION_KEYS)
+        table = self._table.table("model").allow(*_MEAN_KEYS, *_SIMULATOR_KEYS, *REACTION_KEYS, *ENSEMBLE_KEYS)
         forms = [form for form in _MODEL_KEYS if form in table]
         if len(forms) != 1:
-            table.fail("", 'needs one function. Give mean = "model.py:name", or else simulate or reactions.')
+            table.fail("", 'needs one function. Give mean = "model.py:name", or else simulate, reactions or ensemble.')
         for key in table.values:
             if fold(key) not in _MODEL_KEYS[forms[0]]:
                 table.fail(key, f"does not go with model.{forms[0]}. Remove it.")
         return table
+
+    def _needs(self) -> Needs:
+        arguments = [name for function in self._functions.values() for name in function.argument_names]
+        arguments += map(str, self._model.table("correlation", {}).items("over"))
+        return Needs("mean" in self._model, arguments, self._stored.shape[1] if self._stored else 0)
+
+    @cached_property
+    def _is_a_table_of_runs(self) -> bool:
+        """A vector is a field if a prior cannot hold it, or if that spares the solves of a stand-in."""
+        size = sum(len(vector.mean) for vector in self._vectors.values())
+        is_costly = self.space.is_listed and "mean" in self._model and not self._model.flag("vectorized", True)
+        most = _FEW_ELEMENTS if is_costly and not isinstance(self._goal, FisherGoal) else MAX_PARAMETERS
+        return bool(self._stored) or size > most or any(map(is_singular, self._vectors.values()))
 
     def _read_covariates(self) -> tuple[Covariates, list[str]]:
         table = self._table.table("covariates", {})
@@ -155,6 +179,8 @@ class _Reader:
     def _read_prior(self) -> tuple[Prior, Sample]:
         if "function" in self._utility:
             return Prior({}), Sample()
+        if self._is_a_table_of_runs:
+            return Prior({}), Sample(captured=captured_values(self._table.table("prior", {})))
         table = self._table.table("prior")
         arguments = [name for function in self._functions.values() for name in function.argument_names] + self._noise
         if "draws" in table:  # a column may be of interest though no function takes it
@@ -170,13 +196,20 @@ class _Reader:
             if name in reserved and not is_data_key(table, name):
                 table.fail(name, "has the name of a factor, or a reserved one (rng, data). Rename it.")
         # A classical criterion needs a derivative at every row, so an exact 0 cannot be a case apart.
-        return read_prior(table, self._recipe.sources, wanted, self._utility, not isinstance(self._goal, FisherGoal))
+        atoms = not isinstance(self._goal, FisherGoal)
+        return read_prior(table, self._recipe.sources, wanted, self._utility, atoms, self._vectors)
 
     def _read_model(self) -> tuple[Model, Population]:
         functions = self._functions
         names = [*self.space.one_arm.names, *self._prior.all_names]
         if "function" in functions:
             return OwnUtility(functions["function"], self.space), Population()
+        if self._stored:
+            return read_ensemble(self._table, self._stored, self.space, self._recipe.sources), Population()
+        if self._is_a_table_of_runs:
+            return read_field(
+                self._table, self._vectors, self.space, functions, self._request.inner_samples
+            ), Population()
         if "random" in self._table:
             population = self._read_population(functions["mean"], names)
             return self._mean_model(population.individual, False, population.is_near), population

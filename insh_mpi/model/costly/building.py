@@ -108,14 +108,9 @@ class Builder:
             settings = self._inputs.settings(each[:, size:-1]).repeat(width, axis=0)
         return self._prior.at(latent), settings
 
-    def _curve(self, times: Floats) -> Floats:
-        design = np.zeros((len(times), len(self._space.factors)))
-        design[:, self._inputs.axis] = times
-        return design
-
     def _along(self, times: Floats, draws: Draws, settings: Floats, doing: str) -> Floats:
         """(response, draw, time), in noise units."""
-        return self._units.of(self._model.solved(self._curve(times), draws, doing, settings))
+        return self._units.of(self._model.solved(self._inputs.curve(times), draws, doing, settings))
 
     def _through(self, probe: Floats, settings: Floats) -> tuple[Ints, Floats]:
         """Each call's curves pass through one of the design's points, so the two can be compared."""
@@ -132,10 +127,10 @@ class Builder:
     def opening_solves(self) -> list[Solves]:
         """Those of steps 1 and 2, if the model works at the first design that is tried."""
         model = self._model
-        axis = self._inputs.axis
+        inputs = self._inputs
         probe = model.first_probe
         scouts, settings = self._draws(0, slice(0, _SCOUTS), widen=False)
-        curve = self._curve(first_times(self._space.factors[axis], model.breaks, probe[:, axis]))
+        curve = inputs.curve(first_times(inputs.factor, model.breaks, inputs.along(probe)))
         curves = model.solves_of(curve, *self._with_first_curves(scouts, self._through(probe, settings)[1]))
         return [model.solves_of(probe, scouts), curves]
 
@@ -145,9 +140,9 @@ class Builder:
 
     def _explore(self, arrays: Arrays) -> None:
         model = self._model
-        axis = self._inputs.axis
         draws, settings = self._draws(0, slice(0, _SCOUTS), widen=False)
         probe, real = model.first_trial(draws)
+        places = self._inputs.along(probe)
         self._count(has_nan(real, (0, 2)))
         arrays["sizes"] = np.nanmedian(np.abs(real).max(axis=2), axis=1)
         self._units = NoiseUnits(model.likelihood, self._prior, arrays["sizes"])
@@ -159,12 +154,12 @@ class Builder:
             curves = self._first_round(times, draws, settings) if first else self._along(times, draws, settings, _BENDS)
             seen.update(zip(times.tolist(), curves.T, strict=True))
             if first:
-                gridded = np.array([seen[probe[point, axis]][row] for row, point in enumerate(through)])
+                gridded = np.array([seen[places[point]][row] for row, point in enumerate(through)])
                 self._check_pointwise(gridded, self._units.of(real)[:, np.arange(_SCOUTS), through].T)
                 arrays["pointwise"] = np.array(True)
             return curves
 
-        self._grid, self._follows = find_grid(self._space.factors[axis], model.breaks, solve, probe[:, axis])
+        self._grid, self._follows = find_grid(self._inputs.factor, model.breaks, solve, places)
         curves = np.array([seen[time] for time in self._grid.times.tolist()]).T
         self._undefined = has_nan(curves, 0).mean(axis=0) > 0.5
         arrays |= {"times": self._grid.times, "panels": self._grid.panels, "undefined": self._undefined}
@@ -245,7 +240,7 @@ class Builder:
             if best[0] < _GOOD:
                 break
         error, count, emulator = best
-        grid = f"{len(self._grid.times)} values of {self._space.names[self._inputs.axis]}"
+        grid = f"{len(self._grid.times)} values of {self._inputs.factor.name}"
         if error < _HOPELESS:
             arrays |= emulator.arrays
             return f"The stand-in is {emulator}, fitted to {count:,} curves at {grid}."
@@ -292,7 +287,7 @@ class Builder:
         rng = stream(0, Purpose.CHECK, 10)
         points = self._space.points
         for _ in range(_TRIAL_DESIGNS // 2):
-            yield self._grid.matrix(self._space.factors[self._inputs.axis].spread(rng.random(points)))
+            yield self._grid.matrix(self._inputs.factor.spread(rng.random(points)))
             yield self._grid.matrix(rng.choice(self._grid.times, points))
 
 

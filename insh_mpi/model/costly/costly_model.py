@@ -17,6 +17,7 @@ from .stand_in import Inputs, StandIn
 from .tangent import ROUNDS, tangent
 
 _DIRECT_SOLVES = (300_000, 5_000_000)
+_MOST_CANDIDATES = 5000
 _AGREES = 0.1  # sds of the noise, between a solve and the stand-in
 
 
@@ -27,7 +28,13 @@ class CostlyModel(SolvedModel):
         """With `tangent`, only its derivatives at the prior's centre count, as for a local first-order design."""
         super().__init__(table, mean, prior, space, probes, alike)
         self._may_stand_in = table.flag("interpolate", True)
-        self._tangent_suffices = tangent
+        if self._may_stand_in and self.space.is_listed and len(self.space.candidates or ()) > _MOST_CANDIDATES:
+            table.fail(
+                "mean",
+                f"is costly, so each solve must give all candidates, and those are over {_MOST_CANDIDATES:,}. "
+                "Give fewer, or store its runs as model.ensemble.",
+            )
+        self._tangent_suffices = tangent and not self.space.is_listed
         self._stand_in: StandIn | None = None
         self._emulated: StandIn | None = None  # of the model itself: the stand-in that it is there to check
         self.solves_in_scores = not self._may_stand_in
@@ -94,7 +101,9 @@ class CostlyModel(SolvedModel):
             units = stand_in.emulated(design, draws.latent, draws.for_derivatives)
         else:
             if draws.curves is None:
-                curves = stand_in.units.of(self.solved(stand_in.grid.times[:, None], draws, "solving the model"))
+                curves = stand_in.units.of(
+                    self.solved(stand_in.inputs.curve(stand_in.grid.times), draws, "solving the model")
+                )
                 draws.curves = np.where(stand_in.undefined, 0, curves)
             units = draws.curves @ stand_in.combination(design)
         return self._all_checked(stand_in.units.means(units), design, draws, sums=False)

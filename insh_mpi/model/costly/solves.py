@@ -54,7 +54,7 @@ class SolvedModel(MeanModel):
     ) -> None:
         super().__init__(table, mean, prior, space, probes, alike)
         self.breaks = table.numbers("breaks")
-        self.draws_a_call = _DRAWS_A_CALL[len(self.space.factors) > 1] if self._vectorized else 1
+        self.draws_a_call = _DRAWS_A_CALL[bool(Inputs(self.space, prior).others)] if self._vectorized else 1
         self._outputs: dict[bytes, Floats] = {}
         self._solve_seconds = 0.0
 
@@ -92,15 +92,15 @@ class SolvedModel(MeanModel):
 
     def _solve(self, design: Floats, draws: Draws) -> list[Floats]:
         """Each call gets increasing times without repeats, unless the function may need the design as it is."""
-        axis = Inputs(self.space, self.prior).axis
-        if (np.diff(design[:, axis]) > 0).all() or not (self._mean_is_pointwise or self._takes_distinct_points):
+        inputs = Inputs(self.space, self.prior)
+        if (np.diff(inputs.along(design)) > 0).all() or not (self._mean_is_pointwise or self._takes_distinct_points):
             return self._call(design, draws)
         distinct, inverse = np.unique(design, axis=0, return_inverse=True)
         waiting = np.arange(len(distinct))
         called = []
         parts = []
         while len(waiting):  # points that share a time but differ in another factor need a call each
-            firsts = np.unique(distinct[waiting, axis], return_index=True)[1]
+            firsts = np.unique(inputs.along(distinct[waiting]), return_index=True)[1]
             called.append(waiting[firsts])
             parts.append(self._call(distinct[called[-1]], draws))
             waiting = np.delete(waiting, firsts)

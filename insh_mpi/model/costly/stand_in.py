@@ -4,6 +4,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ...design.factor import Factor
+from ...design.listed import Listed
 from ...design.schedule import Schedule
 from ...executor import Arrays
 from ..likelihood import Likelihood
@@ -29,6 +30,24 @@ class Inputs:
         self._factors = space.factors
         self._prior = prior
         self.others = [k for k in range(len(space.factors)) if k != self.axis]
+        self.factor = space.factors[self.axis]
+        self._candidates = None
+        if isinstance(space, Listed):  # one solve gives them all
+            self.others = []
+            self.factor = space.numbers
+            self._candidates = space.candidates
+
+    def along(self, points: Floats) -> Floats:
+        """Their places on a curve."""
+        return points[:, self.axis] if self._candidates is None else self._candidates.rows_of(points) * 1.0
+
+    def curve(self, places: Floats) -> Floats:
+        """Points at these, whose other factors are still to be set."""
+        if self._candidates is not None:
+            return self._candidates.table[places.astype(int)]
+        points = np.zeros((len(places), len(self._factors)))
+        points[:, self.axis] = places
+        return points
 
     @staticmethod
     def _position(factor: Factor, values: Floats) -> Floats:
@@ -88,7 +107,7 @@ class StandIn:
 
     def combination(self, design: Floats) -> Floats:
         """(node, point). A point at which the model is undefined has NaN."""
-        matrix = self.grid.matrix(design[:, self.inputs.axis])
+        matrix = self.grid.matrix(self.inputs.along(design))
         matrix[0, matrix[self.undefined].any(axis=0)] = np.nan
         return matrix
 

@@ -1,0 +1,70 @@
+"""Posteriors on the runs themselves, which assume nothing about their distribution.
+
+With the run behind the data among them, they overstate what is learnt of a target and understate the gain. Without it,
+they do the opposite. So the truth lies between, and the two agree where many runs fit any one set of data.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Floats, blocks
+
+_BLOCK_VALUES = 2**17
+
+
+class Bracket(NamedTuple):
+    """For each simulated dataset."""
+
+    with_own: Floats
+    without_own: Floats
+
+
+def _log_likelihoods(signals: Floats, noise: Floats, rows: slice) -> Floats:
+    """(dataset, run), less that of the dataset's own run. The first runs give the data."""
+    logs = (signals[rows] + noise[rows]) @ signals.T - 0.5 * np.einsum("ij,ij->i", signals, signals)
+    return logs - np.diagonal(logs, rows.start)[:, None]
+
+
+def _weights(logs: Floats) -> tuple[Floats, Floats]:
+    """In place of the logs, not yet normalised; and the logarithm of their scale."""
+    top = logs.max(axis=1)
+    logs -= top[:, None]
+    return np.exp(np.maximum(logs, -200, out=logs), out=logs), top
+
+
+def expected_gains(signals: Floats, noise: Floats) -> Floats:
+    """log n less each posterior's entropy: the mean of `with_own`, with less noise."""
+    gains = np.empty(len(noise))
+    for rows in blocks(len(noise), _BLOCK_VALUES // len(signals)):
+        logs = _log_likelihoods(signals, noise, rows)
+        weights, top = _weights(logs.copy())
+        sums = weights.sum(axis=1)
+        gains[rows] = np.einsum("ij,ij->i", weights, logs) / sums - top - np.log(sums / len(signals))
+    return gains
+
+
+def gains(signals: Floats, noise: Floats) -> Bracket:
+    """Signals are (run, point) and the noise (dataset, point), both whitened."""
+    count = len(signals)
+    others = np.empty(len(noise))
+    for rows in blocks(len(noise), _BLOCK_VALUES // count):
+        logs = _log_likelihoods(signals, noise, rows)
+        np.fill_diagonal(logs[:, rows], -np.inf)
+        weights, top = _weights(logs)
+        others[rows] = top + np.log(weights.sum(axis=1))
+    return Bracket(np.log(count) - np.logaddexp(0, others), np.log(count - 1) - others)
+
+
+def squared_errors(signals: Floats, noise: Floats, values: Floats) -> Bracket:
+    """Of the posterior means of the runs' values, as (dataset, value)."""
+    errors = np.empty((len(noise), values.shape[1]))
+    shares = np.empty(len(noise))  # that the own run leaves to the others
+    for rows in blocks(len(noise), _BLOCK_VALUES // len(signals)):
+        logs = _log_likelihoods(signals, noise, rows)
+        np.fill_diagonal(logs[:, rows], -np.inf)
+        weights, top = _weights(logs)
+        sums = weights.sum(axis=1)
+        errors[rows] = (weights @ values / sums[:, None] - values[rows]) ** 2
+        shares[rows] = np.exp(-np.logaddexp(0, -top - np.log(sums)))
+    return Bracket(errors * shares[:, None] ** 2, errors)

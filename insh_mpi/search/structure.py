@@ -1,0 +1,91 @@
+"""What the default search takes from a problem's structure: a start from optimal weights, and an early end."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Floats
+from ..estimators.estimator import Scoring
+from ..problem.problem import Problem
+from ..study.choice import can_refine, cheap_scoring
+from ..study.combinations import SCREENING, allows
+from . import sizes
+from .batch import Work
+from .pool import Pool
+from .relaxation import relaxation_of
+from .restarts import Search, has_quick_starts
+
+_NOTHING_LEFT = 1e-4  # nats
+
+
+def shortfall(problem: Problem, design: Floats, nats: float = _NOTHING_LEFT) -> float:
+    """How much more the design must gain to be within so much of the bound. Infinite without a sure one."""
+    relaxation = relaxation_of(problem, design)
+    if relaxation is None or not relaxation.is_sure:
+        return np.inf
+    bound = relaxation.weights.bound
+    return bound - nats * problem.goal.scale(bound) - relaxation.estimator.score(design).utility
+
+
+def is_proven(problem: Problem, pool: Pool) -> bool:
+    return len(pool) > 0 and shortfall(problem, pool.designs[0]) <= 0
+
+
+def _screen(problem: Problem) -> Scoring | None:
+    return cheap_scoring(problem) if allows(problem, SCREENING) else None
+
+
+def from_weights(search: Search) -> Work[Pool | None]:
+    """Adds the rounded weights to the search's starts. If refining it reaches the bound, that is returned."""
+    problem = search.problem
+    space = problem.space
+    scoring = _screen(problem)
+    if scoring is None or space.allocation or (relaxation := relaxation_of(problem, problem.probes[0])) is None:
+        return None
+    rounded = space.near(relaxation.rounded(space, problem.probes[0])[None], search.rng)
+    search.starts = np.concatenate([search.starts, rounded])
+    if not relaxation.is_sure or search.evolution.generations_left < sizes.FEWEST_GENERATIONS:
+        return None
+    stage = search.stages.new("screen", scoring, 0, "explore cheaply")
+    pool = Pool.of((yield search.evolution.score(stage, search.starts)))
+    if len(pool) and can_refine(problem, scoring.method):
+        search.evolution.select(pool, len(pool))
+        pool |= yield from search.refined(stage, pool.designs, pool.evaluations)
+        search.starts = np.concatenate([problem.starts, pool.designs[:1]])
+    return search.evolution.select(pool, 1) if is_proven(problem, pool) else None
+
+
+def is_large_and_discrete(search: Search) -> bool:
+    """Then exchanges end at a local optimum, each start takes long, and there are too many for two to agree."""
+    problem = search.problem
+    space = problem.space
+    scoring = _screen(problem)
+    if scoring is None or space.rule or space.has_ties or any(factor.smooth for factor in space.factors):
+        return False
+    stage = search.stages.new("search", scoring, 0, "explore by exchanges")
+    is_exact = (relaxation := relaxation_of(problem, problem.probes[0])) and not relaxation.estimator.rests_on
+    return search.stages.coordinates > sizes.LARGE_DISCRETE and has_quick_starts(problem, stage) and bool(is_exact)
+
+
+def by_long_exchanges(search: Search) -> Work[Pool]:
+    """A few starts, and then offspring of the best, until those gain little or the bound leaves little."""
+    problem = search.problem
+    stages = search.stages
+    scoring = _screen(problem)
+    assert scoring is not None
+    stage = stages.new("search", scoring, 0, "explore by exchanges")
+    count = max(2, stages.at_effort(sizes.LONG_EXCHANGES))
+    drawn = yield from search.drawn(stage, search.starts, count)
+    search.evolution.select(drawn, len(drawn))
+    pool = yield from search.refined(stage, drawn.designs, drawn.evaluations)
+    search.evidence.ends = pool.utility.tolist()
+    search.evidence.is_noisy = False
+    pool |= drawn
+    stages.calibrate(pool.utility[0], float(np.median(drawn.utility)))
+    stage = stages.new("search", scoring, 0, "explore by exchanges")
+    enough = pool.utility[0] + shortfall(problem, pool.designs[0]) - stages.small
+    stage = replace(stage, refined=count // 2, survivors=2, patience=1, tolerance=sizes.CLOSE * stage.tolerance)
+    pool = yield from search.evolution.run(stage, pool, until=enough)
+    close = pool.utility[0] - stages.closeness(stage, pool)
+    search.evidence.agreeing = 2 if pool.utility[0] > enough else sum(end >= close for end in search.evidence.ends)
+    return pool

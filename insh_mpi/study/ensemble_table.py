@@ -1,0 +1,131 @@
+"""Reading a model that is a table of runs: a stored ensemble, or a mean function of a field."""
+
+import math
+from collections.abc import Mapping
+from pathlib import PurePath
+
+import numpy as np
+
+from ..design.space import Space
+from ..inputs.candidates import MAX_CANDIDATES
+from ..inputs.draw_arrays import CAPTURED_DRAWS, arrays_as_csv, holds_arrays
+from ..inputs.draws import MIN_ROWS
+from ..inputs.functions import UserFunction
+from ..inputs.sources import Sources
+from ..inputs.stored_arrays import StoredArray, stored_array, stored_arrays
+from ..inputs.table import Table, fold, match_name
+from ..inputs.vectors import MAX_PARAMETERS, element_name, whole_name
+from ..model.ensemble.field import USUAL_RUNS, Field, NormalVector, Unknowns
+from ..model.ensemble.stored import StoredEnsemble
+from .covariances import MAX_FIELD
+from .prior_table import read_interest, read_others
+
+ENSEMBLE_KEYS = ("ensemble", "family", "additive_sd", "correlation")
+_MAX_VALUES = 250_000_000  # runs × candidates
+
+
+def read_stored(model: Table, sources: Sources) -> StoredArray:
+    stored = stored_array(model, "ensemble", sources, axes=2)
+    if len(stored.shape) != 2:
+        model.fail("ensemble", f"has the shape {stored.shape}. Give (runs, candidates), flattening any other axes.")
+    if math.prod(stored.shape) > _MAX_VALUES or not 1 <= stored.shape[1] <= MAX_CANDIDATES:
+        limits = f"1 to {MAX_CANDIDATES:,} candidates, and at most {_MAX_VALUES:,} values"
+        model.fail("ensemble", f"has the shape {stored.shape}. Give {limits}.")
+    return stored
+
+
+def _noise_sd(model: Table) -> float:
+    model.choice("family", ["normal"], "normal")
+    model.get("additive_sd", example="the sd of the noise")
+    return model.numbers("additive_sd", positive=True)[0]
+
+
+def _count_of_candidates(space: Space, table: Table) -> int:
+    if space.one_arm.candidates is None:
+        table.fail(
+            "design.factors",
+            f"must make a list of at most {MAX_CANDIDATES:,} points, to go with a field or an ensemble. "
+            "Give design.candidates, or give each factor a step or values.",
+        )
+    return len(space.one_arm.candidates)
+
+
+def _targets(utility: Table, names: list[str]) -> list[int]:
+    places = {name: place for place, name in enumerate(names)}
+    return [places[name] for name in read_interest(utility, names)] if "interest" in utility else []
+
+
+def read_ensemble(table: Table, stored: StoredArray, space: Space, sources: Sources) -> StoredEnsemble:
+    model = table.table("model")
+    utility = table.table("utility", {})
+    runs, columns = stored.shape
+    if columns != (count := _count_of_candidates(space, table)):
+        remedy = "Transpose it." if runs == count else "Give it one column for each, in their order."
+        model.fail("ensemble", f"has {runs:,} runs of {columns:,} values, and there are {count:,} candidates. {remedy}")
+    if runs < MIN_ROWS:
+        model.fail("ensemble", f"has {runs} runs, as its rows. Give at least {MIN_ROWS}, and thousands if you can.")
+    if "quantity" in utility:
+        utility.fail("quantity", "cannot go with model.ensemble. Store it in prior.draws, and name it in interest.")
+    values = _values_by_run(table.table("prior", {}), utility, stored, sources)
+    names = [name for label, array in values.items() for name in _names_in(label, array)]
+    if "interest" in utility and not names:
+        utility.fail("interest", 'names values of each run. Give them, as in prior.draws = "runs.npz".')
+    if len(names) > MAX_FIELD:
+        table.fail("prior.draws", f"gives {len(names):,} values a run, past the limit of {MAX_FIELD:,}. Give fewer.")
+    return StoredEnsemble(space, _noise_sd(model), names, _targets(utility, names), stored, list(values.values()))
+
+
+def captured_values(prior: Table) -> dict[str, str]:
+    """Those of the runs, as the file that a history keeps, if they were given in Python."""
+    given = prior.get("draws", None)
+    return {CAPTURED_DRAWS: arrays_as_csv(given, prior.where("draws"))} if holds_arrays(given) else {}
+
+
+def _values_by_run(prior: Table, utility: Table, stored: StoredArray, sources: Sources) -> dict[str, StoredArray]:
+    """A wide array is left out, unless it is of interest."""
+    for key in prior.values:
+        if fold(key) != "draws":
+            prior.fail(key, "is not used, because the runs of model.ensemble are the prior. Remove it.")
+    if "draws" not in prior:
+        return {}
+    given = prior.get("draws")
+    if captured := captured_values(prior):
+        arrays = stored_arrays(CAPTURED_DRAWS, Sources(None, captured), prior.where("draws"))
+    elif isinstance(given, str | PurePath):
+        arrays = stored_arrays(str(given), sources, prior.where("draws"))
+    else:
+        prior.fail("draws", "must be a file's name or, in Python, a data frame or a dict of arrays.")
+    wanted = [whole_name(str(name)) for name in utility.items("interest")]
+    by_run = {name: x for name, x in arrays.items() if x.shape[:1] == stored.shape[:1] and x.shown != stored.shown}
+    if not by_run:
+        shapes = ", ".join(f"{name} {array.shape}".strip() for name, array in arrays.items())
+        prior.fail("draws", f"needs a row for each of the {stored.shape[0]:,} runs. It has {shapes}.")
+    if "" in by_run and not by_run[""].column_names:
+        prior.fail("draws", "names no values. Give a CSV file with a header, or an npz or netCDF file.")
+    is_narrow = {name: not name or math.prod(x.shape[1:]) <= MAX_PARAMETERS for name, x in by_run.items()}
+    return {name: x for name, x in by_run.items() if is_narrow[name] or match_name(name, wanted)}
+
+
+def _names_in(name: str, array: StoredArray) -> list[str]:
+    return list(array.column_names) or [element_name(name, k) if k else name for k in np.ndindex(array.shape[1:])]
+
+
+def read_field(
+    table: Table, fields: Mapping[str, NormalVector], space: Space, functions: Mapping[str, UserFunction], runs: int
+) -> Field:
+    model = table.table("model")
+    for key in ("interpolate", "breaks"):
+        if key in model:
+            model.fail(key, "has no effect on a field, which is solved at every candidate. Remove it.")
+    unknowns = Unknowns(fields, read_others(table.table("prior"), fields))
+    runs = max(runs, MIN_ROWS) if runs else USUAL_RUNS
+    if max(unknowns.size, runs) * (count := _count_of_candidates(space, table)) > _MAX_VALUES:
+        table.fail("design", f"has {count:,} candidates, too many to hold the field's solves at. Give fewer.")
+    mean = functions["mean"].bind([*space.one_arm.names, *unknowns.arguments])
+    quantity = functions["quantity"].bind(unknowns.arguments) if "quantity" in functions else None
+    targets = _targets(table.table("utility", {}), unknowns.names)
+    vectorized = model.flag("vectorized", True)
+    field = Field(space, _noise_sd(model), unknowns, targets, mean, quantity, vectorized, runs)
+    if vectorized:
+        field.first_solve()
+    return field
