@@ -7,6 +7,7 @@ v has more than U(x) + d · (v − x). The most of that is the bound, and at the
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,11 @@ _MOST_ROUNDS = 12
 _MOST_STEPS = 40  # in a round
 _WORK = 1.2e9  # arithmetic operations in all steps: a few tenths of a second
 _WORK_A_STEP = 5e5  # that its overhead is worth
+_MOST_TURNS = 8  # in which a round's new points are chosen
+_NUDGE = 0.1  # of a usual amount, that each gets meanwhile
+_WORK_OF_A_HESSIAN = 8e7  # up to which Newton's steps are taken
+_DIFFERENCE = 1e-6  # of a usual amount
+_FLATTEST = 1e-9  # curvature, as a share of the largest
 _REMEMBERED = 10  # values, of which a step need only beat the worst
 _HALVINGS = 20
 
@@ -101,6 +107,29 @@ def _projected(values: Floats, groups: Sequence[Group]) -> Floats:
     return amounts
 
 
+def _quadratic_step(gradient: Floats, curvature: Floats, members: Floats, lower: Floats, upper: Floats) -> Floats:
+    """The best of a concave quadratic within bounds, keeping each group's sum: by the active-set method."""
+    step = np.zeros(len(gradient))
+    is_free = np.ones(len(gradient), bool)
+    for _ in range(4 * len(gradient)):
+        slope = gradient - curvature @ step
+        sums = members[:, is_free] * curvature[0, 0]
+        system = np.block([[curvature[np.ix_(is_free, is_free)], sums.T], [sums, np.zeros((len(sums), len(sums)))]])
+        change, prices = np.split(np.linalg.solve(system, np.r_[slope[is_free], np.zeros(len(sums))]), [is_free.sum()])
+        room = np.where(change > 0, (upper - step)[is_free], (step - lower)[is_free]) / (np.abs(change) + 1e-300)
+        room[members[:, is_free].sum(axis=1) @ members[:, is_free] == 1] = np.inf  # the last of its group cannot move
+        step[is_free] += min(room.min(), 1) * change
+        if room.min() < 1:
+            is_free[np.flatnonzero(is_free)[room.argmin()]] = False
+            continue
+        pull = gradient - curvature @ step - curvature[0, 0] * prices @ members
+        pull = np.where(is_free, 0, np.where(step - lower < upper - step, pull, -pull))
+        if pull.max() <= 1e-9 * np.abs(gradient).max():
+            break
+        is_free[pull.argmax()] = True
+    return step
+
+
 class _Problem(NamedTuple):
     utility: Additive
     groups: Sequence[Group]
@@ -117,20 +146,37 @@ class _Problem(NamedTuple):
         gap = sum(group.best(sensitivities) for group in self.groups) - float(sensitivities[rows] @ amounts)
         return Weights(rows, amounts, value, value + max(gap, 0), sensitivities)
 
-    def widened(self, weights: Weights, count: int, evenly: int) -> tuple[Ints, Floats]:
-        """Its points, with each group's most sensitive and some others; and their amounts."""
-        parts = [weights.rows]
-        for group in self.groups:
-            parts.append(group.rows.start + _largest(weights.sensitivities[group.rows], count + group.fewest))
-            parts.append(_evenly(group, evenly))
-        rows = np.unique(np.concatenate(parts))
-        amounts = np.zeros(len(rows))
-        amounts[np.searchsorted(rows, weights.rows)] = weights.amounts
-        return rows, amounts
+    def working_set(self, weights: Weights) -> Ints:
+        """Its points, with each group's most sensitive and an even sample."""
+        tops = [x.rows.start + _largest(weights.sensitivities[x.rows], _WORKING + x.fewest) for x in self.groups]
+        return np.unique(np.concatenate([weights.rows, *tops, *(_evenly(x, _WORKING) for x in self.groups)]))
+
+    def widened(self, weights: Weights) -> Ints:
+        """Its points and some more. Each new one counts at once, so that the next is not its neighbour."""
+        rows, amounts, sensitivities = weights.rows, weights.amounts, weights.sensitivities
+        size = self.utility.parameters
+        turns = min(size, _MOST_TURNS)
+        for turn in range(turns):
+            if turn:
+                sensitivities = self.utility.at(rows, amounts * self.scales[rows])[1] * self.scales
+            sensitivities = sensitivities.copy()
+            sensitivities[rows] = -np.inf
+            for group in self.groups:
+                new = group.rows.start + _largest(sensitivities[group.rows], math.ceil((size + group.fewest) / turns))
+                rows = np.r_[rows, new]
+                amounts = np.r_[amounts, np.full(len(new), min(group.most, group.total / size) * _NUDGE)]
+        return np.unique(rows)
+
+
+def _placed(weights: Weights, rows: Ints) -> Floats:
+    """Its amounts, among these rows."""
+    amounts = np.zeros(len(rows))
+    amounts[np.searchsorted(rows, weights.rows)] = weights.amounts
+    return amounts
 
 
 class _Solver:
-    """Column generation, with spectral projected gradients (Birgin, Martínez and Raydan 2000) on the chosen points."""
+    """Column generation. A few points get Newton's steps, and many spectral projected gradients (Birgin and others)."""
 
     def __init__(self, tolerance: Callable[[float], float], work: float) -> None:
         self._tolerance = tolerance
@@ -148,34 +194,52 @@ class _Solver:
             if self.is_done(weights._replace(bound=bound)):
                 break
             if is_long:
-                rows, amounts = problem.widened(weights, _WORKING, _WORKING)
+                rows = problem.working_set(weights)
+                amounts = _placed(weights, rows)
                 inner = self.solved(problem.among(rows), np.flatnonzero(amounts), amounts[amounts > 0], False)
                 weights = problem.weighed(rows[inner.rows], inner.amounts)
             else:
-                rows, amounts = problem.widened(weights, 2 * problem.utility.parameters, 0)
-                amounts = self._ascended(problem.among(rows), amounts, (weights.bound - weights.utility) / 30)
+                rows = problem.widened(weights)
+                amounts = self._ascended(
+                    problem.among(rows), _placed(weights, rows), (weights.bound - weights.utility) / 30
+                )
                 weights = problem.weighed(rows[amounts > 0], amounts[amounts > 0])
             bound = min(bound, weights.bound)
         return weights._replace(bound=bound)
 
-    def _ascended(self, problem: _Problem, amounts: Floats, enough: float) -> Floats:
-        def at(trial: Floats) -> tuple[float, Floats]:
-            self.work_left -= _WORK_A_STEP + problem.utility.work(len(trial))
-            value, sensitivities = problem.utility.at(slice(None), trial * problem.scales)
-            return value, sensitivities * problem.scales
+    def _at(self, problem: _Problem, amounts: Floats) -> tuple[float, Floats]:
+        checkpoint()
+        self.work_left -= _WORK_A_STEP + problem.utility.work(len(amounts))
+        value, sensitivities = problem.utility.at(slice(None), amounts * problem.scales)
+        return value, sensitivities * problem.scales
 
+    def _newton_step(self, problem: _Problem, amounts: Floats, gradient: Floats) -> Floats:
+        """With a Hessian by differences."""
+        members = np.array([np.isin(np.arange(len(amounts)), np.r_[x.rows]) for x in problem.groups], float)
+        most = np.array([min(x.most, x.total) for x in problem.groups]) @ members
+        nudge = _DIFFERENCE * amounts.sum() / len(amounts)
+        curvature = (
+            np.array([gradient - self._at(problem, amounts + x)[1] for x in nudge * np.eye(len(amounts))]) / nudge
+        )
+        spectrum, axes = np.linalg.eigh(curvature + curvature.T)
+        curvature = (axes * np.maximum(spectrum / 2, _FLATTEST * spectrum[-1])) @ axes.T
+        return _quadratic_step(gradient, curvature, members, -amounts, most - amounts)
+
+    def _ascended(self, problem: _Problem, amounts: Floats, enough: float) -> Floats:
+        at = partial(self._at, problem)
+        is_small = len(amounts) * (_WORK_A_STEP + problem.utility.work(len(amounts))) < _WORK_OF_A_HESSIAN
         value, gradient = at(amounts)
         recent = [value]
         best = value, amounts
         length = 0.1 * amounts.max() / (np.ptp(gradient) + 1e-300)
         for _ in range(_MOST_STEPS):
-            checkpoint()
             if self.work_left <= 0 or sum(x.best(gradient) for x in problem.groups) - gradient @ amounts < enough:
                 break
-            step = _projected(amounts + length * gradient, problem.groups) - amounts
+            step = self._newton_step(problem, amounts, gradient) if is_small else length * gradient
+            step = _projected(amounts + step, problem.groups) - amounts
             for _ in range(_HALVINGS):
                 reached, new_gradient = at(np.maximum(amounts + step, 0))
-                if reached >= min(recent[-_REMEMBERED:]) + 1e-4 * gradient @ step:
+                if reached >= min(recent[-1 if is_small else -_REMEMBERED :]) + 1e-4 * gradient @ step:
                     break
                 step /= 3
             else:

@@ -28,7 +28,7 @@ from .refine import can_try_all_levels
 from .restarts import Search, has_quick_starts
 from .ridges import climb_ridge
 from .settings import AdaptiveSettings
-from .structure import by_long_exchanges, from_weights, is_large_and_discrete, is_proven
+from .structure import by_long_exchanges, from_weights, is_large_and_discrete, is_proven, starts_for_levels
 
 _FINALIST_RANGE = 5  # differences that matter, within which a design may still be the best
 
@@ -51,7 +51,7 @@ def adaptive_search(problem: Problem, settings: AdaptiveSettings, rng: np.random
             standing = yield from confirm(search, opening._replace(pool=pool))
     standing = yield from _move_single_points(search, opening, standing)
     if search.evidence.levels_are_unordered:
-        pool = yield from search.from_many_starts(standing.stage, standing.pool)
+        pool = yield from search.from_many_starts(standing.stage, standing.pool, starts_for_levels(search))
         standing = yield from _move_single_points(search, opening, standing._replace(pool=pool))
     if _screen_that_held(search, opening) and has_quick_starts(problem, opening.stage):
         best = max(search.evidence.ends)

@@ -48,6 +48,7 @@ def _next_stage(search: Search, opening: Opening, before: Standing, scoring: Sco
         earlier = earlier[: stage.survivors // 2]
     scored = yield search.rescoring(stage, earlier)
     pool = Pool.founded(scored)
+    evidence.is_noisy |= search.list_screen is not None and bool(pool.standard_error.any())
     choice = pool[pool.evaluations == scored.evaluations[0]]
     pool = search.evolution.select(pool, stage.survivors)
     if checks_screen:

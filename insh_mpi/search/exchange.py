@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
@@ -23,8 +22,8 @@ _SAMPLED = 1024
 _NEARBY = 24
 _LEVELS = 32  # of one factor, that are tried at once
 _MOST_ROUNDS = 200
-_WHOLE_SCANS = 2
-_SHORTENED = 8  # times fewer levels after those
+_FIRST_TEMPERATURE = 0.008  # as a share of a point's gain
+MOST_LEVELS = 2000
 _RULE_TRIES = 8
 _LEAST_GAIN = 1e-4  # relative to the best candidate's
 
@@ -84,11 +83,15 @@ def with_nearby(space: Space, warp: Warp, points: Floats, design: Floats, rng: n
 
 
 def by_coordinates(
-    space: Space, design: Floats, gains_among: Callable[[Floats], Gains], rng: np.random.Generator
+    space: Space, design: Floats, gains_among: Callable[[Floats], Gains], annealed: int, rng: np.random.Generator
 ) -> Floats:
-    """Coordinate exchange (Meyer and Nachtsheim 1995). Points that have just moved go again before the others do."""
+    """Coordinate exchange (Meyer and Nachtsheim 1995). Points that have just moved go again before the others do.
+
+    In the first rounds, which are `annealed`, a change that loses a little may be made.
+    """
     movable = waiting = np.flatnonzero(space.free_mask(design))
-    for _ in range(_MOST_ROUNDS):
+    for number in range(_MOST_ROUNDS):
+        temperature = _FIRST_TEMPERATURE * (1 - number / annealed) if number < annealed else 0
         changes = [(k, x) for k, factor in enumerate(space.factors) for x in rng.permutation(factor.starts)[:_LEVELS]]
         columns, values = np.transpose(changes)
         near = np.where(columns[:, None] == np.arange(design.shape[1]), values[:, None], design[waiting, None])
@@ -101,37 +104,34 @@ def by_coordinates(
             among = len(design) - 1 + place * len(changes) + np.arange(1 + len(changes))
             among[0] = point
             own = gains(np.delete(chosen, point), among)
+            if temperature:
+                is_same = np.r_[False, design[point, columns.astype(int)] == values]
+                own = np.where(is_same, -np.inf, own + temperature * own[0] * rng.gumbel(size=len(own)))
             if own.max() > own[0] + _LEAST_GAIN * own.max():
                 chosen[point] = among[own.argmax()]
         design = points[chosen]
         moved = np.flatnonzero(chosen >= len(design))
-        if not len(moved) and len(waiting) == len(movable):
+        if not (len(moved) or temperature) and len(waiting) == len(movable):
             break
-        waiting = moved if len(moved) else movable
+        waiting = moved if len(moved) and not temperature else movable
     return in_order(design)
 
 
-def by_levels(space: Space, free: Floats, score: Callable[[Floats], float], rng: np.random.Generator) -> Floats:
-    """The same by whole scores. After a few coordinates, only the levels that came nearest to winning are tried."""
-    best = score(free)
-    regrets: dict[tuple[int, float], float] = {}
-    scans = Counter[int]()
-    for _ in range(_MOST_ROUNDS):
-        before = best
-        for point, k in rng.permutation(space.coordinates).tolist():
-            checkpoint()
-            levels = rng.permutation(space.values_for(free, point, k).starts)[:_MOST_LISTED].tolist()
-            if scans[k] >= _WHOLE_SCANS:
-                levels = sorted(levels, key=lambda x: regrets.get((k, x), 0))[: max(_LEVELS, len(levels) // _SHORTENED)]
-            scans[k] += 1
-            trials = [space.with_value(free, point, k, level) for level in levels]
-            values = np.array(list(map(score, trials)))
-            for level, regret in zip(levels, values.max() - values, strict=True):
-                regrets[k, level] = min(regret, regrets.get((k, level), np.inf))
-            if values.max() > best:
-                free = trials[values.argmax()]
-                best = values.max()
-        if best == before:
+def by_levels(space: Space, free: Floats, scores: Callable[[Floats], Floats], rng: np.random.Generator) -> Floats:
+    """The same by whole scores of free parts, until no coordinate gains at another level."""
+    best = scores(free[None])[0]
+    settled = 0
+    for point, k in itertools.cycle(rng.permutation(space.coordinates).tolist()):
+        checkpoint()
+        levels = rng.permutation(space.values_for(free, point, k).starts)[:MOST_LEVELS]
+        trials = np.array([space.with_value(free, point, k, level) for level in levels.tolist()])
+        values = scores(trials)
+        settled += 1
+        if values.max() > best:
+            free = trials[values.argmax()]
+            best = values.max()
+            settled = 1
+        if settled == len(space.coordinates):
             break
     return free
 

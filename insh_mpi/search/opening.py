@@ -41,6 +41,8 @@ def open_search(search: Search) -> Work[Opening]:
     task = "explore cheaply" if screen else "explore"
     drawn, pool = yield from search.from_the_best(search.stages.new("screen", scoring, 0, task), search.starts)
     stage, pool = yield from _evolved(search, partial(search.stages.new, "screen", scoring, 0, task), drawn, pool)
+    if screen and stage.refined and problem.space.is_listed:
+        search.list_screen = stage
     replaceable = screen is not None and allows(problem, ESTIMATORS[QUASI].never) and has_gradient(problem, QUASI)
     owes_restarts = replaceable and search.stages.coordinates > sizes.DEAR_SCREEN
     if not owes_restarts and not is_proven(problem, pool):

@@ -29,6 +29,7 @@ from .arm_moves import reallocated, swept
 from .batch import Reach
 from .boundary import Boundary
 from .exchange import Exchanger, by_coordinates, by_levels, candidate_points, with_nearby
+from .sizes import LARGE_DISCRETE
 
 _MOMENTUM = 0.8
 _MEMORY = 0.98
@@ -43,6 +44,7 @@ _SHORTEST = 2e-4  # stride along a boundary
 _NORMAL_STEPS = 12  # of Adam, for which a dear normal to a boundary is kept
 _MOST_REFUSED = 4  # designs, after which quasi-Newton steps are taken to lead past the rule
 _SWEEPS = 4  # of exchanges on all of a score's draws
+_ANNEALED_ROUNDS = 28
 _FEW_COMBINATIONS = 1000
 _WITHOUT_GRADIENTS = 30  # times as much work, where exchanges are all that can refine a design
 _FEW_LEVELS = 24
@@ -83,7 +85,8 @@ def refine(
         with suppress(RunError):  # the model need not work at every candidate
             fisher = estimator.on_fewest_draws(points) if problem.model.correlated(None).pointwise else None
             if fisher and fisher.draw_count == 1 and _has_many_combinations(problem):
-                return by_coordinates(space, design, fisher.gains_among, rng)
+                is_long = reach == Reach.RESTART and len(space.coordinates) > LARGE_DISCRETE
+                return by_coordinates(space, design, fisher.gains_among, _ANNEALED_ROUNDS * is_long, rng)
             rough = fisher and fisher.rough(rng)
             # On fewer draws than its score has, exchanges could spoil a design that is only to be polished.
             may_exchange = rough is fisher or reach != Reach.POLISH
@@ -99,7 +102,7 @@ def refine(
         points = candidate_points(space, warp, problem.model.jumps, design, rng)
         return Exchanger(space, points, estimator.gains_among(points)).swept(design, 2 * _SWEEPS, rng)
     elif isinstance(estimator, Custom) and can_try_all_levels(problem):
-        return space.complete(by_levels(space, space.free(design), partial(_one_call, problem), rng))
+        return space.complete(by_levels(space, space.free(design), partial(_one_call_each, problem), rng))
     elif isinstance(estimator, DoubleSum) and allows(problem, ANSWER_EXCHANGES):
         return _with_answers_exchanged(problem, estimator, design, steps, _EXTENTS[reach], rng)
     return _by_gradient(problem, estimator, fisher, design, steps, _EXTENTS[reach].stride, rng)
@@ -120,10 +123,12 @@ def can_try_all_levels(problem: Problem) -> bool:
     return is_discrete and not problem.space.has_ties and "utility.function" in features_of(problem)
 
 
-def _one_call(problem: Problem, free: Floats) -> float:
-    if not problem.space.permits(free):
-        return -np.inf
-    return float(np.fmax(problem.model.output(problem.space.complete(free), problem.prior.centre).item(), -np.inf))
+def _one_call_each(problem: Problem, free: Floats) -> Floats:
+    values = np.full(len(free), -np.inf)
+    for row, design in enumerate(problem.space.complete(free)):
+        if problem.space.rule_holds(design):
+            values[row] = problem.model.output(design, problem.prior.centre).item()
+    return np.fmax(values, -np.inf)
 
 
 def _with_answers_exchanged(

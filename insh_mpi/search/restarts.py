@@ -46,6 +46,8 @@ class Search:
         self.stages = Stages(problem, settings.effort, settings.persistence or settings.effort)
         self.evolution = Evolution(problem, rng, settings.generations)
         self.starts = problem.starts
+        # Its exchanges give the starts on a list for a score that has none, since random moves would creep for long.
+        self.list_screen: Stage | None = None
         self.evidence = Evidence()
         self.bests: list[Floats] = []  # of each later start
         self.rng = rng
@@ -90,6 +92,10 @@ class Search:
             # Where refinements are dear and long, it matters little where they begin.
             count = stage.survivors
             rounds = 4
+        if self.list_screen and not stage.refined and evolution.generations_left > sizes.FEWEST_GENERATIONS:
+            screened = yield from self.refined(self.list_screen, self.random(stage.survivors // 2))
+            given = np.concatenate([given, screened.designs])
+            count = 1
         drawn = pool = yield from self.drawn(stage, given, count)
         if stage.refined:
             best = evolution.select(pool, stage.survivors)
@@ -128,11 +134,12 @@ class Search:
         self.evidence.agreeing = agreeing
         return pool
 
-    def from_many_starts(self, stage: Stage, pool: Pool) -> Work[Pool]:
+    def from_many_starts(self, stage: Stage, pool: Pool, most: int = 0) -> Work[Pool]:
         """A few searches can agree in a wide basin, and miss a narrow one. Starts go on unless most reach the best."""
         evolution = self.evolution
         evidence = self.evidence
-        most = self.stages.at_effort(sizes.quick_starts(self.stages.coordinates, self.problem.space.rule is not None))
+        has_rule = self.problem.space.rule is not None
+        most = most or self.stages.at_effort(sizes.quick_starts(self.stages.coordinates, has_rule))
         count = min(most, self.stages.at_effort(sizes.FIRST_QUICK_STARTS))
         ends: list[float] = []
         while count and evolution.generations_left > sizes.FEWEST_GENERATIONS:

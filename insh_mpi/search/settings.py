@@ -5,6 +5,7 @@ from typing import Any
 from ..defaults import METHODS
 from ..inputs.table import Table, fold
 
+LEAST_EFFORT = 0.1
 _MAX_DESIGNS = 1_000_000
 
 
@@ -19,7 +20,7 @@ class Settings:
 
 class AdaptiveSettings(Settings):
     def __init__(self, table: Table) -> None:
-        self.effort = table.number("effort", 1.0, least=0.1, most=1000)
+        self.effort = table.number("effort", 1.0, least=LEAST_EFFORT, most=1000)
         self.persistence = table.number("persistence", 0.0, least=0.1, most=1000) if "persistence" in table else 0.0
         self.generations = table.count("generations", 1000)
         super().__init__(table, 6, max(2, round(4 * self.effort**0.5)))

@@ -11,6 +11,7 @@ from ..study.choice import can_refine, cheap_scoring
 from ..study.combinations import SCREENING, allows
 from . import sizes
 from .batch import Work
+from .exchange import MOST_LEVELS
 from .pool import Pool
 from .relaxation import relaxation_of
 from .restarts import Search, has_quick_starts
@@ -67,6 +68,14 @@ def is_large_and_discrete(search: Search) -> bool:
     return search.stages.coordinates > sizes.LARGE_DISCRETE and has_quick_starts(problem, stage) and bool(is_exact)
 
 
+def starts_for_levels(search: Search) -> int:
+    """Where each tries every level of every coordinate, by calls of the user's own utility."""
+    space = search.problem.space
+    free = space.free(search.problem.probes[0])
+    calls = sum(min(len(space.values_for(free, *cell).starts), MOST_LEVELS) for cell in space.coordinates)
+    return search.stages.at_effort(min(max(sizes.CALLS_FOR_LEVELS // calls, 2), sizes.quick_starts(1, False)))
+
+
 def by_long_exchanges(search: Search) -> Work[Pool]:
     """A few starts, and then offspring of the best, until those gain little or the bound leaves little."""
     problem = search.problem
@@ -75,7 +84,7 @@ def by_long_exchanges(search: Search) -> Work[Pool]:
     assert scoring is not None
     stage = stages.new("search", scoring, 0, "explore by exchanges")
     count = max(2, stages.at_effort(sizes.LONG_EXCHANGES))
-    drawn = yield from search.drawn(stage, search.starts, count)
+    drawn = yield from search.drawn(stage, search.starts, count - 1)
     search.evolution.select(drawn, len(drawn))
     pool = yield from search.refined(stage, drawn.designs, drawn.evaluations)
     search.evidence.ends = pool.utility.tolist()
@@ -84,7 +93,7 @@ def by_long_exchanges(search: Search) -> Work[Pool]:
     stages.calibrate(pool.utility[0], float(np.median(drawn.utility)))
     stage = stages.new("search", scoring, 0, "explore by exchanges")
     enough = pool.utility[0] + shortfall(problem, pool.designs[0]) - stages.small
-    stage = replace(stage, refined=count // 2, survivors=2, patience=1, tolerance=sizes.CLOSE * stage.tolerance)
+    stage = replace(stage, refined=count, survivors=2, patience=1, tolerance=sizes.CLOSE * stage.tolerance)
     pool = yield from search.evolution.run(stage, pool, until=enough)
     close = pool.utility[0] - stages.closeness(stage, pool)
     search.evidence.agreeing = 2 if pool.utility[0] > enough else sum(end >= close for end in search.evidence.ends)

@@ -28,10 +28,12 @@ from ..run.plan import Plan
 from ..run.recorder import is_own_history
 from ..run.stopping import Stop
 from ..run.world import World
+from ..search.settings import LEAST_EFFORT
 
 Counts = tuple[int, ...]  # of the schedules whose number of points is open
 _PATIENCE = 2  # numbers past the best, since whole subjects make the utility jagged
 _SPREAD = 8  # of the numbers that are tried first, as a share of the most
+_COMPARING_EFFORT = 1 / 4  # numbers of points differ by more than such a search falls short. The best gets a whole one
 _MOST_NOTED = 8
 
 
@@ -84,8 +86,12 @@ class _BudgetSearch:
             arms[number]["points"] = dict(zip(responses, points, strict=True)) if responses else points[0]
         return {"design.arms": arms}
 
-    def _run(self, counts: Counts, launch: Launch, observer: Observer) -> Result | None:
-        return run(lambda: self._plan.with_settings(self._settings(counts)), launch, self._world, observer, self._stop)
+    def _run(self, counts: Counts, launch: Launch, observer: Observer, effort: float = 1.0) -> Result | None:
+        """With this share of the study's own effort."""
+        settings = self._settings(counts)
+        if effort < 1 and self._plan.algorithm == "adaptive":
+            settings["search.effort"] = max(effort * self._plan.settings.effort, LEAST_EFFORT)
+        return run(lambda: self._plan.with_settings(settings), launch, self._world, observer, self._stop)
 
     def _path(self, counts: Counts) -> Path:
         return self._folder / f"points-{'-'.join(map(str, counts))}.nc"
@@ -99,7 +105,7 @@ class _BudgetSearch:
             started = time.monotonic()
             try:
                 launch = replace(self._launch, out=lambda _: self._path(counts), lender=self._lender)
-                result = self._run(counts, launch, self._brief)
+                result = self._run(counts, launch, self._brief, _COMPARING_EFFORT)
                 if result is None or not result.finished:
                     raise _InterruptedError
             except AnotherRunError:

@@ -28,6 +28,7 @@ from .stand_in import Inputs, NoiseUnits
 _SCOUTS = 64
 _FIRST_CURVES = 256
 _FIRST_FOR_A_NETWORK = 2048
+_CHEAPER_THAN_AN_AUDIT = 1024  # curves, up to which more cost less than the larger check that a fair emulator needs
 _CURVES_AN_INPUT = 1280
 _LEAST_BUDGET = 4096
 _MOST_CURVES = 65_536
@@ -231,13 +232,15 @@ class Builder:
         before = np.inf
         for count, inputs, curves in self._training_sets():
             best = self._better(best, count, fit_polynomial(inputs, curves))
+            if best[0] >= _GOOD and (bounded := self._inputs.bounded).any():
+                best = self._better(best, count, fit_polynomial(inputs, curves, bounded))
             if best[0] >= _GOOD and count >= _FIRST_FOR_A_NETWORK:
                 best = self._better(best, count, self._network(inputs, curves, count))
                 stalled = best[0] >= _STALLED * before and count > _FIRST_FOR_A_NETWORK
                 before = best[0]
                 if (stalled and best[0] < _HOPELESS) or (count >= budget and (stalled or best[0] < _POOR)):
                     break
-            if best[0] < _GOOD:
+            if best[0] < (_GOOD if count >= _CHEAPER_THAN_AN_AUDIT else _GOOD / 2):
                 break
         error, count, emulator = best
         grid = f"{len(self._grid.times)} values of {self._inputs.factor.name}"

@@ -3,8 +3,9 @@
 import math
 
 import numpy as np
+from scipy import special
 
-from ...arrays import Floats, blocks
+from ...arrays import Flags, Floats, blocks
 from ...executor import Arrays
 from .. import network
 
@@ -50,6 +51,8 @@ class Emulator:
 
     def _features(self, inputs: Floats) -> Floats:
         squashed = _REACH * np.tanh(inputs / _REACH)
+        if "bounded" in self.arrays:
+            squashed = np.where(self.arrays["bounded"], 2 * special.erf(inputs / 2**0.5), squashed)
         if self._layers:
             return network.features(self._single if inputs.dtype == np.float32 else self._layers, squashed)
         return _monomials(squashed, int(self.arrays["degree"]))[1:].T
@@ -84,12 +87,13 @@ class Emulator:
         return values.reshape(len(inputs), -1, combination.shape[1]).swapaxes(0, 1)
 
 
-def fit_polynomial(inputs: Floats, curves: Floats) -> Emulator:
-    """Of the highest degree that so many curves support."""
+def fit_polynomial(inputs: Floats, curves: Floats, bounded: Flags | None = None) -> Emulator:
+    """Of the highest degree that so many curves support. A `bounded` input is taken on a uniform scale."""
     count, size = inputs.shape
     most = min(count / _SOLVES_A_TERM, _MAX_TERMS)
     degree = max((x for x in range(1, _MAX_DEGREE + 1) if math.comb(size + x, x) <= most), default=1)
-    return Emulator({"degree": np.array(degree)}).fitted(inputs, curves)
+    scales = {} if bounded is None else {"bounded": bounded}
+    return Emulator({"degree": np.array(degree), **scales}).fitted(inputs, curves)
 
 
 def fit_network(inputs: Floats, curves: Floats, steps: int, rng: np.random.Generator) -> Emulator:

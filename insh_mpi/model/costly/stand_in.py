@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Flags, Floats
 from ...design.factor import Factor
 from ...design.listed import Listed
 from ...design.schedule import Schedule
@@ -65,6 +65,13 @@ class Inputs:
         positions = [self._position(self._factors[k], settings[..., k]) for k in self.others]
         others = (np.broadcast_to(_INPUT_REACH * (2 * x - 1), len(latent)) for x in positions)
         return np.column_stack([self._prior.features(latent), *others])
+
+    @property
+    def bounded(self) -> Flags:
+        """For each input: whether it is the normal score of a parameter with two bounds."""
+        smooth = self._prior.bounded[self._prior.discrete :]
+        levels = self._prior.features(self._prior.centre.latent).shape[1] - len(smooth)
+        return np.pad(smooth, (levels, len(self.others)))
 
     def settings(self, uniform: Floats) -> Floats:
         """(draw, factor): allowed values of the other factors, from uniform numbers. The axis has NaN."""
