@@ -165,7 +165,8 @@ class Draft:
         tables = {"model": self.model, "prior": self.prior, "random": self.random, "covariates": self.covariates}
         given = {name: table for name, table in tables.items() if table}
         samples = POPULATION_SAMPLES if self.random else SAMPLES
-        return Study(**given, design=self.design, utility=self.utility | samples, search=SEARCH)
+        design = {key: x for key, x in self.design.items() if key != "factors" or "candidates" not in self.design}
+        return Study(**given, design=design, utility=self.utility | samples, search=SEARCH)
 
 
 def nothing(*_):
@@ -309,6 +310,10 @@ def censored(draft):
     draft.model["lower_limit"] = [LIMIT, False] if draft.link is level_and_count else LIMIT
 
 
+def correlated_noise(draft):
+    draft.model["correlation"] = {"kernel": "matern32", "over": "time", "length": 1, "nugget_sd": 0.1}
+
+
 def earlier_data(draft):
     """One subject's results, at the typical parameters."""
     factors = {name: np.array(draft.example[name][: len(TIMES)]) for name in draft.design["factors"]}
@@ -370,7 +375,9 @@ def simulator(likelihood=False, **keys):
             return log_density(data, mean(time, start, rate, **others), noise)
 
         # The functions stand for the family, but not for censoring.
-        draft.model = {key: value for key, value in draft.model.items() if key in ("lower_limit", "dropout")}
+        draft.model = {
+            key: value for key, value in draft.model.items() if key in ("lower_limit", "dropout", "correlation")
+        }
         draft.model |= {"simulate": simulate, **keys}
         if likelihood:
             draft.model["log_likelihood"] = log_likelihood
@@ -411,6 +418,39 @@ def reactions(**keys):
             draft.prior["data"]["response"] = [3, 2, 1, 0]
 
     return apply
+
+
+def on_a_grid(draft):
+    """Its points, by column."""
+    factors = draft.design["factors"]
+    if "candidates" in draft.design:
+        return draft.design["candidates"]
+    levels = {}
+    for name, entry in factors.items():
+        if "values" not in entry:
+            factors[name] = entry = entry | {"step": 0.25 if name in "ab" else 0.5}
+        levels[name] = entry.get("values") or np.arange(entry["lower"], entry["upper"] + 0.1, entry["step"])
+    return {name: x.ravel() for name, x in zip(levels, np.meshgrid(*levels.values(), indexing="ij"), strict=True)}
+
+
+def ensemble(draft):
+    """It replaces the plainest prior. Any other is left in, to be refused unless it is draws."""
+    if draft.prior == {name: lognormal(value, 0.25) for name, value in draft.typical.items()}:
+        draft.prior = {}
+        rows_of_draws(draft)
+    runs = np.random.default_rng(3).lognormal(0, 1, (2, 400, 1)) * [[[10]], [[0.4]]]
+    draft.model["ensemble"] = mean_through(level)(**on_a_grid(draft), start=runs[0], rate=runs[1])
+
+
+def with_a_field(draft):
+    mean = mean_through(draft.link)
+
+    def with_ripples(time, start, rate, field, **others):
+        return mean(time, start + field[0] * np.sin(time), rate, **others)
+
+    on_a_grid(draft)
+    draft.model["mean"] = with_ripples
+    draft.prior["field"] = {"distribution": "normal", "mean": 0, "covariance": np.eye(101)}
 
 
 def spread_of_times(time, rng):
@@ -455,9 +495,10 @@ def size(study, history, other):
         with pytest.raises(InputError, match="chooses the size itself"):
             find_size(study, points=[2, 3])
         return []
-    model = study._recipe.tables["model"]
+    model = study._recipe.tables.get("model", {})
+    has_bounds = "point_bounds" in design.get("factors", {}).get("time", {})
     keeps_points = "simulate" in model and isinstance(design.get("arms"), list)  # its arms need equally many
-    varied = "subjects" if keeps_points or "point_bounds" in design["factors"]["time"] else "points"
+    varied = "subjects" if keeps_points or has_bounds else "points"
     if varied == "subjects" and "trajectory" in model:
         with pytest.raises(InputError, match="needs a design without arms"):
             find_size(study, subjects=[2, 3])
@@ -511,6 +552,7 @@ AXES = {
         ),
         "bounds": design({"time": TIME | {"point_bounds": [[0.5, 1], [1, 8], [2, 4], [5, 8]]}}),
         "budget": design(budget={"total": 15, "subject": 1, "point": 1}),
+        "listed": design(candidates={"time": np.array([8, *TIMES, 1, 4.5, 2])}, distinct=True),
     },
     "random": {
         "alike": nothing,
@@ -544,7 +586,7 @@ AXES = {
         "power": goal(goal="power", test={"parameter": "rate", "null": 0.1}),
         "tested": goal(test={"parameter": "start", "equivalence": [2, 20]}),
     },
-    "censoring": {"uncensored": nothing, "limit": censored},
+    "censoring": {"uncensored": nothing, "limit": censored, "ar_noise": correlated_noise},
     "earlier": {"first_batch": nothing, "data": earlier_data, "matrix": earlier_matrix},
     "recorded": {
         "complete": nothing,
@@ -560,6 +602,8 @@ AXES = {
         "simulator": simulator(),
         "trajectory": trajectory,
         "function": own_utility,
+        "ensemble": ensemble,
+        "field": with_a_field,
         "reactions": reactions(),
         "destructive": reactions(destructive=True, detection=0.8),
         "many_states": reactions(

@@ -34,6 +34,8 @@ def test_the_manual_says_what_rules_out_each_estimator():
         ruled_out[method.name] = ruled_out.get(method.name, set(row.never)) & set(row.never)
     del ruled_out["custom"]
     listed = {name: {"utility.function", *features.split("; ")} for name, features in manual_table("Estimators")}
+    for name in set(listed) - {"gaussian", "ensemble"}:
+        listed[name].add("a field or an ensemble")
     assert listed == ruled_out
 
 

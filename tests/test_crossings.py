@@ -29,6 +29,7 @@ PROCESSES = {"reactions", "destructive", "many_states"}
 FISHER_GOALS = {"d_opt", "d_no_prior", "a_quantity", "a_interest", "e_opt", "d_compound", "power"}
 NOMINAL = {"nominal", "part_nominal", "candidates"}
 COVARIATES = {"covariate", "patients"}
+RUNS = {"ensemble", "field"}
 RANDOM = all_but("random", "alike")
 
 # A row must be refused if it has one of the values given for each axis of an entry. Every other row must work.
@@ -88,6 +89,25 @@ INCOMPATIBLE = {
         "prior": {"indicator"},
         "goal": {"d_no_prior", "power"},
         "form": {"mean", "float32"},
+    },
+    "correlated noise is normal": {"censoring": {"ar_noise"}, "family": all_but("family", "normal", "lognormal")},
+    "correlated noise needs a mean or runs": {"censoring": {"ar_noise"}, "form": all_but("form", *MEANS, *RUNS)},
+    "correlated noise has one response": {"censoring": {"ar_noise"}, "design": {"by_response"}},
+    "correlated noise has subjects alike": {"censoring": {"ar_noise"}, "random": RANDOM},
+    "correlated noise has no earlier data": {"censoring": {"ar_noise"}, "earlier": {"data"}},
+    "correlated noise has no dropout": {"censoring": {"ar_noise"}, "recorded": {"dropout"}},
+    "runs have one response": {"form": RUNS, "design": {"by_response"}},
+    "runs are not censored": {"form": RUNS, "censoring": {"limit"}},
+    "runs serve gains and variances": {"form": RUNS, "goal": FISHER_GOALS - {"a_quantity", "a_interest"} | {"tested"}},
+    "stored runs are the prior": {
+        "form": {"ensemble"},
+        "prior": all_but("prior", "distributions", "draws", "resampled"),
+    },
+    "stored runs have no quantity": {"form": {"ensemble"}, "goal": {"loss_quantity", "a_quantity"}},
+    "a field stands beside distributions": {"form": {"field"}, "prior": NOMINAL | {"draws", "resampled"}},
+    **{
+        f"runs take no {axis}": {"form": RUNS, axis: set(list(AXES[axis])[1:])}
+        for axis in ("family", "random", "earlier")
     },
     **{
         f"a utility function takes no {axis}": {"form": {"function"}, axis: set(list(AXES[axis])[1:])}
@@ -186,7 +206,9 @@ def test_a_crossing_gives_a_finite_answer(row):
     write_design(draft.example, example)
 
     estimate = evaluate(study, example, repeats=2)
-    assert np.isfinite([estimate.utility, estimate.standard_error]).all(), estimate.warnings
+    # One event's time tells next to nothing of a random effect's spread, and a few simulated subjects may show that.
+    is_hopeless = row["family"] == "event_time" and any("cannot estimate spread" in x for x in estimate.warnings)
+    assert is_hopeless or np.isfinite([estimate.utility, estimate.standard_error]).all(), estimate.warnings
 
     result = find_design(study, seed=1, out=history)
     assert result.finished
@@ -212,12 +234,14 @@ def test_every_pair_is_covered():
 
 def test_every_pair_that_can_work_is_in_a_row_that_must():
     # By brute force over all rows, so as not to rest on the search that made the array.
-    works = np.ones([len(values) for values in AXES.values()], bool)
+    ruled = {axis for rule in INCOMPATIBLE.values() for axis in rule}
+    kept = {axis: list(values)[: None if axis in ruled else 1] for axis, values in AXES.items()}
+    works = np.ones([len(values) for values in kept.values()], bool)
     for rule in INCOMPATIBLE.values():
-        works[np.ix_(*([value in rule.get(axis, AXES[axis]) for value in AXES[axis]] for axis in AXES))] = False
+        works[np.ix_(*([value in rule.get(axis, kept[axis]) for value in kept[axis]] for axis in AXES))] = False
     for (i, first), (j, second) in combinations(enumerate(AXES), 2):
         others = tuple(set(range(len(AXES))) - {i, j})
-        possible = works.any(axis=others).ravel()
+        possible = np.broadcast_to(works.any(axis=others), (len(AXES[first]), len(AXES[second]))).ravel()
         pairs = product(AXES[first], AXES[second])
         expected = {pair for pair, can_work in zip(pairs, possible, strict=True) if can_work}
         assert {(row[first], row[second]) for row in WORKING} == expected

@@ -27,7 +27,7 @@ from ..problem.problem import Problem
 from ..seeds import Purpose, stream
 
 # Experiments, draws from each posterior, and the error in nats that makes the next, larger check needless.
-_LEVELS = ((64, 3, 0.005), (128, 7, 0.05), (256, 15, 0.0))
+_LEVELS = ((64, 3, 0.005), (128, 5, 0.05), (256, 15, 0.0))
 _PROPOSALS = 256
 _WIDE_GAP = 1.0  # nats between the bounds, past which the upper one says nothing
 

@@ -61,11 +61,12 @@ def is_large_and_discrete(search: Search) -> bool:
     problem = search.problem
     space = problem.space
     scoring = _screen(problem)
-    if scoring is None or space.rule or space.has_ties or any(factor.smooth for factor in space.factors):
+    is_large = search.stages.coordinates > sizes.LARGE_DISCRETE and not any(x.smooth for x in space.factors)
+    if scoring is None or not is_large or space.rule or space.has_ties:
         return False
-    stage = search.stages.new("search", scoring, 0, "explore by exchanges")
-    is_exact = (relaxation := relaxation_of(problem, problem.probes[0])) and not relaxation.estimator.rests_on
-    return search.stages.coordinates > sizes.LARGE_DISCRETE and has_quick_starts(problem, stage) and bool(is_exact)
+    relaxation = relaxation_of(problem, problem.probes[0])
+    is_exact = relaxation is not None and not relaxation.estimator.rests_on
+    return is_exact and has_quick_starts(problem, search.stages.new("search", scoring, 0, "explore cheaply"))
 
 
 def starts_for_levels(search: Search) -> int:

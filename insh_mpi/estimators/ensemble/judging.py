@@ -4,9 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ...arrays import Floats, blocks
-from ...model.ensemble.runs import Runs
+from ...model.ensemble.runs import Runs, runs_from
 from ...problem.problem import Problem, per_problem
 from ...seeds import Purpose, stream
 from . import pairs
@@ -19,6 +20,7 @@ _FEW_GROUPS = 10  # where only the bias is wanted
 _FOLDS = 4
 _MOST_CROSS_VALIDATED = 40  # points. The optimism of a larger design is taken in proportion
 _MOST_CANDIDATES = 20_000
+_RUNS_A_POINT = 20  # below which a test of normality sees little
 _RANDOM_DESIGNS = 9
 _TESTED_TARGETS = 8
 _SIGNIFICANT = 4.5  # standard errors
@@ -33,10 +35,9 @@ _TOO_FEW = (
     "the ensemble's {:,} runs are too few for this design. Covariances alone would give {:.4g}; the stated value "
     "allows for their chance errors, and the table of errors only in part. Give more runs, or choose fewer points."
 )
-_UNRESOLVED = (
-    "the runs are not normal, and too few of the {:,} fit any one set of results. The value lies between {:.3g} and "
-    "{:.3g}, and the design was chosen by covariances. Give more runs, or choose fewer points."
-)
+_NOT_NORMAL = "the runs are not normal. The value lies between {:.3g} and {:.3g}, and covariances chose any design. "
+_UNRESOLVED = "Too few runs fit any one set of results: give more, or choose fewer points."
+_OF_SOME_VALUES = "Runs cannot tell the gain on some values more closely: remove utility.interest, or change the goal."
 
 
 class Value(NamedTuple):
@@ -152,6 +153,16 @@ def _leading(values: Floats, count: int) -> Floats:
     )[0]
 
 
+def _on_normal_scores(signals: Floats, targets: Floats) -> Value:
+    """A lower bound on the gain about the targets. It is the same on any scale, and a linear estimate gets so much."""
+    ranks = [
+        np.searchsorted(x, y) + np.searchsorted(x, y, "right")
+        for x, y in zip(np.sort(targets.T), targets.T, strict=True)
+    ]
+    runs = runs_from(signals, special.ndtri(np.transpose(ranks) / (2 * len(targets))), 1.0)
+    return _by_covariances(runs, np.eye(signals.shape[1]), True, _FEW_GROUPS)[1]
+
+
 def _mean(values: Floats) -> Value:
     return Value(float(values.mean()), float(values.std() / len(values) ** 0.5))
 
@@ -179,27 +190,26 @@ def _judged(problem: Problem, key: bytes) -> Judgement:
     is_contradicted = side * (normal.utility - other.utility) > _SIGNIFICANT * math.hypot(other.error, normal.error)
     is_resolved = abs(other.utility - own.utility) < _RESOLVED * problem.goal.scale(other.utility)
 
+    is_partial = is_gain and bool(model.targets)
     notes = []
     needs_runs = False
-    is_normal = not is_contradicted and departure < _NEARLY_NORMAL and not (departure and is_resolved)
+    is_normal = (
+        not is_contradicted and departure < _NEARLY_NORMAL and not (departure and is_resolved and not is_partial)
+    )
     if is_normal:
         value = Value(normal.utility - side * 2 * departure * nat, math.hypot(normal.error, 2 * departure * nat))
         notes.append(_TAKEN_AS_NORMAL)
-    elif is_gain and model.targets:
-        problem.table.fail(
-            "utility.interest",
-            "needs runs that are jointly normal, for the information on some values alone, and these are not. "
-            'Remove it, or set goal = "squared_error".',
-        )
-    elif is_resolved:
+    elif is_resolved and not is_partial:
         value = Value((own.utility + other.utility) / 2, math.hypot(other.error, (other.utility - own.utility) / 4))
         needs_runs = True
     else:
-        far = min(other, normal, key=lambda x: side * x.utility)
-        lower, upper = sorted((own.utility, far.utility))
+        far = other if is_partial else min(other, normal, key=lambda x: side * x.utility)
+        near = _on_normal_scores(signals, targets) if is_partial else own
+        lower, upper = sorted((near.utility, far.utility))
         value = Value((lower + upper) / 2, math.hypot(far.error, (upper - lower) / 2))
-        notes.append(_UNRESOLVED.format(runs.number, lower, upper))
-    if optimism + abs(plain - normal.utility) > _NOTABLE * nat and not needs_runs:
+        notes.append(_NOT_NORMAL.format(lower, upper) + (_OF_SOME_VALUES if is_partial else _UNRESOLVED))
+    is_lucky = optimism + abs(plain - normal.utility) > _NOTABLE * nat and not needs_runs
+    if is_lucky or runs.number < _RUNS_A_POINT * len(design):
         notes = [_TOO_FEW.format(runs.number, plain), *(note for note in notes if note != _TAKEN_AS_NORMAL)]
     return Judgement(
         Value(value.utility - optimism, math.hypot(value.error, optimism / 2)), notes, is_normal, needs_runs

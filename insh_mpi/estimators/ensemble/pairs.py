@@ -4,6 +4,7 @@ With the run behind the data among them, they overstate what is learnt of a targ
 they do the opposite. So the truth lies between, and the two agree where many runs fit any one set of data.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ import numpy as np
 from ...arrays import Floats, blocks
 
 _BLOCK_VALUES = 2**17
+_SHARES = 6
+_FREEDOM = 3
 
 
 class Bracket(NamedTuple):
@@ -53,7 +56,20 @@ def gains(signals: Floats, noise: Floats) -> Bracket:
         np.fill_diagonal(logs[:, rows], -np.inf)
         weights, top = _weights(logs)
         others[rows] = top + np.log(weights.sum(axis=1))
-    return Bracket(np.log(count) - np.logaddexp(0, others), np.log(count - 1) - others)
+    # Any density of the data gives an upper bound. With some of a wide one, a run far from all others counts less.
+    wide = _log_wide_density(signals, signals[: len(noise)] + noise) + 0.5 * (noise**2).sum(axis=1)
+    shares = np.geomspace(1 / count, 1 / 2, _SHARES)[:, None]
+    bounds = -np.logaddexp(np.log((1 - shares) / (count - 1)) + others, np.log(shares) + wide)
+    return Bracket(np.log(count) - np.logaddexp(0, others), bounds[bounds.mean(axis=1).argmin()])
+
+
+def _log_wide_density(signals: Floats, data: Floats) -> Floats:
+    """Of Student's t with the data's covariance for its scale, less the constant of a standard normal's."""
+    size = signals.shape[1]
+    root = np.linalg.cholesky(signals.T @ signals / len(signals) + np.eye(size))
+    distances = (np.linalg.solve(root, data.T) ** 2).sum(axis=0)
+    constant = math.lgamma((_FREEDOM + size) / 2) - math.lgamma(_FREEDOM / 2) - size / 2 * math.log(_FREEDOM / 2)
+    return constant - np.log(np.diag(root)).sum() - (_FREEDOM + size) / 2 * np.log1p(distances / _FREEDOM)
 
 
 def squared_errors(signals: Floats, noise: Floats, values: Floats) -> Bracket:

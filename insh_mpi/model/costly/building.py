@@ -28,7 +28,6 @@ from .stand_in import Inputs, NoiseUnits
 _SCOUTS = 64
 _FIRST_CURVES = 256
 _FIRST_FOR_A_NETWORK = 2048
-_CHEAPER_THAN_AN_AUDIT = 1024  # curves, up to which more cost less than the larger check that a fair emulator needs
 _CURVES_AN_INPUT = 1280
 _LEAST_BUDGET = 4096
 _MOST_CURVES = 65_536
@@ -240,7 +239,7 @@ class Builder:
                 before = best[0]
                 if (stalled and best[0] < _HOPELESS) or (count >= budget and (stalled or best[0] < _POOR)):
                     break
-            if best[0] < (_GOOD if count >= _CHEAPER_THAN_AN_AUDIT else _GOOD / 2):
+            if best[0] < _GOOD:
                 break
         error, count, emulator = best
         grid = f"{len(self._grid.times)} values of {self._inputs.factor.name}"

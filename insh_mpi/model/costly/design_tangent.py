@@ -46,6 +46,7 @@ class DesignTangent(MeanModel):
         self, real: SolvedModel, design: Floats, centre: dict[str, Floats], units: NoiseUnits, arms: dict[bytes, _Arm]
     ) -> None:
         super().__init__(real._table, real.mean, real.prior, real._whole_space, design[None], real.pools_subjects)
+        self.correlation = real.correlation
         self._centre = centre
         self._units = units
         self._arms = arms
