@@ -16,7 +16,7 @@ _MOST_INDICATORS = 20  # levels of a category that get a coordinate each
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
-def _hashes(points: Floats) -> Ints:
+def row_hashes(points: Floats) -> Ints:
     """Two different rows collide with a probability near 2⁻⁶⁴."""
     hashes = np.zeros(len(points), np.uint64)
     for column in points.T:
@@ -28,7 +28,7 @@ def _hashes(points: Floats) -> Ints:
 
 def first_of_each(points: Floats) -> Ints:
     """The rows that repeat no earlier one."""
-    return np.sort(np.unique(_hashes(points), return_index=True)[1])
+    return np.sort(np.unique(row_hashes(points), return_index=True)[1])
 
 
 def grid_of(levels: Sequence[Floats]) -> Floats:
@@ -53,7 +53,7 @@ class Candidates:
 
     @cached_property
     def _index(self) -> tuple[Ints, Ints]:
-        hashes = _hashes(self.table)
+        hashes = row_hashes(self.table)
         order = np.argsort(hashes, kind="stable")
         return hashes[order], order
 
@@ -61,13 +61,13 @@ class Candidates:
         """Of (..., factor); -1 for a point that is none of them."""
         hashes, order = self._index
         flat = points.reshape(-1, points.shape[-1])
-        rows = order[np.minimum(np.searchsorted(hashes, _hashes(flat)), len(order) - 1)]
+        rows = order[np.minimum(np.searchsorted(hashes, row_hashes(flat)), len(order) - 1)]
         return np.where((self.table[rows] == flat).all(axis=1), rows, -1).reshape(points.shape[:-1])
 
     def count_of(self, points: Floats) -> Ints:
         """How many rows equal each of these."""
         hashes = self._index[0]
-        return np.searchsorted(hashes, _hashes(points), side="right") - np.searchsorted(hashes, _hashes(points))
+        return np.searchsorted(hashes, row_hashes(points), side="right") - np.searchsorted(hashes, row_hashes(points))
 
     @cached_property
     def described_by(self) -> list[int]:

@@ -9,8 +9,8 @@ import numpy as np
 from ..arrays import Floats
 from ..inputs.candidates import MAX_CANDIDATES, Column, read_candidates
 from ..inputs.sources import Sources
-from ..inputs.table import Table
-from .arms import is_listed
+from ..inputs.table import Table, fold
+from .arms import OWN_KEYS, read_arms
 from .candidates import NUMBER, Candidates
 from .factor import Factor
 from .listed import Listed, candidates_of, identified
@@ -67,10 +67,12 @@ def listed_schedule(table: Table, candidates: Candidates, points: int, fixed: Se
     """A fixed point gives any columns that identify it, or else a value of the first."""
     entries = table.table("factors", {})
     has_bounds = any("point_bounds" in entries.table(name) for name in entries.values)
-    if is_listed(table) or has_bounds or "mixture" in table:
+    holds_values = any(fold(key) not in OWN_KEYS for arm in read_arms(table) for key in arm.values)
+    if holds_values or has_bounds or "mixture" in table:
         key = "candidates" if "candidates" in table else "distinct"
         table.fail(
-            key, "cannot go with a list of arms, point_bounds or a mixture. Use design.fixed or design.feasible."
+            key,
+            "cannot go with arms that state a factor, point_bounds or a mixture. Use design.fixed or design.feasible.",
         )
     distinct = table.flag("distinct", False)
     if distinct and points > len(candidates):

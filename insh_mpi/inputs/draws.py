@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -72,6 +72,29 @@ def is_weight_key(table: Table, key: str) -> bool:
     return key.lower() in WEIGHT_KEYS and isinstance(table.get(key, None), str | bool)
 
 
+def _weight_keys(table: Table) -> tuple[list[str], list[str]]:
+    """The key that names a column of weights, if any; and the columns that may hold them, if no key says."""
+    keys = [key for key in WEIGHT_KEYS if is_weight_key(table, key) and table.get(key)]
+    if len(keys) > 1 or (keys and table.get(keys[0]) is True):
+        table.fail(keys[0], 'must name one column. Give either weights = "name" or log_weights = "name".')
+    is_said = any(is_weight_key(table, key) for key in WEIGHT_KEYS)
+    return keys, [] if is_said else [RESAMPLES, *_LOG_WEIGHTS, *_WEIGHTS]
+
+
+def weights_among(table: Table, columns: Mapping[str, Callable[[], Floats]]) -> tuple[str, Floats] | None:
+    """The column that weighs the rows, and their shares: by the rules for any draws."""
+    keys, guessed = _weight_keys(table)
+    for key in keys:
+        name = table.as_name(key, table.text(key), list(columns), "a column of prior.draws")
+        return name, _shares(columns[name](), key == "log_weights", name, table.where("draws"))
+    for guess in guessed:
+        if found := match_name(guess, columns):
+            values, logged = columns[found](), guess in _LOG_WEIGHTS
+            if guess in _ONLY_WEIGHTS or _are_normalised(values, logged, 1):
+                return found, _shares(values, logged, found, table.where("draws"))
+    return None
+
+
 def listed(names: Sequence[str]) -> str:
     more = len(names) - _MOST_LISTED
     return ", ".join(names[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
@@ -86,11 +109,8 @@ def read_sample(table: Table, sources: Sources, wanted: Sequence[str]) -> Sample
         return Sample()
     if not wanted:
         table.fail("draws", "is not used, because every parameter has its own entry. Remove one or the other.")
-    keys = [key for key in WEIGHT_KEYS if is_weight_key(table, key) and table.get(key)]
-    if len(keys) > 1 or (keys and table.get(keys[0]) is True):
-        table.fail(keys[0], 'must name one column. Give either weights = "name" or log_weights = "name".')
+    keys, guessed = _weight_keys(table)
     named = [table.text(key) for key in keys]
-    guessed = [] if any(is_weight_key(table, key) for key in WEIGHT_KEYS) else [RESAMPLES, *_LOG_WEIGHTS, *_WEIGHTS]
     extras = named + [name for name in guessed if not match_name(name, wanted)]
     sample = Sample()
     if holds_arrays(table.get("draws")):
@@ -242,21 +262,24 @@ def _weigh(sample: Sample, files: list[_File], table: Table, keys: list[str]) ->
         if logged or values.min(initial=0) >= 0:
             sample.notes.append(f"The column {name} is not used, so all rows count alike. {_how_to_choose(name)}")
         return
-    with np.errstate(invalid="ignore"):
-        weights = np.exp(values - values.max(initial=-np.inf)) if logged else values
-    if not (weights >= 0).all() or not weights.any():
-        raise InputError(f"{first.origin}: the weights in column {name} are negative or all 0. Are they log_weights?")
-    weights = weights / weights.sum()
+    weights = _shares(values, logged, name, first.origin)
     some = weights > 0
-    effective_size = 1 / (weights**2).sum()
     sample.columns = {key: column[some] for key, column in sample.columns.items()}
     sample.weights = weights[some]
     zeros = "" if some.all() else f", in which {(~some).sum():,} have no weight"
-    sample.account.append(f"They are weighted by the column {name}{zeros}, and so worth {effective_size:,.0f} rows.")
-    if effective_size < MIN_ROWS / 2:
-        raise InputError(
-            f"{first.origin}: the column {name} puts nearly all weight on {effective_size:.0f} rows. Sample longer."
-        )
+    worth = 1 / (weights**2).sum()
+    sample.account.append(f"They are weighted by the column {name}{zeros}, and so worth {worth:,.0f} rows.")
+
+
+def _shares(values: Floats, logged: bool, name: str, origin: str) -> Floats:
+    with np.errstate(invalid="ignore"):
+        weights = np.exp(values - values.max(initial=-np.inf)) if logged else values
+    if not (weights >= 0).all() or not weights.any():
+        raise InputError(f"{origin}: the weights in column {name} are negative or all 0. Are they log_weights?")
+    weights = weights / weights.sum()
+    if (worth := 1 / (weights**2).sum()) < MIN_ROWS / 2:
+        raise InputError(f"{origin}: the column {name} puts nearly all weight on {worth:.0f} rows. Sample longer.")
+    return weights
 
 
 def _are_normalised(values: Floats, logged: bool, files: int) -> bool:

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from pathlib import PurePath
 
 import numpy as np
 
+from ..arrays import Floats
 from ..design.space import Space
 from ..inputs.candidates import MAX_CANDIDATES
 from ..inputs.draw_arrays import CAPTURED_DRAWS, arrays_as_csv, holds_arrays
-from ..inputs.draws import MIN_ROWS
+from ..inputs.draws import MIN_ROWS, is_weight_key, weights_among
 from ..inputs.functions import UserFunction
 from ..inputs.sources import Sources
-from ..inputs.stored_arrays import StoredArray, stored_array, stored_arrays
+from ..inputs.stored_arrays import StoredArray, in_memory, stored_array, stored_arrays
 from ..inputs.table import Table, fold, match_name
 from ..inputs.vectors import MAX_PARAMETERS, element_name, whole_name
 from ..model.ensemble.field import USUAL_RUNS, Field, NormalVector, Unknowns
@@ -66,13 +68,40 @@ def read_ensemble(table: Table, stored: StoredArray, space: Space, sources: Sour
         model.fail("ensemble", f"has {runs} runs, as its rows. Give at least {MIN_ROWS}, and thousands if you can.")
     if "quantity" in utility:
         utility.fail("quantity", "cannot go with model.ensemble. Store it in prior.draws, and name it in interest.")
-    values = _values_by_run(table.table("prior", {}), utility, stored, sources)
+    prior = table.table("prior", {})
+    values, weights = _without_weights(prior, _values_by_run(prior, utility, stored, sources))
     names = [name for label, array in values.items() for name in _names_in(label, array)]
     if "interest" in utility and not names:
         utility.fail("interest", 'names values of each run. Give them, as in prior.draws = "runs.npz".')
     if len(names) > MAX_FIELD:
         table.fail("prior.draws", f"gives {len(names):,} values a run, past the limit of {MAX_FIELD:,}. Give fewer.")
-    return StoredEnsemble(space, _noise_sd(model), names, _targets(utility, names), stored, list(values.values()))
+    stored = _in_order(model, stored, space)
+    targets = _targets(utility, names)
+    return StoredEnsemble(space, _noise_sd(model), names, targets, stored, list(values.values()), weights)
+
+
+def _in_order(model: Table, stored: StoredArray, space: Space) -> StoredArray:
+    """A header that holds the candidates' names says which column is whose."""
+    assert space.one_arm.candidates is not None
+    places = {name: place for place, name in enumerate(stored.column_names)}
+    for factor, column in zip(space.one_arm.candidates.factors, space.one_arm.candidates.table.T, strict=True):
+        if len(factor.labels) == len(column) and 2 * len(places.keys() & set(factor.labels)) > len(column):
+            if missing := [label for label in factor.labels if label not in places]:
+                model.fail("ensemble", f"names the candidates in its header, but not {missing[0]!r}. Make them agree.")
+            order = [places[factor.labels[int(value)]] for value in column]
+            return StoredArray(stored.shown, stored.shape, partial(np.take, stored.load(), order, axis=1))
+    return stored
+
+
+def _without_weights(prior: Table, values: dict[str, StoredArray]) -> tuple[dict[str, StoredArray], Floats | None]:
+    if sheet := values.get(""):
+        table = sheet.load()
+        values = {name: in_memory(sheet.shown, x) for name, x in zip(sheet.column_names, table.T, strict=True)}
+    name, weights = weights_among(prior, {name: x.load for name, x in values.items() if len(x.shape) == 1}) or (
+        "",
+        None,
+    )
+    return {label: array for label, array in values.items() if label != name}, weights
 
 
 def captured_values(prior: Table) -> dict[str, str]:
@@ -84,7 +113,7 @@ def captured_values(prior: Table) -> dict[str, str]:
 def _values_by_run(prior: Table, utility: Table, stored: StoredArray, sources: Sources) -> dict[str, StoredArray]:
     """A wide array is left out, unless it is of interest."""
     for key in prior.values:
-        if fold(key) != "draws":
+        if fold(key) != "draws" and not is_weight_key(prior, key):
             prior.fail(key, "is not used, because the runs of model.ensemble are the prior. Remove it.")
     if "draws" not in prior:
         return {}
@@ -107,7 +136,7 @@ def _values_by_run(prior: Table, utility: Table, stored: StoredArray, sources: S
 
 
 def _names_in(name: str, array: StoredArray) -> list[str]:
-    return list(array.column_names) or [element_name(name, k) if k else name for k in np.ndindex(array.shape[1:])]
+    return [element_name(name, k) if k else name for k in np.ndindex(array.shape[1:])]
 
 
 def read_field(

@@ -216,3 +216,14 @@ def test_a_utility_of_unordered_levels_gets_exchanges_from_many_starts():
     design = {"points": 3, "factors": {"site": {"lower": 0, "upper": 149, "step": 1, "min_gap": 1}}}
     result = find_design(Study(utility={"function": perimeter, "samples": 2}, design=design, search={"effort": 0.2}))
     assert result.utility == pytest.approx((distances[:, :, None] * distances * distances[:, None]).max())
+
+
+def test_a_budget_chooses_how_many_candidates():
+    def best(points):
+        regressors = (
+            np.c_[np.ones(len(X)), X, Y][list(rows)] / 0.2 for rows in itertools.combinations(range(7), points)
+        )
+        return max(np.linalg.slogdet(np.eye(3) + 30 // (2 + points) * x.T @ x)[1] / 2 for x in regressors)
+
+    result = find_design(wells(points=5, budget={"total": 30, "subject": 2, "point": 1}))
+    assert result.utility == pytest.approx(max(map(best, range(1, 6))), abs=2e-3)

@@ -66,6 +66,7 @@ def test_a_linear_field_is_exact(goal):
     assert poor.efficiency_bound <= min(value(after(SITES[:3])) / best, best / value(after(SITES[:3])))
 
 
+@pytest.mark.filterwarnings("ignore:.*cannot hold all of this model")
 def test_a_slow_field_takes_one_solve_an_element_and_keeps_them():
     calls = deque()
     study = field_study(lambda x, field: calls.append(1) or blur(x) @ field, vectorized=False)
@@ -315,3 +316,76 @@ def test_correlated_noise_in_a_model_that_is_not_linear():
         noisy("exponential", lambda t, k: 3 * np.exp(-k * t), {"k": lognormal(1, 0.8)}, design), t, repeats=4
     )
     assert found.utility == pytest.approx(truth.mean(), abs=4 * stats.sem(truth))
+
+
+@pytest.mark.parametrize("vectorized", [True, False])
+@pytest.mark.parametrize("direction", [np.ones(SIZE), np.eye(SIZE)[17], -np.eye(SIZE)[0]])
+def test_a_threshold_in_the_tail_of_a_field_is_not_taken_for_linear(direction, vectorized):
+    def mean(x, field):
+        score = np.tensordot(direction, field - 1, 1) / np.linalg.norm(direction)
+        return 0 * x + 30 * np.maximum(score - 2.2, 0)
+
+    truth = gain_of_a_mixture(30 * np.maximum(SCORES - 2.2, 0), MASSES, SD)
+    found = evaluate(field_study(mean, vectorized, covariance=np.eye(SIZE)), SITES[:1], repeats=2)
+    assert abs(found.utility - truth) < 3 * found.standard_error < truth
+
+
+def chain(rng):
+    runs = rng.standard_normal((1500, 3))
+    for k in range(1, len(runs)):
+        runs[k] = 0.97 * runs[k - 1] + (1 - 0.97**2) ** 0.5 * runs[k]
+    return runs
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda rng: np.repeat(rng.standard_normal((150, 3)), 10, axis=0),
+        lambda rng: rng.standard_normal((150, 3))[rng.integers(150, size=1500)],
+        chain,
+    ],
+)
+def test_runs_that_are_not_independent_count_as_fewer(make):
+    found = evaluate(stored(make(np.random.default_rng(5)), sd=0.05, points=3), range(3), repeats=2)
+    assert abs(found.utility - 1.5 * np.log(401)) < 3 * found.standard_error < 3
+    assert any("independent groups" in warning for warning in found.warnings)
+
+
+def test_a_likely_outcome_is_no_copy():
+    rng = np.random.default_rng(6)
+    runs = np.where(rng.random((1000, 1)) < 0.8, 0.37291, 9 + 0.01 * rng.standard_normal((1000, 1)))
+    found = evaluate(stored(runs, points=1), [0], repeats=2)
+    assert abs(found.utility - stats.entropy([0.8, 0.2])) < 3 * found.standard_error < 0.1
+
+
+@pytest.mark.parametrize(
+    ("column", "keys", "variance"),
+    [("log_weights", {}, 1 / 4), ("mass", {"log_weights": "mass"}, 1 / 4), ("log_weights", {"weights": False}, 1)],
+)
+def test_the_weights_of_runs_count(column, keys, variance):
+    z = np.random.default_rng(7).standard_normal(1500)
+    study = stored(z[:, None], prior={"draws": {"z": z, column: -1.5 * z**2}} | keys, points=1)
+    found = evaluate(study, [0], repeats=2)
+    assert abs(found.utility - np.log1p(variance / SD**2) / 2) < 3 * found.standard_error < 0.1
+
+
+@pytest.mark.parametrize(("points", "runs", "seed"), [(2, 60, 0), (3, 100, 1), (3, 100, 2), (5, 200, 3)])
+def test_the_error_covers_what_few_runs_hide(points, runs, seed):
+    truth = points * gain_of_a_mixture(np.linspace(0, 1, 1001), np.full(1001, 1 / 1001), 0.01)
+    study = stored(np.random.default_rng(seed).random((runs, points)), sd=0.01, points=points)
+    found = evaluate(study, range(points), repeats=2)
+    assert abs(found.utility - truth) < 2.5 * found.standard_error
+
+
+def test_a_header_of_the_candidates_names_puts_the_columns_in_order():
+    named = stored(as_text(",", "e,a,b,d,c\n"), candidates={"site": list("abcde")})
+    assert evaluate(named, {"site": ["a", "e"]}).utility == pytest.approx(
+        evaluate(stored(RUNS[:, [1, 2, 4, 3, 0]]), [0, 4]).utility
+    )
+    with pytest.raises(InputError, match="in its header, but not 'f'"):
+        stored("runs.csv", candidates={"site": list("abcdf")})
+
+
+def test_a_value_that_never_varies_is_refused():
+    with pytest.raises(InputError, match="interest, is the same in every run"):
+        evaluate(stored(RUNS, prior={"draws": {"a": np.ones(40)}}, utility={"interest": "a"}), [0, 1])

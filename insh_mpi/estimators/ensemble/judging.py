@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ...arrays import Floats, blocks
+from ...arrays import Floats, Ints
 from ...model.ensemble.runs import Runs, runs_from
 from ...problem.problem import Problem, per_problem
 from ...seeds import Purpose, stream
 from . import pairs
 from .gaussian import gaussian_of, model_of, wants_gain, with_targets
+from .normality import SIGNIFICANT, departure_of
 
 MOST_RUNS = 8192  # behind a posterior
 _DATASETS = 2048
@@ -23,17 +24,19 @@ _MOST_CANDIDATES = 20_000
 _RUNS_A_POINT = 20  # below which a test of normality sees little
 _RANDOM_DESIGNS = 9
 _TESTED_TARGETS = 8
-_SIGNIFICANT = 4.5  # standard errors
 # In nats.
 _RESOLVED = 0.25  # the width of a bracket whose middle is right to first order
 _NEARLY_NORMAL = 0.25
 _NOTABLE = 0.1
-_TAKEN_AS_NORMAL = (
-    "the runs pass a test of normality at this design, so the value is worked out from their covariances."
-)
+_TAKEN_AS_NORMAL = "the runs seem normal at this design, or nearly, so the value is worked out from their covariances."
 _TOO_FEW = (
     "the ensemble's {:,} runs are too few for this design. Covariances alone would give {:.4g}; the stated value "
-    "allows for their chance errors, and the table of errors only in part. Give more runs, or choose fewer points."
+    "allows for their chance errors, and the table of errors only in part. Few runs may also hide that they are not "
+    "normal. Give more runs, or choose fewer points."
+)
+_DEPENDENT = (
+    "the {:,} runs are weighted, copied or autocorrelated, so the error counts them as {:,} independent groups. "
+    "If they are only sorted, shuffle them."
 )
 _NOT_NORMAL = "the runs are not normal. The value lies between {:.3g} and {:.3g}, and covariances chose any design. "
 _UNRESOLVED = "Too few runs fit any one set of results: give more, or choose fewer points."
@@ -59,17 +62,25 @@ def signals_at(problem: Problem, design: Floats) -> Floats:
 
 
 def shuffled(runs: Runs, loadings: Floats) -> Floats:
-    return runs.by_run(loadings)[stream(0, Purpose.CHECK, 73).permutation(runs.number)[:MOST_RUNS]]
+    return runs.by_run(loadings)[_order(runs)]
+
+
+def shuffled_families(runs: Runs) -> Ints:
+    return runs.families[_order(runs)]
+
+
+def _order(runs: Runs) -> Ints:
+    return stream(0, Purpose.CHECK, 73).permutation(runs.number)[:MOST_RUNS]
 
 
 def _parts(runs: Runs, count: int) -> Floats:
-    """A number for each run, which deals them evenly."""
-    return stream(0, Purpose.CHECK, 74).permutation(runs.number) % count * 1.0
+    """A number for each run, which deals their families evenly."""
+    return stream(0, Purpose.CHECK, 74).permutation(runs.families.max() + 1)[runs.families] % count * 1.0
 
 
 def _by_covariances(runs: Runs, whitening: Floats, is_gain: bool, groups: int) -> tuple[float, Value]:
     """For runs at one design: as they give it, and without its bias by the grouped jackknife."""
-    groups = min(groups, runs.number)
+    groups = min(groups, runs.families.max() + 1)
     parts = _parts(runs, groups)
     subsets = [runs, *(runs.subset(parts != part) for part in range(groups))]
     whole, *others = (gaussian_of(subset, is_gain).utility(slice(None), whitening) for subset in subsets)
@@ -125,25 +136,6 @@ def _optimism(problem: Problem, points: int, utility: float) -> float:
     return optimism * (float(np.clip((utility - random) / (chosen - random), 0, 1)) if chosen > random else 1)
 
 
-def _negentropy(values: Floats) -> float:
-    """In nats, from Mardia's (1970) skewness and kurtosis; 0 unless one of them is significant."""
-    count = len(values)
-    axes, sizes, _ = np.linalg.svd((values - values.mean(axis=0)) / (values.std(axis=0) + 1e-300), full_matrices=False)
-    scores = axes[:, sizes > 1e-6 * sizes[0]] * count**0.5
-    size = scores.shape[1]
-    pairs_of_axes = size * (size + 2)
-    cubes = 0.0
-    for rows in blocks(count, 128):
-        products = scores[rows] @ scores.T
-        cubes += float(np.vdot(products * products, products))
-    skewness = cubes / count**2 - pairs_of_axes * ((count + 1) * (size + 1) - 6) / ((count + 1) * (count + 3))
-    kurtosis = float(np.mean((scores**2).sum(axis=1) ** 2)) - pairs_of_axes * (count - 1) / (count + 1)
-    skewness_sd = 6 * (pairs_of_axes * (size + 1) / 3) ** 0.5 / count * (1 + 3 / size)  # a χ² has a long tail
-    if skewness < _SIGNIFICANT * skewness_sd and abs(kurtosis) < _SIGNIFICANT * (8 * pairs_of_axes / count) ** 0.5:
-        return 0.0
-    return max(skewness, 0) / 12 + kurtosis**2 / (16 * pairs_of_axes)
-
-
 def _leading(values: Floats, count: int) -> Floats:
     """Their first principal components."""
     if values.shape[1] <= count:
@@ -153,18 +145,21 @@ def _leading(values: Floats, count: int) -> Floats:
     )[0]
 
 
-def _on_normal_scores(signals: Floats, targets: Floats) -> Value:
+def _on_normal_scores(signals: Floats, targets: Floats, families: Ints) -> Value:
     """A lower bound on the gain about the targets. It is the same on any scale, and a linear estimate gets so much."""
     ranks = [
         np.searchsorted(x, y) + np.searchsorted(x, y, "right")
         for x, y in zip(np.sort(targets.T), targets.T, strict=True)
     ]
-    runs = runs_from(signals, special.ndtri(np.transpose(ranks) / (2 * len(targets))), 1.0)
+    scores = special.ndtri(np.transpose(ranks) / (2 * len(targets)))
+    runs = runs_from(signals, scores, 1.0, np.unique(families, return_inverse=True)[1])
     return _by_covariances(runs, np.eye(signals.shape[1]), True, _FEW_GROUPS)[1]
 
 
-def _mean(values: Floats) -> Value:
-    return Value(float(values.mean()), float(values.std() / len(values) ** 0.5))
+def _mean(values: Floats, families: Ints) -> Value:
+    """With a cluster-robust error."""
+    sums = np.bincount(families[: len(values)], values - values.mean())
+    return Value(float(values.mean()), float(np.linalg.norm(sums) / len(values)))
 
 
 @per_problem
@@ -180,14 +175,18 @@ def _judged(problem: Problem, key: bytes) -> Judgement:
     signals = signals_at(problem, design)
     targets = shuffled(runs, runs.values)
     noise = stream(0, Purpose.CHECK, 76).standard_normal((min(len(signals), _DATASETS), len(design)))
-    departure = _negentropy(
-        np.hstack([signals[: len(noise)] + noise, _leading(targets[: len(noise)], _TESTED_TARGETS)])
+    families = shuffled_families(runs)
+    tested = np.sort(np.unique(families[: len(noise)], return_index=True)[1])
+    departure, unseen = departure_of(
+        np.hstack([signals[tested] + noise[tested], _leading(targets[tested], _TESTED_TARGETS)])
     )
-    bracket = pairs.gains(signals, noise) if is_gain else pairs.squared_errors(signals, noise, targets)
-    own, other = (_mean(x if is_gain else -x.sum(axis=1)) for x in bracket)
+    bracket = (
+        pairs.gains(signals, noise, families) if is_gain else pairs.squared_errors(signals, noise, targets, families)
+    )
+    own, other = (_mean(x if is_gain else -x.sum(axis=1), families) for x in bracket)
     # Covariances give a bound too, on the side where the runs' own is that without the true run.
     side = 1 if is_gain else -1
-    is_contradicted = side * (normal.utility - other.utility) > _SIGNIFICANT * math.hypot(other.error, normal.error)
+    is_contradicted = side * (normal.utility - other.utility) > SIGNIFICANT * math.hypot(other.error, normal.error)
     is_resolved = abs(other.utility - own.utility) < _RESOLVED * problem.goal.scale(other.utility)
 
     is_partial = is_gain and bool(model.targets)
@@ -197,23 +196,27 @@ def _judged(problem: Problem, key: bytes) -> Judgement:
         not is_contradicted and departure < _NEARLY_NORMAL and not (departure and is_resolved and not is_partial)
     )
     if is_normal:
-        value = Value(normal.utility - side * 2 * departure * nat, math.hypot(normal.error, 2 * departure * nat))
+        doubt = 2 * max(departure, 0 if is_resolved else unseen) * nat
+        value = Value(normal.utility - side * 2 * departure * nat, math.hypot(normal.error, doubt))
         notes.append(_TAKEN_AS_NORMAL)
     elif is_resolved and not is_partial:
         value = Value((own.utility + other.utility) / 2, math.hypot(other.error, (other.utility - own.utility) / 4))
         needs_runs = True
     else:
         far = other if is_partial else min(other, normal, key=lambda x: side * x.utility)
-        near = _on_normal_scores(signals, targets) if is_partial else own
+        near = _on_normal_scores(signals, targets, families) if is_partial else own
         lower, upper = sorted((near.utility, far.utility))
         value = Value((lower + upper) / 2, math.hypot(far.error, (upper - lower) / 2))
         notes.append(_NOT_NORMAL.format(lower, upper) + (_OF_SOME_VALUES if is_partial else _UNRESOLVED))
+    if not (is_normal or is_gain):  # no run may show a rare mistake
+        value = value._replace(error=math.hypot(value.error, float((runs.values**2).sum()) / runs.independent))
     is_lucky = optimism + abs(plain - normal.utility) > _NOTABLE * nat and not needs_runs
-    if is_lucky or runs.number < _RUNS_A_POINT * len(design):
+    if is_lucky or runs.independent < _RUNS_A_POINT * len(design):
         notes = [_TOO_FEW.format(runs.number, plain), *(note for note in notes if note != _TAKEN_AS_NORMAL)]
-    return Judgement(
-        Value(value.utility - optimism, math.hypot(value.error, optimism / 2)), notes, is_normal, needs_runs
-    )
+    if runs.independent < runs.number:
+        notes.append(_DEPENDENT.format(runs.number, runs.families.max() + 1))
+    utility = max(value.utility - optimism, 0) if is_gain else value.utility - optimism
+    return Judgement(Value(utility, math.hypot(value.error, optimism / 2)), notes, is_normal, needs_runs)
 
 
 def judged(problem: Problem, design: Floats) -> Judgement:
@@ -233,6 +236,6 @@ def sds_after(problem: Problem, design: Floats, by_runs: bool) -> Floats:
     if by_runs:
         signals = signals_at(problem, design)
         noise = stream(0, Purpose.CHECK, 76).standard_normal((min(len(signals), _DATASETS), len(design)))
-        errors = np.mean(pairs.squared_errors(signals, noise, shuffled(runs, runs.values)), axis=(0, 1))
-        variances = np.minimum(variances, errors)
+        errors = pairs.squared_errors(signals, noise, shuffled(runs, runs.values), shuffled_families(runs))
+        variances = np.minimum(variances, np.mean(errors, axis=(0, 1)))
     return np.sqrt(variances)

@@ -11,7 +11,7 @@ from ..sizes import Pace, Sizes
 from ..weights import Additive
 from . import pairs
 from .gaussian import Gaussian, gaussian_of, model_of, wants_gain, with_targets
-from .judging import MOST_RUNS, judged, sds_after, shuffled, signals_at
+from .judging import MOST_RUNS, judged, sds_after, shuffled, shuffled_families, signals_at
 
 _SCORED_TARGETS = 32  # principal components
 _SCORED_RUNS = 2048
@@ -84,7 +84,8 @@ class RunByRun(ByCovariances):
         if wants_gain(self.problem):
             return Score.mean_of(pairs.expected_gains(signals, self._noise(design)))
         targets, others = _scored_targets(self.problem)
-        errors = pairs.squared_errors(signals, self._noise(design), targets[self._order])
+        families = shuffled_families(model_of(self.problem).runs)[self._order]
+        errors = pairs.squared_errors(signals, self._noise(design), targets[self._order], families)
         return Score.mean_of(-others - np.mean(errors, axis=0).sum(axis=1))
 
     @classmethod

@@ -5,11 +5,13 @@ they do the opposite. So the truth lies between, and the two agree where many ru
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from ...arrays import Floats, blocks
+from ...arrays import Floats, Ints, blocks
 
 _BLOCK_VALUES = 2**17
 _SHARES = 6
@@ -47,20 +49,35 @@ def expected_gains(signals: Floats, noise: Floats) -> Floats:
     return gains
 
 
-def gains(signals: Floats, noise: Floats) -> Bracket:
+def _apart(signals: Floats, noise: Floats, families: Ints) -> Iterator[tuple[slice, Floats, Floats, Floats]]:
+    """By blocks of datasets: the weights of the runs outside the true one's family, the logarithm of their scale, and
+    that of the family's own sum.
+    """
+    has_kin = np.bincount(families).max() > 1
+    for rows in blocks(len(noise), _BLOCK_VALUES // len(signals)):
+        logs = _log_likelihoods(signals, noise, rows)
+        own = np.zeros(len(logs))
+        if has_kin:
+            is_kin = families[rows, None] == families
+            own = special.logsumexp(np.where(is_kin, logs, -np.inf), axis=1)
+            logs[is_kin] = -np.inf
+        np.fill_diagonal(logs[:, rows], -np.inf)
+        yield rows, *_weights(logs), own
+
+
+def gains(signals: Floats, noise: Floats, families: Ints) -> Bracket:
     """Signals are (run, point) and the noise (dataset, point), both whitened."""
     count = len(signals)
-    others = np.empty(len(noise))
-    for rows in blocks(len(noise), _BLOCK_VALUES // count):
-        logs = _log_likelihoods(signals, noise, rows)
-        np.fill_diagonal(logs[:, rows], -np.inf)
-        weights, top = _weights(logs)
+    own, others = np.empty((2, len(noise)))
+    for rows, weights, top, kin in _apart(signals, noise, families):
+        own[rows] = kin
         others[rows] = top + np.log(weights.sum(axis=1))
+    strangers = count - np.bincount(families)[families[: len(noise)]]
     # Any density of the data gives an upper bound. With some of a wide one, a run far from all others counts less.
     wide = _log_wide_density(signals, signals[: len(noise)] + noise) + 0.5 * (noise**2).sum(axis=1)
     shares = np.geomspace(1 / count, 1 / 2, _SHARES)[:, None]
-    bounds = -np.logaddexp(np.log((1 - shares) / (count - 1)) + others, np.log(shares) + wide)
-    return Bracket(np.log(count) - np.logaddexp(0, others), bounds[bounds.mean(axis=1).argmin()])
+    bounds = -np.logaddexp(np.log((1 - shares) / strangers) + others, np.log(shares) + wide)
+    return Bracket(np.log(count) - np.logaddexp(own, others), bounds[bounds.mean(axis=1).argmin()])
 
 
 def _log_wide_density(signals: Floats, data: Floats) -> Floats:
@@ -72,15 +89,12 @@ def _log_wide_density(signals: Floats, data: Floats) -> Floats:
     return constant - np.log(np.diag(root)).sum() - (_FREEDOM + size) / 2 * np.log1p(distances / _FREEDOM)
 
 
-def squared_errors(signals: Floats, noise: Floats, values: Floats) -> Bracket:
+def squared_errors(signals: Floats, noise: Floats, values: Floats, families: Ints) -> Bracket:
     """Of the posterior means of the runs' values, as (dataset, value)."""
-    errors = np.empty((len(noise), values.shape[1]))
-    shares = np.empty(len(noise))  # that the own run leaves to the others
-    for rows in blocks(len(noise), _BLOCK_VALUES // len(signals)):
-        logs = _log_likelihoods(signals, noise, rows)
-        np.fill_diagonal(logs[:, rows], -np.inf)
-        weights, top = _weights(logs)
+    errors = np.empty((2, len(noise), values.shape[1]))
+    for rows, weights, top, own in _apart(signals, noise, families):
         sums = weights.sum(axis=1)
-        errors[rows] = (weights @ values / sums[:, None] - values[rows]) ** 2
-        shares[rows] = np.exp(-np.logaddexp(0, -top - np.log(sums)))
-    return Bracket(errors * shares[:, None] ** 2, errors)
+        errors[1, rows] = (weights @ values / sums[:, None] - values[rows]) ** 2
+        # The family counts as the true run itself, which can only flatter.
+        errors[0, rows] = errors[1, rows] * np.exp(-2 * np.logaddexp(0, own - top - np.log(sums)))[:, None]
+    return Bracket(*errors)

@@ -21,11 +21,22 @@ from .runs import Runs, runs_from
 from .stored import TableOfRuns
 
 USUAL_RUNS = 2048  # of a model that is not linear
-_TRIALS = 6  # draws at which linearity is tried, beside sums of pairs of them
+_TRIALS = 6  # draws at which linearity is tried first, beside sums of pairs of them
+_LEAST_TRIED = {True: 1024, False: 64}  # draws in all, by whether the model is vectorized
 _WIDENED = 1.5  # so that they reach into the tails
 _OF_THE_NOISE = 0.02  # sds by which a linear model may miss, as a solver's own error does
 _OF_A_VALUE = 1e-3  # and a reported value, of its own spread
 _VALUES_A_CALL = 2**18
+
+
+def _rotation(size: int, rng: np.random.Generator) -> Floats:
+    """An orthogonal matrix whose rows look like normal draws. Cosine transforms are quicker than a QR decomposition."""
+    from scipy.fft import dct
+
+    matrix = np.eye(size)
+    for _ in range(3):
+        matrix = dct(matrix * rng.choice([-1, 1], size), norm="ortho")
+    return matrix
 
 
 class NormalVector(NamedTuple):
@@ -134,7 +145,7 @@ class Field(TableOfRuns):
     warm_solve = first_solve
 
     def planned_solves(self) -> tuple[int, int]:
-        least, most = sorted((self._unknowns.size, self._run_count))
+        least, most = sorted((max(self._unknowns.size, _LEAST_TRIED[self._vectorized]), self._run_count))
         return least + 2 * _TRIALS, most + 2 * _TRIALS
 
     def _solved(self, normal: Floats, doing: str) -> tuple[Floats, Floats]:
@@ -156,22 +167,31 @@ class Field(TableOfRuns):
         return bool((np.abs(of_means) <= _OF_THE_NOISE * self.sd).all() and (np.abs(of_values) <= allowed).all())
 
     def _if_linear(self) -> Runs | None:
-        """A few solves show whether it adds up, before one is spent on each direction."""
+        """A few solves show whether it adds up, before one is spent on each direction.
+
+        Those directions are like wide draws of the prior, so that a threshold that any of them passes spoils the fit.
+        """
         size = self._unknowns.size
-        trials = _WIDENED * stream(0, Purpose.CHECK, 71).standard_normal((_TRIALS, size))
+        rng = stream(0, Purpose.CHECK, 71)
+        trials = _WIDENED * rng.standard_normal((_TRIALS, size))
         weights = np.eye(_TRIALS)[::2] - np.eye(_TRIALS)[1::2] / 2
         tried = self._solved(np.vstack([np.zeros(size), trials, weights @ trials]), "trying the model")
         means, values = (x[1:] - x[0] for x in tried)
         misses = (x[_TRIALS:] - weights @ x[:_TRIALS] for x in (means, values))
         if self._unknowns.others.discrete or not self._is_negligible(next(misses), next(misses), tried[1]):
             return None
-        each = self._solved(np.eye(size), "solving for each element of the field")
-        of_means, of_values = (x - centre[0] for x, centre in zip(each, tried, strict=True))
-        if not self._is_negligible(
-            means[:_TRIALS] - trials @ of_means, values[:_TRIALS] - trials @ of_values, tried[1]
-        ):
+        axes = _rotation(size, rng)
+        radius = _WIDENED * size**0.5
+        more = _WIDENED * rng.standard_normal((max(_LEAST_TRIED[self._vectorized] - size, 0), size))
+        solved = self._solved(np.vstack([radius * axes, more]), "solving for each direction of the field")
+        of_means, of_values = ((x[:size] - first[0]) / radius for x, first in zip(solved, tried, strict=True))
+        places = np.vstack([trials, more]) @ axes.T
+        means, values = (
+            np.vstack([first[1 : _TRIALS + 1], x[size:]]) - first[0] for x, first in zip(solved, tried, strict=True)
+        )
+        if not self._is_negligible(means - places @ of_means, values - places @ of_values, tried[1]):
             return None
-        return Runs(of_means / self.sd, of_values, tried[1][0], np.empty((0, 0)), 0)
+        return Runs(of_means / self.sd, of_values, tried[1][0], np.empty((0, 0)), np.empty(0, int))
 
     def prepare(self) -> Arrays:
         if runs := self._if_linear():
@@ -179,4 +199,5 @@ class Field(TableOfRuns):
             return runs.arrays()
         executor().tell(f"The model is not linear in its field, so {self._run_count:,} of its runs stand for it.")
         normal = normals(self._run_count, self._unknowns.size, stream(0, Purpose.CHECK, 72), quasi=False)
-        return runs_from(*self._solved(normal, "solving the runs of an ensemble"), self.sd).arrays()
+        means, values = self._solved(normal, "solving the runs of an ensemble")
+        return runs_from(means, values, self.sd, np.arange(self._run_count)).arrays()

@@ -17,11 +17,21 @@ class Runs(NamedTuple):
     values: Floats  # (row, reported value)
     centre: Floats  # of those values
     basis: Floats  # (run, row), orthonormal, where a few rows stand for all runs; else empty
-    number: int  # of runs; 0 where the rows are the exact directions of a linear model
+    families: Ints  # a number for each run, from 0, shared by those that are not independent
 
     @staticmethod
     def of_arrays(arrays: Arrays) -> "Runs":
-        return Runs(arrays["means"], arrays["values"], arrays["centre"], arrays["basis"], int(arrays["number"]))
+        return Runs(arrays["means"], arrays["values"], arrays["centre"], arrays["basis"], arrays["families"])
+
+    @property
+    def number(self) -> int:
+        """Of runs; 0 where the rows are the exact directions of a linear model."""
+        return len(self.families)
+
+    @property
+    def independent(self) -> float:
+        """How many independent runs they are worth, at least."""
+        return self.number**2 / float((np.bincount(self.families) ** 2).sum())
 
     def arrays(self) -> Arrays:
         return {name: np.asarray(value) for name, value in self._asdict().items()}
@@ -37,20 +47,21 @@ class Runs(NamedTuple):
     def subset(self, kept: Flags) -> "Runs":
         count = int(kept.sum())
         scale = ((self.number - 1) / (count - 1)) ** 0.5
+        families = np.unique(self.families[kept], return_inverse=True)[1]
         if not self.basis.size:
             means, values = (scale * (x[kept] - x[kept].mean(axis=0)) for x in (self.means, self.values))
-            return Runs(means, values, self.centre, self.basis, count)
+            return Runs(means, values, self.centre, self.basis, families)
         basis, triangle = np.linalg.qr(scale * (self.basis[kept] - self.basis[kept].mean(axis=0)))
-        return Runs(triangle @ self.means, triangle @ self.values, self.centre, basis, count)
+        return Runs(triangle @ self.means, triangle @ self.values, self.centre, basis, families)
 
 
-def runs_from(means: Floats, values: Floats, sd: float) -> Runs:
+def runs_from(means: Floats, values: Floats, sd: float, families: Ints) -> Runs:
     """From (run, candidate) and (run, reported value)."""
     count = len(means)
     centre = values.mean(axis=0)
     means = means - means.mean(axis=0)
     means /= sd * (count - 1) ** 0.5
-    return _reduced(Runs(means, (values - centre) / (count - 1) ** 0.5, centre, np.empty((0, 0)), count))
+    return _reduced(Runs(means, (values - centre) / (count - 1) ** 0.5, centre, np.empty((0, 0)), families))
 
 
 def _reduced(runs: Runs) -> Runs:
@@ -68,5 +79,5 @@ def _reduced(runs: Runs) -> Runs:
         lost = variances * (1 - 1e-12) - np.einsum("ij,ij->j", means, means)
         lost_of_values = ((values - basis @ (basis.T @ values)) ** 2).sum(axis=0)
         if max(lost.max(), lost_of_values.max(initial=0)) < _NEGLIGIBLE:
-            return Runs(means, basis.T @ runs.values, runs.centre, basis, runs.number)
+            return Runs(means, basis.T @ runs.values, runs.centre, basis, runs.families)
     return runs

@@ -8,10 +8,12 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...design.space import Space
+from ...errors import InputError
 from ...executor import Arrays
 from ...inputs.stored_arrays import StoredArray
 from ..model import Model
 from ..prior import Draws, Prior
+from .dependence import families_of, resampled
 from .runs import Runs, runs_from
 
 _LIKENESS_ROWS = 16
@@ -78,15 +80,25 @@ class StoredEnsemble(TableOfRuns):
         targets: Sequence[int],
         means: StoredArray,
         values: Sequence[StoredArray],
+        weights: Floats | None,
     ) -> None:
         super().__init__(space, sd, names, targets)
         self._means = means
         self._values = values
+        self._weights = weights
 
     def prepare(self) -> Arrays:
         means = self._means.load()
         values = np.hstack([np.empty((len(means), 0)), *(x.load().reshape(len(means), -1) for x in self._values)])
-        return runs_from(means, values, self.sd).arrays()
+        if self._weights is not None:
+            rows = resampled(self._weights)
+            means, values = means[rows], values[rows]
+        if self.targets and not np.ptp(values[:, self.targets], axis=0).any():
+            raise InputError(
+                f"{self._means.shown}: {self.names_of_interest[0]}, of utility.interest, is the same in every run. "
+                "Give runs in which it varies."
+            )
+        return runs_from(means, values, self.sd, families_of(means, values)).arrays()
 
     def output(self, design: Floats, draws: Draws) -> Floats:
         """Its file's checksum tells one from another."""
