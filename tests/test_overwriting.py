@@ -60,7 +60,7 @@ def quick_figures(monkeypatch):
         style, "_drawn", lambda figure, kind: (f"Matplotlib {kind} {figure.get_suptitle()}".encode(), ())
     )
     monkeypatch.setattr(page, "draw_windows", lambda *_: {name: style.canvas(name)[0] for name in names})
-    for name in ("comparison", "convergence", "surface", "inference"):
+    for name in ("comparison", "convergence", "surface", "inference", "sensitivity"):
         monkeypatch.setattr(page, f"draw_{name}", lambda *_: {})
     return names
 

@@ -144,16 +144,21 @@ def _from_text(text: str, shown: str) -> StoredArray:
         is_text = not any(map(is_number, cells)) and len(cells) > 0
         if not (is_text or (not header and _counts(cells[1:] if cells[0] == "" else cells))):
             break
-        header = cells
+        header = cells if len(set(cells)) >= len(set(header)) else header  # a title is above it, and units below
         del numbered[0]
     skipped = int(not is_number(last[0]) or header[:1] == [""] or len(header) == len(last) - 1 > 0)
     try:
         body = "\n".join(line.rstrip(delimiter) for _, line in numbered)
         body = body if delimiter == "," else body.replace(",", ".")
         options: dict[str, Any] = {"delimiter": None if delimiter == " " else delimiter, "quotechar": '"', "ndmin": 2}
+        options["comments"] = None  # or a row that starts with #DIV/0! is dropped
         table = np.loadtxt(io.StringIO(body), converters={0: lambda _: 0} if skipped else None, **options)[:, skipped:]
     except ValueError:
         table = np.array([_row(line, delimiter, len(last), skipped, f"{shown}: line {n}") for n, line in numbered])
+    if len(header) > len(last) > 1:
+        raise InputError(
+            f"{shown}: its header has {len(header)} cells, and its rows {len(last)}. Fill or remove a column."
+        )
     return in_memory(shown, table, tuple(header[-table.shape[1] :]) if len(header) >= table.shape[1] else ())
 
 

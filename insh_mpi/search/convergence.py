@@ -41,7 +41,7 @@ def _could_hide_more(problem: Problem, best: float) -> bool:
     return best < problem.goal.upper_bound(problem.prior) - _ALL_BUT
 
 
-def _has_few_rows(prior: Prior) -> bool:
+def has_few_rows(prior: Prior) -> bool:
     """The best design for n rows of p parameters can be about p / n nats short for the prior that they came from."""
     if prior.rows is None or prior.is_updated:
         return False
@@ -74,7 +74,7 @@ def convergence_warnings(problem: Problem, evidence: Evidence, effort: float) ->
         notes.append("The search reached its limit of generations. Raise search.generations.")
     if evidence.missed > sizes.TOO_MUCH_MISSED:
         notes.append("These posteriors make the score too uncertain to tell whether a better design exists.")
-    if _has_few_rows(problem.prior):
+    if has_few_rows(problem.prior):
         notes.append("prior.draws has too few independent rows to tell whether a better design exists. Give more.")
     if evidence.flat and not warp.scanned and _could_hide_more(problem, evidence.best):
         notes.append(

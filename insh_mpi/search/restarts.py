@@ -141,6 +141,7 @@ class Search:
         has_rule = self.problem.space.rule is not None
         most = most or self.stages.at_effort(sizes.quick_starts(self.stages.coordinates, has_rule))
         count = min(most, self.stages.at_effort(sizes.FIRST_QUICK_STARTS))
+        share = sizes.AGREEING_SHARE[all(factor.discrete for factor in self.problem.space.factors)]
         ends: list[float] = []
         while count and evolution.generations_left > sizes.FEWEST_GENERATIONS:
             refined = yield from self.refined(stage, self.random(count))
@@ -149,7 +150,7 @@ class Search:
             pool = pool | refined
             best = max(pool.utility[0], *evidence.ends)
             agreeing = sum(end >= best - self.stages.closeness(stage, pool) for end in ends)
-            count = 0 if 2 * agreeing >= len(ends) else min(most, 2 * count)
+            count = 0 if agreeing >= share * len(ends) else min(most, 2 * count)
         if pool.utility[0] > max(evidence.ends) + stage.tolerance:
             pool = yield from evolution.run(stage, pool)
             ends = [float(pool.utility[0]), *sorted(ends)[:-1]]

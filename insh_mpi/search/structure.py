@@ -11,6 +11,7 @@ from ..study.choice import can_refine, cheap_scoring
 from ..study.combinations import SCREENING, allows
 from . import sizes
 from .batch import Work
+from .convergence import has_few_rows
 from .exchange import MOST_LEVELS
 from .pool import Pool
 from .relaxation import relaxation_of
@@ -29,7 +30,7 @@ def shortfall(problem: Problem, design: Floats, nats: float = _NOTHING_LEFT) -> 
 
 
 def is_proven(problem: Problem, pool: Pool) -> bool:
-    return len(pool) > 0 and shortfall(problem, pool.designs[0]) <= 0
+    return len(pool) > 0 and not has_few_rows(problem.prior) and shortfall(problem, pool.designs[0]) <= 0
 
 
 def _screen(problem: Problem) -> Scoring | None:

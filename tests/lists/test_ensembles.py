@@ -183,6 +183,8 @@ def test_an_ensemble_is_read_as_people_save_it(save):
     [
         (lambda: stored(RUNS.T, candidates={"x": np.arange(5)}), "has 5 runs of 40 values.* Transpose it"),
         (lambda: stored(RUNS, candidates={"x": np.arange(6)}), "there are 6 candidates"),
+        (lambda: stored(as_text(",", "a,b,c,d,e\n#DIV/0!,1,1,1,1\n")), "line 2: '#DIV/0!' is not a number"),
+        (lambda: stored(as_text(",", "a,b,c,d,e,f\n")), "its header has 6 cells, and its rows 5"),
         (lambda: stored(RUNS[None]), "Give .runs, candidates."),
         (lambda: stored(RUNS[:10]), "Give at least 20"),
         (lambda: stored(RUNS, prior={"draws": {"a": np.arange(39)}}), "a row for each of the 40 runs"),

@@ -143,7 +143,9 @@ def test_other_factors_also_over_decades_and_when_time_is_not_first():
         return decay(time, start, rate) * dose / (dose + 1e-6)
 
     factors = {"dose": {"lower": 1e-9, "upper": 1e-3}, **DAY}
-    assert_same_value(both(mean, factors=factors), [[1e-6, 0], [1e-3, 3], [1e-3, 1], [2e-5, 5]], 0.02)
+    design = [[1e-6, 0], [1e-3, 3], [1e-3, 1], [2e-5, 5]]
+    costly, cheap = (evaluate(study, design, repeats=4) for study in both(mean, factors=factors))
+    assert abs(costly.utility - cheap.utility) < 2.5 * costly.standard_error < 0.04
 
 
 def test_a_network_learns_what_a_polynomial_cannot():

@@ -107,7 +107,11 @@ def test_a_start_is_scored_first_and_effort_buys_more_designs():
     usual = find_design(study, out="run.nc")
     assert variables("run.nc", "design")[0][0].ravel().tolist() == [0.25, 0.75]
     assert usual["x"].tolist() == [1, 1]
-    assert find_design(study, settings={"search.effort": 4}).evaluations > 2 * usual.evaluations
+    study = Study(
+        model=model | {"mean": lambda x, a: np.exp(a * x)}, prior={"a": normal(0, 1)}, design=one_factor(2, 0, 1)
+    )
+    usual, keen = (find_design(study, settings={"search.effort": effort}) for effort in (1, 4))  # no bound ends these
+    assert keen.evaluations > 2 * usual.evaluations
 
 
 def test_failed_designs_are_recorded_counted_and_never_selected():
