@@ -5,7 +5,6 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import PurePath
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import InputError
 from .columns import COMMENT, Header, Row, Sheet, refuse_summary
-from .draw_arrays import arrays_as_csv, holds_arrays
+from .given_csv import csv_under
 from .points import WITH_UNIT
 from .records import is_number, split
 from .sources import Sources
@@ -36,15 +35,7 @@ class Column(NamedTuple):
 
 def read_candidates(design: Table, sources: Sources, numeric: Sequence[str]) -> list[Column]:
     """A column that may be `numeric` is refused where only a few of its cells are not numbers."""
-    given = design.get("candidates")
-    origin = design.where("candidates")
-    if holds_arrays(given):
-        text = arrays_as_csv(given, origin)
-    elif isinstance(given, str | PurePath):
-        text = sources.text(str(given), origin)
-        origin = sources.shown(str(given))
-    else:
-        design.fail("candidates", "must be a CSV file's name or, in Python, a data frame or a dict of arrays.")
+    text, origin = csv_under(design, "candidates", sources)
     *first, rest = text.split("\n", _FIRST_LINES)
     sheet = _sheet("\n".join(first), origin) if len(first) == _FIRST_LINES else None
     columns = sheet and _plain_numbers(sheet, first, rest)

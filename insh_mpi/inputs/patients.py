@@ -1,15 +1,15 @@
 """A file of patients, whose columns are covariates."""
 
 from collections.abc import Sequence
-from pathlib import PurePath
 
 import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError
 from .columns import Sheet, columns_called, refuse_summary
-from .draw_arrays import arrays_as_csv, holds_arrays, is_a_distribution
+from .draw_arrays import is_a_distribution
 from .draws import MISSING, listed
+from .given_csv import csv_under
 from .sources import Sources
 from .table import Table, fold
 
@@ -26,15 +26,7 @@ def read_patients(table: Table, sources: Sources, wanted: Sequence[str]) -> tupl
     """Those of the `wanted` columns that it has, and an account of what was read."""
     if not any(is_patients_key(table, key) for key in table.values):
         return {}, []
-    given = table.get("draws")
-    origin = table.where("draws")
-    if holds_arrays(given):
-        text = arrays_as_csv(given, origin)
-    elif isinstance(given, str | PurePath):
-        text = sources.text(str(given), origin)
-        origin = sources.shown(str(given))
-    else:
-        table.fail("draws", "must be a file's name or, in Python, a data frame or a dict of arrays.")
+    text, origin = csv_under(table, "draws", sources)
     sheet = Sheet(text, origin, lambda cells, _: columns_called(wanted, cells))
     if sheet.header is None:
         remedy = f"Name a column after one of the model's arguments: {listed(wanted)}." if wanted else "Remove it."
