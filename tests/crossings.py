@@ -439,7 +439,8 @@ def ensemble(draft):
         draft.prior = {}
         rows_of_draws(draft)
     runs = np.random.default_rng(3).lognormal(0, 1, (2, 400, 1)) * [[[10]], [[0.4]]]
-    draft.model["ensemble"] = mean_through(level)(**on_a_grid(draft), start=runs[0], rate=runs[1])
+    np.save("runs.npy", mean_through(level)(**on_a_grid(draft), start=runs[0], rate=runs[1]))
+    draft.model["ensemble"] = "runs.npy"  # a history keeps no large array from Python
 
 
 def with_a_field(draft):

@@ -11,6 +11,7 @@ from ..problem.problem import Problem
 from .style import literal
 
 _KNOTS = 41
+_ALL_LABELLED = 12  # more would overlap
 _MOST_LABELS = 60  # past which an axis shows their positions
 _CROWDED = 2e-3  # share of the range: if a fifth of the knots fit in it, the axis is not linear
 _DECADES = 100
@@ -57,7 +58,9 @@ class FactorAxis:
         """Call it before drawing."""
         set_scale = getattr(panel, f"set_{side}scale")
         if self._labels:
-            getattr(panel, f"set_{side}ticks")(range(len(self._labels)), list(map(literal, self._labels)))
+            step = 1 if len(self._labels) <= _ALL_LABELLED else -(-len(self._labels) // ticks)
+            shown = range(0, len(self._labels), step)
+            getattr(panel, f"set_{side}ticks")(shown, [literal(self._labels[k]) for k in shown])
             getattr(panel, f"set_{side}lim")(-0.5, len(self._labels) - 0.5)  # also those that no design takes
         elif self.is_linear:
             far_from_zero = np.abs(self._knots).max() > 1e3 * np.ptp(self._knots)

@@ -76,7 +76,7 @@ def test_a_long_file_is_read_to_its_end(late):
         ({"factors": {"x": {"lower": 0, "upper": 1}}}, "design.factors.x can only give a unit"),
         ({"fixed": ["Nowhere"]}, "design.fixed.well names 'Nowhere'"),
         ({"fixed": ["G", {"x": 0.6}]}, "comes twice"),
-        ({"arms": [{"subjects": 2}]}, "cannot go with a list of arms"),
+        ({"arms": [{"x": 0.1}]}, "cannot go with arms that state a factor"),
         ({"candidates": [[0, 1], [1, 0]]}, "design.candidates must be"),
     ],
 )
@@ -227,3 +227,13 @@ def test_a_budget_chooses_how_many_candidates():
 
     result = find_design(wells(points=5, budget={"total": 30, "subject": 2, "point": 1}))
     assert result.utility == pytest.approx(max(map(best, range(1, 6))), abs=2e-3)
+
+
+def test_arms_on_a_list_may_have_their_own_sizes():
+    def value(first, second):
+        regressors = np.c_[np.ones(len(X)), X, Y][[*first, *second]] * np.sqrt([[5], [2], [2]]) / 0.2
+        return np.linalg.slogdet(np.eye(3) + regressors.T @ regressors)[1] / 2
+
+    best = max(value([k], pair) for k in range(7) for pair in itertools.combinations(range(7), 2))
+    result = find_design(wells(arms=[{"subjects": 5, "points": 1}, {"subjects": 2, "points": 2}]))
+    assert result.utility == pytest.approx(best, abs=2e-3)
