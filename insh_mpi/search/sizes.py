@@ -62,10 +62,8 @@ TOO_MUCH_MISSED = 0.02  # of each posterior, for designs to be compared that clo
 TOO_NOISY = 5  # small differences by which the survivors' scores change on fresh draws, for agreement to be luck
 QUICK_DRAWS = 2  # of a score that has exchanges, up to which a whole start takes milliseconds
 FIRST_QUICK_STARTS = 8
-AGREEING_SHARE = {
-    False: 0.5,
-    True: 0.85,
-}  # of those, to end them. By whether all factors are discrete, and starts cheaper
+# The share of starts that must agree to end them, by whether all factors are discrete, which makes starts cheaper.
+AGREEING_SHARE = {False: 0.5, True: 0.85}
 SINGLE_MOVE_ROUNDS = 4
 LARGE = 48  # coordinates, past which a few long refinements on the accurate score do better than many short ones
 FEWEST_GENERATIONS = 3  # for another search to be worth beginning

@@ -20,13 +20,13 @@ from .restarts import Search, has_quick_starts
 _NOTHING_LEFT = 1e-4  # nats
 
 
-def shortfall(problem: Problem, design: Floats, nats: float = _NOTHING_LEFT) -> float:
-    """How much more the design must gain to be within so much of the bound. Infinite without a sure one."""
+def shortfall(problem: Problem, design: Floats) -> float:
+    """How much more the design must gain to leave next to nothing of the bound. Infinite without a sure one."""
     relaxation = relaxation_of(problem, design)
     if relaxation is None or not relaxation.is_sure:
         return np.inf
     bound = relaxation.weights.bound
-    return bound - nats * problem.goal.scale(bound) - relaxation.estimator.score(design).utility
+    return bound - _NOTHING_LEFT * problem.goal.scale(bound) - relaxation.estimator.score(design).utility
 
 
 def is_proven(problem: Problem, pool: Pool) -> bool:

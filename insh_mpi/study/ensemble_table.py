@@ -97,10 +97,10 @@ def _without_weights(prior: Table, values: dict[str, StoredArray]) -> tuple[dict
     if sheet := values.get(""):
         table = sheet.load()
         values = {name: in_memory(sheet.shown, x) for name, x in zip(sheet.column_names, table.T, strict=True)}
-    name, weights = weights_among(prior, {name: x.load for name, x in values.items() if len(x.shape) == 1}) or (
-        "",
-        None,
-    )
+    columns = {name: x.load for name, x in values.items() if len(x.shape) == 1}
+    if (found := weights_among(prior, columns)) is None:
+        return values, None
+    name, weights = found
     return {label: array for label, array in values.items() if label != name}, weights
 
 

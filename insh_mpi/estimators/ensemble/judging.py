@@ -73,6 +73,11 @@ def _order(runs: Runs) -> Ints:
     return stream(0, Purpose.CHECK, 73).permutation(runs.number)[:MOST_RUNS]
 
 
+def _noise_for(signals: Floats) -> Floats:
+    """(dataset, point). The stated value and the table of errors rest on the same datasets."""
+    return stream(0, Purpose.CHECK, 76).standard_normal(signals[:_DATASETS].shape)
+
+
 def _parts(runs: Runs, count: int) -> Floats:
     """A number for each run, which deals their families evenly."""
     return stream(0, Purpose.CHECK, 74).permutation(runs.families.max() + 1)[runs.families] % count * 1.0
@@ -174,7 +179,7 @@ def _judged(problem: Problem, key: bytes) -> Judgement:
 
     signals = signals_at(problem, design)
     targets = shuffled(runs, runs.values)
-    noise = stream(0, Purpose.CHECK, 76).standard_normal((min(len(signals), _DATASETS), len(design)))
+    noise = _noise_for(signals)
     families = shuffled_families(runs)
     tested = np.sort(np.unique(families[: len(noise)], return_index=True)[1])
     departure, unseen = departure_of(
@@ -235,7 +240,7 @@ def sds_after(problem: Problem, design: Floats, by_runs: bool) -> Floats:
         variances *= (runs.number - 1) / max(runs.number - 1 - learnt.sum(), 1)
     if by_runs:
         signals = signals_at(problem, design)
-        noise = stream(0, Purpose.CHECK, 76).standard_normal((min(len(signals), _DATASETS), len(design)))
+        noise = _noise_for(signals)
         errors = pairs.squared_errors(signals, noise, shuffled(runs, runs.values), shuffled_families(runs))
         variances = np.minimum(variances, np.mean(errors, axis=(0, 1)))
     return np.sqrt(variances)
