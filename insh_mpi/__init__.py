@@ -10,13 +10,14 @@ from .errors import InputError, RunError
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .api import Study, evaluate, find_design, find_size, is_root, read_result
+    from .api import Experiment, Study, evaluate, find_design, find_size, is_root, read_result
     from .assess.estimate import Estimate
     from .history.result import Result
     from .sizing.table import Sizes
 
 __all__ = [
     "Estimate",
+    "Experiment",
     "InputError",
     "Result",
     "RunError",

@@ -10,6 +10,7 @@ from .defaults import DEFAULT_SEED, REPEATS
 from .errors import InputError
 from .history.reader import read_result
 from .history.result import Result
+from .live.experiment import Experiment
 from .run.analysis import analyse
 from .run.dispatcher import Dispatcher
 from .run.evaluation import evaluate_designs, read_design, study_to_evaluate
@@ -23,7 +24,18 @@ from .sizing.budget import run_study
 from .sizing.size_search import Question, SizeSearch
 from .sizing.table import Sizes
 
-__all__ = ["Estimate", "Result", "Sizes", "Study", "evaluate", "find_design", "find_size", "is_root", "read_result"]
+__all__ = [
+    "Estimate",
+    "Experiment",
+    "Result",
+    "Sizes",
+    "Study",
+    "evaluate",
+    "find_design",
+    "find_size",
+    "is_root",
+    "read_result",
+]
 
 
 def find_design(

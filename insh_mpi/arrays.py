@@ -25,6 +25,12 @@ def power_of_two(at_least: float) -> int:
     return 1 << max(0, int(np.ceil(np.log2(at_least))))
 
 
+def systematic(weights: Floats, count: int, offset: float = 0.5) -> Ints:
+    """Systematic resampling: so many rows in order, each about as often as its share of the weights asks."""
+    totals = np.cumsum(weights)
+    return np.minimum(np.searchsorted(totals, (np.arange(count) + offset) * (totals[-1] / count)), len(weights) - 1)
+
+
 def has_nan(values: Floats, axis: int | tuple[int, ...]) -> Flags:
     return np.asarray(np.isnan(values).any(axis=axis))
 

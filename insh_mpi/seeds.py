@@ -17,6 +17,9 @@ class Purpose(IntEnum):
     ESTIMATE = 5
     CHECK = 6
     ANALYSIS = 7
+    ASK = 8
+    TELL = 9
+    REHEARSE = 10
 
 
 def stream(seed: int, purpose: Purpose, *position: int) -> np.random.Generator:

@@ -30,6 +30,7 @@ LAYERS = [
     {"run"},
     {"report"},
     {"sizing"},
+    {"live"},
     {"api", "cli"},
     {"__init__", "__main__"},
 ]

@@ -44,7 +44,7 @@ def errors_after(problem: Problem, design: Floats, scoring: Scoring, known: Floa
     means, before = _before(problem)
     after, correlations = np.split(np.mean(sds, axis=0), [len(means)])
     rse = 100 * after / np.where(means == 0, np.nan, np.abs(means))
-    names = list(problem.model.reported_names) or _reported_names(prior.names, len(means))
+    names = list(problem.model.reported_names) or reported_names(prior.names, len(means))
     order = [*map(names.index, prior.in_given_order), *range(len(prior.names), len(names))]
 
     def named(numbers: Floats) -> dict[str, float]:
@@ -81,7 +81,7 @@ def _before(problem: Problem) -> tuple[Floats, Floats]:
     return np.where(varies, means, values[0]), np.where(varies, sds, np.nan)
 
 
-def _reported_names(parameters: list[str], count: int) -> list[str]:
+def reported_names(parameters: list[str], count: int) -> list[str]:
     stem = "utility.quantity" if any(whole_name(name) == "quantity" for name in parameters) else "quantity"
     quantities = count - len(parameters)
     return [*parameters, *(stem if quantities == 1 else element_name(stem, [k]) for k in range(quantities))]

@@ -24,7 +24,16 @@ _MANY_DRAWS = 8192
 
 
 def preflight(problem: Problem, designs: Floats) -> list[str]:
-    """Notes for the user. NaN at some of the designs is left for the search to count; at all of them it is an error."""
+    """Notes for the user."""
+    design = require_working(problem, designs)
+    try:
+        return _notes(problem, design)
+    except RunError as error:
+        raise InputError(str(error)) from error.__cause__
+
+
+def require_working(problem: Problem, designs: Floats) -> Floats:
+    """The first design that works. NaN at some is left for the search to count; at all of them it is an error."""
     usable: list[Floats] = []
     failure = ""
     try:
@@ -43,7 +52,7 @@ def preflight(problem: Problem, designs: Floats) -> list[str]:
             raise InputError(failure)
         if record.lost and not problem.model.is_costly:
             _check_failures_are_rare(problem.individual, usable)
-        return _notes(problem, usable[0])
+        return usable[0]
     except RunError as error:
         raise InputError(str(error)) from error.__cause__
 

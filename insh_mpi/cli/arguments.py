@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..defaults import DEFAULT_SEED, METHODS, REPEATS
+from ..defaults import CONTRASTS, DEFAULT_SEED, EXPERIMENTS, METHODS, REPEATS
 from ..version import __version__
 
 _STUDY = "a built-in name (see: insh list), a study file, or the history of a run"
@@ -112,6 +112,26 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--seed", type=int, default=DEFAULT_SEED, metavar="N")
     add_settings(evaluate)
     add_formats(evaluate, "json")
+
+    live = command("live", "choose each point after the last result, by prompts or by lines of JSON")
+    live.add_argument("study", metavar="STUDY", help=_STUDY)
+    text = "every result is kept here, and the experiment goes on from those in it"
+    live.add_argument("--log", type=Path, required=True, metavar="LOG.csv", help=text)
+    live.add_argument("--seed", type=int, default=DEFAULT_SEED, metavar="N")
+    live.add_argument("--json", action="store_true", help="speak JSON at a terminal too")
+    add_settings(live)
+
+    rehearse = command("rehearse", "simulate whole live experiments, beside the best fixed design and random points")
+    rehearse.add_argument("study", metavar="STUDY", help=_STUDY)
+    rehearse.add_argument("--steps", type=int, required=True, metavar="N", help="the points of one experiment")
+    rehearse.add_argument("--experiments", type=int, default=EXPERIMENTS, metavar="R", help=f"default {EXPERIMENTS}")
+    text = f"draws of the prior behind sPCE, the papers' lower bound (default {CONTRASTS})"
+    rehearse.add_argument("--contrasts", type=int, default=CONTRASTS, metavar="L", help=text)
+    rehearse.add_argument("--fixed", type=Path, metavar="DESIGN", help=f"in place of a search: {_DESIGN}")
+    rehearse.add_argument("--seed", type=int, default=DEFAULT_SEED, metavar="N")
+    rehearse.add_argument("--out", type=Path, metavar="FOLDER", help="for the figure and the fixed design")
+    add_settings(rehearse)
+    add_formats(rehearse, "json")
 
     show = command("show", "print the result in a history, finished or not")
     show.add_argument("run", type=Path, metavar="RUN.nc")

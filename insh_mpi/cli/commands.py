@@ -1,7 +1,5 @@
 """The commands that need no MPI. Each imports only what it uses."""
 
-import json
-import math
 import shlex
 import sys
 from argparse import Namespace
@@ -10,18 +8,7 @@ from typing import Any
 
 from ..history.assessment import assessment_lines
 from ..history.tables import with_error
-
-
-def print_json(value: Any) -> None:
-    def plain(item: Any) -> Any:
-        item = item.tolist() if hasattr(item, "tolist") else item
-        if isinstance(item, dict):
-            return {key: plain(entry) for key, entry in item.items()}
-        if isinstance(item, list | tuple):
-            return [plain(entry) for entry in item]
-        return None if isinstance(item, float) and not math.isfinite(item) else item
-
-    print(json.dumps(plain(value), indent=1, default=str))
+from .output import print_json
 
 
 def evaluate_command(arguments: Namespace) -> None:
@@ -116,3 +103,15 @@ def init_command(arguments: Namespace) -> None:
 
     path = copy_built_in(arguments.study, arguments.folder)
     print(f"Edit {path} and {path.with_name('model.py')}, then: insh run {shlex.quote(str(path))}")
+
+
+def live_command(arguments: Namespace) -> None:
+    from .conversation import converse
+
+    converse(arguments)
+
+
+def rehearse_command(arguments: Namespace) -> None:
+    from .rehearsing import rehearse
+
+    rehearse(arguments)

@@ -16,7 +16,7 @@ from .arguments import parse
 DONE = 0
 FAILURE = 1
 BAD_INPUT = 2
-_SHARING = ("evaluate", "windows", "compare", "report")
+_SHARING = ("evaluate", "windows", "compare", "report", "rehearse")
 _OUT_OF_MEMORY = "out of memory. Lower utility.samples or the number of ranks."
 _ALLOCATIONS_A_COLLECTION = 50_000  # at the usual 700, collections take a tenth of the start-up
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")

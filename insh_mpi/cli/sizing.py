@@ -7,7 +7,7 @@ from ..run.observer import Brief
 from ..run.stopping import Stop
 from ..run.world import World
 from ..sizing.size_search import Question, SizeSearch
-from .commands import print_json
+from .output import print_json
 
 
 def size_command(arguments: Namespace, world: World, stop: Stop) -> bool:

@@ -35,8 +35,8 @@ class Rule:
     def holds(self, points: Floats) -> bool:
         return bool(self._flags(points).all())
 
-    def _holds_for_any_number(self, points: Floats) -> bool:
-        """The function need not work for another number of points than the study's."""
+    def permits(self, points: Floats) -> bool:
+        """As `holds`, for any number of points. The function need only work for the study's."""
         try:
             return self.holds(in_order(points) if len(points) > 1 else points)
         except (InputError, RunError):
@@ -47,7 +47,7 @@ class Rule:
         chosen = candidates[:0]
         for point in candidates:
             trial = np.vstack([chosen, point])
-            if self._holds_for_any_number(trial):
+            if self.permits(trial):
                 chosen = trial
             if len(chosen) == count:
                 break
@@ -57,16 +57,16 @@ class Rule:
         return self._flags(points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])
 
     def _one_by_one(self, points: Floats) -> Flags:
-        flags = [self._holds_for_any_number(point) for point in points.reshape(-1, 1, points.shape[-1])]
+        flags = [self.permits(point) for point in points.reshape(-1, 1, points.shape[-1])]
         return np.array(flags, bool).reshape(points.shape[:-1])
 
     def for_points(self, designs: Floats) -> PointRule | None:
         """If these designs show nothing else. It only guides the search: every design is still judged as a whole."""
         alone = self._one_by_one(designs)
         # Together, the points that pass would break a budget. Twice over, they would break a ban on repeats.
-        if not alone.any() or not self._holds_for_any_number(designs[alone].repeat(2, axis=0)):
+        if not alone.any() or not self.permits(designs[alone].repeat(2, axis=0)):
             return None
-        if [self._holds_for_any_number(design) for design in designs] != alone.all(axis=1).tolist():
+        if [self.permits(design) for design in designs] != alone.all(axis=1).tolist():
             return None
         with suppress(InputError, RunError):
             if np.array_equal(self._flags(np.concatenate(designs)), alone.ravel()):

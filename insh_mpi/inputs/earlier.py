@@ -19,12 +19,12 @@ from .points import PointSheet
 from .sources import Sources
 from .table import Table, fold, is_list, match_name
 
-_MOST_RESPONSES = 20
+_NUMBERED = tuple(f"response_{number}" for number in range(1, 21))
 _FEWEST_COUNTS = 30  # rows of whole numbers that would hardly agree by chance
 _MOST_COMPARED_FILES = 100
 _MOST_NOTES = 3
 _COUNTED_TWICE = "They count twice. Unless they are separate observations, remove one copy."
-_BELOW = re.compile(r"<?\s*(blq|bql|bloq|blod|bdl|l?loq|lod)|<", re.IGNORECASE)
+BELOW = re.compile(r"<?\s*(blq|bql|bloq|blod|bdl|l?loq|lod)|<", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,10 @@ class Results:
     responses: Floats  # (response, row): NaN where it is missing, and -inf where it is marked as below a limit
     limits: Floats  # that limit, where the cell states it; else NaN
     notes: list[str]
+
+    def place(self, row: int) -> str:
+        """Rows that come from no file have the line 0."""
+        return f"{self.origin}: line {self.lines[row]}" if self.lines[row] else self.origin
 
 
 def is_data_key(table: Table, key: str) -> bool:
@@ -58,7 +62,7 @@ def read_results(
         texts = [(where, arrays_as_csv(given, where))]
     else:
         texts = [(sources.shown(name), sources.text(name, where)) for name in sources.matching(table.items(key), where)]
-    return [_read(text, origin, units, labels, responses) for origin, text in texts]
+    return [results_in(text, origin, units, labels, responses) for origin, text in texts]
 
 
 def repetition_notes(files: Sequence[Results]) -> list[str]:
@@ -82,17 +86,34 @@ def _is_distinctive(responses: Floats) -> bool:
     return len(np.unique(seen)) > 1 and (len(seen) >= _FEWEST_COUNTS or bool((seen % 1).any()))
 
 
-def _read(text: str, origin: str, units: Mapping[str, str], labels: Labels, responses: Sequence[str]) -> Results:
+def response_columns(factors: Sequence[str], count: int) -> list[str]:
+    return ["response"] if count == 1 and not match_name("response", factors) else list(_NUMBERED[:count])
+
+
+def _other_names(factors: Sequence[str], responses: Sequence[str]) -> list[str]:
+    known = ("response", *_NUMBERED, *responses, "arm", "subjects", "measured")
+    return [name for name in known if not match_name(name, factors)]
+
+
+def results_sheet(
+    text: str, origin: str, units: Mapping[str, str], labels: Labels, responses: Sequence[str] = ()
+) -> PointSheet:
     factors = list(units)
-    numbered = [f"response_{number}" for number in range(1, _MOST_RESPONSES + 1)]
-    known = ("response", *numbered, *responses, "arm", "subjects", "measured")
-    others = [name for name in known if not match_name(name, factors)]
+    others = _other_names(factors, responses)
     categories = {"measured": responses, **labels} if responses else labels
     sheet = PointSheet(text, origin, factors, dict.fromkeys(others, "") | dict(units), categories, others)
+    require_columns(sheet.header, origin, factors)
+    return sheet
+
+
+def results_in(
+    text: str, origin: str, units: Mapping[str, str], labels: Labels, responses: Sequence[str] = ()
+) -> Results:
+    factors = list(units)
+    sheet = results_sheet(text, origin, units, labels, responses)
     header = sheet.header
-    require_columns(header, origin, factors)
     rows = sheet.rows(header)
-    found = [name for name in others if name in header.columns]
+    found = [name for name in _other_names(factors, responses) if name in header.columns]
     if "subjects" in found and (sheet.numbers(header, rows, ["subjects"])["subjects"] != 1).any():
         raise InputError(
             f"{origin}: has a column subjects. Remove it, and give each subject's values rows of their own."
@@ -110,8 +131,9 @@ def _read(text: str, origin: str, units: Mapping[str, str], labels: Labels, resp
         own = measured == np.arange(len(responses))[:, None, None]
         values = np.where(own, _response(sheet, header, rows, "response"), np.nan)
     else:
-        names = [name for name in numbered if name in found] or ["response" if "response" in others else numbered[0]]
-        require_columns(header, origin, [*factors, *(numbered[: len(names)] if names != ["response"] else names)])
+        count = sum(name in found for name in _NUMBERED)
+        names = list(_NUMBERED[:count]) or response_columns(factors, 1)
+        require_columns(header, origin, [*factors, *names])
         values = np.array([_response(sheet, header, rows, name) for name in names])
     seen = np.flatnonzero(~np.isnan(values[:, 0]).all(axis=0))
     places = [f"{origin}: line {rows[row][0]}" for row in seen]
@@ -132,7 +154,7 @@ def _response(sheet: Sheet, header: Header, rows: list[Row], name: str) -> Float
     """The values, and the limits that they are stated to be below."""
     cells = [row[header.columns[name]] for _, row in rows]
     missing = np.array([bool(MISSING.fullmatch(cell)) for cell in cells])
-    marked = np.array([bool(_BELOW.fullmatch(cell)) for cell in cells])
+    marked = np.array([bool(BELOW.fullmatch(cell)) for cell in cells])
     given = ~marked & ~missing
     stated = np.array([cell.startswith("<") for cell in cells]) & given
     bare = [(line, [cell.lstrip("<= ") for cell in row]) for (line, row), kept in zip(rows, given, strict=True) if kept]

@@ -21,11 +21,15 @@ def read_text(path: Path, most_bytes: int = _MAX_BYTES) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    return as_text(data, str(path))
+
+
+def as_text(data: bytes, origin: str) -> str:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path}: is a spreadsheet or an archive. Save it as CSV or plain text.")
+        raise InputError(f"{origin}: is a spreadsheet or an archive. Save it as CSV or plain text.")
     text = decoded(data)
     if "\0" in text:
-        raise InputError(f"{path}: is not a text file. Save it as UTF-8 text.")
+        raise InputError(f"{origin}: is not a text file. Save it as UTF-8 text.")
     return re.sub("\r*\n|\r", "\n", text)
 
 

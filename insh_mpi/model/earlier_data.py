@@ -50,7 +50,7 @@ class EarlierData:
             order = np.lexsort([*file.points.T[::-1], arms])
             for rows in np.split(order, np.cumsum(np.bincount(arms))[:-1]):
                 if not np.isnan(file.responses[:, rows]).all():
-                    places = [f"{file.origin}: line {file.lines[row]}" for row in rows]
+                    places = [file.place(row) for row in rows.tolist()]
                     self._calls.append(_Call(file.points[rows], file.responses[:, rows], file.limits[:, rows], places))
         self.count = sum(int((~np.isnan(file.responses)).sum()) for file in files)
         self.missing = sum(file.responses.size for file in files) - self.count

@@ -51,6 +51,14 @@ class Family(ABC):
         """Data from a user's values, one a point, with NaN for any that the family cannot give."""
         return np.where((values >= 0) & (values == np.rint(values)), values, np.nan)
 
+    def reported(self, data: Floats) -> Floats:
+        """The way back, for one subject's data. A value below a limit is -inf."""
+        return data
+
+    def possible_values(self) -> Floats | None:
+        """All that one subject can give at one point, where they can be listed."""
+        return None
+
     @abstractmethod
     def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None: ...
 
@@ -137,6 +145,9 @@ class Normal(Family):
         values = np.where(values > (0 if self.logged else -np.inf), values, np.nan)
         return np.log(values) if self.logged else values
 
+    def reported(self, data: Floats) -> Floats:
+        return np.exp(data) if self.logged else data
+
     def _sds(self, values: Mapping[str, Any]) -> list[Any]:
         """The additive and the proportional one, at these values of the parameters."""
         return [values[sd] if isinstance(sd, str) else sd for sd in (self.additive_sd, self.proportional_sd)]
@@ -212,6 +223,9 @@ class Binomial(Family):
 
     def observed(self, values: Floats) -> Floats:
         return np.where(values <= self.trials, super().observed(values), np.nan)
+
+    def possible_values(self) -> Floats:
+        return np.arange(self.trials + 1.0)
 
     def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None:
         np.clip(mean, TINY, _BELOW_ONE, out=state[0])

@@ -71,6 +71,18 @@ class Likelihood:
         parts = [family.simulate(part, numbers) for family, part, numbers in self._with(state, noise)]
         return np.concatenate([part.reshape(-1, *state.shape[1:]) for part in parts])
 
+    def reported(self, data: Floats) -> Floats:
+        """(response, ..., point): one subject's data as a user would give them."""
+        return np.array([family.reported(y) for family, y in zip(self.families, self._split(data), strict=True)])
+
+    def listed_data(self, most: int) -> Floats | None:
+        """(row, outcome): all that one subject can give at one point, unless those are more than `most`."""
+        each = [values for family in self.families if (values := family.possible_values()) is not None]
+        if len(each) < len(self.families) or math.prod(map(len, each)) > most:
+            return None
+        grids = np.meshgrid(*each)
+        return np.vstack([family.observed(grid.ravel()) for family, grid in zip(self.families, grids, strict=True)])
+
     def centred(self, data: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
         """The data brought near 0 where that changes nothing but rounding, and the same shift for states."""
         origins = [family.origin(data[rows.start]) for family, rows in zip(self.families, self._rows, strict=True)]

@@ -30,7 +30,7 @@ _MOST_LEVELS = 40  # of a factor, that are tried
 _LIKENESS_DRAWS = 8
 _ROUNDING = 1e-9
 _SUM_ROUNDING = 1e-3  # of probabilities, which may come from a solver
-_SOLVER_ERROR = 0.01  # as a share of the largest mean
+SOLVER_ERROR = 0.01  # as a share of the largest mean
 
 
 class MeanModel(Model):
@@ -91,10 +91,10 @@ class MeanModel(Model):
         firsts[[rows.start for rows in self._whole_space.arms_of(design)]] = True
         return self.likelihood.of(counts, firsts)
 
-    def splits_within(self, relative: float, of_largest: float) -> bool:
+    def splits_within(self, relative: float, of_largest: float, design: Floats | None = None) -> bool:
         """Whether the function gives the same values for a design's points when it gets them in two calls."""
         draws = self.prior.draws(np.full((2, self.prior.size), 0.1), smooth=True)
-        probe = np.unique(self._probes[0], axis=0)
+        probe = np.unique(self._probes[0] if design is None else design, axis=0)
         try:
             pieces = [np.array(self._call(piece, draws)) for piece in np.split(probe, [len(probe) // 2]) if len(piece)]
             whole = np.array(self._call(probe, draws))
@@ -110,7 +110,7 @@ class MeanModel(Model):
     @cached_property
     def _takes_distinct_points(self) -> bool:
         """An ODE solver refuses a repeated time, and its values shift a little with the times that it is given."""
-        return self._mean_is_pointwise or (self.splits_within(0, _SOLVER_ERROR) and self._refuses_repeats())
+        return self._mean_is_pointwise or (self.splits_within(0, SOLVER_ERROR) and self._refuses_repeats())
 
     def _refuses_repeats(self) -> bool:
         probe = self._probes[0]

@@ -28,6 +28,12 @@ class Multinomial(Family):
         counts = values == np.arange(self.width)[:, None]
         return np.where(counts.any(axis=0), counts, np.nan)
 
+    def reported(self, data: Floats) -> Floats:
+        return data.argmax(axis=0) * 1.0
+
+    def possible_values(self) -> Floats:
+        return np.arange(float(self.width))
+
     def fill(self, state: Floats, mean: Floats, values: Mapping[str, Floats]) -> None:
         np.maximum(mean, TINY, out=state)
         state /= state.sum(axis=0)  # a stand-in's only come near 1

@@ -29,6 +29,9 @@ class PooledNormal(Normal):
     def observed(self, values: Floats) -> Floats:
         return np.stack([super().observed(values), np.zeros_like(values), np.ones_like(values)])
 
+    def reported(self, data: Floats) -> Floats:
+        return np.where(data[2] > 0, super().reported(data[0]), -np.inf)
+
     def simulate(self, state: Floats, noise: Floats) -> Floats:
         first, second = np.split(noise, 2, axis=-1)
         counts = np.full(first.shape[-1], self.subjects, float)

@@ -6,7 +6,7 @@ from scipy import special
 from ..arrays import Floats, blocks
 from ..inputs.draws import listed
 from ..model.earlier_data import BLOCK_VALUES, EarlierData, Series
-from ..model.prior import Draws
+from ..model.prior import Draws, Prior
 from ..problem.problem import Problem
 from ..quasi_random import uniforms
 
@@ -32,16 +32,20 @@ def misfit_notes(problem: Problem, earlier: EarlierData, draws: Draws, rng: np.r
                 f"The model fits prior.data badly: its residuals are {size:.2g} times the stated noise, and largest "
                 f"at {worst}. {_REMEDY} Check the model, its noise and the data's units."
             )
-        elif _trend(series) > _TREND:
+        elif trend(series) > _TREND:
             notes.append(f"The model fits prior.data badly: it lies above or below them in long runs. {_REMEDY}")
-    scores = zip(problem.prior.names, problem.prior.unlinked(draws).mean(axis=0), strict=True)
-    far = [name for name, score in scores if problem.prior.has_score(name) and abs(score) > _FAR_SCORE]
-    if far:
+    if far := far_parameters(problem.prior, draws):
         notes.append(
             f"prior.data pushes {listed(far)} far into the tail of its prior, or against a bound. "
             "Check the data's units, or widen that prior."
         )
     return notes
+
+
+def far_parameters(prior: Prior, draws: Draws) -> list[str]:
+    """Those whose posterior, of which these are draws, lies far in the prior's tail."""
+    scores = zip(prior.names, prior.unlinked(draws).mean(axis=0), strict=True)
+    return [name for name, score in scores if prior.has_score(name) and abs(score) > _FAR_SCORE]
 
 
 def _predictive_p_value(series: list[Series], rng: np.random.Generator) -> float:
@@ -62,7 +66,7 @@ def _residuals(series: Series) -> Floats:
     return series.family.residuals(series.data, series.state)[0].mean(axis=0)
 
 
-def _trend(series: list[Series]) -> float:
+def trend(series: list[Series]) -> float:
     """An uncertain sd grows to hide a wrong curve, but leaves neighbouring residuals alike. Ranks bear any family."""
     products = []
     for one in series:

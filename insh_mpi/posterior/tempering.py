@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..arrays import Flags, Floats, Ints, blocks
+from ..arrays import Flags, Floats, Ints, blocks, systematic
 from ..model.fitted.mixture import Mixture
 
 _MOST_DEGREES = 400
@@ -76,8 +76,7 @@ class Particles:
 
     def _resample(self, alive: Ints, weights: Floats) -> None:
         """Systematic resampling. It keeps their order, so that copies of one particle stay in one half."""
-        levels = (np.arange(len(self.points)) + self._rng.random()) / len(self.points)
-        chosen = alive[np.minimum(np.searchsorted(weights.cumsum(), levels), len(alive) - 1)]
+        chosen = alive[systematic(weights, len(self.points), self._rng.random())]
         self.points = self.points[chosen]
         self.fits = self.fits[chosen]
 
@@ -95,12 +94,12 @@ class Particles:
             self.points[accepted] = points[accepted]
             self.fits[accepted] = fits[accepted]
             self._stride = min(1.0, self._stride * np.exp(2 * (accepted[local].mean() - _WANTED_ACCEPTANCE)))
-            if (correlation := _largest_correlation(start, np.column_stack([self.points, self.fits]))) < enough:
+            if (correlation := largest_correlation(start, np.column_stack([self.points, self.fits]))) < enough:
                 break
         return correlation
 
 
-def _largest_correlation(first: Floats, second: Floats) -> float:
+def largest_correlation(first: Floats, second: Floats) -> float:
     first, second = first - first.mean(axis=0), second - second.mean(axis=0)
     sizes = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0) + 1e-300
     return float(np.clip((first * second).sum(axis=0) / sizes, 0, 0.999).max())

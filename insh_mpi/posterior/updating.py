@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats, transposed
+from ..arrays import Floats, systematic, transposed
 from ..errors import InputError
 from ..executor import Arrays
 from ..model.earlier_data import EarlierData
@@ -76,7 +76,7 @@ def _updated(problem: Problem, earlier: EarlierData) -> Arrays:
     return arrays | {"effective_size": np.array(effective_size), "notes": np.array(notes, str)}
 
 
-def _require_possible(earlier: EarlierData, fits: Floats) -> None:
+def require_possible(earlier: EarlierData, fits: Floats) -> None:
     if not (fits > -np.inf).any():
         usual = "A misplaced column can cause that, or a mean of 0 without additive_sd, or runs that share one arm."
         cause = failures().example or usual
@@ -94,7 +94,7 @@ def _require_something_to_learn(problem: Problem, unlinked: Floats) -> None:
 def _on_every_value(problem: Problem, earlier: EarlierData) -> tuple[Draws, Floats]:
     draws, log_weights = problem.prior.listed()
     fits = earlier.log_likelihood(draws)
-    _require_possible(earlier, fits)
+    require_possible(earlier, fits)
     weights = special.softmax(log_weights + fits)
     rows = np.flatnonzero(weights > 1e-12).repeat(_COPIES)
     return draws[rows], weights[rows]
@@ -107,7 +107,7 @@ def _by_tempering(
     effort = _COSTLY_EFFORT if earlier.is_costly else _EFFORT
     start = normals(max(effort.particles, 2 * 8 * prior.size), prior.size, rng, quasi=True)
     particles = Particles(lambda normal: earlier.log_likelihood(prior.draws(normal, smooth=True)), start, rng)
-    _require_possible(earlier, particles.fits)
+    require_possible(earlier, particles.fits)
     points, effective_size = particles.sample(effort, distant_modes(problem, earlier, rng))
     notes = []
     if effective_size < _FEW_INDEPENDENT * len(points):
@@ -138,5 +138,4 @@ def _affordable(prior: Prior, earlier: EarlierData, draws: Draws, weights: Float
     count = max(_FEWEST_DRAWS, _INFORMATION_VALUES // (max(earlier.count, prior.size) * (prior.size + 1)))
     if len(draws) <= count:
         return draws, weights
-    rows = np.searchsorted(np.cumsum(weights / weights.sum()), (np.arange(count) + 0.5) / count)  # systematic
-    return draws[rows], np.ones(count)
+    return draws[systematic(weights, count)], np.ones(count)

@@ -197,6 +197,26 @@ CONFLICTS = {
     },
 }
 
+_NOT_LIVE = "cannot go with a live experiment."
+_IN_BATCHES = "Plan each batch with run, and give the results so far as prior.data."
+# Features that a live experiment refuses.
+LIVE = {
+    "utility.function": f"utility.function {_NOT_LIVE} Give a model and a prior, which the results can update.",
+    _RUNS: f"a field or an ensemble {_NOT_LIVE} Use run, with the points that were measured as design.fixed.",
+    "a simulator without a likelihood": "a live experiment needs a likelihood. Add model.log_likelihood.",
+    "model.reactions": f"model.reactions {_NOT_LIVE} {_IN_BATCHES}",
+    "a costly model": f"a live experiment needs a vectorized model. Write it with NumPy's arrays. Or: {_IN_BATCHES}",
+    "[random]": f"random {_NOT_LIVE} To learn one subject's values, give them distributions in [prior].",
+    "[covariates]": f"covariates {_NOT_LIVE} Give this subject's values as numbers in [prior].",
+    "model.dropout": f"model.dropout {_NOT_LIVE} Remove it, and tell a result that is lost as missing.",
+    "model.correlation": f"model.correlation {_NOT_LIVE} Its results must be independent, so remove it or use run.",
+    "times to an event": f"time_to_event {_NOT_LIVE} Use bernoulli, for whether the event has come by each time.",
+    "nominal values": "a live experiment learns its parameters, and some are nominal. Give each a distribution.",
+    "prior.information": f"prior.information {_NOT_LIVE} Give the earlier estimates and their errors as the prior.",
+    "candidate models": f'a flat prior on candidate models {_NOT_LIVE} Set utility.goal = "information".',
+    "points for each response": "a live experiment measures all responses at each point. Give design.points a number.",
+}
+
 _NO_FAMILY = (*_NO_PRIOR, "model.simulate", "model.reactions")
 _POINTWISE = (*_NO_FAMILY, "[random]")
 _SUMMED = (

@@ -43,6 +43,20 @@ class Mixture:
         extra = _LEAST_VARIANCE + (len(counts) > 1) * pooled / counts[:, None] ** 2
         return Mixture(counts / counts.sum(), means, np.linalg.cholesky(covariances + extra[..., None] * np.eye(size)))
 
+    def widened(self, ratio: float) -> "Mixture":
+        return Mixture(self.weights, self.means, ratio * self.roots)
+
+    def beside(self, other: "Mixture", share: float) -> "Mixture":
+        """With the other's components too, which get this share."""
+        weights = np.r_[(1 - share) * self.weights, share * other.weights]
+        return Mixture(weights, np.vstack([self.means, other.means]), np.vstack([self.roots, other.roots]))
+
+    def sample(self, count: int, rng: np.random.Generator) -> Floats:
+        counts = rng.multinomial(count, self.weights / self.weights.sum())
+        parts = zip(counts.tolist(), self.means, self.roots, strict=True)
+        points = np.vstack([mean + rng.standard_normal((own, len(mean))) @ root.T for own, mean, root in parts])
+        return points.take(rng.permutation(count), axis=0)
+
     def whitened(self, points: Floats) -> Floats:
         """(component, row, column)."""
         return (points - self.means[:, None]) @ np.linalg.inv(self.roots).swapaxes(1, 2)

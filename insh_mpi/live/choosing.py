@@ -1,0 +1,182 @@
+"""The next points: a small INSH, whose survivors are scored on ever more draws."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, Ints, has_nan, systematic
+from ..design.warp import Warp, from_bounds
+from ..errors import InputError
+from ..model.failures import failures, recording
+from ..problem.problem import Problem, per_problem
+from .allowed import Allowed
+from .belief import Belief
+from .record import Record
+from .scores import score_kind
+
+MOST_ASKED = 2000
+
+
+class _Stage(NamedTuple):
+    draws: int  # for a score of the cheapest kind
+    kept: int  # of the stage before
+    generations: int
+    offspring: int
+    longest: float  # step, as a share of a factor's range
+
+
+_STAGES = (_Stage(384, 0, 3, 24, 0.3), _Stage(3072, 12, 1, 8, 0.05), _Stage(32768, 4, 0, 0, 0))
+_OPENING = 48  # random points
+_RECENT = 16  # points that were measured, near which the next often lies
+_MOST_LISTED = 2048
+_LISTED_VALUES = 40_000  # draws × candidates
+_FEWEST_DRAWS = 96
+_TRIES = 200  # openings, to find a point that is permitted
+_PARENTS = 4
+_SHORTEST = 1e-3  # step
+_NICHE = 0.02
+_RESOLVED = 0.002  # nats of noise in a score, with which no further stage is needed
+_FANTASIES = (3, 16)  # the fewest and the most
+_FANTASY_WORK = 96  # points of a batch × fantasies
+_FANTASY_PARTICLES = 2048
+_FANTASY_POOL = 256
+_MOST_REVISED = 8
+
+
+class NoPointLeftError(InputError):
+    pass
+
+
+@per_problem
+def _warp(problem: Problem) -> Warp:
+    return Warp([from_bounds(factor) for factor in problem.space.factors], scanned=False)
+
+
+def _leaders(positions: Floats, values: Floats, count: int) -> Ints:
+    """The best, of which half are the best of their niches."""
+    waiting = np.argsort(-values)
+    is_chosen = np.zeros(len(values), bool)
+    others = waiting[values[waiting] > -np.inf]
+    while len(others) and is_chosen.sum() < (count + 1) // 2:
+        is_chosen[others[0]] = True
+        others = others[np.abs(positions[others] - positions[others[0]]).max(axis=1) > _NICHE]
+    return np.r_[np.flatnonzero(is_chosen), waiting[~is_chosen[waiting]]][:count]
+
+
+class _Search:
+    """For the point whose mean score over some beliefs is best."""
+
+    def __init__(self, beliefs: Sequence[Belief], taken: Floats, place: int, rng: np.random.Generator) -> None:
+        self._beliefs = beliefs
+        self._problem = problem = beliefs[0].problem
+        self._taken = taken
+        self._allowed = Allowed(problem.space, taken, place)
+        self._rng = rng
+        self._warp = _warp(problem)
+        self._kind = score_kind(problem)
+        self._predictive = beliefs[0].predictive
+        self._fixed = self._allowed.fixed()[:1]
+
+    def _permitted(self, points: Floats) -> Floats:
+        if len(self._fixed):  # of which only the factors with one value an arm can be chosen
+            return np.unique(np.where(self._problem.space.per_arm, points, self._fixed), axis=0)
+        points = self._allowed.among(points)
+        return points[self._predictive.follows(points)]
+
+    def _opening(self) -> Floats:
+        allowed = self._allowed
+        space = self._problem.space
+        for _ in range(_TRIES):
+            even = allowed.scatter(_OPENING, self._rng)
+            third = _OPENING // 3
+            bent = self._warp.points(self._rng.random(even[:third].shape))
+            extremes = np.clip(space.at_extremes(even[:third], self._rng), space.lower, space.upper)
+            others = allowed.nearest(np.vstack([bent, extremes, self._taken[-_RECENT:]]))
+            if len(points := self._permitted(np.vstack([even[third:], others]))):
+                break
+        return points
+
+    def _offspring(self, points: Floats, values: Floats, stage: _Stage) -> Floats:
+        """By normal steps of any length, in all factors or a few. Now and then one is drawn anew."""
+        rng = self._rng
+        leaders = _leaders(self._warp.positions(points), values, _PARENTS)
+        parents = points[np.resize(leaders, stage.offspring)]
+        lengths = stage.longest * (_SHORTEST / stage.longest) ** rng.random((len(parents), 1))
+        steps = lengths * rng.standard_normal(parents.shape)
+        if (size := parents.shape[1]) > 2:
+            steps[::2] *= 3 * (rng.random(steps[::2].shape) < 2 / size)
+        children = self._warp.shifted(parents, steps)
+        is_redrawn = rng.random(parents.shape) < 0.25 / size * (size > 1)
+        children[is_redrawn] = self._warp.points(rng.random(parents.shape))[is_redrawn]
+        return self._permitted(self._allowed.nearest(children))
+
+    def _scorer(self, draws: int) -> tuple[Callable[[Floats], Floats], bool]:
+        """And whether it takes every particle."""
+        scores = [self._kind(belief, draws, self._rng) for belief in self._beliefs]
+        return lambda points: np.mean([score(points) for score in scores], axis=0), all(x.is_whole for x in scores)
+
+    def best(self) -> Floats:
+        problem = self._problem
+        cost = self._kind.cost
+        listing = None
+        points = self._taken[:0]
+        if not self._allowed.is_empty:
+            listing = self._allowed.listing(
+                _MOST_LISTED * _FEWEST_DRAWS // (_FEWEST_DRAWS + 8 * self._predictive.call_cost)
+            )
+            points = self._opening() if listing is None else self._permitted(listing)
+        if not len(points):
+            raise NoPointLeftError(
+                f"{problem.table.where('design')} allows no further point beside the {len(self._taken):,} so far. "
+                "Loosen its bounds, min_gap, distinct or feasible, or end the experiment."
+            )
+        values: Floats = np.zeros(len(points))
+        for stage in _STAGES:
+            draws = int(stage.draws / cost**0.5) if not stage.kept else int(stage.draws / cost**0.75)
+            if stage.kept:
+                points = points[np.sort(_leaders(self._warp.positions(points), values, stage.kept))]
+                points = self._permitted(points)
+            elif listing is not None:
+                draws = max(_FEWEST_DRAWS, _LISTED_VALUES // len(points))
+            score, is_whole = self._scorer(draws)
+            values = score(points)
+            for _ in range(stage.generations * (1 + len(problem.space.names) // 4) if listing is None else 0):
+                if len(children := self._offspring(points, values, stage)):
+                    points = np.vstack([points, children])
+                    values = np.r_[values, score(children)]
+            if values.max() == -np.inf:
+                raise InputError(str(failures().latest or f"{problem.table.where('model')} has no noise at any point."))
+            if is_whole or 2 * values.max() < _RESOLVED * draws**0.5 * (not self._beliefs[0].is_exact):
+                break
+        return points[values.argmax()]
+
+
+def _fantasies(belief: Belief, points: Floats, count: int, rng: np.random.Generator) -> list[Belief]:
+    """The beliefs after results at these points, which are evenly spread over those that may come."""
+    results = belief.predictive.simulate(points, belief.sample(_FANTASY_POOL, rng), rng)
+    results = results[:, ~has_nan(results, (0, 2))]
+    order = np.lexsort(results.transpose(0, 2, 1).reshape(-1, results.shape[1]))
+    chosen = order[systematic(np.ones(len(order)), count, rng.random())]
+    few = belief.thinned(_FANTASY_PARTICLES, rng)
+    return [few.updated(Record.of(belief.problem, points, results[:, k]), rng) for k in chosen]
+
+
+def next_points(belief: Belief, count: int, rng: np.random.Generator) -> Floats:
+    """Each is the best beside those before it, whose results are still to come. A small batch is then revised."""
+    told = belief.record.points
+    fantasies = int(np.clip(_FANTASY_WORK // count, *_FANTASIES))
+
+    def best_beside(others: Floats, place: int) -> Floats:
+        beliefs = _fantasies(belief, others, fantasies, rng) if len(others) else [belief]
+        return _Search(beliefs, np.vstack([told, others]), len(told) + place, rng).best()
+
+    batch = told[:0]
+    with recording():
+        for place in range(count):
+            batch = np.vstack([batch, best_beside(batch, place)])
+        for place in range(count if 1 < count <= _MOST_REVISED and not belief.predictive.is_ordered else 0):
+            with suppress(NoPointLeftError):  # its own place may be the only one
+                batch[place] = best_beside(np.delete(batch, place, axis=0), place)
+    return batch
