@@ -25,10 +25,15 @@ def power_of_two(at_least: float) -> int:
     return 1 << max(0, int(np.ceil(np.log2(at_least))))
 
 
-def systematic(weights: Floats, count: int, offset: float = 0.5) -> Ints:
+def systematic(weights: Floats, count: int, offset: Floats | float = 0.5) -> Ints:
     """Systematic resampling: so many rows in order, each about as often as its share of the weights asks."""
     totals = np.cumsum(weights)
     return np.minimum(np.searchsorted(totals, (np.arange(count) + offset) * (totals[-1] / count)), len(weights) - 1)
+
+
+def stratified(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
+    """The same with an offset for each. Even steps along Sobol points would meet only some of their values."""
+    return systematic(weights, count, rng.random(count))
 
 
 def has_nan(values: Floats, axis: int | tuple[int, ...]) -> Flags:

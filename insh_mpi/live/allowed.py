@@ -1,7 +1,7 @@
 """The points that the design's rules allow next, beside those that are taken."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -9,7 +9,13 @@ from ..arrays import Flags, Floats, sorted_distinct
 from ..design.factor import Factor
 from ..design.listed import Listed
 from ..design.schedule import Schedule
+from ..design.shares import Mixture
 from ..design.space import Space
+
+
+@lru_cache(maxsize=4)
+def _one_point(factors: tuple[Factor, ...], mixture: Mixture | None) -> Schedule:
+    return Schedule(factors, 1, mixture)
 
 
 class Allowed:
@@ -34,10 +40,9 @@ class Allowed:
 
     @cached_property
     def _schedule(self) -> Schedule:
+        """Of one point, unless it is a list."""
         own = self._space.one_arm
-        if isinstance(own, Listed):
-            return Listed(own.candidates, 1, distinct=False)
-        return Schedule(self._factors, 1, own.mixture)
+        return own if own.is_listed else _one_point(tuple(self._factors), own.mixture)
 
     def fixed(self) -> Floats:
         """Those of design.fixed that are still to be measured."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats, systematic
+from ..arrays import Floats, Ints, stratified
 from ..errors import InputError
 from ..model.earlier_data import EarlierData
 from ..model.prior import Draws, Prior
@@ -18,6 +18,8 @@ from .record import Record
 
 _PARTICLES = 4096
 _MOST_EFFORT = 64
+_NEGLIGIBLE = 1e-9  # of the largest weight
+_EVEN_SHARE = 0.15  # of the first particles, as effective ones
 _AT_FIRST = 8  # times as many: they need no moves, and are more even than any that have moved
 # The particles' terms are the log-likelihoods of prior.data and of the record.
 _EARLIER = 0
@@ -69,9 +71,24 @@ class Belief:
         means = self.weights[rows] @ values
         return means, np.sqrt(self.weights[rows] @ (values - means) ** 2)
 
+    @cached_property
+    def weighty(self) -> Ints:
+        """The particles that count."""
+        return np.flatnonzero(self.weights > _NEGLIGIBLE * self.weights.max())
+
+    def subset(self, count: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
+        """Rows and weights that are worth about so many draws."""
+        rows = self.weighty
+        if count < len(rows):
+            share = self.particles.effective_size / len(self.weights)
+            if self.is_exact or len(self.weights) == self.count or share < _EVEN_SHARE:
+                return stratified(self.weights, count, rng), np.full(count, 1 / count)
+            rows = rows[rows < count / share**0.5]  # the first Sobol points are as even as all of them
+        return rows, self.weights[rows] / self.weights[rows].sum()
+
     def sample(self, count: int, rng: np.random.Generator) -> Draws:
         """Equally weighted."""
-        return self.draws[systematic(self.weights, count, rng.random())]
+        return self.draws[stratified(self.weights, count, rng)]
 
     def thinned(self, count: int, rng: np.random.Generator) -> "Belief":
         if self.is_exact:
@@ -85,22 +102,22 @@ class Belief:
     def earlier_fits(self, draws: Draws) -> Floats:
         return self.earlier.log_likelihood(draws) if self.earlier else np.zeros(len(draws))
 
-    def added_fits(self, rows: Record, draws: Draws, before: Floats) -> Floats:
-        """Their log-likelihood given the record, whose own is `before`."""
+    def added_fits(self, whole: Record, rows: Record, draws: Draws, before: Floats) -> Floats:
+        """The log-likelihood of a record's last rows given the others, whose own is `before`."""
         if not self.predictive.is_ordered:
             return rows.log_likelihood(draws)
-        return (self.record + rows).log_likelihood(draws) - np.where(before > -np.inf, before, 0)
+        return whole.log_likelihood(draws) - np.where(before > -np.inf, before, 0)
 
     def updated(self, rows: Record, rng: np.random.Generator) -> "Belief":
         """Raises if no particle finds the rows possible, not even among those of the origin."""
+        record = self.record + rows
 
         def log_terms(points: Floats) -> Floats:
             draws = self.draws_at(points)
             before = self.record.log_likelihood(draws)
-            return np.array([self.earlier_fits(draws), before, self.added_fits(rows, draws, before)])
+            return np.array([self.earlier_fits(draws), before, self.added_fits(record, rows, draws, before)])
 
-        record = self.record + rows
-        added = self.added_fits(rows, self.draws, self.particles.terms[_TOLD])
+        added = self.added_fits(record, rows, self.draws, self.particles.terms[_TOLD])
         if not (added[self.weights > 0] > -np.inf).any():
             if self.origin is None or self.is_exact:
                 raise InputError(f"{rows.origin} is impossible at every draw that was tried. Check it and its point.")

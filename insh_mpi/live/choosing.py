@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, has_nan, systematic
 from ..design.warp import Warp, from_bounds
-from ..errors import InputError
+from ..errors import InputError, RunError
 from ..model.failures import failures, recording
 from ..problem.problem import Problem, per_problem
 from .allowed import Allowed
@@ -27,11 +27,18 @@ class _Stage(NamedTuple):
     longest: float  # step, as a share of a factor's range
 
 
-_STAGES = (_Stage(384, 0, 3, 24, 0.3), _Stage(3072, 12, 1, 8, 0.05), _Stage(32768, 4, 0, 0, 0))
+_STAGES = (
+    _Stage(384, 0, 3, 24, 0.3),
+    _Stage(2048, 16, 1, 8, 0.05),
+    _Stage(8192, 6, 1, 4, 0.02),
+    _Stage(2**20, 3, 0, 0, 0),
+)
 _OPENING = 48  # random points
 _RECENT = 16  # points that were measured, near which the next often lies
-_MOST_LISTED = 2048
-_LISTED_VALUES = 40_000  # draws × candidates
+# By whether each candidate takes a call of its own.
+_MOST_LISTED = {False: 2048, True: 128}
+_FACTORS_A_ROUND = {False: 3, True: 8}  # that get the generations once more
+_LISTED_VALUES = 25_000  # draws × candidates
 _FEWEST_DRAWS = 96
 _TRIES = 200  # openings, to find a point that is permitted
 _PARENTS = 4
@@ -56,13 +63,15 @@ def _warp(problem: Problem) -> Warp:
 
 def _leaders(positions: Floats, values: Floats, count: int) -> Ints:
     """The best, of which half are the best of their niches."""
-    waiting = np.argsort(-values)
+    waiting = np.argsort(-values)[: np.count_nonzero(values > -np.inf)]
     is_chosen = np.zeros(len(values), bool)
-    others = waiting[values[waiting] > -np.inf]
-    while len(others) and is_chosen.sum() < (count + 1) // 2:
+    others = waiting
+    for _ in range((count + 1) // 2):
+        if not len(others):
+            break
         is_chosen[others[0]] = True
         others = others[np.abs(positions[others] - positions[others[0]]).max(axis=1) > _NICHE]
-    return np.r_[np.flatnonzero(is_chosen), waiting[~is_chosen[waiting]]][:count]
+    return np.concatenate([np.flatnonzero(is_chosen), waiting[~is_chosen[waiting]]])[:count]
 
 
 class _Search:
@@ -117,38 +126,46 @@ class _Search:
         scores = [self._kind(belief, draws, self._rng) for belief in self._beliefs]
         return lambda points: np.mean([score(points) for score in scores], axis=0), all(x.is_whole for x in scores)
 
+    def _first_points(self) -> tuple[Floats, bool]:
+        """And whether they are all that there are."""
+        if not self._allowed.is_empty:
+            listing = self._allowed.listing(_MOST_LISTED[self._predictive.calls_for_each])
+            if len(points := self._opening() if listing is None else self._permitted(listing)):
+                return points, listing is not None
+        raise NoPointLeftError(
+            f"{self._problem.table.where('design')} allows no further point beside the {len(self._taken):,} so far. "
+            "Loosen its bounds, min_gap, distinct or feasible, or end the experiment."
+        )
+
     def best(self) -> Floats:
         problem = self._problem
-        cost = self._kind.cost
-        listing = None
-        points = self._taken[:0]
-        if not self._allowed.is_empty:
-            listing = self._allowed.listing(
-                _MOST_LISTED * _FEWEST_DRAWS // (_FEWEST_DRAWS + 8 * self._predictive.call_cost)
-            )
-            points = self._opening() if listing is None else self._permitted(listing)
-        if not len(points):
-            raise NoPointLeftError(
-                f"{problem.table.where('design')} allows no further point beside the {len(self._taken):,} so far. "
-                "Loosen its bounds, min_gap, distinct or feasible, or end the experiment."
-            )
-        values: Floats = np.zeros(len(points))
-        for stage in _STAGES:
-            draws = int(stage.draws / cost**0.5) if not stage.kept else int(stage.draws / cost**0.75)
+        points, is_a_list = self._first_points()
+        rounds = 0 if is_a_list else 1 + len(problem.space.names) // _FACTORS_A_ROUND[self._predictive.calls_for_each]
+        values: Floats = np.empty(0)
+        draws = 0
+        is_exact = self._beliefs[0].is_exact
+        for stage in _STAGES if is_exact or self._kind.cost == 1 else _STAGES[:-1]:
+            earlier_draws = draws
+            draws = int(stage.draws / self._kind.cost ** (0.75 if stage.kept else 0.5))
             if stage.kept:
-                points = points[np.sort(_leaders(self._warp.positions(points), values, stage.kept))]
-                points = self._permitted(points)
-            elif listing is not None:
+                leaders = _leaders(self._warp.positions(points), values, stage.kept)
+                leaders = leaders[np.lexsort(points[leaders].T[::-1])]
+                points, values = points[leaders], values[leaders]
+            elif is_a_list:
                 draws = max(_FEWEST_DRAWS, _LISTED_VALUES // len(points))
             score, is_whole = self._scorer(draws)
-            values = score(points)
-            for _ in range(stage.generations * (1 + len(problem.space.names) // 4) if listing is None else 0):
+            earlier_values, values = values, score(points)
+            if values.max() == -np.inf:
+                raise RunError(str(failures().latest or f"{problem.table.where('model')} has no noise at any point."))
+            # The noise in the candidates' differences: at most in proportion to them, and as rescoring has shown it.
+            noise = 2 * values.max() / draws**0.5
+            if stage.kept and np.isfinite(changes := values - earlier_values).all():
+                noise = min(noise, 2 * changes.std() * (earlier_draws / draws) ** 0.5)
+            for _ in range(stage.generations * rounds):
                 if len(children := self._offspring(points, values, stage)):
                     points = np.vstack([points, children])
-                    values = np.r_[values, score(children)]
-            if values.max() == -np.inf:
-                raise InputError(str(failures().latest or f"{problem.table.where('model')} has no noise at any point."))
-            if is_whole or 2 * values.max() < _RESOLVED * draws**0.5 * (not self._beliefs[0].is_exact):
+                    values = np.append(values, score(children))
+            if is_whole or (noise < _RESOLVED and not is_exact):
                 break
         return points[values.argmax()]
 

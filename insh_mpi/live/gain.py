@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats, Ints, blocks, row_sums, systematic
+from ..arrays import Floats, Ints, blocks, row_sums, stratified
 from ..model.fitted.mixture import Mixture
 from ..model.prior import Draws, Prior
 from ..posterior.particles import fitted_mixture
@@ -44,7 +44,7 @@ def _marginal_log_ratio(belief: Belief, rows: slice, at: Draws, rng: np.random.G
     if prior.is_a_choice:
         return ratios
     known = belief.draws[rows]
-    picked = known[systematic(belief.weights[rows], _FITTED, rng.random())]
+    picked = known[stratified(belief.weights[rows], _FITTED, rng)]
     for level in np.unique(wanted):
         own = _scores(prior, picked)[_classes(prior, picked) == level]
         if len(np.unique(own[:, 0])) > _FEWEST_ROWS * own.shape[1]:

@@ -20,7 +20,7 @@ from ..quasi_random import sobol, uniforms
 from ..seeds import Purpose, stream
 from .record import Record
 
-_NODES = 20  # results that stand for all that one response can give
+_NODES = 16  # results that stand for all that one response can give
 _MOST_LISTED = 40
 _BLOCK_VALUES = 2**17
 _TRIAL_POINTS = 4
@@ -63,7 +63,7 @@ def patched(values: Floats) -> Flags:
 
 class Predictive(ABC):
     responses: int
-    call_cost = 0  # of one candidate, in draws
+    calls_for_each = False  # candidate, of the user's function
     is_ordered = False  # each point must come after the last, and its result depends on that one's
 
     def __init__(self, problem: Problem) -> None:
@@ -192,7 +192,7 @@ class _Survivors(_OfFamilies):
 
 
 class _OfSimulator(Predictive):
-    call_cost = 256
+    calls_for_each = True
 
     def __init__(self, problem: Problem, model: Simulator, points: Floats) -> None:
         super().__init__(problem)

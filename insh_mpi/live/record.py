@@ -38,6 +38,9 @@ class Record:
     def __len__(self) -> int:
         return len(self.points)
 
+    def since(self, start: int) -> "Record":
+        return Record(self.problem, self.points[start:], self.responses[:, start:], self.limits[:, start:], self.origin)
+
     def __add__(self, other: "Record") -> "Record":
         responses = np.hstack([self.responses, other.responses])
         limits = np.hstack([self.limits, other.limits])

@@ -24,8 +24,7 @@ _MOST_PROPORTIONAL = 0.2  # beyond it, no scale makes the noise normal enough
 _CELLS = 32  # into which the parameters of interest are cut
 _MOST_CUT = 5  # parameters
 _MOST_CLASSES = 256
-_FLATTENED_TO = 2.0  # nats between the best draw and the one that ranks √draws
-_NEGLIGIBLE = 1e-12  # a weight
+_FLATTENED_TO = 2.0  # nats between the best draw and the one that ranks about √draws / 2
 
 
 class Score(ABC):
@@ -36,13 +35,8 @@ class Score(ABC):
     def __init__(self, belief: Belief, count: int, rng: np.random.Generator) -> None:
         self.belief = belief
         self._seed = int(rng.integers(2**32))
-        rows: Ints = np.flatnonzero(belief.weights > _NEGLIGIBLE)
-        self.is_whole = count >= len(rows)
-        if self.is_whole:
-            self.weights = belief.weights[rows] / belief.weights[rows].sum()
-        else:
-            rows = systematic(belief.weights, count, rng.random())
-            self.weights = np.full(count, 1 / count)
+        rows, self.weights = belief.subset(count, rng)
+        self.is_whole = count >= len(belief.weighty)
         self.draws = belief.draws[rows]
 
     @abstractmethod
@@ -57,7 +51,7 @@ class _KnownNoise(Score):
         in_sds = model.likelihood.families[0].noise_scale(self.belief.prior.fixed, 1e-100)[0]
         means = in_sds(model.means(points, self.draws)[0])
         failed = patched(means) if math.isnan(means.sum()) else False
-        return np.where(failed, -np.inf, information(means, self.weights, self._seed))
+        return np.where(failed, -np.inf, information(means.T, self.weights, self._seed))
 
 
 class _OverOutcomes(Score):
@@ -69,7 +63,6 @@ class _OverOutcomes(Score):
         super().__init__(belief, count, rng)
         problem = belief.problem
         self._readout = problem.goal.readout(problem.prior)
-        self._is_marginal = self._readout.terms > 1
         self._is_a_sample = not (belief.is_exact and self.is_whole)
         self._features: Floats = np.empty((len(self.draws), 0))
         if self._readout.features:
@@ -90,22 +83,47 @@ class _OverOutcomes(Score):
         fits = outcomes.fits.reshape(-1, len(self.draws))
         tops = fits.max(axis=1)
         fits -= tops[:, None]
-        if outcomes.shares is not None and self._is_a_sample and (self._is_marginal or self._features.size):
-            # A result that singles out one draw would seem to settle every parameter.
-            rank = math.isqrt(len(self.draws))
-            falls = -np.partition(fits, -rank, axis=1)[:, -rank]
-            fits *= (_FLATTENED_TO / np.maximum(falls, _FLATTENED_TO))[:, None]
+        if outcomes.shares is not None and self._is_a_sample:
+            self._flatten(fits)
         posteriors = np.exp(np.maximum(fits, -200, out=fits))
         posteriors *= self.weights
         totals = posteriors.sum(axis=1)
         posteriors /= totals[:, None]
-        if self._is_marginal:
-            gains = self._marginal_gains(posteriors)
-        else:
-            gains = np.einsum("ks,ks->k", posteriors, fits) - np.log(totals)
         shares = totals * np.exp(tops) if outcomes.shares is None else outcomes.shares.ravel()
-        rises = shares * (self._utilities(gains, posteriors) - self._now) / self._nat
+        rises = shares * (self._utilities(self._gains(posteriors, fits, totals), posteriors) - self._now) / self._nat
         return rises.reshape(outcomes.fits.shape[:2]).sum(axis=1)
+
+    def _flatten(self, fits: Floats) -> None:
+        pass
+
+    def _gains(self, posteriors: Floats, fits: Floats, totals: Floats) -> Floats:
+        """Each posterior's divergence from the belief."""
+        return np.einsum("ks,ks->k", posteriors, fits) - np.log(totals)
+
+
+class _Targeted(_OverOutcomes):
+    """For a goal that some directions serve more than others, which takes more draws to see."""
+
+    cost = 2
+
+    def _excess(self, posteriors: Floats) -> Floats:
+        """Of 1 / effective draws, over the belief's. Having so few makes a result seem to tell more than it does."""
+        return self._is_a_sample * (np.einsum("ks,ks->k", posteriors, posteriors) - self.weights @ self.weights)
+
+    def _flatten(self, fits: Floats) -> None:
+        """In place. A result that singles out one draw would seem to settle every parameter."""
+        rank = math.isqrt(len(self.draws) // 4) + 1
+        falls = -np.partition(fits, -rank, axis=1)[:, -rank]
+        fits *= (_FLATTENED_TO / np.maximum(falls, _FLATTENED_TO))[:, None]
+
+
+class _Variances(_Targeted):
+    def _utilities(self, gains: Floats, posteriors: Floats) -> Floats:
+        return super()._utilities(gains, posteriors) / np.maximum(1 - self._excess(posteriors), 0.1)
+
+
+class _Marginal(_Targeted):
+    """Information on some of the parameters."""
 
     @cached_property
     def _interest(self) -> Floats:
@@ -140,14 +158,16 @@ class _OverOutcomes(Score):
         spectrum, axes = np.linalg.eigh(scores.T @ (self.weights[:, None] * scores))
         return scores @ (axes / np.sqrt(np.maximum(spectrum, 1e-12)))
 
-    def _marginal_gains(self, posteriors: Floats) -> Floats:
-        """The larger of two lower bounds on each posterior's divergence: by its cells, and by its first two moments.
+    def _gains(self, posteriors: Floats, fits: Floats, totals: Floats) -> Floats:
+        """The larger of two lower bounds on that divergence: by the cells, and by the first two moments.
 
-        Finitely many draws add to each about half its degrees of freedom over the effective draws, which is taken off.
+        Finitely many draws add to each half a χ² over the effective draws. Its mean is taken off, and for the many
+        cells its noise too, which the larger of the two would keep.
         """
-        excess = self._is_a_sample * (np.einsum("ks,ks->k", posteriors, posteriors) - self.weights @ self.weights) / 2
+        excess = self._excess(posteriors) / 2
         before = self.weights @ self._cells
-        by_cells = special.rel_entr(posteriors @ self._cells, before).sum(axis=1) - (len(before) - 1) * excess
+        chance = len(before) - 1 + 2 * math.sqrt(2 * len(before))
+        by_cells = special.rel_entr(posteriors @ self._cells, before).sum(axis=1) - chance * excess
         scores = self._scores
         size = scores.shape[1]
         means = posteriors @ scores
@@ -200,8 +220,13 @@ def score_kind(problem: Problem) -> type[Score]:
     features = features_of(problem)
     if "a classical criterion" in features:
         return _Classical
-    is_joint = "information as the goal" in features and not problem.prior.has_nuisance
-    if not is_joint or "data other than plain normal ones" in features or len(problem.model.likelihood.families) > 1:
+    if "a gain by the chain rule" in features:
+        return _Marginal
+    if "squared error" in features:
+        return _Variances
+    if problem.prior.has_nuisance:
+        return _Targeted
+    if "data other than plain normal ones" in features or len(problem.model.likelihood.families) > 1:
         return _OverOutcomes
     family = problem.model.likelihood.families[0]
     assert isinstance(family, Normal)

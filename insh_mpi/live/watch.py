@@ -5,23 +5,29 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats, row_sums, systematic
+from ..arrays import Floats, row_sums, stratified
 from ..errors import InputError
 from ..model.failures import RARE_SHARE, failures, recording
 from ..model.prior import Draws
-from ..posterior.misfit import far_parameters, trend
+from ..posterior.misfit import far_parameters, residual_size, trend
 from .belief import Belief
 from .record import Record
 
 _REPLICATES = 512
+_LEAST_SHARE = 2e-4  # that their ranks can show
 _SURPRISING = 10.0  # −log of a p-value, from which a lost mode is sought
 # Each p-value is uniform if the model is right. A CUSUM (Page 1954) tests that against Beta(a, 1), for each of these.
 _ALTERNATIVES = np.array([0.7, 0.4, 0.1])
 _ALARM = 11.0  # log likelihood ratio
 _TREND = 4.2  # standard errors: more than for one look at the data
+_VISIBLE = 0.5  # sds of the noise. Results that were simulated without any have runs too
 _TREND_DRAWS = 32
 _FIRST_LOOK = 16  # results
-_SCOUTS = (512, 128, 2048)  # at first, from each generation of particles, and at most
+_FIRST_SCOUTS = 512
+_SCOUTS_A_GENERATION = 128
+_MOST_SCOUTS = 2048
+_SCOUTING_INTERVAL = 8  # results at most, while none is unusual
+_UNUSUAL = 3.0  # −log of a p-value
 _COMEBACK = 8.0  # nats that a scout has risen against the particles
 _GROWTH = 1.5  # of the record, between two fresh starts that a misfit asks for
 _WRONG = "The posterior may be far too narrow, or in the wrong place."
@@ -36,35 +42,41 @@ class _Scouts:
     fits: Floats  # of the record
     others: Floats  # the rest of their log density
     lowest: Floats  # that this has been, less the particles' mean
+    seen: int  # results
 
     @staticmethod
     def among(belief: Belief, count: int, rng: np.random.Generator) -> "_Scouts":
-        rows = systematic(belief.weights, count, rng.random())
+        rows = stratified(belief.weights, count, rng)
         points = belief.particles.points[rows]
         earlier, fits = belief.particles.terms[:, rows]
-        return _Scouts(points, belief.draws[rows], fits, earlier - 0.5 * row_sums(points**2), np.full(count, np.inf))
+        others = earlier - 0.5 * row_sums(points**2)
+        return _Scouts(points, belief.draws[rows], fits, others, np.full(count, np.inf), len(belief.record))
+
+    def _up_to(self, belief: Belief) -> "_Scouts":
+        record = belief.record
+        added = belief.added_fits(record, record.since(self.seen), self.draws, self.fits)
+        return replace(self, fits=self.fits + added, seen=len(record))
 
     def with_more(self, belief: Belief, rng: np.random.Generator) -> "_Scouts":
-        new = _Scouts.among(belief, _SCOUTS[1], rng)
-        kept = rng.permutation(len(self.points))[: _SCOUTS[2] - _SCOUTS[1]]
-        pairs = zip(
-            (self.points, self.fits, self.others, self.lowest),
-            (new.points, new.fits, new.others, new.lowest),
-            strict=True,
+        old = self._up_to(belief)
+        new = _Scouts.among(belief, _SCOUTS_A_GENERATION, rng)
+        kept = rng.permutation(len(old.points))[: _MOST_SCOUTS - _SCOUTS_A_GENERATION]
+        points, fits, others, lowest = (
+            np.concatenate([getattr(old, name)[kept], getattr(new, name)])
+            for name in ("points", "fits", "others", "lowest")
         )
-        points, *rest = (np.concatenate([old[kept], added]) for old, added in pairs)
-        return _Scouts(points, belief.draws_at(points), *rest)
+        return _Scouts(points, belief.draws_at(points), fits, others, lowest, new.seen)
 
-    def judged(self, belief: Belief) -> tuple["_Scouts", bool]:
+    def judged(self, belief: Belief, rng: np.random.Generator) -> tuple["_Scouts", bool]:
         """And whether one is better than all particles, or has come back among them."""
-        heights = belief.particles.heights()[systematic(belief.weights, _REPLICATES)]
-        leads = self.fits + self.others - heights.mean()
-        is_back = (leads > -2 * heights.std() - 1) & (leads > self.lowest + _COMEBACK + 2 * heights.std())
-        is_better = leads.max() > heights.max() - heights.mean() + 2 + 2 * heights.std()
-        has_found = bool(is_back.any() or is_better)
-        return replace(
-            self, lowest=np.full(len(leads), np.inf) if has_found else np.minimum(self.lowest, leads)
-        ), has_found
+        scouts = self._up_to(belief)
+        heights = belief.particles.heights()[stratified(belief.weights, _REPLICATES, rng)]
+        spread = 2 * heights.std()
+        leads = scouts.fits + scouts.others - heights.mean()
+        is_back = (leads > -spread - 1) & (leads > self.lowest + _COMEBACK + spread)
+        has_found = bool(is_back.any() or leads.max() > heights.max() - heights.mean() + 2 + spread)
+        lowest = np.full(len(leads), np.inf) if has_found else np.minimum(self.lowest, leads)
+        return replace(scouts, lowest=lowest), has_found
 
 
 def _surprise(before: Belief, after: Belief, row: Record, rng: np.random.Generator) -> tuple[float, float]:
@@ -81,7 +93,7 @@ def _surprise(before: Belief, after: Belief, row: Record, rng: np.random.Generat
             # Ties are broken at random, so that it is uniform for counts too.
             rank = np.count_nonzero(values < value) + rng.random() * (1 + np.count_nonzero(values == value))
             share = rank / (len(values) + 1)
-            p_values.append(2 * min(share, 1 - share) + 1e-300)
+            p_values.append(2 * max(min(share, 1 - share), _LEAST_SHARE))
             if not values.min() <= value <= values.max():
                 seen = values[values > -np.inf]
                 nearest = value if value > -np.inf else limit
@@ -108,7 +120,7 @@ class Watched:
 
     @staticmethod
     def start(belief: Belief, rng: np.random.Generator) -> "Watched":
-        scouts = None if belief.is_exact else _Scouts.among(belief, _SCOUTS[0], rng)
+        scouts = None if belief.is_exact else _Scouts.among(belief, _FIRST_SCOUTS, rng)
         return Watched(belief, scouts, np.zeros(len(_ALTERNATIVES)))._with_fit_notes(rng)
 
     def _noting(self, kind: str, text: str) -> "Watched":
@@ -127,10 +139,10 @@ class Watched:
         is_misfit = cusums.max() > _ALARM
         new = replace(self, belief=belief, cusums=cusums * (not is_misfit))
         has_moved = belief.draws is not before.draws
-        if (scouts := self.scouts) is not None:
-            scouts = scouts.with_more(before, rng) if has_moved else scouts
-            scouts = replace(scouts, fits=scouts.fits + before.added_fits(row, scouts.draws, scouts.fits))
-            scouts, has_found = scouts.judged(belief)
+        interval = min(count // _SCOUTING_INTERVAL, _SCOUTING_INTERVAL)
+        if self.scouts and (has_moved or is_misfit or surprise > _UNUSUAL or count >= self.scouts.seen + interval):
+            scouts = self.scouts.with_more(before, rng) if has_moved else self.scouts
+            scouts, has_found = scouts.judged(belief, rng)
             new = replace(new, scouts=scouts)
             is_doubtful = is_misfit or surprise > _SURPRISING or (has_moved and belief.particles.is_stuck)
             if has_found or (is_doubtful and count > _GROWTH * self.restarted_at):
@@ -175,6 +187,7 @@ class Watched:
             text = f"The results push {name} far into the tail of its prior, or against a bound."
             watched = watched._noting(f"tail {name}", f"{text} Check their units, or widen that prior.")
         data = belief.record.data if for_trend and belief.problem.model.has_derivatives else None
-        if data and trend(list(data.series(draws))) > _TREND:
+        series = list(data.series(draws)) if data else []
+        if series and trend(series) > _TREND and residual_size(series) > _VISIBLE:
             watched = watched._noting("trend", f"The model lies above or below the results in long runs. {_WRONG}")
         return watched

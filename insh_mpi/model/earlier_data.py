@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints, blocks, transposed
+from ..arrays import Floats, Ints, blocks, sorted_distinct, transposed
 from ..design.schedule import Schedule
 from ..errors import InputError
 from ..inputs.earlier import Results, repetition_notes
@@ -46,7 +46,7 @@ class EarlierData:
         self.where = where
         for file in files:
             settings = np.column_stack([file.arms, file.points[:, space.per_arm]])
-            arms = np.unique(settings, axis=0, return_inverse=True)[1].ravel()
+            arms = sorted_distinct(settings)[1]
             order = np.lexsort([*file.points.T[::-1], arms])
             for rows in np.split(order, np.cumsum(np.bincount(arms))[:-1]):
                 if not np.isnan(file.responses[:, rows]).all():

@@ -26,7 +26,7 @@ def misfit_notes(problem: Problem, earlier: EarlierData, draws: Draws, rng: np.r
         series = list(earlier.series(draws[: max(1, BLOCK_VALUES // earlier.count)]))
         if _predictive_p_value(series, rng) < _RARE:
             residuals = np.abs(np.hstack([_residuals(x) for x in series]))
-            size = np.sqrt(np.mean(residuals**2))
+            size = residual_size(series)
             worst = [place for x in series for place in x.places][residuals.argmax()]
             notes.append(
                 f"The model fits prior.data badly: its residuals are {size:.2g} times the stated noise, and largest "
@@ -64,6 +64,11 @@ def _predictive_p_value(series: list[Series], rng: np.random.Generator) -> float
 
 def _residuals(series: Series) -> Floats:
     return series.family.residuals(series.data, series.state)[0].mean(axis=0)
+
+
+def residual_size(series: list[Series]) -> float:
+    """Their root mean square, in sds of the noise."""
+    return float(np.sqrt(np.mean(np.hstack([_residuals(x) for x in series]) ** 2)))
 
 
 def trend(series: list[Series]) -> float:

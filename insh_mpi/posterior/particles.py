@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, blocks, row_sums, systematic
+from ..arrays import Floats, blocks, row_sums, stratified
 from ..model.fitted.mixture import Mixture
 from .tempering import largest_correlation
 
@@ -39,7 +39,7 @@ class Particles(NamedTuple):
     is_stuck: bool = False  # their last move left them much as they were
 
     def resampled(self, count: int, rng: np.random.Generator) -> "Particles":
-        rows = systematic(self.weights, count, rng.random())
+        rows = stratified(self.weights, count, rng)
         return self._replace(points=self.points[rows], terms=self.terms[:, rows], weights=np.full(count, 1 / count))
 
     def heights(self, power: float = 1.0) -> Floats:
