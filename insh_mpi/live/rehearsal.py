@@ -11,7 +11,7 @@ from ..arrays import Floats, blocks
 from ..errors import InputError
 from ..model.failures import are_common, recording
 from ..model.prior import Draws
-from ..problem.problem import Problem
+from ..problem.problem import Problem, per_problem
 from ..run.dispatcher import Dispatcher
 from ..seeds import Purpose, stream
 from .belief import Belief, first_belief, particles_for
@@ -47,6 +47,11 @@ class _ModelFailedError(Exception):
     pass
 
 
+@per_problem
+def _first_belief(problem: Problem, seed: int) -> Belief:
+    return first_belief(problem, particles_for(problem), stream(seed, Purpose.TELL))
+
+
 def _measured(belief: Belief, points: Floats, truth: Draws, rng: np.random.Generator) -> Record:
     results = belief.predictive.simulate(points, truth, rng)[:, 0]
     if np.isnan(results).any():
@@ -80,7 +85,7 @@ class Experiments:
     def run(self, problem: Problem, task: Floats) -> tuple[Floats, str]:
         rng = stream(self.seed, Purpose.REHEARSE, int(task[0]))
         point = rng.standard_normal((1, problem.prior.size))
-        belief = first_belief(problem, particles_for(problem), rng)
+        belief = _first_belief(problem, self.seed)
         truth = belief.draws_at(point)
         with recording() as failures:
             started = time.process_time()

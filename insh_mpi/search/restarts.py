@@ -114,13 +114,18 @@ class Search:
         row = sizes.CORROBORATION[stage.scoring.method.is_cheap]
         ends = [float(pool.utility[0]), *other_ends]
         most = max(2, round(row.most * self.stages.persistence**0.5))
+        can_scan = self.stages.coordinates <= sizes.SCANNED_COORDINATES and not self.problem.model.solves_in_scores
         while True:
             close = pool.utility[0] - self.stages.closeness(stage, pool)
             agreeing = sum(utility >= close for utility in ends)
-            if agreeing >= row.agreeing or len(ends) >= most or evolution.generations_left < sizes.FEWEST_GENERATIONS:
+            scans = can_scan and len(ends) == most and agreeing < 2  # once, where no two have agreed
+            is_over = agreeing >= row.agreeing or (len(ends) >= most and not scans)
+            if is_over or evolution.generations_left < sizes.FEWEST_GENERATIONS:
                 break
             evolution.held = pool
-            begun = yield from self.from_the_best(stage, self.problem.starts[:0], close)
+            begun = yield from self.from_the_best(
+                stage, self.random(sizes.SCAN) if scans else self.problem.starts[:0], close
+            )
             other = yield from evolution.run(stage, begun.pool, until=close)
             ends.append(float(other.utility[0]))
             self.bests.append(other.designs[:1])

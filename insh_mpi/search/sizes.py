@@ -42,6 +42,8 @@ STAGES = {
     ("settle", False): StageSizes(Count(8, 2, 24), 0, 3, 5),
 }
 RANDOM_STARTS = Count(32, 2, 128)  # enough to land in several basins
+SCANNED_COORDINATES = 2
+SCAN = 64  # random designs, which leave no basin of so few coordinates untried
 SURVIVORS = 8  # the best two, and six other niches
 REFERENCE_DESIGNS = 6  # designs from good to bad on which the cheap and the accurate score must agree
 AGREEMENT = 0.8  # their least rank correlation

@@ -36,8 +36,11 @@ class Mixture:
         shares = shares[counts >= min(size + 2, counts.max())]
         counts = row_sums(shares)
         means = shares @ points / counts[:, None]
-        offsets = points - means[:, None]
-        covariances = (offsets * shares[..., None]).swapaxes(1, 2) @ offsets / counts[:, None, None]
+        columns = np.ascontiguousarray(points.T)
+        covariances = np.empty((len(means), size, size))
+        for k, (mean, own) in enumerate(zip(means, shares, strict=True)):  # singly, so that they stay in cache
+            offsets = columns - mean[:, None]
+            covariances[k] = (offsets * own) @ offsets.T / counts[k]
         # A little of the others' spread keeps a small component from collapsing onto a few rows.
         pooled = np.exp(counts @ np.log(np.einsum("kii->ki", covariances) + _LEAST_VARIANCE) / counts.sum())
         extra = _LEAST_VARIANCE + (len(counts) > 1) * pooled / counts[:, None] ** 2
@@ -64,11 +67,19 @@ class Mixture:
     def shares(self, points: Floats) -> tuple[Floats, Floats]:
         """Each component's share in each row, and the rows' log densities."""
         scales = np.log(self.weights) - row_sums(np.log(np.einsum("kii->ki", self.roots)))
-        logs = scales[:, None] - 0.5 * row_sums(self.whitened(points) ** 2)
+        columns = np.ascontiguousarray(points.T)
+        logs = np.empty((len(self), len(points)))
+        for own, mean, inverse in zip(logs, self.means, np.linalg.inv(self.roots), strict=True):
+            scores = inverse @ (columns - mean[:, None])
+            np.einsum("cr,cr->r", scores, scores, out=own)
+        logs *= -0.5
+        logs += scales[:, None]
         top = logs.max(axis=0)
-        shares = np.exp(np.maximum(logs - top, -200))
+        logs -= top
+        shares = np.exp(np.maximum(logs, -200, out=logs), out=logs)
         totals = shares.sum(axis=0)
-        return shares / totals, top + np.log(totals) - 0.5 * points.shape[1] * math.log(2 * math.pi)
+        shares /= totals
+        return shares, top + np.log(totals) - 0.5 * points.shape[1] * math.log(2 * math.pi)
 
     def improved(self, points: Floats, weights: Floats, steps: int = _MAX_STEPS) -> "Mixture":
         mixture = self
