@@ -1,6 +1,7 @@
 """Live experiments: the field's five tasks, a loop against an exact grid, and three tools on their own examples.
 
-    python benchmarks/live.py tasks [NAME ...]      about 20 minutes for all; also under mpirun
+    python benchmarks/live.py tasks [NAME ...]      their gains: about 10 minutes under mpirun -n 2
+    python benchmarks/live.py steps [NAME ...]      their times, on one process
     python benchmarks/live.py loop
     python benchmarks/live.py tools optbayesexpt=PYTHON questplus=PYTHON adopy=PYTHON
 
@@ -33,17 +34,18 @@ from insh_mpi.run.world import join
 # Steps, experiments, sPCE's contrasts, which figure has the target, and the targets in nats and ms a step.
 TASKS = {
     "location": (30, 300, 10_000, "gain", 21.5, 50),
-    "one_source": (30, 200, 1_000_000, "spce", 9.9, 20),
-    "baskets": (10, 160, 10_000, "gain", 18, 200),
-    "discounting": (20, 1500, 5_000, "spce", 4.85, 20),
-    "pk": (10, 1000, 20_000, "spce", 4.05, 50),
+    "one_source": (30, 160, 1_000_000, "spce", 9.9, 20),
+    "baskets": (10, 120, 10_000, "gain", 18, 200),
+    "discounting": (20, 800, 5_000, "spce", 4.85, 20),
+    "pk": (10, 600, 20_000, "spce", 4.05, 50),
 }
+TIMED_EXPERIMENTS = 12
 LOOP_SEEDS = 10
 TOOL_EXPERIMENTS = 10
 
 
-def rehearsal(name):
-    steps, count, contrasts = TASKS[name][:3]
+def rehearsal(name, count, contrasts):
+    steps = TASKS[name][0]
 
     def work(dispatcher):
         trials = rehearsed(dispatcher, {ADAPTIVE: Experiments(ADAPTIVE, steps, contrasts, 1)}, count)[0]
@@ -54,17 +56,24 @@ def rehearsal(name):
 
 def tasks(*names):
     if is_root():
-        print_header("task", "experiments", "total gain", "its upper bound", "sPCE", "L", "ms a step", "gain", "time")
+        print_header("task", "experiments", "total gain", "its upper bound", "sPCE", "L", "target", "notes")
     for name in names or TASKS:
-        _, count, contrasts, figure, gain, ms = TASKS[name]
-        summary = rehearsal(name)
+        _, count, contrasts, figure, target, _ = TASKS[name]
+        summary = rehearsal(name, count, contrasts)
         found = summary[ADAPTIVE]
         if is_root():
             print_row(
                 *(name, count, with_error(found["gain"], found["standard_error"]), f"{found['upper_bound']:.3f}"),
-                *(with_error(found["spce"], found["spce_standard_error"]), f"{contrasts:,}", summary["ms_a_step"]),
-                *(f"{gain}: {verdict(found[figure] >= gain)}", f"{ms}: {verdict(summary['ms_a_step'] <= ms)}"),
+                *(with_error(found["spce"], found["spce_standard_error"]), f"{contrasts:,}"),
+                *(f"{figure} {target}: {verdict(found[figure] >= target)}", " ".join(summary["notes"])),
             )
+
+
+def steps(*names):
+    print_header("task", "ms a step", "target")
+    for name in names or TASKS:
+        ms = rehearsal(name, TIMED_EXPERIMENTS, 1)["ms_a_step"]
+        print_row(name, ms, f"{TASKS[name][-1]}: {verdict(ms <= TASKS[name][-1])}")
 
 
 def middles(count):
@@ -172,4 +181,4 @@ if __name__ == "__main__":
     warnings.simplefilter("always", UserWarning)
     if is_root():
         print(hardware())
-    {"tasks": tasks, "loop": loop, "tools": tools}[sys.argv[1]](*sys.argv[2:])
+    {"tasks": tasks, "steps": steps, "loop": loop, "tools": tools}[sys.argv[1]](*sys.argv[2:])

@@ -38,7 +38,7 @@ class Factor:
 
     def as_given(self, values: Floats) -> NDArray[Any]:
         """As the user's functions get them."""
-        return self._label_array[values.astype(np.intp)] if self.labels else values.copy()
+        return self._label_array[np.maximum(values, 0).astype(np.intp)] if self.labels else values.copy()
 
     def read_value(self, point: Table) -> float:
         if self.labels:

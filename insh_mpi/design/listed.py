@@ -1,6 +1,6 @@
 """A schedule whose points are chosen from a list of candidates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..errors import InputError
 from ..inputs.candidates import Column
-from ..inputs.functions import describe_inputs
+from ..inputs.functions import UserFunction, describe_inputs
 from .candidates import NUMBER, Candidates, first_of_each
 from .factor import Factor
 from .schedule import Schedule
@@ -47,6 +47,12 @@ def identified(candidates: Candidates, given: Mapping[str, Floats], origin: str)
             found = f"fits {count:,} candidates" if count else "is not among the candidates"
             raise InputError(f"{origin}: the point with {_described(factors, point)} {found}. {remedy}")
     return candidates.table[part.rows_of(points)]
+
+
+def labels_of(schedule: Schedule, functions: Iterable[UserFunction]) -> list[str]:
+    """The columns of a list that no function takes."""
+    used = {name for function in functions for name in function.used_names}
+    return [name for name in schedule.names if schedule.is_listed and name not in used]
 
 
 class Listed(Schedule):

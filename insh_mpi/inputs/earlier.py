@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import PurePath
 
@@ -24,6 +24,7 @@ _FEWEST_COUNTS = 30  # rows of whole numbers that would hardly agree by chance
 _MOST_COMPARED_FILES = 100
 _MOST_NOTES = 3
 _COUNTED_TWICE = "They count twice. Unless they are separate observations, remove one copy."
+BLANK = -1e300  # the label of a point that is none of the candidates
 BELOW = re.compile(r"<?\s*(blq|bql|bloq|blod|bdl|l?loq|lod)|<", re.IGNORECASE)
 
 
@@ -50,9 +51,17 @@ def is_data_key(table: Table, key: str) -> bool:
 
 
 def read_results(
-    table: Table, sources: Sources, units: Mapping[str, str], labels: Labels, responses: Sequence[str]
+    table: Table,
+    sources: Sources,
+    units: Mapping[str, str],
+    labels: Labels,
+    responses: Sequence[str],
+    unused: Collection[str],
 ) -> list[Results]:
-    """One for each file. `units` has every factor, and `responses` are their names, if the study gives any."""
+    """One for each file. `units` has every factor, of which those that are `unused` may be blank.
+
+    `responses` are their names, if the study gives any.
+    """
     key = next((key for key in table.values if is_data_key(table, key)), None)
     if key is None:
         return []
@@ -62,7 +71,7 @@ def read_results(
         texts = [(where, arrays_as_csv(given, where))]
     else:
         texts = [(sources.shown(name), sources.text(name, where)) for name in sources.matching(table.items(key), where)]
-    return [results_in(text, origin, units, labels, responses) for origin, text in texts]
+    return [results_in(text, origin, units, labels, responses, unused) for origin, text in texts]
 
 
 def repetition_notes(files: Sequence[Results]) -> list[str]:
@@ -107,7 +116,12 @@ def results_sheet(
 
 
 def results_in(
-    text: str, origin: str, units: Mapping[str, str], labels: Labels, responses: Sequence[str] = ()
+    text: str,
+    origin: str,
+    units: Mapping[str, str],
+    labels: Labels,
+    responses: Sequence[str] = (),
+    unused: Collection[str] = (),
 ) -> Results:
     factors = list(units)
     sheet = results_sheet(text, origin, units, labels, responses)
@@ -118,8 +132,8 @@ def results_in(
         raise InputError(
             f"{origin}: has a column subjects. Remove it, and give each subject's values rows of their own."
         )
-    unused = sheet.other_columns(rows)
-    for name, cells in unused.items():
+    unread = sheet.other_columns(rows)
+    for name, cells in unread.items():
         if SUBJECT_COUNTS.fullmatch(name) and set(cells) - {"1", ""}:
             raise InputError(
                 f"{origin}: has a column {name}. Remove it, and give each subject's values rows of their own."
@@ -137,13 +151,17 @@ def results_in(
         values = np.array([_response(sheet, header, rows, name) for name in names])
     seen = np.flatnonzero(~np.isnan(values[:, 0]).all(axis=0))
     places = [f"{origin}: line {rows[row][0]}" for row in seen]
-    refuse_events({name: [cells[row] for row in seen] for name, cells in unused.items()}, places, is_planned=False)
+    refuse_events({name: [cells[row] for row in seen] for name, cells in unread.items()}, places, is_planned=False)
     notes = []
     if sheet.commented_out:
         notes.append(
             f"{origin}: rows that start with # are left out: line {listed(list(map(str, sheet.commented_out)))}."
         )
-    points = sheet.values(header, rows, factors, labels)
+    points = sheet.values(header, rows, [name for name in factors if name not in unused], labels)
+    for name in unused:
+        filled = [k for k, (_, row) in enumerate(rows) if row[header.columns[name]]]
+        points[name] = np.full(len(rows), BLANK)
+        points[name][filled] = sheet.values(header, [rows[k] for k in filled], [name], labels)[name]
     arms = [row[header.columns["arm"]] if "arm" in found else "" for _, row in rows]
     columns = np.column_stack([points[name] for name in factors])
     arm_numbers = np.unique(arms, return_inverse=True)[1] * 1.0

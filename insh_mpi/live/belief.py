@@ -19,6 +19,7 @@ from .record import Record
 _PARTICLES = 4096
 _MOST_EFFORT = 64
 _NEGLIGIBLE = 1e-9  # of the largest weight
+_BALANCE = 0.75  # power of its probability, by which each class of a choice is divided
 _EVEN_SHARE = 0.15  # of the first particles, as effective ones
 _AT_FIRST = 8  # times as many: they need no moves, and are more even than any that have moved
 # The particles' terms are the log-likelihoods of prior.data and of the record.
@@ -79,6 +80,11 @@ class Belief:
     def subset(self, count: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
         """Rows and weights that are worth about so many draws."""
         rows = self.weighty
+        if count < len(rows) and self.prior.is_a_choice and self.prior.has_nuisance:
+            classes = self.prior.classes(self.draws.latent)  # an unlikely one still decides what is best
+            shares = np.bincount(classes, self.weights)[classes] ** _BALANCE + 1e-300
+            rows = stratified(self.weights / shares, count, rng)
+            return rows, shares[rows] / shares[rows].sum()
         if count < len(rows):
             share = self.particles.effective_size / len(self.weights)
             if self.is_exact or len(self.weights) == self.count or share < _EVEN_SHARE:

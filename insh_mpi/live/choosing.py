@@ -14,7 +14,7 @@ from ..problem.problem import Problem, per_problem
 from .allowed import Allowed
 from .belief import Belief
 from .record import Record
-from .scores import score_kind
+from .scores import Score, joint_kind, score_kind
 
 MOST_ASKED = 2000
 
@@ -45,6 +45,7 @@ _PARENTS = 4
 _SHORTEST = 1e-3  # step
 _NICHE = 0.02
 _RESOLVED = 0.002  # nats of noise in a score, with which no further stage is needed
+_NOTHING = 1e-12  # nats
 _FANTASIES = (3, 16)  # the fewest and the most
 _FANTASY_WORK = 96  # points of a batch × fantasies
 _FANTASY_PARTICLES = 2048
@@ -84,7 +85,6 @@ class _Search:
         self._allowed = Allowed(problem.space, taken, place)
         self._rng = rng
         self._warp = _warp(problem)
-        self._kind = score_kind(problem)
         self._predictive = beliefs[0].predictive
         self._fixed = self._allowed.fixed()[:1]
 
@@ -121,9 +121,9 @@ class _Search:
         children[is_redrawn] = self._warp.points(rng.random(parents.shape))[is_redrawn]
         return self._permitted(self._allowed.nearest(children))
 
-    def _scorer(self, draws: int) -> tuple[Callable[[Floats], Floats], bool]:
+    def _scorer(self, kind: type[Score], draws: int) -> tuple[Callable[[Floats], Floats], bool]:
         """And whether it takes every particle."""
-        scores = [self._kind(belief, draws, self._rng) for belief in self._beliefs]
+        scores = [kind(belief, draws, self._rng) for belief in self._beliefs]
         return lambda points: np.mean([score(points) for score in scores], axis=0), all(x.is_whole for x in scores)
 
     def _first_points(self) -> tuple[Floats, bool]:
@@ -133,27 +133,35 @@ class _Search:
             if len(points := self._opening() if listing is None else self._permitted(listing)):
                 return points, listing is not None
         raise NoPointLeftError(
-            f"{self._problem.table.where('design')} allows no further point beside the {len(self._taken):,} so far. "
-            "Loosen its bounds, min_gap, distinct or feasible, or end the experiment."
+            f"{self._problem.table.where('design')} allows no further point beside the {len(self._taken):,} told or "
+            "chosen so far. Loosen its bounds, min_gap, distinct or feasible, or end the experiment."
         )
 
     def best(self) -> Floats:
+        """Where the goal is met as far as the particles can tell, the point that teaches most about everything."""
+        kind = score_kind(self._problem)
+        point, value = self._best_by(kind)
+        if value < _NOTHING and (joint := joint_kind(self._problem)) is not kind:
+            return self._best_by(joint)[0]
+        return point
+
+    def _best_by(self, kind: type[Score]) -> tuple[Floats, float]:
         problem = self._problem
         points, is_a_list = self._first_points()
         rounds = 0 if is_a_list else 1 + len(problem.space.names) // _FACTORS_A_ROUND[self._predictive.calls_for_each]
         values: Floats = np.empty(0)
         draws = 0
         is_exact = self._beliefs[0].is_exact
-        for stage in _STAGES if is_exact or self._kind.cost == 1 else _STAGES[:-1]:
+        for stage in _STAGES if is_exact or kind.cost == 1 else _STAGES[:-1]:
             earlier_draws = draws
-            draws = int(stage.draws / self._kind.cost ** (0.75 if stage.kept else 0.5))
+            draws = int(stage.draws / kind.cost ** (0.75 if stage.kept else 0.5))
             if stage.kept:
                 leaders = _leaders(self._warp.positions(points), values, stage.kept)
                 leaders = leaders[np.lexsort(points[leaders].T[::-1])]
                 points, values = points[leaders], values[leaders]
             elif is_a_list:
                 draws = max(_FEWEST_DRAWS, _LISTED_VALUES // len(points))
-            score, is_whole = self._scorer(draws)
+            score, is_whole = self._scorer(kind, draws)
             earlier_values, values = values, score(points)
             if values.max() == -np.inf:
                 raise RunError(str(failures().latest or f"{problem.table.where('model')} has no noise at any point."))
@@ -167,7 +175,7 @@ class _Search:
                     values = np.append(values, score(children))
             if is_whole or (noise < _RESOLVED and not is_exact):
                 break
-        return points[values.argmax()]
+        return points[values.argmax()], float(values.max())
 
 
 def _fantasies(belief: Belief, points: Floats, count: int, rng: np.random.Generator) -> list[Belief]:

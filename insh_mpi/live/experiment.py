@@ -126,7 +126,7 @@ class Experiment:
             warnings.warn(note, stacklevel=3)
 
     def _rng(self) -> np.random.Generator:
-        return stream(self._seed, Purpose.ANALYSIS, self.steps)
+        return stream(self._seed, Purpose.ANALYSIS)
 
     @property
     def steps(self) -> int:

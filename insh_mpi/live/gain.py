@@ -86,14 +86,15 @@ def _proposal(belief: Belief, rng: np.random.Generator) -> Mixture:
     fit = fitted_mixture(points, rng, _PROPOSAL_COMPONENTS, _FITTING_STEPS // 5)
     size = points.shape[1]
     standard = Mixture(np.ones(1), np.zeros((1, size)), np.eye(size)[None])
-    return fit.widened(1 + 0.3 / size).beside(fit.widened(1 + 3 / size), 0.2).beside(standard, 0.02)
+    return fit.widened(1 + 0.3 / size).beside(fit.widened(1 + 3 / size), 0.2).beside(standard, 0.1)
 
 
-def total_gain(belief: Belief, truth: Floats, rng: np.random.Generator) -> Bounds:
-    """By importance sampling from a fit to the particles, whose own faults can only part the bounds.
+def total_gain(belief: Belief, truth: Floats, rng: np.random.Generator) -> tuple[Bounds, Floats]:
+    """And the squared errors of the belief's means. Both come by importance sampling from a fit to the particles.
 
     With the `truth` among the draws, which is the standard normal point that made the results, the bound is a lower
-    one, and without it an upper one (Foster and others 2020). It is averaged over which draw might be the truth.
+    one, and without it an upper one (Foster and others 2020). Averaging over which draw might be the truth takes
+    most noise out of both, and adds no bias, whatever the particles' faults.
     """
     prior = belief.prior
     if belief.is_exact:
@@ -109,10 +110,14 @@ def total_gain(belief: Belief, truth: Floats, rng: np.random.Generator) -> Bound
         weights = special.softmax(logs)
         lower = weights @ fits - special.logsumexp(logs) + math.log(len(logs))
         upper = weights @ fits - special.logsumexp(logs[1:]) + math.log(len(logs) - 1)
+    rows = np.flatnonzero(weights)
+    draws = draws[rows]
+    weights = weights[rows]
     if prior.has_nuisance:  # any density gives a lower bound (Barber and Agakov 2003)
         lower = float(weights @ _marginal_log_ratio(belief, slice(None), draws, rng))
         upper = math.nan
-    return Bounds(lower, upper, _control(_scores(prior, draws), weights))
+    errors = weights @ (belief.problem.goal.reported_values(prior, draws) - belief.moments[0]) ** 2
+    return Bounds(lower, upper, _control(_scores(prior, draws), weights)), errors
 
 
 def contrastive_gain(belief: Belief, truth: Floats, contrasts: int, rng: np.random.Generator) -> Bounds:

@@ -17,7 +17,7 @@ from ..inputs.columns import csv_text
 from ..inputs.earlier import Results, response_columns, results_in, results_sheet
 from ..inputs.text import as_text
 from ..problem.problem import Problem
-from .record import Record, as_given, rows_of
+from .record import Record, as_given, label_columns, rows_of
 
 _MOST_BYTES = 20_000_000
 _NEW_LOG = "Give it as prior.data, and name a new log."
@@ -76,7 +76,7 @@ class Log:
         if not whole.strip():
             self._opening = csv_text([[*self._schedule.names, *self._responses]]).encode()
             if not self._opening.startswith(self._torn.rstrip(b"\0")):
-                raise InputError(f"{origin}: has no whole line, and is not the start of a log. Choose another log.")
+                raise InputError(f"{origin}: has no line feed, and is not the start of a log. {_NEW_LOG}")
             self._torn = self._torn and b" "
         whole += self._opening
         self._header = results_sheet(as_text(whole, origin), origin, self._units, self._schedule.labels).header
@@ -86,22 +86,30 @@ class Log:
             raise InputError(f"{origin}: needs the columns {', '.join(self._responses)}. Add them, or name a new log.")
         *self.rows, _ = rows_of(self._problem, self._with_a_trial_row(whole))
 
-    def _with_a_trial_row(self, whole: bytes) -> Results:
-        """Someone else's file may have an encoding, or decimal commas, with which our lines would not be read."""
+    def _results(self, data: bytes) -> Results:
         origin = str(self._path)
+        labels = self._schedule.labels
+        return results_in(as_text(data, origin), origin, self._units, labels, unused=label_columns(self._problem))
+
+    def _with_a_trial_row(self, whole: bytes) -> Results:
+        """Someone else's file may have a form in which our lines would not be read."""
         count = len(self._responses)
         trial = Record.of(self._problem, self._problem.probes[0][:1], np.full((count, 1), 0.5))
         try:
-            results = results_in(
-                as_text(whole + self._lines([trial]), origin), origin, self._units, self._schedule.labels
-            )
+            results = self._results(whole + self._lines([trial]))
         except InputError:
-            results_in(as_text(whole, origin), origin, self._units, self._schedule.labels)
-            results = None
-        if results is None or not np.array_equal(results.points[-1:], trial.points) or len(results.responses) != count:
-            raise InputError(f"{origin}: has a form to which no line can be added. {_NEW_LOG}")
-        if np.ptp(results.arms[:-1], axis=0).any() if len(results.arms) > 1 else False:
-            raise InputError(f"{origin}: has several arms, and a live experiment has none. {_NEW_LOG}")
+            results = self._results(whole)
+            count = 0
+        if count and len(results.responses) != count:
+            raise InputError(
+                f"{self._path}: has {len(results.responses)} responses, and the model {count}. Name a new log."
+            )
+        if not count or not np.array_equal(results.points[-1:], trial.points):
+            raise InputError(
+                f"{self._path}: has decimal commas or an encoding other than UTF-8, unlike a log. {_NEW_LOG}"
+            )
+        if len(np.unique(results.arms[:-1])) > 1:
+            raise InputError(f"{self._path}: has several arms, and a live experiment has none. {_NEW_LOG}")
         self.notes += results.notes
         return results
 

@@ -13,6 +13,7 @@ from ..model.failures import RARE_SHARE
 from ..model.families import Binomial, EventCounts
 from ..model.likelihood import Likelihood
 from ..model.mean_model import SOLVER_ERROR, MeanModel
+from ..model.pooled_normal import Censored
 from ..model.prior import Draws
 from ..model.simulator import Simulator
 from ..problem.problem import Problem
@@ -76,6 +77,10 @@ class Predictive(ABC):
         """Whether each can come next."""
         return np.ones(len(points), bool)
 
+    def censored(self, values: Floats) -> Floats:
+        """One of each response, with -inf for any that lies below the model's own limit."""
+        return values
+
     def states(self, points: Floats, draws: Draws) -> tuple[Likelihood, Floats]:
         """Only for a model with derivatives. NaN stands at the draws and points at which it fails."""
         raise NotImplementedError
@@ -97,6 +102,10 @@ class _OfFamilies(Predictive):
         super().__init__(problem)
         self.likelihood = problem.model.likelihood
         self.responses = len(self.likelihood.families)
+
+    def censored(self, values: Floats) -> Floats:
+        limits = [x.lower_limit if isinstance(x, Censored) else -np.inf for x in self.likelihood.families]
+        return np.where(values < np.array(limits), -np.inf, values)
 
     def _means(self, points: Floats, draws: Draws) -> list[Floats]:
         return self.problem.model.means(points, draws)

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..design.listed import Listed, identified
+from ..design.listed import Listed, identified, labels_of
 from ..design.schedule import Schedule
 from ..errors import InputError
 from ..inputs.columns import label_position
 from ..inputs.draws import MISSING
-from ..inputs.earlier import BELOW, Results
+from ..inputs.earlier import BELOW, BLANK, Results
 from ..inputs.table import Table, is_list
 from ..model.earlier_data import EarlierData
 from ..model.prior import Draws
@@ -66,21 +66,26 @@ def rows_of(problem: Problem, results: Results) -> list[Record]:
 
 
 def as_given(schedule: Schedule, point: Floats) -> dict[str, Any]:
-    """Plain numbers, and the names of categories."""
-    values = zip(schedule.factors, point.tolist(), strict=True)
+    """Plain numbers, and the names of categories. A label that is blank is left out."""
+    values = [(factor, value) for factor, value in zip(schedule.factors, point.tolist(), strict=True) if value != BLANK]
     return {factor.name: factor.labels[int(value)] if factor.labels else value for factor, value in values}
 
 
 def read_row(problem: Problem, point: Any, result: Any, count: int) -> Record:
     """What a user tells, for a model with `count` responses."""
-    cells: Sequence[Any] = list(result) if is_list(result) else [result]
+    cells: Sequence[Any] = list(result) if is_list(result) else [result] * (count if result is None else 1)
     if len(cells) != count:
         raise InputError(f"the result has {len(cells)} value(s), and the model {count} response(s). Give one for each.")
     values, limits = np.array([_read_value(cell) for cell in cells]).T
-    return Record(problem, _read_point(problem.space.one_arm, point)[None], values[:, None], limits[:, None])
+    return Record(problem, _read_point(problem, point)[None], values[:, None], limits[:, None])
 
 
-def _read_point(schedule: Schedule, point: Any) -> Floats:
+def label_columns(problem: Problem) -> list[str]:
+    return labels_of(problem.space.one_arm, problem.functions)
+
+
+def _read_point(problem: Problem, point: Any) -> Floats:
+    schedule = problem.space.one_arm
     if hasattr(point, "keys"):
         point = {key: point[key] for key in point.keys()}  # noqa: SIM118 (any kind of row)
     elif len(schedule.names) == 1 and not is_list(point):
@@ -97,12 +102,16 @@ def _read_point(schedule: Schedule, point: Any) -> Floats:
             given[name] = float(label_position(str(value), schedule.labels[name], table.where(name)))
         else:
             given[name] = table.as_number(name, value, -_LARGEST, _LARGEST)
-    missing = [name for name in schedule.names if name not in given]
-    if missing and isinstance(schedule, Listed):
-        return identified(schedule.candidates, {name: np.array([x]) for name, x in given.items()}, "tell")[0]
-    if missing:
+    needed = [name for name in schedule.names if name not in label_columns(problem)]
+    if isinstance(schedule, Listed):
+        try:
+            return identified(schedule.candidates, {name: np.array([x]) for name, x in given.items()}, "tell")[0]
+        except InputError as error:
+            if set(given) != set(needed):
+                raise InputError(f"{error} For another point, give just {', '.join(needed)}.") from None
+    if missing := [name for name in needed if name not in given]:
         table.fail(missing[0], "is missing. Give every factor.")
-    return np.array([given[name] for name in schedule.names])
+    return np.array([given.get(name, BLANK) for name in schedule.names])
 
 
 def _read_value(cell: Any) -> tuple[float, float]:

@@ -35,7 +35,7 @@ class Trials(NamedTuple):
     steps: Floats
     seconds: Floats  # of the processor, in asking and telling
     is_stuck: Floats
-    errors: Floats  # of the posterior means of the reported values
+    errors: Floats  # squared, of the posterior means of the reported values
 
     @staticmethod
     def of_rows(rows: Floats) -> "Trials":
@@ -98,9 +98,9 @@ class Experiments:
             except _ModelFailedError:
                 return np.empty(0), failures.example or "the model has no noise there."
             facts = len(belief.record), time.process_time() - started, belief.particles.is_stuck
-            bounds = total_gain(belief, point, rng), contrastive_gain(belief, point, self.contrasts, rng)
-        errors = belief.moments[0] - problem.goal.reported_values(problem.prior, truth)[0]
-        return np.concatenate([*bounds, facts, errors]), ""
+            total, errors = total_gain(belief, point, rng)
+            contrastive = contrastive_gain(belief, point, self.contrasts, rng)
+        return np.concatenate([total, contrastive, facts, errors]), ""
 
 
 def rehearsed(dispatcher: Dispatcher, jobs: Mapping[str, Experiments], count: int) -> tuple[dict[str, Trials], int]:

@@ -55,23 +55,9 @@ class _KnownNoise(Score):
 
 
 class _OverOutcomes(Score):
-    """The goal's readout of the posterior after each result that may come."""
+    """Information on all parameters, from the posterior after each result that may come."""
 
     cost = 6
-
-    def __init__(self, belief: Belief, count: int, rng: np.random.Generator) -> None:
-        super().__init__(belief, count, rng)
-        problem = belief.problem
-        self._readout = problem.goal.readout(problem.prior)
-        self._is_a_sample = not (belief.is_exact and self.is_whole)
-        self._features: Floats = np.empty((len(self.draws), 0))
-        if self._readout.features:
-            self._features = self._readout.features(self.draws, np.empty(0))
-        self._now = self._utilities(np.zeros(1), self.weights[None])[0]
-        self._nat = problem.goal.scale(self._now) or 1.0
-
-    def _utilities(self, gains: Floats, posteriors: Floats) -> Floats:
-        return self._readout.expected([Posteriors(gains, gains, gains, posteriors @ self._features)])
 
     def __call__(self, points: Floats) -> Floats:
         values = np.empty(len(points))
@@ -83,20 +69,14 @@ class _OverOutcomes(Score):
         fits = outcomes.fits.reshape(-1, len(self.draws))
         tops = fits.max(axis=1)
         fits -= tops[:, None]
-        if outcomes.shares is not None and self._is_a_sample:
-            self._flatten(fits)
         posteriors = np.exp(np.maximum(fits, -200, out=fits))
         posteriors *= self.weights
         totals = posteriors.sum(axis=1)
         posteriors /= totals[:, None]
         shares = totals * np.exp(tops) if outcomes.shares is None else outcomes.shares.ravel()
-        rises = shares * (self._utilities(self._gains(posteriors, fits, totals), posteriors) - self._now) / self._nat
-        return rises.reshape(outcomes.fits.shape[:2]).sum(axis=1)
+        return (shares * self._rises(posteriors, fits, totals)).reshape(outcomes.fits.shape[:2]).sum(axis=1)
 
-    def _flatten(self, fits: Floats) -> None:
-        pass
-
-    def _gains(self, posteriors: Floats, fits: Floats, totals: Floats) -> Floats:
+    def _rises(self, posteriors: Floats, fits: Floats, totals: Floats) -> Floats:
         """Each posterior's divergence from the belief."""
         return np.einsum("ks,ks->k", posteriors, fits) - np.log(totals)
 
@@ -106,20 +86,47 @@ class _Targeted(_OverOutcomes):
 
     cost = 2
 
+    def __init__(self, belief: Belief, count: int, rng: np.random.Generator) -> None:
+        super().__init__(belief, count, rng)
+        self._is_a_sample = not (belief.is_exact and self.is_whole)
+
     def _excess(self, posteriors: Floats) -> Floats:
         """Of 1 / effective draws, over the belief's. Having so few makes a result seem to tell more than it does."""
         return self._is_a_sample * (np.einsum("ks,ks->k", posteriors, posteriors) - self.weights @ self.weights)
 
-    def _flatten(self, fits: Floats) -> None:
-        """In place. A result that singles out one draw would seem to settle every parameter."""
-        rank = math.isqrt(len(self.draws) // 4) + 1
-        falls = -np.partition(fits, -rank, axis=1)[:, -rank]
-        fits *= (_FLATTENED_TO / np.maximum(falls, _FLATTENED_TO))[:, None]
+    def _expected(self, outcomes: Outcomes) -> Floats:
+        """A result that singles out one draw would seem to settle every parameter, so its likelihood is flattened."""
+        if outcomes.shares is not None and self._is_a_sample:
+            fits = outcomes.fits
+            rank = math.isqrt(len(self.draws) // 4) + 1
+            falls = fits.max(axis=-1) - np.partition(fits, -rank, axis=-1)[..., -rank]
+            fits *= (_FLATTENED_TO / np.maximum(falls, _FLATTENED_TO))[..., None]
+        return super()._expected(outcomes)
 
 
-class _Variances(_Targeted):
-    def _utilities(self, gains: Floats, posteriors: Floats) -> Floats:
-        return super()._utilities(gains, posteriors) / np.maximum(1 - self._excess(posteriors), 0.1)
+class _ByFeatures(_Targeted):
+    """The goal's own readout, from posterior means."""
+
+    def __init__(self, belief: Belief, count: int, rng: np.random.Generator) -> None:
+        super().__init__(belief, count, rng)
+        problem = belief.problem
+        self._readout = problem.goal.readout(problem.prior)
+        assert self._readout.features is not None
+        self._features = self._readout.features(self.draws, np.empty(0))
+        self._now = self._utilities(self.weights[None])[0]
+        self._nat = problem.goal.scale(self._now) or 1.0
+
+    def _utilities(self, posteriors: Floats) -> Floats:
+        unread = np.zeros(len(posteriors))
+        return self._readout.expected([Posteriors(unread, unread, unread, posteriors @ self._features)])
+
+    def _rises(self, posteriors: Floats, fits: Floats, totals: Floats) -> Floats:
+        return (self._utilities(posteriors) - self._now) / self._nat
+
+
+class _Variances(_ByFeatures):
+    def _utilities(self, posteriors: Floats) -> Floats:
+        return super()._utilities(posteriors) / np.maximum(1 - self._excess(posteriors), 0.1)
 
 
 class _Marginal(_Targeted):
@@ -158,7 +165,7 @@ class _Marginal(_Targeted):
         spectrum, axes = np.linalg.eigh(scores.T @ (self.weights[:, None] * scores))
         return scores @ (axes / np.sqrt(np.maximum(spectrum, 1e-12)))
 
-    def _gains(self, posteriors: Floats, fits: Floats, totals: Floats) -> Floats:
+    def _rises(self, posteriors: Floats, fits: Floats, totals: Floats) -> Floats:
         """The larger of two lower bounds on that divergence: by the cells, and by the first two moments.
 
         Finitely many draws add to each half a χ² over the effective draws. Its mean is taken off, and for the many
@@ -215,6 +222,18 @@ class _Classical(Score):
         return np.where(failed, -np.inf, gains / self._nat)
 
 
+def joint_kind(problem: Problem) -> type[Score]:
+    """For information on all parameters."""
+    if "data other than plain normal ones" in features_of(problem) or len(problem.model.likelihood.families) > 1:
+        return _OverOutcomes
+    family = problem.model.likelihood.families[0]
+    assert isinstance(family, Normal)
+    fixed = problem.prior.fixed
+    sds = [fixed.get(sd) if isinstance(sd, str) else sd for sd in (family.additive_sd, family.proportional_sd)]
+    is_known = sds[0] and sds[1] is not None and abs(sds[1]) <= _MOST_PROPORTIONAL
+    return _KnownNoise if is_known else _OverOutcomes
+
+
 @per_problem
 def score_kind(problem: Problem) -> type[Score]:
     features = features_of(problem)
@@ -224,15 +243,4 @@ def score_kind(problem: Problem) -> type[Score]:
         return _Marginal
     if "squared error" in features:
         return _Variances
-    if problem.prior.has_nuisance:
-        return _Targeted
-    if "data other than plain normal ones" in features or len(problem.model.likelihood.families) > 1:
-        return _OverOutcomes
-    family = problem.model.likelihood.families[0]
-    assert isinstance(family, Normal)
-    sds = [
-        problem.prior.fixed.get(sd) if isinstance(sd, str) else sd
-        for sd in (family.additive_sd, family.proportional_sd)
-    ]
-    is_known = sds[0] and sds[1] is not None and abs(sds[1]) <= _MOST_PROPORTIONAL
-    return _KnownNoise if is_known else _OverOutcomes
+    return _ByFeatures if problem.prior.has_nuisance else joint_kind(problem)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Floats, row_sums, stratified
 from ..errors import InputError
+from ..model.earlier_data import MISSING_CODES
 from ..model.failures import RARE_SHARE, failures, recording
 from ..model.prior import Draws
 from ..posterior.misfit import far_parameters, residual_size, trend
@@ -87,7 +88,8 @@ def _surprise(before: Belief, after: Belief, row: Record, rng: np.random.Generat
     works = ~np.isnan(own_fits)
     p_values = []
     distance = 0.0
-    for values, value, limit in zip(replicates[:, works], row.responses[:, 0], row.limits[:, 0], strict=True):
+    told = before.predictive.censored(row.responses[:, 0])
+    for values, value, limit in zip(replicates[:, works], told, row.limits[:, 0], strict=True):
         values = np.where(values < limit, -np.inf, values)
         if not math.isnan(value) and len(values):
             # Ties are broken at random, so that it is uniform for counts too.
@@ -147,6 +149,10 @@ class Watched:
             is_doubtful = is_misfit or surprise > _SURPRISING or (has_moved and belief.particles.is_stuck)
             if has_found or (is_doubtful and count > _GROWTH * self.restarted_at):
                 new = new._restarted(rng)
+        values = row.responses[:, 0]
+        for code in values[np.isin(values, MISSING_CODES) & (before.predictive.censored(values) != values)]:
+            text = f"Result {count:,} is {code:g}, which counts as a value below lower_limit."
+            new = new._noting("code", f"{text} If it marks a missing one, correct the log, and tell None in future.")
         if failed > 2 * RARE_SHARE:
             text = f"At the point of result {count:,}, {failed:.0%} of the draws fail, and so are taken as impossible."
             new = new._noting("failure", f"{text} {failure}")

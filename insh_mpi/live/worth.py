@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Floats
 from ..assess.errors_after import reported_names
 from ..history.tables import text_table, with_error
+from ..inputs.draws import listed
 from ..problem.problem import Problem
 from ..report.style import Figures, boxes, canvas, colour, literal
 from ..seeds import Purpose, stream
@@ -19,6 +20,7 @@ _NEAR_THE_CAP = 1.0  # nats, within which the truth outweighs all contrasts toge
 _CAPPED_SHARE = 0.05
 _LOOSE = 0.02  # nats between the bounds
 _CLEAR = 2.0  # standard errors
+_ENOUGH_ERRORS = 20  # effective experiments behind a mean square
 _MOST_SHOWN = 8
 _PRIOR_DRAWS = 2**14
 
@@ -38,8 +40,8 @@ def _controlled(bounds: Floats) -> Floats:
     return lower - np.clip(np.where(others[0], slopes[1], slopes[0]), 0, 1) * control
 
 
-def _root_mean_square(errors: Floats) -> tuple[float, float]:
-    square, error = _mean(errors**2)
+def _root_mean_square(squares: Floats) -> tuple[float, float]:
+    square, error = _mean(squares)
     return square**0.5, error / (2 * square**0.5 or 1)
 
 
@@ -118,6 +120,14 @@ class Worth:
                 notes.append(
                     f"For {way}, the particles hardly moved in {stuck:,} experiments, whose errors may be off."
                 )
+        for way, trials in self.trials.items():
+            shares = trials.errors / (trials.errors.sum(axis=0) + 1e-300)
+            is_rare = (shares**2).sum(axis=0) * min(_ENOUGH_ERRORS, len(shares) / 2) > 1
+            if names := [name for name, rare in zip(self._names, is_rare, strict=True) if rare]:
+                notes.append(
+                    f"For {way}, a few experiments make most of the RMSE of {listed(names)}, so it may be further off "
+                    "than its standard error shows. Raise --experiments."
+                )
         steps = self.trials[ADAPTIVE].steps
         if steps.min() < self.steps:
             notes.append(
@@ -146,7 +156,7 @@ class Worth:
         title = (
             f"{self.problem.name}: {summary['experiments']:,} experiments of {self.steps:,} steps (± standard error)"
         )
-        pace = f"A step takes {summary['ms_a_step']:.2g} ms."
+        pace = f"A step takes {summary['ms_a_step']:,.0f} ms."
         return "\n".join(
             [title, text_table(rows), f"{self._answer()} {pace}", *(f"note: {x}" for x in summary["notes"])]
         )

@@ -19,7 +19,7 @@ from .simulator import Simulator
 _NO_LIMIT = {False: -1e100, True: 1e-300}  # by whether the data are lognormal
 BLOCK_VALUES = 2**20  # draws × observations that are held at once
 _MANY_OBSERVATIONS = 20_000
-_MISSING_CODES = (-9, -99, -999, -9999, -99999, -99.9, -999.9, -999.99)
+MISSING_CODES = (-9, -99, -999, -9999, -99999, -99.9, -999.9, -999.99)
 
 
 class _Call(NamedTuple):
@@ -168,7 +168,7 @@ def _likely_codes(values: Floats, limit: float) -> Ints:
     """The rows below the limit that hold a usual code for "missing", or lie further below 0 than any lies above."""
     finite = np.isfinite(values)
     is_far = -values > max(values[finite].max(initial=0), abs(limit))
-    return np.flatnonzero(finite & (values < limit) & (np.isin(values, _MISSING_CODES) | is_far))
+    return np.flatnonzero(finite & (values < limit) & (np.isin(values, MISSING_CODES) | is_far))
 
 
 def _why_impossible(value: float) -> str:

@@ -97,6 +97,9 @@ class Censored(PooledNormal):
     def _limit_in_sds(self, state: Floats) -> Floats:
         return ((np.log(self.lower_limit) if self.logged else self.lower_limit) - state[0]) / state[1]
 
+    def share_below(self, state: Floats) -> Floats:
+        return special.ndtr(self._limit_in_sds(state))
+
     def observed(self, values: Floats) -> Floats:
         seen = values >= self.lower_limit
         has_limit = self.lower_limit > (1e-299 if self.logged else -1e99)

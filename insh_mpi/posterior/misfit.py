@@ -6,6 +6,7 @@ from scipy import special
 from ..arrays import Floats, blocks
 from ..inputs.draws import listed
 from ..model.earlier_data import BLOCK_VALUES, EarlierData, Series
+from ..model.pooled_normal import Censored
 from ..model.prior import Draws, Prior
 from ..problem.problem import Problem
 from ..quasi_random import uniforms
@@ -14,6 +15,7 @@ _REPLICATES = 2048  # simulated datasets, over all draws
 _RARE = 0.002  # probability of so poor a fit under the model
 _FAR_SCORE = 3.7  # in a parameter's first prior
 _TREND = 3.5  # standard errors by which neighbouring residuals agree
+_SELDOM_CENSORED = 0.05
 _REMEDY = "The updated ranges may be far too narrow, and the next points misplaced."
 
 
@@ -80,6 +82,8 @@ def trend(series: list[Series]) -> float:
             ranks = np.abs(residuals).argsort().argsort()
             scores = np.sign(residuals) * special.ndtri(0.5 + (ranks + 0.5) / len(residuals) / 2)
             seen = one.data[-1, 0] > 0 if one.family.rows > 1 else np.ones(len(scores), bool)
+            if isinstance(one.family, Censored):  # near the limit, the values that are seen all lie high
+                seen &= one.family.share_below(one.state).mean(axis=0) < _SELDOM_CENSORED
             products.append((scores[1:] * scores[:-1])[seen[1:] & seen[:-1]])
     together = np.concatenate([np.zeros(1), *products])
     return float(together.sum() / np.sqrt(len(together)))

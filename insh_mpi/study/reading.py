@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..design.list_table import Needs
+from ..design.listed import labels_of
 from ..design.reading import design_from_csv, design_from_values, read_space
 from ..errors import InputError, RunError
 from ..estimators.population.first_order import FIRST_ORDER
@@ -280,7 +281,9 @@ class _Reader:
     def _results(self) -> list[Results]:
         space = self.space.one_arm
         units = {factor.name: factor.unit for factor in space.factors}
-        return read_results(self._table.table("prior", {}), self._recipe.sources, units, space.labels, self._responses)
+        unused = labels_of(space, self._functions.values())
+        table = self._table.table("prior", {})
+        return read_results(table, self._recipe.sources, units, space.labels, self._responses, unused)
 
     def _read_earlier(self, model: Model) -> EarlierData | None:
         if not self._results:

@@ -1,6 +1,7 @@
 """What a live experiment asks for is the best for its goal, and keeps the design's rules."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -159,6 +160,25 @@ def test_candidates_are_not_taken_twice():
     assert sorted(point["site"] for point in live.ask(3)) == ["b", "c", "d"]
     with pytest.raises(InputError, match="no further point"):
         live.ask(4)
+    with pytest.raises(InputError, match="For another point, give just x"):
+        live.tell({"site": "b", "x": 0.5}, 0.3)
+    with Experiment(study, log="log.csv") as live:
+        live.tell([{"x": 0.5}, {"x": 1}], [0.3, 0.2])
+    assert Path("log.csv").read_text() == "site,x,response\n,0.5,0.3\nd,1.0,0.2\n"
+    assert Experiment(study, log="log.csv").mean == live.mean
+    assert Experiment(study, settings={"prior.data": "log.csv"}).mean == pytest.approx(live.mean, abs=0.01)
+
+
+@pytest.mark.parametrize("rival", [0.5, 1e-3, 1e-9])
+def test_a_choice_that_is_nearly_settled_still_gets_a_telling_point(rival):
+    which = {"distribution": "categorical", "values": [0, 1], "probabilities": [1 - rival, rival]}
+    study = Study(
+        model={"mean": lambda x, b, which: b * x + 8 * which * x * (1 - x), **NOISE},
+        prior={"b": normal(0, 0.1), "which": which},
+        design=one_factor(1, 0, 1),
+        utility={"interest": "which"},
+    )
+    assert Experiment(study).ask()["x"] == pytest.approx(0.5 if rival > 1e-6 else 1, abs=0.12)
 
 
 @pytest.mark.parametrize(

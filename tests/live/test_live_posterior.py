@@ -126,7 +126,7 @@ def test_every_kind_of_data(name):
 def test_missing_and_censored_results_of_two_responses():
     model = {"mean": lambda x, a, b: (line(x, a, b), chance(x, a, b)), "family": ["normal", "bernoulli"]}
     live = Experiment(line_study(model | {"lower_limit": 0}))
-    live.tell([1, -1, 0.5, 7, 0], [("<0.7", True), ("BLQ", None), (np.nan, 0), (None, "NA"), (0.3, 1)])
+    live.tell([1, -1, 0.5, 7, 0], [("<0.7", True), ("BLQ", None), (np.nan, 0), None, (0.3, 1)])
     a, b = grid_of(SCORES, SCORES)
     fits = stats.norm.logcdf(0.7, a + b, 0.5) + stats.norm.logcdf(0, a - b, 0.5) + stats.norm.logpdf(0.3, a, 0.5)
     fits += np.log(chance(1, a, b) * (1 - chance(0.5, a, b)) * chance(0, a, b))
@@ -213,3 +213,15 @@ def test_a_right_model_raises_no_alarm(name):
     x = rng.uniform(-3, 3, 150)
     live.tell(x, law(x, 1.0, 1.5).rvs(random_state=rng))
     assert not live.notes
+
+
+@pytest.mark.parametrize("as_told", [float, lambda y: y if y > 1 else "BLQ"])
+def test_censored_results_raise_no_alarm(as_told):
+    """Those just above the limit all lie above their means."""
+    rng = np.random.default_rng(6)
+    live = Experiment(line_study({"lower_limit": 1}))
+    x = rng.uniform(-1, 1, 128)
+    live.tell(x, list(map(as_told, rng.normal(0.9 + 0.2 * x, 0.5))))
+    assert not live.notes
+    live.tell(0, -999)
+    assert "counts as a value below lower_limit" in live.notes[0]

@@ -38,7 +38,8 @@ def test_a_linear_model_gains_nothing_by_adapting(cli):
         assert way["gain"] == pytest.approx(np.log(201 * 801) / 2, abs=3 * way["standard_error"] + 0.005)
         assert way["standard_error"] < 0.02
         assert way["upper_bound"] == pytest.approx(way["gain"], abs=0.01)
-        assert way["rmse"]["a"] == pytest.approx(201**-0.5, abs=3 * way["rmse_standard_error"]["a"])
+        assert way["rmse"]["a"] == pytest.approx(201**-0.5, abs=3 * way["rmse_standard_error"]["a"] + 2e-4)
+        assert way["rmse_standard_error"]["a"] < 0.001
         assert way["spce_at_cap"]
         assert np.log(51) - 0.4 < way["spce"] < np.log(51) + 3 * way["spce_standard_error"]
     assert found["random"]["gain"] < found["fixed"]["gain"] - 0.5
@@ -57,7 +58,7 @@ def test_halving_beats_any_fixed_design_on_any_number_of_ranks(cli):
     options = "rehearse", "halving.toml", "--steps", 3, "--experiments", 12
     found = json.loads(insh(*options, "--json", ranks=2).stdout)
     assert found["adaptive"]["gain"] == pytest.approx(np.log(8))
-    assert found["adaptive"]["rmse"]["a"] < 1e-9
+    assert found["adaptive"]["rmse"]["a"] < 1e-6
     assert found["fixed"]["gain"] == pytest.approx(np.log(4))
     assert not found["adaptive"]["spce_at_cap"]
     assert Path("halving-rehearsal/fixed.csv").read_text() == "x\n2.0\n4.0\n6.0\n"
