@@ -42,7 +42,7 @@ def has_nan(values: Floats, axis: int | tuple[int, ...]) -> Flags:
 
 def row_sums(values: Floats) -> Floats:
     """Sum over the last axis. Several times faster than `sum` when that axis is short."""
-    return values @ np.ones(values.shape[-1])
+    return values[..., 0] + 0.0 if values.shape[-1] == 1 else values @ np.ones(values.shape[-1])
 
 
 def transposed(matrices: Floats) -> Floats:
@@ -73,6 +73,8 @@ def digits_to_resolve(value: float, detail: float) -> int:
 
 def sorted_distinct(rows: Floats) -> tuple[Floats, Ints]:
     """As `np.unique(rows, axis=0, return_inverse=True)`, at a tenth of its cost for a few rows."""
+    if len(rows) == 1:
+        return rows.copy(), np.zeros(1, np.intp)
     order = np.lexsort(rows.T[::-1])
     ordered = rows[order]
     is_new = np.ones(len(rows), bool)

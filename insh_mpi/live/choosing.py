@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints, has_nan, systematic
+from ..arrays import Floats, Ints, has_nan, sorted_distinct, systematic
 from ..design.warp import Warp, from_bounds
 from ..errors import InputError, RunError
 from ..model.failures import failures, recording
@@ -39,12 +39,14 @@ _RECENT = 16  # points that were measured, near which the next often lies
 _MOST_LISTED = {False: 2048, True: 128}
 _FACTORS_A_ROUND = {False: 3, True: 8}  # that get the generations once more
 _LISTED_VALUES = 25_000  # draws × candidates
+_LATE = 48  # results
+_LEAST_SHARE = 0.2  # of a list, that is then scored
 _FEWEST_DRAWS = 96
 _TRIES = 200  # openings, to find a point that is permitted
 _PARENTS = 4
 _SHORTEST = 1e-3  # step
 _NICHE = 0.02
-_RESOLVED = 0.002  # nats of noise in a score, with which no further stage is needed
+_RESOLVED = 0.0025  # nats of noise in a score, with which no further stage is needed
 _NOTHING = 1e-12  # nats
 _FANTASIES = (3, 16)  # the fewest and the most
 _FANTASY_WORK = 96  # points of a batch × fantasies
@@ -124,14 +126,28 @@ class _Search:
     def _scorer(self, kind: type[Score], draws: int) -> tuple[Callable[[Floats], Floats], bool]:
         """And whether it takes every particle."""
         scores = [kind(belief, draws, self._rng) for belief in self._beliefs]
-        return lambda points: np.mean([score(points) for score in scores], axis=0), all(x.is_whole for x in scores)
 
-    def _first_points(self) -> tuple[Floats, bool]:
-        """And whether they are all that there are."""
+        def mean(points: Floats) -> Floats:
+            return sum((score(points) for score in scores), np.zeros(1)) / len(scores)
+
+        return mean, all(score.is_whole for score in scores)
+
+    def _thinned(self, listing: Floats) -> Floats:
+        """Late in a series the best points recur, and a step changes little. So most others then wait their turn."""
+        recent = self._taken[-_RECENT:]
+        is_late = len(self._taken) > _LATE and len(sorted_distinct(recent)[0]) < _RECENT
+        if is_late and len(listing) > _OPENING and not self._beliefs[0].is_exact:
+            some = listing[self._rng.random(len(listing)) < max(_LATE / len(self._taken), _LEAST_SHARE)]
+            if len(points := self._permitted(np.vstack([some, self._allowed.nearest(recent)]))):
+                return points
+        return self._permitted(listing)
+
+    def _first_points(self) -> tuple[Floats, int]:
+        """And the length of the list that they come from, if all could be listed."""
         if not self._allowed.is_empty:
             listing = self._allowed.listing(_MOST_LISTED[self._predictive.calls_for_each])
-            if len(points := self._opening() if listing is None else self._permitted(listing)):
-                return points, listing is not None
+            if len(points := self._opening() if listing is None else self._thinned(listing)):
+                return points, 0 if listing is None else len(listing)
         raise NoPointLeftError(
             f"{self._problem.table.where('design')} allows no further point beside the {len(self._taken):,} told or "
             "chosen so far. Loosen its bounds, min_gap, distinct or feasible, or end the experiment."
@@ -147,8 +163,8 @@ class _Search:
 
     def _best_by(self, kind: type[Score]) -> tuple[Floats, float]:
         problem = self._problem
-        points, is_a_list = self._first_points()
-        rounds = 0 if is_a_list else 1 + len(problem.space.names) // _FACTORS_A_ROUND[self._predictive.calls_for_each]
+        points, listed = self._first_points()
+        rounds = 0 if listed else 1 + len(problem.space.names) // _FACTORS_A_ROUND[self._predictive.calls_for_each]
         values: Floats = np.empty(0)
         draws = 0
         is_exact = self._beliefs[0].is_exact
@@ -159,14 +175,14 @@ class _Search:
                 leaders = _leaders(self._warp.positions(points), values, stage.kept)
                 leaders = leaders[np.lexsort(points[leaders].T[::-1])]
                 points, values = points[leaders], values[leaders]
-            elif is_a_list:
-                draws = max(_FEWEST_DRAWS, _LISTED_VALUES // len(points))
+            elif listed:
+                draws = max(_FEWEST_DRAWS, _LISTED_VALUES // listed)
             score, is_whole = self._scorer(kind, draws)
             earlier_values, values = values, score(points)
             if values.max() == -np.inf:
                 raise RunError(str(failures().latest or f"{problem.table.where('model')} has no noise at any point."))
             # The noise in the candidates' differences: at most in proportion to them, and as rescoring has shown it.
-            noise = 2 * values.max() / draws**0.5
+            noise = values.max() * (2 / draws) ** 0.5
             if stage.kept and np.isfinite(changes := values - earlier_values).all():
                 noise = min(noise, 2 * changes.std() * (earlier_draws / draws) ** 0.5)
             for _ in range(stage.generations * rounds):

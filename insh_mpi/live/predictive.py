@@ -1,8 +1,7 @@
 """What the next result may be, at each draw and each candidate point."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +29,13 @@ _DEPENDS = (
     "gives a point a value that depends on the other points, or needs a certain number of them, and a live experiment "
     "takes them one by one. Plan each batch with run, and give the results so far as prior.data."
 )
+
+
+class Replicates(NamedTuple):
+    """A result of each draw at one point, with NaN where the model fails."""
+
+    values: Floats  # (response, draw)
+    fits: Callable[[], Floats]  # the log-likelihood of each at its own draw
 
 
 class Outcomes(NamedTuple):
@@ -86,8 +92,7 @@ class Predictive(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def replicates(self, point: Floats, draws: Draws, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """A result of each draw, as (response, draw), and its log-likelihood there. NaN where the model fails."""
+    def replicates(self, point: Floats, draws: Draws, rng: np.random.Generator) -> Replicates: ...
 
     def simulate(self, points: Floats, draws: Draws, rng: np.random.Generator) -> Floats:
         """(response, draw, point), for points that are measured in turn."""
@@ -118,14 +123,14 @@ class _OfFamilies(Predictive):
                 part[:, part[1] < 1e-100] = np.nan
         return self.likelihood, state
 
-    def replicates(self, point: Floats, draws: Draws, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    def replicates(self, point: Floats, draws: Draws, rng: np.random.Generator) -> Replicates:
         likelihood, state = self.states(point[None], draws)
         failed = has_nan(state, (0, 2))
         if failed.any():
             patched(state)
         data = likelihood.simulate(state, likelihood.noise(uniforms((len(draws), likelihood.noise_size), rng)))
         values = np.where(failed, np.nan, likelihood.reported(data)[..., 0])
-        return values, np.where(failed, np.nan, likelihood.log_likelihood(data, state))
+        return Replicates(values, lambda: np.where(failed, np.nan, likelihood.log_likelihood(data, state)))
 
     def outcomes(self, points: Floats, draws: Draws, weights: Floats, seed: int) -> Iterator[Outcomes]:
         likelihood, whole = self.states(points, draws)
@@ -190,9 +195,9 @@ class _Survivors(_OfFamilies):
         before = by_then[:, : len(self._last)].sum(axis=1, keepdims=True)
         return [(by_then[:, len(self._last) :] - before) / np.maximum(1 - before, 1e-300)]
 
-    def replicates(self, point: Floats, draws: Draws, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    def replicates(self, point: Floats, draws: Draws, rng: np.random.Generator) -> Replicates:
         values, fits = super().replicates(point, draws, rng)
-        return self._count + values, fits
+        return Replicates(self._count + values, fits)
 
     def simulate(self, points: Floats, draws: Draws, rng: np.random.Generator) -> Floats:
         shares = np.maximum.accumulate(np.clip(self._means(points, draws)[0], 0, 1), axis=1)
@@ -222,14 +227,11 @@ class _OfSimulator(Predictive):
             problem.table.fail(model.key, _DEPENDS)
         self.responses = data[0].size // len(points)
 
-    def replicates(self, point: Floats, draws: Draws, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    def replicates(self, point: Floats, draws: Draws, rng: np.random.Generator) -> Replicates:
         data = self._model.run(point[None], draws, rng)
         values = data.reshape(len(draws), -1).T
-        fits = np.full(len(draws), np.nan)
-        with suppress(UnusableOutputError):
-            if len(rows := np.flatnonzero(~np.isnan(values[0]))):
-                fits[rows] = self._model.of_one_subject(point[None], data[rows], draws[rows], len(rows))[:, 0]
-        return values, fits
+        rows = np.flatnonzero(~np.isnan(values[0]))
+        return Replicates(values, lambda: self._model.of_one_subject(point[None], data[rows], draws[rows], len(rows)))
 
     def outcomes(self, points: Floats, draws: Draws, weights: Floats, seed: int) -> Iterator[Outcomes]:
         truths = draws[systematic(weights, len(draws))]

@@ -14,8 +14,8 @@ from ..posterior.misfit import far_parameters, residual_size, trend
 from .belief import Belief
 from .record import Record
 
-_REPLICATES = 512
-_LEAST_SHARE = 2e-4  # that their ranks can show
+_REPLICATES = 256
+_LEAST_SHARE = 4e-4  # that their ranks can show
 _SURPRISING = 10.0  # −log of a p-value, from which a lost mode is sought
 # Each p-value is uniform if the model is right. A CUSUM (Page 1954) tests that against Beta(a, 1), for each of these.
 _ALTERNATIVES = np.array([0.7, 0.4, 0.1])
@@ -27,8 +27,8 @@ _FIRST_LOOK = 16  # results
 _FIRST_SCOUTS = 512
 _SCOUTS_A_GENERATION = 128
 _MOST_SCOUTS = 2048
-_SCOUTING_INTERVAL = 8  # results at most, while none is unusual
-_UNUSUAL = 3.0  # −log of a p-value
+_SCOUTING_INTERVAL = 16  # results at most, while none is unusual
+_UNUSUAL = 4.0  # −log of a p-value
 _COMEBACK = 8.0  # nats that a scout has risen against the particles
 _GROWTH = 1.5  # of the record, between two fresh starts that a misfit asks for
 _WRONG = "The posterior may be far too narrow, or in the wrong place."
@@ -85,7 +85,7 @@ def _surprise(before: Belief, after: Belief, row: Record, rng: np.random.Generat
     if not before.predictive.follows(row.points)[0]:
         return 1.0, 0.0
     replicates, own_fits = before.predictive.replicates(row.points[0], before.sample(_REPLICATES, rng), rng)
-    works = ~np.isnan(own_fits)
+    works = ~np.isnan(replicates[0])
     p_values = []
     distance = 0.0
     told = before.predictive.censored(row.responses[:, 0])
@@ -105,7 +105,7 @@ def _surprise(before: Belief, after: Belief, row: Record, rng: np.random.Generat
         return 1.0, 1 - works.mean()
     surprise = -math.log(-math.expm1(len(p_values) * math.log1p(-min(min(p_values), 1 - 1e-9))))
     if distance:  # beyond every replicate: by how much the fit has fallen, as far as the distance bears that out
-        fall = before.weights @ before.fits + np.median(own_fits[works]) - after.weights @ after.fits
+        fall = before.weights @ before.fits + np.nanmedian(own_fits()) - after.weights @ after.fits
         surprise = max(surprise, min(float(fall), 0.5 * min(distance, 1e6) ** 2))
     return surprise, 1 - works.mean()
 

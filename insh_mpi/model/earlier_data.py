@@ -38,6 +38,15 @@ class Series(NamedTuple):
     places: list[str]
 
 
+def _by_arm(file: Results, space: Schedule) -> list[Ints]:
+    """The rows of each, in order."""
+    if len(file.points) == 1:
+        return [np.zeros(1, np.intp)]
+    arms = sorted_distinct(np.column_stack([file.arms, file.points[:, space.per_arm]]))[1]
+    order = np.lexsort([*file.points.T[::-1], arms])
+    return np.split(order, np.cumsum(np.bincount(arms))[:-1])
+
+
 class EarlierData:
     def __init__(self, files: Sequence[Results], space: Schedule, model: Model, where: str) -> None:
         self._model = model
@@ -45,10 +54,7 @@ class EarlierData:
         self._files = files
         self.where = where
         for file in files:
-            settings = np.column_stack([file.arms, file.points[:, space.per_arm]])
-            arms = sorted_distinct(settings)[1]
-            order = np.lexsort([*file.points.T[::-1], arms])
-            for rows in np.split(order, np.cumsum(np.bincount(arms))[:-1]):
+            for rows in _by_arm(file, space):
                 if not np.isnan(file.responses[:, rows]).all():
                     places = [file.place(row) for row in rows.tolist()]
                     self._calls.append(_Call(file.points[rows], file.responses[:, rows], file.limits[:, rows], places))

@@ -52,8 +52,13 @@ class Draws:
         return len(self.latent)
 
     def __getitem__(self, rows: slice | Ints) -> "Draws":
-        values = {name: value[rows] for name, value in self.values.items()}
-        return Draws(self.latent[rows], values, self.log_probabilities[rows])
+        def part(array: Floats) -> Floats:
+            if isinstance(rows, np.ndarray) and rows.dtype.kind == "i":
+                return array.take(rows, axis=0)  # several times faster
+            return array[rows]
+
+        values = {name: part(value) for name, value in self.values.items()}
+        return Draws(part(self.latent), values, part(self.log_probabilities))
 
     def log_density(self) -> Floats:
         """Of the latent coordinates, up to a constant."""
