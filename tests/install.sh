@@ -24,6 +24,7 @@ if [[ $1 == oldest ]]; then
 fi
 pip install --quiet --no-compile "${packages[@]}" 2>log || { cat log; exit 1; }
 
+grep -q "Frances Y. Kuo and Stephen Joe" venv/lib/*/site-packages/insh_mpi-*/licenses/NOTICE
 mpirun -n 2 python -m insh_mpi | grep "expected information gain: 0.1897"
 insh init death-2 mine
 insh run mine/study.toml --out mine.nc | grep "expected information gain: 0.1710"
@@ -31,6 +32,6 @@ insh report mine.nc --out report
 grep -q Converged report/index.html
 if [[ $1 == oldest ]]; then
     pip install --quiet pytest pytest-mpi pytest-timeout xarray "${packages[@]}" 2>log || { cat log; exit 1; }
-    python -m pytest -q -p no:cacheprovider "$root"/tests/{kernels,utility/test_closed_forms.py,history}
+    python -m pytest -q -p no:cacheprovider "$root"/tests/{kernels,estimators/test_closed_forms.py,history}
 fi
 echo "Installed from $1, and it works."
