@@ -1,17 +1,17 @@
-"""The studies in ../shared/cases that once went wrong, on five seeds, beside their right values."""
+"""Hard studies from the outside files, on five seeds, beside their right values."""
 
 import argparse
 import os
 import time
 from concurrent.futures import ProcessPoolExecutor
 
-from common import ROOT, hardware, print_header, print_row  # isort: skip
+from common import OUTSIDE, hardware, print_header, print_row  # isort: skip
 
 import numpy as np
 
 import insh_mpi
 
-CASES = ROOT.parent / "shared" / "cases"
+CASES = OUTSIDE / "cases"
 # The right value and its own uncertainty: of a given design, or else of the best.
 VALUES = {
     "rare-level": ("design.csv", 0.596, 0.0005),

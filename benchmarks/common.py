@@ -14,7 +14,9 @@ os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PAT
 
 ROOT = Path(__file__).resolve().parents[1]
 PAPER_DESIGNS = ROOT / "analysis" / "published"
-ACE_DESIGNS = ROOT.parent / "shared" / "designs"
+# Files that this project does not ship: see docs/architecture.md.
+OUTSIDE = Path(os.environ.get("INSH_OUTSIDE_FILES", ROOT / "outside"))
+ACE_DESIGNS = OUTSIDE / "designs"
 
 
 def ace_design(study: str) -> Path | None:

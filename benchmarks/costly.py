@@ -7,13 +7,13 @@ import tempfile
 import tomllib
 from pathlib import Path
 
-from common import ROOT, hardware, insh, insh_json, print_header, print_row, verdict  # isort: skip
+from common import OUTSIDE, ROOT, hardware, insh, insh_json, print_header, print_row, verdict  # isort: skip
 
 import costly_studies
 import numpy as np
 from scipy import special
 
-STAT5 = ROOT.parent / "shared" / "cases" / "stat5"
+STAT5 = OUTSIDE / "cases" / "stat5"
 
 
 def run(study: Path, out: Path, *options: str) -> tuple[dict, int, float]:
@@ -78,7 +78,7 @@ def nested_bounds(mean, study: Path, times: np.ndarray, draws: int) -> str:
 
 def stat5(folder: Path, options: argparse.Namespace) -> None:
     if options.stat5_xml is None or not STAT5.exists():
-        print_row("stat5", "skipped: it needs ../shared/cases/stat5 and --stat5-xml", "", "", "", "")
+        print_row("stat5", "skipped: it needs the outside files and --stat5-xml", "", "", "", "")
         return
     study = costly_studies.counted_copy(STAT5, folder)
     shutil.copyfile(options.stat5_xml, study / "model_Boehm_JProteomeRes2014.xml")

@@ -1,6 +1,6 @@
 """Choosing from a list: seven problems as whole commands on 2 ranks, each design valued by a script of its own.
 
-The inputs and the true values come from the scripts in ../shared/references, which do not use this package.
+The inputs and the true values come from scripts among the outside files, which do not use this package.
 """
 
 import argparse
@@ -11,13 +11,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from common import ROOT, hardware, insh, print_header, print_row, verdict  # isort: skip
+from common import OUTSIDE, hardware, insh, print_header, print_row, verdict  # isort: skip
 
 import numpy as np
 
 import insh_mpi
 
-REFERENCES = ROOT.parent / "shared" / "references"
+REFERENCES = OUTSIDE / "references"
 sys.path.insert(0, str(REFERENCES))
 
 MODELS = """

@@ -22,6 +22,7 @@ def pytest_collection_modifyitems(config, items):
         if marker := item.get_closest_marker("costly"):
             cases.setdefault((item.function, marker.kwargs["usually"]), []).append(item)
     for (_, count), group in cases.items():
+        assert count, "every test runs at least one case"
         kept = {len(group) - 1 - k * len(group) // count for k in range(count)}
         left_out += [item for place, item in enumerate(group) if place not in kept]
     config.hook.pytest_deselected(items=left_out)

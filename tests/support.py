@@ -15,6 +15,7 @@ from insh_mpi import Study
 
 ROOT = Path(__file__).resolve().parents[1]
 PUBLISHED = ROOT / "analysis" / "published"
+OUTSIDE = Path(os.environ.get("INSH_OUTSIDE_FILES", ROOT / "outside"))
 # tests/run.sh sets these to try another MPI library.
 PYTHON = os.environ.get("INSH_TEST_PYTHON", sys.executable)
 MPIRUN = os.environ.get("INSH_TEST_MPIRUN", str(Path(sys.executable).with_name("mpirun")))
@@ -31,9 +32,9 @@ SMALL_PAPER_RUN = (
 def design_file(study, source):
     if source != "ace":
         return PUBLISHED / f"{study}.{source}.csv"
-    path = ROOT.parent / "shared" / "designs" / f"{study}.ace.csv"
+    path = OUTSIDE / "designs" / f"{study}.ace.csv"
     if not path.exists():
-        pytest.skip("acebayes' designs are not part of this project, and ../shared/designs is absent")
+        pytest.skip("acebayes' designs are not part of this project, and INSH_OUTSIDE_FILES does not lead to them")
     return path
 
 

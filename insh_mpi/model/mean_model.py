@@ -244,6 +244,10 @@ class MeanModel(Model):
             return False
         return apart.shape == np.shape(joined) and np.allclose(apart, joined, rtol=1e-12, atol=0, equal_nan=True)
 
+    @property
+    def calls_each_setting(self) -> bool:  # type: ignore[override]
+        return bool(self.space.per_arm.any()) and not self._joins_arms
+
     def means(self, design: Floats, draws: Draws) -> list[Floats]:
         if self._whole_space.has_ties and self._joins_arms:
             return self.arm_means(self._whole_space.factor_values(design), draws)

@@ -29,6 +29,7 @@ class Model(ABC):
     trial_draws = 256  # on which it is tried before a run
     pools_subjects = True  # so that its cost does not grow with their number
     pointwise = False  # each point's data depend on that point alone, which gradients rely on
+    calls_each_setting = False  # of the factors with one value an arm: points that differ in them share no call
     jumps: Floats = np.empty((0, 2))  # (jump, side), in the first factor
     has_spare_points = False  # some that add nothing, so their number is no measure of a design
     correlation: Correlation | None = None  # of its noise, between points

@@ -148,6 +148,7 @@ def _images(files: dict[str, bytes], render: Renderer, figure_format: str, figur
     tags = []
     for name, figure in figures.items():
         image = render(figure, "png")
+        figure.set_layout_engine("none")  # laying it out again would double the time of another format
         files[f"{name}.{figure_format}"] = image if figure_format == "png" else render(figure, figure_format)
         encoded = base64.b64encode(image).decode()
         tag = f'<img alt="{escape(figure.get_suptitle())}" src="data:image/png;base64,{encoded}">'

@@ -162,6 +162,8 @@ class _OverPoints:
         each = width * (1 if self._is_local else _DRAWS[0])
         several = len(space.one_arm.factors) > 1
         count = min(_GRID_POINTS[self._is_local][several], max(_GRID_VALUES // each, _GRID_POINTS[False][0]))
+        if problem.model.calls_each_setting:
+            count = min(count, _GRID_POINTS[False][several])
         listed = space.one_arm.candidates if space.is_listed or not problem.prior.size else None
         if listed is not None and len(listed) * each * len(boxes) <= _LIST_VALUES:
             count = len(listed)

@@ -287,7 +287,6 @@ def test_a_design_past_the_limit_is_not_taken_apart():
             read_design(problem, given)
 
 
-@pytest.mark.costly(usually=0)
 def test_a_model_with_numbas_cache_works_every_time():
     compiled = "import numba\n@numba.njit(cache=True)\ndef {}(x): return {} * x\n"
     Path("helper.py").write_text(compiled.format("inner", 2))

@@ -165,7 +165,6 @@ def test_sharp_posteriors_follow_the_shape_of_the_rows(name):
     assert "a density fitted to them" in " ".join(estimate.warnings)
 
 
-@pytest.mark.costly(usually=0)
 def test_detail_that_the_density_misses_is_in_the_error():
     rng = np.random.default_rng(3)
     a, b = rng.integers(12, size=(2, 3000)) + 0.05 * rng.standard_normal((2, 3000))

@@ -50,7 +50,6 @@ def assert_same_value(studies, design, tolerance):
     return costly
 
 
-@pytest.mark.costly(usually=0)
 def test_the_ode_example_gives_the_gain_of_its_closed_form():
     path, closed = ROOT / "examples" / "two_compartment", {"model.mean": two_compartments, "model.vectorized": True}
     assert evaluate(path, TIMES, repeats=4).utility == pytest.approx(
@@ -293,12 +292,12 @@ def test_trajectories_are_simulated_once_and_their_error_covers_the_truth(vector
         model={"simulate": counted, "trajectory": True, "vectorized": vectorized},
         prior={"drift": normal(0, 1)},
         design={"points": 1, "factors": {"day": {"lower": 1, "upper": 10, "step": 1}}},
-        utility={"samples": 8192 if vectorized else 2048},
+        utility={"samples": 2048},
     )
     result = find_design(study)
     assert result["day"].tolist() == [10]
     assert abs(result.utility - 0.5 * np.log(11)) < 3 * result.standard_error < 0.06
-    assert sum(simulated) < (100_000 if vectorized else 15_000)
+    assert sum(simulated) < (26_000 if vectorized else 15_000)
 
 
 def test_trajectories_need_a_list_of_times():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from population_studies import STARTS, hierarchical_logistic, in_variances, nominal
 from scipy import special, stats
-from support import ROOT, checked, lognormal, normal, one_factor, uniform
+from support import checked, design_file, lognormal, normal, one_factor, uniform
 
 from insh_mpi import InputError, Study, evaluate, find_design, find_size
 from insh_mpi.design.reading import design_from_values
@@ -280,9 +280,7 @@ def test_the_nodes_of_ten_random_effects_keep_their_covariance_when_halved(share
 @pytest.mark.parametrize(("runs", "reference"), [(48, 4.676), (24, 3.612), (12, 2.600)])
 @pytest.mark.costly(usually=1)
 def test_acebayes_hierarchical_designs_have_their_reference_values(runs, reference):
-    path = ROOT.parent / "shared" / "designs" / f"blocks-{runs}.ace.csv"
-    if not path.exists():
-        pytest.skip("acebayes' designs are not part of this project, and ../shared/designs is absent")
+    path = design_file(f"blocks-{runs}", "ace")
     found = evaluate(Study(**hierarchical_logistic(runs)), path, repeats=4)
     assert found.utility == pytest.approx(reference, abs=2 * found.standard_error + 0.016)
 

@@ -133,7 +133,6 @@ def test_the_search_finds_the_best_of_all_designs_and_its_windows_lie_over_sampl
     assert len(np.unique(paths, axis=0)) > 20
 
 
-@pytest.mark.costly(usually=0)
 def test_ranks_share_the_work_and_keep_it():
     shutil.copytree(CHALLENGE, "pens")
     Path("pens/earlier.csv").write_text("arm,dose,time,I\na,4,1,6\na,4,3,8\n")

@@ -186,7 +186,6 @@ def test_size(cli, files):
     cli("size", "line.toml", status=2)
 
 
-@pytest.mark.costly(usually=0)
 def test_size_as_text_into_its_default_folder(cli, files):
     assert "2 points" in cli("size", "line.toml", "--points", "1,2", "--utility", 0.5)[0]
     assert Path("line-points/size.csv").exists()

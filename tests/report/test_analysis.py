@@ -80,9 +80,8 @@ def test_own_windows_are_scored_and_impossible_ones_refused(cli, linear_run):
     assert "window 4" in cli("windows", linear_run, "--given", "mine.csv", status=2)[1]
 
 
-@pytest.mark.costly(usually=0)
 def test_the_papers_windows_are_the_ranges_of_the_top_designs(cli):
-    cli("run", *SMALL_PAPER_RUN, "--out", "run.nc")
+    cli("run", *SMALL_PAPER_RUN, "--set", "design.points=5", "--out", "run.nc")
     design, utility = variables("run.nc", "design", "utility")
     top = design[np.argsort(-utility)[:8]]
     found = report.windows("run.nc", top=8)
@@ -157,7 +156,6 @@ def test_report_on_an_unfinished_run_of_a_users_own_utility():
     assert "Unfinished" in report.write_report("run.nc", out="out").read_text()
 
 
-@pytest.mark.costly(usually=0)
 def test_equal_time_settings_cut_ace_down(pk_run):
     settings = report.equal_time_settings(pk_run)
     assert settings["fewer-sweeps"]["search.sweeps"] < 20 == settings["smaller-B"]["search.sweeps"]

@@ -112,7 +112,6 @@ def test_no_arguments_runs_death_4():
     assert done.stderr.count("insh run STUDY") == 1
 
 
-@pytest.mark.costly(usually=0)
 def test_a_python_script_works_under_mpirun():
     output = subprocess.check_output(
         [MPIRUN, "-n", "2", PYTHON, ROOT / "examples" / "decay.py"], text=True, timeout=200
@@ -176,7 +175,6 @@ def test_slurms_deadline_stops_cleanly(slow_run):
     assert process.returncode == 75
 
 
-@pytest.mark.costly(usually=0)
 def test_readers_are_welcome_and_a_second_writer_is_not(slow_run):
     process = slow_run(2)
     for _ in range(20):
@@ -192,9 +190,8 @@ def test_readers_are_welcome_and_a_second_writer_is_not(slow_run):
     assert contents("slow.nc") == contents("whole.nc")
 
 
-@pytest.mark.costly(usually=0)
 def test_kills_at_random_moments_lose_at_most_a_generation(tmp_path):
-    assert kill_and_resume(tmp_path, kills=6, seed=0).total() == 6
+    assert kill_and_resume(tmp_path, kills=3, seed=0).total() == 3
 
 
 def limited_to(size):
@@ -238,7 +235,6 @@ def test_without_an_mpi_library():
     assert "Sampling windows" in insh("windows", "death-1.nc", env=no_mpi).stdout
 
 
-@pytest.mark.costly(usually=0)
 def test_an_unwritable_home_falls_back_to_a_private_temporary_cache(tmp_path):
     Path("home").write_text("a file, so not even root can make a folder in it")
     env = {
@@ -257,7 +253,6 @@ def test_an_unwritable_home_falls_back_to_a_private_temporary_cache(tmp_path):
     insh("run", *SMALL_PAPER_RUN, "--overwrite", env=env)
 
 
-@pytest.mark.costly(usually=0)
 def test_progress_is_a_bar_on_a_terminal_and_lines_in_a_log():
     assert "\x1b" not in insh("run", *SMALL_PAPER_RUN).stderr
     reader, terminal = os.openpty()

@@ -203,7 +203,7 @@ SENSIBLE = {
 
 
 @pytest.mark.parametrize("example", SENSIBLE)
-@pytest.mark.costly(usually=0)
+@pytest.mark.costly(usually=1)
 def test_examples(example):
     study = ROOT / "examples" / example / "study.toml"
     result = find_design(study, settings={"search.effort": 0.5, "search.finalists": 1}, out="run.nc")

@@ -114,7 +114,6 @@ def test_a_budget_is_spent_where_it_buys_most():
     assert result.utility == pytest.approx(2 * np.log(0.6 * 0.2), abs=1e-3)
 
 
-@pytest.mark.costly(usually=0)
 def test_so_it_is_without_gradients():
     study = Study(design=BUDGET, utility={"function": lambda x, y: np.log(1e-9 + x * y).sum()})
     assert find_design(study).utility == pytest.approx(2 * np.log(0.3 * 0.1), abs=0.01)
@@ -131,7 +130,7 @@ def test_steps_for_noisy_gradients_follow_a_boundary_too():
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
-@pytest.mark.costly(usually=0)
+@pytest.mark.costly(usually=1)
 def test_a_mixture_reaches_the_corners_that_a_rule_cuts(seed):
     """The third share is absent, or else from 0.1 to 0.3. Linear models do best on the corners."""
     design = {"points": 3, "factors": dict.fromkeys("xyz", UNIT), "mixture": list("xyz")}

@@ -148,7 +148,6 @@ def test_a_job_on_two_hosts_loses_one_and_resumes(host_disk, monkeypatch):
     assert set(variables("run.nc", "ranks")[0]) == {4}
 
 
-@pytest.mark.costly(usually=0)
 def test_a_job_on_one_host_loses_a_rank_and_resumes():
     job = start_slowly("requeue", "my study.toml", "--out", "run.nc", options=["--ntasks=4", "--nodes=1"])
     kill_ranks(job, 3)
@@ -200,7 +199,6 @@ def test_a_restart_by_slurm_keeps_the_work(script):
     log_after_restart(job)
 
 
-@pytest.mark.costly(usually=0)
 def test_scancel_ends_a_requeueing_job_for_good():
     slurm("scancel", job := start_slowly("requeue", "my study.toml"))
     assert "requeueing" not in log_after(job)
