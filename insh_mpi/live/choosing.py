@@ -92,7 +92,7 @@ class _Search:
 
     def _permitted(self, points: Floats) -> Floats:
         if len(self._fixed):  # of which only the factors with one value an arm can be chosen
-            return np.unique(np.where(self._problem.space.per_arm, points, self._fixed), axis=0)
+            return sorted_distinct(np.where(self._problem.space.per_arm, points, self._fixed))[0]
         points = self._allowed.among(points)
         return points[self._predictive.follows(points)]
 

@@ -215,7 +215,7 @@ class _OfSimulator(Predictive):
         draws = problem.prior.sample(_TRIAL_DRAWS, rng)
         try:
             data = model.run(points, draws, rng)
-            data = data[~np.isnan(data.reshape(len(data), -1)).any(axis=1)][:1]
+            data = data[~has_nan(data.reshape(len(data), -1), 1)][:1]
             whole = model.of_one_subject(points, data, draws, 1)[0]
             each = sum(model.of_one_subject(points[[k]], data[..., [k]], draws, 1)[0] for k in range(len(points)))
             gaps = (whole - each)[whole > -1e8]

@@ -102,7 +102,8 @@ def _read_point(problem: Problem, point: Any) -> Floats:
             given[name] = float(label_position(str(value), schedule.labels[name], table.where(name)))
         else:
             given[name] = table.as_number(name, value, -_LARGEST, _LARGEST)
-    needed = [name for name in schedule.names if name not in label_columns(problem)]
+    labels = label_columns(problem)
+    needed = [name for name in schedule.names if name not in labels]
     if isinstance(schedule, Listed):
         try:
             return identified(schedule.candidates, {name: np.array([x]) for name, x in given.items()}, "tell")[0]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -76,10 +77,14 @@ class Worth:
             "rmse_standard_error": {name: value for name, (_, value) in errors.items()},
         }
 
+    @cached_property
+    def _ways(self) -> dict[str, dict[str, Any]]:
+        return {way: self._of_way(trials) for way, trials in self.trials.items()}
+
     def summary(self) -> dict[str, Any]:
         """What `insh rehearse --json` prints."""
         adaptive = self.trials[ADAPTIVE]
-        ways = {way.split()[0]: self._of_way(trials) for way, trials in self.trials.items()}
+        ways = {way.split()[0]: found for way, found in self._ways.items()}
         advantage, error = self._advantage() if FIXED in self.trials else (math.nan, math.nan)
         return {
             "steps": self.steps,
@@ -105,15 +110,14 @@ class Worth:
 
     def _notes(self) -> list[str]:
         notes = list(self.first_notes)
-        ways = {way: self._of_way(trials) for way, trials in self.trials.items()}
-        if capped := [way for way, found in ways.items() if found["spce_at_cap"]]:
+        if capped := [way for way, found in self._ways.items() if found["spce_at_cap"]]:
             notes.append(
                 f"sPCE, the papers' lower bound, is at its cap for: {', '.join(capped)}. With {self.contrasts:,} "
                 f"contrasts no experiment can score above {self._cap:.2f}, so it understates the gain."
             )
         if self.problem.prior.has_nuisance:
             notes.append("The gain is a lower bound for the parameters of interest, and sPCE is for all parameters.")
-        for way, found in ways.items():
+        for way, found in self._ways.items():
             if found["upper_bound"] - found["gain"] > max(_LOOSE, found["standard_error"]):
                 notes.append(f"For {way}, the gain is a lower bound. The upper one is {found['upper_bound']:.4g}.")
             if stuck := int(self.trials[way].is_stuck.sum()):
@@ -142,7 +146,7 @@ class Worth:
         return [*range(count, len(self._names)), *range(count)][:_MOST_SHOWN]
 
     def __str__(self) -> str:
-        ways = [self._of_way(trials) for trials in self.trials.values()]
+        ways = self._ways.values()
         rows = [
             ["", *self.trials],
             ["total gain (nats)", *(with_error(x["gain"], x["standard_error"]) for x in ways)],
@@ -169,7 +173,7 @@ class Worth:
         places = np.arange(float(len(self.trials)))
         colours = [colour(k) for k in range(len(places))]
         boxes(gains, places, [trials.total[:, 0] for trials in self.trials.values()], colours, 0.5)
-        means, sizes = np.array([_mean(_controlled(trials.total)) for trials in self.trials.values()]).T
+        means, sizes = np.array([(x["gain"], x["standard_error"]) for x in self._ways.values()]).T
         gains.errorbar(places + 0.36, means, 2 * sizes, fmt="o", color="black", markersize=4, capsize=3)
         gains.set_xticks(places, list(self.trials))
         gains.set(ylabel="total gain (nats)", xlabel="boxes: single experiments. Dots: mean ± 2 standard errors")
