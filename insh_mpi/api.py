@@ -10,7 +10,6 @@ from .defaults import DEFAULT_SEED, REPEATS
 from .errors import InputError
 from .history.reader import read_result
 from .history.result import Result
-from .live.experiment import Experiment
 from .run.analysis import analyse
 from .run.dispatcher import Dispatcher
 from .run.evaluation import evaluate_designs, read_design, study_to_evaluate
@@ -26,7 +25,6 @@ from .sizing.table import Sizes
 
 __all__ = [
     "Estimate",
-    "Experiment",
     "Result",
     "Sizes",
     "Study",

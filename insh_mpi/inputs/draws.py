@@ -84,14 +84,12 @@ def _weight_keys(table: Table) -> tuple[list[str], list[str]]:
 def weights_among(table: Table, columns: Mapping[str, Callable[[], Floats]]) -> tuple[str, Floats] | None:
     """The column that weighs the rows, and their shares: by the rules for any draws."""
     keys, guessed = _weight_keys(table)
-    for key in keys:
-        name = table.as_name(key, table.text(key), list(columns), "a column of prior.draws")
-        return name, _shares(columns[name](), key == "log_weights", name, table.where("draws"))
-    for guess in guessed:
-        if found := match_name(guess, columns):
-            values, logged = columns[found](), guess in _LOG_WEIGHTS
-            if guess in _ONLY_WEIGHTS or _are_normalised(values, logged, 1):
-                return found, _shares(values, logged, found, table.where("draws"))
+    named = [table.as_name(key, table.text(key), list(columns), "a column of prior.draws") for key in keys]
+    for name in named or guessed:
+        if found := match_name(name, columns):
+            values = columns[found]()
+            if _are_weights(values, name, keys, 1):
+                return found, _shares(values, _is_logged(name, keys), found, table.where("draws"))
     return None
 
 
@@ -251,14 +249,14 @@ def _weigh(sample: Sample, files: list[_File], table: Table, keys: list[str]) ->
         if doubtful and not is_weight_key(table, "weights"):
             sample.notes.append(f"The column {doubtful[0]} is taken as a parameter. {_how_to_choose(doubtful[0])}")
         return
-    logged = keys == ["log_weights"] if keys else name in _LOG_WEIGHTS
+    logged = _is_logged(name, keys)
     try:
         values = np.concatenate([file.weights(name) for file in files])
     except InputError:
         if keys or name in _ONLY_WEIGHTS:
             raise
         return
-    if not (keys or name in _ONLY_WEIGHTS or _are_normalised(values, logged, len(files))):
+    if not _are_weights(values, name, keys, len(files)):
         if logged or values.min(initial=0) >= 0:
             sample.notes.append(f"The column {name} is not used, so all rows count alike. {_how_to_choose(name)}")
         return
@@ -282,10 +280,16 @@ def _shares(values: Floats, logged: bool, name: str, origin: str) -> Floats:
     return weights
 
 
-def _are_normalised(values: Floats, logged: bool, files: int) -> bool:
-    """No parameter's draws add up to 1, or average exactly 1."""
+def _is_logged(name: str, keys: list[str]) -> bool:
+    return keys == ["log_weights"] if keys else name in _LOG_WEIGHTS
+
+
+def _are_weights(values: Floats, name: str, keys: list[str], files: int) -> bool:
+    """A key or the name may say so. And no parameter's draws add up to 1, or average exactly 1."""
+    if keys or name in _ONLY_WEIGHTS:
+        return True
     with np.errstate(over="ignore"):
-        weights = np.exp(values) if logged else values
+        weights = np.exp(values) if _is_logged(name, keys) else values
     if not len(weights) or weights.min() < 0:
         return False
     total = weights.sum()

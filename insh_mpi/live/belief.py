@@ -9,7 +9,8 @@ from ..arrays import Floats, Ints, stratified
 from ..errors import InputError
 from ..model.earlier_data import EarlierData
 from ..model.prior import Draws, Prior
-from ..posterior.particles import Particles, assimilated
+from ..posterior.particles import Particles
+from ..posterior.quick_moves import assimilated
 from ..posterior.updating import require_possible
 from ..problem.problem import Problem
 from ..quasi_random import normals

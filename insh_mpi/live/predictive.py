@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Flags, Floats, Ints, blocks, has_nan, systematic, transposed
 from ..errors import InputError, RunError, UnusableOutputError
-from ..model.failures import RARE_SHARE
+from ..model.failures import fails_at_many
 from ..model.families import Binomial, EventCounts
 from ..model.likelihood import Likelihood
 from ..model.mean_model import SOLVER_ERROR, MeanModel
@@ -65,7 +65,7 @@ def patched(values: Floats) -> Flags:
     failed = has_nan(values.reshape(-1, *values.shape[-2:]), 0)
     for k in np.flatnonzero(failed.any(axis=0)):
         values[..., failed[:, k], k] = np.nan_to_num(values[..., np.array([failed[:, k].argmin()]), k], nan=0.5)
-    return failed.mean(axis=0) > 2 * RARE_SHARE
+    return fails_at_many(failed.mean(axis=0))
 
 
 class Predictive(ABC):

@@ -11,7 +11,7 @@ from ..arrays import Floats, Ints, distinct_rows, has_nan, systematic, transpose
 from ..estimators.exchanges import Exchanges, channels_of
 from ..estimators.fisher_prior import RIDGE
 from ..kernels.pairs import Posteriors
-from ..model.failures import RARE_SHARE
+from ..model.failures import fails_at_many
 from ..model.families import Normal
 from ..posterior.linearise import Stencil
 from ..problem.problem import Problem, per_problem
@@ -46,10 +46,13 @@ class Score(ABC):
 class _KnownNoise(Score):
     """Information on all parameters, from one response."""
 
+    def __init__(self, belief: Belief, count: int, rng: np.random.Generator) -> None:
+        super().__init__(belief, count, rng)
+        self._model = belief.problem.model
+        self._in_sds = self._model.likelihood.families[0].noise_scale(belief.prior.fixed, 1e-100)[0]
+
     def __call__(self, points: Floats) -> Floats:
-        model = self.belief.problem.model
-        in_sds = model.likelihood.families[0].noise_scale(self.belief.prior.fixed, 1e-100)[0]
-        means = in_sds(model.means(points, self.draws)[0])
+        means = self._in_sds(self._model.means(points, self.draws)[0])
         failed = patched(means) if math.isnan(means.sum()) else False
         return np.where(failed, -np.inf, information(means.T, self.weights, self._seed))
 
@@ -216,7 +219,7 @@ class _Classical(Score):
         likelihood, states = self.belief.predictive.states(points, self._stencil.draws)
         states = states.reshape(len(states), -1, len(self._precision), len(points))
         roots = likelihood.in_noise_sds(states[:, :1], states[:, 1:] - states[:, :1]) / self._stencil.step
-        failed = has_nan(roots, (0, 1)).mean(axis=0) > 2 * RARE_SHARE
+        failed = fails_at_many(has_nan(roots, (0, 1)).mean(axis=0))
         channels = channels_of([np.nan_to_num(roots).transpose(2, 1, 0, 3)])
         gains = Exchanges(channels, self._precision, self._criterion).gains(np.empty(0, int))
         return np.where(failed, -np.inf, gains / self._nat)

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Floats, row_sums, stratified
 from ..errors import InputError
 from ..model.earlier_data import MISSING_CODES
-from ..model.failures import RARE_SHARE, failures, recording
+from ..model.failures import fails_at_many, failures, recording
 from ..model.prior import Draws
 from ..posterior.misfit import far_parameters, residual_size, trend
 from .belief import Belief
@@ -153,7 +153,7 @@ class Watched:
         for code in values[np.isin(values, MISSING_CODES) & (before.predictive.censored(values) != values)]:
             text = f"Result {count:,} is {code:g}, which counts as a value below lower_limit."
             new = new._noting("code", f"{text} If it marks a missing one, correct the log, and tell None in future.")
-        if failed > 2 * RARE_SHARE:
+        if fails_at_many(failed):
             text = f"At the point of result {count:,}, {failed:.0%} of the draws fail, and so are taken as impossible."
             new = new._noting("failure", f"{text} {failure}")
         if is_misfit and surprise > _ALARM:

@@ -73,6 +73,11 @@ def are_common(lost: int, tried: int, strictly: bool = False) -> bool:
     return lost > expected + 3 * math.sqrt(expected) + 1 or 2 * lost > tried
 
 
+def fails_at_many(share: Floats | float) -> Flags:
+    """Of a live experiment's draws at one point. Twice what a study may lose, since they are few."""
+    return np.asarray(share > 2 * RARE_SHARE)
+
+
 def too_common(failure: Exception | None, lost: int, tried: int) -> Exception:
     """The failure of one draw, as an error that says how many more there were."""
     assert failure is not None

@@ -121,11 +121,11 @@ class MeanModel(Model):
         return False
 
     @property
-    def pointwise(self) -> bool:  # type: ignore[override]
-        return self.likelihood.separable and self._mean_is_pointwise and not self.correlation
+    def separable(self) -> bool:  # type: ignore[override]
+        return self.likelihood.separable and self._mean_is_pointwise
 
     def responses_at(self, points: Floats) -> Floats | None:
-        if self.solves_in_scores or not self.correlated(None).pointwise:
+        if self.solves_in_scores or not self.separable:
             return None
         normal = stream(0, Purpose.CHECK, 68).standard_normal((_LIKENESS_DRAWS, self.prior.size))
         means = np.nan_to_num(self.arm_means(points, self.prior.draws(normal, around_nominal=True)))
@@ -224,7 +224,7 @@ class MeanModel(Model):
     @cached_property
     def _joins_arms(self) -> bool:
         """Whether one call can serve all arms. It is tried at the special values too, such as a placebo's dose."""
-        if self.is_costly or not self.correlated(None).pointwise:
+        if self.is_costly or not self.separable:
             return False
         space = self.space
         draws = self.prior.examples

@@ -28,7 +28,7 @@ class Model(ABC):
     noise_size = 0  # uniform numbers that `simulate` needs for one point
     trial_draws = 256  # on which it is tried before a run
     pools_subjects = True  # so that its cost does not grow with their number
-    pointwise = False  # each point's data depend on that point alone, which gradients rely on
+    separable = False  # each point's data depend on that point alone, but for any correlation of their noise
     calls_each_setting = False  # of the factors with one value an arm: points that differ in them share no call
     jumps: Floats = np.empty((0, 2))  # (jump, side), in the first factor
     has_spare_points = False  # some that add nothing, so their number is no measure of a design
@@ -38,6 +38,11 @@ class Model(ABC):
     is_costly = False  # each call of the user's function counts
     solves_in_scores = False  # so costly that work on one design should be dealt to the ranks
     lost_in_preparing = 0.0, ""  # the share of the prior's draws that failed then, and how one did
+
+    @property
+    def pointwise(self) -> bool:
+        """Whether the points' data are independent given the parameters, which gradients rely on."""
+        return self.separable and not self.correlation
 
     @property
     def keeps_results(self) -> bool:

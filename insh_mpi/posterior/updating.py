@@ -18,7 +18,7 @@ from .differences import steps_of
 from .distant_modes import distant_modes
 from .linearise import central_stencils
 from .misfit import misfit_notes
-from .tempering import Effort, Particles
+from .sure_moves import Effort, Sampler
 
 _EFFORT = Effort(4096, 0.5, 0.3, 3)
 _COSTLY_EFFORT = Effort(512, 0.3, 0.7, 6)
@@ -106,9 +106,9 @@ def _by_tempering(
     prior = problem.prior
     effort = _COSTLY_EFFORT if earlier.is_costly else _EFFORT
     start = normals(max(effort.particles, 2 * 8 * prior.size), prior.size, rng, quasi=True)
-    particles = Particles(lambda normal: earlier.log_likelihood(prior.draws(normal, smooth=True)), start, rng)
-    require_possible(earlier, particles.fits)
-    points, effective_size = particles.sample(effort, distant_modes(problem, earlier, rng))
+    sampler = Sampler(lambda normal: earlier.log_likelihood(prior.draws(normal, smooth=True)), start, rng)
+    require_possible(earlier, sampler.start.terms)
+    points, effective_size = sampler.sample(effort, distant_modes(problem, earlier, rng))
     notes = []
     if effective_size < _FEW_INDEPENDENT * len(points):
         notes.append(

@@ -83,7 +83,7 @@ def refine(
         if problem.model.correlation and not space.is_listed:
             points = with_nearby(space, warp, points, design, rng)
         with suppress(RunError):  # the model need not work at every candidate
-            fisher = estimator.on_fewest_draws(points) if problem.model.correlated(None).pointwise else None
+            fisher = estimator.on_fewest_draws(points) if problem.model.separable else None
             if fisher and fisher.draw_count == 1 and _has_many_combinations(problem):
                 is_long = reach == Reach.RESTART and len(space.coordinates) > LARGE_DISCRETE
                 return by_coordinates(space, design, fisher.gains_among, _ANNEALED_ROUNDS * is_long, rng)

@@ -33,7 +33,7 @@ def has_quick_starts(problem: Problem, stage: Stage) -> bool:
     """So it is for nominal values and linear models, where points can be exchanged."""
     has_few_draws = problem.prior.is_local or stage.scoring.samples <= sizes.QUICK_DRAWS
     method = stage.scoring.method
-    adds_up = (method.parts is Pointwise or method == GAUSSIAN) and problem.model.correlated(None).pointwise
+    adds_up = (method.parts is Pointwise or method == GAUSSIAN) and problem.model.separable
     can_exchange = stage.refined > 0 and adds_up
     return has_few_draws and can_exchange and not problem.model.solves_in_scores
 

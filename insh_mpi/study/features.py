@@ -172,7 +172,7 @@ def prepared_facts(problem: Problem) -> dict[str, object]:
             or any(type(family) is not Normal for family in model.likelihood.families),
             "a prior with a spread": not prior.is_local,
             "points that depend on each other": not model.pointwise,
-            "means that depend on other points": not model.correlated(None).pointwise,
+            "means that depend on other points": not model.separable,
             "a model solved in every score": model.solves_in_scores,
             "a costly mean solved in every score": model.solves_in_scores and model.has_derivatives,
             "a small or non-normal problem": not is_large_and_normal(problem),

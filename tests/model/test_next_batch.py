@@ -21,7 +21,7 @@ from support import (
 )
 
 from insh_mpi import InputError, Study, evaluate, find_design
-from insh_mpi.posterior.tempering import Effort, Particles
+from insh_mpi.posterior.sure_moves import Effort, Sampler
 from insh_mpi.posterior.updating import updated
 
 NEXT = [-1, 0, 1, 1]
@@ -101,8 +101,8 @@ def test_a_far_mode_with_little_mass_is_kept(vectorized):
 @pytest.mark.parametrize("seed", range(8))
 def test_particles_keep_up_with_a_posterior_far_out_in_the_prior(seed):
     rng, size = np.random.default_rng(seed), 1 + seed % 4
-    particles = Particles(lambda x: -0.5 * (x[:, 0] + 11) ** 2, rng.standard_normal((2048, size)), rng)
-    points, worth = particles.sample(Effort(2048, 0.5, 0.3, 3), None)
+    sampler = Sampler(lambda x: -0.5 * (x[:, 0] + 11) ** 2, rng.standard_normal((2048, size)), rng)
+    points, worth = sampler.sample(Effort(2048, 0.5, 0.3, 3), None)
     assert points[:, 0].mean() == pytest.approx(-5.5, abs=4 * (0.5 / worth) ** 0.5)
     assert points[:, 0].var() == pytest.approx(0.5, rel=0.08)
 

@@ -21,7 +21,7 @@ _LIKENESS_ROWS = 16
 
 class TableOfRuns(Model):
     trial_draws = 1
-    pointwise = True  # but for any correlation
+    separable = True
     runs: Runs  # once it is prepared
 
     def __init__(self, space: Space, sd: float, names: Sequence[str], targets: Sequence[int]) -> None:
