@@ -5,7 +5,7 @@ import json
 import tempfile
 from pathlib import Path
 
-from common import ROOT, hardware, insh, measured, print_header, print_row, verdict  # isort: skip
+from common import OUTSIDE, hardware, insh, measured, print_header, print_row, verdict  # isort: skip
 
 import costly_studies
 
@@ -13,7 +13,7 @@ MOST_SOLVES = 300
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", nargs="?", type=Path, default=ROOT.parent / "shared/faults/tmdd-evaluate-slow")
+    parser.add_argument("folder", nargs="?", type=Path, default=OUTSIDE / "faults/tmdd-evaluate-slow")
     folder = parser.parse_args().folder
     print(hardware())
     output, poped_seconds, _ = measured(["Rscript", Path(__file__).with_name("poped_tmdd.R"), folder / "d.csv"])

@@ -75,7 +75,7 @@ def _listed(folder: Path) -> list[_Written]:
     return entries
 
 
-def is_listed(path: Path) -> bool:
+def is_recorded(path: Path) -> bool:
     """Whether its folder's list has that name, whatever the file holds now."""
     return any(entry.name == path.name for entry in _listed(path.parent))
 

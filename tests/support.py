@@ -1,6 +1,8 @@
 """Helpers that the tests share."""
 
+import inspect
 import json
+import operator
 import os
 import subprocess
 import sys
@@ -11,6 +13,7 @@ import netCDF4
 import numpy as np
 import pytest
 
+import insh_mpi
 from insh_mpi import Study
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -43,6 +46,22 @@ def checked(study, **settings):
     from insh_mpi.run.loading import build_study, read_recipe
 
     return build_study(read_recipe(study).changed(None, settings))
+
+
+def check_parameters(name, written):
+    """Those before * may be given by position. Those with = may be left out, and any number after it is the default."""
+    signature = inspect.signature(operator.attrgetter(name)(insh_mpi))
+    ahead, _, behind = written.partition("*")
+    others = ["one", "two"] if behind.startswith("others") else []
+    words = [*ahead.split(), *behind.removeprefix("others").split()]
+    given = {word.partition("=")[0]: object() for word in words}
+    values, count = list(given.values()), len(ahead.split())
+    by_position = signature.bind(*values[:count], *others, **dict(list(given.items())[count:]))
+    assert given.items() <= by_position.arguments.items()
+    signature.bind(**given)
+    signature.bind(**{word: None for word in words if "=" not in word})
+    for key, _, default in (word.partition("=") for word in words):
+        assert not default or signature.parameters[key].default == int(default)
 
 
 def command(*arguments, ranks=1):

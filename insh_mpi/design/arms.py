@@ -19,13 +19,13 @@ OWN_KEYS = ("subjects", "min_subjects", "points")
 _BOUND_KEYS = ("lower", "upper", "point_bounds")
 
 
-def is_listed(design: Table) -> bool:
+def lists_arms(design: Table) -> bool:
     return any(isinstance(entry, Mapping) for entry in design.items("arms"))
 
 
 def read_arms(design: Table) -> list[Table]:
     """What each states."""
-    if is_listed(design):
+    if lists_arms(design):
         entries = design.items("arms")
         design.as_count("arms", len(entries), most=MAX_POINTS)
     else:
@@ -192,7 +192,7 @@ def read_layout(
 ) -> Layout:
     """Each arm has so many `points`, and at `least` so many subjects."""
     is_held = np.array(["subjects" in arm for arm in arms])
-    layout = Layout(responses=tuple(responses), has_own_size=tuple(is_held.tolist()) * is_listed(design))
+    layout = Layout(responses=tuple(responses), has_own_size=tuple(is_held.tolist()) * lists_arms(design))
     budget = read_budget(design)
     total = design.count("total_subjects", 0, least=max(1, int(least.sum())), most=MAX_SUBJECTS)
     if total and "subjects" in design:

@@ -18,7 +18,7 @@ from ..inputs.records import is_number
 from ..inputs.sources import Sources
 from ..inputs.table import REQUIRED, Table, match_name
 from .allocation import ROUNDING
-from .arms import OwnValues, factors_of_arms, is_listed, least_sizes, read_arms, read_budget, read_layout, stated_key
+from .arms import OwnValues, factors_of_arms, least_sizes, lists_arms, read_arms, read_budget, read_layout, stated_key
 from .factor import Factor, read_factor
 from .layout import ARM, ARM_KEYS, MEASURED, SUBJECTS, Layout
 from .list_table import Needs, list_of_distinct, listed_schedule, read_list
@@ -36,7 +36,7 @@ def read_space(table: Table, sources: Sources, needs: Needs | None = None) -> Sp
     needs = needs or Needs()
     arms = read_arms(table.allow(*DESIGN_KEYS))
     if (candidates := read_list(table, sources, needs)) is None:
-        entries = table.table("factors", {} if is_listed(table) else REQUIRED)
+        entries = table.table("factors", {} if lists_arms(table) else REQUIRED)
         factors = factors_of_arms(arms, [read_factor(entries.table(name), name) for name in entries.values])
         candidates = list_of_distinct(table, factors)
     if candidates is not None:
@@ -74,7 +74,7 @@ def read_space(table: Table, sources: Sources, needs: Needs | None = None) -> Sp
                 schedules.append(listed_schedule(table, candidates, count, fixed))
         return schedules
 
-    if not is_listed(table):
+    if not lists_arms(table):
         return Space(layout, [schedules_of(0)] * len(arms), rule)
     schedules = [schedules_of(arm) for arm in range(len(arms))]
     for k, factor in enumerate(factors):

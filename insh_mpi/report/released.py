@@ -8,7 +8,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from ..folders import is_listed
+from ..folders import is_recorded
 
 _PAGE = re.compile(r'<!doctype html><html lang="en">.{0,200}?<title>[^<]*: design report</title>.*</html>\n', re.DOTALL)
 _FIGURE = re.compile(
@@ -24,7 +24,7 @@ def released_report(folder: Path) -> list[str]:
     with suppress(OSError, ValueError, IndexError, csv.Error):
         index = folder / "index.html"
         page = index.read_text(encoding="utf-8") if index.is_file() else ""
-        if _PAGE.fullmatch(page) and not is_listed(index):
+        if _PAGE.fullmatch(page) and not is_recorded(index):
             written = index.stat().st_mtime
             figures = [path for path in folder.iterdir() if _is_figure_of(path, page, written)]
             latest = max((path.stat().st_mtime for path in figures), default=written)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..design.shares import in_whole_numbers
 from ..errors import InputError
-from ..folders import OutputFolder, is_listed, make_folder, require_replaceable
+from ..folders import OutputFolder, is_recorded, make_folder, require_replaceable
 from ..history.reader import History, read_result
 from ..history.result import Result
 from ..inputs.table import merged
@@ -175,7 +175,7 @@ class SizeSearch:
     def _released_files(self, folder: Path) -> list[str]:
         """Release 1.1 kept no list of its files. Its table is known by following from the histories beside it."""
         table = folder / _TABLE
-        if is_listed(table):
+        if is_recorded(table):
             return []
         with suppress(OSError, ValueError):
             text = table.read_bytes().decode()

@@ -3,9 +3,7 @@
 Later releases may add to it, and must pass this.
 """
 
-import inspect
 import json
-import operator
 import os
 import subprocess
 from pathlib import Path
@@ -14,7 +12,7 @@ import numpy as np
 import pytest
 import xarray
 from scipy import stats
-from support import ROOT, lognormal, normal, one_factor, uniform
+from support import ROOT, check_parameters, lognormal, normal, one_factor, uniform
 
 import insh_mpi
 from insh_mpi import InputError, Study, evaluate, find_design, find_size, is_root, report
@@ -27,7 +25,6 @@ RESULT = (
     "design factors units utility standard_error goal study method seed finished converged evaluations failed "
     "generations seconds core_seconds notes path"
 )
-# Those before * may be given by position. Those with = may be left out, and any number after it is the default.
 PARAMETERS = {
     "Study": "* design model= prior= random= utility= search= name=",
     "Study.load": "study",
@@ -70,18 +67,7 @@ QUICK = {"search.effort": 0.1, "search.generations": 3}
 
 @pytest.mark.parametrize("name", PARAMETERS)
 def test_parameters_are_still_accepted(name):
-    signature = inspect.signature(operator.attrgetter(name)(insh_mpi))
-    ahead, _, behind = PARAMETERS[name].partition("*")
-    others = ["one", "two"] if behind.startswith("others") else []
-    words = [*ahead.split(), *behind.removeprefix("others").split()]
-    given = {word.partition("=")[0]: object() for word in words}
-    values, count = list(given.values()), len(ahead.split())
-    by_position = signature.bind(*values[:count], *others, **dict(list(given.items())[count:]))
-    assert given.items() <= by_position.arguments.items()
-    signature.bind(**given)
-    signature.bind(**{word: None for word in words if "=" not in word})
-    for key, _, default in (word.partition("=") for word in words):
-        assert not default or signature.parameters[key].default == int(default)
+    check_parameters(name, PARAMETERS[name])
 
 
 def test_a_communicator_of_ones_own():
