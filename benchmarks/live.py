@@ -63,7 +63,7 @@ def tasks(*names):
         found = summary[ADAPTIVE]
         if is_root():
             print_row(
-                *(name, count, with_error(found["gain"], found["standard_error"]), f"{found['upper_bound']:.3f}"),
+                *(name, count, with_error(found["gain"], found["standard_error"]), f"{found['gain_upper_bound']:.3f}"),
                 *(with_error(found["spce"], found["spce_standard_error"]), f"{contrasts:,}"),
                 *(f"{figure} {target}: {verdict(found[figure] >= target)}", " ".join(summary["notes"])),
             )
@@ -72,7 +72,7 @@ def tasks(*names):
 def steps(*names):
     print_header("task", "ms a step", "target")
     for name in names or TASKS:
-        ms = rehearsal(name, TIMED_EXPERIMENTS, 1)["ms_a_step"]
+        ms = 1000 * rehearsal(name, TIMED_EXPERIMENTS, 1)["seconds_per_step"]
         print_row(name, ms, f"{TASKS[name][-1]}: {verdict(ms <= TASKS[name][-1])}")
 
 

@@ -22,7 +22,7 @@ _INVOLVED = 0.05
 
 
 def design_notes(problem: Problem, design: Floats) -> list[str]:
-    notes = list(powers_of(problem, design).notes)
+    notes = list(powers_of(problem, design)[1])
     budget = problem.space.budget
     if budget and (cost := problem.space.cost_of(design) or 0.0) > budget.total * (1 + ROUNDING):
         notes.append(f"This design costs {cost:,.10g}, and the budget is {budget.total:,.10g}.")
@@ -46,7 +46,7 @@ def design_notes(problem: Problem, design: Floats) -> list[str]:
 
 
 def unused_parameters(problem: Problem) -> list[str]:
-    used = {name for function in problem.functions for name in function.used_names} | set(problem.noise_parameters)
+    used = {name for function in problem.functions for name in function.used_names} | set(problem.named_parameters)
     used.update(problem.population.parameters)
     return [name for name in problem.prior.names if name not in used]
 

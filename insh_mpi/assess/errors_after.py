@@ -35,12 +35,14 @@ def _sds_in_parts(problem: Problem, design: Floats, scoring: Scoring) -> list[Fl
     return [result.values for result in done if len(result.values)]
 
 
-def errors_after(problem: Problem, design: Floats, scoring: Scoring, known: Floats) -> Assessment:
-    """The sds are worked out unless they are `known`."""
+def errors_after(
+    problem: Problem, design: Floats, scoring: Scoring, known: Floats, assessment: Assessment
+) -> Assessment:
+    """They are added to the `assessment`. The sds are worked out unless they are `known`."""
     prior = problem.prior
     sds = [known] if len(known) else _sds_in_parts(problem, design, scoring)
     if not sds:
-        return Assessment()
+        return assessment
     means, before = _before(problem)
     after, correlations = np.split(np.mean(sds, axis=0), [len(means)])
     rse = 100 * after / np.where(means == 0, np.nan, np.abs(means))
@@ -50,7 +52,9 @@ def errors_after(problem: Problem, design: Floats, scoring: Scoring, known: Floa
     def named(numbers: Floats) -> dict[str, float]:
         return {names[k]: float(numbers[k]) for k in order}
 
-    assessment = Assessment(means=named(means), sd_before=named(before), sd_after=named(after), rse_percent=named(rse))
+    assessment = replace(
+        assessment, means=named(means), sd_before=named(before), sd_after=named(after), rse_percent=named(rse)
+    )
     if len(correlations):
         known_sds = np.where(np.isfinite(after), after, np.nan)
         covariance = np.outer(known_sds, known_sds) * correlations.reshape(len(means), -1)

@@ -46,10 +46,8 @@ def explain(
     if "utility.function" in features_of(problem):
         return Assessment(cost=cost)
     bound, statement = certificate(problem, design, utility)
-    powers = powers_of(problem, design)._asdict()
-    del powers["notes"]
-    assessment = errors_after(problem, design, scoring, sds)
-    assessment = replace(assessment, cost=cost, efficiency_bound=bound, bound_statement=statement, **powers)
+    assessment = replace(powers_of(problem, design)[0], cost=cost, efficiency_bound=bound, bound_statement=statement)
+    assessment = errors_after(problem, design, scoring, sds, assessment)
     name = even_name(problem.space, design)
     can_compare = (
         problem.prior.names

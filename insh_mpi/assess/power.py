@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,6 +13,7 @@ from ..estimators.pilots import Pilots
 from ..executor import executor
 from ..goals.hypothesis import QUANTITY, Test
 from ..goals.power import Power
+from ..history.assessment import Assessment
 from ..problem.problem import Problem, per_problem
 from ..seeds import Purpose, stream
 from ..study.choice import trusted_scoring
@@ -29,14 +29,6 @@ _CHI_NODES = special.ndtr(np.linspace(-4, 4, 33))
 _DOUBTFUL = "The normal approximation to the power is doubtful here: "
 
 
-class Powers(NamedTuple):
-    power: float | None = None
-    power_statement: str = ""
-    power_limit: float | None = None
-    power_error: float = 0.0
-    notes: tuple[str, ...] = ()
-
-
 @per_problem
 def _for_power(problem: Problem) -> Problem:
     """The same study with that goal."""
@@ -46,6 +38,12 @@ def _for_power(problem: Problem) -> Problem:
     own = replace(problem, goal=goal)
     check_prepared(own)
     return own
+
+
+def require_testable(problem: Problem) -> None:
+    """Whatever the goal, so that no refusal waits for the end of a search."""
+    if problem.goal.test and problem.goal.test.parameter:
+        candidates_in(_for_power(problem))
 
 
 def _scored(problem: Problem, scoring: Scoring, design: Floats, task: Floats) -> tuple[Floats, str]:
@@ -111,7 +109,7 @@ def _doubts(problem: Problem, design: Floats, power: float) -> list[str]:
 
 
 @per_problem
-def _powers(problem: Problem, values: bytes) -> Powers:
+def _powers(problem: Problem, values: bytes) -> tuple[Assessment, list[str]]:
     design = np.frombuffer(values).reshape(-1, len(problem.space.factors))
     test = problem.goal.test
     assert test is not None
@@ -136,8 +134,14 @@ def _powers(problem: Problem, values: bytes) -> Powers:
         candidates = candidates_in(problem)
         each = zip(candidates, contrast_powers(candidates, design, test.alpha), strict=True)
         statement += f" By model: {'; '.join(f'{share:.1%} where {x.name}' for x, share in each)}."
-    return Powers(float(power), statement, float(max(power, *limits)) if limits else None, error, tuple(notes))
+    limit = float(max(power, *limits)) if limits else None
+    return Assessment(
+        power=float(power), power_standard_error=error, power_statement=statement, power_limit=limit
+    ), notes
 
 
-def powers_of(problem: Problem, design: Floats) -> Powers:
-    return _powers(problem, np.ascontiguousarray(design, float).tobytes()) if problem.goal.test else Powers()
+def powers_of(problem: Problem, design: Floats) -> tuple[Assessment, list[str]]:
+    """Its fields on the power, and any doubts about them."""
+    if not problem.goal.test:
+        return Assessment(), []
+    return _powers(problem, np.ascontiguousarray(design, float).tobytes())

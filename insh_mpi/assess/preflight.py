@@ -18,6 +18,7 @@ from ..study.combinations import IDENTIFIABILITY, allows
 from ..study.features import candidates_in
 from .design_notes import unused_parameters
 from .own_likelihood import rng_notes
+from .power import require_testable
 from .wrapped import wrapped_notes
 
 _MANY_DRAWS = 8192
@@ -27,6 +28,7 @@ def preflight(problem: Problem, designs: Floats) -> list[str]:
     """Notes for the user."""
     design = require_working(problem, designs)
     try:
+        require_testable(problem)
         return _notes(problem, design)
     except RunError as error:
         raise InputError(str(error)) from error.__cause__

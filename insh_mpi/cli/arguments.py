@@ -126,7 +126,7 @@ def _parser() -> argparse.ArgumentParser:
     rehearse.add_argument("--steps", type=int, required=True, metavar="N", help="the points of one experiment")
     rehearse.add_argument("--experiments", type=int, default=EXPERIMENTS, metavar="R", help=f"default {EXPERIMENTS}")
     text = f"draws of the prior behind sPCE, the papers' lower bound (default {CONTRASTS})"
-    rehearse.add_argument("--contrasts", type=int, default=CONTRASTS, metavar="L", help=text)
+    rehearse.add_argument("--spce-draws", type=int, default=CONTRASTS, metavar="L", help=text)
     rehearse.add_argument("--fixed", type=Path, metavar="DESIGN", help=f"in place of a search: {_DESIGN}")
     rehearse.add_argument("--seed", type=int, default=DEFAULT_SEED, metavar="N")
     rehearse.add_argument("--out", type=Path, metavar="FOLDER", help="for the figure and the fixed design")

@@ -141,6 +141,6 @@ def _with_a_person(conversation: _Conversation, out: TextIO) -> None:
 def converse(arguments: Namespace) -> None:
     with _own_output() as out, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module=__name__)  # the notes are in the replies
-        with Experiment(arguments.study, arguments.seed, arguments.log, settings=dict(arguments.set)) as live:
+        with Experiment(arguments.study, seed=arguments.seed, log=arguments.log, settings=dict(arguments.set)) as live:
             talk = _with_a_person if sys.stdin.isatty() and not arguments.json else _with_a_program
             talk(_Conversation(live), out)

@@ -43,7 +43,7 @@ class _Rehearsal:
         flags = Table({}, "rehearse")
         flags.as_count("--steps", arguments.steps, most=MAX_POINTS)
         flags.as_count("--experiments", arguments.experiments, FEWEST_EXPERIMENTS, _MOST_EXPERIMENTS)
-        flags.as_count("--contrasts", arguments.contrasts, most=_MOST_CONTRASTS)
+        flags.as_count("--spce-draws", arguments.spce_draws, most=_MOST_CONTRASTS)
         self._problem = problem = live_problem(arguments.study, dict(arguments.set), steps=arguments.steps)
         problem.space.require_permitted()
         require_working(problem, problem.probes[:3])
@@ -73,13 +73,13 @@ class _Rehearsal:
     def _lead(self, design: Floats, dispatcher: Dispatcher) -> None:
         arguments = self._arguments
         problem = dispatcher.prepare()
-        job = partial(Experiments, steps=arguments.steps, contrasts=arguments.contrasts, seed=arguments.seed)
+        job = partial(Experiments, steps=arguments.steps, contrasts=arguments.spce_draws, seed=arguments.seed)
         jobs = {ADAPTIVE: job(ADAPTIVE), FIXED: job(FIXED, design=design), RANDOM: job(RANDOM)}
         trials, lost = rehearsed(dispatcher, jobs, arguments.experiments)
         notes = [*problem.notes, *self._notes]
         if lost:
             notes.append(f"The model failed in {lost:,} experiments, which are left out.")
-        worth = Worth(problem, trials, arguments.steps, arguments.contrasts, notes)
+        worth = Worth(problem, trials, arguments.steps, arguments.spce_draws, notes)
         schedule = problem.space.one_arm
         table = csv_text([schedule.names, *(as_given(schedule, point).values() for point in design)])
         if arguments.json:

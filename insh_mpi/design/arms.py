@@ -33,6 +33,15 @@ def read_arms(design: Table) -> list[Table]:
     return [Table(entry, design.origin, f"design.arms[{number}]") for number, entry in enumerate(entries, 1)]
 
 
+def states_its_points(arm: Table) -> bool:
+    """By their number, or by a list with an entry for each."""
+
+    def holds_a_list(entry: Any) -> bool:
+        return any(map(holds_a_list, entry.values())) if isinstance(entry, Mapping) else is_list(entry)
+
+    return "points" in arm or holds_a_list(arm.values)
+
+
 def stated_key(arm: Table, factor: str) -> str | None:
     return match_name(factor, (key for key in arm.values if fold(key) not in OWN_KEYS))
 

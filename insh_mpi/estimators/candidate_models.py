@@ -96,6 +96,12 @@ def candidates_of(problem: Problem, kind: type[Information]) -> list[Candidate]:
                 f"is about {listed(prior.smooth_interest)}, which has no effect where {name}. "
                 "Give a utility.quantity, or an interest, that every candidate model has.",
             )
+        if problem.goal.test and problem.goal.test.parameter in absent:
+            problem.table.fail(
+                "utility.test",
+                f"is about {problem.goal.test.parameter}, which has no effect where {name}. "
+                "Test a parameter or a quantity that every candidate model has, or set contrasts = true.",
+            )
         probability = math.prod(x.probabilities[k] for x, k in zip(levels.values(), choice, strict=True))
         candidates.append(Candidate(name, probability, _with_fixed(problem, own | absent)))
     return candidates

@@ -53,6 +53,10 @@ class Goal:
         """The difference that a search must resolve."""
         return self.small_difference(best, typical)
 
+    @property
+    def sums_variances(self) -> bool:
+        return self.order > 0
+
     def upper_bound(self, prior: Prior) -> float:
         return math.inf
 

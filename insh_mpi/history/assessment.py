@@ -29,9 +29,9 @@ class Assessment:
     # Of the estimates, where the Fisher information gives it. Its diagonal is the square of `sd_after`.
     covariance: dict[str, dict[str, float]] | None = field(default=None, hash=False)
     power: float | None = None  # of `utility.test`, from 0 to 1
+    power_standard_error: float | None = None
     power_statement: str = ""
     power_limit: float | None = None  # with ever more subjects
-    power_error: float = 0.0  # the standard error of `power`
     cost: float | None = None  # at the prices of `design.budget`
     efficiency_bound: float | None = None  # the design is at least this efficient against any other of its size
     bound_statement: str = ""

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, digits_to_resolve
 from ..errors import InputError
+from ..inputs.draw_arrays import is_netcdf
 from .assessment import from_json
 from .columns import Columns
 from .result import Result
@@ -25,11 +26,7 @@ _CLASSIC: Final = "NETCDF3_64BIT_OFFSET"
 
 def is_history(path: Path) -> bool:
     """By its first bytes, or its name where it has none."""
-    try:
-        with path.open("rb") as file:
-            return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF") or path.suffix == ".nc"
-    except OSError:
-        return path.suffix == ".nc"
+    return path.suffix == ".nc" or is_netcdf(path)
 
 
 def empty_history(

@@ -31,6 +31,7 @@ class StoredArray(NamedTuple):
     shape: tuple[int, ...]
     read: Callable[[], Any]
     column_names: tuple[str, ...] = ()
+    is_text: bool = False  # so that its first row may be a header of numbers
 
     def load(self) -> Floats:
         with _readable(self.shown):
@@ -159,7 +160,8 @@ def _from_text(text: str, shown: str) -> StoredArray:
         raise InputError(
             f"{shown}: its header has {len(header)} cells, and its rows {len(last)}. Fill or remove a column."
         )
-    return in_memory(shown, table, tuple(header[-table.shape[1] :]) if len(header) >= table.shape[1] else ())
+    names = tuple(header[-table.shape[1] :]) if len(header) >= table.shape[1] else ()
+    return in_memory(shown, table, names)._replace(is_text=True)
 
 
 def _row(line: str, delimiter: str, width: int, skipped: int, where: str) -> list[float]:

@@ -38,9 +38,9 @@ class Experiment:
     def __init__(
         self,
         study: Study | str | Path,
+        *,
         seed: int = DEFAULT_SEED,
         log: str | Path | None = None,
-        *,
         settings: Mapping[str, Any] | None = None,
     ) -> None:
         self._seed = checked_seed(seed)

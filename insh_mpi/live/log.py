@@ -15,11 +15,10 @@ import numpy as np
 from ..errors import InputError, RunError
 from ..inputs.columns import csv_text
 from ..inputs.earlier import Results, response_columns, results_in, results_sheet
-from ..inputs.text import as_text
+from ..inputs.text import MAX_TYPED_BYTES, as_text
 from ..problem.problem import Problem
 from .record import Record, as_given, label_columns, rows_of
 
-_MOST_BYTES = 20_000_000
 _NEW_LOG = "Give it as prior.data, and name a new log."
 
 
@@ -54,7 +53,7 @@ class Log:
 
     def _lock(self) -> None:
         status = os.fstat(self._file)
-        if not stat.S_ISREG(status.st_mode) or status.st_size > _MOST_BYTES:
+        if not stat.S_ISREG(status.st_mode) or status.st_size > MAX_TYPED_BYTES:
             raise InputError(f"{self._path}: is not an ordinary file of at most 20 MB. Choose another log.")
         try:
             fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -68,7 +67,7 @@ class Log:
     def _read(self) -> None:
         """The file changes only once it is known to be a log."""
         origin = str(self._path)
-        data = os.pread(self._file, _MOST_BYTES, 0)
+        data = os.pread(self._file, MAX_TYPED_BYTES, 0)
         self._size = len(data)
         whole = data[: data.rfind(b"\n") + 1]
         self._torn = data[len(whole) :]

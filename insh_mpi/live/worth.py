@@ -69,7 +69,7 @@ class Worth:
         return {
             "gain": gain,
             "standard_error": error,
-            "upper_bound": gain + float(np.mean(trials.total[:, 1] - trials.total[:, 0])),
+            "gain_upper_bound": gain + float(np.mean(trials.total[:, 1] - trials.total[:, 0])),
             "spce": spce,
             "spce_standard_error": spce_error,
             "spce_at_cap": bool(np.mean(trials.contrastive[:, 0] > self._cap - _NEAR_THE_CAP) > _CAPPED_SHARE),
@@ -89,12 +89,11 @@ class Worth:
         return {
             "steps": self.steps,
             "experiments": len(adaptive.steps),
-            "contrasts": self.contrasts,
-            "spce_cap": self._cap,
+            "spce_draws": self.contrasts,
             **ways,
             "advantage": advantage,
             "advantage_standard_error": error,
-            "ms_a_step": 1000 * float(adaptive.seconds.sum() / max(adaptive.steps.sum(), 1)),
+            "seconds_per_step": float(adaptive.seconds.sum() / max(adaptive.steps.sum(), 1)),
             "notes": self._notes(),
         }
 
@@ -113,13 +112,13 @@ class Worth:
         if capped := [way for way, found in self._ways.items() if found["spce_at_cap"]]:
             notes.append(
                 f"sPCE, the papers' lower bound, is at its cap for: {', '.join(capped)}. With {self.contrasts:,} "
-                f"contrasts no experiment can score above {self._cap:.2f}, so it understates the gain."
+                f"draws no experiment can score above {self._cap:.2f}, so it understates the gain."
             )
         if self.problem.prior.has_nuisance:
             notes.append("The gain is a lower bound for the parameters of interest, and sPCE is for all parameters.")
         for way, found in self._ways.items():
-            if found["upper_bound"] - found["gain"] > max(_LOOSE, found["standard_error"]):
-                notes.append(f"For {way}, the gain is a lower bound. The upper one is {found['upper_bound']:.4g}.")
+            if found["gain_upper_bound"] - found["gain"] > max(_LOOSE, found["standard_error"]):
+                notes.append(f"For {way}, the gain is a lower bound. The upper one is {found['gain_upper_bound']:.4g}.")
             if stuck := int(self.trials[way].is_stuck.sum()):
                 notes.append(
                     f"For {way}, the particles hardly moved in {stuck:,} experiments, whose errors may be off."
@@ -160,7 +159,7 @@ class Worth:
         title = (
             f"{self.problem.name}: {summary['experiments']:,} experiments of {self.steps:,} steps (± standard error)"
         )
-        pace = f"A step takes {summary['ms_a_step']:,.0f} ms."
+        pace = f"A step takes {1000 * summary['seconds_per_step']:,.0f} ms."
         return "\n".join(
             [title, text_table(rows), f"{self._answer()} {pace}", *(f"note: {x}" for x in summary["notes"])]
         )

@@ -46,6 +46,7 @@ class Problem:
     earlier_roots: Floats | None = None  # R, whose R Rᵀ is its Fisher information, where the prior does not hold that
     given_roots: Floats | None = None  # the same for prior.information
     noise_parameters: Sequence[str] = ()
+    named_parameters: Sequence[str] = ()  # those, and any others that [model] names in place of a number
     account: Sequence[str] = ()  # of how the prior was read
     notes: Sequence[str] = ()
     captured: dict[str, str] = field(default_factory=dict)  # draws that came as arrays, as a file's text

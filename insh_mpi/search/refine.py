@@ -15,14 +15,13 @@ from ..errors import RunError, UnusableOutputError
 from ..estimators.binary_exchanges import BinaryExchanges
 from ..estimators.custom import Custom
 from ..estimators.double_sum import DoubleSum
-from ..estimators.ensemble.methods import ByCovariances
 from ..estimators.estimator import Estimator
 from ..estimators.fisher import Fisher
 from ..estimators.population.first_order import FirstOrder
 from ..executor import checkpoint
 from ..posterior.scan import warp_of
 from ..problem.problem import Problem
-from ..study.choice import has_gradient
+from ..study.choice import has_exchanges, has_gradient
 from ..study.combinations import ANSWER_EXCHANGES, SUM_OVER_POINTS, allows
 from ..study.features import features_of
 from .arm_moves import reallocated, swept
@@ -98,13 +97,13 @@ def refine(
             design = _by_arms(space, warp, fisher or estimator, design, rng)
             if _sweeps_all(fisher or estimator) and _has_few_levels(space):
                 return design
-    elif isinstance(estimator, ByCovariances):
-        points = candidate_points(space, warp, problem.model.jumps, design, rng)
-        return Exchanger(space, points, estimator.gains_among(points)).swept(design, 2 * _SWEEPS, rng)
     elif isinstance(estimator, Custom) and can_try_all_levels(problem):
         return space.complete(by_levels(space, space.free(design), partial(_one_call_each, problem), rng))
     elif isinstance(estimator, DoubleSum) and allows(problem, ANSWER_EXCHANGES):
         return _with_answers_exchanged(problem, estimator, design, steps, _EXTENTS[reach], rng)
+    elif has_exchanges(problem, estimator.scoring.method):
+        points = candidate_points(space, warp, problem.model.jumps, design, rng)
+        return Exchanger(space, points, estimator.gains_among(points)).swept(design, 2 * _SWEEPS, rng)
     return _by_gradient(problem, estimator, fisher, design, steps, _EXTENTS[reach].stride, rng)
 
 

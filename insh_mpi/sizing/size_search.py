@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..design.arms import read_arms, states_its_points
 from ..design.shares import in_whole_numbers
 from ..errors import InputError
 from ..folders import OutputFolder, is_recorded, make_folder, require_replaceable
@@ -62,9 +63,15 @@ class Question:
         )
 
 
+def _takes_the_usual_points(problem: Problem) -> list[bool]:
+    return [not states_its_points(arm) for arm in read_arms(problem.table.table("design"))]
+
+
 def _size_settings(problem: Problem, varied: str, size: int) -> dict[str, Any]:
     space = problem.space
     if varied == "points":
+        if not any(_takes_the_usual_points(problem)):
+            problem.table.fail("design.arms", "all state their own points. Remove them from the arms that may vary.")
         return {"design.points": dict.fromkeys(space.responses, size) if space.responses else size}
     if space.total_subjects:
         return {"design.total_subjects": size}
@@ -83,6 +90,8 @@ def _meaning(problem: Problem, varied: str) -> str:
     arms = len(space.arms)
     if varied == "subjects" and len(set(space.has_own_size)) > 1 and not space.total_subjects:
         return "subjects in each arm that states none"
+    if varied == "points" and not all(_takes_the_usual_points(problem)):
+        return "points in each arm that states none"
     if varied == "subjects" and (space.total_subjects or space.has_unequal_sizes):
         return "subjects in all"
     return varied + " for each response" * (varied == "points" and bool(space.responses)) + " in each arm" * (arms > 1)

@@ -14,6 +14,18 @@ from .target import Target
 _WIDE_RANGE = 100  # ratio of sizes, from which their axis is logarithmic
 _MOST_SHOWN = 7  # parameters: those with the largest errors
 
+_FIELDS = (
+    "utility",
+    "standard_error",
+    "rse_percent",
+    "sd_after",
+    "power",
+    "power_standard_error",
+    "converged",
+    "notes",
+    "path",
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Sizes:
@@ -27,8 +39,7 @@ class Sizes:
 
     def summary(self) -> dict[str, Any]:
         """What `insh size --json` prints."""
-        kept = ("utility", "standard_error", "rse_percent", "sd_after", "power", "converged", "notes", "path")
-        sizes = [{"size": size, **{key: getattr(result, key) for key in kept}} for size, result in self.results.items()]
+        sizes = [{"size": size, **{key: getattr(x, key) for key in _FIELDS}} for size, x in self.results.items()]
         return {"varied": self.varied, "smallest": self.smallest, "answer": self.answer, "sizes": sizes}
 
     def csv(self) -> str:

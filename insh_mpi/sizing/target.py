@@ -108,7 +108,7 @@ class Target:
 
     def is_close_call(self, result: Result) -> bool:
         if self.power is not None:
-            return abs((result.power or 0.0) - self.power) < _CLOSE_CALL * result.power_error
+            return abs((result.power or 0.0) - self.power) < _CLOSE_CALL * (result.power_standard_error or 0.0)
         if not result.standard_error:
             return False
         uncertainty = _CLOSE_CALL * result.standard_error if self.rse_percent is None else _RSE_UNCERTAINTY

@@ -39,8 +39,12 @@ def has_gradient(problem: Problem, method: Method) -> bool:
     return allows(problem, ESTIMATORS[method].gradient)
 
 
+def has_exchanges(problem: Problem, method: Method) -> bool:
+    return allows(problem, ESTIMATORS[method].exchanges)
+
+
 def can_refine(problem: Problem, method: Method) -> bool:
-    has_means = has_gradient(problem, method) or allows(problem, ESTIMATORS[method].exchanges)
+    has_means = has_gradient(problem, method) or has_exchanges(problem, method)
     return has_means and len(problem.space.coordinates) > method.sizes.pace.few_coordinates
 
 
@@ -97,7 +101,7 @@ def cheap_scoring(problem: Problem) -> Scoring | None:
         return None
     if not problem.prior.size:
         return method.usual
-    if allows(problem, ESTIMATORS[method].exchanges) and _looks_linear(problem, method):
+    if has_exchanges(problem, method) and _looks_linear(problem, method):
         return Scoring(method, _LINEAR_SCREEN)
     draws = max(_LEAST_SCREEN, power_of_two(_SCREEN_VALUES / problem.prior.size))
     return Scoring(method, problem.affordable(min(method.sizes.screen, draws)))

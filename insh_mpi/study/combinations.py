@@ -153,12 +153,16 @@ CONFLICTS = {
     ("utility.test", "only discrete parameters of interest"): (
         "utility.test needs a continuous parameter in utility.interest. Add the tested one."
     ),
+    ("utility.test", "a spike among the draws"): (
+        "utility.test needs a derivative at every row of prior.draws, and this goal takes a value that recurs there as "
+        'a case apart. Set goal = "power" or "d_optimal".'
+    ),
     ("a test of the quantity", "a quantity that moves in steps"): (
         "utility.test needs the derivatives of utility.quantity, which moves in steps. Make it smooth."
     ),
     ("a multiple contrast test", "other than local candidate models of plain data"): (
         "utility.test.contrasts needs candidate models at nominal values, with one response of measurements or counts, "
-        "and no random effects, covariates, dropout or earlier study. Else test a parameter."
+        "and no random effects, covariates, dropout, correlation or earlier study. Else test a parameter."
     ),
     ("model.correlation", "noise other than one known additive sd"): (
         "model.correlation needs normal or lognormal noise with one sd, given as a number, and no lower_limit. "

@@ -13,6 +13,7 @@ from ..inputs.candidates import MAX_CANDIDATES
 from ..inputs.draw_arrays import CAPTURED_DRAWS, arrays_as_csv, holds_arrays
 from ..inputs.draws import MIN_ROWS, is_weight_key, weights_among
 from ..inputs.functions import UserFunction
+from ..inputs.records import as_number, is_number
 from ..inputs.sources import Sources
 from ..inputs.stored_arrays import StoredArray, in_memory, stored_array, stored_arrays
 from ..inputs.table import Table, fold, match_name
@@ -64,7 +65,8 @@ def read_ensemble(table: Table, stored: StoredArray, space: Space, sources: Sour
     if columns != (count := _count_of_candidates(space, table)):
         remedy = "Transpose it." if runs == count else "Give it one column for each, in their order."
         model.fail("ensemble", f"has {runs:,} runs of {columns:,} values, and there are {count:,} candidates. {remedy}")
-    if runs < MIN_ROWS:
+    stored = _without_header_of_numbers(model, stored, space)
+    if (runs := stored.shape[0]) < MIN_ROWS:
         model.fail("ensemble", f"has {runs} runs, as its rows. Give at least {MIN_ROWS}, and thousands if you can.")
     if "quantity" in utility:
         utility.fail("quantity", "cannot go with model.ensemble. Store it in prior.draws, and name it in interest.")
@@ -78,6 +80,39 @@ def read_ensemble(table: Table, stored: StoredArray, space: Space, sources: Sour
     stored = _in_order(model, stored, space)
     targets = _targets(utility, names)
     return StoredEnsemble(space, _noise_sd(model), names, targets, stored, list(values.values()), weights)
+
+
+def _without_header_of_numbers(model: Table, stored: StoredArray, space: Space) -> StoredArray:
+    """Such as the stations' numbers. It must neither pass for a run, nor disagree with the candidates' order."""
+    assert space.one_arm.candidates is not None
+    if not stored.is_text or stored.shape[0] < MIN_ROWS or not all(map(is_number, stored.column_names)):
+        return stored
+    table = stored.load()
+    runs = table if stored.column_names else table[1:]
+    first = np.array(list(map(as_number, stored.column_names))) if stored.column_names else table[0]
+    could_be_a_run = np.isin(runs[0], first).all()
+    alike = [
+        (factor, column)
+        for factor, column in zip(space.one_arm.candidates.factors, space.one_arm.candidates.table.T, strict=True)
+        if not (factor.labels or could_be_a_run) and np.array_equal(np.sort(column), np.unique(first))
+    ]
+    if any(np.array_equal(column, first) for _, column in alike):
+        return in_memory(stored.shown, runs)
+    if alike:
+        model.fail(
+            "ensemble",
+            f"starts with the values of {alike[0][0].name} in another order than the candidates'. "
+            "Sort its columns alike, or remove that row if they already are.",
+        )
+    spread = np.ptp(runs, axis=0)
+    is_far = (first < runs.min(axis=0) - spread) | (first > runs.max(axis=0) + spread)
+    if not stored.column_names and is_far.mean() > 0.5:
+        model.fail(
+            "ensemble",
+            "has a first row far from all other runs, as a header of numbers would be. "
+            "Remove it, or if it is a run, put a header of names above it.",
+        )
+    return stored
 
 
 def _in_order(model: Table, stored: StoredArray, space: Space) -> StoredArray:

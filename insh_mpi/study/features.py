@@ -1,4 +1,4 @@
-"""What a problem has, in the words of `combinations.py`. Only these functions ask which kinds its parts are."""
+"""What a problem has, in the words of `combinations.py`."""
 
 import math
 from collections.abc import Mapping
@@ -108,6 +108,7 @@ def declared_facts(table: Table, space: Space, prior: Prior, goal: Goal, request
         or len(prior.nominal) < len(prior.smooth_names)
         or has_recorded
         or has_information
+        or "correlation" in model
         or len(families) > 1
         or not {"event_counts", "time_to_event", "categorical"}.isdisjoint(families),
         "an uncertain dispersion": any(match_name(str(name), prior.names) for name in model.items("dispersion")),
@@ -117,6 +118,7 @@ def declared_facts(table: Table, space: Space, prior: Prior, goal: Goal, request
         "earlier data on reactions": has_data and "reactions" in model,
         "a flat prior": is_flat or goal.test,
         "nominal values": prior.nominal,
+        "a spike among the draws": prior.rows and prior.rows.has_atoms,
         "nuisance parameters": prior.has_nuisance,
         "only discrete parameters of interest": prior.names and prior.is_a_choice,
         "a classical criterion": is_classical,

@@ -89,7 +89,8 @@ class _Reader:
         self._responses: Sequence[str] = self.space.responses  # their names, in a file of results
         self._goal = read_goal(self._utility, self._functions.get("quantity"))
         self._request = read_request(self._utility)
-        self._noise = noise_parameters(self._model) + names_in_table(self._model)
+        self._noise = noise_parameters(self._model)
+        self._named = self._noise + names_in_table(self._model)
         covariates, self._account = self._read_covariates()
         self._recorded = Population(covariates, read_dropout(self._model, self.space.one_arm))
         self._vectors = read_vectors(table.table("prior", {}), recipe.sources)
@@ -126,6 +127,7 @@ class _Reader:
             population=population,
             earlier=self._read_earlier(model),
             noise_parameters=self._noise,
+            named_parameters=self._named,
             given_roots=given.roots,
             account=[*self._sample.account, *self._account],
             notes=[*self._sample.notes, *given.notes],
@@ -183,7 +185,7 @@ class _Reader:
         if self._is_a_table_of_runs:
             return Prior({}), Sample(captured=captured_values(self._table.table("prior", {})))
         table = self._table.table("prior")
-        arguments = [name for function in self._functions.values() for name in function.argument_names] + self._noise
+        arguments = [name for function in self._functions.values() for name in function.argument_names] + self._named
         if "draws" in table:  # a column may be of interest though no function takes it
             interest = (whole_name(str(name)) for name in self._utility.items("interest"))
             arguments += [name for name in interest if not match_name(name, arguments)]
@@ -228,13 +230,12 @@ class _Reader:
 
     def _process(self) -> Process:
         reactions = Reactions(self._model, self._functions, self._prior, self.space.one_arm)
-        self._noise = reactions.named_parameters
+        self._named = reactions.named_parameters
         self._responses = reactions.observed
         earlier = np.vstack([self.space.one_arm.lower, *(file.points for file in self._results)])
         survey = Survey(reactions, self._prior, self.space, self._probes, earlier)
-        wants_exact = (
-            bool(self._results) or self._request.estimator == "exact" or "a classical criterion" in self._features
-        )
+        needs_information = bool(self._features & {"a classical criterion", "utility.test"})
+        wants_exact = bool(self._results) or self._request.estimator == "exact" or needs_information
         samples = None if "a design off one grid of times" in self._features else self._request.samples
         model = process_model(self._model, reactions, self._prior, self.space, survey, wants_exact, samples)
         check_conflicts(self._features | model_features(model), self._table)

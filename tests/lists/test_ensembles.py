@@ -391,3 +391,18 @@ def test_a_header_of_the_candidates_names_puts_the_columns_in_order():
 def test_a_value_that_never_varies_is_refused():
     with pytest.raises(InputError, match="interest, is the same in every run"):
         evaluate(stored(RUNS, prior={"draws": {"a": np.ones(40)}}, utility={"interest": "a"}), [0, 1])
+
+
+@pytest.mark.parametrize("ids", [[101, 205, 330, 17, 9], [0.5, 1, 2, 4, 8], [1, 2, 3, 4, 5]])
+def test_a_header_of_numbers_is_never_a_run_nor_read_in_another_order(ids):
+    file = as_text(",", ",".join(map(str, ids)) + "\n")
+    found = evaluate(stored(file, candidates={"site": ids}), {"site": [ids[0], ids[4]]})
+    assert found.utility == pytest.approx(evaluate(stored(RUNS), [0, 4]).utility)
+    with pytest.raises(InputError, match="values of site in another order"):
+        stored(file, candidates={"site": ids[::-1]})
+
+
+def test_a_first_row_far_from_the_runs_is_refused_unless_a_header_is_above_it():
+    with pytest.raises(InputError, match="as a header of numbers would be"):
+        stored(as_text(",", "101,205,330,17,9\n"))
+    stored(as_text(",", "a,b,c,d,e\n101,205,330,17,9\n"))

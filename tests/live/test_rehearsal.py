@@ -32,12 +32,12 @@ def files(in_scratch_folder):
 
 
 def test_a_linear_model_gains_nothing_by_adapting(cli):
-    options = "--steps", 2, "--experiments", 24, "--contrasts", 50, "--fixed", "ends.csv", "--json"
+    options = "--steps", 2, "--experiments", 24, "--spce-draws", 50, "--fixed", "ends.csv", "--json"
     found = json.loads(cli("rehearse", "line.toml", *options)[0])
     for way in (found["adaptive"], found["fixed"]):
         assert way["gain"] == pytest.approx(np.log(201 * 801) / 2, abs=3 * way["standard_error"] + 0.005)
         assert way["standard_error"] < 0.02
-        assert way["upper_bound"] == pytest.approx(way["gain"], abs=0.01)
+        assert way["gain_upper_bound"] == pytest.approx(way["gain"], abs=0.01)
         assert way["rmse"]["a"] == pytest.approx(201**-0.5, abs=3 * way["rmse_standard_error"]["a"] + 2e-4)
         assert way["rmse_standard_error"]["a"] < 0.001
         assert way["spce_at_cap"]

@@ -15,12 +15,12 @@ from insh_mpi import Experiment, Study, evaluate, find_design, find_size
 
 # Python
 
-ASSESSMENT = "covariance power power_statement power_limit power_error cost efficiency_bound bound_statement"
+ASSESSMENT = "covariance power power_standard_error power_statement power_limit cost efficiency_bound bound_statement"
 PARAMETERS = {
     "Study": "* design model= prior= random= covariates= utility= search= name=",
     "find_size": "study * points= subjects= power=",
     "evaluate": "study design * comm=",
-    "Experiment": "study seed=1 log= * settings=",
+    "Experiment": "study * seed=1 log= settings=",
     "Experiment.ask": "self n=",
     "Experiment.tell": "self point result",
     "Experiment.close": "self",
@@ -56,7 +56,8 @@ def test_fields_of_a_result_and_an_estimate():
 def test_an_experiment_and_its_log():
     assert "Experiment" in insh_mpi.__all__
     Path("log.csv").write_text("x,response\n1,3\n")
-    with Experiment(Study(model=LINE, prior={"slope": normal(0, 1)}, design=one_factor(1, 0, 1)), 2, "log.csv") as live:
+    study = Study(model=LINE, prior={"slope": normal(0, 1)}, design=one_factor(1, 0, 1))
+    with Experiment(study, seed=2, log="log.csv") as live:
         assert [set(point) for point in (live.ask(), *live.ask(2))] == [{"x"}] * 3
         live.tell({"x": 1}, 0)
         live.tell([{"x": 1}], [None])
@@ -107,10 +108,10 @@ def test_lines_of_a_live_experiment(cli, files, monkeypatch):
 
 
 def test_rehearse(cli, files):
-    flags = ("--steps", 1, "--experiments", 4, "--contrasts", 50, "--fixed", "design.csv", "--seed", 2, "--out", "out")
+    flags = ("--steps", 1, "--experiments", 4, "--spce-draws", 50, "--fixed", "design.csv", "--seed", 2, "--out", "out")
     printed = json.loads(cli("rehearse", "line.toml", *flags, "--set", "search.effort=1", "--json")[0])
-    assert {"adaptive", "fixed", "random", "advantage", "ms_a_step"} <= set(printed)
-    assert {"gain", "upper_bound", "spce", "spce_at_cap", "rmse"} <= set(printed["adaptive"])
+    assert {"adaptive", "fixed", "random", "advantage", "seconds_per_step", "spce_draws"} <= set(printed)
+    assert {"gain", "gain_upper_bound", "spce", "spce_at_cap", "rmse"} <= set(printed["adaptive"])
     assert Path("out/rehearsal.png").exists()
 
 

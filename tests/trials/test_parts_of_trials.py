@@ -419,3 +419,61 @@ def test_a_power_that_just_misses_its_target_is_not_rounded_up_to_it():
     target = Target(None, None, (), power=0.7)
     shown = [target.shown_power(SimpleNamespace(power=power)) for power in (0.6996, 0.7, 0.7004, 0.6984)]
     assert shown == ["69.9%", "70.0%", "70.0%", "69.8%"]
+
+
+def two_shapes(parameters, model=None, **utility):
+    def mean(time, shape, base, slope, top):
+        return base + np.where(shape == 0, slope * time, top * time / (2 + time))
+
+    return Study(
+        model={"mean": mean, "family": "normal", "additive_sd": 1} | (model or {}),
+        prior={"shape": {"distribution": "categorical", "values": [0, 1]}, **parameters},
+        design={"points": 3, "factors": SPAN},
+        utility=utility,
+    )
+
+
+@pytest.mark.parametrize("goal", ["d_optimal", "power", "information"])
+@pytest.mark.parametrize("keys", [{}, {"equivalence": [0.5, 2]}])
+def test_a_tested_parameter_that_a_candidate_model_lacks_is_refused_before_the_search(goal, keys):
+    prior = {name: normal(1, 0.1) if goal == "information" else {"nominal": 1} for name in ("base", "slope", "top")}
+    with pytest.raises(InputError, match="is about top, which has no effect where shape = 0"):
+        find_design(two_shapes(prior, goal=goal, test={"parameter": "top"} | keys), out="run.nc")
+    assert not Path("run.nc").exists()
+
+
+def test_a_contrast_test_takes_no_correlated_noise():
+    model = {"correlation": {"kernel": "exponential", "over": "time", "length": 3}}
+    with pytest.raises(InputError, match=r"utility\.test\.contrasts needs"):
+        two_shapes(nominal(base=1, slope=1, top=1), model, goal="d_optimal", test={"contrasts": True})
+
+
+@pytest.mark.parametrize(("effect", "digits"), [(3, 12), (3, 2), (-3, 12)])
+def test_a_spike_at_no_effect_stays_there_for_a_classical_criterion(effect, digits):
+    effects = np.random.default_rng(1).normal(effect, 0.3, 1000).round(digits) * (np.arange(1000) % 2)
+    model = {"mean": lambda time, b: b * time, "family": "normal", "additive_sd": 1}
+    tables = {"model": model, "prior": {"draws": {"b": effects}}, "design": {"points": 3, "factors": SPAN}}
+    with pytest.raises(InputError, match='Set goal = "power"'):
+        Study(utility={"test": {"parameter": "b"}}, **tables)
+    found = evaluate(Study(utility={"goal": "power", "test": {"parameter": "b"}}, **tables), TIMES, repeats=2)
+    assert found.power == pytest.approx((1 + 0.05) / 2, abs=0.02)
+    curved = tables | {"model": model | {"mean": lambda time, b: np.exp(b / 2) * time}}
+    found = evaluate(Study(utility={"goal": "d_optimal", "prior_information": False}, **curved), TIMES, repeats=2)
+    assert found.utility == pytest.approx(np.log(TIMES @ TIMES / 4) + effects.mean(), abs=0.03)
+
+
+def test_a_test_on_reactions_takes_the_exact_sum_and_a_detection_is_no_spread(monkeypatch):
+    """Of 30 individuals, each is seen with the chance p / e."""
+    monkeypatch.setattr("insh_mpi.model.process.models._MOST_WORK", 0)
+    model = {"reactions": ["A ->"], "rates": lambda A: (1.0 * A,), "initial": {"A": 30}, "observe": ["A"]}
+    study = Study(
+        model=model | {"detection": "p"},
+        prior={"p": {"distribution": "uniform", "lower": 0.499, "upper": 0.501}},
+        design={"points": 1, "factors": SPAN},
+        utility={"test": {"parameter": "p", "null": 0.1}},
+    )
+    found = evaluate(study, [1], repeats=2)
+    chance = 0.5 / np.e
+    distance = 0.4 / (np.e * (chance * (1 - chance) / 30) ** 0.5)
+    assert found.power == pytest.approx(special.ndtr(distance - 1.959964), abs=0.005)
+    assert not any("spread" in warning for warning in found.warnings)

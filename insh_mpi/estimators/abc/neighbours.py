@@ -12,7 +12,6 @@ from scipy import special
 
 from ...arrays import Floats, Ints, blocks
 from ...executor import checkpoint
-from ...goals.squared_error import SquaredError
 from ...problem.problem import Problem
 from ..estimator import Method, Score, Scoring
 from .simulations import ABC_SIZES, LOWER_BOUND, Abc
@@ -52,7 +51,7 @@ class NeighbourAbc(Abc):
         super().__init__(problem, scoring, points, rng)
         prior = problem.prior
         latent = self._draws.latent
-        self._squared_error = isinstance(problem.goal, SquaredError)
+        self._squared_error = problem.goal.sums_variances
         self._classes = prior.classes(latent) if prior.kept_levels and not self._squared_error else None
         self._targets = problem.goal.targets(prior, self._draws)
         self._size = self._targets.shape[1]

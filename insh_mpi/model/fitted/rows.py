@@ -15,6 +15,8 @@ from .density import Data, Density
 from .independence import chain_order, independent_rows
 
 _FEW_VALUES = 12
+_ROUNDED_STEPS = 3  # of the last digit, between 0 and the next value
+_NEARLY_ZERO = 1e-4  # sds
 _ATOM_SHARE = 0.01  # of the different rows, for an exact value other than 0
 _densities: dict[bytes, Density] = {}  # a Python program builds its study several times
 _REMEMBERED = 4
@@ -72,6 +74,7 @@ class Rows:
         for k in np.flatnonzero(self._smooth):
             others = matrix[:, self._smooth & (np.arange(len(self.names)) != k)]
             exact[~np.isin(exact[:, k], _atoms(matrix[:, k], others) if atoms else []), k] = np.nan
+        self.has_atoms = not np.isnan(exact[:, self._smooth]).all()
         kept = sum(name in interest for name in self.names)
         self._split = int(self._smooth[:kept].sum())
         self.levels = np.zeros((len(exact), 2), np.int64)
@@ -122,10 +125,13 @@ class Rows:
 
 
 def _off_zero(values: Floats) -> Floats:
-    """A positive column whose smallest value was rounded to 0 is still fitted as positive."""
+    """A column that is positive but for zeros is fitted as positive. They are rounded values, or else a spike."""
     for column in values.T:
         if np.nanmin(column) == 0:
-            column[column == 0] = column[column > 0].min() / 2
+            is_zero = column == 0
+            least = column[column > 0].min()
+            is_rounded = least <= _ROUNDED_STEPS * np.diff(np.unique(column[~np.isnan(column)])).min()
+            column[is_zero] = least / 2 if is_rounded else min(least / 2, _NEARLY_ZERO * np.nanstd(column))
     return values
 
 
