@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from ..arrays import digits_to_resolve
@@ -52,7 +52,8 @@ def from_json(stored: Mapping[str, Any]) -> dict[str, Any]:
     def numbers(value: Any) -> Any:
         return {name: numbers(item) for name, item in value.items()} if isinstance(value, dict) else float(value)
 
-    return {key: numbers(value) if isinstance(value, dict) else value for key, value in stored.items()}
+    known = {x.name for x in fields(Assessment)}  # another version may have stored more
+    return {key: numbers(value) if isinstance(value, dict) else value for key, value in stored.items() if key in known}
 
 
 def parameter_rows(assessment: Assessment) -> list[list[str]]:

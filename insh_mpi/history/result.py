@@ -99,6 +99,8 @@ class Result(Assessment):
     def _value(self) -> str:
         goal = GOALS[self.goal]
         source = "standard error, on fresh draws" if self.finished else "its score in the search, so optimistic"
+        if self.finished and not self.standard_error:
+            source = "standard error"
         return f"{goal.label}: {with_error(self.utility, self.standard_error, goal.unit)} ({source})"
 
     def _closing_lines(self) -> list[str]:
@@ -106,7 +108,8 @@ class Result(Assessment):
         if ended_by_its_own_rule(self):
             state = ", ended by its own rule"
         failed = f" ({self.failed:,} failed)" if self.failed else ""
-        cost = f"{self.evaluations:,} designs{failed} in {self.generations:,} generations and {self.seconds:.1f} s"
+        generations = f"{self.generations:,} generation{'s' * (self.generations != 1)}"
+        cost = f"{self.evaluations:,} designs{failed} in {generations} and {self.seconds:.1f} s"
         return [f"{cost} ({self.method}, seed {self.seed}){state}", *(f"note: {note}" for note in self.notes)]
 
     def __str__(self) -> str:

@@ -16,6 +16,7 @@ from .sources import Sources, describe_exception
 from .table import Table
 from .vectors import elements, whole_name
 
+_SIGNS_OF_ARRAYS = ("truth value", "scalars", "inhomogeneous", "broadcast", "dimension", "with a sequence")
 _MOST_SHOWN = 400  # characters
 
 
@@ -111,7 +112,7 @@ class UserFunction:
         except (Exception, SystemExit) as error:
             inputs = describe_inputs({**self._culprit(factors, values, extras), **factors})
             remedy = ""
-            if any(sign in str(error) for sign in ("truth value", "scalars", "inhomogeneous", "broadcast")):
+            if any(sign in str(error) for sign in _SIGNS_OF_ARRAYS):
                 vectorized = any(np.ndim(value) for value in values.values())
                 remedy = " Factors are arrays: use NumPy's functions."
                 remedy += " Parameters are too, of shape (draws, 1), unless model.vectorized = false." * vectorized

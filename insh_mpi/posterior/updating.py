@@ -78,7 +78,10 @@ def _updated(problem: Problem, earlier: EarlierData) -> Arrays:
 
 def require_possible(earlier: EarlierData, fits: Floats) -> None:
     if not (fits > -np.inf).any():
-        usual = "A misplaced column can cause that, or a mean of 0 without additive_sd, or runs that share one arm."
+        usual = (
+            "Look for a misplaced column, a count above what can be reached, a mean of 0 without additive_sd, "
+            "or runs that share one arm."
+        )
         cause = failures().example or usual
         raise InputError(f"{earlier.where} is impossible at every draw of the prior that was tried. {cause}")
 

@@ -85,9 +85,8 @@ def _scored(
     space = session.problem.space
     names, units, gaps = zip(*((factor.name, factor.unit, factor.gap) for factor in space.factors), strict=True)
     efficiencies = session.efficiencies(in_order(schedules), draws, target, most_misses)
-    return Windows(
-        aim, *bounds, names, units, gaps, method, target, schedules, efficiencies, space.labels, space.layout_columns
-    )
+    layout = space.labels, space.layout_columns
+    return Windows(aim, *bounds, names, units, gaps, method, target, schedules, efficiencies, *layout, bool(space.rule))
 
 
 def _of_best_designs(session: Session, top: int | None, within: float | None) -> Windows:

@@ -59,6 +59,7 @@ class Windows:
     efficiencies: Floats
     labels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # these two are as in a `Result`
     layout_columns: int = 0
+    _has_rule: bool = field(default=False, repr=False)
 
     def _exact(self, k: int, value: float) -> str | int | None:
         """A value that has no window."""
@@ -141,6 +142,10 @@ class Windows:
             for name, unit, gap in zip(self.factors, self.units, self.min_gaps, strict=True)
             if gap and len(self.design) > 1
         ]
+        if (self.lower == self.upper).all():
+            return [*rules, "No point has room to slip."]
+        if self._has_rule:
+            rules.append("Check each schedule against design.feasible. The windows alone do not keep it.")
         if self.layout_columns and self.efficiency > 1.001:
             rules.append(
                 "Arms that stray apart in a shared factor can do better than the design, in which they may not."

@@ -103,6 +103,7 @@ def test_schedules_from_windows_keep_every_constraint(seed):
     for rule in ({"efficiency": 0.9}, {"top": 5}):
         found = report.windows("run.nc", study=study, **rule)
         assert_allowed(found.schedules, table)
+        assert ("design.feasible" in str(found)) == ("feasible" in table and (found.lower < found.upper).any())
         assert ((found.lower <= found.schedules) & (found.schedules <= found.upper + 1e-12)).all()
 
 

@@ -113,6 +113,7 @@ def test_the_size_command_runs_on_all_ranks_and_resumes(cli):
         ({"points": [2, 5000]}, "past the limit"),
         ({"points": [2], "parameters": ["bb"]}, "Did you mean 'b'"),
         ({"points": [2], "rse_percent": -1}, "above 0"),
+        ({"points": [2], "utility": 0.2, "settings": {"utility.goal": "a_optimal"}}, "below 0. Give -0.2"),
         ({"points": [2], "settings": {"design.arms": [{"points": 3}, {"x": [0, 1]}]}}, "all state their own points"),
     ],
 )

@@ -284,7 +284,7 @@ def test_programs_that_a_model_starts_cannot_reach_the_launcher(monkeypatch):
 
 
 def test_a_table_of_trajectories_counts_against_the_memory(monkeypatch):
-    monkeypatch.setattr("insh_mpi.run.dispatcher.room_left", lambda _: Room(4.5e8, "a limit"))
+    monkeypatch.setattr("insh_mpi.run.dispatcher.room_left", lambda _: Room(2.6e8, "a limit"))
     calls = []
 
     def both(day, drift, rng):
@@ -293,6 +293,6 @@ def test_a_table_of_trajectories_counts_against_the_memory(monkeypatch):
 
     design = {"points": 1, "factors": {"day": {"lower": 1, "upper": 150, "step": 1}}}
     study = Study(model={"simulate": both, "trajectory": True}, prior={"drift": normal(0, 1)}, design=design)
-    with pytest.raises(InputError, match=r"utility.samples gives a table of 236 MB.*450 MB are available"):
+    with pytest.raises(InputError, match=r"utility.samples gives a table of 138 MB.*260 MB are available"):
         find_design(study)
     assert sum(calls) < 2000

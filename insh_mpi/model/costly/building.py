@@ -180,7 +180,8 @@ class Builder:
             raise _Unsuited(f"the model fails when it is given a grid of points ({failures().latest})")
         errors = np.quantile(np.abs(gridded - real)[both], 0.8, axis=0)
         if (errors > _COUPLED + 0.01 * real[both].std(axis=0)).any():
-            raise _Unsuited("the model's value at one point depends on the other points")
+            hint = ' (give per = "arm" to a factor of which it reads one value)' * (len(self._space.factors) > 1)
+            raise _Unsuited(f"the model's value at one point depends on the other points{hint}")
 
     def _sample(self, draws: Draws, settings: Floats, curves: Floats) -> _Sample:
         curves = np.where(self._undefined, 0, curves.swapaxes(0, 1))

@@ -23,7 +23,7 @@ MAX_TIMES = 2000
 _USUAL_SAMPLES = 8192
 # Designs are chosen on one set of simulations and valued on another. Their sizes, in an estimate's samples:
 _CHOOSING = 3
-_VALUING = {True: 9, False: 4}  # by whether the function is vectorised
+_VALUING = 4
 _BLOCK = 256  # simulations in one call of a vectorised function; also a balanced run of quasi-random draws
 _FIRST_BATCH = 256
 
@@ -62,7 +62,7 @@ class Trajectories(Simulator):
         unit = max(power_of_two(samples or _USUAL_SAMPLES), _BLOCK)
         self._width = min(self.draws_a_call, unit) if self._vectorized else 1
         self._choosing = _CHOOSING * unit
-        self._count = (_CHOOSING + _VALUING[self._vectorized]) * unit
+        self._count = (_CHOOSING + _VALUING) * unit
         self._example = prior.examples[np.arange(self._width) % len(prior.examples)]
         self._prepared: Arrays = {}
         self._draws = self._example

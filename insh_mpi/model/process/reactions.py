@@ -48,7 +48,10 @@ def _terms(table: Table, key: str, text: str, side: str) -> Counter[str]:
 def _sides(table: Table, text: object) -> list[Counter[str]]:
     sides = _ARROW.split(text) if isinstance(text, str) and "<" not in text else []
     if len(sides) != 2:
-        table.fail("reactions", f'holds {text!r}. Give each one arrow, as in "S + I -> 2 I". Write a way back apart.')
+        table.fail(
+            "reactions",
+            f'holds {text!r}. Give each one arrow, as in "S + I -> 2 I". The reverse is a reaction of its own.',
+        )
     return [_terms(table, "reactions", str(text), side) for side in sides]
 
 
