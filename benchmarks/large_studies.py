@@ -1,6 +1,8 @@
 """Studies at the stated limits, on 2 ranks: what each run says it will cost, and whether it ends in the time given."""
 
 import argparse
+import itertools
+import os
 import re
 import subprocess
 import sys
@@ -24,6 +26,9 @@ def plane(beta, **factors):
 
 def decay(x, beta):
     return np.exp(beta[0] - np.exp(beta[1]) * x)
+
+def quadratic(x, y, z, beta):
+    return beta[..., 0].T @ np.array([1 + 0 * x, x, y, z, x * x, y * y, z * z, x * y, x * z, y * z])
 """
 
 
@@ -48,7 +53,16 @@ STUDIES = {
     "a million levels": study("decay", 2, "points = 5", "x = { lower = 0, upper = 9.99999, step = 0.00001 }"),
     "a million subjects": study("decay", 2, "points = 3, subjects = 1000000"),
     "10 million samples": study("decay", 2, "points = 3", more="utility.samples = 10000000"),
+    "24 of a million rows": study("quadratic", 10, 'points = 24, candidates = "rows.csv"', factors=""),
 }
+
+
+def write_rows(path: Path) -> None:
+    levels = [f"{k / 49.5 - 1:.4f}" for k in range(100)]
+    with path.open("w") as file:
+        file.write("name,x,y,z\n")
+        for number, point in enumerate(itertools.product(levels, repeat=3)):
+            file.write(f"run-{number},{','.join(point)}\n")
 
 
 def measure(folder: Path, name: str, seconds: int) -> None:
@@ -63,8 +77,9 @@ def measure(folder: Path, name: str, seconds: int) -> None:
                 forecast = f"{told[1]}, said after {now}"
             if "generation 1:" in line:
                 first = now
-    ending = {0: "finished in", 75: "stopped at"}.get(process.returncode, "FAILED at")
-    print_row(name, forecast, first, f"{ending} {time.monotonic() - started:.0f} s")
+        _, status, usage = os.wait4(process.pid, 0)
+    ending = {0: "finished in", 75: "stopped at"}.get(os.waitstatus_to_exitcode(status), "FAILED at")
+    print_row(name, forecast, first, f"{ending} {time.monotonic() - started:.0f} s", round(usage.ru_maxrss / 1024))
 
 
 if __name__ == "__main__":
@@ -72,8 +87,9 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=int, default=40, help="after which a run is stopped")
     options = parser.parse_args()
     print(hardware())
-    print_header("study", "its forecast", "first generation", "end")
+    print_header("study", "its forecast", "first generation", "end", "MB a rank")
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch, "model.py").write_text(MODEL)
+        write_rows(Path(scratch, "rows.csv"))
         for title in STUDIES:
             measure(Path(scratch), title, options.seconds)

@@ -100,7 +100,7 @@ def loop():
     grid = np.array([axis.ravel() for axis in np.meshgrid(*axes)])
     print_header("seed", "largest loss (nats)", "mean loss", "points within 0.01")
     for seed in range(1, LOOP_SEEDS + 1):
-        live = Experiment(live_studies.dip_study(), seed)
+        live = Experiment(live_studies.dip_study(), seed=seed)
         logs = np.zeros(grid.shape[1])
         losses = []
         for noise in 0.1 * np.random.default_rng(80 + seed).standard_normal(30):
@@ -127,7 +127,7 @@ def our_study(example):
 
 
 def ours(example, rng):
-    live = Experiment(our_study(example), int(rng.integers(2**31)))
+    live = Experiment(our_study(example), seed=int(rng.integers(2**31)))
     return live.ask, live.tell, lambda: (list(live.mean.values()), list(live.sd.values()))
 
 

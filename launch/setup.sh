@@ -9,9 +9,10 @@
 set -euo pipefail
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+compile=--compile
 case ${1:-mpich} in
     mpich) extras="[mpich]" venv=$root/.venv ;;
-    test) extras="[mpich,test]" venv=$root/.venv ;;
+    test) extras="[mpich,test]" venv=$root/.venv compile=--no-compile ;;  # it takes half of the time
     site) extras="" venv=$root/.venv-site ;;
     *) echo "usage: launch/setup.sh [site | test]" >&2; exit 2 ;;
 esac
@@ -35,7 +36,7 @@ if ! cmp -s "$root/pyproject.toml" "$stamp"; then
         python=$(find_python)
         "$python" -m venv "$venv" >&2
     fi
-    if ! "$venv/bin/python" -m pip install --editable "$root$extras" >"$venv/install.log" 2>&1; then
+    if ! "$venv/bin/python" -m pip install "$compile" --editable "$root$extras" >"$venv/install.log" 2>&1; then
         tail -n 20 "$venv/install.log" >&2
         echo "The install failed. The whole log is $venv/install.log." >&2
         exit 1

@@ -7,6 +7,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import pytest
 
 import insh_mpi
+from insh_mpi.history.assessment import Assessment
 
 
 def pytest_addoption(parser):
@@ -32,6 +33,22 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def values_only(monkeypatch, request):
+    """For a test of utilities and designs alone: no errors after, power or bound, unless the run is thorough."""
+    if not request.config.getoption("--thorough"):
+        for module in ("evaluation", "loop"):
+            monkeypatch.setattr(f"insh_mpi.run.{module}.explain", lambda *_: Assessment())
+
+
+@pytest.fixture
+def sketched_figures(monkeypatch, request):
+    """For a test that looks at no figure: they are built but not rasterised, unless the run is thorough."""
+    if not request.config.getoption("--thorough"):
+        monkeypatch.setattr("insh_mpi.report.style._drawn", lambda figure, _: (figure.get_suptitle().encode(), set()))
+        monkeypatch.setattr("insh_mpi.report.page._INFERENCE_SAMPLES", 100)
 
 
 @pytest.fixture

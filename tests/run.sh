@@ -21,15 +21,15 @@ if [[ ${1:-} == --system ]]; then
     install_system_packages &
     installing=$!
 fi
+unset PYTHONDONTWRITEBYTECODE  # hundreds of commands are started
+nice -n 19 tests/install.sh wheel &  # beside the rest, in the moments that they leave a core idle
+wheel=$!
 venv=$(launch/setup.sh test)
 export PATH=$venv/bin:$PATH
 
 step "lint and types"
-python -m compileall -q insh_mpi &  # hundreds of commands are started, also where Python is told not to cache
 ruff check .
 ruff format --check --quiet .
-nice -n 19 tests/install.sh wheel &  # beside the rest, in the moments that they leave a core idle
-wheel=$!
 mypy
 if $system; then wait "$installing"; fi
 if command -v shellcheck >/dev/null; then shellcheck -x launch/*.s* tests/*.sh tests/slurm/*.sh .ci/run; fi

@@ -27,6 +27,7 @@ TIMINGS = ("_seconds", "ranks")
 # A search of a few hundred cheap, noisy scores.
 SMALL_PAPER_RUN = (
     *("pk-15", "--preset", "paper", "--set", "utility.samples=200", "--set", "search.initial=30"),
+    *("--set", "design.points=3", "--set", "model.additive_sd=1"),
     *("--set", "search.generations=4", "--set", "search.keep=[5,3]", "--set", "search.offspring=[2,3]"),
     *("--set", "search.final_samples=300", "--set", "search.final_repeats=3", "--set", "search.finalists=4"),
 )

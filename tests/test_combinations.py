@@ -122,9 +122,10 @@ def test_earlier_data_that_change_the_priors_coordinates():
 
 
 @pytest.mark.parametrize("goal", CLASSICAL)
+@pytest.mark.costly(usually=1)
 def test_discrete_parameters_do_not_count_in_an_efficiency(goal):
     prior = {"slope": normal(1, 0.5), "a": EITHER, "b": EITHER}
-    utility = {"goal": goal, "prior_information": False}
+    utility = {"goal": goal, "prior_information": False, "samples": 16}
     study = Study(model={"mean": shifted_line, **NOISE}, prior=prior, design=one_factor(1, 0, 1), utility=utility)
     find_design(study, out="run.nc")
     Path("half.csv").write_text("x\n0.5\n")
@@ -135,6 +136,7 @@ def test_discrete_parameters_do_not_count_in_an_efficiency(goal):
 @pytest.mark.parametrize(
     ("best", "other", "share"), [(2, 1, 0.5), (-1, -4, 0.25), (0, -1, None), (-1, 1, None), (1, -1, None)]
 )
+@pytest.mark.usefixtures("sketched_figures")
 def test_a_utility_of_ones_own_has_an_efficiency_only_where_a_ratio_means_something(best, other, share):
     def utility(x):
         return other if len(x) > 1 else best - abs(x[0])

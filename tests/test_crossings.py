@@ -198,6 +198,7 @@ def write_design(columns, path):
 
 @pytest.mark.costly(usually=4)
 @pytest.mark.parametrize("row", WORKING, ids=id_of)
+@pytest.mark.usefixtures("sketched_figures")
 def test_a_crossing_gives_a_finite_answer(row):
     draft = draft_of(row)
     study = draft.study()
@@ -234,14 +235,18 @@ def test_every_pair_is_covered():
 
 def test_every_pair_that_can_work_is_in_a_row_that_must():
     # By brute force over all rows, so as not to rest on the search that made the array.
-    ruled = {axis for rule in INCOMPATIBLE.values() for axis in rule}
-    kept = {axis: list(values)[: None if axis in ruled else 1] for axis, values in AXES.items()}
+    def rules_on(axis, value):
+        return tuple(value in rule.get(axis, ()) for rule in INCOMPATIBLE.values())
+
+    # One value stands for all those that the same rules name.
+    kept = {axis: {rules_on(axis, value): value for value in values} for axis, values in AXES.items()}
+    places = {axis: [list(kept[axis]).index(rules_on(axis, value)) for value in AXES[axis]] for axis in AXES}
     works = np.ones([len(values) for values in kept.values()], bool)
     for rule in INCOMPATIBLE.values():
-        works[np.ix_(*([value in rule.get(axis, kept[axis]) for value in kept[axis]] for axis in AXES))] = False
+        works[np.ix_(*([x in rule.get(axis, [x]) for x in kept[axis].values()] for axis in AXES))] = False
     for (i, first), (j, second) in combinations(enumerate(AXES), 2):
         others = tuple(set(range(len(AXES))) - {i, j})
-        possible = np.broadcast_to(works.any(axis=others), (len(AXES[first]), len(AXES[second]))).ravel()
+        possible = works.any(axis=others)[np.ix_(places[first], places[second])].ravel()
         pairs = product(AXES[first], AXES[second])
         expected = {pair for pair, can_work in zip(pairs, possible, strict=True) if can_work}
         assert {(row[first], row[second]) for row in WORKING} == expected

@@ -8,13 +8,14 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 from support import ROOT, checked, lognormal
 
-from insh_mpi import Study, evaluate
+from insh_mpi import Study, evaluate, find_design
 from insh_mpi.cli.arguments import _parser
 from insh_mpi.history import schema
 from insh_mpi.model.family_table import FAMILY_KEYS
@@ -25,7 +26,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block that follows its file's name is saved under that name. Other sh, console and python blocks are run.
 BLOCK = re.compile(r"(?:^`([\w.-]+)`[^\n]*:\n\n)?```(\w*)\n(.*?)```", re.DOTALL | re.MULTILINE)
 INLINE = re.compile(r"`((?:insh|launch/local\.sh) (?:init [a-z]|report pk)[^`]*)`")
-SMALL_SEARCH = ["--set", "search.effort=0.1", "--set", "search.generations=4", "--set", "search.finalists=2"]
+SMALL = {"search.effort": 0.1, "search.generations": 4, "search.finalists": 2, "utility.samples": 128}
+SMALL_SEARCH = [word for key, value in SMALL.items() for word in ("--set", f"{key}={value}")]
 SMALL_BUDGET = {"run": SMALL_SEARCH, "size": SMALL_SEARCH, "rehearse": [*SMALL_SEARCH, "--experiments", "4"]}
 
 
@@ -39,16 +41,21 @@ def commands_in(language, code):
     "page", [x for x in PAGES if re.search("```(sh|console|python)\n", x.read_text())], ids=lambda x: x.name
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.usefixtures("sketched_figures")
 def test_examples_run(page, cli, monkeypatch, request):
     """With --thorough, each command is run just as it is written."""
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.syspath_prepend(Path.cwd())
     shutil.copytree(ROOT / "examples", "examples")
+    is_thorough = request.config.getoption("--thorough")
 
     def run(command):
         words = shlex.split(command, comments=True)
-        if words[0] != "insh" or ">" in words or request.config.getoption("--thorough"):
+        if is_thorough or ">" in words or not command.startswith(("insh", "python examples/")):
             subprocess.run(["bash", "-e", "-o", "pipefail", "-c", command], check=True)
+        elif words[0] == "python":
+            monkeypatch.setattr(sys, "argv", words[1:])
+            runpy.run_path(words[1], run_name="__main__")
         else:
             cli(*words[1:], *SMALL_BUDGET.get(words[1], []))
 
@@ -57,7 +64,10 @@ def test_examples_run(page, cli, monkeypatch, request):
             Path(name).write_text(code)
         elif language == "python":
             Path("block.py").write_text(code)
-            runpy.run_path("block.py", run_name="__main__")
+            with pytest.MonkeyPatch.context() as patch:
+                if not is_thorough and "assert" not in code:
+                    patch.setattr("insh_mpi.api.find_design", partial(find_design, settings=SMALL))
+                runpy.run_path("block.py", run_name="__main__")
         elif language in ("sh", "console"):
             for command in commands_in(language, code):
                 run(command)

@@ -14,7 +14,7 @@ def concentration(time, clearance, central, flow, peripheral):
     amounts, result = np.zeros(2), np.zeros(len(time))
     for start, end in zip(DOSE_TIMES, [*DOSE_TIMES[1:], END], strict=True):
         amounts[0] += DOSE
-        solution = solve_ivp(rates, (start, end), amounts, dense_output=True, rtol=1e-6, atol=1e-8)
+        solution = solve_ivp(rates, (start, end), amounts, "LSODA", dense_output=True, rtol=1e-6, atol=1e-8)
         if (since_dose := (time >= start) & (time <= end)).any():
             result[since_dose] = solution.sol(time[since_dose])[0]
         amounts = solution.y[:, -1].copy()

@@ -142,7 +142,7 @@ class Windows:
             for name, unit, gap in zip(self.factors, self.units, self.min_gaps, strict=True)
             if gap and len(self.design) > 1
         ]
-        if (self.lower == self.upper).all():
+        if (self.lower == self.upper).all() and not math.isnan(self.efficiency):
             return [*rules, "No point has room to slip."]
         if self._has_rule:
             rules.append("Check each schedule against design.feasible. The windows alone do not keep it.")

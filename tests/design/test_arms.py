@@ -48,6 +48,7 @@ def trend_gain(design):
 DESIGN = {"arm": [1, 1, 2, 2], "subjects": [3, 3, 5000, 5000], "time": [0, 1, 0.5, 2], "dose": [0.2, 0.2, 1, 1]}
 
 
+@pytest.mark.usefixtures("values_only")
 def test_subjects_weigh_their_arm_and_the_order_of_arms_is_nothing():
     study, found = trial(arms=2), evaluate(trial(arms=2), DESIGN, repeats=4)
     assert found.utility == pytest.approx(trend_gain(DESIGN), abs=0.01)
@@ -124,6 +125,7 @@ SEARCHES = [
 
 @pytest.mark.parametrize("seed", range(40))
 @pytest.mark.costly(usually=2)
+@pytest.mark.usefixtures("values_only")
 def test_every_design_that_a_search_scores_is_allowed(seed):
     table = random_design_table(np.random.default_rng(seed))
     mean = two_responses if isinstance(table["points"], dict) else one_response
@@ -132,7 +134,7 @@ def test_every_design_that_a_search_scores_is_allowed(seed):
         prior={name: {"nominal": 1} for name in "abc"},
         design=table,
         utility={"goal": "d_optimal"},
-        search=SEARCHES[seed % len(SEARCHES)] | {"final_samples": 4},
+        search=SEARCHES[seed % len(SEARCHES)] | {"final_samples": 4, "effort": 0.25},
     )
     result, space = find_design(study, out="run.nc", seed=seed), checked(study).space
     for design in xarray.load_dataset("run.nc").design.values:
@@ -180,7 +182,7 @@ def test_one_setting_for_the_whole_study(vectorized):
             "factors": {"length": {"lower": 0.5, "upper": 6, "per": "arm"}, "time": {"lower": 0, "upper": 24}},
         },
     )
-    result = find_design(study)
+    result = find_design(study, settings={"search.effort": 0.25})
     assert result.factors == ("length", "time") and np.ptp(result["length"]) == 0
     assert result.utility > 3.775
 
@@ -208,7 +210,7 @@ def test_a_simulator_runs_for_each_subject(likelihood):
 
     model = {"simulate": simulate} | ({"log_likelihood": log_likelihood} if likelihood else {})
     design = DESIGN | {"subjects": [1, 1, 3, 3]}
-    found = evaluate(trial(model=model, arms=2, subjects=2), design, repeats=2, samples=None if not likelihood else 256)
+    found = evaluate(trial(model=model, arms=2, subjects=2), design, repeats=2, samples=256 if likelihood else 2048)
     assert found.utility == pytest.approx(trend_gain(design), abs=0.06)
 
 

@@ -79,6 +79,7 @@ def study_with(table, search):
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize("method", QUICK)
 @pytest.mark.costly(usually=11)
+@pytest.mark.usefixtures("values_only")
 def test_every_design_in_a_history_is_allowed(method, seed):
     table = random_design_table(np.random.default_rng([seed, len(method)]))
     find_design(study_with(table, QUICK[method]), seed=seed, out="run.nc")

@@ -58,7 +58,7 @@ def test_points_are_matched_whichever_of_them_share_a_value(in_reference, in_des
 def test_designs_with_categories_get_their_report(cli, case):
     Path("study.toml").write_text(STUDY.format(**CASES[case]))
     Path("model.py").write_text(MODEL)
-    cli("run", "study.toml", "--out", "run.nc")
+    cli("run", "study.toml", "--out", "run.nc", "--set", "search.effort=0.5")
     cli("report", "run.nc", "--out", "report")
     assert Path("report/coordinates.png").exists()
     found = report.windows("run.nc", top=20)

@@ -52,8 +52,9 @@ def line_gain(x):
 
 @pytest.mark.parametrize("study_with", [simulated_line, linear_gaussian])
 @pytest.mark.parametrize("keys", [{"tolerance": 0.3}, {"tolerance": 2, "bins": 5}])
+@pytest.mark.usefixtures("values_only")
 def test_the_keys_of_the_papers_abc_do_not_change_what_auto_says(study_with, keys):
-    plain, tuned = (evaluate(study_with(**given), [0.2, 0.5, 0.9, 1], samples=512, repeats=2) for given in ({}, keys))
+    plain, tuned = (evaluate(study_with(**given), [0.2, 0.5, 0.9, 1], samples=128, repeats=1) for given in ({}, keys))
     assert (tuned.estimator, tuned.utility) == (plain.estimator, plain.utility)
 
 

@@ -98,6 +98,7 @@ def test_a_nominal_value_gets_a_step_that_suits_the_model(centre):
 
 
 @pytest.mark.parametrize(("goal", "published"), [("d", -2.998), ("a", -47.2)])
+@pytest.mark.usefixtures("values_only")
 def test_acebayes_designs_have_their_published_values(goal, published):
     settings = {"design.points": 16, "utility.goal": f"{goal}_optimal", "utility.prior_information": False}
     found = evaluate("logistic-10", design_file(f"logistic-16-{goal}", "ace"), settings=settings, repeats=4)

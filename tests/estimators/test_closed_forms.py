@@ -32,6 +32,7 @@ CORRELATIONS = {"correlations": [["a", "b", -0.6], ["c", "b", 0.3]]}
     ("estimator", "noise", "tolerance"),
     [("auto", 2, 0.002), ("auto", 0.3, 0.002), ("auto", 0.009, 0.002), ("laplace", 0.3, 1e-6), ("nested", 1, 0.02)],
 )
+@pytest.mark.usefixtures("values_only")
 def test_information_gain(estimator, noise, tolerance):
     estimate = evaluate(linear_gaussian(noise), X, estimator=estimator, repeats=6)
     assert estimate.utility == pytest.approx(linear_gain(X, noise), abs=tolerance)
@@ -48,6 +49,7 @@ def test_the_least_noisy_case_above_is_worth_15_nats_and_nested_says_it_cannot_t
     ("estimator", "samples", "noise"), [("importance", 32, 0.1), ("nested", 500, 3), ("quasi", 256, 1)]
 )
 @pytest.mark.costly(usually=1)
+@pytest.mark.usefixtures("values_only")
 def test_standard_error_covers_the_truth(estimator, samples, noise):
     study = linear_gaussian(noise, inner_samples={"nested": 500, "quasi": 1024, "importance": 64}[estimator])
     estimates = [evaluate(study, X, estimator=estimator, samples=samples, repeats=10, seed=seed) for seed in range(27)]
@@ -57,6 +59,7 @@ def test_standard_error_covers_the_truth(estimator, samples, noise):
 
 
 @pytest.mark.parametrize(("estimator", "noise"), [("auto", 1), ("auto", 0.02), ("laplace", 0.5), ("nested", 1)])
+@pytest.mark.usefixtures("values_only")
 def test_nuisance_parameters_with_a_correlated_prior(estimator, noise):
     study = linear_gaussian(noise, prior=CORRELATIONS, interest=["b"])
     estimate = evaluate(study, X, estimator=estimator, samples=1024, repeats=4)
@@ -66,6 +69,7 @@ def test_nuisance_parameters_with_a_correlated_prior(estimator, noise):
 
 @pytest.mark.costly(usually=2)
 @pytest.mark.parametrize(("estimator", "noise"), [("auto", 1), ("auto", 0.02), ("laplace", 0.5), ("abc", 1)])
+@pytest.mark.usefixtures("values_only")
 def test_squared_error(estimator, noise):
     covariance, tolerance = posterior_covariance(X, noise), 0.03 if estimator == "abc" else 0.01
 
@@ -151,6 +155,7 @@ def test_responses_of_different_families_about_different_parameters_add_up():
 
 
 @pytest.mark.parametrize("noise", [0.3, 0.002])
+@pytest.mark.usefixtures("values_only")
 def test_a_posterior_with_two_modes_loses_one_bit(noise):
     """Only |a| shows in the data. Sampling around one mode would miss that, and be log 2 too high."""
 
@@ -167,6 +172,7 @@ def test_a_posterior_with_two_modes_loses_one_bit(noise):
     assert gain(lambda x, a, b: np.abs(a) + b * x) == pytest.approx(evaluate(folded, X, repeats=4).utility, abs=0.02)
 
 
+@pytest.mark.usefixtures("values_only")
 def test_importance_sampling_with_bounded_priors():
     """With little noise the gain is the prior's entropy less that of the normal posterior, but for the edges."""
     model = {"mean": quadratic, "family": "normal", "additive_sd": 0.001}

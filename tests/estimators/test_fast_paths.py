@@ -94,7 +94,7 @@ def test_the_gain_of_one_more_answer():
 def test_a_search_by_exchanges_reaches_the_best_on_a_grid():
     grid = np.linspace(0, 1.5, 16)
     best = max(true_gain([-far, -near, near, far]) for near, far in itertools.combinations(grid, 2))
-    assert true_gain(find_design(dose_response(4))["x"]) > best - 0.002
+    assert true_gain(find_design(dose_response(4), settings={"search.effort": 0.25})["x"]) > best - 0.002
 
 
 def test_the_first_generation_of_exchanges_names_its_best():

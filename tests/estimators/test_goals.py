@@ -60,6 +60,7 @@ def test_a_singular_design_has_an_eigenvalue_of_0():
     assert "singular" in found.warnings[0]
 
 
+@pytest.mark.usefixtures("sketched_figures")
 def test_e_optimal_arms_with_windows_and_a_report():
     result = find_design(e_optimal(one_factor(1) | {"arms": 3, "total_subjects": 20}), out="run.nc")
     assert result["subjects"].tolist() == [4, 12, 4]

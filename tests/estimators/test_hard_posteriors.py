@@ -28,6 +28,7 @@ def test_an_own_likelihood_works_at_any_gain(sd, interest):
 
 @pytest.mark.parametrize("noise", ["laplace", "uniform"])
 @pytest.mark.costly(usually=1)
+@pytest.mark.usefixtures("values_only")
 def test_an_own_likelihood_with_kinks_or_edges(noise):
     """Each parameter is measured once, so precisely that the gain is its entropy less the noise's."""
     width = 1e-3
@@ -49,6 +50,7 @@ def test_an_own_likelihood_with_kinks_or_edges(noise):
 
 @pytest.mark.parametrize("size", [3, 6])
 @pytest.mark.costly(usually=1)
+@pytest.mark.usefixtures("values_only")
 def test_many_modes_are_found_or_reported(size):
     """The data do not show any parameter's sign, so there are 2 ** size modes, and each sign costs one bit."""
 

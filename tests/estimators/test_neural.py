@@ -169,7 +169,9 @@ def test_a_costly_simulator_is_called_no_more_than_its_store_of_runs():
 
     model = {"simulate": line, "trajectory": True, "vectorized": False}
     design = one_factor(1, 0, 2, step=0.25)
-    result = find_design(Study(model=model, prior={"a": normal(0, 1)}, design=design, utility={"samples": 512}))
+    result = find_design(
+        Study(model=model, prior={"a": normal(0, 1)}, design=design, utility={"samples": 512}, search={"finalists": 2})
+    )
     assert len(calls) < 7 * 512 + 300
     assert result["x"] >= 1.75
     assert result.utility == pytest.approx(0.5 * np.log1p(result["x"][0] ** 2), abs=3 * result.standard_error)

@@ -22,6 +22,7 @@ TRUE_GAINS = [
 
 @pytest.mark.parametrize(("study", "source", "gain", "tolerance"), TRUE_GAINS)
 @pytest.mark.costly(usually=3)
+@pytest.mark.usefixtures("values_only")
 def test_default_estimate_is_the_true_gain(study, source, gain, tolerance):
     estimate = evaluate(study, design_file(study, source))
     assert estimate.utility == pytest.approx(gain, abs=tolerance)
@@ -33,6 +34,7 @@ def test_default_estimate_is_the_true_gain(study, source, gain, tolerance):
 @pytest.mark.parametrize(
     ("samples", "mean", "tolerance"), [(1000, 4.71, 0.09), (5000, 4.544, 0.02), (20_000, 4.50, 0.015)]
 )
+@pytest.mark.usefixtures("values_only")
 def test_nested_estimate_has_the_known_bias(samples, mean, tolerance):
     estimate = evaluate("pk-15", design_file("pk-15", "ace"), estimator="nested", samples=samples, repeats=12)
     assert estimate.utility == pytest.approx(mean, abs=tolerance)
@@ -43,6 +45,7 @@ def test_nested_estimate_has_the_known_bias(samples, mean, tolerance):
 @pytest.mark.parametrize(
     ("points", "lower", "upper"), [(6, 1.97, 2.01), (10, 2.65, 2.68), (24, 3.86, 3.90), (48, 4.98, 5.02)]
 )
+@pytest.mark.usefixtures("values_only")
 def test_nested_estimate_is_within_the_papers_table_s10(points, lower, upper):
     study = f"logistic-{points}"
     assert lower < evaluate(study, design_file(study, "insh"), estimator="nested", repeats=8).utility < upper

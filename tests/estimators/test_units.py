@@ -66,6 +66,8 @@ def log_determinant(units, information):
 
 @pytest.mark.parametrize("values", ["ones", "zeros", "fitted"])
 @pytest.mark.parametrize("units", UNITS)
+@pytest.mark.usefixtures("values_only")
+@pytest.mark.costly(usually=7)
 def test_a_polynomial_at_nominal_values(units, values):
     nominal = {"ones": [1, 1, 1], "zeros": [0, 0, 0], "fitted": natural_coefficients(units, [50, 2, -5])}[values]
     tables = {"model": {"mean": quadratic, **NOISE}, "prior": {"b": {"nominal": nominal}}, "design": design_in(units)}
@@ -100,6 +102,7 @@ def test_a_logistic_model_at_nominal_values(units, keys):
 @pytest.mark.costly(usually=3)
 @pytest.mark.parametrize("marginal", [normal(1, 1), uniform(0, 2)], ids=["normal", "uniform"])
 @pytest.mark.parametrize("units", ["kelvin", "density", "years"])
+@pytest.mark.usefixtures("values_only")
 def test_a_polynomial_whose_prior_adds_nothing(units, marginal):
     study = Study(
         model={"mean": quadratic, **NOISE},
@@ -202,6 +205,7 @@ KINDS = [
 @pytest.mark.costly(usually=5)
 @pytest.mark.parametrize("seed", [1, 2, 3])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.usefixtures("values_only")
 def test_every_estimator_gives_the_matching_utility(kind, seed):
     coded, disguised = (peak_study(x, kind) for x in (0, seed))
     expected, found = (evaluate(study, design, repeats=4) for study, design, _ in (coded, disguised))
@@ -250,6 +254,7 @@ def test_the_error_covers_a_model_that_rounds(mean, keys, log_sd):
 
 @pytest.mark.parametrize("units", ["coded", "years"])
 @pytest.mark.parametrize("combined", [np.add, np.multiply])
+@pytest.mark.usefixtures("values_only")
 def test_what_no_design_identifies_stays_singular(combined, units):
     def aliased(x, a, b, c):
         return combined(a, b) + c * x
@@ -314,6 +319,7 @@ def test_a_random_effect_far_from_0(origin):
 
 @pytest.mark.parametrize("keys", [{"vectorized": False}, {}], ids=["costly", "cheap"])
 @pytest.mark.costly(usually=1)
+@pytest.mark.usefixtures("values_only")
 def test_steps_that_agree_by_luck_seldom_hide_the_rounding(keys):
     def in_four_digits(time, a, k1, k2):
         return in_digits(absorbed(time, a, k1, k2), 4)

@@ -87,7 +87,7 @@ def test_the_file_alone_repeats_the_run(cli, method):
 
 def test_a_history_as_the_study_passes_on_no_settings_to_another_method(cli):
     cli("run", *SMALL_PAPER_RUN, "--out", "paper.nc")
-    assert evaluate("paper.nc", "paper.nc", repeats=1).estimator.startswith("importance")
+    assert evaluate("paper.nc", "paper.nc", repeats=1).estimator.startswith("quasi")  # and not the preset's nested
     cli("run", "death-2", "--out", "default.nc")
     for study in ("default.nc", "death-2"):
         cli("run", study, "--preset", "paper", "--out", f"{study}.paper", "--walltime", "0s", status=75)

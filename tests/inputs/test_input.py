@@ -93,7 +93,7 @@ def mine(cli):
 
 
 def quick_value(cli, study):
-    arguments = ("--estimator", "nested", "--samples", 50, "--repeats", 1, "--json")
+    arguments = ("--set", "utility.goal=d_optimal", "--samples", 16, "--repeats", 1, "--json")
     return json.loads(cli("evaluate", study, PUBLISHED / "pk-15.insh.csv", *arguments)[0])[0]["utility"]
 
 
@@ -109,6 +109,7 @@ def quick_value(cli, study):
         ),
     ],
 )
+@pytest.mark.usefixtures("values_only")
 def test_study_and_model_files_in_any_usual_form(cli, mine, change):
     mine.write_bytes(change(mine.read_text()))
     model = mine.with_name("model.py")

@@ -170,7 +170,7 @@ def test_a_slow_model_is_solved_at_all_candidates_at_once():
     assert slow.utility == pytest.approx(evaluate(Study(model=model, **tables), design, repeats=4).utility, abs=0.01)
 
 
-def test_labels_reach_every_output_as_text_on_any_number_of_ranks():
+def test_labels_reach_every_output_as_text_on_any_number_of_ranks(cli):
     Path("model.py").write_text("def plane(x, y, a, b, c):\n    return a + b * x + c * y\n")
     prior = "".join(f'{name} = {{ distribution = "normal", mean = 0, sd = 1 }}\n' for name in "abc")
     Path("wells.toml").write_text(
@@ -187,7 +187,7 @@ def test_labels_reach_every_output_as_text_on_any_number_of_ranks():
     assert "B&<b>" not in page
     assert "'=cmd()" in Path("report/design.csv").read_text()
     assert {"map.png", "sensitivity.png"} <= {path.name for path in Path("report").iterdir()}
-    (value,) = json.loads(insh("evaluate", "two.nc", "report/design.csv", "--json").stdout)
+    (value,) = json.loads(cli("evaluate", "two.nc", "report/design.csv", "--json")[0])
     assert value["utility"] == pytest.approx(gain([0, 1, 2, 4]), abs=1e-5)
     assert 0.9 < value["efficiency_bound"] < 1
 

@@ -322,6 +322,7 @@ def test_correlated_noise_in_a_model_that_is_not_linear():
 
 @pytest.mark.parametrize("vectorized", [True, False])
 @pytest.mark.parametrize("direction", [np.ones(SIZE), np.eye(SIZE)[17], -np.eye(SIZE)[0]])
+@pytest.mark.costly(usually=2)
 def test_a_threshold_in_the_tail_of_a_field_is_not_taken_for_linear(direction, vectorized):
     def mean(x, field):
         score = np.tensordot(direction, field - 1, 1) / np.linalg.norm(direction)

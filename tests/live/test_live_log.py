@@ -50,17 +50,17 @@ def test_an_experiment_goes_on_from_its_log_which_is_prior_data():
         "prior": {"a": normal(0, 1), "b": normal(0, 1)},
         "design": {"points": 1, "factors": kinds},
     }
-    with Experiment(Study(**tables), 3, LOG) as live:
+    with Experiment(Study(**tables), seed=3, log=LOG) as live:
         for kind, result in zip(kinds["kind"]["values"] * 2, [1 / 3, None, "<0.2", -1e-7, 0.5, 0.7], strict=True):
             live.tell({"x": live.ask()["x"] / 3, "kind": kind}, result)
             assert LOG.read_text().count("\n") == 1 + live.steps
     assert ",=" not in LOG.read_text()
-    assert state_of(Experiment(Study(**tables), 3, LOG)) == state_of(live)
+    assert state_of(Experiment(Study(**tables), seed=3, log=LOG)) == state_of(live)
     tables["prior"]["data"] = str(LOG)
     assert evaluate(Study(**tables), {"x": [0], "kind": ["#3"]}, repeats=1).sd_before == pytest.approx(
         live.sd, rel=0.05
     )
-    assert state_of(Experiment(Study(**tables), 3, LOG)) == state_of(live)
+    assert state_of(Experiment(Study(**tables), seed=3, log=LOG)) == state_of(live)
 
 
 @pytest.mark.parametrize(
@@ -100,7 +100,9 @@ def test_a_result_that_the_model_cannot_give_changes_nothing():
             assert (LOG.read_bytes(), live.mean) == before
 
 
-def test_ctrl_c_reaches_the_caller_and_changes_nothing():
+def test_ctrl_c_reaches_the_caller_and_changes_nothing(request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     armed = []
 
     def line(x, a, b):

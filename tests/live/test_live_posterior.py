@@ -36,7 +36,9 @@ def test_twelve_modes_keep_their_masses(seed):
     """At whole times, frequencies that differ by a whole number look alike, and so do their mirror images."""
     rng = np.random.default_rng(seed)
     model = {"mean": lambda x, f: np.cos(2 * np.pi * f * x), "family": "normal", "additive_sd": 0.1}
-    live = Experiment(Study(model=model, prior={"f": stats.triang(0, 0, 6)}, design=one_factor(1, 1, 40, step=1)), seed)
+    live = Experiment(
+        Study(model=model, prior={"f": stats.triang(0, 0, 6)}, design=one_factor(1, 1, 40, step=1)), seed=seed
+    )
     x, y = run(live, lambda x: rng.normal(np.cos(2 * np.pi * 0.31 * x), 0.1), 12)
     (f,) = grid_of(stats.triang(0, 0, 6).ppf(middles(400_000)))
     fits = -50 * ((y - np.cos(2 * np.pi * f * x)) ** 2).sum(axis=1)

@@ -47,6 +47,7 @@ def test_a_linear_model_gains_nothing_by_adapting(cli):
     assert [path.name for path in Path("line-rehearsal").glob("*.*") if path.name[0] != "."] == ["rehearsal.png"]
 
 
+@pytest.mark.usefixtures("sketched_figures")
 def test_the_gain_is_on_what_is_of_interest(cli):
     options = "--steps", 2, "--experiments", 20, "--fixed", "ends.csv", "--set", "utility.interest=a", "--json"
     found = json.loads(cli("rehearse", "line.toml", *options)[0])

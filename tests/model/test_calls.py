@@ -133,6 +133,7 @@ def test_a_local_population_too():
     assert len(calls) <= 20
 
 
+@pytest.mark.usefixtures("values_only")
 def test_a_singular_local_design_is_still_told():
     study = in_arms(decay, 2, LOCAL, {"goal": "d_optimal"}, vectorized=False)
     value = evaluate(study, ARMS | {"time": [2, 2, 2, 2]})

@@ -83,6 +83,7 @@ def either(x, which, a):
         (0.3, "abc", "own"),
     ],
 )
+@pytest.mark.usefixtures("values_only")
 def test_choosing_between_models(sd, estimator, form):
     prior, chances = {"which": categorical([0, 1], [0.3, 0.7]), "a": normal(0, 1)}, np.array([0.3, 0.7])
     model = {
@@ -165,6 +166,7 @@ def test_sharp_posteriors_follow_the_shape_of_the_rows(name):
     assert "a density fitted to them" in " ".join(estimate.warnings)
 
 
+@pytest.mark.usefixtures("values_only")
 def test_detail_that_the_density_misses_is_in_the_error():
     rng = np.random.default_rng(3)
     a, b = rng.integers(12, size=(2, 3000)) + 0.05 * rng.standard_normal((2, 3000))

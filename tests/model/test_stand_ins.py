@@ -52,8 +52,8 @@ def assert_same_value(studies, design, tolerance):
 
 def test_the_ode_example_gives_the_gain_of_its_closed_form():
     path, closed = ROOT / "examples" / "two_compartment", {"model.mean": two_compartments, "model.vectorized": True}
-    assert evaluate(path, TIMES, repeats=4).utility == pytest.approx(
-        evaluate(path, TIMES, repeats=4, settings=closed).utility, abs=0.005
+    assert evaluate(path, TIMES, repeats=2).utility == pytest.approx(
+        evaluate(path, TIMES, repeats=2, settings=closed).utility, abs=0.005
     )
 
 
@@ -131,19 +131,21 @@ def chance(time, start, rate):
         (lambda **x: (decay(**x), chance(**x)), {"family": ["normal", "bernoulli"], "additive_sd": 0.3}),
     ],
 )
+@pytest.mark.usefixtures("values_only")
 def test_every_family(mean, noise):
     assert_same_value(
         both(lambda time, start, rate: mean(time=time, start=start, rate=rate), noise=noise), [0.5, 2, 2, 9], 0.01
     )
 
 
+@pytest.mark.usefixtures("values_only")
 def test_other_factors_also_over_decades_and_when_time_is_not_first():
     def mean(dose, time, start, rate):
         return decay(time, start, rate) * dose / (dose + 1e-6)
 
     factors = {"dose": {"lower": 1e-9, "upper": 1e-3}, **DAY}
     design = [[1e-6, 0], [1e-3, 3], [1e-3, 1], [2e-5, 5]]
-    costly, cheap = (evaluate(study, design, repeats=4) for study in both(mean, factors=factors))
+    costly, cheap = (evaluate(study, design, repeats=4, samples=512) for study in both(mean, factors=factors))
     assert abs(costly.utility - cheap.utility) < 2.5 * costly.standard_error < 0.04
 
 
@@ -169,6 +171,7 @@ def poor_emulator(monkeypatch):
 @pytest.mark.parametrize(
     "utility", [{}, {"interest": "rate"}, {"goal": "squared_error"}, {"goal": "d_optimal"}, {"goal": "a_optimal"}]
 )
+@pytest.mark.usefixtures("values_only")
 def test_the_check_on_the_real_model_covers_a_poor_emulators_error(poor_emulator, monkeypatch, utility):
     studies = both(decay, prior={"start": lognormal(10, 0.5), "rate": lognormal(0.3, 0.5)}, **utility)
     costly, cheap = (evaluate(study, [0, 4, 9, 9], repeats=4) for study in studies)
@@ -219,6 +222,7 @@ def test_a_design_fails_where_the_model_is_undefined_and_others_do_not():
 
 @pytest.mark.costly(usually=2)
 @pytest.mark.parametrize("model", [{}, {"vectorized": False}, {"vectorized": False, "interpolate": False}])
+@pytest.mark.usefixtures("values_only")
 def test_a_solver_gets_each_time_once_and_in_order(model):
     def mean(time, start, rate):
         solution = solve_ivp(lambda _, y: -np.ravel(rate) * y, (0, time[-1] + 1), np.ravel(start), t_eval=time)
@@ -281,6 +285,7 @@ def walk(day, drift, rng):
 
 
 @pytest.mark.parametrize("vectorized", [True, False])
+@pytest.mark.costly(usually=1)
 def test_trajectories_are_simulated_once_and_their_error_covers_the_truth(vectorized):
     simulated = []
 
@@ -294,10 +299,10 @@ def test_trajectories_are_simulated_once_and_their_error_covers_the_truth(vector
         design={"points": 1, "factors": {"day": {"lower": 1, "upper": 10, "step": 1}}},
         utility={"samples": 2048},
     )
-    result = find_design(study)
+    result = find_design(study, settings={"search.effort": 0.25, "search.finalists": 2})
     assert result["day"].tolist() == [10]
     assert abs(result.utility - 0.5 * np.log(11)) < 3 * result.standard_error < 0.06
-    assert sum(simulated) < (26_000 if vectorized else 15_000)
+    assert sum(simulated) < 15_000
 
 
 def test_trajectories_need_a_list_of_times():

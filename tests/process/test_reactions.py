@@ -133,15 +133,15 @@ def test_the_search_finds_the_best_of_all_designs_and_its_windows_lie_over_sampl
     assert len(np.unique(paths, axis=0)) > 20
 
 
-def test_ranks_share_the_work_and_keep_it():
+def test_ranks_share_the_work_and_keep_it(cli):
     shutil.copytree(CHALLENGE, "pens")
     Path("pens/earlier.csv").write_text("arm,dose,time,I\na,4,1,6\na,4,3,8\n")
     small = ("design.arms=1", "search.effort=0.1", "prior.data=earlier.csv", "utility.inner_samples=64")
     arguments = ["run", "pens", *(word for setting in small for word in ("--set", setting))]
-    insh(*arguments, "--out", "one.nc")
+    cli(*arguments, "--out", "one.nc")
     insh(*arguments, "--out", "two.nc", ranks=2)
     assert contents("one.nc") == contents("two.nc")
     kept = Path("two.nc.solves").stat().st_size
-    insh("run", "two.nc", "--out", "again.nc")
+    cli("run", "two.nc", "--out", "again.nc")
     assert Path("again.nc.solves").stat().st_size == kept > 0
     assert contents("again.nc")["best_utility"] == contents("two.nc")["best_utility"]

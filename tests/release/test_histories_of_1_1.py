@@ -105,6 +105,7 @@ def test_a_finished_study_is_rebuilt_and_its_run_only_read(name, estimator):
 
 @pytest.mark.parametrize("name", STORED)
 @pytest.mark.costly(usually=1)
+@pytest.mark.usefixtures("sketched_figures")
 def test_gives_a_report(cli, name):
     assert "data:image/png" in Path(cli("report", name, "--out", "report")[0].strip()).read_text()
     design, windows = (table(Path(f"report/{part}.csv").read_text()) for part in ("design", "windows"))

@@ -141,6 +141,7 @@ def test_json_keys_are_still_present(cli, files, command):
 
 
 @pytest.mark.parametrize("command", CSV_HEADERS)
+@pytest.mark.usefixtures("sketched_figures")
 def test_csv_columns_keep_their_places(cli, files, command):
     expected = CSV_HEADERS[command].split()
     assert cli(*command.split(), "--csv")[0].splitlines()[0].split(",")[: len(expected)] == expected

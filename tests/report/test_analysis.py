@@ -30,7 +30,7 @@ NOISE = 0.8
 @pytest.fixture(scope="module")
 def linear_run(tmp_path_factory):
     path = tmp_path_factory.mktemp("runs") / "linear.nc"
-    find_design(linear_gaussian(NOISE), settings={"design.factors.x.min_gap": 0.1}, out=path)
+    find_design(linear_gaussian(NOISE, samples=256), settings={"design.factors.x.min_gap": 0.1}, out=path)
     return path
 
 
@@ -58,7 +58,7 @@ def test_windows_leave_room_on_both_sides_where_the_cheap_score_has_another_opti
         model={"mean": decay, "family": "normal", "additive_sd": 0.3},
         prior={"a": normal(1, 0.1), "rate": lognormal(1, 1)},
         design=one_factor(1, 0.01, 12),
-        utility={"goal": "squared_error"},
+        utility={"goal": "squared_error", "samples": 512},
     )
     find_design(study, out="run.nc")
     found = report.windows("run.nc", efficiency=0.998)
@@ -150,6 +150,7 @@ def test_report_is_self_contained_and_keeps_text_as_text(cli):
     assert Path("out/surface.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.usefixtures("sketched_figures")
 def test_report_on_an_unfinished_run_of_a_users_own_utility():
     factors = {name: {"lower": 0, "upper": 1} for name in "uv"}
     study = Study(design={"points": 2, "factors": factors}, utility={"function": lambda u, v: -1 - u.var() - v.sum()})

@@ -44,7 +44,7 @@ def test_a_simulator_gets_errors_too_and_a_mean_of_zero_has_no_rse():
     model = {"simulate": lambda x, a, b, c, rng: rng.normal(quadratic(x, a, b, c), 1)}
     prior = {name: normal(name == "a", sd) for name, sd in zip("abc", QUADRATIC_SDS, strict=True)}
     prior = {name: entry | {"mean": float(entry["mean"])} for name, entry in prior.items()}
-    found = evaluate(Study(model=model, prior=prior, design=one_factor(3)), [-1, 0, 1], repeats=1)
+    found = evaluate(Study(model=model, prior=prior, design=one_factor(3)), [-1, 0, 1], repeats=1, samples=2048)
     assert list(found.sd_after.values()) == pytest.approx(np.diag(posterior_covariance([-1, 0, 1], 1)) ** 0.5, rel=0.06)
     assert np.isnan(list(found.rse_percent.values())).tolist() == [False, True, True]
 
@@ -123,6 +123,7 @@ def test_a_question_that_cannot_be_answered_is_refused(question, message):
 
 
 @pytest.mark.filterwarnings("ignore:.*holds this run")
+@pytest.mark.usefixtures("sketched_figures")
 def test_a_size_within_its_error_of_the_target_is_too_close_to_call():
     question = {"points": [3, 12], "out": "sizes", "settings": {"search.effort": 0.1}}
     study = Study(

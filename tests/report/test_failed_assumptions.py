@@ -51,6 +51,7 @@ def test_a_quantity_in_steps_has_no_classical_criterion(quantity, prior, goal):
         (lambda a, b: b + (a > 1.5), GUESSED, 1 / 2),
     ],
 )
+@pytest.mark.usefixtures("values_only")
 def test_a_kink_or_a_flat_part_does_no_harm(quantity, prior, variance):
     assert of_quantity(quantity, prior, "a_optimal").utility == pytest.approx(-variance, rel=0.03)
 

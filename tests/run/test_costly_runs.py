@@ -44,6 +44,8 @@ rate = { distribution = "lognormal", median = 0.3, log_sd = 0.3 }
 [utility]
 samples = 256
 inner_samples = 256
+[search]
+effort = 0.25
 """
 
 
@@ -77,6 +79,7 @@ def test_ranks_share_the_solves_and_get_the_same_history(cli):
     assert contents("1.nc") == contents("3.nc")
 
 
+@pytest.mark.usefixtures("sketched_figures")
 def test_analysis_from_any_folder_repeats_no_solve(cli, monkeypatch):
     cli("run", "decay", "--out", "run.nc")
     Path("other.csv").write_text("time\n1\n2\n5\n")

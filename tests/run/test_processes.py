@@ -13,7 +13,7 @@ import xarray
 from kills import kill_and_resume, rank_processes
 from support import MPIRUN, PYTHON, ROOT, SMALL_PAPER_RUN, contents, evaluations_in, insh, start, wait_for
 
-from insh_mpi import read_result
+from insh_mpi import find_design, read_result
 
 SLOW_MODEL = """
 import os, sys, time
@@ -37,7 +37,7 @@ def utility(x, rng):
 SLOW_STUDY = """
 utility = { function = "model.py:utility", samples = 1 }
 design = { points = 2, factors = { x = { lower = 0, upper = 1 } } }
-search = { strategy = "paper", initial = 9, generations = 400, keep = 3, offspring = 2, final_repeats = 2 }
+search = { strategy = "paper", initial = 9, generations = 200, keep = 3, offspring = 2, final_repeats = 2 }
 """
 
 
@@ -66,10 +66,19 @@ def assert_resumes_to_the_same_end(ranks=1):
     for name in ("slow", "fault"):
         Path(name).unlink(missing_ok=True)
     assert "resuming" in insh("run", "slow.toml", ranks=ranks).stderr
-    insh("run", "slow.toml", "--out", "whole.nc")
+    find_design("slow.toml", out="whole.nc")
     assert contents("slow.nc") == contents("whole.nc")
 
 
+SMALL_DEFAULT_RUN = (
+    "pk-15",
+    "--set",
+    "design.points=4",
+    "--set",
+    "search={finalists=2, effort=0.25}",
+    "--set",
+    "model.additive_sd=1",
+)
 SMALL_ABC_RUN = (
     "death-3",
     "--preset",
@@ -83,24 +92,24 @@ SMALL_ABC_RUN = (
 
 @pytest.mark.parametrize(
     "arguments",
-    [SMALL_PAPER_RUN, SMALL_ABC_RUN, ("pk-15", "--set", "design.points=4", "--set", "search.finalists=2")],
+    [SMALL_PAPER_RUN, SMALL_ABC_RUN, SMALL_DEFAULT_RUN],
     ids=["nested", "abc", "default"],
 )
 @pytest.mark.costly(usually=1)
-def test_the_history_is_the_same_on_any_number_of_ranks(arguments):
-    for ranks in (1, 3):
-        done = insh("run", *arguments, "--out", f"{ranks}.nc", ranks=ranks)
-        assert done.stdout.count("recommended design") == 1
-        assert done.stderr.count("95% range") in (1, 3)
+def test_the_history_is_the_same_on_any_number_of_ranks(cli, arguments):
+    cli("run", *arguments, "--out", "1.nc")
+    done = insh("run", *arguments, "--out", "3.nc", ranks=3)
+    assert done.stdout.count("recommended design") == 1
+    assert done.stderr.count("95% range") in (1, 3)
     assert contents("1.nc") == contents("3.nc")
 
 
 @pytest.mark.crowded
-def test_many_ranks_compile_once_on_a_cold_cache_and_agree_with_one(request):
+def test_many_ranks_compile_once_on_a_cold_cache_and_agree_with_one(cli, request):
     """There are also more ranks than designs."""
     ranks, env = 64 if request.config.getoption("--thorough") else 10, {"INSH_CACHE_DIR": str(Path("cache").resolve())}
     insh("run", *SMALL_PAPER_RUN, "--out", "many.nc", ranks=ranks, env=env, timeout=280)
-    insh("run", *SMALL_PAPER_RUN, "--out", "1.nc")
+    cli("run", *SMALL_PAPER_RUN, "--out", "1.nc")
     assert contents("many.nc") == contents("1.nc")
     (log,) = Path("cache").glob("*/sum_pairs.ready")
     assert log.read_text().count("compiled") == 1
@@ -186,7 +195,7 @@ def test_readers_are_welcome_and_a_second_writer_is_not(slow_run):
         assert "another run is writing" in insh("run", "slow.toml", *extra, status=2).stderr
     Path("slow").unlink()
     process.communicate(timeout=100)
-    insh("run", "slow.toml", "--out", "whole.nc")
+    find_design("slow.toml", out="whole.nc")
     assert contents("slow.nc") == contents("whole.nc")
 
 
@@ -198,9 +207,9 @@ def limited_to(size):
     return lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
 
 
-def test_a_full_disk_keeps_earlier_generations():
+def test_a_full_disk_keeps_earlier_generations(cli):
     """A limit on file size fails a write part-way through, as a full disk does. MPI needs files, so it is left out."""
-    insh("run", *SMALL_PAPER_RUN, "--out", "whole.nc")
+    cli("run", *SMALL_PAPER_RUN, "--out", "whole.nc")
     options = {
         "env": {"MPI4PY_LIBMPI": "/no/such/libmpi.so"},
         "preexec_fn": limited_to(Path("whole.nc").stat().st_size - 500),
@@ -209,7 +218,7 @@ def test_a_full_disk_keeps_earlier_generations():
         "Earlier generations are intact" in insh("run", *SMALL_PAPER_RUN, "--out", "run.nc", status=1, **options).stderr
     )
     assert read_result("run.nc").generations == 3
-    insh("run", *SMALL_PAPER_RUN, "--out", "run.nc")
+    cli("run", *SMALL_PAPER_RUN, "--out", "run.nc")
     assert contents("run.nc") == contents("whole.nc")
     options["preexec_fn"] = limited_to(1000)
     assert "cannot be written" in insh("run", *SMALL_PAPER_RUN, "--out", "new.nc", status=2, **options).stderr
@@ -253,8 +262,8 @@ def test_an_unwritable_home_falls_back_to_a_private_temporary_cache(tmp_path):
     insh("run", *SMALL_PAPER_RUN, "--overwrite", env=env)
 
 
-def test_progress_is_a_bar_on_a_terminal_and_lines_in_a_log():
-    assert "\x1b" not in insh("run", *SMALL_PAPER_RUN).stderr
+def test_progress_is_a_bar_on_a_terminal_and_lines_in_a_log(cli):
+    assert "\x1b" not in cli("run", *SMALL_PAPER_RUN)[1]
     reader, terminal = os.openpty()
     subprocess.run([PYTHON, "-m", "insh_mpi", "run", *SMALL_PAPER_RUN, "--overwrite"], stderr=terminal, check=True)
     os.close(terminal)

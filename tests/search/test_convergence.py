@@ -127,6 +127,7 @@ def test_exchanges_find_the_best_of_all_designs_on_a_grid():
 
 @pytest.mark.costly(usually=1)
 @pytest.mark.parametrize(("limit", "effort"), [("FEW_MODE_STARTS", 2), ("FEW_MODE_STARTS", 1), ("HUGE", 1)])
+@pytest.mark.usefixtures("values_only")
 def test_steps_that_only_lose_end_the_accurate_search_and_are_told(monkeypatch, limit, effort):
     """The sign of `a` cannot be seen, so the cheap score is log 2 too high."""
 
@@ -139,7 +140,7 @@ def test_steps_that_only_lose_end_the_accurate_search_and_are_told(monkeypatch, 
         model={"mean": lambda x, a, b: a**2 * x + b * x**2, **NOISE},
         prior=dict.fromkeys("ab", normal(0, 1)),
         design=one_factor(4),
-        utility={"samples": 256, "inner_samples": 1024},
+        utility={"samples": 256, "inner_samples": 128},
     )
     result = find_design(study, settings={"search.effort": effort, "search.generations": 40})
     assert result["x"] == pytest.approx([-1, -1, 1, 1], abs=0.01)

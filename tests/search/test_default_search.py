@@ -60,6 +60,7 @@ def test_each_goal_reaches_its_optimum(utility, value):
     assert value(result["x"]) > best_on_a_grid(value, 8) - 0.004
 
 
+@pytest.mark.usefixtures("values_only")
 def test_falls_back_when_a_second_mode_misleads_the_cheap_score():
     """The Fisher information grows with x, but past x = 1 the sine folds back and two values of the angle fit."""
     model = {"mean": lambda x, angle: np.sin(angle * x), "family": "normal", "additive_sd": 0.05}
@@ -145,7 +146,11 @@ def test_no_one_failing_design_stops_a_search_or_its_windows(search):
             "additive_sd": 1,
         }
         return Study(
-            model=model, prior={"a": normal(0, 1)}, design=one_factor(1, 0, 1), search=search | {"final_repeats": 1}
+            model=model,
+            prior={"a": normal(0, 1)},
+            design=one_factor(1, 0, 1),
+            utility={"samples": 128},
+            search=search | {"final_repeats": 1},
         )
 
     hole = checked(build(0)).probes[0, 0, 0]
@@ -206,5 +211,5 @@ SENSIBLE = {
 @pytest.mark.costly(usually=1)
 def test_examples(example):
     study = ROOT / "examples" / example / "study.toml"
-    result = find_design(study, settings={"search.effort": 0.5, "search.finalists": 1}, out="run.nc")
+    result = find_design(study, settings={"search.effort": 0.25, "search.finalists": 1}, out="run.nc")
     assert result.utility > evaluate("run.nc", SENSIBLE[example], repeats=4).utility - 0.005

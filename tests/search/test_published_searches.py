@@ -183,6 +183,7 @@ def test_ace_on_a_model():
 
 
 @pytest.mark.parametrize("offset", [0, -50])
+@pytest.mark.costly(usually=1)
 def test_mcmc_samples_in_proportion_to_the_utility_and_finds_its_mode(offset):
     def bump(design):
         return np.exp(-0.5 * ((design[0, 0] - 0.3) / 0.15) ** 2) + offset

@@ -70,7 +70,9 @@ def test_a_needle_in_a_simulator_is_found_or_the_search_says_that_it_saw_nothing
     factor, plain = SCALES["a needle"]
     model = {"simulate": lambda x, a, rng: rng.normal(a * (background + slope(plain(x))), 0.1)}
     design = {"points": 1, "factors": {"x": factor}}
-    result = find_design(Study(model=model, prior={"a": normal(0, 1)}, design=design, utility={"samples": 1024}))
+    result = find_design(
+        Study(model=model, prior={"a": normal(0, 1)}, design=design, utility={"samples": 1024}, search={"finalists": 2})
+    )
     assert result.utility > 1.8 or (not result.converged and "narrow that range" in " ".join(result.notes))
 
 

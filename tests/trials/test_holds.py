@@ -67,9 +67,9 @@ def test_any_proposal_is_repaired_to_a_design_that_holds(time):
     "search",
     [
         {"method": "ace", "sweeps": 1, "restarts": 1, "candidates": 4},
-        {"method": "mcmc", "iterations": 20},
+        {"method": "mcmc", "iterations": 20, "chains": 16},
         {"strategy": "paper", "generations": 3, "initial": 20},
-        {"effort": 0.25},
+        {"effort": 0.25, "generations": 8},
     ],
     ids=str,
 )

@@ -191,6 +191,7 @@ AS_BERNOULLI = {
 
 @pytest.mark.costly(usually=3)
 @pytest.mark.parametrize("changes", AS_BERNOULLI.values(), ids=AS_BERNOULLI)
+@pytest.mark.usefixtures("values_only")
 def test_two_categories_are_a_yes_or_no(changes):
     tables = merged(
         {"prior": {"a": normal(1, 1), "b": normal(0.5, 0.3)}, "design": {"points": 3, "factors": SPAN}}, changes

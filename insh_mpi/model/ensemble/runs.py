@@ -48,9 +48,10 @@ class Runs(NamedTuple):
         count = int(kept.sum())
         scale = ((self.number - 1) / (count - 1)) ** 0.5
         families = np.unique(self.families[kept], return_inverse=True)[1]
-        if not self.basis.size:
-            means, values = (scale * (x[kept] - x[kept].mean(axis=0)) for x in (self.means, self.values))
-            return Runs(means, values, self.centre, self.basis, families)
+        if not self.basis.size or self.means.shape[1] + self.values.shape[1] < self.basis.shape[1]:
+            rows = (self.basis[kept] @ x if self.basis.size else x[kept] for x in (self.means, self.values))
+            means, values = (scale * (x - x.mean(axis=0)) for x in rows)
+            return Runs(means, values, self.centre, np.empty((0, 0)), families)
         basis, triangle = np.linalg.qr(scale * (self.basis[kept] - self.basis[kept].mean(axis=0)))
         return Runs(triangle @ self.means, triangle @ self.values, self.centre, basis, families)
 
