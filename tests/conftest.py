@@ -1,3 +1,4 @@
+import gc
 import os
 import runpy
 import sys
@@ -8,6 +9,14 @@ import pytest
 
 import insh_mpi
 from insh_mpi.history.assessment import Assessment
+
+
+def pytest_configure():
+    gc.set_threshold(100_000)  # collecting the tests allocates much and frees little
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 def pytest_addoption(parser):
@@ -27,7 +36,8 @@ def pytest_collection_modifyitems(config, items):
         kept = {len(group) - 1 - k * len(group) // count for k in range(count)}
         left_out += [item for place, item in enumerate(group) if place not in kept]
     config.hook.pytest_deselected(items=left_out)
-    items[:] = [item for item in items if item not in left_out]
+    dropped = set(left_out)
+    items[:] = [item for item in items if item not in dropped]
 
 
 @pytest.fixture(autouse=True)

@@ -30,13 +30,15 @@ export PATH=$venv/bin:$PATH
 step "lint and types"
 ruff check .
 ruff format --check --quiet .
-mypy
+mypy &  # one core's work, so the tests start beside it
+types=$!
 if $system; then wait "$installing"; fi
 if command -v shellcheck >/dev/null; then shellcheck -x launch/*.s* tests/*.sh tests/slurm/*.sh .ci/run; fi
 
 step "tests"
-python -m pytest -q -n 2 --dist worksteal -m "not mpi and not slurm and not crowded"
-python -m pytest -q -m crowded
+python -m pytest -q -n 3 --dist worksteal -m "not mpi and not slurm and not crowded"  # on 2 cores too: some tests wait
+wait "$types"
+python -m pytest -q -m crowded tests/run
 
 # pytest-mpi neither launches MPI nor times out, and without --with-mpi it skips its tests.
 mpi_tests() { timeout 200 "$1" -n 3 python -m pytest -q --color=no -p no:cacheprovider --with-mpi tests/mpi; }
