@@ -36,7 +36,7 @@ if $system; then wait "$installing"; fi
 if command -v shellcheck >/dev/null; then shellcheck -x launch/*.s* tests/*.sh tests/slurm/*.sh .ci/run; fi
 
 step "tests"
-python -m pytest -q -n 3 --dist worksteal -m "not mpi and not slurm and not crowded"  # on 2 cores too: some tests wait
+python -m pytest -q -n 2 --dist worksteal -m "not mpi and not slurm and not crowded"
 wait "$types"
 python -m pytest -q -m crowded tests/run
 

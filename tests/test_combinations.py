@@ -123,6 +123,7 @@ def test_earlier_data_that_change_the_priors_coordinates():
 
 @pytest.mark.parametrize("goal", CLASSICAL)
 @pytest.mark.costly(usually=1)
+@pytest.mark.usefixtures("values_only")
 def test_discrete_parameters_do_not_count_in_an_efficiency(goal):
     prior = {"slope": normal(1, 0.5), "a": EITHER, "b": EITHER}
     utility = {"goal": goal, "prior_information": False, "samples": 16}

@@ -173,6 +173,7 @@ def infusion(time, length, ke, v):
 
 @pytest.mark.parametrize("vectorized", [False, True])
 @pytest.mark.costly(usually=1)
+@pytest.mark.usefixtures("values_only")
 def test_one_setting_for_the_whole_study(vectorized):
     study = Study(
         model={"mean": infusion, "family": "normal", "additive_sd": 0.3, "vectorized": vectorized},
@@ -187,6 +188,7 @@ def test_one_setting_for_the_whole_study(vectorized):
     assert result.utility > 3.775
 
 
+@pytest.mark.usefixtures("values_only")
 def test_each_response_counts_only_at_its_own_points():
     def both(time, a, b):
         return a * time, a + b * time

@@ -55,6 +55,7 @@ def test_points_are_matched_whichever_of_them_share_a_value(in_reference, in_des
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.costly(usually=1)
+@pytest.mark.usefixtures("sketched_figures")
 def test_designs_with_categories_get_their_report(cli, case):
     Path("study.toml").write_text(STUDY.format(**CASES[case]))
     Path("model.py").write_text(MODEL)

@@ -58,6 +58,7 @@ def test_the_keys_of_the_papers_abc_do_not_change_what_auto_says(study_with, key
     assert (tuned.estimator, tuned.utility) == (plain.estimator, plain.utility)
 
 
+@pytest.mark.usefixtures("values_only")
 def test_a_simulator_searched_by_the_papers_abc_reports_its_true_gain():
     study = simulated_line(estimator="abc", tolerance=0.3, samples=2000)
     result = find_design(study, settings={"search.generations": 2})

@@ -196,6 +196,7 @@ def log_likelihood(data, x, a, b, c):
     [{"simulate": simulate, "log_likelihood": log_likelihood}, {"simulate": simulate}],
     ids=["with likelihood", "abc"],
 )
+@pytest.mark.usefixtures("values_only")
 def test_own_simulator(model, interest):
     prior = {name: stats.norm(1, sd) for name, sd in zip("abc", QUADRATIC_SDS, strict=True)}
     study = Study(model=model, prior=prior, design=one_factor(6), utility={"interest": interest} if interest else {})
@@ -222,6 +223,7 @@ def test_a_function_of_single_draws_gives_what_the_vectorised_one_does():
 
 @pytest.mark.parametrize(("noise", "utility"), [(2, {}), (0.02, {}), (0.5, {"interest": "b"})])
 @pytest.mark.costly(usually=1)
+@pytest.mark.usefixtures("values_only")
 def test_prior_from_a_file_of_draws(noise, utility):
     draws = np.random.default_rng(0).multivariate_normal(np.ones(3), CORRELATED, 20_000)
     np.savetxt("fit.csv", np.c_[np.arange(len(draws)), draws[:, ::-1]], delimiter=",", header="draw,C,b,a", comments="")
@@ -232,6 +234,7 @@ def test_prior_from_a_file_of_draws(noise, utility):
 
 
 @pytest.mark.parametrize(("rows", "repeats", "noise"), [(400, 10, 0.5), (4000, 1, 0.3), (100, 1, 0.3), (3000, 3, 3)])
+@pytest.mark.usefixtures("values_only")
 def test_a_short_or_repetitive_file_of_draws_is_not_biased_low(rows, repeats, noise):
     draws = np.random.default_rng(1).multivariate_normal(np.zeros(3), CORRELATED, rows)
     np.savetxt("fit.csv", draws.repeat(repeats, axis=0), delimiter=",", header="a,b,c")

@@ -93,6 +93,7 @@ def test_a_ridge_is_followed_in_the_coordinates_that_straighten_it(straight):
 
 
 @pytest.mark.parametrize("goal", ["information", "squared_error"])
+@pytest.mark.usefixtures("values_only")
 def test_a_simulator_whose_posteriors_have_several_modes(goal):
     def wave(x, rate):
         return np.cos(rate * x)

@@ -100,6 +100,7 @@ def log_correlated(data, a):
 @pytest.mark.parametrize(
     ("simulate", "log_likelihood", "points"), [(lopsided, log_lopsided, 1), (correlated, log_correlated, 2)]
 )
+@pytest.mark.usefixtures("values_only")
 def test_subjects_tell_more_than_their_mean_and_sd(simulate, log_likelihood, points):
     rng = np.random.default_rng(0)
     truths = stats.norm.ppf((np.arange(1500) + 0.5) / 1500)[:, None]
@@ -131,6 +132,7 @@ def test_the_papers_abc_still_takes_the_mean_and_sd():
 
 
 @pytest.mark.parametrize("levels", [2, 60])
+@pytest.mark.usefixtures("values_only")
 def test_a_choice(levels):
     values = np.linspace(-1, 1, levels)
     y = np.linspace(-6, 6, 1201)

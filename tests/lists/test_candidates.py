@@ -170,6 +170,7 @@ def test_a_slow_model_is_solved_at_all_candidates_at_once():
     assert slow.utility == pytest.approx(evaluate(Study(model=model, **tables), design, repeats=4).utility, abs=0.01)
 
 
+@pytest.mark.usefixtures("sketched_figures")
 def test_labels_reach_every_output_as_text_on_any_number_of_ranks(cli):
     Path("model.py").write_text("def plane(x, y, a, b, c):\n    return a + b * x + c * y\n")
     prior = "".join(f'{name} = {{ distribution = "normal", mean = 0, sd = 1 }}\n' for name in "abc")

@@ -32,6 +32,7 @@ def test_after_500_steps():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.costly(usually=1)
 def test_twelve_modes_keep_their_masses(seed):
     """At whole times, frequencies that differ by a whole number look alike, and so do their mirror images."""
     rng = np.random.default_rng(seed)

@@ -31,6 +31,7 @@ def files(in_scratch_folder):
         Path(name).write_text(text)
 
 
+@pytest.mark.usefixtures("sketched_figures")
 def test_a_linear_model_gains_nothing_by_adapting(cli):
     options = "--steps", 2, "--experiments", 24, "--spce-draws", 50, "--fixed", "ends.csv", "--json"
     found = json.loads(cli("rehearse", "line.toml", *options)[0])

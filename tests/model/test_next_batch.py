@@ -199,6 +199,7 @@ def test_a_classical_design_adds_to_the_earlier_points(nominal):
     ],
 )
 @pytest.mark.costly(usually=1)
+@pytest.mark.usefixtures("values_only")
 def test_a_bad_fit_is_told(noise, data, message):
     prior = {"data": data} | ({"s": lognormal(0.3, 1)} if noise == "s" else {})
     assert any(

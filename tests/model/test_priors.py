@@ -214,6 +214,7 @@ def made_in_python(kind, size):
 
 @pytest.mark.costly(usually=1)
 @pytest.mark.parametrize("kind", ["histogram", "subclass", "arrays"])
+@pytest.mark.usefixtures("values_only")
 def test_another_prior_is_another_run_and_its_history_rebuilds_it(kind):
     first, second = (study_of(lambda x, a: a * x, made_in_python(kind, size), 0.5) for size in (1, 2))
     result = find_design(first, out="run.nc")

@@ -50,6 +50,7 @@ def assert_same_value(studies, design, tolerance):
     return costly
 
 
+@pytest.mark.usefixtures("values_only")
 def test_the_ode_example_gives_the_gain_of_its_closed_form():
     path, closed = ROOT / "examples" / "two_compartment", {"model.mean": two_compartments, "model.vectorized": True}
     assert evaluate(path, TIMES, repeats=2).utility == pytest.approx(
@@ -261,6 +262,7 @@ def failing(share, how):
         *((x, "auto") for x in ("raises", "simulator", "trajectory")),
     ],
 )
+@pytest.mark.usefixtures("values_only")
 def test_a_rare_failure_costs_its_draw_and_a_common_one_is_an_error(how, estimator):
     estimate = evaluate(failing(0.008, how), [1, 2], estimator=estimator, repeats=4)
     assert estimate.utility == pytest.approx(0.5 * np.log(21), abs=min(0.04, 2 * estimate.standard_error))
@@ -286,6 +288,7 @@ def walk(day, drift, rng):
 
 @pytest.mark.parametrize("vectorized", [True, False])
 @pytest.mark.costly(usually=1)
+@pytest.mark.usefixtures("values_only")
 def test_trajectories_are_simulated_once_and_their_error_covers_the_truth(vectorized):
     simulated = []
 

@@ -79,6 +79,7 @@ def test_the_exact_information(name):
     assert any("would misstate" in text for text in found.warnings) == (name != "a")
 
 
+@pytest.mark.usefixtures("values_only")
 def test_the_built_in_study_reaches_the_best_known_first_order_design():
     result = find_design("warfarin", settings={"utility.estimator": "first_order"})
     assert in_variances(STARTS["a2"][0], result.utility) == pytest.approx(56.71721, abs=2e-4)
@@ -244,6 +245,7 @@ def test_other_distributions_and_families(kind):
     assert list(evaluate(study, [2], repeats=1).sd_after.values()) == pytest.approx(errors, rel=0.04)
 
 
+@pytest.mark.usefixtures("values_only")
 def test_tables_of_outcomes_match_a_plain_sum_and_give_their_slopes():
     def chance(x, b, u):
         return special.expit(b * x + u)

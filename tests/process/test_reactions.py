@@ -105,6 +105,7 @@ def test_other_spellings_mean_the_same():
     assert value == pytest.approx(evaluate(study(), [1, 2]).utility, abs=1e-5)
 
 
+@pytest.mark.usefixtures("values_only")
 def test_many_states_are_simulated_and_the_note_says_so():
     large = sir(people=200, cases=5, days=8)
     estimate = evaluate(large, [2, 4, 8], samples=512)

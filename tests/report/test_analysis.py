@@ -50,6 +50,7 @@ def test_windows_keep_the_promised_share_and_are_not_needlessly_narrow(cli, line
     assert found["efficiency"] == pytest.approx(truth.mean(), abs=0.1 * (1 - target))
 
 
+@pytest.mark.usefixtures("values_only")
 def test_windows_leave_room_on_both_sides_where_the_cheap_score_has_another_optimum():
     def decay(x, a, rate):
         return a * np.exp(-rate * x)
@@ -96,6 +97,7 @@ def test_the_papers_windows_are_the_ranges_of_the_top_designs(cli):
 
 @pytest.mark.costly(usually=3)
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.usefixtures("values_only")
 def test_schedules_from_windows_keep_every_constraint(seed):
     table = random_design_table(np.random.default_rng(seed + 100))
     study = study_with(table, {"generations": 6, "effort": 0.3})

@@ -45,6 +45,7 @@ def test_a_prior_of_few_distinct_rows_cannot_tell_the_best_design(distinct):
     assert ("too few independent rows" in " ".join(result.notes)) == (distinct == 20)
 
 
+@pytest.mark.usefixtures("values_only")
 def test_a_cheap_score_that_passes_by_luck_is_still_refined_by_the_accurate_one(monkeypatch):
     """Here every gain seen in the first check counts as luck."""
 

@@ -26,6 +26,7 @@ from insh_mpi.estimators.sums import QUASI, at_effort
     ("study", "target"), [("death-1", 0.1392), ("death-4", 0.1895), ("death-8", 0.1978), ("logistic-6", 2.000)]
 )
 @pytest.mark.costly(usually=2)
+@pytest.mark.usefixtures("values_only")
 def test_beats_every_published_design(study, target):
     result = find_design(study, seed=2)
     assert result.converged
@@ -55,6 +56,7 @@ def best_on_a_grid(value, points):
     ids=["information", "nuisance", "D", "A", "squared error"],
 )
 @pytest.mark.costly(usually=2)
+@pytest.mark.usefixtures("values_only")
 def test_each_goal_reaches_its_optimum(utility, value):
     result = find_design(linear_gaussian(0.2, points=8, **utility))
     assert value(result["x"]) > best_on_a_grid(value, 8) - 0.004
@@ -115,6 +117,7 @@ def test_a_start_is_scored_first_and_effort_buys_more_designs():
     assert keen.evaluations > 2 * usual.evaluations
 
 
+@pytest.mark.usefixtures("values_only")
 def test_failed_designs_are_recorded_counted_and_never_selected():
     model = {"mean": lambda x, a: np.where(x > 0.8, np.nan, a * x), "family": "normal", "additive_sd": 1}
     with pytest.warns(UserWarning, match=r"returned nan for point \d.*\n  at a = .*; x = \["):
@@ -209,6 +212,7 @@ SENSIBLE = {
 
 @pytest.mark.parametrize("example", SENSIBLE)
 @pytest.mark.costly(usually=1)
+@pytest.mark.usefixtures("values_only")
 def test_examples(example):
     study = ROOT / "examples" / example / "study.toml"
     result = find_design(study, settings={"search.effort": 0.25, "search.finalists": 1}, out="run.nc")

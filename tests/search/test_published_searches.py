@@ -169,6 +169,7 @@ def test_ace_runs_both_phases_but_only_the_first_where_points_keep_a_gap():
     assert search(utility, one_factor(4, min_gap=0.1), **settings).evaluations == 2 * (1 + 3 * 4 * (20 + 2))
 
 
+@pytest.mark.usefixtures("values_only")
 def test_ace_on_a_model():
     settings = {
         "restarts": 2,

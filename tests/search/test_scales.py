@@ -66,6 +66,7 @@ def test_without_derivatives(scale, kind):
 
 @pytest.mark.costly(usually=1)
 @pytest.mark.parametrize("background", [0, 0.05])
+@pytest.mark.usefixtures("values_only")
 def test_a_needle_in_a_simulator_is_found_or_the_search_says_that_it_saw_nothing(background):
     factor, plain = SCALES["a needle"]
     model = {"simulate": lambda x, a, rng: rng.normal(a * (background + slope(plain(x))), 0.1)}

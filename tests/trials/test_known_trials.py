@@ -29,6 +29,7 @@ def test_a_given_design_has_its_known_value_errors_and_power(name):
 
 @pytest.mark.costly(usually=3)
 @pytest.mark.parametrize("name", [name for name, trial in TRIALS.items() if trial.best is not None][::-1])
+@pytest.mark.usefixtures("values_only")
 def test_a_search_reaches_the_best_design(name):
     result = find_design(study(name))
     assert result.utility == pytest.approx(TRIALS[name].best, abs=5e-4)
@@ -55,6 +56,7 @@ def test_size_by_power_from_the_command_line(cli):
     assert "power" in Path("sizes/size.csv").read_text().splitlines()[0]
 
 
+@pytest.mark.usefixtures("sketched_figures")
 def test_a_budget_is_searched_resumed_and_reported(cli):
     Path("study.toml").write_text(study_text("a budget"))
     settings = ("--set", "utility.test={parameter='tv_ka', null=0.7}", "--set", "design.points=6")
