@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import special
-from support import lognormal
+from support import checked, lognormal
 
 from insh_mpi import InputError, Study, find_size, report
 
@@ -504,7 +504,8 @@ def size(study, history, other):
         with pytest.raises(InputError, match="needs a design without arms"):
             find_size(study, subjects=[2, 3])
         return []
-    sizes = find_size(study, **{varied: [len(TIMES), len(TIMES) + 1]}, utility=1)
+    target = -1e-9 if checked(study).goal.is_a_loss else 1
+    sizes = find_size(study, **{varied: [len(TIMES), len(TIMES) + 1]}, utility=target)
     return [value for result in sizes.results.values() for value in (result.utility, result.standard_error)]
 
 

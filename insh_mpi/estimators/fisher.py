@@ -94,7 +94,7 @@ class Fisher(Estimator):
 
     def _ridge(self, typical: Floats) -> float:
         """Where variances are weighed in their own units, losing even the smallest must cost more than all others."""
-        if not self.problem.goal.sums_variances:
+        if not self.problem.goal.is_on_variances:
             return RIDGE
         jacobian = self._criterion.jacobian
         solved = np.linalg.solve(posterior_precision(typical, np.zeros(1)), transposed(jacobian))

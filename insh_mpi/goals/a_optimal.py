@@ -31,6 +31,7 @@ class Trace(Criterion):
 class AOptimal(FisherGoal, VarianceGoal):
     name = "a_optimal"
     label = "negative expected trace of the covariance"
+    is_a_loss = True
 
     def criterion(self, jacobian: Floats) -> Criterion:
         return Trace(jacobian)

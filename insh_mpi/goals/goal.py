@@ -31,6 +31,7 @@ class Goal:
     label = "utility"
     unit = ""
     keys: ClassVar[tuple[str, ...]] = ()
+    is_a_loss = False  # so that its utility is never above 0
     negligible = -math.inf  # a utility that is as good as nothing
     at_singular = -math.inf  # its value where the targets cannot be estimated
     order = 0  # the power of the sample size by which the utility shrinks; 0 on a log scale
@@ -54,7 +55,7 @@ class Goal:
         return self.small_difference(best, typical)
 
     @property
-    def sums_variances(self) -> bool:
+    def is_on_variances(self) -> bool:
         return self.order > 0
 
     def upper_bound(self, prior: Prior) -> float:

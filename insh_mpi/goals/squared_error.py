@@ -30,6 +30,7 @@ class _Variances(Readout):
 class SquaredError(VarianceGoal):
     name = "squared_error"
     label = "negative expected squared error"
+    is_a_loss = True
 
     def criterion(self, jacobian: Floats) -> Criterion:
         return Trace(jacobian)

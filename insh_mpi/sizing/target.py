@@ -37,7 +37,7 @@ class Target:
             raise InputError(f"the power is {power:g}. Give a share between 0 and 1, such as 0.8.")
         if power is not None:
             problem.table.table("utility", {}).get("test", example='{ parameter = "name", null = 0, alpha = 0.05 }')
-        if utility is not None and utility > 0 and problem.goal.sums_variances:
+        if utility is not None and utility > 0 and problem.goal.is_a_loss:
             raise InputError(f"the utility is {utility:g}, and a {problem.goal.label} is below 0. Give {-utility:g}.")
         names = [*problem.prior.names, *problem.model.reported_names]
         if rse is not None and not (0 < rse < math.inf and names):

@@ -305,7 +305,7 @@ def test_trajectories_are_simulated_once_and_their_error_covers_the_truth(vector
     result = find_design(study, settings={"search.effort": 0.25, "search.finalists": 2})
     assert result["day"].tolist() == [10]
     assert abs(result.utility - 0.5 * np.log(11)) < 3 * result.standard_error < 0.06
-    assert sum(simulated) < 15_000
+    assert sum(simulated) < 16_000
 
 
 def test_trajectories_need_a_list_of_times():

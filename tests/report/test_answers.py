@@ -105,6 +105,13 @@ def test_the_size_command_runs_on_all_ranks_and_resumes(cli):
     assert read_result("sizes/subjects-30.nc").rse_percent["b"] == pytest.approx(100 / 30**0.5, rel=1e-3)
 
 
+@pytest.mark.parametrize("goal", ["information", "squared_error", "d_optimal", "a_optimal", "e_optimal"])
+def test_every_goal_takes_a_target_that_a_design_reaches(goal):
+    study = linear_gaussian(0.2, points=3, goal=goal, samples=64)
+    worse = evaluate(study, [-0.5, 0, 0.5], repeats=1).utility
+    assert find_size(study, points=[3], utility=worse, settings={"search.effort": 0.1}).smallest == 3
+
+
 @pytest.mark.parametrize(
     ("question", "message"),
     [

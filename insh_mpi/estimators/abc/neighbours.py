@@ -51,7 +51,7 @@ class NeighbourAbc(Abc):
         super().__init__(problem, scoring, points, rng)
         prior = problem.prior
         latent = self._draws.latent
-        self._squared_error = problem.goal.sums_variances
+        self._squared_error = problem.goal.is_on_variances
         self._classes = prior.classes(latent) if prior.kept_levels and not self._squared_error else None
         self._targets = problem.goal.targets(prior, self._draws)
         self._size = self._targets.shape[1]

@@ -88,7 +88,7 @@ class _Fit:
         scores, few, self._log_prior = _of_interest(prior, draws, rng)
         reported = goal.reported_values(prior, draws)
         self._aimed_at = np.empty(0, int)  # which of those make up the squared error
-        if goal.sums_variances:
+        if goal.is_on_variances:
             self._aimed_at = (
                 np.arange(len(prior.names), reported.shape[1]) if goal.quantity else np.arange(len(prior.interest))
             )

@@ -94,7 +94,7 @@ class SyntheticBound:
 
     def __init__(self, problem: Problem, draws: Draws, observed: int) -> None:
         self._positions = _positions(problem, draws.latent)
-        self._targets = problem.goal.targets(problem.prior, draws) if problem.goal.sums_variances else None
+        self._targets = problem.goal.targets(problem.prior, draws) if problem.goal.is_on_variances else None
         self._observed = observed
         self._fitted_rows = np.empty(0, int)
         self._fit: SyntheticLikelihood | None = None

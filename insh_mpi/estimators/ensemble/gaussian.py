@@ -130,7 +130,7 @@ def model_of(problem: Problem) -> TableOfRuns:
 
 def wants_gain(problem: Problem) -> bool:
     """Or else a small variance."""
-    return not problem.goal.sums_variances
+    return not problem.goal.is_on_variances
 
 
 def with_targets(problem: Problem) -> Runs:
