@@ -498,7 +498,8 @@ def size(study, history, other):
         return []
     model = study._recipe.tables.get("model", {})
     has_bounds = "point_bounds" in design.get("factors", {}).get("time", {})
-    keeps_points = "simulate" in model and isinstance(design.get("arms"), list)  # its arms need equally many
+    is_simulated = "simulate" in model or "reactions" in model
+    keeps_points = is_simulated and isinstance(design.get("arms"), list)  # its arms need equally many
     varied = "subjects" if keeps_points or has_bounds else "points"
     if varied == "subjects" and "trajectory" in model:
         with pytest.raises(InputError, match="needs a design without arms"):
