@@ -22,6 +22,7 @@ from cases import CASES
 import insh_mpi
 from insh_mpi.assess import verdict
 from insh_mpi.estimators.fisher import Fisher
+from insh_mpi.model import mean_model
 from insh_mpi.search import adaptive, boundary, confirming, evolution, moves, opening, refine, restarts, ridges, sizes
 
 
@@ -200,12 +201,7 @@ PATHS = {
     "retests": (phrase(restarts.Search.holds_up, "not self.evidence.is_noisy", "True"), ["logistic-24"]),
     "racing": (constant(verdict, "_ENOUGH_TO_RACE", np.inf), ["pk-15", "two-sources"]),
     "softened-ridges": (constant(Fisher, "softened", lambda _: ()), ["area under a curve"]),
-    "jumps": (
-        phrase(refine.refine, "problem.model.jumps", "problem.model.jumps[:0]")
-        + phrase(refine._by_gradient, "problem.model.jumps", "problem.model.jumps[:0]")
-        + phrase(moves.redraw, "context.jumps.size", "False"),
-        ["four doses"],
-    ),
+    "jumps": (constant(mean_model, "find_jumps", lambda *_: np.empty((0, 2))), ["four doses"]),
     "rescale": (without(moves.rescale), ["early peak"]),
     "slide": (without(moves.slide), ["early peak"]),
     "shrunk-starts": (phrase(moves.scattered, "not warp.scanned", "False"), ["early peak"]),

@@ -92,6 +92,13 @@ def test_imports_stay_lean(module, absent):
     subprocess.run([sys.executable, "-c", f"import sys, {module}; assert '{absent}' not in sys.modules"], check=True)
 
 
+def test_benchmarks_find_the_parts_that_they_import_and_patch():
+    folder = ROOT / "benchmarks"
+    scripts = ", ".join(path.stem for path in folder.glob("*.py"))
+    patching = "for patches, _ in ablation.PATHS.values():\n for patch in patches:\n  with patch: pass"
+    subprocess.run([sys.executable, "-c", f"import {scripts}\n{patching}"], cwd=folder, check=True)
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_dealing_gives_every_task_to_one_rank_and_evens_the_load(seed):
     rng = np.random.default_rng(seed)
